@@ -1,0 +1,3 @@
+"""Collapsed rules, symmetric rules and the search for them."""
+
+__all__: list[str] = []
