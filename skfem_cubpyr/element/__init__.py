@@ -1,0 +1,3 @@
+"""Lagrange and orthonormal elements."""
+
+__all__: list[str] = []

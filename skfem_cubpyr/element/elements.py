@@ -1,0 +1,125 @@
+"""The scikit-fem elements."""
+
+from typing import Any
+
+import numpy as np
+from skfem.element import ElementH1
+
+from .._settings import check_entries
+from .._support import UnsupportedError, unsupported, whole_number
+from ..reference.refdoms import (
+    Ref4D,
+    RefBipentatope,
+    RefCubicPyramid,
+    RefPentatope,
+    RefTesseract,
+    shape_of,
+)
+from ..reference.shape import PENTATOPE, Shape, lattice
+from .spaces import Lagrange, Orthonormal, Space
+
+
+def check_tables(space: Space, shape: Shape) -> None:
+    """Refuse a degree whose tables cannot fit in memory."""
+    check_entries(25 * space.size(shape) ** 2, f"The tables of degree {space.p}")
+
+
+class Element4D(ElementH1):
+    """What the elements of this package share."""
+
+    refdom: type[Ref4D] = Ref4D
+    condensed = unsupported("condensed", "condense the assembled system instead")
+
+    def __init__(self, space: Space) -> None:
+        check_tables(space, getattr(self.refdom, "shape", PENTATOPE))
+        self._space = space
+        self.p = self.maxdeg = space.p
+        self.nodal_dofs = int(space.continuous)
+        self.dofnames = ["u"] * self.nodal_dofs
+        self.doflocs = np.zeros((0, 4))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.p})"
+
+    def lbasis(self, X: np.ndarray, i: int) -> tuple[np.ndarray, np.ndarray]:
+        raise UnsupportedError(
+            f"{self!r} has different functions on each type of cell. Use the element of one "
+            "cell, such as ElementCubicPyramid, or orthonormal_basis(refdom, degree, X)."
+        )
+
+
+class ElementHybrid4D(Element4D):
+    """The continuous Lagrange space of degree ``p`` on any mix of the four cells."""
+
+    def __init__(self, p: int = 1) -> None:
+        super().__init__(Lagrange(whole_number(p, "The degree p", 1)))
+
+
+class ElementOrthonormal4D(Element4D):
+    """The discontinuous polynomials of degree ≤ ``p``, orthonormal on each reference cell."""
+
+    def __init__(self, p: int = 1) -> None:
+        super().__init__(Orthonormal(whole_number(p, "The degree p", 0)))
+        self.interior_dofs = self._space.size(PENTATOPE)
+        self.dofnames = ["u"] * self.interior_dofs
+        self.doflocs = np.full((self.interior_dofs, 4), np.nan)
+
+
+class _ElementOnOneCell(Element4D):
+    def __init__(self, p: int = 1) -> None:
+        super().__init__(Lagrange(whole_number(p, "The degree p", 1)))
+        self.doflocs = self.refdom.from_canonical(lattice(self.refdom.shape, p).points / p).T
+        # The host knows no DOFs on 2-faces, so all but the vertices' are counted as interior.
+        self.interior_dofs = len(self.doflocs) - self.refdom.nnodes
+        self.dofnames = ["u"] * (1 + self.interior_dofs)
+        self._last: tuple[Any, Any] = (None, None)
+
+    def lbasis(self, X: np.ndarray, i: int) -> tuple[np.ndarray, np.ndarray]:
+        """Function ``i`` and its gradient at the reference points ``X``, ``(4, ...)``."""
+        if not 0 <= i < len(self.doflocs):
+            raise ValueError(f"{self!r} has the functions 0 to {len(self.doflocs) - 1}, not {i}.")
+        y = self.refdom.to_canonical(X)
+        points, table = self._last  # callers ask for every i at the same points
+        if not np.array_equal(points, y):
+            table = self._space.tabulate(self.refdom.shape, y.reshape(4, -1))
+            self._last = (y, table)
+        gradient = np.linalg.inv(self.refdom.axes).T @ table[1:, :, i]
+        return table[0, :, i].reshape(y.shape[1:]).copy(), gradient.reshape(y.shape)
+
+
+class ElementTesseract(_ElementOnOneCell):
+    """The Lagrange element Q_p on the tesseract."""
+
+    refdom = RefTesseract
+
+
+class ElementCubicPyramid(_ElementOnOneCell):
+    """The rational Lagrange element of degree ``p`` on the cubic pyramid."""
+
+    refdom = RefCubicPyramid
+
+
+class ElementBipentatope(_ElementOnOneCell):
+    """The rational Lagrange element of degree ``p`` on the bipentatope."""
+
+    refdom = RefBipentatope
+
+
+class ElementPentatope(_ElementOnOneCell):
+    """The Lagrange element P_p on the pentatope."""
+
+    refdom = RefPentatope
+
+
+def orthonormal_basis(refdom: type[Ref4D], degree: int, X: np.ndarray) -> np.ndarray:
+    """The orthonormal polynomials of a reference cell at ``X``, ``(nmodes, npoints)``.
+
+    Modes are ordered by degree, so a lower degree gives the leading rows of a higher one.
+
+    >>> orthonormal_basis(RefTesseract, 0, np.zeros((4, 1)))
+    array([[0.25]])
+    """
+    shape, space = shape_of(refdom), Orthonormal(whole_number(degree, "degree", 0))
+    y = getattr(refdom, "refdom", refdom).to_canonical(X)
+    check_entries(space.size(shape) * max(y[0].size, 1000), f"A basis of degree {degree}")
+    return space.values(shape, y.reshape(4, -1)).reshape(space.size(shape), *y.shape[1:])

@@ -1,0 +1,138 @@
+"""The scalar function spaces, tabulated on any of the four cells in canonical coordinates.
+
+A table has the shape ``(nslots, npoints, nfunctions)``. Slot 0 holds the values, slots 1 to 4 the
+first derivatives, and slots 5 to 14 the second derivatives in the order of `SECOND`.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import combinations_with_replacement
+from math import comb
+
+import numpy as np
+
+from ..reference.polynomials import COMPLEX_STEP, orthonormal
+from ..reference.refdoms import REFDOMS
+from ..reference.shape import Shape, collapse, lattice
+
+SECOND = tuple(combinations_with_replacement(range(4), 2))
+
+
+def _binomials(n: int, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The polynomials C(z, a) for a = 0..n, and their derivatives."""
+    values, slopes = [np.ones_like(z)], [np.zeros_like(z)]
+    for a in range(n):
+        slopes.append((slopes[-1] * (z - a) + values[-1]) / (a + 1))
+        values.append(values[-1] * (z - a) / (a + 1))
+    return np.array(values), np.array(slopes)
+
+
+def _product_rule(factors: list[np.ndarray], slopes: list[np.ndarray]) -> list[np.ndarray]:
+    """A product of functions of one variable each, then its derivative by each variable."""
+    terms: list[np.ndarray] = [np.ones(1)]
+    for factor, slope in zip(factors, slopes, strict=True):
+        terms = [term * factor for term in terms] + [terms[0] * slope]
+    return terms
+
+
+def _lagrange_products(shape: Shape, p: int, y: np.ndarray) -> np.ndarray:
+    """A basis of the conforming space with a unit triangular Vandermonde matrix.
+
+    The function of the node (a, l), at the level s = p − Σl, is (σp/s)^s · L(ξ) · Π C(pλ, l),
+    where L is the Lagrange polynomial of degree s on the cube.
+    """
+    nodes, k = lattice(shape, p).points, shape.k
+    levels = p - nodes[k:].sum(axis=0)
+    sigma, xi = collapse(shape, y)
+    heights, height_slopes = _binomials(p, p * y[k:])
+    table = np.empty((5, nodes.shape[1], y.shape[1]), dtype=y.dtype)
+    for s in np.unique(levels).tolist():
+        here = nodes[:, levels == s]
+        (up, dup), (down, ddown) = _binomials(s, s * xi), _binomials(s, s * (1 - xi))
+        line, slope = up * down[::-1], s * (dup * down[::-1] - up * ddown[::-1])
+        value, *by = _product_rule(
+            [line[here[i], i] for i in range(k)] + [heights[n, j] for j, n in enumerate(here[k:])],
+            [slope[here[i], i] for i in range(k)]
+            + [p * height_slopes[n, j] for j, n in enumerate(here[k:])],
+        )
+        # σ^(s−1) takes up the 1/σ of ∂ξ/∂y, so that everything stays finite at σ = 0.
+        lower = (p / s) ** s * sigma ** (s - 1) if s else 0 * sigma
+        power = lower * sigma if s else 1 + lower
+        by_sigma = lower * (s * value - sum(xi[i] * by[i] for i in range(k))) if shape.m else 0
+        table[:, levels == s] = (
+            [power * value] + [lower * d for d in by[:k]] + [power * d - by_sigma for d in by[k:]]
+        )
+    return table.transpose(0, 2, 1)
+
+
+@lru_cache(maxsize=32)
+def _inverse_vandermonde(shape: Shape, p: int) -> np.ndarray:
+    return np.linalg.inv(_lagrange_products(shape, p, lattice(shape, p).points / p)[0])
+
+
+@dataclass(frozen=True)
+class Space:
+    """A scalar space of degree ``p`` on every cell."""
+
+    p: int
+    continuous: bool = False
+
+    def size(self, shape: Shape) -> int:
+        """The number of functions on one cell."""
+        raise NotImplementedError
+
+    def _first_order(self, shape: Shape, y: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def tabulate(self, shape: Shape, y: np.ndarray, second: bool = False) -> np.ndarray:
+        """The table at the canonical points ``y``, ``(4, npoints)``."""
+        table = self._first_order(shape, y)
+        if second:
+            table = np.concatenate([table, self._second_order(shape, y)])
+        return np.ascontiguousarray(table)
+
+    def _second_order(self, shape: Shape, y: np.ndarray) -> np.ndarray:
+        stepped = [self._first_order(shape, z).imag / COMPLEX_STEP for z in _stepped(y)]
+        return np.array([stepped[i][1 + j] for i, j in SECOND])
+
+
+def _stepped(y: np.ndarray) -> list[np.ndarray]:
+    return [y + 1j * COMPLEX_STEP * axis[:, None] for axis in np.eye(4)]
+
+
+@dataclass(frozen=True)
+class Lagrange(Space):
+    """The nodal basis of the conforming space, in the order of ``lattice(shape, p)``."""
+
+    continuous: bool = True
+
+    def size(self, shape: Shape) -> int:
+        return shape.nnodes(self.p)
+
+    def _first_order(self, shape: Shape, y: np.ndarray) -> np.ndarray:
+        table = _lagrange_products(shape, self.p, y)
+        if shape.m == 0 or self.p == 1:
+            return table
+        return table @ _inverse_vandermonde(shape, self.p)
+
+
+@dataclass(frozen=True)
+class Orthonormal(Space):
+    """The polynomials of degree ≤ p that are orthonormal on the reference cell."""
+
+    def size(self, shape: Shape) -> int:
+        return comb(self.p + 4, 4)
+
+    def values(self, shape: Shape, y: np.ndarray) -> np.ndarray:
+        """``(nmodes, npoints)``."""
+        return orthonormal(shape, self.p, y) * (shape.volume / REFDOMS[shape].volume) ** 0.5
+
+    def _first_order(self, shape: Shape, y: np.ndarray) -> np.ndarray:
+        stepped = [self.values(shape, z) for z in _stepped(y)]
+        return np.array([stepped[0].real.T] + [v.imag.T / COMPLEX_STEP for v in stepped])
+
+    def _second_order(self, shape: Shape, y: np.ndarray) -> np.ndarray:
+        raise NotImplementedError("Only Lagrange spaces tabulate second derivatives.")
+
+
+LINEAR = Lagrange(1)
