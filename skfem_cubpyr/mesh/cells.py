@@ -1,0 +1,104 @@
+"""Connectivity stored type by type, and the numbering of rows of vertex indices."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from ..reference.shape import SHAPES, Shape
+
+
+def index_type(count: int) -> type[np.signedinteger]:
+    """The narrowest usual integer type that can index ``count`` things."""
+    return np.int32 if count < 2**31 else np.int64
+
+
+class Cells:
+    """One ``(nverts, ncells)`` block for each type that occurs, numbered in the order of SHAPES."""
+
+    def __init__(self, blocks: Mapping[Shape, np.ndarray]) -> None:
+        self.blocks = {s: blocks[s] for s in SHAPES if s in blocks and blocks[s].shape[1]}
+        self.bounds = np.cumsum([0] + [blocks[s].shape[1] if s in blocks else 0 for s in SHAPES])
+        self.start = dict(zip(SHAPES, self.bounds.tolist(), strict=False))
+
+    def __len__(self) -> int:
+        return int(self.bounds[-1])
+
+    def counts(self) -> dict[Shape, int]:
+        return {shape: t.shape[1] for shape, t in self.blocks.items()}
+
+    def numbers(self, shape: Shape) -> np.ndarray:
+        """The global numbers of the cells of one type."""
+        return self.start[shape] + np.arange(self.blocks[shape].shape[1])
+
+    def kinds(self, cells: np.ndarray) -> np.ndarray:
+        """The position in SHAPES of each cell's type."""
+        return sum((cells >= bound for bound in self.bounds[1:4]), np.zeros(len(cells), np.int8))
+
+    def split(self, cells: np.ndarray) -> Iterator[tuple[Shape, np.ndarray, np.ndarray]]:
+        """By type: the positions in ``cells``, and the cells' columns in their block."""
+        kinds = self.kinds(cells)
+        for kind, shape in enumerate(SHAPES):
+            where = np.flatnonzero(kinds == kind)
+            if len(where):
+                yield shape, where, cells[where] - self.start[shape]
+
+    def only(self, keep: np.ndarray) -> "Cells":
+        """The cells where the mask is set."""
+        return Cells({s: t.compress(keep[self.numbers(s)], 1) for s, t in self.blocks.items()})
+
+    def renamed(self, new: np.ndarray) -> "Cells":
+        """With vertex v called ``new[v]``."""
+        return Cells({shape: new[t] for shape, t in self.blocks.items()})
+
+    def used(self, nvertices: int) -> np.ndarray:
+        """A mask of the vertices that belong to a cell."""
+        mask = np.zeros(nvertices, dtype=bool)
+        for t in self.blocks.values():
+            mask[t] = True
+        return mask
+
+
+def sorted_rows(rows: Sequence[np.ndarray] | np.ndarray) -> list[np.ndarray]:
+    """Sort a few long rows against each other, which ``np.sort(axis=0)`` does slowly."""
+    out = list(rows)
+    for end in range(1, len(out)):
+        for i in range(end, 0, -1):
+            out[i - 1], out[i] = np.minimum(out[i - 1], out[i]), np.maximum(out[i - 1], out[i])
+    return out
+
+
+def _ranks(key: np.ndarray) -> tuple[np.ndarray, int]:
+    order = np.argsort(key)
+    ordered = key[order]
+    ranks = np.zeros(len(key), dtype=index_type(len(key)))
+    ranks[order[1:]] = np.cumsum(ordered[1:] != ordered[:-1], dtype=ranks.dtype)
+    return ranks, int(ranks[order[-1]]) + 1 if len(key) else 0
+
+
+def number_columns(rows: Sequence[np.ndarray] | np.ndarray) -> tuple[np.ndarray, int]:
+    """Number the distinct columns of non-negative integers in lexical order; also their count."""
+    key, bound = np.zeros(len(rows[0]), dtype=np.int64), 1
+    for row in rows:
+        base = int(row.max(initial=0)) + 1
+        if bound * base >= 2**63:
+            ranks, bound = _ranks(key)
+            key = ranks.astype(np.int64)
+        key *= base
+        key += row
+        bound *= base
+    return _ranks(key)
+
+
+def find_columns(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """For each column of ``wanted``, a column of ``known`` with the same vertices, or −1."""
+    numbers, count = number_columns(sorted_rows(np.hstack([known, wanted])))
+    position = np.full(count, -1)
+    position[numbers[: known.shape[1]]] = np.arange(known.shape[1])
+    return position[numbers[known.shape[1] :]]
+
+
+def mask_of(indices: np.ndarray, count: int) -> np.ndarray:
+    """A boolean array that is set at ``indices``."""
+    mask = np.zeros(count, dtype=bool)
+    mask[indices] = True
+    return mask

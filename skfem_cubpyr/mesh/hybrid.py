@@ -1,0 +1,338 @@
+"""The mesh class."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._support import (
+    FilePath,
+    UnsupportedError,
+    positive_number,
+    sample,
+    unsupported,
+    whole_number,
+)
+from ..reference.refdoms import Ref4D
+from ..reference.shape import TESSERACT
+from . import editing, measures, splitting
+from .cells import mask_of
+from .data import MeshData, Names
+from .extrusion import extruded
+from .files import native
+from .integration import integrate, integrate_adaptively
+from .local import refine_marked, refine_uniformly
+from .queries import MeshQueries, Test
+from .space import as_space
+from .tensor import checked_axis, tensor_grid
+from .validity import check_conformity, checked_cells, checked_vertices, orientations
+
+_WALLS = (("left", "right"), ("bottom", "top"), ("front", "back"))
+_DRAW = "use skfem_cubpyr.visuals, or time_slice for a 3D mesh"
+_JOIN = "pass the joined p and cells to the constructor, then use remove_duplicate_nodes()"
+
+
+def _four(values: Any, name: str) -> np.ndarray:
+    array = np.asarray(values, dtype=float)
+    if array.shape != (4,):
+        raise ValueError(
+            f"{name} must have four entries, for x, y, z and t, not shape {array.shape}."
+        )
+    return array[:, None]
+
+
+def _checked_name(name: Any) -> str:
+    if not isinstance(name, str) or "\0" in name:
+        raise ValueError(f"A name must be a string without NUL characters, not {name!r}.")
+    return name
+
+
+class MeshHybrid4D(MeshQueries):
+    """A conforming mesh of tesseracts, cubic pyramids, bipentatopes and pentatopes.
+
+    Methods return new meshes, which keep the named boundaries and subdomains. Cells are numbered
+    type by type in the order above. Coordinates are (x, y, z, t).
+
+    Parameters
+    ----------
+    p
+        The vertices, ``(4, nvertices)``. With no arguments, the mesh is the unit tesseract.
+    cells
+        Maps each reference cell to vertex indices ``(nverts, ncells)``, in the order of its ``p``.
+
+    Examples
+    --------
+    >>> MeshHybrid4D().to_pyramids().refined(1)
+    <MeshHybrid4D: 97 vertices, 224 cells (80 cubic pyramids, 144 bipentatopes)>
+      boundaries [facets]: initial [8], final [8], lateral [48]
+    """
+
+    draw, plot = unsupported("draw", _DRAW), unsupported("plot", _DRAW)
+    trace = unsupported("trace", "use FacetBasis, or time_slice for the mesh at one time")
+    to_dict = unsupported("to_dict", "use save(path), or p and cells")
+
+    def __init__(self, p: Any = None, cells: Mapping[type[Ref4D], Any] | None = None) -> None:
+        if p is None and cells is None:
+            self._data = tensor_grid([np.array([0.0, 1.0])] * 4)
+            return
+        p = checked_vertices(p)
+        self._data = MeshData(p, checked_cells(cells, p.shape[1]))
+        orientations(self._data)
+        self._data.names.sides.update(self._data.classify(self._data.facets.outer))
+
+    @classmethod
+    def _of(cls, data: MeshData) -> "MeshHybrid4D":
+        mesh = object.__new__(cls)
+        mesh._data = data
+        return mesh
+
+    def _with(self, data: MeshData) -> "MeshHybrid4D":
+        """A mesh like this one with the same cells and vertex numbers."""
+        return self._of(data)
+
+    @classmethod
+    def init_tensor(cls, x: Any, y: Any, z: Any, t: Any) -> "MeshHybrid4D":
+        """Operator R: the tesseracts of a grid with the given increasing coordinates."""
+        axes = [checked_axis(*pair) for pair in zip((x, y, z, t), "xyzt", strict=True)]
+        return cls._of(tensor_grid(axes))
+
+    @classmethod
+    def init_extruded(cls, space: Any, times: Any) -> "MeshHybrid4D":
+        """A 3D mesh swept through the increasing ``times``, with its names.
+
+        ``space`` is a ``MeshHex``, a ``MeshTet``, a ``meshio.Mesh`` or the path of a mesh file.
+        """
+        times = checked_axis(times, "times")
+        return cls._of(extruded(as_space(space), times))
+
+    @classmethod
+    def load(cls, path: FilePath) -> "MeshHybrid4D":
+        """Read a file that `save` wrote, or a 4D mesh in MFEM's text format."""
+        return cls._of(native.load(path))
+
+    def save(self, path: FilePath) -> None:
+        """Write the mesh, whole, to an ``.npz`` file."""
+        native.save(self._data, path)
+
+    load_npz, save_npz = load, save
+
+    @classmethod
+    def from_mesh(cls, *args: Any, **kwargs: Any) -> "MeshHybrid4D":
+        raise UnsupportedError("Use init_extruded(space, times) to make a 4D mesh of a 3D one.")
+
+    @classmethod
+    def from_dict(cls, data: Any) -> "MeshHybrid4D":
+        raise UnsupportedError("Use MeshHybrid4D(p, cells), or load(path).")
+
+    @classmethod
+    def init_refdom(cls) -> "MeshHybrid4D":
+        raise UnsupportedError(
+            "There are four reference cells: use MeshHybrid4D(ref.p, {ref: ref.t})."
+        )
+
+    def __add__(self, other: Any) -> Any:
+        raise UnsupportedError(f"4D meshes cannot be joined by an operator: {_JOIN}.")
+
+    __matmul__ = __rmatmul__ = __add__
+
+    def __repr__(self) -> str:
+        counts = ", ".join(
+            f"{t.shape[1]:,} {ref.name if t.shape[1] == 1 else ref.plural}"
+            for ref, t in self.cells.items()
+        )
+        lines = [
+            f"<{type(self).__name__}: {self.nvertices:,} vertices, {self.nelements:,} cells ({counts})>"
+        ]
+        for label, table in zip(
+            ("boundaries [facets]", "subdomains [cells]"), self._data.names, strict=True
+        ):
+            if table:
+                lines.append(
+                    f"  {label}: " + ", ".join(f"{k} [{len(v):,}]" for k, v in table.items())
+                )
+        return "\n".join(lines)
+
+    def __eq__(self, other: object) -> bool:
+        """Whether vertices, cells and names are the same, in the same numbering."""
+        if not isinstance(other, MeshHybrid4D):
+            return NotImplemented
+        mine, theirs = ([{"p": m.p}, m.cells, *m._data.names] for m in (self, other))
+        return all(
+            a.keys() == b.keys() and all(np.array_equal(a[key], b[key]) for key in a)
+            for a, b in zip(mine, theirs, strict=True)
+        )
+
+    __hash__ = None  # type: ignore[assignment]
+
+    def copy(self) -> "MeshHybrid4D":
+        return self._with(self._data)
+
+    def refined(self, times_or_ix: Any = 1) -> "MeshHybrid4D":
+        """Refine every cell a number of times (operator H), or only the marked cells.
+
+        Cells are marked by an array or list of indices, a mask, a subdomain's name or a test of
+        their centres. The result conforms either way.
+        """
+        if isinstance(times_or_ix, numbers.Number):
+            times = whole_number(times_or_ix, "The number of refinements", 0)
+            return self._of(refine_uniformly(self._data, times))
+        return self._of(refine_marked(self._data, self.normalize_elements(times_or_ix)))
+
+    def to_pyramids(self, elements: Any = None) -> "MeshHybrid4D":
+        """Operator B: split tesseracts into eight cubic pyramids each.
+
+        ``elements`` are indices, a mask, a subdomain's name or a test of the cell centres; the
+        default is all. A name or a test applies to the tesseracts that it covers.
+        """
+        chosen = np.unique(self.normalize_elements(True if elements is None else elements))
+        if elements is None or isinstance(elements, str) or callable(elements):
+            chosen = chosen[chosen < self._data.cells.counts().get(TESSERACT, 0)]
+        return self._of(splitting.to_pyramids(self._data, chosen))
+
+    def to_pentatopes(self) -> "MeshHybrid4D":
+        """A conforming mesh of pentatopes on the same vertices."""
+        if self.refdom.name == "pentatope":
+            return self._of(replace(self._data, red=None))
+        return self._of(splitting.to_pentatopes(self._data))
+
+    def volumes(self) -> np.ndarray:
+        """The 4-volume of each cell."""
+        return measures.volumes(self._data)
+
+    def degeneracy(self) -> np.ndarray:
+        """δ = diameter · vol(∂K) / (8 vol K) of each cell K; a cube-shaped tesseract has 2."""
+        return measures.degeneracy(self._data)
+
+    def is_valid(self, raise_: bool = False) -> bool:
+        """Whether the cells are sound and meet face to face; ``raise_`` names the first fault."""
+        try:
+            check_conformity(self._data)
+        except ValueError:
+            if raise_:
+                raise
+            return False
+        return True
+
+    def integrate(
+        self,
+        f: Callable[[np.ndarray], Any] | float,
+        degree: int | None = None,
+        *,
+        tol: float | None = None,
+        rtol: float | None = None,
+        max_evaluations: int = 50_000_000,
+    ) -> Any:
+        """The integral of ``f``, a function of ``x`` with shape ``(4, ...)``.
+
+        With ``degree``, each cell gets the smallest rule of that strength. With ``tol`` (absolute)
+        or ``rtol`` (relative to ∫|f|), cells are subdivided until the estimated error is below
+        either, or `ConvergenceError` is raised after ``max_evaluations`` of ``f``.
+
+        >>> round(float(MeshHybrid4D().integrate(lambda x: x[0] * x[3] ** 3, 4)), 12)
+        0.125
+        """
+        if (degree is None) == (tol is None and rtol is None):
+            raise ValueError("Give either degree, for a fixed rule, or tol or rtol, to adapt.")
+        if degree is not None:
+            return integrate(self._data, f, whole_number(degree, "degree", 0))
+        tol = 0.0 if tol is None else positive_number(tol, "tol")
+        rtol = 0.0 if rtol is None else positive_number(rtol, "rtol")
+        budget = int(positive_number(max_evaluations, "max_evaluations"))
+        return integrate_adaptively(self._data, f, tol, rtol, budget)
+
+    def with_boundaries(
+        self, boundaries: Mapping[str, Any], boundaries_only: bool = True
+    ) -> "MeshHybrid4D":
+        """Name facets, by a test of their centres, by indices or by other names."""
+        sides = dict(self._data.names.sides)
+        for name, given in boundaries.items():
+            given = self.facets_satisfying(given, boundaries_only) if callable(given) else given
+            sides[_checked_name(name)] = np.unique(self._sides(given))
+        return self._with(editing.renamed(self._data, Names(sides, self._data.names.cells)))
+
+    def with_subdomains(self, subdomains: Mapping[str, Any]) -> "MeshHybrid4D":
+        """Name cells, by a test of their centres, by indices or by a mask."""
+        cells = dict(self._data.names.cells)
+        for name, given in subdomains.items():
+            cells[_checked_name(name)] = np.unique(self.normalize_elements(given))
+        return self._with(editing.renamed(self._data, Names(self._data.names.sides, cells)))
+
+    def with_defaults(self) -> "MeshHybrid4D":
+        """Name the walls of the bounding box: left, right, bottom, top, front and back."""
+
+        def wall(axis: int, place: float) -> Test:
+            return lambda x: abs(x[axis] - place) <= 1e-10 * np.ptp(self.p[axis])
+
+        found = {
+            name: self.facets_satisfying(wall(axis, end(self.p[axis])), True)
+            for axis, pair in enumerate(_WALLS)
+            for name, end in zip(pair, (np.min, np.max), strict=True)
+        }
+        return self.with_boundaries({name: ix for name, ix in found.items() if len(ix)})
+
+    def restrict(
+        self,
+        elements: Any,
+        return_mapping: bool = False,
+        skip_boundaries: bool = False,
+        skip_subdomains: bool = False,
+    ) -> Any:
+        """Only the chosen cells, in their old order; new walls join the default boundaries.
+
+        With ``return_mapping``, also the old numbers of the remaining vertices.
+        """
+        keep = mask_of(self.normalize_elements(elements), self.nelements)
+        data, vertices = editing.restricted(self._data, keep)
+        sides, cells = data.names
+        names = Names({} if skip_boundaries else sides, {} if skip_subdomains else cells)
+        mesh = self._of(editing.renamed(data, names))
+        return (mesh, vertices) if return_mapping else mesh
+
+    def remove_elements(self, elements: Any) -> "MeshHybrid4D":
+        """All but the chosen cells; see `restrict`."""
+        return self.restrict(~mask_of(self.normalize_elements(elements), self.nelements))
+
+    def remove_unused_nodes(self) -> "MeshHybrid4D":
+        return self._of(editing.subset(self._data, np.ones(self.nelements, dtype=bool))[0])
+
+    def remove_duplicate_nodes(self) -> "MeshHybrid4D":
+        return self._of(editing.merged(self._data))
+
+    def _moved(self, p: np.ndarray, method: str) -> "MeshHybrid4D":
+        return self._with(editing.moved(self._data, p, method))
+
+    def morphed(self, *args: Callable[[np.ndarray], np.ndarray] | None) -> "MeshHybrid4D":
+        """New coordinates: the i-th function of the old ``p`` gives axis i, and ``None`` keeps it."""
+        if len(args) > 4:
+            raise ValueError(f"morphed takes at most four functions, one an axis, not {len(args)}.")
+        p = self.p.copy()
+        for axis, function in enumerate(args):
+            if function is not None:
+                p[axis] = sample(function, self.p, f"The function for {'xyzt'[axis]}")
+        return self._moved(p, "morphed")
+
+    def scaled(self, factors: Any) -> "MeshHybrid4D":
+        """Scale by one factor, or by one for each of x, y, z and t."""
+        return self._moved(
+            self.p * _four([factors] * 4 if np.ndim(factors) == 0 else factors, "factors"), "scaled"
+        )
+
+    def translated(self, diffs: Any) -> "MeshHybrid4D":
+        return self._moved(self.p + _four(diffs, "diffs"), "translated")
+
+    def mirrored(self, normal: Any, point: Any = None) -> "MeshHybrid4D":
+        """Reflect in the hyperplane through ``point``, by default the origin."""
+        n = _four(normal, "normal")
+        offsets = self.p if point is None else self.p - _four(point, "point")
+        return self._moved(self.p - 2 * n * (n.T @ offsets) / (n.T @ n), "mirrored")
+
+    def smoothed(self, fixed_nodes: Any = None) -> "MeshHybrid4D":
+        """Move each vertex to the mean of its neighbours; by default the boundary stays."""
+        fixed = self.boundary_nodes() if fixed_nodes is None else self.normalize_nodes(fixed_nodes)
+        ends, others = self.edges.ravel(), self.edges[::-1].ravel()
+        count = np.bincount(ends, minlength=self.nvertices)
+        means = np.array([np.bincount(ends, x[others], self.nvertices) for x in self.p])
+        stays = mask_of(fixed, self.nvertices) | (count == 0)
+        return self._moved(np.where(stays, self.p, means / np.maximum(count, 1)), "smoothed")

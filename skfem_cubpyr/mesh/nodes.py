@@ -1,0 +1,76 @@
+"""Number the lattice nodes of all cells by topology alone.
+
+A node of degree p is the mean of p vertices of its face. On a cube there are several ways to
+choose them; the one that starts from the face's lowest-numbered vertex is the same in every cell
+that has the face, and so names the node.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..reference.shape import Shape, lattice, vertices
+from .cells import Cells, index_type, number_columns, sorted_rows
+
+
+@cache
+def _spellings(shape: Shape, p: int, node: int) -> tuple[list[int], np.ndarray]:
+    """The corners of the node's cube, and its p vertices when each is the lowest: ``(p, n)``."""
+    point, k = lattice(shape, p).points[:, node], shape.k
+    level = p - point[k:].sum()
+    apexes = np.repeat(np.arange(1 << k, shape.nverts), point[k:]).tolist()
+    corners = [v for v in lattice(shape, p).carriers[node].verts if v < 1 << k]
+    if len(corners) <= 2:
+        corners = corners[:1] or [0]
+    spelled = []
+    for corner in corners:
+        away = abs(point[:k] - level * vertices(shape)[:k, corner])
+        steps = [corner ^ int((1 << np.arange(k)) @ (away > r)) for r in range(level)]
+        spelled.append(steps + apexes)
+    return corners, np.array(spelled).T
+
+
+def node_key(shape: Shape, p: int, node: int, t: np.ndarray) -> list[np.ndarray]:
+    """The p sorted vertices that name a node in each of the cells ``t``."""
+    corners, spelled = _spellings(shape, p, node)
+    if len(corners) == 1:
+        return sorted_rows(t[spelled[:, 0]])
+    return sorted_rows(np.take_along_axis(t, spelled[:, t[corners].argmin(axis=0)], axis=0))
+
+
+class Nodes(NamedTuple):
+    """Global numbers: the vertices, then the nodes on faces, then those inside cells."""
+
+    blocks: dict[Shape, np.ndarray]  # (nnodes, ncells)
+    total: int
+
+    def representatives(self) -> Iterator[tuple[Shape, int, np.ndarray]]:
+        """Each node that is no vertex, once: a cell type, a local node and columns of the block."""
+        pending = np.ones(self.total, dtype=bool)
+        last = np.empty(self.total, dtype=np.int64)
+        for shape, numbers in self.blocks.items():
+            for node in range(shape.nverts, len(numbers)):
+                columns = np.flatnonzero(pending[numbers[node]])
+                found = numbers[node, columns]
+                last[found], pending[found] = columns, False
+                yield shape, node, columns[last[found] == columns]
+
+
+def number_nodes(cells: Cells, nvertices: int, p: int) -> Nodes:
+    """The nodes of degree p."""
+    if p == 1:
+        return Nodes(cells.blocks, nvertices)
+    shared = {s: range(s.nverts, int(np.count_nonzero(lattice(s, p).masks))) for s in cells.blocks}
+    keys = np.hstack([node_key(s, p, n, t) for s, t in cells.blocks.items() for n in shared[s]])
+    numbers, count = number_columns(keys)
+    dtype = index_type(nvertices + sum(s.nnodes(p) * n for s, n in cells.counts().items()))
+    blocks, read, total = {}, 0, nvertices + count
+    for shape, t in cells.blocks.items():
+        n, inner = t.shape[1], shape.nnodes(p) - shared[shape].stop
+        on_faces = numbers[read : read + n * len(shared[shape])].reshape(-1, n).astype(dtype)
+        inside = np.arange(total, total + n * inner, dtype=dtype).reshape(n, inner).T
+        blocks[shape] = np.concatenate([t, nvertices + on_faces, inside], dtype=dtype)
+        read, total = read + on_faces.size, total + inside.size
+    return Nodes(blocks, total)

@@ -1,0 +1,304 @@
+"""What a scikit-fem user asks of a mesh: counts, neighbours, and cells or facets by name or test."""
+
+import numbers
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_matrix
+from skfem import Mesh
+from skfem.generic_utils import OrientedBoundary
+
+from .._support import UnsupportedError, unsupported
+from ..element.elements import ElementHybrid4D
+from ..reference.refdoms import REFDOMS, Ref4D
+from ..reference.shape import MAX_FACETS, facets
+from .cells import find_columns, mask_of
+from .data import MeshData
+from .domain import collapsed, side_domain
+from .locate import as_points, locate_inside
+from .mapping import MappingHybrid4D
+from .topology import number_edges, padded_vertices, side_centres, split_sides
+
+Test = Callable[[np.ndarray], np.ndarray]
+_COLLECTIONS = (tuple, list, set, frozenset, range)
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def _padded(blocks: list[np.ndarray]) -> np.ndarray:
+    """Blocks side by side; one with fewer rows repeats them."""
+    rows = np.arange(max(len(block) for block in blocks))
+    return np.hstack([block[rows % len(block)] for block in blocks])
+
+
+def _passing(test: Test, x: np.ndarray, what: str) -> np.ndarray:
+    passed = np.asarray(test(x))
+    if passed.shape not in ((), x.shape[1:]):
+        raise ValueError(
+            f"A test of {what} must return one truth value for each, shape {x.shape[1:]} like "
+            f"x[0], not shape {passed.shape}."
+        )
+    return np.flatnonzero(np.broadcast_to(passed, x.shape[1:]))
+
+
+def _indices(given: Any, count: int, what: str) -> np.ndarray:
+    """Indices or a mask, as checked indices."""
+    array = np.atleast_1d(np.asarray(given))
+    if array.size == 0:
+        return np.zeros(0, dtype=np.int64)
+    if array.dtype == bool:
+        if array.shape != (count,):
+            raise ValueError(f"A mask of {what} must have shape ({count},), not {array.shape}.")
+        return np.flatnonzero(array)
+    if array.dtype.kind not in "iu" or array.ndim != 1:
+        raise TypeError(
+            f"Choose {what} by integer indices, a mask, a name or a test, not by a "
+            f"{type(given).__name__} of {array.dtype} with shape {array.shape}."
+        )
+    wrong = (array < 0) | (array >= count)
+    if wrong.any():
+        raise ValueError(
+            f"Index {array[wrong][0]} is out of range: the {what} are 0 to {count - 1}."
+        )
+    return array.astype(np.int64, copy=False)
+
+
+def _union(given: Any, normalize: Callable[[Any], np.ndarray]) -> np.ndarray:
+    if all(isinstance(item, (numbers.Number, np.bool_)) for item in given):
+        return np.unique(normalize(np.array(list(given))))
+    return np.unique(np.concatenate([normalize(item) for item in given]))
+
+
+def named(table: dict[str, np.ndarray], name: str, what: str) -> np.ndarray:
+    """A named boundary or subdomain, or an error that lists the known ones."""
+    if name not in table:
+        known = ", ".join(map(repr, table)) or "none"
+        raise ValueError(f"Unknown {what} {name!r}; the mesh has: {known}.")
+    return table[name]
+
+
+class MeshQueries(Mesh):
+    """The read-only half of `MeshHybrid4D`."""
+
+    _data: MeshData
+    elem = ElementHybrid4D
+    brefdom = unsupported("brefdom", "facets are of three types; use FacetBasis")
+    bndelem = unsupported("bndelem", "facets are of three types; use FacetBasis")
+    dofs = unsupported("dofs", "use Basis(mesh, ElementHybrid4D(1)).dofs")
+
+    @property
+    def doflocs(self) -> np.ndarray:
+        return _read_only(self._data.p)
+
+    @property
+    def cells(self) -> dict[type[Ref4D], np.ndarray]:
+        """``(nverts, ncells)`` vertex indices by reference cell, in the order of the numbering."""
+        return {REFDOMS[shape]: _read_only(t) for shape, t in self._data.cells.blocks.items()}
+
+    @property
+    def t(self) -> np.ndarray:
+        """The connectivity of a mesh of one cell type."""
+        if len(self.cells) > 1:
+            raise UnsupportedError("A mesh of several cell types has no single t; use mesh.cells.")
+        return next(iter(self.cells.values()))
+
+    @property
+    def refdom(self) -> type[Ref4D]:
+        return next(iter(self.cells)) if len(self.cells) == 1 else Ref4D
+
+    @property
+    def affine(self) -> bool:
+        """Whether every cell is an affine image of its reference cell."""
+        return self._data.affine
+
+    @property
+    def nelements(self) -> int:
+        return len(self._data.cells)
+
+    @property
+    def nvertices(self) -> int:
+        return self._data.nvertices
+
+    @property
+    def nfacets(self) -> int:
+        return self._data.facets.sides.shape[1]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.p, self.cells))
+
+    @property
+    def subdomains(self) -> dict[str, np.ndarray] | None:
+        return {name: _read_only(ix) for name, ix in self._data.names.cells.items()} or None
+
+    @property
+    def boundaries(self) -> dict[str, np.ndarray] | None:
+        return {
+            name: self._facets_of(sides) for name, sides in self._data.names.sides.items()
+        } or None
+
+    def _facets_of(self, sides: np.ndarray) -> np.ndarray:
+        found = self._data.facets.of_side[sides]
+        second = self._data.facets.sides[0, found] != sides
+        return OrientedBoundary(found, second) if second.any() else found
+
+    def _outer_sides(self) -> np.ndarray:
+        return self._data.facets.outer
+
+    def _sides(self, given: Any) -> np.ndarray:
+        """The sides of facets given in any way; names alone need no global facets."""
+        if given is None:
+            return self._outer_sides()
+        if isinstance(given, str):
+            return named(self._data.names.sides, given, "boundary")
+        found = self.normalize_facets(given)
+        return self._data.facets.sides[getattr(found, "ori", 0), np.asarray(found)].astype(np.int64)
+
+    @cached_property
+    def facets(self) -> np.ndarray:
+        """The facets' vertices; where types mix, a facet with fewer repeats them."""
+        topology = self._data.facets
+        return _read_only(padded_vertices(self._data.cells, topology.sides[0], topology.width))
+
+    @cached_property
+    def t2f(self) -> np.ndarray:
+        """The cells' facets; where types mix, a cell with fewer repeats them."""
+        table, cells = self._data.facets.of_side.reshape(-1, MAX_FACETS), self._data.cells
+        return _read_only(
+            _padded([table[cells.numbers(s), : len(facets(s))].T for s in cells.blocks])
+        )
+
+    @cached_property
+    def f2t(self) -> np.ndarray:
+        return _read_only(self._data.facets.sides // MAX_FACETS)
+
+    def _init_edges(self) -> None:
+        self._edges, by_type = number_edges(self._data.cells)
+        self._t2e = _padded(list(by_type.values()))
+
+    def _facet_edges(self, sides: np.ndarray) -> np.ndarray:
+        out = np.empty((12, len(sides)), dtype=np.int64)
+        for shape, f, where, columns in split_sides(self._data.cells, sides):
+            ref = REFDOMS[shape]
+            ends = np.array([e for e in ref.edges if set(e) <= set(ref.facets[f])]).T
+            pairs = self._data.cells.blocks[shape][:, columns][ends].reshape(2, -1)
+            found = find_columns(self.edges, pairs).reshape(-1, len(columns))
+            out[:, where] = found[np.arange(12) % len(found)]
+        return out
+
+    @cached_property
+    def f2e(self) -> np.ndarray:
+        """The facets' edges, ``(12, nfacets)``; a facet with fewer repeats them."""
+        return _read_only(self._facet_edges(self._data.facets.sides[0]))
+
+    def _incidence(self, verts: np.ndarray) -> csc_matrix:
+        rows = np.tile(np.arange(verts.shape[1]), len(verts))
+        shape = (verts.shape[1], self.nvertices)
+        return csc_matrix((np.ones(len(rows), bool), (rows, verts.ravel())), shape).astype(np.int32)
+
+    @property
+    def p2t(self) -> csc_matrix:
+        return self._incidence(_padded(list(self.cells.values())))
+
+    @property
+    def p2f(self) -> csc_matrix:
+        return self._incidence(self.facets)
+
+    def boundary_facets(self) -> np.ndarray:
+        return self._facets_of(self._outer_sides())
+
+    def boundary_nodes(self) -> np.ndarray:
+        return np.unique(padded_vertices(self._data.cells, self._outer_sides(), 8))
+
+    def boundary_edges(self) -> np.ndarray:
+        return np.unique(self._facet_edges(self._outer_sides()))
+
+    def param(self) -> float:
+        """The length of the longest edge."""
+        return float(np.linalg.norm(np.diff(self.p[:, self.edges], axis=1), axis=0).max())
+
+    def nodes_satisfying(self, test: Test, boundaries_only: bool = False) -> np.ndarray:
+        nodes = _passing(test, self.p, "nodes")
+        return np.intersect1d(nodes, self.boundary_nodes()) if boundaries_only else nodes
+
+    def elements_satisfying(self, test: Test) -> np.ndarray:
+        """The cells that pass a test of the mean of their vertices."""
+        return _passing(test, self._data.centres(), "cells")
+
+    def facets_satisfying(
+        self, test: Test, boundaries_only: bool = False, normal: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The facets that pass a test of the mean of their vertices, oriented along ``normal``."""
+        data = self._data
+        sides = self._outer_sides() if boundaries_only else data.facets.sides[0]
+        found = self._facets_of(
+            sides[_passing(test, side_centres(data.p, data.cells, sides), "facets")]
+        )
+        if normal is None or not len(found):
+            return found
+        domain = side_domain(data, collapsed(1), data.facets.sides[0, found])
+        return OrientedBoundary(found, np.dot(normal, domain.collect(lambda c: c.normal[:, 0])) < 0)
+
+    def facets_around(self, elements: Any, flip: bool = False) -> OrientedBoundary:
+        """The boundary of a set of cells, with normals out of it, or into it if ``flip``."""
+        inside = mask_of(self.normalize_elements(elements), self.nelements + 1)[self.f2t]
+        found = np.flatnonzero(inside[0] != inside[1])
+        return OrientedBoundary(found, inside[1, found] != flip)
+
+    def normalize_elements(self, elements: Any) -> np.ndarray:
+        """Indices of cells, from indices, a mask, a name, a test or a collection of these."""
+        if elements is True:
+            return np.arange(self.nelements)
+        if isinstance(elements, str):
+            return _read_only(named(self._data.names.cells, elements, "subdomain"))
+        if callable(elements):
+            return self.elements_satisfying(elements)
+        if isinstance(elements, _COLLECTIONS):
+            return _union(elements, self.normalize_elements)
+        return _indices(elements, self.nelements, "cells")
+
+    def normalize_facets(self, facets: Any) -> np.ndarray:
+        """Indices of facets, as `normalize_elements`; ``None`` is the whole boundary."""
+        if facets is None or isinstance(facets, str):
+            return self._facets_of(self._sides(facets))
+        if callable(facets):
+            return self.facets_satisfying(facets)
+        if isinstance(facets, _COLLECTIONS):
+            return np.asarray(_union(facets, self.normalize_facets))
+        found = _indices(facets, self.nfacets, "facets")
+        if not isinstance(facets, OrientedBoundary):
+            return found
+        if len(facets.ori) != len(found) or (self._data.facets.sides[facets.ori, found] < 0).any():
+            raise ValueError(
+                "The facets' orientation does not fit them: normals on the boundary must point "
+                "outwards. Pass np.asarray(facets) to drop the orientation."
+            )
+        return facets
+
+    def normalize_nodes(self, nodes: Any) -> np.ndarray:
+        """Indices of vertices, as `normalize_elements`; a tuple is a vertex's coordinates."""
+        if isinstance(nodes, tuple):
+            gap = abs(self.p - as_points(nodes)[:, None])
+            return np.flatnonzero((gap <= 1e-12 * abs(self.p).max(axis=1)[:, None]).all(axis=0))
+        if callable(nodes):
+            return self.nodes_satisfying(nodes)
+        if isinstance(nodes, _COLLECTIONS):
+            return _union(nodes, self.normalize_nodes)
+        return _indices(nodes, self.nvertices, "vertices")
+
+    def _mapping(self) -> MappingHybrid4D:
+        return MappingHybrid4D(self._data)
+
+    def element_finder(self, mapping: Any = None) -> Callable[..., np.ndarray]:
+        """A function of ``(x, y, z, t)`` that gives each point's cell; outside, it raises."""
+
+        def finder(*coordinates: np.ndarray) -> np.ndarray:
+            x = as_points(np.broadcast_arrays(*map(np.atleast_1d, coordinates)))
+            return locate_inside(self._data, x.reshape(4, -1))[0].reshape(x.shape[1:])
+
+        return finder
