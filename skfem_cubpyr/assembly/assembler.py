@@ -1,0 +1,167 @@
+"""Run the kernels over a domain, chunk by chunk on all threads, and sum in a fixed order."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.sparse import coo_matrix, csr_matrix
+
+from .._support import batches, in_order
+from ..element.spaces import Space
+from ..mesh.domain import Domain
+from ..mesh.geometry import Chunk
+from .dofs import HybridDofs
+from .kernels import local_matrices, local_vectors
+from .pattern import Pattern
+
+Slot = tuple[int, int]  # a component, and the value or a derivative of it
+# From some rows and their geometry, the coefficient of each (test slot, trial slot) or (test slot,).
+Coefficients = Callable[[np.ndarray, Chunk], dict[tuple[Slot, ...], np.ndarray]]
+_CHUNK_ENTRIES = 1 << 19
+
+
+class Side(NamedTuple):
+    """The test or the trial half of a form."""
+
+    domain: Domain
+    dofs: HybridDofs
+
+
+class Plan:
+    """What stays the same whenever a form is assembled between two domains."""
+
+    def __init__(self, test: Domain, trial: Domain) -> None:
+        self.groups = trial.groups([] if test is trial else [test])
+        self.patterns: dict[tuple[Space, Space], Pattern] = {}
+        self.frames: dict[tuple[int, int, int], dict[str, Any]] = {}
+
+    def pattern(self, test: Side, cv: int, trial: Side, cu: int) -> Pattern:
+        v, u = test.dofs.components[cv], trial.dofs.components[cu]
+        if (v.space, u.space) not in self.patterns:
+            rows, columns = (
+                [
+                    np.ascontiguousarray(part.nodes.blocks[shape].take(ix, axis=1).T)
+                    for group in self.groups
+                    for shape, _, ix in domain.data.cells.split(domain.cells[group])
+                ]
+                for domain, part in ((test.domain, v), (trial.domain, u))
+            )
+            self.patterns[v.space, u.space] = Pattern(rows, columns, (v.nodes.total, u.nodes.total))
+        return self.patterns[v.space, u.space]
+
+
+_PLANS: WeakKeyDictionary[Domain, WeakKeyDictionary[Domain, Plan]] = WeakKeyDictionary()
+
+
+def _added(total: np.ndarray, places: np.ndarray, values: np.ndarray) -> np.ndarray:
+    total = total.astype(np.result_type(total, values), copy=False)
+    np.add.at(total, places.ravel(), values.astype(total.dtype, copy=False).ravel())
+    return total
+
+
+def assemble_blocks(
+    test: Side, trial: Side, coefficients: Coefficients
+) -> dict[tuple[int, int], tuple[Pattern, np.ndarray]]:
+    """The scalar matrix between each pair of components that the form couples."""
+    plans = _PLANS.setdefault(trial.domain, WeakKeyDictionary())
+    if test.domain not in plans:
+        plans[test.domain] = Plan(test.domain, trial.domain)
+    plan, jobs = plans[test.domain], []
+    for g, rows in enumerate(plan.groups):
+        nv, nu = (
+            sum(c.space.size(side.domain.chunk(rows[:1]).shape) for c in side.dofs.components)
+            for side in (test, trial)
+        )
+        size = min(trial.domain.chunk_size(), max(32, _CHUNK_ENTRIES // (nv * nu)))
+        jobs += [(g, part) for part in batches(len(rows), size)]
+
+    def work(job: tuple[int, slice]) -> dict[tuple[int, int], np.ndarray]:
+        g, part = job
+        rows = plan.groups[g][part]
+        u = trial.domain.chunk(rows)
+        v = u if test.domain is trial.domain else test.domain.chunk(rows)
+        vars(u).update(plan.frames.get((g, part.start, part.stop), {}))
+        blocks: dict[tuple[int, int], dict[tuple[int, int], np.ndarray]] = defaultdict(dict)
+        for ((cv, a), (cu, b)), coefficient in coefficients(rows, u).items():
+            blocks[cv, cu][a, b] = coefficient
+        local = {
+            (cv, cu): local_matrices(
+                v, test.dofs.components[cv].space, u, trial.dofs.components[cu].space, block
+            )
+            for (cv, cu), block in blocks.items()
+        }
+        if u.affine:
+            plan.frames[g, part.start, part.stop] = {
+                k: vars(u)[k] for k in ("inverse", "det") if k in vars(u)
+            }
+        return local
+
+    sums: dict[tuple[int, int], tuple[Pattern, np.ndarray]] = {}
+    for (g, part), blocks in zip(jobs, in_order(work, jobs), strict=True):
+        for (cv, cu), local in blocks.items():
+            if (cv, cu) not in sums:
+                pattern = plan.pattern(test, cv, trial, cu)
+                sums[cv, cu] = pattern, np.zeros(len(pattern.indices))
+            pattern, total = sums[cv, cu]
+            sums[cv, cu] = pattern, _added(total, pattern.places[g][part], local)
+    return sums
+
+
+def assemble_matrix(test: Side, trial: Side, coefficients: Coefficients) -> csr_matrix:
+    """The matrix of a bilinear form."""
+    blocks, shape = assemble_blocks(test, trial, coefficients), (test.dofs.N, trial.dofs.N)
+    if not blocks:
+        return csr_matrix(shape)
+    if len(test.dofs.components) == len(trial.dofs.components) == 1:
+        return blocks[0, 0][0].matrix(blocks[0, 0][1])
+    rows, columns, values = [], [], []
+    for (cv, cu), (pattern, data) in sorted(blocks.items()):
+        v, u = (
+            np.arange(side.dofs.N)[side.dofs.components[c].dofs]
+            for side, c in ((test, cv), (trial, cu))
+        )
+        dtype = np.int32 if max(shape) < 2**31 else np.int64
+        rows.append(v.astype(dtype).repeat(np.diff(pattern.indptr)))
+        columns.append(u.astype(dtype)[pattern.indices])
+        values.append(data)
+    return coo_matrix(
+        (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), shape
+    ).tocsr()
+
+
+def assemble_vector(test: Side, coefficients: Coefficients) -> np.ndarray:
+    """The vector of a linear form."""
+
+    def work(rows: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        chunk, found = test.domain.chunk(rows), []
+        blocks: dict[int, dict[int, np.ndarray]] = defaultdict(dict)
+        for ((c, a),), coefficient in coefficients(rows, chunk).items():
+            blocks[c][a] = coefficient
+        for c, block in blocks.items():
+            part = test.dofs.components[c]
+            nodes = part.nodes.blocks[chunk.shape][:, chunk.columns].astype(np.intp)
+            found.append(
+                (part.offset + part.stride * nodes, local_vectors(chunk, part.space, block))
+            )
+        return found
+
+    total = np.zeros(test.dofs.N)
+    for found in in_order(work, test.domain.partition()):
+        for places, local in found:
+            total = _added(total, places, local)
+    return total
+
+
+def evaluate(dofs: HybridDofs, chunk: Chunk, u: np.ndarray) -> np.ndarray:
+    """The five slots of every component of a DOF vector, ``(ncomponents, 5, nq, ncells)``."""
+    out = np.empty(
+        (len(dofs.components), 5, chunk.nq, len(chunk.columns)), np.result_type(u, float)
+    )
+    for field in dofs.fields:
+        parts = dofs.components[field.components]
+        nodes = parts[0].nodes.blocks[chunk.shape][:, chunk.columns]
+        local = np.array([u[part.dofs][nodes] for part in parts])
+        out[field.components, 0], out[field.components, 1:] = chunk.field(parts[0].space, local)
+    return out

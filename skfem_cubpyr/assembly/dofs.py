@@ -1,0 +1,284 @@
+"""Degrees of freedom: scalar numberings, and the components of vector and composite elements."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from math import prod
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from skfem import Element, ElementComposite, ElementDG, ElementVector
+from skfem.assembly import Dofs, DofsView
+
+from .._settings import check_entries
+from .._support import UnsupportedError, unsupported
+from ..element.elements import Element4D, check_tables
+from ..element.spaces import Lagrange, Space
+from ..mesh.cells import index_type, mask_of
+from ..mesh.data import MeshData, vertex_weights
+from ..mesh.nodes import Nodes, number_nodes
+from ..mesh.topology import split_sides
+from ..reference.refdoms import REFDOMS, Ref4D
+from ..reference.shape import lattice
+
+_NUMBERINGS: WeakKeyDictionary[MeshData, dict[Space, Nodes]] = WeakKeyDictionary()
+
+
+def numbering(data: MeshData, space: Space) -> Nodes:
+    """The scalar DOFs of a space; a continuous one starts with the vertices."""
+    known = _NUMBERINGS.setdefault(data, {})
+    if space in known:
+        return known[space]
+    if space.continuous:
+        known[space] = number_nodes(data.cells, data.nvertices, space.p)
+        return known[space]
+    blocks, total = {}, 0
+    for shape, n in data.cells.counts().items():
+        start, total = total, total + n * space.size(shape)
+        blocks[shape] = np.arange(start, total, dtype=index_type(total)).reshape(n, -1).T
+    known[space] = Nodes(blocks, total)
+    return known[space]
+
+
+def node_places(data: MeshData, space: Space) -> np.ndarray:
+    """The coordinates of the scalar DOFs ``(4, n)``; a modal DOF is put at its cell's centre."""
+    nodes = numbering(data, space)
+    x = np.empty((4, nodes.total))
+    if not isinstance(space, Lagrange):
+        return data.centres().repeat(nodes.total // len(data.cells), axis=1)
+    if space.continuous:
+        x[:, : data.nvertices] = data.p
+        found: Any = nodes.representatives()
+    else:
+        found = (
+            (s, i, slice(None)) for s, block in nodes.blocks.items() for i in range(len(block))
+        )
+    for shape, node, columns in found:
+        verts = list(lattice(shape, space.p).carriers[node].verts)
+        weights = vertex_weights(shape, lattice(shape, space.p).points[:, [node]] / space.p)[
+            0, verts
+        ]
+        corners = data.p[:, data.cells.blocks[shape][:, columns][verts]]
+        # Measured from a vertex of the node's face, a coordinate that the face keeps stays exact.
+        x[:, nodes.blocks[shape][node, columns]] = corners[:, 0] + weights @ (
+            corners - corners[:, :1]
+        )
+    return x
+
+
+def nodes_on_sides(data: MeshData, space: Space, sides: np.ndarray) -> np.ndarray:
+    """A mask of the scalar DOFs that lie on some sides."""
+    nodes = numbering(data, space)
+    mask = np.zeros(nodes.total, dtype=bool)
+    for shape, f, _, columns in split_sides(data.cells, sides) if space.continuous else ():
+        on_facet = np.flatnonzero(lattice(shape, space.p).masks >> f & 1)
+        mask[nodes.blocks[shape][np.ix_(on_facet, columns)]] = True
+    return mask
+
+
+class Component(NamedTuple):
+    """One scalar part of an element; its node n is the DOF ``offset + stride * n``."""
+
+    space: Space
+    nodes: Nodes
+    offset: int
+    stride: int
+    name: str
+
+    @property
+    def dofs(self) -> slice:
+        return slice(
+            self.offset, self.offset + self.stride * (self.nodes.total - 1) + 1, self.stride
+        )
+
+
+class Field(NamedTuple):
+    """One argument of a form: a scalar, a vector or a tensor."""
+
+    shape: tuple[int, ...]
+    components: slice
+
+
+def _unwrapped(element: Element, data: MeshData) -> tuple[Space, tuple[int, ...]]:
+    """The scalar space inside the host's wrappers, and the shape of the field."""
+    if isinstance(element, (ElementVector, ElementDG)):
+        space, shape = _unwrapped(element.elem, data)
+        if isinstance(element, ElementDG):
+            return type(space)(space.p, continuous=False), shape
+        return space, (element.dim, *shape)
+    if not isinstance(element, Element4D):
+        raise ValueError(
+            f"{getattr(element, '__name__', type(element).__name__)} cannot be used here on a 4D "
+            "mesh. Use ElementHybrid4D(p) or ElementOrthonormal4D(p), alone, in ElementVector or "
+            "ElementDG, or in a product of these."
+        )
+    present = [REFDOMS[shape] for shape in data.cells.blocks]
+    if element.refdom is not Ref4D and present != [element.refdom]:
+        raise ValueError(
+            f"{element!r} needs a mesh of {element.refdom.plural} alone, and this one has "
+            f"{', '.join(ref.plural for ref in present)}. Use ElementHybrid4D({element.p})."
+        )
+    return element._space, ()
+
+
+class HybridDofs(Dofs):
+    """The DOFs of an element on a mesh: field after field, a field's components interleaved."""
+
+    edge_dofs, facet_dofs = (
+        unsupported(name, "use get_dofs(...) or element_dofs")
+        for name in ("edge_dofs", "facet_dofs")
+    )
+
+    def __init__(self, mesh: Any, element: Element) -> None:
+        self.topo, self.element = mesh, element
+        self.data: MeshData = mesh._data
+        composite = isinstance(element, ElementComposite)
+        parts = [
+            _unwrapped(part, self.data) for part in (element.elems if composite else [element])
+        ]
+        for space, _ in parts:
+            counts = self.data.cells.counts()
+            entries = sum(n * space.size(shape) ** 2 for shape, n in counts.items())
+            check_entries(entries, f"The local matrices of degree {space.p} on this mesh")
+            check_tables(space, next(iter(counts)))
+        self.components: list[Component] = []
+        self.fields: list[Field] = []
+        self.N = 0
+        for f, (space, shape) in enumerate(parts):
+            nodes, first, count = numbering(self.data, space), len(self.components), prod(shape)
+            for i, index in enumerate(np.ndindex(shape)):
+                labels = [*index[::-1], *[f][:composite]]
+                name = "u" + "".join(f"^{label + 1}" for label in labels)
+                self.components.append(Component(space, nodes, self.N + i, count, name))
+            self.fields.append(Field(shape, slice(first, first + count)))
+            self.N += count * nodes.total
+
+    @property
+    def degree(self) -> int:
+        return max(component.space.p for component in self.components)
+
+    @cached_property
+    def doflocs(self) -> np.ndarray:
+        firsts = [self.components[field.components.start] for field in self.fields]
+        return np.hstack([node_places(self.data, c.space).repeat(c.stride, axis=1) for c in firsts])
+
+    def local_functions(self) -> Iterator[tuple[int, int]]:
+        """The component and the scalar function of each row of `element_dofs`."""
+        for field in self.fields:
+            members = range(len(self.components))[field.components]
+            for i in range(max(map(len, self.components[members[0]].nodes.blocks.values()))):
+                yield from ((c, i) for c in members)
+
+    @cached_property
+    def element_dofs(self) -> np.ndarray:
+        """``(Nbfun, ncells)``; where types mix, a cell with fewer DOFs repeats them."""
+        rows = []
+        for c, i in self.local_functions():
+            part = self.components[c]
+            nodes = np.concatenate([block[i % len(block)] for block in part.nodes.blocks.values()])
+            rows.append(part.offset + part.stride * nodes.astype(index_type(self.N)))
+        return np.array(rows)
+
+    @property
+    def nodal_dofs(self) -> np.ndarray:
+        n = self.data.nvertices
+        rows = [c.offset + c.stride * np.arange(n) for c in self.components if c.space.continuous]
+        return np.array(rows, dtype=int).reshape(-1, n)
+
+    @property
+    def interior_dofs(self) -> np.ndarray:
+        if any(component.space.continuous for component in self.components):
+            raise UnsupportedError("For a continuous element, use get_dofs(elements=...).interior.")
+        return self.element_dofs
+
+    def _view(self, masks: list[np.ndarray], skip: Any) -> "HybridDofsView":
+        view = HybridDofsView(self, dict(enumerate(map(np.flatnonzero, masks))))
+        return view.drop(skip) if skip else view
+
+    def get_side_dofs(self, sides: np.ndarray, skip: Any = None) -> "HybridDofsView":
+        return self._view(
+            [nodes_on_sides(self.data, c.space, sides) for c in self.components], skip
+        )
+
+    def get_facet_dofs(
+        self, facets: Any, skip_dofnames: Any = None, doflocs: Any = None
+    ) -> "HybridDofsView":
+        return self.get_side_dofs(self.topo._sides(facets), skip_dofnames)
+
+    def get_element_dofs(
+        self, elements: Any, skip_dofnames: Any = None, doflocs: Any = None
+    ) -> "HybridDofsView":
+        masks = [np.zeros(component.nodes.total, dtype=bool) for component in self.components]
+        for shape, _, columns in self.data.cells.split(elements):
+            for mask, component in zip(masks, self.components, strict=True):
+                mask[component.nodes.blocks[shape][:, columns]] = True
+        return self._view(masks, skip_dofnames)
+
+    def get_vertex_dofs(
+        self, nodes: Any, skip_dofnames: Any = None, doflocs: Any = None
+    ) -> "HybridDofsView":
+        mask = mask_of(nodes, self.data.nvertices)
+        return self._view([mask & c.space.continuous for c in self.components], skip_dofnames)
+
+
+class HybridDofsView(DofsView):
+    """A set of DOFs, as ``get_dofs`` returns it: scalar nodes by component."""
+
+    def __init__(self, dofs: HybridDofs, nodes: dict[int, np.ndarray]) -> None:
+        self.obj, self._nodes = dofs, nodes
+
+    def __getattr__(self, name: str) -> Any:
+        raise UnsupportedError(f"A set of 4D DOFs has no {name!r}; use all(), keep() or drop().")
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} DOFs of {', '.join(self._named(self._nodes))}>"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, DofsView) and np.array_equal(self.flatten(), other.flatten())
+
+    __hash__ = None  # type: ignore[assignment]
+
+    @property
+    def doflocs(self) -> np.ndarray:
+        return self.obj.doflocs
+
+    def _named(self, nodes: dict[int, np.ndarray]) -> dict[str, np.ndarray]:
+        parts = ((self.obj.components[c], ix) for c, ix in nodes.items())
+        return {part.name: part.offset + part.stride * ix for part, ix in parts}
+
+    def flatten(self) -> np.ndarray:
+        return np.sort(np.concatenate([np.zeros(0, dtype=int), *self._named(self._nodes).values()]))
+
+    def _chosen(self, dofnames: Any, wanted: bool) -> "HybridDofsView":
+        names = [dofnames] if isinstance(dofnames, str) else list(dofnames)
+        known = [component.name for component in self.obj.components]
+        for name in set(names) - set(known):
+            raise ValueError(f"Unknown DOF name {name!r}; the element has: {', '.join(known)}.")
+        kept = {c: ix for c, ix in self._nodes.items() if (known[c] in names) == wanted}
+        return HybridDofsView(self.obj, kept)
+
+    def keep(self, dofnames: Any) -> "HybridDofsView":
+        return self._chosen(dofnames, True)
+
+    def drop(self, dofnames: Any) -> "HybridDofsView":
+        return self._chosen(dofnames, False)
+
+    def __or__(self, other: "HybridDofsView") -> "HybridDofsView":
+        both = {c: np.union1d(ix, other._nodes.get(c, ix)) for c, ix in self._nodes.items()}
+        return HybridDofsView(self.obj, other._nodes | both)
+
+    def _inside(self, dim: int) -> dict[str, np.ndarray]:
+        """The DOFs inside faces of one dimension, by name."""
+        found = {}
+        for c, ix in self._nodes.items():
+            space, nodes = self.obj.components[c][:2]
+            dims = np.full(nodes.total, 4, dtype=np.int8)
+            for shape, block in nodes.blocks.items() if space.continuous else ():
+                dims[block] = [[face.shape.dim] for face in lattice(shape, space.p).carriers]
+            found[c] = ix[dims[ix] == dim]
+        return self._named(found)
+
+    nodal, edge, face, facet, interior = (
+        property(lambda self, dim=dim: self._inside(dim))
+        for dim in range(5)  # type: ignore[misc]
+    )
