@@ -109,9 +109,10 @@ def need(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        other = "; docs/clusters.md has quicker ways to get PETSc" if extra == "clusters" else ""
         raise ImportError(
             f"This needs {module.partition('.')[0]}. Install it with: "
-            f'pip install "skfem-cubpyr[{extra}]"'
+            f'pip install "skfem-cubpyr[{extra}]"{other}'
         ) from error
 
 

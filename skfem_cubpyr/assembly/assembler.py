@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.sparse import coo_matrix, csr_matrix
+from scipy.sparse import bsr_matrix, coo_matrix, csr_matrix
 
 from .._support import batches, in_order
 from ..element.spaces import Space
@@ -53,6 +53,11 @@ class Plan:
 
 
 _PLANS: WeakKeyDictionary[Domain, WeakKeyDictionary[Domain, Plan]] = WeakKeyDictionary()
+
+
+def forget(domain: Domain) -> None:
+    """Free what is kept for assembling on a domain again."""
+    _PLANS.pop(domain, None)
 
 
 def _added(total: np.ndarray, places: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -109,6 +114,23 @@ def assemble_blocks(
     return sums
 
 
+def _interleaved(
+    blocks: dict[tuple[int, int], tuple[Pattern, np.ndarray]], size: tuple[int, int]
+) -> csr_matrix:
+    """The matrix between two vector fields, whose blocks all have one pattern."""
+    pattern, dtype = (
+        next(iter(blocks.values()))[0],
+        np.result_type(*(b[1] for b in blocks.values())),
+    )
+    data = np.zeros((len(pattern.indices), *size), dtype)
+    for part in batches(len(data), 4096):
+        for (cv, cu), (_, values) in blocks.items():
+            data[part, cv, cu] = values[part]
+    blocks.clear()
+    shape = (pattern.shape[0] * size[0], pattern.shape[1] * size[1])
+    return bsr_matrix((data, pattern.indices, pattern.indptr), shape).tocsr()
+
+
 def assemble_matrix(test: Side, trial: Side, coefficients: Coefficients) -> csr_matrix:
     """The matrix of a bilinear form."""
     blocks, shape = assemble_blocks(test, trial, coefficients), (test.dofs.N, trial.dofs.N)
@@ -116,6 +138,9 @@ def assemble_matrix(test: Side, trial: Side, coefficients: Coefficients) -> csr_
         return csr_matrix(shape)
     if len(test.dofs.components) == len(trial.dofs.components) == 1:
         return blocks[0, 0][0].matrix(blocks[0, 0][1])
+    size = (len(test.dofs.components), len(trial.dofs.components))
+    if len(test.dofs.fields) == len(trial.dofs.fields) == 1 and 2 * len(blocks) > size[0] * size[1]:
+        return _interleaved(blocks, size)
     rows, columns, values = [], [], []
     for (cv, cu), (pattern, data) in sorted(blocks.items()):
         v, u = (

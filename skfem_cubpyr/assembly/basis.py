@@ -12,7 +12,7 @@ from skfem.assembly.basis import AbstractBasis
 from skfem.helpers import inner
 
 from .._settings import check_entries
-from .._support import ConvergenceError, sample, unsupported, whole_number
+from .._support import ConvergenceError, UnsupportedError, sample, unsupported, whole_number
 from ..mesh.domain import Domain
 from ..mesh.geometry import Chunk
 from ..mesh.hybrid import MeshHybrid4D
@@ -197,6 +197,8 @@ class HybridBasis(AbstractBasis):
 
     def _project(self, interp: Any, free: HybridDofsView, dtype: Any) -> np.ndarray:
         """The L2 projection on the DOFs ``free``, of a function, a field or a tuple of them."""
+        if self.mesh._comm is not None:
+            raise UnsupportedError("On a part, assemble the projection and use solve_distributed.")
         shapes = [field.shape for field in self.dofs.fields]
         arrays = {}
         if not callable(interp):

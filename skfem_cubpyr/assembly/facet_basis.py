@@ -110,5 +110,7 @@ class HybridInteriorFacetBasis(HybridFacetBasis, InteriorFacetBasis):
         side: int = 0,
         disable_doflocs: bool = False,
     ) -> None:
+        if mesh._comm is not None:
+            raise UnsupportedError("A part lacks the cells across its cuts; use the whole mesh.")
         facets = np.flatnonzero(mesh.f2t[1] >= 0) if facets is None else facets
         super().__init__(mesh, elem, mapping, intorder, quadrature, facets, dofs, side)

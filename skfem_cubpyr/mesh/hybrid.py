@@ -24,7 +24,9 @@ from .extrusion import extruded
 from .files import native
 from .integration import integrate, integrate_adaptively
 from .local import refine_marked, refine_uniformly
+from .partition import share_of
 from .queries import MeshQueries, Test
+from .ranks import check_same, communicator, together
 from .space import as_space
 from .tensor import checked_axis, tensor_grid
 from .validity import check_conformity, checked_cells, checked_vertices, orientations
@@ -196,6 +198,19 @@ class MeshHybrid4D(MeshQueries):
         if self.refdom.name == "pentatope":
             return self._of(replace(self._data, red=None))
         return self._of(splitting.to_pentatopes(self._data))
+
+    def distribute(self, comm: Any = None) -> "MeshHybrid4D":
+        """This MPI rank's part of the mesh, which every rank of ``comm`` must hold.
+
+        ``comm`` is a communicator of mpi4py or PETSc, by default ``COMM_WORLD``.
+        """
+        from .part import MeshPart  # a subclass of this one
+
+        comm = communicator(comm)
+        with together(comm):
+            share = share_of(self._data, comm.size, comm.rank)
+        check_same(comm, "The mesh", *self._data.cells.blocks.values())
+        return MeshPart(share, comm)
 
     def volumes(self) -> np.ndarray:
         """The 4-volume of each cell."""

@@ -19,6 +19,7 @@ from .data import MeshData
 from .domain import collapsed, side_domain
 from .locate import as_points, locate_inside
 from .mapping import MappingHybrid4D
+from .ranks import gathered
 from .topology import number_edges, padded_vertices, side_centres, split_sides
 
 Test = Callable[[np.ndarray], np.ndarray]
@@ -87,6 +88,7 @@ class MeshQueries(Mesh):
     """The read-only half of `MeshHybrid4D`."""
 
     _data: MeshData
+    _comm: Any = None  # the communicator of a part
     elem = ElementHybrid4D
     brefdom = unsupported("brefdom", "facets are of three types; use FacetBasis")
     bndelem = unsupported("bndelem", "facets are of three types; use FacetBasis")
@@ -149,6 +151,11 @@ class MeshQueries(Mesh):
 
     def _outer_sides(self) -> np.ndarray:
         return self._data.facets.outer
+
+    def _span(self, axis: int = 3) -> tuple[float, float]:
+        """The range of a coordinate, over all ranks."""
+        ends = gathered(self._comm, (self.p[axis].min(), self.p[axis].max()))
+        return float(np.min(ends)), float(np.max(ends))
 
     def _sides(self, given: Any) -> np.ndarray:
         """The sides of facets given in any way; names alone need no global facets."""

@@ -44,9 +44,8 @@ class Shape(NamedTuple):
 
     def nnodes(self, p: int) -> int:
         """The number of lattice points at spacing 1/p."""
-        # Newton's forward series keeps this quick for the absurd p that must be refused.
-        counts = [len(_lattice_points(self, q)) for q in range(self.dim + 1)]
-        return sum(comb(p, j) * int(np.diff(counts, j)[0]) for j in range(self.dim + 1))
+        # A polynomial in p: Newton's series stays quick for the absurd p that must be refused.
+        return sum(comb(p, j) * difference for j, difference in enumerate(_differences(self)))
 
 
 class Face(NamedTuple):
@@ -125,6 +124,12 @@ def faces(shape: Shape, dim: int) -> tuple[Face, ...]:
 def _lattice_points(shape: Shape, p: int) -> list[tuple[int, ...]]:
     heights = [h for h in product(range(p + 1), repeat=shape.m) if sum(h) <= p]
     return [a + h for h in heights for a in product(range(p - sum(h) + 1), repeat=shape.k)]
+
+
+@cache
+def _differences(shape: Shape) -> list[int]:
+    counts = [len(_lattice_points(shape, p)) for p in range(shape.dim + 1)]
+    return [int(np.diff(counts, j)[0]) for j in range(shape.dim + 1)]
 
 
 class Lattice(NamedTuple):

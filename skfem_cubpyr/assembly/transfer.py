@@ -1,0 +1,74 @@
+"""Prolongation along the nested hierarchy that uniform refinement makes."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_matrix, csr_matrix, identity, kron
+
+from ..element.spaces import Space
+from ..mesh.data import MeshData, vertex_weights
+from ..reference.shape import lattice
+from ..reference.subdivision import child_table
+from .basis import HybridBasis
+from .dofs import numbering
+
+
+def levels(data: MeshData) -> Iterator[MeshData]:
+    """The meshes that are a uniform refinement of another, finest first."""
+    while data.coarse is not None:
+        yield data
+        data = data.coarse
+
+
+def prolongation(fine: MeshData, space: Space) -> csr_matrix:
+    """The coarse Lagrange functions at the fine nodes."""
+    assert fine.coarse is not None
+    coarse_nodes, fine_nodes = numbering(fine.coarse, space), numbering(fine, space)
+    start = dict.fromkeys(fine_nodes.blocks, 0)
+    pending, found = np.ones(fine_nodes.total, dtype=bool), []
+    for shape, parents in coarse_nodes.blocks.items():
+        for kind, table in child_table(shape).items():
+            # Refinement lists the children of one type parent by parent.
+            stop = start[kind] + len(table) * parents.shape[1]
+            children = fine_nodes.blocks[kind][:, start[kind] : stop].reshape(
+                -1, parents.shape[1], len(table)
+            )
+            start[kind], blend = stop, vertex_weights(kind, lattice(kind, space.p).points / space.p)
+            for c, corners in enumerate(table):
+                values = space.tabulate(shape, lattice(shape, 2).points[:, corners] @ blend.T / 2)[
+                    0
+                ]
+                for rows, row in zip(children[:, :, c], values, strict=True):
+                    columns = np.flatnonzero(pending[rows])
+                    new, first = np.unique(rows[columns], return_index=True)
+                    pending[new], used = False, np.flatnonzero(abs(row) > 1e-13)
+                    sources = parents[np.ix_(used, columns[first])]
+                    found.append(
+                        (row[used].repeat(len(new)), np.tile(new, len(used)), sources.ravel())
+                    )
+    values, rows, columns = map(np.concatenate, zip(*found, strict=True))
+    return coo_matrix((values, (rows, columns)), (fine_nodes.total, coarse_nodes.total)).tocsr()
+
+
+def prolongations(basis: Any) -> list[csr_matrix]:
+    """The matrices that take DOF vectors from each mesh to the next, coarsest first.
+
+    There is one for each level of ``refined(n)`` that led to ``basis.mesh``, and the last one
+    ends on ``basis``. They interpolate, and so carry polynomials up to the degree exactly.
+    """
+    if (
+        not isinstance(basis, HybridBasis)
+        or len(basis.dofs.fields) > 1
+        or not basis.dofs.components[0].space.continuous
+    ):
+        raise ValueError(
+            "prolongations needs a 4D basis of one Lagrange element, scalar or vector."
+        )
+    if basis.mesh._data.coarse is None:
+        raise ValueError(
+            "The mesh has no hierarchy: it must come from refined(n) of an ordinary mesh."
+        )
+    part = basis.dofs.components[0]
+    matrices = [prolongation(fine, part.space) for fine in levels(basis.mesh._data)]
+    return [kron(matrix, identity(part.stride), "csr") for matrix in matrices[::-1]]
