@@ -1,0 +1,131 @@
+"""The discrete heat equation ``c (∂u/∂t + b·∇u) − div(κ∇u) = f``.
+
+Galerkin's method, plus the whole residual tested with ``τ (∂v/∂t + b·∇v)`` on each cell.
+"""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from ..assembly.assembler import Side, assemble_matrix, assemble_vector
+from ..assembly.cell_basis import HybridCellBasis
+from ..mesh.data import MeshData
+from ..mesh.domain import collapsed, side_domain
+from ..mesh.geometry import DT, DX, DY, DZ, LAPLACIAN, VALUE, Chunk
+from ..reference.shape import PENTATOPE
+from .inputs import Datum, conditions
+from .system import System, facet_slopes, prescribed
+
+_SPACE = (DX, DY, DZ)
+
+
+def _wall_area(chunk: Chunk) -> np.ndarray:
+    """Area times duration per unit measure of a facet; less than one where the wall moves."""
+    return np.linalg.norm(chunk.normal[:3], axis=0)
+
+
+class HeatForm:
+    """The checked data of a heat problem, and its coefficients on any chunk."""
+
+    def __init__(self, data: MeshData, degree: int, **given: Any) -> None:
+        self.data, self.p = data, degree
+        self.diffusivity = Datum("diffusivity", given["diffusivity"], "non-negative", data)
+        self.capacity = Datum("capacity", given["capacity"], "positive", data)
+        self.source = Datum("source", given["source"], data=data)
+        self.initial = Datum("initial", given["initial"])
+        self.velocity = None
+        if given["velocity"] is not None:
+            self.velocity = Datum("velocity", given["velocity"], data=data, leading=(3,))
+        walls = conditions(
+            data, **{kind: given[kind] for kind in ("dirichlet", "neumann", "robin")}
+        )
+        self.dirichlet = [
+            (sides, Datum(label, value)) for label, sides, value in walls["dirichlet"]
+        ]
+        self.neumann = [(sides, Datum(label, value)) for label, sides, value in walls["neumann"]]
+        self.robin = []
+        for label, sides, pair in walls["robin"]:
+            if not isinstance(pair, (tuple, list)) or len(pair) != 2:
+                raise ValueError(
+                    f"{label} must be a pair (transfer coefficient, ambient temperature)."
+                )
+            self.robin.append(
+                (
+                    sides,
+                    Datum(f"{label}[0]", pair[0], "non-negative"),
+                    Datum(f"{label}[1]", pair[1]),
+                )
+            )
+
+    def streamline(self, chunk: Chunk) -> dict[int, np.ndarray]:
+        """The direction (b, 1), by slot."""
+        flow = (
+            {} if self.velocity is None else dict(zip(_SPACE, self.velocity.on(chunk), strict=True))
+        )
+        return {**flow, DT: np.ones((1, 1))}
+
+    def tau(
+        self, chunk: Chunk, c: np.ndarray, kappa: np.ndarray, stream: dict[int, np.ndarray]
+    ) -> np.ndarray:
+        """The lesser of two times, ``(1, nc)``: to flow through the cell, and to diffuse across."""
+        slopes = facet_slopes(chunk)
+        flow = abs(sum(slopes[:, slot - 1] * b.mean(axis=0) for slot, b in stream.items())).max(
+            axis=0
+        )
+        diffusion = (slopes[:, :3] ** 2).sum(axis=1).max(axis=0) * (kappa / c).max(axis=0)
+        return 1 / np.maximum(2 * self.p * flow, 12 * self.p**2 * diffusion)[None]
+
+    def error_weights(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+        """The method's own norm is ``∫ κ|∇e|² + τ c (∂e/∂t)²``."""
+        c, kappa = self.capacity.on(chunk), self.diffusivity.on(chunk)
+        return kappa, c * self.tau(chunk, c, kappa, self.streamline(chunk))
+
+    def _cell_matrix(self, rows: np.ndarray, chunk: Chunk) -> dict[Any, np.ndarray]:
+        c, kappa, stream = (
+            self.capacity.on(chunk),
+            self.diffusivity.on(chunk),
+            self.streamline(chunk),
+        )
+        tau = self.tau(chunk, c, kappa, stream)
+        terms: dict[tuple[int, int], Any] = defaultdict(float)
+        residual = {slot: c * b for slot, b in stream.items()}
+        terms.update({(VALUE, slot): value for slot, value in residual.items()})
+        terms.update({(slot, slot): kappa for slot in _SPACE})
+        if self.p > 1 or chunk.shape != PENTATOPE:
+            residual[LAPLACIAN] = -kappa
+        if len(kappa) > 1:
+            for slot, slope in zip(
+                _SPACE, self.diffusivity.gradient(chunk, kappa, self.p), strict=True
+            ):
+                residual[slot] = residual.get(slot, 0) - slope
+        for a, b in stream.items():
+            for slot, value in residual.items():
+                terms[a, slot] = terms[a, slot] + tau * b * value
+        return {((0, a), (0, b)): value for (a, b), value in terms.items()}
+
+    def _cell_load(self, rows: np.ndarray, chunk: Chunk) -> dict[Any, np.ndarray]:
+        f, stream = self.source.on(chunk), self.streamline(chunk)
+        tau = self.tau(chunk, self.capacity.on(chunk), self.diffusivity.on(chunk), stream)
+        return {((0, VALUE),): f} | {((0, slot),): tau * b * f for slot, b in stream.items()}
+
+    def system(self, basis: HybridCellBasis) -> System:
+        side, value = basis._side, (0, VALUE)
+        matrix = assemble_matrix(side, side, self._cell_matrix)
+        load = basis.zeros() if self.source.is_zero else assemble_vector(side, self._cell_load)
+        walls = [(sides, None, flux) for sides, flux in self.neumann] + self.robin
+        for sides, transfer, datum in walls:
+            wall = Side(side_domain(self.data, collapsed(2 * self.p + 2), sides), basis.dofs)
+
+            def weight(chunk: Chunk, transfer: Datum | None = transfer) -> np.ndarray:
+                return _wall_area(chunk) * (1.0 if transfer is None else transfer.on(chunk))
+
+            load += assemble_vector(
+                wall, lambda _, c, g=datum, w=weight: {(value,): w(c) * g.on(c)}
+            )  # type: ignore[misc]
+            if transfer is not None:
+                matrix = matrix + assemble_matrix(
+                    wall, wall, lambda _, c, w=weight: {(value, value): w(c)}
+                )  # type: ignore[misc]
+        known = [(self.data.names.sides["initial"], self.initial), *self.dirichlet]
+        return System(basis.dofs, matrix, load, *prescribed(basis.dofs, known))

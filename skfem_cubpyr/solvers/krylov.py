@@ -1,0 +1,44 @@
+"""Flexible GMRES. SciPy's allows no varying preconditioner, and pyamg's no weighted norm."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+Linear = Callable[[np.ndarray], np.ndarray]
+# After each step: the share of the residual's norm that is left, and a way to get the solution.
+Steps = Iterator[tuple[float, Callable[[], np.ndarray]]]
+Method = Callable[[np.ndarray, int], Steps]  # one cycle on a residual, of at most so many steps
+
+
+def _combination(R: np.ndarray, g: np.ndarray, Z: np.ndarray) -> np.ndarray:
+    return np.linalg.lstsq(R, g, None)[0] @ Z[: len(R)]
+
+
+def fgmres(
+    apply: Linear, precondition: Linear | None, weights: np.ndarray, r: np.ndarray, steps: int
+) -> Steps:
+    """One cycle on ``apply(z) = r`` that minimises ``‖weights · residual‖``."""
+    norm = np.linalg.norm(weights * r)
+    if not 0 < norm < np.inf:
+        return
+    V, Z = np.empty((steps + 1, len(r)), r.dtype), np.empty((steps, len(r)), r.dtype)
+    H, V[0] = np.zeros((steps + 1, steps), r.dtype), weights * r / norm
+    for j in range(steps):
+        with np.errstate(all="ignore"):
+            Z[j] = V[j] / weights if precondition is None else precondition(V[j] / weights)
+            w = weights * apply(Z[j])
+            for _ in range(2):
+                overlap = (V[: j + 1] @ w.conj()).conj()
+                w -= overlap @ V[: j + 1]
+                H[: j + 1, j] += overlap
+                H[j + 1, j] = np.linalg.norm(w)
+                if abs(H[j + 1, j]) > 0.05 * np.linalg.norm(overlap):
+                    break  # too little cancelled to need a second pass
+        if not np.isfinite(H).all():
+            return
+        Q, R = np.linalg.qr(H[: j + 2, : j + 1], mode="complete")
+        yield abs(Q[0, -1]), partial(_combination, R[:-1], norm * Q[0, :-1].conj(), Z)
+        if H[j + 1, j] == 0:
+            return
+        V[j + 1] = w / H[j + 1, j]
