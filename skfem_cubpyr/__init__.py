@@ -5,6 +5,7 @@ The names in ``__all__`` here, in `helpers` and in `visuals` are public; all els
 
 from ._settings import settings
 from ._support import ConvergenceError
+from .assembly.transfer import prolongations
 from .element.elements import (
     ElementBipentatope,
     ElementCubicPyramid,
@@ -14,10 +15,17 @@ from .element.elements import (
     ElementTesseract,
     orthonormal_basis,
 )
+from .io.series import save_time_series
+from .io.slices import time_slice
 from .mesh.hybrid import MeshHybrid4D
 from .quadrature.symmetric import SymmetricRule, symmetric_rule
 from .reference.refdoms import RefBipentatope, RefCubicPyramid, RefPentatope, RefTesseract
 from .registration import register as _register
+from .solvers.adaptivity import refine_adaptively
+from .solvers.distributed import solve_distributed
+from .solvers.linear import SpaceTimeSolver
+from .solvers.problems import solve_heat, solve_wave
+from .solvers.solution import Solution, WaveSolution
 
 __version__ = "0.1.0"
 __all__ = [
@@ -33,10 +41,20 @@ __all__ = [
     "RefCubicPyramid",
     "RefPentatope",
     "RefTesseract",
+    "Solution",
+    "SpaceTimeSolver",
     "SymmetricRule",
+    "WaveSolution",
     "orthonormal_basis",
+    "prolongations",
+    "refine_adaptively",
+    "save_time_series",
     "settings",
+    "solve_distributed",
+    "solve_heat",
+    "solve_wave",
     "symmetric_rule",
+    "time_slice",
 ]
 
 _register()

@@ -1,0 +1,3 @@
+"""Time slices and time series."""
+
+__all__: list[str] = []

@@ -1,0 +1,147 @@
+"""A plane of the solution, or of the mesh, at several times side by side."""
+
+from typing import Any
+
+import numpy as np
+
+from .._support import need, whole_number
+from ..assembly.points import values_at
+from ..io.slices import checked_basis
+from ..mesh.cells import number_columns, sorted_rows
+from ..mesh.hybrid import MeshHybrid4D
+from ..mesh.locate import locate
+from ..mesh.slicing import crossings, cut_simplices, slice_at, snapped
+from ..reference.refdoms import REFDOMS
+
+Plane = tuple[str, float | None]
+_COLOURS = np.array(["#c6dbef", "#f6c26b", "#8fd0b2", "#e3a7c6"])  # by cell type
+
+
+class _Panels:
+    """One set of axes for each time, on the two spatial directions that lie in the plane."""
+
+    def __init__(self, mesh: MeshHybrid4D, times: Any, plane: Plane, axes: Any) -> None:
+        if not isinstance(mesh, MeshHybrid4D) or mesh._comm is not None:
+            raise TypeError("Pictures need a whole 4D mesh; for a part, use save_time_series.")
+        if not isinstance(plane, tuple) or len(plane) != 2 or plane[0] not in ("x", "y", "z"):
+            raise ValueError(
+                f"plane must be an axis and a value, such as ('z', 0.5), not {plane!r}."
+            )
+        self.normal = "xyz".index(plane[0])
+        self.level = float(np.mean(mesh._span(self.normal)) if plane[1] is None else plane[1])
+        self.shown = [axis for axis in range(3) if axis != self.normal]
+        self.spans = [mesh._span(axis) for axis in self.shown]
+        self.times = np.atleast_1d(np.asarray(times, dtype=float))
+        for axis, value in [(self.normal, self.level), *((3, time) for time in self.times)]:
+            snapped(self.times, value, mesh._span(axis), "xyzt"[axis])
+        if axes is None:
+            aspect = np.clip(np.ptp(self.spans[1]) / np.ptp(self.spans[0]), 0.3, 1.6)
+            size = (3 * len(self.times) + 1, 2.8 * aspect + 1)
+            axes = need("matplotlib.pyplot", "pictures").subplots(
+                1, len(self.times), figsize=size, layout="constrained", sharey=True
+            )[1]
+        self.axes = np.ravel(axes)
+        if len(self.axes) != len(self.times):
+            raise ValueError(
+                f"There are {len(self.axes)} axes for {len(self.times)} times; give one each."
+            )
+        for ax, time in zip(self.axes, self.times, strict=True):
+            ax.set(title=f"t = {time:.4g}", xlabel="xyz"[self.shown[0]], aspect="equal")
+            ax.set(xlim=self.spans[0], ylim=self.spans[1])
+        self.axes[0].set_ylabel(f"{'xyz'[self.shown[1]]}  (at {plane[0]} = {self.level:.4g})")
+        self.figure = self.axes[0].figure
+
+
+def plot_solution(
+    basis: Any,
+    u: np.ndarray,
+    times: Any,
+    plane: Plane = ("z", None),
+    *,
+    axes: Any = None,
+    resolution: int = 120,
+    label: str = "",
+    **style: Any,
+) -> Any:
+    """Draw a scalar DOF vector on a plane at each of ``times``, and return the figure.
+
+    ``plane`` is an axis and its value, by default the middle. ``axes`` are matplotlib axes, one
+    for each time. ``resolution`` points are sampled each way, and ``style`` goes to ``imshow``.
+    """
+    basis = checked_basis(basis)
+    u, panels = basis._vector(u, "u"), _Panels(basis.mesh, times, plane, axes)
+    if len(basis.dofs.components) > 1 or np.iscomplexobj(u):
+        raise ValueError(
+            "plot_solution draws a real scalar; pass one part of basis.split(u), or u.real."
+        )
+    n = whole_number(resolution, "resolution", 2)
+    x = np.full((4, len(panels.times), n, n), panels.level)
+    across, up = (np.linspace(*span, 2 * n + 1)[1::2] for span in panels.spans)
+    x[panels.shown[0]], x[panels.shown[1]], x[3] = across, up[:, None], panels.times[:, None, None]
+    cells, y = locate(basis.mesh._data, x.reshape(4, -1))
+    values = np.ma.masked_all(len(cells))
+    values[cells >= 0] = values_at(basis.dofs, u, cells[cells >= 0], y[:, cells >= 0])[0]
+    if "norm" not in style and values.count():
+        style = {"vmin": values.min(), "vmax": values.max(), **style}
+    for ax, picture in zip(panels.axes, values.reshape(x.shape[1:]), strict=True):
+        image = ax.imshow(
+            picture, origin="lower", extent=np.ravel(panels.spans), **{"cmap": "inferno", **style}
+        )
+    panels.figure.colorbar(image, ax=panels.axes, label=label, shrink=0.85)
+    return panels.figure
+
+
+def _section(mesh: MeshHybrid4D, time: float, panels: _Panels) -> tuple[np.ndarray, ...]:
+    """Triangles ``(n, 3, 2)``, their 4D cells, and the cells' outlines ``(m, 2, 2)``."""
+    piece = slice_at(mesh._data, time, mesh._span())
+    heights = snapped(piece.p[panels.normal], panels.level, mesh._span(panels.normal), "plane")
+    tets = np.sort(piece.t, axis=0)
+    columns, rows = cut_simplices(tets, heights)
+    ends, cells = tets[rows, columns], piece.cells[columns]
+    a, b = piece.p[panels.shown][:, ends].swapaxes(0, 1)
+    corners = a + crossings(heights[ends]) * (b - a)
+    names = number_columns(ends.reshape(2, -1))[0].reshape(3, -1)
+    # A side that two triangles of one cell share is no part of that cell's outline.
+    sides = number_columns(
+        [np.tile(cells, 3), *sorted_rows([names.ravel(), np.roll(names, 1, 0).ravel()])]
+    )[0]
+    segments = np.array([corners, np.roll(corners, 1, axis=1)]).reshape(2, 2, -1).transpose(2, 0, 1)
+    return corners.T, cells, segments[np.bincount(sides)[sides] == 1]
+
+
+def plot_mesh(
+    mesh: MeshHybrid4D,
+    times: Any,
+    plane: Plane = ("z", None),
+    *,
+    axes: Any = None,
+    legend: bool = True,
+) -> Any:
+    """Draw the cells that a plane cuts at each of ``times``, coloured by type; returns the figure.
+
+    ``plane`` and ``axes`` are as in `plot_solution`.
+    """
+    panels, collections = (
+        _Panels(mesh, times, plane, axes),
+        need("matplotlib.collections", "pictures"),
+    )
+    for ax, time in zip(panels.axes, panels.times, strict=True):
+        triangles, cells, outlines = _section(mesh, time, panels)
+        colours = _COLOURS[mesh._data.cells.kinds(cells)]
+        ax.add_collection(
+            collections.PolyCollection(triangles, facecolors=colours, antialiased=False),
+            autolim=False,
+        )
+        ax.add_collection(
+            collections.LineCollection(outlines, colors="#333333", linewidths=0.3), autolim=False
+        )
+    if legend:
+        patch = need("matplotlib.patches", "pictures").Patch
+        present = [
+            (ref, c) for ref, c in zip(REFDOMS.values(), _COLOURS, strict=True) if ref in mesh.cells
+        ]
+        handles = [patch(color=colour, label=ref.plural) for ref, colour in present]
+        panels.axes[-1].legend(
+            handles=handles, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False
+        )
+    return panels.figure
