@@ -1,0 +1,18 @@
+"""Run the benchmarks, each case in a process of its own, and print Markdown tables."""
+
+import argparse
+import importlib
+import os
+import platform
+
+NAMES = ("assembly", "scaling", "solvers", "adaptivity", "clusters")
+
+parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}; the default is all")
+parser.add_argument("--quick", action="store_true", help="tiny sizes, to check results only")
+args = parser.parse_args()
+if set(args.names) - set(NAMES):
+    parser.error(f"the benchmarks are {', '.join(NAMES)}")
+print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+for name in args.names or NAMES:
+    importlib.import_module(f"benchmarks.{name}").main(args.quick)
