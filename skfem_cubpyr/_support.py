@@ -10,11 +10,13 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from ._settings import thread_count
 
@@ -116,17 +118,21 @@ def need(module: str, extra: str) -> ModuleType:
         ) from error
 
 
-def in_order(work: Callable[[_In], _Out], items: Sequence[_In]) -> Iterator[_Out]:
-    """``map`` on all threads, with only a few results in flight."""
+_blas = cache(ThreadpoolController)
+
+
+def in_order(work: Callable[[_In], _Out], items: Sequence[_In], ahead: int = 0) -> Iterator[_Out]:
+    """``map`` on all threads, with a few results in flight, or up to ``ahead``."""
     threads = min(thread_count(), len(items))
     if threads <= 1:
         yield from map(work, items)
         return
+    # BLAS's own threads would fight ours for the cores.
     pending: deque[Future[_Out]] = deque()
-    with ThreadPoolExecutor(threads) as pool:
+    with _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
         for item in items:
             pending.append(pool.submit(contextvars.copy_context().run, work, item))
-            if len(pending) > 2 * threads:
+            if len(pending) > max(2 * threads, ahead):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

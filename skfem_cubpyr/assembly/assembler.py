@@ -20,6 +20,7 @@ Slot = tuple[int, int]  # a component, and the value or a derivative of it
 # From some rows and their geometry, the coefficient of each (test slot, trial slot) or (test slot,).
 Coefficients = Callable[[np.ndarray, Chunk], dict[tuple[Slot, ...], np.ndarray]]
 _CHUNK_ENTRIES = 1 << 19
+_AHEAD = 32  # chunks that the threads may compute while the pattern is being built
 
 
 class Side(NamedTuple):
@@ -104,7 +105,7 @@ def assemble_blocks(
         return local
 
     sums: dict[tuple[int, int], tuple[Pattern, np.ndarray]] = {}
-    for (g, part), blocks in zip(jobs, in_order(work, jobs), strict=True):
+    for (g, part), blocks in zip(jobs, in_order(work, jobs, _AHEAD), strict=True):
         for (cv, cu), local in blocks.items():
             if (cv, cu) not in sums:
                 pattern = plan.pattern(test, cv, trial, cu)

@@ -1,15 +1,13 @@
 """The sparsity pattern of a pair of spaces, and where each local entry goes in it."""
 
-import threading
-
 import numpy as np
 from scipy.sparse import csc_matrix, csr_matrix
 
-from .._support import in_order
+from .._support import batches
 from ..mesh.cells import index_type
 
 _BLOCK_ENTRIES = 1 << 16  # local entries placed at a time
-_TABLE_CELLS = 1 << 22  # the size of the look-up table of one block of rows
+_TABLE_CELLS = 1 << 25  # the size of the look-up table of one block of rows
 
 
 def _incidence(groups: list[np.ndarray], ndofs: int) -> csr_matrix:
@@ -49,53 +47,31 @@ class Pattern:
         ]
         self._place(rows, columns)
 
-    def _blocks(self, entries: np.ndarray) -> list[tuple[int, int]]:
-        """Ranges of rows whose entries and tables fit in the cache; ``entries`` is cumulative."""
-        blocks, start, indptr = [], 0, self.indptr
-        while start < self.shape[0]:
-            stop = int(np.searchsorted(entries, entries[start] + _BLOCK_ENTRIES))
-            stop = min(max(stop, start + 1), self.shape[0])
-            while (
-                stop > start + 1
-                and (stop - start) * int(indptr[stop] - indptr[start]) > _TABLE_CELLS
-            ):
-                stop = start + 2 * (stop - start) // 3
-            blocks.append((start, stop))
-            start = stop
-        return blocks
-
     def _place(self, rows: list[np.ndarray], columns: list[np.ndarray]) -> None:
         """Look entries up in a dense table of a few rows, so that nothing is sorted or searched."""
-        uses = [_by_row(dofs, self.shape[0]) for dofs in rows]
-        entries = sum(
-            starts.astype(np.int64) * c.shape[1]
-            for (_, starts), c in zip(uses, columns, strict=True)
-        )
-        scratch, dtype = threading.local(), self.places[0].dtype
+        (nrows, width), dtype = self.shape, self.places[0].dtype
+        uses = [_by_row(dofs, nrows) for dofs in rows]
+        entries = sum(places.size for places in self.places)
+        height = max(4, min(_BLOCK_ENTRIES * nrows // entries, _TABLE_CELLS // width))
+        bases, table = width * np.arange(height), np.empty(height * width, dtype=dtype)
         # Seen as one opaque item, a row of a local matrix is moved by a single copy.
         targets = [p.view(f"V{p.shape[2] * p.itemsize}").ravel() for p in self.places]
 
-        def place(block: tuple[int, int]) -> None:
-            if not hasattr(scratch, "slot"):
-                scratch.slot = np.empty(self.shape[1], dtype=np.intp)
-                scratch.table = np.empty(max(_TABLE_CELLS, self.shape[1]), dtype=dtype)
-            start, stop = block
-            low, high = int(self.indptr[start]), int(self.indptr[stop])
-            present, bases = self.indices[low:high].astype(np.intp), np.arange(stop - start)
-            # Of a column's several positions in the block, the last one serves as its slot.
-            scratch.slot[present] = (stop - start) * np.arange(high - low)
-            keys = scratch.slot.take(present) + bases.repeat(np.diff(self.indptr[start : stop + 1]))
-            scratch.table[keys] = np.arange(low, high, dtype=dtype)
+        for block in batches(nrows, height):
+            ends, base = slice(block.start, block.stop + 1), bases[: block.stop - block.start]
+            pointers = self.indptr[ends]
+            keys = base.repeat(pointers[1:] - pointers[:-1])
+            keys += self.indices[pointers[0] : pointers[-1]]
+            table[keys] = np.arange(pointers[0], pointers[-1], dtype=dtype)
             for (order, starts), test, trial, target in zip(
                 uses, rows, columns, targets, strict=True
             ):
-                pairs = order[starts[start] : starts[stop]].astype(np.intp)
-                keys = scratch.slot.take(trial.take(pairs // test.shape[1], axis=0).ravel())
-                keys += bases.repeat(np.diff(starts[start : stop + 1]) * trial.shape[1])
-                target[pairs] = scratch.table.take(keys).view(target.dtype)
-
-        for _ in in_order(place, self._blocks(np.asarray(entries))):
-            pass
+                pointers = starts[ends]
+                if pointers[0] < pointers[-1]:
+                    pairs = order[pointers[0] : pointers[-1]].astype(np.intp)
+                    keys = base.repeat((pointers[1:] - pointers[:-1]) * trial.shape[1])
+                    keys += trial.take(pairs // test.shape[1], axis=0, mode="clip").ravel()
+                    target[pairs] = table.take(keys, mode="clip").view(target.dtype)
 
     def matrix(self, values: np.ndarray) -> csr_matrix:
         """A matrix with its own copy of the pattern, so that it can be changed freely."""

@@ -17,7 +17,7 @@ import numpy as np
 from ..mesh.geometry import Chunk
 from .assembler import Slot
 from .dofs import HybridDofs
-from .parameters import Parameters, ParameterSource, as_fields
+from .parameters import Parameters, ParameterSource, as_fields, per_row
 
 Key = tuple[Slot, ...]  # the test slot first
 Table = dict[Key, np.ndarray]
@@ -37,6 +37,10 @@ def _compressed(values: np.ndarray) -> np.ndarray:
     if (values[-1] == values[0]).all() and (values == values[:1]).all():
         return values[:1]
     return values
+
+
+def _differ(a: np.ndarray, b: np.ndarray) -> bool:
+    return bool((abs(a - b) > _TOLERANCE * abs(b).max(axis=-2, keepdims=True)).any())
 
 
 def _rates(chunk: Chunk) -> np.ndarray:
@@ -148,26 +152,26 @@ class FormReader:
             elif unit[0, 0] != 0:
                 guess[key] = unit[:1, :1].copy()
         self.guess = guess
+        self.slots = self._random(self.rates)
+        self.value = self._call(self.slots, self.sentinels, nrows)
+        self._check_rows_alike()
         if self.spaces and not self.sentinels._read:
-            self._confirm_constant(guess, nrows)
+            table = {key: g for key, g in guess.items() if isinstance(g, np.ndarray)}
+            if len(table) < len(guess) or not self._explains(table, self.slots, self.value):
+                raise NotLocalError
+            self.whole = table
 
-    def _confirm_constant(self, guess: dict[Key, Key | np.ndarray], nrows: int) -> None:
-        """A form that reads nothing that varies is constant, unless it keeps data of its own."""
-        table = {key: g for key, g in guess.items() if isinstance(g, np.ndarray)}
-        slots = self._random(self.rates)
-        if len(table) < len(guess) or not self._explains(
-            table, slots, self._call(slots, self.sentinels, nrows)
-        ):
+    def _check_rows_alike(self) -> None:
+        """Show the form one point as often as there are rows: only data of its own can differ."""
+        nrows = len(self.domain)
+
+        def repeated(array: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(array[..., :1, :1], (*array.shape[:-2], nrows, 1))
+
+        w = self.source.lazily(lambda name: per_row(repeated, self.sentinels[name]))
+        value = self._call([s[..., :1, :1] for s in self.slots], w, nrows, npoints=1)
+        if _differ(value, value[..., :1]):
             raise NotLocalError
-        slots, w = [s[:, :, :1, :1] for s in slots], self.source.on_all()
-        value = self._call(slots, w, len(self.domain), npoints=1)
-        if (
-            w._read
-            or (value != value[0, 0]).any()
-            or not self._explains(table, slots, value[:1, :1])
-        ):
-            raise NotLocalError
-        self.whole = table
 
     def read_whole(self) -> None:
         """Call the form on all cells at once, as the host does."""
@@ -190,12 +194,12 @@ class FormReader:
             raise NotLocalError from error
 
     def _check_local(self, w: Parameters, slots: list[np.ndarray], value: np.ndarray) -> None:
-        """Show the form a few of the chunk's cells again, behind the probe's cells."""
+        """Show the form the probe's cells and a few of the chunk's together: neither may change."""
         some, nprobed = np.linspace(0, value.shape[-1] - 1, 13).astype(int), self.rates.shape[1]
         mixed = self.source.joined([(self.sentinels, np.arange(nprobed)), (w, some)])
-        columns = np.concatenate([np.zeros(nprobed, dtype=int), some])
-        again = self._call([s[..., columns] for s in slots], mixed, len(columns))[..., nprobed:]
-        if (
-            abs(again - value[..., some]) > _TOLERANCE * abs(again).max(axis=-2, keepdims=True)
-        ).any():
+        slots = [
+            np.concatenate([a, b[..., some]], -1) for a, b in zip(self.slots, slots, strict=True)
+        ]
+        again = self._call(slots, mixed, nprobed + len(some))
+        if _differ(again, np.concatenate([self.value, value[..., some]], axis=-1)):
             raise NotLocalError

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from .._support import ConvergenceError, batches, sample
 from ..quadrature.symmetric import smallest_rule
@@ -57,8 +58,8 @@ class _Pieces(NamedTuple):
         ]
 
 
-def _weighted_values(data: MeshData, f: Any, pieces: _Pieces, y: np.ndarray) -> np.ndarray:
-    """f times the Jacobian determinant at canonical points of the pieces, ``(nq, n)``."""
+def _placed(data: MeshData, pieces: _Pieces, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Canonical points of the pieces in space-time ``(4, nq, n)``, and the Jacobian determinant."""
     axes = pieces.corners[:, pieces.shape.frame] - pieces.corners[:, :1]
     x = pieces.corners[:, :1] + y.T @ axes
     measure = np.tile(abs(det4(axes)), (y.shape[1], 1))
@@ -67,18 +68,39 @@ def _weighted_values(data: MeshData, f: Any, pieces: _Pieces, y: np.ndarray) -> 
         chunk = at_points(data, shape, columns, x[:, :, curved[where]].swapaxes(1, 2))
         x[:, :, curved[where]] = chunk.x
         measure[:, curved[where]] *= chunk.measure
-    return sample(f, x, "f") * measure
+    return x, measure
 
 
 def _estimates(data: MeshData, f: Any, pieces: _Pieces) -> np.ndarray:
-    """For each piece ∫ f, its estimated error, and ∫ |f|."""
+    """For each piece ∫ f, its estimated error, ∫ |f|, the volume, and its box's two corners."""
     (y, w), (y_low, w_low) = (smallest_rule(pieces.shape, n) for n in _STRENGTHS)
-    found = []
+    found, n, count = [], len(w), len(w) + len(w_low)
     for part in batches(len(pieces.cells), 512):
-        values = _weighted_values(data, f, pieces.only(part), np.hstack([y, y_low]))
-        high, low = w @ values[: len(w)], w_low @ values[len(w) :]
-        found.append([high, abs(high - low), w @ abs(values[: len(w)])])
+        x, measure = _placed(data, pieces.only(part), np.hstack([y, y_low, vertices(pieces.shape)]))
+        values = sample(f, x[:, :count], "f") * measure[:count]
+        high, low = w @ values[:n], w_low @ values[n:]
+        sizes = w @ abs(values[:n]), w @ measure[:n]
+        found.append([high, abs(high - low), *sizes, *x.min(axis=1), *x.max(axis=1)])
     return np.hstack(found)
+
+
+def _blind(table: np.ndarray, goal: float) -> np.ndarray:
+    """Pieces beside a much smaller one in which f matters and is much larger.
+
+    A peak can reach into a corner of such a piece, between all its points.
+    """
+    density, low, high = table[2] / table[3], table[4:8], table[8:]
+    scale = (high - low).max(axis=1, keepdims=True)
+    centres, radii = ((low + high) / (2 * scale)).T, ((high - low) / (2 * scale)).max(axis=0)
+    octaves, blind = np.floor(np.log2(radii) + 0.25), np.zeros(len(radii), dtype=bool)
+    for octave in np.unique(octaves):
+        large = np.flatnonzero(octaves == octave)
+        small = np.flatnonzero((octaves < octave - 1) & (table[2] > 0.01 * goal))
+        if len(small):
+            distance, nearest = cKDTree(centres[small]).query(centres[large], p=np.inf)
+            near = distance <= radii[large] + 1.5 * radii[small[nearest]]
+            blind[large] = near & (density[small[nearest]] > 10 * density[large])
+    return blind
 
 
 def integrate_adaptively(data: MeshData, f: Any, tol: float, rtol: float, budget: int) -> Any:
@@ -110,10 +132,13 @@ def integrate_adaptively(data: MeshData, f: Any, tol: float, rtol: float, budget
             # The tail of a peak that the points miss is tiny, but not even its first digits agree.
             goal = min(goal, 0.01 * size)
         if error <= goal:
-            return value
-        untouched = max(0.9 * goal, 0.25 * error)
-        threshold = errors[min(np.searchsorted(errors.cumsum(), untouched), len(errors) - 1)]
-        marks = [estimates[1].real >= threshold for _, estimates in done]
+            marked = _blind(table.real, goal)
+            if not marked.any():
+                return value
+        else:
+            untouched = np.searchsorted(errors.cumsum(), max(0.9 * goal, 0.25 * error))
+            marked = table[1].real >= errors[min(untouched, len(errors) - 1)]
+        marks = np.split(marked, np.cumsum([len(pieces.cells) for pieces, _ in done])[:-1])
         pairs = list(zip(done, marks, strict=True))
         fresh = _joined([c for (p, _), m in pairs if m.any() for c in p.only(m).children()])
         done, rounds = [(p.only(~m), e[:, ~m]) for (p, e), m in pairs if not m.all()], rounds + 1

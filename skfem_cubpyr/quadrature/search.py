@@ -162,19 +162,19 @@ class Search:
         attempts, stop, interruption = self._attempts(first), False, None
         pending: Draft | None = None
         while not stop:
-            solved = False
+            gained = False
             try:
                 draft, error = next(attempts)
-                solved = error < SOLVED
-                if solved and self.fit.npoints(draft) < fewest:
-                    pending = min(draft, pending or draft, key=self.fit.npoints)
+                record = fewest if pending is None else self.fit.npoints(pending)
+                if error < SOLVED and self.fit.npoints(draft) < record:
+                    pending, gained = draft, True
                 if tick is not None:
                     tick()
             except KeyboardInterrupt as caught:
                 interruption = caught
             stop = interruption is not None or time.monotonic() > deadline
             # Polishing costs as much as hundreds of solves, so it waits for a run of gains to end.
-            if pending is not None and (stop or not solved):
+            if pending is not None and (stop or not gained):
                 with suppress(ArithmeticError):
                     rule = self.finish(pending)
                     fewest = size(rule)

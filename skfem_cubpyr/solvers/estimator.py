@@ -14,10 +14,10 @@ from ..mesh.geometry import Chunk
 Weights = Callable[[Chunk], tuple[np.ndarray, np.ndarray]]
 
 
-def recovery_indicators(
+def recovery_squares(
     basis: HybridBasis, u: np.ndarray, weights: Weights, materials: np.ndarray | None
 ) -> np.ndarray:
-    """On each cell, the weighted distance of the gradient from a continuous average of it.
+    """On each cell, the weighted squared distance of the gradient from its continuous average.
 
     The gradient jumps between ``materials`` for good reason, so each is averaged on its own.
     """
@@ -77,4 +77,4 @@ def recovery_indicators(
     for rows, (where, gradient, _, factor, spatial, temporal) in zip(parts, found, strict=True):
         squares = ((factor @ (gradient - average.take(where, axis=1))) ** 2).sum(axis=1)
         out[rows] = spatial * squares[:3].sum(axis=0) + temporal * squares[3]
-    return np.sqrt(out)
+    return out

@@ -10,10 +10,12 @@ import numpy as np
 
 from ..assembly.assembler import Side, assemble_matrix, assemble_vector
 from ..assembly.cell_basis import HybridCellBasis
+from ..element.spaces import Lagrange
 from ..mesh.data import MeshData
 from ..mesh.domain import collapsed, side_domain
 from ..mesh.geometry import DT, DX, DY, DZ, LAPLACIAN, VALUE, Chunk
 from ..reference.shape import PENTATOPE
+from .estimator import recovery_squares
 from .inputs import Datum, conditions
 from .system import System, facet_slopes, prescribed
 
@@ -81,17 +83,11 @@ class HeatForm:
         c, kappa = self.capacity.on(chunk), self.diffusivity.on(chunk)
         return kappa, c * self.tau(chunk, c, kappa, self.streamline(chunk))
 
-    def _cell_matrix(self, rows: np.ndarray, chunk: Chunk) -> dict[Any, np.ndarray]:
-        c, kappa, stream = (
-            self.capacity.on(chunk),
-            self.diffusivity.on(chunk),
-            self.streamline(chunk),
-        )
-        tau = self.tau(chunk, c, kappa, stream)
-        terms: dict[tuple[int, int], Any] = defaultdict(float)
+    def _residual(
+        self, chunk: Chunk, c: np.ndarray, kappa: np.ndarray, stream: dict[int, np.ndarray]
+    ) -> dict[int, np.ndarray]:
+        """The differential operator, by slot."""
         residual = {slot: c * b for slot, b in stream.items()}
-        terms.update({(VALUE, slot): value for slot, value in residual.items()})
-        terms.update({(slot, slot): kappa for slot in _SPACE})
         if self.p > 1 or chunk.shape != PENTATOPE:
             residual[LAPLACIAN] = -kappa
         if len(kappa) > 1:
@@ -99,10 +95,48 @@ class HeatForm:
                 _SPACE, self.diffusivity.gradient(chunk, kappa, self.p), strict=True
             ):
                 residual[slot] = residual.get(slot, 0) - slope
+        return residual
+
+    def squared_residual(self, chunk: Chunk, local: np.ndarray) -> np.ndarray:
+        """``∫ τ R² / c`` on each cell, from the solution's coefficients ``(nfunctions, nc)``."""
+        c, kappa, stream = (
+            self.capacity.on(chunk),
+            self.diffusivity.on(chunk),
+            self.streamline(chunk),
+        )
+        slots, R = (
+            chunk.combine(Lagrange(self.p), slice(0, 15), local[None])[0],
+            -self.source.on(chunk),
+        )
+        for slot, factor in self._residual(chunk, c, kappa, stream).items():
+            span, weights = chunk.transform(slot)
+            R = R + factor * (weights * slots[span]).sum(axis=0)
+        return (self.tau(chunk, c, kappa, stream) / c * R**2 * chunk.dx).sum(axis=0)
+
+    def _cell_matrix(self, rows: np.ndarray, chunk: Chunk) -> dict[Any, np.ndarray]:
+        c, kappa, stream = (
+            self.capacity.on(chunk),
+            self.diffusivity.on(chunk),
+            self.streamline(chunk),
+        )
+        tau, residual = self.tau(chunk, c, kappa, stream), self._residual(chunk, c, kappa, stream)
+        terms: dict[tuple[int, int], Any] = defaultdict(float)
+        terms.update({(VALUE, slot): c * b for slot, b in stream.items()})
+        terms.update({(slot, slot): kappa for slot in _SPACE})
         for a, b in stream.items():
             for slot, value in residual.items():
                 terms[a, slot] = terms[a, slot] + tau * b * value
         return {((0, a), (0, b)): value for (a, b), value in terms.items()}
+
+    def indicators(self, basis: HybridCellBasis, u: np.ndarray) -> np.ndarray:
+        """Recovery sees the gradient's jumps; from degree 2 on, much error is inside the cells."""
+        squares = recovery_squares(basis, u, self.error_weights, self.diffusivity.regions)
+        if self.p > 1:
+            nodes = basis.dofs.components[0].nodes.blocks
+            squares += basis._domain.collect(
+                lambda c: self.squared_residual(c, u[nodes[c.shape][:, c.columns]])
+            )
+        return np.sqrt(squares)
 
     def _cell_load(self, rows: np.ndarray, chunk: Chunk) -> dict[Any, np.ndarray]:
         f, stream = self.source.on(chunk), self.streamline(chunk)

@@ -13,7 +13,6 @@ from ..assembly.assembler import forget
 from ..assembly.cell_basis import HybridCellBasis
 from ..assembly.points import values_at
 from ..element.elements import ElementHybrid4D
-from ..mesh.geometry import Chunk
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.locate import locate
 from ..mesh.ranks import together
@@ -126,7 +125,7 @@ def solve_heat(
         )
         system = form.system(basis)
     forget(basis._domain)
-    return Solution(basis, _solved(system, options), form.error_weights, form.diffusivity.regions)
+    return Solution(basis, _solved(system, options), form)
 
 
 def solve_wave(
@@ -174,10 +173,6 @@ def solve_wave(
     result = result._replace(
         iterations=state.iterations, residual=max(state.residual, result.residual)
     )
-
-    def error_weights(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
-        return form.speed.on(chunk) ** 2, np.ones((1, 1))
-
-    solution = WaveSolution(basis, result, error_weights, form.speed.regions)
-    solution._state_basis, solution._state, solution._speed = state_basis, state.u, form.speed
+    solution = WaveSolution(basis, result, form)
+    solution._state_basis, solution._state = state_basis, state.u
     return solution

@@ -14,8 +14,6 @@ from ..mesh.geometry import at_points
 from ..mesh.locate import as_points, locate, refuse_outside
 from ..mesh.ranks import check_same, gathered, together
 from ..mesh.slicing import slice_at
-from .estimator import Weights, recovery_indicators
-from .inputs import Datum
 from .linear import Result
 
 
@@ -34,12 +32,10 @@ class Solution:
         What the linear solver took, and the relative residual that it reached.
     """
 
-    def __init__(
-        self, basis: HybridBasis, result: Result, weights: Weights, materials: np.ndarray | None
-    ) -> None:
+    def __init__(self, basis: HybridBasis, result: Result, form: Any) -> None:
         self.basis, self.mesh = basis, basis.mesh
         self.u, self.iterations, self.residual, self.ndofs = result
-        self._weights, self._materials = weights, materials
+        self._form = form
 
     def __repr__(self) -> str:
         return (
@@ -64,7 +60,7 @@ class Solution:
 
     @cached_property
     def _indicators(self) -> np.ndarray:
-        return recovery_indicators(self.basis, self.u, self._weights, self._materials)
+        return self._form.indicators(self.basis, self.u)
 
     def error_indicators(self) -> np.ndarray:
         """An estimate of the error on each cell, in the energy norm; their squares add up."""
@@ -80,7 +76,6 @@ class WaveSolution(Solution):
 
     _state_basis: HybridBasis
     _state: np.ndarray
-    _speed: Datum
 
     @property
     def velocity(self) -> np.ndarray:
@@ -97,7 +92,7 @@ class WaveSolution(Solution):
         for shape, tets, columns in data.cells.split(cut.cells):
             for part in batches(len(tets), 512):
                 y = cut.y[:, :, tets[part]].swapaxes(1, 2) @ corners
-                c = self._speed.on(at_points(data, shape, columns[part], y)).T
+                c = self._form.speed.on(at_points(data, shape, columns[part], y)).T
                 cells = cut.cells[tets[part]].repeat(len(W))
                 squares = (
                     values_at(self._state_basis.dofs, self._state, cells, y.reshape(4, -1)).reshape(

@@ -20,6 +20,7 @@ from ..mesh.domain import collapsed, side_domain
 from ..mesh.geometry import DT, VALUE, Chunk, Points
 from ..mesh.topology import split_sides
 from ..reference.shape import MAX_FACETS, lattice
+from .estimator import recovery_squares
 from .inputs import Datum, conditions
 from .system import System, facet_slopes, prescribed
 
@@ -186,6 +187,12 @@ class WaveForm:
         fixed = (counts > 0).astype(np.int32)
         fixed[: 4 * self.data.nvertices] |= ~self.data.cells.used(self.data.nvertices).repeat(4)
         return System(dofs, cells + walls, load, fixed, values, counts)
+
+    def indicators(self, basis: HybridBasis, u: np.ndarray) -> np.ndarray:
+        """In the norm ``∫ c²|∇e|² + (∂e/∂t)²``."""
+        return np.sqrt(
+            recovery_squares(basis, u, lambda c: (self.speed.on(c) ** 2, _ONE), self.speed.regions)
+        )
 
     def displacement(self, basis: HybridBasis, velocity: np.ndarray) -> System:
         """The transport problem ∂u/∂t = v, tested upwind."""
