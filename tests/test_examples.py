@@ -1,0 +1,106 @@
+"""Every example and every program in the docs runs, and gives the numbers that it should."""
+
+import re
+import runpy
+import subprocess
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from .kit import ROOT
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        names = runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+        assert name == "cluster" or plt.imread(tmp_path / f"{name}.png").std() > 0.05
+        return names
+
+    monkeypatch.chdir(tmp_path)
+    yield run
+    plt.close("all")
+
+
+def test_heat(example):
+    errors = example("heat")["errors"]
+    assert errors[1] == pytest.approx(
+        np.array([[0.131, 0.319], [0.0368, 0.161], [0.0102, 0.0800]]), rel=0.01
+    )
+    assert errors[2] == pytest.approx(np.array([[0.0106, 0.0391], [0.00154, 0.0103]]), rel=0.01)
+
+
+def test_quadrature(example):
+    for strength, errors in example("quadrature")["polynomial_errors"].items():
+        assert max(errors[: strength + 1]) < 1e-30 < 1e-9 < errors[strength + 1]
+
+
+def test_heated_part(example, tmp_path):
+    readings = example("heated_part")["readings"]
+    assert readings[:, 0] == pytest.approx(20)
+    assert 20 < readings[-1, -1] < readings[0, -1] < 200
+    assert (tmp_path / "heated_part.pvd").exists()
+    assert (
+        example("heated_part", ROOT / "tests" / "data" / "cubes_41_binary.msh")["readings"].max()
+        > 20
+    )
+
+
+def test_wave_equation(example):
+    energy = example("wave_equation")["energy"]
+    assert 0.7 < energy[-1] / energy[0] < energy.max() / energy[0] <= 1.01
+
+
+def test_moving_domain(example):
+    assert example("moving_domain")["error"] < 0.02
+
+
+def test_moving_source(example):
+    names = example("moving_source")
+    assert names["adaptive"][-1][0] < names["uniform"][-1][0] / 3
+    assert names["adaptive"][-1][1] < names["uniform"][-1][1]
+
+
+def test_cluster_without_mpiexec(example, monkeypatch):
+    monkeypatch.setitem(sys.modules, "petsc4py", None)
+    assert example("cluster", 2)["centre"] == pytest.approx(0.0562, abs=0.003)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+def test_programs_in_the_docs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in re.findall(
+        r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
+    ):
+        exec(block, names)
+    assert names["u"].max() == pytest.approx(0.0562, abs=0.002)  # the steady state's peak
+    plt.close("all")
+
+
+def test_the_reference_lists_every_public_name():
+    import skfem_cubpyr.helpers
+    import skfem_cubpyr.visuals
+
+    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    modules = (skfem_cubpyr, skfem_cubpyr.helpers, skfem_cubpyr.visuals)
+    assert [name for module in modules for name in module.__all__ if f"`{name}" not in text] == []
+
+
+def test_benchmarks_check_their_results():
+    command = [
+        sys.executable,
+        "-m",
+        "benchmarks",
+        "--quick",
+        "assembly",
+        "scaling",
+        "solvers",
+        "adaptivity",
+    ]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("###") == 8
