@@ -107,7 +107,7 @@ def main(quick):
     dofs, cells, iterations, seconds, peak = isolated(large, 1 if quick else 8)
     row = f"{dofs:,}", f"{cells:,}", iterations, f"{seconds:.0f} s", f"{peak:,.0f} MB"
     table("One large solve_heat", ("DOFs", "Cells", "Iterations", "Time", "Peak memory"), [row])
-    unknowns, steps, jacobi, iterations, ours = isolated(wave, *((1, 1) if quick else (3, 3)))
+    unknowns, steps, jacobi, iterations, ours = isolated(wave, *((1, 1) if quick else (3, 4)))
     row = (
         f"{unknowns:,}",
         f"{jacobi:.1f} s ({steps})",

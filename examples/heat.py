@@ -42,25 +42,30 @@ def squared_errors(w):
     return np.array([(w.u - u) ** 2, ((grad_x(w.u) - gradient) ** 2).sum(axis=0)])
 
 
+def solve_on(mesh, degree):
+    """The basis, the solution, and its relative errors in L2 and in the spatial gradient."""
+    basis = Basis(mesh, ElementHybrid4D(degree))
+    fixed = basis.get_dofs({"initial", "lateral"})
+    system = condense(heat.assemble(basis), load.assemble(basis), D=fixed)
+    u = solve(*system, solver=SpaceTimeSolver(basis, fixed))  # direct solvers fill in badly
+    squares = squared_errors.assemble(Basis(mesh, basis.elem, intorder=2 * degree + 2), u=u)
+    return basis, u, np.sqrt(16 * squares / [1, 3 * pi**2])
+
+
 # Tesseracts where x < 0.5; cubic pyramids, and the bipentatopes that refinement adds, beyond.
 axis = np.linspace(0, 1, 3)
 coarse = MeshHybrid4D.init_tensor(axis, axis, axis, axis).to_pyramids(lambda x: x[0] > 0.5)
-norms, errors = np.array([1, 3 * pi**2]) / 16, {}
+errors = {}
 
-print("degree  level     DOFs  L2 error  rate  gradient error  rate")
-for degree, levels in ((1, (1, 2, 3)), (2, (1, 2))):
+print("degree  level     DOFs  L2 error  gradient error")
+for degree in (1, 2):
     found = []
-    for level in levels:
-        basis = Basis(coarse.refined(level), ElementHybrid4D(degree))
-        fixed = basis.get_dofs({"initial", "lateral"})
-        system = condense(heat.assemble(basis), load.assemble(basis), D=fixed)
-        u = solve(*system, solver=SpaceTimeSolver(basis, fixed))  # direct solvers fill in badly
-        fine = Basis(basis.mesh, basis.elem, intorder=2 * degree + 2 * (level < 3))
-        found.append(np.sqrt(squared_errors.assemble(fine, u=u) / norms))
-        rates = [f"{r:.2f}" for r in np.log2(found[-2] / found[-1])] if level > 1 else ["", ""]
-        print(
-            f"{degree:6} {level:6} {basis.N:8} {found[-1][0]:9.2e} {rates[0]:>5} {found[-1][1]:15.2e} {rates[1]:>5}"
-        )
+    for level in (1, 2):
+        basis, u, error = solve_on(coarse.refined(level), degree)
+        print(f"{degree:6} {level:6} {basis.N:8} {error[0]:9.2e} {error[1]:15.2e}")
+        found.append(error)
+    rates = np.log2(found[0] / found[1])
+    print(f"{'rate':>22} {rates[0]:9.2f} {rates[1]:15.2f}")
     errors[degree] = np.array(found)
 
 figure, axes = plt.subplots(2, 3, figsize=(11, 6.5), layout="constrained")

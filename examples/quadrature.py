@@ -64,14 +64,16 @@ for ax, (name, factor) in zip(axes[1:], FACTORS.items(), strict=True):
             for m in meshes
         ]
         errors = np.maximum(abs(np.array(values) / exact - 1), 1e-16)
-        ax.loglog(1 / SIZES, errors, "o-")
+        ax.loglog(SIZES, errors, "o-")
         last = np.flatnonzero(errors > 3e-15)[-2:]
         rates.append(
             -np.diff(np.log(errors[last]))[0] / np.diff(np.log(SIZES[last]))[0]
             if len(last) > 1
             else np.nan
         )
-    ax.set(title=f"{name} on 8·M⁴ pyramids", xlabel="h = 1/M", ylabel="relative error")
+    ax.set(title=f"{name} on 8·M⁴ pyramids", xlabel="M", ylabel="relative error")
+    ax.set_xticks(SIZES, SIZES)
+    ax.minorticks_off()
     print(f"{name:8}", *(f"{rate:5.1f}" for rate in rates))
 
 figure.legend(loc="outside right center")

@@ -6,16 +6,14 @@ import numpy as np
 from skfem_cubpyr import MeshHybrid4D, solve_wave
 from skfem_cubpyr.visuals import plot_solution
 
-across, times = np.linspace(0, 1, 10), np.linspace(0, 0.8, 17)
+across, times = np.linspace(0, 1, 8), np.linspace(0, 0.8, 11)
 mesh = MeshHybrid4D.init_tensor(across, across, [0, 0.1], times)
 solution = solve_wave(
     mesh, degree=2, speed=1.0, initial=lambda x: np.exp(-25 * (x[0] ** 2 + x[1] ** 2))
 )
 energy = solution.energy(times)
 print(solution)
-print(
-    f"Energy: {energy[0]:.5f} at the start (exact: {0.1 * np.pi / 8:.5f}), {energy[-1]:.5f} at the end"
-)
+print(f"Energy: {energy[0]:.5f} at first (exact: {np.pi / 80:.5f}), {energy[-1]:.5f} at the end")
 
 figure, axes = plt.subplots(1, 4, figsize=(13, 3.3), layout="constrained")
 style = {"cmap": "RdBu_r", "vmin": -0.3, "vmax": 0.3}

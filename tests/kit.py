@@ -1,6 +1,5 @@
 """Meshes and checks that several test files use."""
 
-import os
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +16,10 @@ each_cell = pytest.mark.parametrize("ref", REFS, ids=lambda ref: ref.key)
 
 
 def sample_file(name):
-    """One of other projects' meshes, from the folder that SKFEM_CUBPYR_MESHES names."""
-    path = Path(os.environ.get("SKFEM_CUBPYR_MESHES", ROOT / "absent")) / name
+    """One of other projects' meshes, which are kept beside the checkout under their licences."""
+    path = ROOT.parent / "shared" / "meshes" / name
     if not path.exists():
-        pytest.skip("SKFEM_CUBPYR_MESHES does not name a folder with other projects' meshes")
+        pytest.skip("other projects' sample meshes are absent")
     return path
 
 

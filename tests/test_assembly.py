@@ -97,7 +97,7 @@ def test_get_dofs():
         ["initial", "final"]
     )
     assert len(basis.get_dofs().edge["u"]) == 2 * len(basis.mesh.boundary_edges())
-    with pytest.raises(ValueError, match="'walls'.*'lateral'"):
+    with pytest.raises(ValueError, match=r"'walls'.*'lateral'"):
         basis.get_dofs({"initial", "walls"})
 
 
@@ -257,11 +257,13 @@ from skfem.quadrature import get_quadrature
 
 def results():
     for mesh, element in [(MeshLine(), ElementLineP2()), (MeshTri(), ElementTriP2()),
-                          (MeshQuad(), ElementQuad1()), (MeshTet(), ElementTetP2()), (MeshHex(), ElementHex1())]:
+                          (MeshQuad(), ElementQuad1()), (MeshTet(), ElementTetP2()),
+                          (MeshHex(), ElementHex1())]:
         for kind in (Basis, FacetBasis, InteriorFacetBasis):
             basis = pickle.loads(pickle.dumps(kind(mesh.refined(1), elem=element)))
             assert type(basis) is kind
-            yield from (laplace.assemble(basis).toarray(), asm(unit_load, basis), laplace.elemental(basis).data)
+            yield from (laplace.assemble(basis).toarray(), asm(unit_load, basis))
+            yield laplace.elemental(basis).data
             yield Functional(lambda w: w.x[0] * w.h).assemble(basis)
         yield from get_quadrature(element, 3)
 

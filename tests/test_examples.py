@@ -26,9 +26,11 @@ def example(tmp_path, monkeypatch):
 
 
 def test_heat(example):
-    errors = example("heat")["errors"]
-    assert errors[1] == pytest.approx(
-        np.array([[0.131, 0.319], [0.0368, 0.161], [0.0102, 0.0800]]), rel=0.01
+    names = example("heat")
+    errors = names["errors"]
+    assert errors[1] == pytest.approx(np.array([[0.131, 0.319], [0.0368, 0.161]]), rel=0.01)
+    assert names["solve_on"](names["coarse"].refined(3), 1)[2] == pytest.approx(
+        [0.0102, 0.0800], rel=0.01
     )
     assert errors[2] == pytest.approx(np.array([[0.0106, 0.0391], [0.00154, 0.0103]]), rel=0.01)
 

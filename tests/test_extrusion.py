@@ -113,7 +113,7 @@ def test_a_cut_off_or_damaged_file_never_crashes(name, tmp_path):
     data, path, rng = (DATA / name).read_bytes(), tmp_path / "bad.msh", np.random.default_rng(0)
     for length in np.linspace(12, data.index(b"$EndElements"), 40).astype(int):
         path.write_bytes(data[:length])
-        with pytest.raises(ValueError, match="bad.msh.*cut off"):
+        with pytest.raises(ValueError, match=r"bad\.msh.*cut off"):
             extruded(path)
     refused = 0
     for at in rng.integers(len(data), size=150):
@@ -129,7 +129,8 @@ def test_a_cut_off_or_damaged_file_never_crashes(name, tmp_path):
 
 def gmsh_text(nodes="4", elements="1\n1 4 0 1 2 3 4", version="2.2"):
     points = "1 0 0 0\n2 1 0 0\n3 0 1 0\n4 0 0 1"
-    return f"$MeshFormat\n{version} 0 8\n$EndMeshFormat\n$Nodes\n{nodes}\n{points}\n$EndNodes\n$Elements\n{elements}\n$EndElements\n"
+    sections = {"MeshFormat": f"{version} 0 8", "Nodes": f"{nodes}\n{points}", "Elements": elements}
+    return "".join(f"${title}\n{body}\n$End{title}\n" for title, body in sections.items())
 
 
 @pytest.mark.parametrize(

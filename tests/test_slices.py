@@ -52,7 +52,7 @@ def test_a_moving_domain_and_other_fields():
     assert np.ptp(values[cut.t], axis=0).max() < 1e-12
     assert FacetBasis(cut, ElementTetP1()).dx.sum() > 7
     for t in (-0.1, 1.001, np.nan):
-        with pytest.raises(ValueError, match="outside the mesh's span, 0.0 to 1.0"):
+        with pytest.raises(ValueError, match=r"outside the mesh's span, 0.0 to 1.0"):
             time_slice(basis, basis.zeros(), t)
 
 
@@ -163,7 +163,7 @@ def test_pictures():
         ) / 2 == pytest.approx(expected)
     outlines = plot_mesh(cp.MeshHybrid4D(), 0.3).axes[0].collections[1].get_segments()
     assert np.linalg.norm(np.diff(outlines, axis=1), axis=2).sum() == pytest.approx(4)
-    with pytest.raises(ValueError, match="z = 3.0 is outside"):
+    with pytest.raises(ValueError, match=r"z = 3.0 is outside"):
         plot_mesh(basis.mesh, 0, ("z", 3))
     plt.close("all")
 

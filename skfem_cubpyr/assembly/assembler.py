@@ -17,7 +17,7 @@ from .kernels import local_matrices, local_vectors
 from .pattern import Pattern
 
 Slot = tuple[int, int]  # a component, and the value or a derivative of it
-# From some rows and their geometry, the coefficient of each (test slot, trial slot) or (test slot,).
+# From some rows and their geometry, the coefficient of each (test slot[, trial slot]).
 Coefficients = Callable[[np.ndarray, Chunk], dict[tuple[Slot, ...], np.ndarray]]
 _CHUNK_ENTRIES = 1 << 19
 _AHEAD = 32  # chunks that the threads may compute while the pattern is being built

@@ -52,7 +52,7 @@ class HybridBasis(AbstractBasis):
         """The same rows and points, for another element."""
         other = object.__new__(type(self))
         kept = ("_domain", "tind", "tind_normals", "_leading", "_flipped")
-        vars(other).update({name: value for name, value in vars(self).items() if name in kept})
+        other.__dict__.update({name: value for name, value in vars(self).items() if name in kept})
         other._prepare(self.mesh, elem, None, None)
         return other
 
@@ -61,7 +61,8 @@ class HybridBasis(AbstractBasis):
         return self._sibling(elem)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self.N:,} DOFs, {self.nelems:,} rows of {self._domain.nq} points>"
+        size = f"{self.nelems:,} × {self._domain.nq} points"
+        return f"<{type(self).__name__}: {self.N:,} DOFs, {size}>"
 
     @property
     def _side(self) -> Side:
@@ -207,7 +208,7 @@ class HybridBasis(AbstractBasis):
                 raise ValueError(f"The element has {len(shapes)} fields; give a tuple of as many.")
             arrays = {f"f{i}": part for i, part in enumerate(interp) if np.ndim(part) > 1}
 
-        def load(*args: Any) -> np.ndarray:
+        def load(*args: Any) -> Any:
             *vs, w = args
             x, parts = np.asarray(w.x), interp
             if callable(interp):
@@ -242,7 +243,7 @@ def _solve_mass(mass: Any, b: np.ndarray) -> np.ndarray:
     residual = np.linalg.norm(b - mass @ u) / (np.linalg.norm(b) or 1)
     if not residual < max(1e-10, 100 * np.finfo(b.dtype).eps):
         raise ConvergenceError(
-            f"The projection stopped at a relative residual of {residual:.1e}: the rule is too weak "
+            f"The projection stopped at a residual of {residual:.1e}: the rule is too weak "
             "for the element. Raise intorder.",
             float(residual),
             u,

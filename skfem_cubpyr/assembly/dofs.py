@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import cached_property
 from math import prod
+from operator import methodcaller
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -278,7 +279,4 @@ class HybridDofsView(DofsView):
             found[c] = ix[dims[ix] == dim]
         return self._named(found)
 
-    nodal, edge, face, facet, interior = (
-        property(lambda self, dim=dim: self._inside(dim))
-        for dim in range(5)  # type: ignore[misc]
-    )
+    nodal, edge, face, facet, interior = (property(methodcaller("_inside", d)) for d in range(5))

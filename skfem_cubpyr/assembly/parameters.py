@@ -56,7 +56,8 @@ class Parameters(FormExtraParams):
         self, fixed: dict[str, Any], varying: list[str], get: Callable[[str], Any]
     ) -> None:
         super().__init__(fixed)
-        vars(self).update(_varying=varying, _get=get, _read=set())
+        self._varying, self._get = varying, get
+        self._read: set[str] = set()
 
     def __missing__(self, name: str) -> Any:
         if name not in self._varying:
@@ -110,7 +111,7 @@ class ParameterSource:
             parts = value if isinstance(value, tuple) else (value,)
             if any(isinstance(p, DiscreteField) and p.shape[-1] != basis._domain.nq for p in parts):
                 raise ValueError(
-                    f"Quadrature mismatch: {name!r} has other points than the basis. Interpolate it "
+                    f"Quadrature mismatch: {name!r} is at other points. Interpolate it "
                     "on basis.with_element(...), which has the same points."
                 )
             if parts and all(

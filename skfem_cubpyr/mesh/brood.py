@@ -19,7 +19,7 @@ def _facet_table(shape: Shape) -> np.ndarray:
 
 
 def parent_facets(shape: Shape, masks: np.ndarray) -> np.ndarray:
-    """Rows of `Lineage.facets` for cells whose vertices lie on the facets ``masks``, (n, nverts)."""
+    """Rows of `Lineage.facets` from the facets ``masks`` of the vertices, ``(n, nverts)``."""
     out = np.full((len(masks), MAX_FACETS), -1, dtype=np.int8)
     shared = np.bitwise_and.reduce(masks.astype(np.uint8)[:, _facet_table(shape)], axis=2)
     out[:, : shared.shape[1]] = _BIT[shared]

@@ -85,7 +85,7 @@ def close(
         verts.fill(shape, nodes[shape], wanted)
         for row, face in enumerate(cutter.cones, cutter.nlattice):
             columns = np.flatnonzero(wanted[row])
-            cones[face.shape].append((nodes[shape][row], columns, t[np.ix_(face.verts, columns)]))
+            cones[face.shape].append((nodes[shape][row], columns, t[:, columns][list(face.verts)]))
     npermanent = verts.p.shape[1]
     for uses in cones.values():
         corners = np.hstack([use[2] for use in uses])

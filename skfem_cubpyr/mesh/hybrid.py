@@ -145,7 +145,8 @@ class MeshHybrid4D(MeshQueries):
             for ref, t in self.cells.items()
         )
         lines = [
-            f"<{type(self).__name__}: {self.nvertices:,} vertices, {self.nelements:,} cells ({counts})>"
+            f"<{type(self).__name__}: {self.nvertices:,} vertices, "
+            f"{self.nelements:,} cells ({counts})>"
         ]
         for label, table in zip(
             ("boundaries [facets]", "subdomains [cells]"), self._data.names, strict=True
@@ -160,6 +161,8 @@ class MeshHybrid4D(MeshQueries):
         """Whether vertices, cells and names are the same, in the same numbering."""
         if not isinstance(other, MeshHybrid4D):
             return NotImplemented
+        mine: Any
+        theirs: Any
         mine, theirs = ([{"p": m.p}, m.cells, *m._data.names] for m in (self, other))
         return all(
             a.keys() == b.keys() and all(np.array_equal(a[key], b[key]) for key in a)
@@ -319,7 +322,7 @@ class MeshHybrid4D(MeshQueries):
         return self._with(editing.moved(self._data, p, method))
 
     def morphed(self, *args: Callable[[np.ndarray], np.ndarray] | None) -> "MeshHybrid4D":
-        """New coordinates: the i-th function of the old ``p`` gives axis i, and ``None`` keeps it."""
+        """Move the vertices: the i-th function of the old ``p`` gives axis i; ``None`` keeps it."""
         if len(args) > 4:
             raise ValueError(f"morphed takes at most four functions, one an axis, not {len(args)}.")
         p = self.p.copy()

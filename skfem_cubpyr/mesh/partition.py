@@ -124,6 +124,6 @@ def node_labels(data: MeshData, labels: np.ndarray, nodes: Nodes, p: int) -> np.
         weights = vertex_weights(shape, lattice(shape, p).points[:, [node]] / p)[0, verts]
         exact = [Fraction(w).limit_denominator(p**4) for w in weights]
         salts = scrambled(np.array([w.numerator << 32 | w.denominator for w in exact]))
-        corners = labels[:, data.cells.blocks[shape][np.ix_(verts, columns)]]
+        corners = labels[:, data.cells.blocks[shape][np.array(verts)[:, None], columns]]
         out[:, nodes.blocks[shape][node, columns]] = scrambled(corners ^ salts[:, None]).sum(axis=1)
     return out

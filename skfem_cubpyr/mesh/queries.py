@@ -1,4 +1,4 @@
-"""What a scikit-fem user asks of a mesh: counts, neighbours, and cells or facets by name or test."""
+"""What a scikit-fem user asks of a mesh: counts, neighbours, and parts by name or test."""
 
 import numbers
 from collections.abc import Callable, Iterator

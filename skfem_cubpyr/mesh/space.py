@@ -160,5 +160,5 @@ def as_space(space: Any) -> SpaceMesh:
     if hasattr(space, "cell_sets"):
         return _gathered(*_from_meshio(space))
     raise TypeError(
-        f"space must be a MeshHex, a MeshTet, a meshio.Mesh or a path, not a {type(space).__name__}."
+        f"space must be a MeshHex, a MeshTet, a meshio.Mesh or a path, not {type(space).__name__}."
     )

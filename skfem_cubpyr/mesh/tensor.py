@@ -24,7 +24,7 @@ def checked_axis(values: Any, name: str) -> np.ndarray:
     if (np.diff(axis) <= 0).any():
         i = int((np.diff(axis) <= 0).argmax())
         raise ValueError(
-            f"{name} must increase strictly, but {name}[{i + 1}] = {axis[i + 1]} follows {axis[i]}. "
+            f"{name} must increase, but {name}[{i + 1}] = {axis[i + 1]} follows {axis[i]}. "
             "Sort it and remove repeats, as np.unique does."
         )
     return axis

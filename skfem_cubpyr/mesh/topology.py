@@ -29,7 +29,7 @@ def side_vertices(cells: Cells, sides: np.ndarray) -> Iterator[tuple[Face, np.nd
     """By cell type and local facet: the positions in ``sides``, and the facets' vertices."""
     for shape, f, where, columns in split_sides(cells, sides):
         face = facets(shape)[f]
-        yield face, where, cells.blocks[shape][np.ix_(face.verts, columns)]
+        yield face, where, cells.blocks[shape][np.array(face.verts)[:, None], columns]
 
 
 def padded_vertices(cells: Cells, sides: np.ndarray, width: int) -> np.ndarray:
@@ -72,16 +72,17 @@ class Facets:
                 continue
             rows = np.hstack([cells.blocks[s][list(facets(s)[f].verts)] for s, f in found])
             numbers, count = number_columns(sorted_rows(rows))
-            sides = np.concatenate([MAX_FACETS * cells.numbers(s) + f for s, f in found])
-            self.of_side[sides] = total + numbers.astype(dtype)
+            seen = np.concatenate([MAX_FACETS * cells.numbers(s) + f for s, f in found])
+            self.of_side[seen] = total + numbers.astype(dtype)
             self.width, total = max(self.width, kind.nverts), total + count
-        sides = np.flatnonzero(self.of_side >= 0).astype(dtype)
+        sides = np.arange(len(self.of_side), dtype=dtype)[self.of_side >= 0]
         numbers = self.of_side[sides]
         first = np.full(total, np.iinfo(dtype).max, dtype=dtype)
         np.minimum.at(first, numbers, sides)
         leads = first[numbers] == sides
         first[numbers[leads]] = np.arange(total, dtype=dtype)
-        self.of_side[sides] = numbers = first[numbers]
+        numbers = first[numbers]
+        self.of_side[sides] = numbers
         self.multiplicity = np.bincount(numbers).astype(np.int32)
         # (2, nfacets): the side of the lower-numbered cell, then the other or −1.
         self.sides = np.array([sides[leads], np.full(total, -1, dtype=dtype)])
@@ -94,8 +95,8 @@ class Facets:
 
     def opposite(self, sides: np.ndarray) -> np.ndarray:
         """The same facets as the neighbours see them, or −1."""
-        first, second = self.sides[:, self.of_side[sides]]
-        return np.where(first == sides, second, first).astype(np.int64)
+        pair = self.sides[:, self.of_side[sides]].astype(np.int64)
+        return np.where(pair[0] == sides, pair[1], pair[0])
 
 
 def number_edges(cells: Cells) -> tuple[np.ndarray, dict[Shape, np.ndarray]]:

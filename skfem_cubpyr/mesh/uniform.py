@@ -96,7 +96,8 @@ def refine(data: MeshData) -> tuple[MeshData, list[Origin]]:
     p[:, : data.nvertices] = data.p
     origins = []
     for shape, node, columns in nodes.representatives():
-        parents = data.cells.blocks[shape][np.ix_(lattice(shape, 2).carriers[node].verts, columns)]
+        verts = np.array(lattice(shape, 2).carriers[node].verts)
+        parents = data.cells.blocks[shape][verts[:, None], columns]
         origins.append((nodes.blocks[shape][node, columns], parents))
         p[:, origins[-1][0]] = mean_of(data.p, parents)
     brood = Brood(len(data.cells))

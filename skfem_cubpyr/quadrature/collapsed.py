@@ -16,7 +16,7 @@ def collapsed_size(shape: Shape, degree: int) -> int:
 
 @lru_cache(maxsize=64)
 def collapsed_rule(shape: Shape, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Canonical points ``(dim, n)`` and weights ``(n,)``, exact to ``degree`` in each of ξ and λ."""
+    """Canonical points ``(dim, n)`` and weights ``(n,)``, exact to ``degree`` along each axis."""
     check_entries(16 * collapsed_size(shape, degree), f"A rule of strength {degree}")
     y, w = np.zeros((0, 1)), np.ones(1)
     for axis in range(shape.dim):

@@ -69,7 +69,7 @@ class Search:
             rest = draft.only(np.arange(len(draft.kinds)) != i)
             if len(rest.kinds):
                 scored.append((matter[i] / self.fit.sizes[kind], rest))
-            for smaller in np.flatnonzero(self.fit.sizes < self.fit.sizes[kind]):
+            for smaller in np.flatnonzero(self.fit.sizes < self.fit.sizes[kind]).tolist():
                 params, gap = self.fit.project(z[:, i], smaller)
                 moved = Draft(np.array([smaller]), params[None], draft.weights[i : i + 1])
                 saved = self.fit.sizes[kind] - self.fit.sizes[smaller]

@@ -36,7 +36,7 @@ def _cone_children(shape: Shape) -> list[list[_Point]]:
     """Operators D and M: join each face of the half-height cubes to its dual in the base."""
     units = [tuple(row) for row in np.eye(shape.m, dtype=int).tolist()]
     axis = (0,) * shape.k
-    middle = [axis + (1, 1)] if shape.m == 2 else []
+    middle = [(*axis, 1, 1)] if shape.m == 2 else []
     found = [
         [a + unit for a in _box([(0, 1)] * shape.k)] + [axis + tuple(2 * u for u in unit)] + middle
         for unit in units

@@ -24,17 +24,9 @@ def recovery_squares(
     data, (space, nodes) = basis.mesh._data, basis.dofs.components[0][:2]
     domain, slots, count = cell_domain(data, collapsed(2 * space.p)), nodes.blocks, nodes.total
     if materials is not None:
-        keys = [
-            np.concatenate([np.ravel(part) for part in row])
-            for row in zip(
-                *(
-                    np.broadcast_arrays(block, materials[data.cells.numbers(s)])
-                    for s, block in slots.items()
-                ),
-                strict=True,
-            )
-        ]
-        numbers, count = number_columns(keys)
+        at_nodes = np.concatenate([block.ravel() for block in slots.values()])
+        kinds = [np.tile(materials[data.cells.numbers(s)], len(b)) for s, b in slots.items()]
+        numbers, count = number_columns([at_nodes, np.concatenate(kinds)])
         pieces = np.split(numbers, np.cumsum([block.size for block in slots.values()])[:-1])
         slots = {
             s: piece.reshape(nodes.blocks[s].shape)
@@ -59,7 +51,7 @@ def recovery_squares(
         scales = [
             np.broadcast_to(w, (len(w), len(rows))).mean(axis=0) * size for w in weights(chunk)
         ]
-        factor = np.linalg.qr(table, mode="r")
+        factor = np.linalg.qr(table)[1]
         return (
             slots[chunk.shape][:, chunk.columns],
             gradient,

@@ -4,12 +4,14 @@ Galerkin's method, plus the whole residual tested with ``τ (∂v/∂t + b·∇v
 """
 
 from collections import defaultdict
+from math import prod
 from typing import Any
 
 import numpy as np
 
-from ..assembly.assembler import Side, assemble_matrix, assemble_vector
+from ..assembly.assembler import Coefficients, Side, Slot, assemble_matrix, assemble_vector
 from ..assembly.cell_basis import HybridCellBasis
+from ..assembly.dofs import HybridDofs
 from ..element.spaces import Lagrange
 from ..mesh.data import MeshData
 from ..mesh.domain import collapsed, side_domain
@@ -22,9 +24,14 @@ from .system import System, facet_slopes, prescribed
 _SPACE = (DX, DY, DZ)
 
 
-def _wall_area(chunk: Chunk) -> np.ndarray:
-    """Area times duration per unit measure of a facet; less than one where the wall moves."""
-    return np.linalg.norm(chunk.normal[:3], axis=0)
+def _on_wall(key: tuple[Slot, ...], *factors: Datum) -> Coefficients:
+    """A product of data per area and duration, which is less than a moving wall's measure."""
+
+    def coefficients(rows: np.ndarray, chunk: Chunk) -> dict[tuple[Slot, ...], np.ndarray]:
+        area = np.linalg.norm(chunk.normal[:3], axis=0)
+        return {key: prod((factor.on(chunk) for factor in factors), start=area)}
+
+    return coefficients
 
 
 class HeatForm:
@@ -72,9 +79,8 @@ class HeatForm:
     ) -> np.ndarray:
         """The lesser of two times, ``(1, nc)``: to flow through the cell, and to diffuse across."""
         slopes = facet_slopes(chunk)
-        flow = abs(sum(slopes[:, slot - 1] * b.mean(axis=0) for slot, b in stream.items())).max(
-            axis=0
-        )
+        along = [slopes[:, slot - 1] * b.mean(axis=0) for slot, b in stream.items()]
+        flow = abs(np.sum(along, axis=0)).max(axis=0)
         diffusion = (slopes[:, :3] ** 2).sum(axis=1).max(axis=0) * (kappa / c).max(axis=0)
         return 1 / np.maximum(2 * self.p * flow, 12 * self.p**2 * diffusion)[None]
 
@@ -143,23 +149,18 @@ class HeatForm:
         tau = self.tau(chunk, self.capacity.on(chunk), self.diffusivity.on(chunk), stream)
         return {((0, VALUE),): f} | {((0, slot),): tau * b * f for slot, b in stream.items()}
 
+    def _wall(self, dofs: HybridDofs, sides: np.ndarray) -> Side:
+        return Side(side_domain(self.data, collapsed(2 * self.p + 2), sides), dofs)
+
     def system(self, basis: HybridCellBasis) -> System:
         side, value = basis._side, (0, VALUE)
         matrix = assemble_matrix(side, side, self._cell_matrix)
         load = basis.zeros() if self.source.is_zero else assemble_vector(side, self._cell_load)
-        walls = [(sides, None, flux) for sides, flux in self.neumann] + self.robin
-        for sides, transfer, datum in walls:
-            wall = Side(side_domain(self.data, collapsed(2 * self.p + 2), sides), basis.dofs)
-
-            def weight(chunk: Chunk, transfer: Datum | None = transfer) -> np.ndarray:
-                return _wall_area(chunk) * (1.0 if transfer is None else transfer.on(chunk))
-
-            load += assemble_vector(
-                wall, lambda _, c, g=datum, w=weight: {(value,): w(c) * g.on(c)}
-            )  # type: ignore[misc]
-            if transfer is not None:
-                matrix = matrix + assemble_matrix(
-                    wall, wall, lambda _, c, w=weight: {(value, value): w(c)}
-                )  # type: ignore[misc]
+        for sides, flux in self.neumann:
+            load += assemble_vector(self._wall(basis.dofs, sides), _on_wall((value,), flux))
+        for sides, transfer, ambient in self.robin:
+            wall = self._wall(basis.dofs, sides)
+            load += assemble_vector(wall, _on_wall((value,), transfer, ambient))
+            matrix = matrix + assemble_matrix(wall, wall, _on_wall((value, value), transfer))
         known = [(self.data.names.sides["initial"], self.initial), *self.dirichlet]
         return System(basis.dofs, matrix, load, *prescribed(basis.dofs, known))

@@ -11,8 +11,10 @@ Steps = Iterator[tuple[float, Callable[[], np.ndarray]]]
 Method = Callable[[np.ndarray, int], Steps]  # one cycle on a residual, of at most so many steps
 
 
-def _combination(R: np.ndarray, g: np.ndarray, Z: np.ndarray) -> np.ndarray:
-    return np.linalg.lstsq(R, g, None)[0] @ Z[: len(R)]
+def _combination(
+    R: np.ndarray, g: np.ndarray, Z: np.ndarray, scale: np.ndarray | float
+) -> np.ndarray:
+    return np.linalg.lstsq(R, g, None)[0] @ Z[: len(R)] * scale
 
 
 def fgmres(
@@ -22,12 +24,15 @@ def fgmres(
     norm = np.linalg.norm(weights * r)
     if not 0 < norm < np.inf:
         return
-    V, Z = np.empty((steps + 1, len(r)), r.dtype), np.empty((steps, len(r)), r.dtype)
+    V = np.empty((steps + 1, len(r)), r.dtype)
+    Z, scale = (V, 1 / weights) if precondition is None else (np.empty_like(V), 1.0)
     H, V[0] = np.zeros((steps + 1, steps), r.dtype), weights * r / norm
     for j in range(steps):
         with np.errstate(all="ignore"):
-            Z[j] = V[j] / weights if precondition is None else precondition(V[j] / weights)
-            w = weights * apply(Z[j])
+            z = V[j] / weights
+            if precondition is not None:
+                z = Z[j] = precondition(z)
+            w = weights * apply(z)
             for _ in range(2):
                 overlap = (V[: j + 1] @ w.conj()).conj()
                 w -= overlap @ V[: j + 1]
@@ -38,7 +43,7 @@ def fgmres(
         if not np.isfinite(H).all():
             return
         Q, R = np.linalg.qr(H[: j + 2, : j + 1], mode="complete")
-        yield abs(Q[0, -1]), partial(_combination, R[:-1], norm * Q[0, :-1].conj(), Z)
+        yield abs(Q[0, -1]), partial(_combination, R[:-1], norm * Q[0, :-1].conj(), Z, scale)
         if H[j + 1, j] == 0:
             return
         V[j + 1] = w / H[j + 1, j]

@@ -143,6 +143,7 @@ def _iterate(
 
 def _solve(
     A: csr_matrix,
+    diagonal: np.ndarray,
     b: np.ndarray,
     u: np.ndarray,
     free: np.ndarray,
@@ -151,7 +152,7 @@ def _solve(
     numbers: np.ndarray,
     options: Options,
 ) -> Result:
-    """Solve the rows ``free``; ``u`` holds the other values, and row i is the DOF ``numbers[i]``."""
+    """Solve the rows ``free``; ``u`` holds the other values. Row i is DOF ``numbers[i]``."""
     index = np.flatnonzero(free)
     u = np.where(free, 0, u).astype(np.result_type(A.dtype, b, u, float))
     if not np.isfinite(A.data.sum() + b.sum()):
@@ -164,8 +165,7 @@ def _solve(
         index, rhs = index[order], rhs[order]
     if not np.array_equal(index, np.arange(len(b))):
         A = A[index][:, index]
-    A = A.astype(u.dtype, copy=False)
-    diagonal = A.diagonal()
+    A, diagonal = A.astype(u.dtype, copy=False), diagonal[index].astype(u.dtype)
     if not diagonal.all():
         raise ValueError(
             f"Row {index[abs(diagonal).argmin()]} has a zero on the diagonal, which this solver "
@@ -189,6 +189,7 @@ def solve_serial(system: System, options: Options, guess: np.ndarray | None = No
     numbers = np.arange(system.dofs.N)
     return _solve(
         system.matrix,
+        system.matrix.diagonal(),
         system.load,
         system.values,
         system.fixed == 0,
@@ -273,7 +274,15 @@ class SpaceTimeSolver:
         free = abs(A @ np.ones(len(b)) - diagonal) >= 1e-8 * abs(diagonal)
         free[~free] = abs(A[~free]) @ np.ones(len(b)) >= (1 + 1e-8) * abs(diagonal[~free])
         result = _solve(
-            A, b, b / np.where(free, 1, diagonal), free, x0, self._dofs, numbers, self._options
+            A,
+            diagonal,
+            b,
+            b / np.where(free, 1, diagonal),
+            free,
+            x0,
+            self._dofs,
+            numbers,
+            self._options,
         )
         self.iterations, self.residual = result.iterations, result.residual
         return result.u

@@ -104,10 +104,10 @@ class WaveSolution(Solution):
         return total
 
     def energy(self, times: Any) -> np.ndarray:
-        """``½ ∫ (∂u/∂t)² + c²|∇u|² dx`` at each time, from the unknowns of the first-order system."""
+        """``½ ∫ (∂u/∂t)² + c²|∇u|² dx`` at each time, from the first-order system."""
         span = self.mesh._span()
         with together(self.mesh._comm):
             mine = np.reshape(
                 [self._energy(time, span) for time in np.ravel(times)], np.shape(times)
             )
-        return sum(gathered(self.mesh._comm, mine))
+        return np.sum(gathered(self.mesh._comm, mine), axis=0)

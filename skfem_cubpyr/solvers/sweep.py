@@ -8,7 +8,8 @@ from .._support import batches
 from .krylov import Steps, fgmres
 
 _STEPS = 2  # on each window
-_NEGLIGIBLE = 1e-14  # of the geometric mean of an entry's two diagonal entries
+_NEGLIGIBLE = 1e-14  # of the diagonal: what cancelled in assembly, but for rounding
+_DAMPING = 0.85  # with no caution, the pivots are the diagonal over this
 
 
 def _triangles(A: csr_matrix, diagonal: np.ndarray) -> list[tuple[csr_matrix, np.ndarray]]:
@@ -18,6 +19,7 @@ def _triangles(A: csr_matrix, diagonal: np.ndarray) -> list[tuple[csr_matrix, np
     times slower than reading it forwards.
     """
     size, n = np.sqrt(_NEGLIGIBLE * abs(diagonal)), A.shape[0]
+    smallest = size.min()
     # Room that is never written takes no memory.
     data, indices = np.empty((2, A.nnz), A.dtype), np.empty((2, A.nnz), A.indices.dtype)
     indptr, places = np.zeros((2, n + 1), A.indptr.dtype), np.empty((2, n), int)
@@ -26,7 +28,7 @@ def _triangles(A: csr_matrix, diagonal: np.ndarray) -> list[tuple[csr_matrix, np
         lengths, entries = np.diff(starts), slice(starts[0], starts[-1])
         columns, values = A.indices[entries], A.data[entries]
         offset = columns - np.arange(part.start, part.stop, dtype=columns.dtype).repeat(lengths)
-        large = abs(values) > size.take(columns, mode="clip") * size[part].repeat(lengths)
+        large = abs(values) > size[part].min() * smallest
         on_diagonal = np.flatnonzero(offset == 0)
         for upper, mask in enumerate((offset <= 0, offset >= 0)):
             kept, at = np.flatnonzero(mask & large), indptr[upper, part.start]
@@ -89,7 +91,9 @@ class TimeSweep:
 
     def __init__(self, A: csr_matrix, diagonal: np.ndarray, caution: float) -> None:
         (self.lower, in_lower), (self.upper, in_upper) = _triangles(A, diagonal)
-        self.pivots = _pivots(diagonal, self.lower, self.upper, caution) if caution else diagonal
+        self.pivots = (
+            _pivots(diagonal, self.lower, self.upper, caution) if caution else diagonal / _DAMPING
+        )
         self.excess = self.pivots - diagonal
         self.lower.data[in_lower], self.upper.data[in_upper] = self.pivots, self.pivots[::-1]
         bounds = _time_layers(self.upper)

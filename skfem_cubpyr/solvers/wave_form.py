@@ -6,6 +6,7 @@ walls enter through upwind fluxes, so only the initial values are fixed.
 """
 
 from collections import defaultdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -137,52 +138,34 @@ class WaveForm:
     def _dirichlet_test(self, chunk: Chunk) -> Operator:
         return {_V: self.speed.on(chunk)} | _normal_flux(chunk)
 
+    def _rigid_terms(self, rows: np.ndarray, chunk: Chunk) -> dict[Any, np.ndarray]:
+        c, flux = self.speed.on(chunk), _normal_flux(chunk)
+        return _products([({_V: 1} | {slot: n / c for slot, n in flux.items()}, flux)])
+
+    def _dirichlet_terms(self, rows: np.ndarray, chunk: Chunk) -> dict[Any, np.ndarray]:
+        return _products([(self._dirichlet_test(chunk), {_V: 1})])
+
+    def _dirichlet_load(
+        self, datum: Datum, sides: np.ndarray, rows: np.ndarray, chunk: Chunk
+    ) -> dict[Any, np.ndarray]:
+        velocity = self._gradient_on_facets(datum, sides[rows], chunk)[3]
+        return _loads([(self._dirichlet_test(chunk), velocity)])
+
+    def _cell_load(self, rows: np.ndarray, chunk: Chunk) -> dict[Any, np.ndarray]:
+        return _loads([(self._equations(chunk)[0][0], self.source.on(chunk))])
+
     def system(self, basis: HybridBasis) -> System:
         """The system for (v, s) on a vector basis of four components."""
-        dofs = basis.dofs
-
-        def on(sides: np.ndarray) -> Side:
-            return Side(
-                side_domain(self.data, collapsed(2 * self.p + 2 * (not self.data.affine)), sides),
-                dofs,
-            )
-
-        def rigid(chunk: Chunk) -> list[tuple[Operator, Operator]]:
-            c = self.speed.on(chunk)
-            return [
-                (
-                    {_V: 1} | {slot: n / c for slot, n in _normal_flux(chunk).items()},
-                    _normal_flux(chunk),
-                )
-            ]
-
-        held = np.concatenate([self.rigid[:0], *(sides for sides, _ in self.dirichlet)])
-        pieces = [(on(self.rigid), rigid)]
-        pieces += [(on(held), lambda chunk: [(self._dirichlet_test(chunk), {_V: 1})])]
-        walls, cells = (
-            sum(assemble_matrix(side, side, lambda _, c, f=f: _products(f(c))) for side, f in some)  # type: ignore[misc]
-            for some in (pieces, [(basis._side, self._equations)])
-        )
-        load = basis.zeros()
-        if not self.source.is_zero:
-            load += assemble_vector(
-                basis._side, lambda _, c: _loads([(self._equations(c)[0][0], self.source.on(c))])
-            )
+        dofs, inside = basis.dofs, basis._side
+        rule = collapsed(2 * self.p + 2 * (not self.data.affine))
+        wall = Side(side_domain(self.data, rule, self.rigid), dofs)
+        walls = assemble_matrix(wall, wall, self._rigid_terms)
+        load = basis.zeros() if self.source.is_zero else assemble_vector(inside, self._cell_load)
         for sides, datum in self.dirichlet:
-
-            def wall_load(
-                rows: np.ndarray, chunk: Chunk, sides: np.ndarray = sides, g: Datum = datum
-            ) -> Any:
-                return _loads(
-                    [
-                        (
-                            self._dirichlet_test(chunk),
-                            self._gradient_on_facets(g, sides[rows], chunk)[3],
-                        )
-                    ]
-                )
-
-            load += assemble_vector(on(sides), wall_load)
+            wall = Side(side_domain(self.data, rule, sides), dofs)
+            walls = walls + assemble_matrix(wall, wall, self._dirichlet_terms)
+            load += assemble_vector(wall, partial(self._dirichlet_load, datum, sides))
+        cells = assemble_matrix(inside, inside, lambda _, c: _products(self._equations(c)))
         values, counts = self._initial_state(dofs)
         fixed = (counts > 0).astype(np.int32)
         fixed[: 4 * self.data.nvertices] |= ~self.data.cells.used(self.data.nvertices).repeat(4)

@@ -141,7 +141,5 @@ def plot_mesh(
             (ref, c) for ref, c in zip(REFDOMS.values(), _COLOURS, strict=True) if ref in mesh.cells
         ]
         handles = [patch(color=colour, label=ref.plural) for ref, colour in present]
-        panels.axes[-1].legend(
-            handles=handles, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False
-        )
+        panels.figure.legend(handles=handles, loc="outside upper center", ncols=4, frameon=False)
     return panels.figure
