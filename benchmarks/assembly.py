@@ -76,7 +76,7 @@ def rows(quick):
             0 if quick else levels,
             min(degree, 2) if quick else degree,
             coefficient,
-            1 if quick else 3,
+            1 if quick else 5,
         )
         if quick and kind == "local":
             case = (kind, 1, *case[2:])

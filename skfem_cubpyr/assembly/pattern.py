@@ -7,7 +7,7 @@ from .._support import batches
 from ..mesh.cells import index_type
 
 _BLOCK_ENTRIES = 1 << 16  # local entries placed at a time
-_TABLE_CELLS = 1 << 25  # the size of the look-up table of one block of rows
+_TABLE_CELLS = 1 << 23  # the size of the look-up table of one block of rows
 
 
 def _incidence(groups: list[np.ndarray], ndofs: int) -> csr_matrix:
@@ -52,7 +52,7 @@ class Pattern:
         (nrows, width), dtype = self.shape, self.places[0].dtype
         uses = [_by_row(dofs, nrows) for dofs in rows]
         entries = sum(places.size for places in self.places)
-        height = max(4, min(_BLOCK_ENTRIES * nrows // entries, _TABLE_CELLS // width))
+        height = max(1, min(_BLOCK_ENTRIES * nrows // entries, max(20, _TABLE_CELLS // width)))
         bases, table = width * np.arange(height), np.empty(height * width, dtype=dtype)
         # Seen as one opaque item, a row of a local matrix is moved by a single copy.
         targets = [p.view(f"V{p.shape[2] * p.itemsize}").ravel() for p in self.places]

@@ -23,7 +23,6 @@ from .system import System
 _RESTART = 40
 _FEW_LAYERS = 24  # up to here, sweeping over all times at once beats marching
 _CAUTIONS = (1, 4, 16)
-_STALLED = 0.6  # a restart cycle that leaves more of the residual than this has stalled
 _COARSENINGS = ("space", "hierarchy", "none")
 
 
@@ -94,11 +93,12 @@ def _methods(
         for caution in (0, *_CAUTIONS):
             sweep = TimeSweep(A, diagonal, caution)
             yield sweep.all_at_once if len(sweep.windows) <= _FEW_LAYERS else gmres(sweep)
-    elif coarsening == "none" or not dofs.components[0].space.continuous:
-        yield from (gmres(TimeSweep(A, diagonal, caution)) for caution in _CAUTIONS)
     else:
-        given = _hierarchy(dofs, unknowns) if coarsening == "hierarchy" else []
-        yield from (gmres(multigrid(A, dofs.doflocs[:, unknowns], c, given)) for c in _CAUTIONS)
+        if coarsening != "none" and dofs.components[0].space.continuous:
+            given = _hierarchy(dofs, unknowns) if coarsening == "hierarchy" else []
+            for caution in _CAUTIONS[:2]:
+                yield gmres(multigrid(A, dofs.doflocs[:, unknowns], caution, given))
+        yield from (gmres(TimeSweep(A, diagonal, caution)) for caution in _CAUTIONS)
 
 
 def _iterate(
@@ -129,11 +129,9 @@ def _iterate(
             gain = relative(trial_r)[0] / relative(r)[0]
             if gain < 1:
                 u[:], r = trial, trial_r
-            if (
-                not gain < _STALLED
-                and iterations < options.maxiter
-                and max(relative(r)) > options.tol
-            ):
+            # At this rate, would the iterations that are left be enough?
+            outlook = max(relative(r)) * min(1, gain) ** ((options.maxiter - iterations) / _RESTART)
+            if iterations < options.maxiter and not outlook <= options.tol:
                 safer = next(methods, None)
                 if safer is None and not gain < 1:
                     break
