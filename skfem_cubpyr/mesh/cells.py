@@ -68,8 +68,14 @@ def sorted_rows(rows: Sequence[np.ndarray] | np.ndarray) -> list[np.ndarray]:
 
 
 def _ranks(key: np.ndarray) -> tuple[np.ndarray, int]:
-    order = np.argsort(key)
-    ordered = key[order]
+    bits = len(key).bit_length()
+    if int(key.max(initial=0)) < 1 << (63 - bits):
+        # Sorting the keys with their positions in the low bits is much quicker than argsort.
+        packed = np.sort(key << bits | np.arange(len(key)))
+        order, ordered = packed & ((1 << bits) - 1), packed >> bits
+    else:
+        order = np.argsort(key)
+        ordered = key[order]
     ranks = np.zeros(len(key), dtype=index_type(len(key)))
     ranks[order[1:]] = np.cumsum(ordered[1:] != ordered[:-1], dtype=ranks.dtype)
     return ranks, int(ranks[order[-1]]) + 1 if len(key) else 0
