@@ -79,7 +79,8 @@ def test_programs_in_the_docs(page, tmp_path, monkeypatch):
         r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
     ):
         exec(block, names)
-    assert names["u"].max() == pytest.approx(0.0562, abs=0.002)  # the steady state's peak
+    final = names["u"][names["basis"].get_dofs("final")]
+    assert final.max() == pytest.approx(0.0562, abs=0.002)  # the steady state's peak
     plt.close("all")
 
 
