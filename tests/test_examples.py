@@ -80,7 +80,8 @@ def test_programs_in_the_docs(page, tmp_path, monkeypatch):
     ):
         exec(block, names)
     final = names["u"][names["basis"].get_dofs("final")]
-    assert final.max() == pytest.approx(0.0562, abs=0.002)  # the steady state's peak
+    # The steady state's peak. Degree 1 is off by 0.0022 at h = 1/8, and by 0.0006 at h = 1/16.
+    assert final.max() == pytest.approx(0.0562, abs={1: 0.003, 2: 0.002}[names["basis"].elem.p])
     plt.close("all")
 
 
