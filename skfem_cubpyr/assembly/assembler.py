@@ -10,6 +10,7 @@ from scipy.sparse import bsr_matrix, coo_matrix, csr_matrix
 
 from .._support import batches, in_order
 from ..element.spaces import Space
+from ..mesh.cells import index_type
 from ..mesh.domain import Domain
 from ..mesh.geometry import Chunk
 from .dofs import HybridDofs
@@ -143,12 +144,12 @@ def assemble_matrix(test: Side, trial: Side, coefficients: Coefficients) -> csr_
     if len(test.dofs.fields) == len(trial.dofs.fields) == 1 and 2 * len(blocks) > size[0] * size[1]:
         return _interleaved(blocks, size)
     rows, columns, values = [], [], []
+    dtype = index_type(max(shape))
     for (cv, cu), (pattern, data) in sorted(blocks.items()):
         v, u = (
             np.arange(side.dofs.N)[side.dofs.components[c].dofs]
             for side, c in ((test, cv), (trial, cu))
         )
-        dtype = np.int32 if max(shape) < 2**31 else np.int64
         rows.append(v.astype(dtype).repeat(np.diff(pattern.indptr)))
         columns.append(u.astype(dtype)[pattern.indices])
         values.append(data)

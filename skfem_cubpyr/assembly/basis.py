@@ -48,17 +48,13 @@ class HybridBasis(AbstractBasis):
     def _strength(self, intorder: int | None) -> int:
         return 2 * self.dofs.degree if intorder is None else whole_number(intorder, "intorder", 0)
 
-    def _sibling(self, elem: Element) -> Any:
-        """The same rows and points, for another element."""
+    def with_element(self, elem: Element) -> Any:
+        """A basis for another element at the same quadrature points."""
         other = object.__new__(type(self))
         kept = ("_domain", "tind", "tind_normals", "_leading", "_flipped")
         other.__dict__.update({name: value for name, value in vars(self).items() if name in kept})
         other._prepare(self.mesh, elem, None, None)
         return other
-
-    def with_element(self, elem: Element) -> Any:
-        """A basis for another element at the same quadrature points."""
-        return self._sibling(elem)
 
     def __repr__(self) -> str:
         size = f"{self.nelems:,} × {self._domain.nq} points"

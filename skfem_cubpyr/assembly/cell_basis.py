@@ -95,7 +95,7 @@ class HybridCellBasis(HybridBasis, CellBasis):
 
     def with_elements(self, elements: Any = None) -> "HybridCellBasis":
         """The same element and points on other cells."""
-        other, rules = self._sibling(self.elem), self._domain.points
+        other, rules = self.with_element(self.elem), self._domain.points
         other.tind = None if elements is None else self.mesh.normalize_elements(elements)
         other._domain = cell_domain(
             self.mesh._data, lambda s: (rules[s].y, rules[s].weights), other.tind

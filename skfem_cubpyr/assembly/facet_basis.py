@@ -53,7 +53,7 @@ class HybridFacetBasis(HybridBasis, FacetBasis):
         if side not in (0, 1):
             raise ValueError(f"side must be 0 or 1, not {side!r}.")
         self._prepare(mesh, elem, mapping, dofs)
-        self._leading, self._flipped = mesh._sides(facets), side == 1
+        self._leading, self._flipped = self._chosen_sides(facets), side == 1
         sides = mesh._data.facets.opposite(self._leading) if side else self._leading
         if (sides < 0).any():
             raise ValueError("side=1 needs interior facets, and some of these are on the boundary.")
@@ -61,6 +61,9 @@ class HybridFacetBasis(HybridBasis, FacetBasis):
         strength = self._strength(intorder) + (0 if mesh.affine or intorder is not None else 2)
         self._domain = side_domain(mesh._data, collapsed(strength), sides, self._leading)
         self.tind, self.tind_normals = sides // MAX_FACETS, self._leading // MAX_FACETS
+
+    def _chosen_sides(self, facets: Any) -> np.ndarray:
+        return self.mesh._sides(facets)
 
     @property
     def find(self) -> np.ndarray:
@@ -98,19 +101,7 @@ class HybridFacetBasis(HybridBasis, FacetBasis):
 class HybridInteriorFacetBasis(HybridFacetBasis, InteriorFacetBasis):
     """A facet basis whose default facets are the interior ones."""
 
-    def __init__(
-        self,
-        mesh: MeshHybrid4D,
-        elem: Element,
-        mapping: Any = None,
-        intorder: int | None = None,
-        quadrature: Any = None,
-        facets: Any = None,
-        dofs: Any = None,
-        side: int = 0,
-        disable_doflocs: bool = False,
-    ) -> None:
-        if mesh._comm is not None:
+    def _chosen_sides(self, facets: Any) -> np.ndarray:
+        if self.mesh._comm is not None:
             raise UnsupportedError("A part lacks the cells across its cuts; use the whole mesh.")
-        facets = np.flatnonzero(mesh.f2t[1] >= 0) if facets is None else facets
-        super().__init__(mesh, elem, mapping, intorder, quadrature, facets, dofs, side)
+        return self.mesh._sides(np.flatnonzero(self.mesh.f2t[1] >= 0) if facets is None else facets)
