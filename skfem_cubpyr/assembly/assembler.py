@@ -13,9 +13,10 @@ from ..element.spaces import Space
 from ..mesh.cells import index_type
 from ..mesh.domain import Domain
 from ..mesh.geometry import Chunk
+from ..mesh.nodes import Nodes
 from .dofs import HybridDofs
 from .kernels import local_matrices, local_vectors
-from .pattern import Pattern
+from .pattern import Group, Pattern
 
 Slot = tuple[int, int]  # a component, and the value or a derivative of it
 # From some rows and their geometry, the coefficient of each (test slot[, trial slot]).
@@ -39,18 +40,21 @@ class Plan:
         self.patterns: dict[tuple[Space, Space], Pattern] = {}
         self.frames: dict[tuple[int, int, int], dict[str, Any]] = {}
 
+    def _dofs(self, domain: Domain, nodes: Nodes) -> list[np.ndarray]:
+        return [
+            np.ascontiguousarray(nodes.blocks[shape].take(ix, axis=1).T)
+            for group in self.groups
+            for shape, _, ix in domain.data.cells.split(domain.cells[group])
+        ]
+
     def pattern(self, test: Side, cv: int, trial: Side, cu: int) -> Pattern:
         v, u = test.dofs.components[cv], trial.dofs.components[cu]
         if (v.space, u.space) not in self.patterns:
-            rows, columns = (
-                [
-                    np.ascontiguousarray(part.nodes.blocks[shape].take(ix, axis=1).T)
-                    for group in self.groups
-                    for shape, _, ix in domain.data.cells.split(domain.cells[group])
-                ]
-                for domain, part in ((test.domain, v), (trial.domain, u))
-            )
-            self.patterns[v.space, u.space] = Pattern(rows, columns, (v.nodes.total, u.nodes.total))
+            rows = self._dofs(test.domain, v.nodes)
+            same = test.domain is trial.domain and v.nodes is u.nodes
+            columns = rows if same else self._dofs(trial.domain, u.nodes)
+            groups = list(map(Group, rows, columns))
+            self.patterns[v.space, u.space] = Pattern(groups, (v.nodes.total, u.nodes.total))
         return self.patterns[v.space, u.space]
 
 
@@ -101,7 +105,7 @@ def assemble_blocks(
         }
         if u.affine:
             plan.frames[g, part.start, part.stop] = {
-                k: vars(u)[k] for k in ("inverse", "det") if k in vars(u)
+                k: vars(u)[k] for k in ("inverse", "det", "translates") if k in vars(u)
             }
         return local
 
@@ -112,7 +116,7 @@ def assemble_blocks(
                 pattern = plan.pattern(test, cv, trial, cu)
                 sums[cv, cu] = pattern, np.zeros(len(pattern.indices))
             pattern, total = sums[cv, cu]
-            sums[cv, cu] = pattern, _added(total, pattern.places[g][part], local)
+            sums[cv, cu] = pattern, _added(total, pattern.places(g, part), local)
     return sums
 
 

@@ -5,6 +5,7 @@ A bilinear form is ``Σ c[a, b] · (slot a of v) · (slot b of u)``, with the sl
 """
 
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from .._support import batches
 from ..element.spaces import Space
 from ..mesh.geometry import Chunk
 
-_LARGEST_TENSOR = 500_000  # entries of one local matrix, times up to 225 pairs of slots
+Terms = dict[tuple[int, int], np.ndarray]  # coefficients by test slot and trial slot
+_LARGEST_MATRIX = 500_000  # entries of one local matrix; its tensor has up to 225 times as many
+_LARGEST_PRODUCTS = 1 << 19  # entries of a tensor that has not yet been summed over the points
 _CACHE_ENTRIES = 1 << 17
 
 
@@ -25,11 +28,10 @@ def _within(inner: slice, outer: slice) -> slice:
     return slice(inner.start - outer.start, inner.stop - outer.start)
 
 
-def _pulled_back(
-    chunk: Chunk, coefficients: dict[int, np.ndarray], span: slice, size: tuple[int, int]
+def _pull_back(
+    chunk: Chunk, coefficients: dict[int, np.ndarray], span: slice, out: np.ndarray
 ) -> np.ndarray:
-    """The coefficients of the canonical slots in ``span``, ``(nslots, *size)``."""
-    out = np.zeros((span.stop - span.start, *size), np.result_type(float, *coefficients.values()))
+    """Add to ``out``, ``(nslots, nq, nc)``, the coefficients of the canonical slots in ``span``."""
     for slot, coefficient in coefficients.items():
         own, factors = chunk.transform(slot)
         out[_within(own, span)] += factors * coefficient
@@ -39,77 +41,147 @@ def _pulled_back(
 def local_vectors(chunk: Chunk, space: Space, coefficients: dict[int, np.ndarray]) -> np.ndarray:
     """``(nfunctions, ncells)``."""
     span, ncells = _span(chunk, set(coefficients)), len(chunk.columns)
-    table = chunk.table(space, span)
-    if chunk.affine and chunk.points.shared and all(len(c) == 1 for c in coefficients.values()):
-        pulled = _pulled_back(chunk, coefficients, span, (1, ncells)) * chunk.measure
+    table, dtype = chunk.table(space, span), np.result_type(float, *coefficients.values())
+    even = chunk.affine and chunk.points.shared and all(len(c) == 1 for c in coefficients.values())
+    size = (span.stop - span.start, 1 if even else chunk.nq, ncells)
+    pulled = _pull_back(chunk, coefficients, span, np.zeros(size, dtype))
+    pulled *= chunk.measure if even else chunk.dx
+    if even:
         return (chunk.points.weights @ table).T @ pulled[:, 0]
-    pulled = _pulled_back(chunk, coefficients, span, (chunk.nq, ncells))
-    pulled *= chunk.dx
     if chunk.points.shared:
         return table.reshape(-1, table.shape[-1]).T @ pulled.reshape(-1, ncells)
     return np.einsum("crqi,rqc->ic", table, pulled)
 
 
-def _canonical(
-    test: Chunk, trial: Chunk, coefficients: dict[tuple[int, int], np.ndarray], weight: np.ndarray
-) -> tuple[slice, slice, np.ndarray]:
-    """The weighted coefficients between canonical slots, ``(nv, nu, nq, nc)``, with their spans."""
-    rows: dict[int, dict[int, np.ndarray]] = defaultdict(dict)
-    for (a, b), coefficient in coefficients.items():
-        rows[a][b] = coefficient * weight
-    v_span, u_span = _span(test, set(rows)), _span(trial, {b for _, b in coefficients})
-    size = (weight.shape[0], len(trial.columns))
-    dtype = np.result_type(float, *coefficients.values())
-    out = np.zeros((v_span.stop - v_span.start, u_span.stop - u_span.start, *size), dtype)
-    for a, row in rows.items():
-        (own, factors), span = test.transform(a), _span(trial, set(row))
-        pulled = _pulled_back(trial, row, span, size)
-        for target, factor in zip(
-            out[_within(own, v_span), _within(span, u_span)], factors, strict=True
-        ):
-            target += factor * pulled
-    return v_span, u_span, out
+class _Half(NamedTuple):
+    """The test or the trial functions on a chunk, and the canonical slots that some terms use."""
+
+    chunk: Chunk
+    space: Space
+    span: slice
+
+    @property
+    def table(self) -> np.ndarray:
+        return self.chunk.table(self.space, self.span)
+
+    @property
+    def nslots(self) -> int:
+        return self.span.stop - self.span.start
+
+    @property
+    def size(self) -> int:
+        return self.space.size(self.chunk.shape)
+
+
+def _canonical(v: _Half, u: _Half, terms: Terms) -> np.ndarray:
+    """The coefficients between canonical slots, ``(v.nslots, u.nslots, nq, nc)``."""
+    # Test slots that are made of the same canonical ones are transformed together.
+    families: dict[tuple[int, int], dict[int, dict[int, np.ndarray]]] = defaultdict(dict)
+    for (a, b), coefficient in terms.items():
+        own = v.chunk.transform(a)[0]
+        families[own.start, own.stop].setdefault(a, {})[b] = coefficient
+    size = (max(map(len, terms.values())), len(u.chunk.columns))
+    out = np.zeros((v.nslots, u.nslots, *size), np.result_type(float, *terms.values()))
+    for ends, rows in families.items():
+        span = _span(u.chunk, set().union(*rows.values()))
+        pulled = np.zeros((len(rows), span.stop - span.start, *size), out.dtype)
+        for row, target in zip(rows.values(), pulled, strict=True):
+            _pull_back(u.chunk, row, span, target)
+        factors = np.array([v.chunk.transform(a)[1] for a in rows])
+        target = out[_within(slice(*ends), v.span), _within(span, u.span)]
+        target += np.einsum("arqc,asqc->rsqc", factors, pulled)
+    return out
+
+
+def _tensor(v: _Half, u: _Half, even: bool) -> tuple[np.ndarray, np.ndarray] | None:
+    """Weights ``(nmoments, nq)``, and the local matrix that each moment of a coefficient gives.
+
+    On a straight cell, a coefficient matters only through its moments against the products of
+    the tables. Those span few dimensions at low degree: one, for linear gradients on pentatopes.
+    ``None`` means that the sum over the points is cheaper.
+    """
+    points, nq = u.chunk.points, u.chunk.nq
+    key = (v.chunk.shape, v.space, u.space, v.span.start, v.span.stop, u.span.start, u.span.stop)
+    if (even, key) not in points.cache:
+        V, U, found = v.table * points.weights[:, None], u.table, None
+        if even and v.size * u.size <= _LARGEST_MATRIX:
+            found = np.ones((1, 1)), (U.swapaxes(1, 2) @ V[:, None]).reshape(-1, u.size * v.size)
+        elif not even and V.size * U.size <= nq * _LARGEST_PRODUCTS:
+            products = np.einsum("aqi,bqj->abqji", V, U).reshape(v.nslots * u.nslots, nq, -1)
+            left, sizes, _ = np.linalg.svd(np.hstack(products), full_matrices=False)
+            moments = left[:, sizes > 1e-14 * sizes[0]].T
+            if len(moments) * max(v.nslots, u.nslots) <= 2 * nq:
+                found = moments, (moments @ products).reshape(-1, u.size * v.size)
+        points.cache[even, key] = found
+    return points.cache[even, key]
+
+
+def _by_moments(v: _Half, u: _Half, terms: Terms, even: bool) -> np.ndarray | None:
+    """Local matrices as one product with a reference tensor, if that is the cheaper way."""
+    found = _tensor(v, u, even)
+    if found is None:
+        return None
+    (moments, tensor), measure = found, u.chunk.measure
+    terms = {key: (c if even else moments @ c) * measure for key, c in terms.items()}
+    return (_canonical(v, u, terms).reshape(len(tensor), -1).T @ tensor).reshape(-1, u.size, v.size)
+
+
+def _by_points(v: _Half, u: _Half, terms: Terms) -> np.ndarray:
+    """Local matrices as sums over the points."""
+    pulled = _canonical(v, u, {key: c * u.chunk.dx for key, c in terms.items()})
+    V, U, ncells, nq = v.table, u.table, len(u.chunk.columns), u.chunk.nq
+    if not (v.chunk.points.shared and u.chunk.points.shared):
+        applied = (pulled.transpose(3, 2, 0, 1) @ U.swapaxes(-2, -3)).reshape(ncells, -1, u.size)
+        V = V.swapaxes(-2, -3)
+        return applied.swapaxes(1, 2) @ V.reshape(*V.shape[:-3], -1, v.size)
+    # One table is applied point by point. The other is the same in all cells, so its sum over
+    # slots and points is one large product; that is left to the table with fewer slots.
+    swap = u.nslots < v.nslots
+    first, last, pulled = (V, U, pulled.swapaxes(0, 1)) if swap else (U, V, pulled)
+    first, last = first.swapaxes(0, 1), last.reshape(-1, last.shape[-1])
+    out = np.empty((ncells, u.size, v.size), pulled.dtype)
+    for part in batches(ncells, max(8, _CACHE_ENTRIES // (len(last) * first.shape[-1]))):
+        applied = (pulled[..., part].transpose(0, 2, 3, 1) @ first).reshape(len(last), -1)
+        if swap:
+            out[part] = (last.T @ applied).reshape(u.size, -1, v.size).swapaxes(0, 1)
+        else:
+            np.matmul(applied.T, last, out=out[part].reshape(-1, v.size))
+    return out
+
+
+def _each_cell(
+    test: Chunk, test_space: Space, trial: Chunk, trial_space: Space, terms: Terms
+) -> np.ndarray:
+    def halves(some: Terms) -> tuple[_Half, _Half]:
+        return (
+            _Half(test, test_space, _span(test, {a for a, _ in some})),
+            _Half(trial, trial_space, _span(trial, {b for _, b in some})),
+        )
+
+    whole = halves(terms)  # first, since the inverse yields the determinant for free
+    if not all(chunk.affine and chunk.points.shared for chunk in (test, trial)):
+        return _by_points(*whole, terms)
+    parts = []
+    for even in (False, True):
+        if some := {key: c for key, c in terms.items() if (len(c) == 1) == even}:
+            part = _by_moments(*halves(some), some, even)
+            if part is None:
+                return _by_points(*whole, terms)
+            parts.append(part)
+    return sum(parts[1:], parts[0])
 
 
 def local_matrices(
-    test: Chunk,
-    test_space: Space,
-    trial: Chunk,
-    trial_space: Space,
-    coefficients: dict[tuple[int, int], np.ndarray],
+    test: Chunk, test_space: Space, trial: Chunk, trial_space: Space, terms: Terms
 ) -> np.ndarray:
-    """``(ncells, ntest, ntrial)``."""
-    ncells, nq, shared = len(trial.columns), trial.nq, trial.points.shared and test.points.shared
-    nv, nu = test_space.size(test.shape), trial_space.size(trial.shape)
-    constant = trial.affine and test.affine and all(len(c) == 1 for c in coefficients.values())
-    constant &= shared and nv * nu <= _LARGEST_TENSOR
-    trial.transform(max(b for _, b in coefficients))  # the inverse yields the determinant for free
-    v_span, u_span, pulled = _canonical(
-        test, trial, coefficients, trial.measure if constant else trial.dx
-    )
-    V, U = test.table(test_space, v_span), trial.table(trial_space, u_span)
-    if constant:
-        key = (
-            test.shape,
-            test_space,
-            trial_space,
-            v_span.start,
-            v_span.stop,
-            u_span.start,
-            u_span.stop,
-        )
-        if key not in trial.points.cache:
-            weighted = (V * trial.points.weights[:, None]).swapaxes(1, 2)
-            trial.points.cache[key] = (weighted[:, None] @ U).reshape(-1, nv * nu)
-        return (pulled.reshape(-1, ncells).T @ trial.points.cache[key]).reshape(ncells, nv, nu)
-    if not shared:
-        applied = pulled.transpose(3, 2, 0, 1) @ U.swapaxes(-2, -3)
-        V = V.swapaxes(-2, -3)
-        return V.reshape(*V.shape[:-3], -1, nv).swapaxes(-1, -2) @ applied.reshape(ncells, -1, nu)
-    # The test table is the same in all cells, so the sum over points is one large product.
-    out = np.empty((ncells, nv, nu), dtype=pulled.dtype)
-    for part in batches(ncells, max(8, _CACHE_ENTRIES // (len(V) * nq * nu))):
-        applied = pulled[..., part].transpose(0, 2, 3, 1) @ U.swapaxes(0, 1)
-        summed = V.reshape(-1, nv).T @ applied.reshape(len(V) * nq, -1)
-        out[part] = summed.reshape(nv, -1, nu).swapaxes(0, 1)
-    return out
+    """``(ncells, ntrial, ntest)``: each matrix column by column.
+
+    Cells that are translates of each other and have the same coefficients share one computation.
+    """
+    even = all(len(c) == 1 for c in terms.values())
+    if even and test is trial and trial.affine and trial.points.shared and trial.translates:
+        chunk, originals, of = trial.translates
+        few = {key: c if c.size == 1 else c[:, originals] for key, c in terms.items()}
+        if all(c.size == 1 or np.array_equal(few[key][:, of], c) for key, c in terms.items()):
+            return _each_cell(chunk, test_space, chunk, trial_space, few).take(of, axis=0)
+    return _each_cell(test, test_space, trial, trial_space, terms)

@@ -5,17 +5,19 @@ a quantity is constant on each cell. Cells come last so that NumPy's inner loops
 """
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..element.spaces import LINEAR, SECOND, Space
 from ..reference.matrices import det4, inv4
 from ..reference.shape import Shape
+from .cells import index_type
 from .data import MeshData
 
 _T = TypeVar("_T")
 VALUE, DX, DY, DZ, DT, LAPLACIAN = range(6)  # the physical slots; the Laplacian is spatial
+_MIXERS = np.random.default_rng(0).integers(2**64, size=16, dtype=np.uint64)  # of a hash
 
 
 class lazy(Generic[_T]):
@@ -48,7 +50,7 @@ class Points:
         self.shape, self.y, self.normals = shape, y, normals
         self.weights = np.ones(y.shape[1:]) if weights is None else weights
         self.shared = y.ndim == 2
-        self.cache: dict[Any, np.ndarray] = {}
+        self.cache: dict[Any, Any] = {}
 
     def table(self, space: Space, second: bool = False) -> np.ndarray:
         """``(nslots, nq, nfunctions)``, after a leading axis of variants if there are any."""
@@ -123,6 +125,18 @@ class Chunk:
         return det4(self.jacobian)
 
     @lazy
+    def translates(self) -> "Translates | None":
+        """For straight cells that share their points: which are alike, if at least half repeat."""
+        twins = _twins(self.jacobian.reshape(16, -1))
+        originals = np.flatnonzero(twins == np.arange(len(twins)))
+        if 2 * len(originals) > len(twins):
+            return None
+        position = np.empty(len(twins), index_type(len(twins)))
+        position[originals] = np.arange(len(originals))
+        chunk = Chunk(self.data, self.points, self.columns[originals])
+        return Translates(chunk, originals, position[twins])
+
+    @lazy
     def _conormal(self) -> np.ndarray:
         assert self.points.normals is not None
         return np.einsum("riqc,rc->iqc", self.inverse, self.points.normals[:, self.which])
@@ -176,6 +190,24 @@ class Chunk:
         """Values ``(n, nq, nc)`` and gradients ``(n, 4, nq, nc)`` from ``(n, nfunctions, nc)``."""
         local = self.combine(space, slice(0, 5), coefficients)
         return local[:, 0], np.einsum("nrqc,riqc->niqc", local[:, 1:], self.inverse)
+
+
+class Translates(NamedTuple):
+    """Cell c of a chunk has the Jacobian of its cell ``originals[of[c]]``, bit for bit."""
+
+    chunk: Chunk  # of the originals
+    originals: np.ndarray
+    of: np.ndarray
+
+
+def _twins(values: np.ndarray) -> np.ndarray:
+    """For each column of 16 numbers, an equal one that stands for it; a few stand alone."""
+    bits, own = values.view(np.uint64), np.arange(values.shape[1])
+    slots = (np.einsum("i,ic->c", _MIXERS, bits ^ bits >> 32) >> 48).astype(np.intp)
+    table = np.empty(1 << 16, np.intp)
+    table[slots] = own
+    twins = table[slots]
+    return np.where((bits.take(twins, axis=1) == bits).all(axis=0), twins, own)
 
 
 def at_points(data: MeshData, shape: Shape, columns: np.ndarray, y: np.ndarray) -> Chunk:
