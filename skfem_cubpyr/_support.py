@@ -6,11 +6,10 @@ import numbers
 import os
 import sys
 import uuid
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
@@ -121,21 +120,43 @@ def need(module: str, extra: str) -> ModuleType:
 _blas = cache(ThreadpoolController)
 
 
-def in_order(work: Callable[[_In], _Out], items: Sequence[_In], ahead: int = 0) -> Iterator[_Out]:
-    """``map`` on all threads, with a few results in flight, or up to ``ahead``."""
+def _settled(task: Callable[[], _Out]) -> Future[_Out]:
+    """Run a task now, but keep its error until its turn comes."""
+    future: Future[_Out] = Future()
+    try:
+        future.set_result(task())
+    except Exception as error:
+        future.set_exception(error)
+    return future
+
+
+def in_order(work: Callable[[_In], _Out], items: Sequence[_In]) -> Iterator[_Out]:
+    """``map`` on all threads, with a few results in flight.
+
+    The caller's thread is one of them: it takes on work whenever it would have to wait. With more
+    threads than cores, one would often be put to sleep while it holds the interpreter's lock.
+    """
     threads = min(thread_count(), len(items))
     if threads <= 1:
         yield from map(work, items)
         return
+    tasks = [partial(contextvars.copy_context().run, work, item) for item in items]
+    window = 2 * threads + 4
+    futures: dict[int, Future[_Out]] = {}
     # BLAS's own threads would fight ours for the cores.
-    pending: deque[Future[_Out]] = deque()
-    with _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
-        for item in items:
-            pending.append(pool.submit(contextvars.copy_context().run, work, item))
-            if len(pending) > max(2 * threads, ahead):
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+    with _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads - 1) as pool:
+        try:
+            for turn in range(len(tasks)):
+                for n in range(turn + len(futures), min(turn + window, len(tasks))):
+                    futures[n] = pool.submit(tasks[n])
+                for n in futures:
+                    if futures[turn].done():
+                        break
+                    if futures[n].cancel():
+                        futures[n] = _settled(tasks[n])
+                yield futures.pop(turn).result()
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 @contextmanager

@@ -17,12 +17,12 @@ from ..mesh.nodes import Nodes
 from .dofs import HybridDofs
 from .kernels import local_matrices, local_vectors
 from .pattern import Group, Pattern
+from .scatter import added
 
 Slot = tuple[int, int]  # a component, and the value or a derivative of it
 # From some rows and their geometry, the coefficient of each (test slot[, trial slot]).
 Coefficients = Callable[[np.ndarray, Chunk], dict[tuple[Slot, ...], np.ndarray]]
 _CHUNK_ENTRIES = 1 << 19
-_AHEAD = 32  # chunks that the threads may compute while the pattern is being built
 
 
 class Side(NamedTuple):
@@ -53,8 +53,8 @@ class Plan:
             rows = self._dofs(test.domain, v.nodes)
             same = test.domain is trial.domain and v.nodes is u.nodes
             columns = rows if same else self._dofs(trial.domain, u.nodes)
-            groups = list(map(Group, rows, columns))
-            self.patterns[v.space, u.space] = Pattern(groups, (v.nodes.total, u.nodes.total))
+            groups, shape = list(map(Group, rows, columns)), (v.nodes.total, u.nodes.total)
+            self.patterns[v.space, u.space] = Pattern(groups, shape, runs=not u.space.continuous)
         return self.patterns[v.space, u.space]
 
 
@@ -64,12 +64,6 @@ _PLANS: WeakKeyDictionary[Domain, WeakKeyDictionary[Domain, Plan]] = WeakKeyDict
 def forget(domain: Domain) -> None:
     """Free what is kept for assembling on a domain again."""
     _PLANS.pop(domain, None)
-
-
-def _added(total: np.ndarray, places: np.ndarray, values: np.ndarray) -> np.ndarray:
-    total = total.astype(np.result_type(total, values), copy=False)
-    np.add.at(total, places.ravel(), values.astype(total.dtype, copy=False).ravel())
-    return total
 
 
 def assemble_blocks(
@@ -110,13 +104,13 @@ def assemble_blocks(
         return local
 
     sums: dict[tuple[int, int], tuple[Pattern, np.ndarray]] = {}
-    for (g, part), blocks in zip(jobs, in_order(work, jobs, _AHEAD), strict=True):
+    for (g, part), blocks in zip(jobs, in_order(work, jobs), strict=True):
         for (cv, cu), local in blocks.items():
             if (cv, cu) not in sums:
                 pattern = plan.pattern(test, cv, trial, cu)
                 sums[cv, cu] = pattern, np.zeros(len(pattern.indices))
             pattern, total = sums[cv, cu]
-            sums[cv, cu] = pattern, _added(total, pattern.places(g, part), local)
+            sums[cv, cu] = pattern, added(total, pattern.places(g, part), local)
     return sums
 
 
@@ -181,7 +175,7 @@ def assemble_vector(test: Side, coefficients: Coefficients) -> np.ndarray:
     total = np.zeros(test.dofs.N)
     for found in in_order(work, test.domain.partition()):
         for places, local in found:
-            total = _added(total, places, local)
+            total = added(total, places, local)
     return total
 
 

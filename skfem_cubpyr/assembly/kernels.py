@@ -16,7 +16,7 @@ from ..mesh.geometry import Chunk
 Terms = dict[tuple[int, int], np.ndarray]  # coefficients by test slot and trial slot
 _LARGEST_MATRIX = 500_000  # entries of one local matrix; its tensor has up to 225 times as many
 _LARGEST_PRODUCTS = 1 << 19  # entries of a tensor that has not yet been summed over the points
-_CACHE_ENTRIES = 1 << 17
+_CACHE_ENTRIES = 1 << 18
 
 
 def _span(chunk: Chunk, slots: set[int]) -> slice:

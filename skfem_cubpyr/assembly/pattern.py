@@ -6,6 +6,7 @@ offsets, and nothing is sorted or searched. One column is too little work for a 
 columns are cut into bands, each with its own counters, and a step takes one column of every band.
 """
 
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,9 @@ from scipy.sparse import csr_matrix
 from .._support import batches, in_order
 from ..mesh.cells import index_type, number_columns
 
-_BANDS = 64
-_SPARSEST = 16  # local entries for each row or column, below which sorting is the cheaper way
-_BLOCK_ENTRIES = 1 << 16
+_MOST_BANDS = 64
+_LEAST_STEP = 1024  # local entries in a step, below which sorting is the cheaper way
+_BLOCK_ENTRIES = 1 << 18
 
 
 class Group(NamedTuple):
@@ -43,15 +44,16 @@ class _Walk:
     """The local columns of a group, in the order in which the sweep meets them."""
 
     def __init__(self, group: Group, turns: np.ndarray, offsets: np.ndarray) -> None:
+        """Column n of the matrix has the turn ``turns.flat[n]``; the axes are band and step."""
         dtype, (_, ntrial, ntest) = index_type(group.columns.size + 1), group.shape
         ends = np.arange(group.columns.size + 1, dtype=dtype)
         met = csr_matrix(
             (ends[:-1], turns.take(group.columns.ravel(), mode="clip"), ends[::ntrial]),
-            (len(group.rows), len(turns)),
+            (len(group.rows), turns.size),
         ).tocsc()
         self.rows, self.positions, self.cells = group.rows, met.data, met.indices
-        self.bounds = met.indptr[::_BANDS].tolist()
-        self.lengths = ntest * np.diff(met.indptr).astype(np.intp).reshape(-1, _BANDS)
+        self.bounds = met.indptr[:: len(turns)].tolist()
+        self.lengths = ntest * np.diff(met.indptr).astype(np.intp).reshape(-1, len(turns))
         # Seen as one opaque item, a column of a local matrix is moved by a single copy.
         self.offsets = offsets.view(f"V{ntest * offsets.itemsize}").ravel()
 
@@ -65,42 +67,52 @@ class _Walk:
         return keys, counts
 
 
-def _sweep(groups: list[Group], nrows: int, nsteps: int) -> tuple[np.ndarray, list[np.ndarray]]:
+def _sweep(
+    groups: list[Group], nrows: int, nbands: int, nsteps: int
+) -> tuple[np.ndarray, list[np.ndarray]]:
     """The length of each row in each band ``(nbands, nrows)``, and the offsets within bands."""
-    dtype, size = np.min_scalar_type(nsteps), nsteps * _BANDS
-    turns = np.arange(size, dtype=index_type(size)).reshape(nsteps, _BANDS).T.ravel()
+    dtype, size = np.min_scalar_type(nsteps), nsteps * nbands
+    turns = np.arange(size, dtype=index_type(size)).reshape(nsteps, nbands).T.copy()
     offsets = [np.empty(group.shape, dtype) for group in groups]
     walks = [_Walk(group, turns, out) for group, out in zip(groups, offsets, strict=True)]
-    counters, bases = np.zeros(_BANDS * nrows, dtype), nrows * np.arange(_BANDS)
+    counters, bases = np.zeros(nbands * nrows, dtype), nrows * np.arange(nbands)
     for step in range(nsteps):
         # All read before any writes, so a row that several cells share is counted once.
         for keys, counts in [walk.read(step, counters, bases) for walk in walks]:
             counts += 1
             counters[keys] = counts
-    return counters.reshape(_BANDS, nrows), offsets
+    return counters.reshape(nbands, nrows), offsets
 
 
 class Pattern:
-    """A CSR pattern with sorted columns."""
+    """A CSR pattern with sorted columns.
 
-    def __init__(self, groups: list[Group], shape: tuple[int, int]) -> None:
+    ``runs`` promises a discontinuous trial space, in which each cell has consecutive DOFs.
+    """
+
+    def __init__(self, groups: list[Group], shape: tuple[int, int], runs: bool) -> None:
         self.groups, self.shape = groups, shape
-        entries = sum(group.rows.size * group.columns.shape[1] for group in groups)
-        (self._by_sweeping if entries >= _SPARSEST * max(shape) else self._by_sorting)()
+        entries = sum(prod(group.shape) for group in groups)
+        nbands = min(_MOST_BANDS, 2 * entries // shape[0])  # at most two counters for each entry
+        if runs or entries * nbands < _LEAST_STEP * shape[1]:
+            self._by_sorting(runs)
+        else:
+            self._by_sweeping(nbands)
 
     def _allocate(self, lengths: np.ndarray) -> np.dtype:
         """Make room for rows of these lengths, and return the type that their offsets need."""
-        self.indptr = np.concatenate([[0], lengths.cumsum()])
-        self.indices = np.empty(self.indptr[-1], index_type(max(self.indptr[-1], *self.shape)))
+        ends = np.concatenate([[0], lengths.cumsum()])
+        self.indptr = ends.astype(index_type(max(ends[-1], *self.shape)))
+        self.indices = np.empty(ends[-1], self.indptr.dtype)
         return np.min_scalar_type(lengths.max())
 
-    def _by_sweeping(self) -> None:
-        nrows, nsteps = self.shape[0], -(-self.shape[1] // _BANDS)
-        lengths, offsets = _sweep(self.groups, nrows, nsteps)
+    def _by_sweeping(self, nbands: int) -> None:
+        nrows, nsteps = self.shape[0], -(-self.shape[1] // nbands)
+        lengths, offsets = _sweep(self.groups, nrows, nbands, nsteps)
         dtype = np.result_type(lengths, self._allocate(lengths.sum(axis=0, dtype=np.intp)))
         self.offsets = [array.astype(dtype, copy=False) for array in offsets]
         before = np.zeros(lengths.shape, dtype)
-        for band in range(1, _BANDS):
+        for band in range(1, nbands):
             np.add(before[band - 1], lengths[band - 1], out=before[band])
 
         def join_bands(job: tuple[int, slice]) -> None:
@@ -108,7 +120,7 @@ class Pattern:
             keys = group.by_row(group.rows[part].astype(np.intp))
             keys += group.by_column((group.columns[part] // nsteps).astype(np.intp) * nrows)
             self.offsets[job[0]][part].ravel()[:] += before.take(keys, mode="clip")
-            self.indices[self.places(*job)] = group.by_column(group.columns[part])
+            self.indices[self.places(*job).astype(np.intp)] = group.by_column(group.columns[part])
 
         jobs = [
             (g, part)
@@ -118,18 +130,26 @@ class Pattern:
         for _ in in_order(join_bands, jobs):
             pass
 
-    def _by_sorting(self) -> None:
-        rows = [group.by_row(group.rows) for group in self.groups]
-        columns = np.concatenate([group.by_column(group.columns) for group in self.groups])
-        owners = np.concatenate(rows)
-        places, count = number_columns([owners, columns])
-        distinct = np.empty(count, owners.dtype)
-        distinct[places] = owners
-        dtype = self._allocate(np.bincount(distinct, minlength=self.shape[0]))
-        self.indices[places] = columns
-        offsets = (places - self.indptr[owners]).astype(dtype)
-        parts = np.split(offsets, np.cumsum([len(part) for part in rows])[:-1])
-        self.offsets = [p.reshape(g.shape) for p, g in zip(parts, self.groups, strict=True)]
+    def _by_sorting(self, runs: bool) -> None:
+        """Sort the local entries, or only the first of each run."""
+        widths = [group.columns.shape[1] if runs else 1 for group in self.groups]
+        heads = [Group(g.rows, g.columns[:, ::n]) for g, n in zip(self.groups, widths, strict=True)]
+        counts = [prod(group.shape) for group in heads]
+        rows = np.concatenate([group.by_row(group.rows) for group in heads])
+        columns = np.concatenate([group.by_column(group.columns) for group in heads])
+        ranks, count = number_columns([rows, columns])
+        example = np.empty(count, np.intp)
+        example[ranks] = np.arange(len(ranks))
+        sizes = np.repeat(widths, counts)[example]
+        dtype = self._allocate(np.bincount(rows[example], sizes, self.shape[0]).astype(np.intp))
+        starts = (sizes.cumsum() - sizes).astype(self.indptr.dtype)
+        self.indices[:] = (columns[example] - starts).repeat(sizes)
+        self.indices += np.arange(len(self.indices), dtype=self.indices.dtype)
+        firsts = np.split((starts[ranks] - self.indptr[rows]).astype(dtype), np.cumsum(counts)[:-1])
+        self.offsets = [
+            first.reshape(group.shape) + np.arange(n, dtype=dtype)[:, None]
+            for first, group, n in zip(firsts, heads, widths, strict=True)
+        ]
 
     def places(self, g: int, part: slice) -> np.ndarray:
         """Where the local entries of some cells of a group are in the CSR data."""
@@ -139,7 +159,6 @@ class Pattern:
 
     def matrix(self, values: np.ndarray) -> csr_matrix:
         """A matrix with its own copy of the pattern, so that it can be changed freely."""
-        pointers = self.indptr.astype(self.indices.dtype)
-        matrix = csr_matrix((values, self.indices.copy(), pointers), self.shape)
+        matrix = csr_matrix((values, self.indices.copy(), self.indptr.copy()), self.shape)
         matrix.has_canonical_format = True
         return matrix
