@@ -15,7 +15,7 @@ from ..mesh.domain import Domain
 from ..mesh.geometry import Chunk
 from ..mesh.nodes import Nodes
 from .dofs import HybridDofs
-from .kernels import local_matrices, local_vectors
+from .kernels import Terms, local_matrices, local_vectors
 from .pattern import Group, Pattern
 from .scatter import added
 
@@ -76,10 +76,11 @@ def assemble_blocks(
     plan, jobs = plans[test.domain], []
     for g, rows in enumerate(plan.groups):
         nv, nu = (
-            sum(c.space.size(side.domain.chunk(rows[:1]).shape) for c in side.dofs.components)
+            [c.space.size(side.domain.chunk(rows[:1]).shape) for c in side.dofs.components]
             for side in (test, trial)
         )
-        size = min(trial.domain.chunk_size(), max(32, _CHUNK_ENTRIES // (nv * nu)))
+        # Each pair of components is a call of the kernel, which needs many cells to be quick.
+        size = min(trial.domain.chunk_size(), max(32, _CHUNK_ENTRIES // (sum(nv) * max(nu))))
         jobs += [(g, part) for part in batches(len(rows), size)]
 
     def work(job: tuple[int, slice]) -> dict[tuple[int, int], np.ndarray]:
@@ -88,7 +89,7 @@ def assemble_blocks(
         u = trial.domain.chunk(rows)
         v = u if test.domain is trial.domain else test.domain.chunk(rows)
         vars(u).update(plan.frames.get((g, part.start, part.stop), {}))
-        blocks: dict[tuple[int, int], dict[tuple[int, int], np.ndarray]] = defaultdict(dict)
+        blocks: dict[tuple[int, int], Terms] = defaultdict(dict)
         for ((cv, a), (cu, b)), coefficient in coefficients(rows, u).items():
             blocks[cv, cu][a, b] = coefficient
         local = {
@@ -105,12 +106,15 @@ def assemble_blocks(
 
     sums: dict[tuple[int, int], tuple[Pattern, np.ndarray]] = {}
     for (g, part), blocks in zip(jobs, in_order(work, jobs), strict=True):
+        places: dict[Pattern, np.ndarray] = {}
         for (cv, cu), local in blocks.items():
             if (cv, cu) not in sums:
                 pattern = plan.pattern(test, cv, trial, cu)
                 sums[cv, cu] = pattern, np.zeros(len(pattern.indices))
             pattern, total = sums[cv, cu]
-            sums[cv, cu] = pattern, added(total, pattern.places(g, part), local)
+            if pattern not in places:
+                places[pattern] = pattern.places(g, part)
+            sums[cv, cu] = pattern, added(total, places[pattern], local)
     return sums
 
 

@@ -87,9 +87,10 @@ def _canonical(v: _Half, u: _Half, terms: Terms) -> np.ndarray:
         pulled = np.zeros((len(rows), span.stop - span.start, *size), out.dtype)
         for row, target in zip(rows.values(), pulled, strict=True):
             _pull_back(u.chunk, row, span, target)
-        factors = np.array([v.chunk.transform(a)[1] for a in rows])
-        target = out[_within(slice(*ends), v.span), _within(span, u.span)]
-        target += np.einsum("arqc,asqc->rsqc", factors, pulled)
+        factors = np.stack([v.chunk.transform(a)[1] for a in rows], axis=1)
+        targets = out[_within(slice(*ends), v.span), _within(span, u.span)]
+        for target, factor in zip(targets, factors, strict=True):
+            target += np.einsum("aqc,asqc->sqc", factor, pulled)
     return out
 
 
@@ -129,7 +130,7 @@ def _by_moments(v: _Half, u: _Half, terms: Terms, even: bool) -> np.ndarray | No
 def _by_points(v: _Half, u: _Half, terms: Terms) -> np.ndarray:
     """Local matrices as sums over the points."""
     pulled = _canonical(v, u, {key: c * u.chunk.dx for key, c in terms.items()})
-    V, U, ncells, nq = v.table, u.table, len(u.chunk.columns), u.chunk.nq
+    V, U, ncells = v.table, u.table, len(u.chunk.columns)
     if not (v.chunk.points.shared and u.chunk.points.shared):
         applied = (pulled.transpose(3, 2, 0, 1) @ U.swapaxes(-2, -3)).reshape(ncells, -1, u.size)
         V = V.swapaxes(-2, -3)
