@@ -7,7 +7,7 @@ import numpy as np
 from skfem import Basis, BilinearForm
 from skfem.helpers import dot
 
-from skfem_cubpyr import ElementHybrid4D
+from skfem_cubpyr import ElementHybrid4D, settings
 from skfem_cubpyr.helpers import dt, grad_x
 
 from .baseline import host_assemble
@@ -47,44 +47,42 @@ CASES = [
 ]
 
 
-def measure(kind, levels, degree, coefficient, repeats, compare):
-    """Seconds for the first assembly, for assembling again, and for the host's loop."""
+def measure(kind, levels, degree, coefficient, rounds):
+    """Median seconds: the first assembly, the second, the first on all threads, the host's loop."""
     form, stored = globals()[coefficient], pickle.dumps(globals()[kind](levels))
 
-    def first_and_again():
+    def first(threads):
+        settings.threads = threads
         mesh = pickle.loads(stored)  # a new mesh, which has no numbering or geometry cached
         setup, basis = timed(lambda: Basis(mesh, ElementHybrid4D(degree)))
-        first, matrix = timed(lambda: form.assemble(basis))
-        return setup + first, timed(lambda: form.assemble(basis))[0], matrix
+        seconds, matrix = timed(lambda: form.assemble(basis))
+        return setup + seconds, basis, matrix
 
-    runs = [first_and_again()[:2] for _ in range(repeats - 1)]
-    *last, matrix = first_and_again()
-    result = np.min([*runs, last], axis=0).tolist()
-    if compare:
-        seconds, expected = timed(lambda: host_assemble(form, pickle.loads(stored), degree))
-        difference = abs(matrix - expected).max() / abs(expected).max()
-        if not difference < 1e-12:
-            raise AssertionError(f"The matrices differ by {difference:.1e}.")
-        result.append(seconds)
-    return result
+    def first_and_again():
+        seconds, basis = first(1)[:2]
+        return seconds, timed(lambda: form.assemble(basis))[0]
+
+    # The three take turns, so that a slow spell of the machine weighs on all alike.
+    times = [(*first_and_again(), first(os.cpu_count())[0]) for _ in range(rounds)]
+    threaded, matrix = first(os.cpu_count())[2], first(1)[2]
+    if not np.array_equal(threaded.data, matrix.data):
+        raise AssertionError("The matrix depends on the number of threads.")
+    host, expected = timed(lambda: host_assemble(form, pickle.loads(stored), degree))
+    difference = abs(matrix - expected).max() / abs(expected).max()
+    if not difference < 1e-12:
+        raise AssertionError(f"The matrices differ by {difference:.1e}.")
+    return [*np.median(times, axis=0).tolist(), host]
 
 
 def rows(quick):
     for kind, levels, degree, coefficient in CASES:
-        case = (
-            kind,
-            0 if quick else levels,
-            min(degree, 2) if quick else degree,
-            coefficient,
-            1 if quick else 5,
-        )
-        if quick and kind == "local":
-            case = (kind, 1, *case[2:])
-        first, again, host = isolated(measure, *case, True)
-        threaded = isolated(measure, *case, False, threads=os.cpu_count())[0]
+        if quick:
+            levels, degree = int(kind == "local"), min(degree, 2)
+        case = kind, levels, degree, coefficient
+        first, again, threaded, host = isolated(measure, *case, 1 if quick else 9)
         times = f"{host:.1f} s", f"{first:.2f} s"
-        ratios = (f"{ratio:.1f}×" for ratio in (host / first, first / threaded, first / again))
-        yield f"{kind}({case[1]})", case[2], coefficient, *times, *ratios
+        ratios = f"{host / first:.1f}×", f"{first / threaded:.2f}×", f"{first / again:.1f}×"
+        yield f"{kind}({levels})", degree, coefficient, *times, *ratios
 
 
 def main(quick):

@@ -42,14 +42,14 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def isolated(function, *args, threads=1, launcher=()):
-    """The result of a call in a new process, with so many threads, for BLAS too."""
+def isolated(function, *args, launcher=()):
+    """The result of a call in a new process, with one thread, for BLAS too."""
     module = function.__module__
     code = (
         f"import json, {module}\nresult = {module}.{function.__name__}(*{args!r})\n"
         "if result is not None: print(json.dumps(result))"
     )
-    env = {**os.environ, "OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": str(threads)}
+    env = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     command = [*launcher, sys.executable, "-c", code]
     done = subprocess.run(command, env=env, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(done.stdout.splitlines()[-1])
