@@ -1,27 +1,19 @@
-"""What every layer needs: argument checks, extras, threads, progress bars and safe writing."""
+"""What every layer needs: argument checks, extras, progress bars and safe writing."""
 
-import contextvars
 import importlib
 import numbers
 import os
 import sys
 import uuid
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, partial
 from pathlib import Path
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
-
-from ._settings import thread_count
 
 FilePath = str | os.PathLike[str]
-_In = TypeVar("_In")
-_Out = TypeVar("_Out")
 
 
 class UnsupportedError(NotImplementedError, AttributeError):
@@ -115,48 +107,6 @@ def need(module: str, extra: str) -> ModuleType:
             f"This needs {module.partition('.')[0]}. Install it with: "
             f'pip install "skfem-cubpyr[{extra}]"{other}'
         ) from error
-
-
-_blas = cache(ThreadpoolController)
-
-
-def _settled(task: Callable[[], _Out]) -> Future[_Out]:
-    """Run a task now, but keep its error until its turn comes."""
-    future: Future[_Out] = Future()
-    try:
-        future.set_result(task())
-    except Exception as error:
-        future.set_exception(error)
-    return future
-
-
-def in_order(work: Callable[[_In], _Out], items: Sequence[_In]) -> Iterator[_Out]:
-    """``map`` on all threads, with a few results in flight.
-
-    The caller's thread is one of them: it takes on work whenever it would have to wait. With more
-    threads than cores, one would often be put to sleep while it holds the interpreter's lock.
-    """
-    threads = min(thread_count(), len(items))
-    if threads <= 1:
-        yield from map(work, items)
-        return
-    tasks = [partial(contextvars.copy_context().run, work, item) for item in items]
-    window = 2 * threads + 4
-    futures: dict[int, Future[_Out]] = {}
-    # BLAS's own threads would fight ours for the cores.
-    with _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads - 1) as pool:
-        try:
-            for turn in range(len(tasks)):
-                for n in range(turn + len(futures), min(turn + window, len(tasks))):
-                    futures[n] = pool.submit(tasks[n])
-                for n in futures:
-                    if futures[turn].done():
-                        break
-                    if futures[n].cancel():
-                        futures[n] = _settled(tasks[n])
-                yield futures.pop(turn).result()
-        finally:
-            pool.shutdown(cancel_futures=True)
 
 
 @contextmanager

@@ -8,7 +8,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.sparse import bsr_matrix, coo_matrix, csr_matrix
 
-from .._support import batches, in_order
+from .._support import batches
+from .._threads import in_order
 from ..element.spaces import Space
 from ..mesh.cells import index_type
 from ..mesh.domain import Domain

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._support import batches, in_order
+from .._support import batches
+from .._threads import in_order
 from ..mesh.cells import index_type, number_columns
 
 _MOST_BANDS = 64

@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from .._support import batches, in_order
+from .._support import batches
+from .._threads import in_order
 from ..quadrature.collapsed import collapsed_rule
 from ..reference.shape import (
     FACET_SHAPES,

@@ -6,7 +6,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .._support import batches, in_order
+from .._support import batches
+from .._threads import in_order
 from ..reference.matrices import inv4
 from ..reference.shape import Shape, clamp, vertices
 from .data import CHUNK, ROUNDING, MeshData

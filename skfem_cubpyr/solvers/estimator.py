@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._support import in_order
+from .._threads import in_order
 from ..assembly.basis import HybridBasis
 from ..mesh.cells import number_columns
 from ..mesh.domain import cell_domain, collapsed

@@ -1,0 +1,61 @@
+"""Work on all threads, with results that do not depend on their number."""
+
+import contextvars
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache, partial
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from ._settings import thread_count
+
+_In = TypeVar("_In")
+_Out = TypeVar("_Out")
+_blas = cache(ThreadpoolController)
+
+
+def _settled(task: Callable[[], _Out]) -> Future[_Out]:
+    """Run a task now, but keep its error until its turn comes."""
+    future: Future[_Out] = Future()
+    try:
+        future.set_result(task())
+    except Exception as error:
+        future.set_exception(error)
+    return future
+
+
+def _shared(tasks: list[Callable[[], _Out]], threads: int) -> Iterator[_Out]:
+    """The results of tasks, in order, with a few in flight.
+
+    The caller's thread counts: it takes on a task whenever it would have to wait. With more
+    threads than cores, one would often be put to sleep while it holds the interpreter's lock.
+    """
+    window = 2 * threads + 4
+    futures: dict[int, Future[_Out]] = {}
+    with ThreadPoolExecutor(threads - 1) as pool:
+        try:
+            for turn in range(len(tasks)):
+                for n in range(turn + len(futures), min(turn + window, len(tasks))):
+                    futures[n] = pool.submit(tasks[n])
+                for n in futures:
+                    if futures[turn].done():
+                        break
+                    if futures[n].cancel():
+                        futures[n] = _settled(tasks[n])
+                yield futures.pop(turn).result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def in_order(work: Callable[[_In], _Out], items: Sequence[_In]) -> Iterator[_Out]:
+    """``map`` on all threads."""
+    threads = min(thread_count(), len(items))
+    # BLAS's own threads would fight ours for the cores, and their number changes its rounding.
+    with _blas().limit(limits=1, user_api="blas"):
+        if threads <= 1:
+            yield from map(work, items)
+        else:
+            yield from _shared(
+                [partial(contextvars.copy_context().run, work, item) for item in items], threads
+            )

@@ -1,0 +1,94 @@
+"""Threads change the time that work takes, and nothing else."""
+
+import threading
+import time
+
+import numpy as np
+import pytest
+from skfem import Basis, BilinearForm, Functional, LinearForm
+from skfem.helpers import dot, grad
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from skfem_cubpyr import ElementHybrid4D, settings
+from skfem_cubpyr._threads import in_order
+
+from .kit import half, jiggled
+
+
+@pytest.fixture(params=[1, 2, 5])
+def threads(request, monkeypatch):
+    monkeypatch.setattr(settings, "threads", request.param)
+
+
+def blas_threads():
+    return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+
+@pytest.mark.parametrize("distortion", [0, 0.01])
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize(
+    "form",
+    [
+        BilinearForm(lambda u, v, w: np.exp(w.x[0]) * dot(grad(u), grad(v))),
+        LinearForm(lambda v, w: np.sin(w.x[0]) * v),
+        Functional(lambda w: np.sin(w.x[0])),
+    ],
+    ids=lambda form: type(form).__name__,
+)
+def test_results_are_the_same_to_the_last_bit(form, degree, distortion, monkeypatch):
+    mesh, found = jiggled(half(1), distortion), []
+    for count in (1, 2, 5):
+        monkeypatch.setattr(settings, "threads", count)
+        with threadpool_limits(2):
+            result = form.assemble(Basis(mesh, ElementHybrid4D(degree)))
+        found.append(result.data if isinstance(form, BilinearForm) else result)
+    assert all(np.array_equal(found[0], other) for other in found)
+
+
+def test_each_item_is_done_once_and_comes_in_order(threads):
+    pauses, done = np.random.default_rng(0).uniform(0, 0.002, 60), []
+
+    def work(n):
+        time.sleep(pauses[n])
+        done.append(n)
+        return n * n
+
+    assert list(in_order(work, range(60))) == [n * n for n in range(60)]
+    assert sorted(done) == list(range(60))
+
+
+def test_the_first_error_in_order_is_raised_even_if_it_is_late(threads):
+    def work(n):
+        time.sleep(0.05 * (n == 3))
+        if n >= 3:
+            raise ValueError(f"item {n}")
+        return n
+
+    found = []
+    with pytest.raises(ValueError, match=r"item 3$"):
+        found.extend(in_order(work, range(40)))
+    assert found == [0, 1, 2]
+
+
+def test_stopping_early_leaves_no_work_thread_or_limit_behind(threads):
+    done, running = [], threading.active_count()
+    with threadpool_limits(2):
+        before = blas_threads()
+        results = in_order(done.append, range(1000))
+        next(results)
+        results.close()
+        assert blas_threads() == before
+    assert len(done) < 20
+    assert threading.active_count() == running
+
+
+def test_numpys_error_state_reaches_every_thread(threads):
+    if np.lib.NumpyVersion(np.__version__) < "2.0.0":
+        pytest.skip("NumPy 1 keeps its error state by thread")
+
+    def work(n):
+        time.sleep(0.001)
+        return np.geterr()["divide"]
+
+    with np.errstate(divide="raise"):
+        assert set(in_order(work, range(20))) == {"raise"}
