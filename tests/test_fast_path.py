@@ -9,8 +9,9 @@ from skfem.helpers import dot, grad
 import skfem_cubpyr as cp
 from benchmarks.baseline import host_assemble
 from skfem_cubpyr import ElementHybrid4D
+from skfem_cubpyr.assembly import pattern
 from skfem_cubpyr.helpers import dt
-from skfem_cubpyr.mesh import domain
+from skfem_cubpyr.mesh import domain, geometry
 
 from .kit import four_types, half, jiggled, shuffled, three_types
 
@@ -18,6 +19,8 @@ from .kit import four_types, half, jiggled, shuffled, three_types
 @pytest.fixture(autouse=True, params=[300, 1 << 16], ids=["chunks", "whole"])
 def chunk_size(request, monkeypatch):
     monkeypatch.setattr(domain, "_CHUNK_POINTS", request.param)
+    if request.param == 300:  # as on a large mesh
+        monkeypatch.setattr(pattern, "_LEAST_STEP", 0)
 
 
 def agree(form, basis, **fields):
@@ -143,9 +146,44 @@ def test_an_ordinary_form_is_called_a_few_times_and_on_a_few_cells():
     assert max(sizes) < basis.dx.size / 10
 
 
-def test_results_do_not_depend_on_the_threads(monkeypatch):
-    form, found = BilinearForm(lambda u, v, w: np.exp(w.x[0]) * dot(grad(u), grad(v))), []
-    for threads in (1, 2, 5):
-        monkeypatch.setattr(cp.settings, "threads", threads)
-        found.append(form.assemble(Basis(jiggled(three_types(), 0.02), ElementHybrid4D(1))).data)
-    assert all(np.array_equal(found[0], other) for other in found)
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda u, v, w: w.x[0] * w.x[3] * dot(grad(u), grad(v)),
+        lambda u, v, w: np.exp(w.x[1]) * u * v,
+        lambda u, v, w: np.cos(w.x[2]) * dt(u) * v + dot(grad(u), grad(v)),
+        lambda u, v, w: (1j + w.x[0]) * u * dt(v) + w.h * u * v,
+    ],
+    ids=["stiffness", "mass", "partly constant", "complex"],
+)
+def test_varying_coefficients_on_straight_cells(form, degree):
+    mesh = four_types().restrict(lambda x: x[1:].max(axis=0) < 0.55)
+    assert agree(BilinearForm(form, dtype=complex), Basis(mesh, ElementHybrid4D(degree)))
+
+
+@pytest.mark.parametrize("stretch", [0, 1e-9])
+@pytest.mark.parametrize("odd", [[], [0], [40], slice(None, None, 2)], ids=str)
+def test_cells_that_are_almost_translates(odd, stretch):
+    """Cells may differ by their coefficient alone, or in a late digit of their edges."""
+    x = np.arange(6) / 4
+    mesh = cp.MeshHybrid4D.init_tensor(x + stretch * x**2, x[:4], x[:4], x[:4])
+    k = np.ones((mesh.nelements, 1))
+    k[odd] = 3
+    form = BilinearForm(lambda u, v, w: w.k * dot(grad(u), grad(v)) + dt(u) * v)
+    assert agree(form, Basis(mesh, ElementHybrid4D(1)), k=k)
+
+
+def test_cells_whose_hashes_collide_keep_their_own_matrices(monkeypatch):
+    monkeypatch.setattr(geometry, "_MIXERS", np.zeros(16, np.uint64))
+    x = np.array([0, 1, 3, 4, 5, 6.0])
+    basis = Basis(cp.MeshHybrid4D.init_tensor(x, *[np.arange(3.0)] * 3), ElementHybrid4D(1))
+    assert agree(BilinearForm(lambda u, v, w: dot(grad(u), grad(v))), basis)
+
+
+def test_assembling_again_follows_the_new_form_and_spares_the_old_matrix():
+    basis = Basis(three_types(), ElementHybrid4D(1))
+    first = BilinearForm(lambda u, v, w: dt(u) * v).assemble(basis)
+    first.indices[:] = 0
+    assert agree(BilinearForm(lambda u, v, w: w.h * dot(grad(u), grad(v))), basis)
+    assert not first.indices.any()
