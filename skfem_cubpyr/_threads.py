@@ -1,8 +1,10 @@
 """Work on all threads, with results that do not depend on their number."""
 
 import contextvars
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import cache, partial
 from typing import TypeVar
 
@@ -13,6 +15,28 @@ from ._settings import thread_count
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
 _blas = cache(ThreadpoolController)
+
+
+class _SerialBlas:
+    """Keeps BLAS on one thread. The limit is the whole process's, so the last to leave lifts it."""
+
+    def __init__(self) -> None:
+        self.lock, self.users, self.limit = threading.RLock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.limit.enter_context(_blas().limit(limits=1, user_api="blas"))
+            self.users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limit.close()
+
+
+_serial_blas = _SerialBlas()
 
 
 def _settled(task: Callable[[], _Out]) -> Future[_Out]:
@@ -52,7 +76,7 @@ def in_order(work: Callable[[_In], _Out], items: Sequence[_In]) -> Iterator[_Out
     """``map`` on all threads."""
     threads = min(thread_count(), len(items))
     # BLAS's own threads would fight ours for the cores, and their number changes its rounding.
-    with _blas().limit(limits=1, user_api="blas"):
+    with _serial_blas:
         if threads <= 1:
             yield from map(work, items)
         else:

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -92,3 +93,15 @@ def test_numpys_error_state_reaches_every_thread(threads):
 
     with np.errstate(divide="raise"):
         assert set(in_order(work, range(20))) == {"raise"}
+
+
+@pytest.mark.parametrize("order", list(permutations(range(3))))
+def test_overlapping_work_restores_blas_whichever_ends_last(order, threads):
+    with threadpool_limits(2):
+        before = blas_threads()
+        runs = [in_order(abs, range(5)) for _ in order]
+        assert [next(run) for run in runs] == [0, 0, 0]
+        for n in order:
+            assert set(blas_threads()) == {1}
+            assert list(runs[n]) == [1, 2, 3, 4]
+        assert blas_threads() == before
