@@ -3,10 +3,15 @@
 import numpy as np
 import pytest
 from scipy.sparse import coo_matrix
+from skfem import Basis
+from skfem.models import laplace, mass
 
+from skfem_cubpyr import ElementHybrid4D, solve_heat, solve_wave
 from skfem_cubpyr._support import batches
-from skfem_cubpyr.assembly import pattern, scatter
+from skfem_cubpyr.assembly import assembler, pattern, scatter
 from skfem_cubpyr.assembly.pattern import Group, Pattern
+
+from .kit import half
 
 
 @pytest.fixture(params=["sorting", 1, 7, 64])
@@ -98,3 +103,32 @@ def test_a_change_in_scipys_private_routine_is_noticed(change, monkeypatch):
     else:
         monkeypatch.setattr(name, (lambda: 0) if change == "other arguments" else (lambda *_: 0))
     assert scatter._best_adder() == np.add.at
+
+
+def test_a_basis_finds_its_pattern_once_for_all_forms(monkeypatch):
+    made = []
+
+    def counted(*args, **kwargs):
+        made.append(Pattern(*args, **kwargs))
+        return made[-1]
+
+    monkeypatch.setattr(assembler, "Pattern", counted)
+    basis = Basis(half(0), ElementHybrid4D(1))
+    for form in (mass, laplace, mass):
+        form.assemble(basis)
+    assert len(made) == 1
+
+
+@pytest.mark.parametrize("solve", [solve_heat, solve_wave])
+def test_solvers_keep_nothing_for_assembling_again(solve, monkeypatch):
+    plans = []
+
+    class Watched(assembler.Plan):
+        def __init__(self, *domains):
+            super().__init__(*domains)
+            plans.append(self)
+
+    monkeypatch.setattr(assembler, "Plan", Watched)
+    solve(half(0), source=1.0)
+    assert plans
+    assert not any(plan.frames for plan in plans)

@@ -62,19 +62,18 @@ class Plan:
 _PLANS: WeakKeyDictionary[Domain, WeakKeyDictionary[Domain, Plan]] = WeakKeyDictionary()
 
 
-def forget(domain: Domain) -> None:
-    """Free what is kept for assembling on a domain again."""
-    _PLANS.pop(domain, None)
+def _kept_plan(test: Domain, trial: Domain) -> Plan:
+    plans = _PLANS.setdefault(trial, WeakKeyDictionary())
+    if test not in plans:
+        plans[test] = Plan(test, trial)
+    return plans[test]
 
 
 def assemble_blocks(
-    test: Side, trial: Side, coefficients: Coefficients
+    test: Side, trial: Side, coefficients: Coefficients, keep: bool
 ) -> dict[tuple[int, int], tuple[Pattern, np.ndarray]]:
     """The scalar matrix between each pair of components that the form couples."""
-    plans = _PLANS.setdefault(trial.domain, WeakKeyDictionary())
-    if test.domain not in plans:
-        plans[test.domain] = Plan(test.domain, trial.domain)
-    plan, jobs = plans[test.domain], []
+    plan, jobs = (_kept_plan if keep else Plan)(test.domain, trial.domain), []
     for g, rows in enumerate(plan.groups):
         nv, nu = (
             [c.space.size(side.domain.chunk(rows[:1]).shape) for c in side.dofs.components]
@@ -99,7 +98,7 @@ def assemble_blocks(
             )
             for (cv, cu), block in blocks.items()
         }
-        if u.affine:
+        if keep and u.affine:
             plan.frames[g, part.start, part.stop] = {
                 k: vars(u)[k] for k in ("inverse", "det", "translates") if k in vars(u)
             }
@@ -136,9 +135,11 @@ def _interleaved(
     return bsr_matrix((data, pattern.indices, pattern.indptr), shape).tocsr()
 
 
-def assemble_matrix(test: Side, trial: Side, coefficients: Coefficients) -> csr_matrix:
-    """The matrix of a bilinear form."""
-    blocks, shape = assemble_blocks(test, trial, coefficients), (test.dofs.N, trial.dofs.N)
+def assemble_matrix(
+    test: Side, trial: Side, coefficients: Coefficients, *, keep: bool = False
+) -> csr_matrix:
+    """The matrix of a bilinear form. ``keep`` spends memory to make the next one cheaper."""
+    blocks, shape = assemble_blocks(test, trial, coefficients, keep), (test.dofs.N, trial.dofs.N)
     if not blocks:
         return csr_matrix(shape)
     if len(test.dofs.components) == len(trial.dofs.components) == 1:

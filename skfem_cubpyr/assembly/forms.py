@@ -67,7 +67,7 @@ def bilinear(form: Any, ubasis: Any, vbasis: Any, given: dict[str, Any]) -> csr_
         [vbasis, ubasis],
         ubasis,
         given,
-        lambda r: assemble_matrix(vbasis._side, ubasis._side, r),
+        lambda r: assemble_matrix(vbasis._side, ubasis._side, r, keep=True),
     )
     return _typed(matrix, form.dtype)
 

@@ -9,7 +9,6 @@ from skfem import ElementVector
 
 from .._settings import check_entries
 from .._support import whole_number
-from ..assembly.assembler import forget
 from ..assembly.cell_basis import HybridCellBasis
 from ..assembly.points import values_at
 from ..element.elements import ElementHybrid4D
@@ -124,7 +123,6 @@ def solve_heat(
             robin=robin,
         )
         system = form.system(basis)
-    forget(basis._domain)
     return Solution(basis, _solved(system, options), form)
 
 
@@ -168,7 +166,6 @@ def solve_wave(
     state = _solved(system, options)
     with together(comm):
         system = form.displacement(basis, state.u[::4])
-    forget(basis._domain)
     result = _solved(system, options._replace(coarsening="none"))
     result = result._replace(
         iterations=state.iterations, residual=max(state.residual, result.residual)
