@@ -27,7 +27,7 @@ from .solvers.linear import SpaceTimeSolver
 from .solvers.problems import solve_heat, solve_wave
 from .solvers.solution import Solution, WaveSolution
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ConvergenceError",
     "ElementBipentatope",

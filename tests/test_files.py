@@ -50,15 +50,6 @@ def test_a_saved_mesh_loads_equal_and_refines_alike(make, tmp_path):
     assert loaded.refined([30]) == mesh.refined([30])
 
 
-def test_format_version_1():
-    mesh = MeshHybrid4D.load(ROOT / "tests" / "data" / "version1.npz")
-    assert [t.shape[1] for t in mesh.cells.values()] == [16, 9, 30, 120]
-    for level in (mesh, mesh.refined([30])):
-        assert areas(level) == pytest.approx({"initial": 2, "final": 2, "lateral": 10, NAME: 1})
-        assert level.volumes()[level.subdomains[NAME]].sum() == pytest.approx(1)
-    assert level.nelements == 32
-
-
 def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     grid(1).save(tmp_path / "m.npz")
 
@@ -87,7 +78,7 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     ],
 )
 def test_bad_archives(change, message, tmp_path):
-    with np.load(ROOT / "tests" / "data" / "version1.npz") as archive:
+    with np.load(ROOT / "tests" / "data" / "a9b3110" / "mesh_version1.npz") as archive:
         arrays = {
             key: value for key, value in (dict(archive) | change).items() if value is not None
         }
@@ -98,7 +89,7 @@ def test_bad_archives(change, message, tmp_path):
 
 def test_cut_off_and_boastful_archives(tmp_path):
     path, header = tmp_path / "m.npz", io.BytesIO()
-    path.write_bytes((ROOT / "tests" / "data" / "version1.npz").read_bytes()[:-30])
+    path.write_bytes((ROOT / "tests" / "data" / "a9b3110" / "mesh_version1.npz").read_bytes()[:-30])
     with pytest.raises(ValueError, match="cut off"):
         MeshHybrid4D.load(path)
     np.lib.format.write_array_header_1_0(

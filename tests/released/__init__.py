@@ -1,0 +1,1 @@
+"""What released versions promised: their names, their programs and their files."""

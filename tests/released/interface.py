@@ -1,0 +1,60 @@
+"""The public interface as data. At a release, record it for the guard:
+
+python -m tests.released.interface > tests/data/COMMIT/interface.json
+"""
+
+import dataclasses
+import importlib
+import inspect
+import json
+
+MODULES = ("skfem_cubpyr", "skfem_cubpyr.helpers", "skfem_cubpyr.visuals")
+_SPECIAL = ("__init__", "__call__")
+NO_DEFAULT = "required"
+
+
+def parameters(function):
+    """The name, the kind and the default of each argument; ``None`` for a plain value."""
+    if not (inspect.isfunction(function) or inspect.ismethod(function)):
+        return None
+    return [
+        [p.name, p.kind.name, NO_DEFAULT if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def _is_refusal(member):
+    return isinstance(member, property) and (member.__doc__ or "").startswith("Not available")
+
+
+def _members(cls):
+    """The public members that this package gives a class."""
+    ours = [base for base in cls.__mro__ if base.__module__.startswith("skfem_cubpyr")]
+    names = {name for base in ours for name in vars(base)}
+    if cls.__name__.endswith("Solution"):
+        names.discard("__init__")  # only the solvers make solutions
+    return {
+        name: parameters(getattr(cls, name))
+        for name in sorted(names)
+        if (name in _SPECIAL or not name.startswith("_")) and not _is_refusal(getattr(cls, name))
+    }
+
+
+def interface():
+    """The arguments of every public name, by its dotted path."""
+    found = {}
+    for module in map(importlib.import_module, MODULES):
+        for name in module.__all__:
+            value = getattr(module, name)
+            path = f"{module.__name__}:{name}"
+            found[path] = parameters(value)
+            if inspect.isclass(value):
+                found |= {f"{path}.{member}": p for member, p in _members(value).items()}
+            elif dataclasses.is_dataclass(value):
+                found |= {f"{path}.{field.name}": None for field in dataclasses.fields(value)}
+    return found
+
+
+if __name__ == "__main__":
+    rows = (f" {json.dumps(path)}: {json.dumps(value)}" for path, value in interface().items())
+    print("{\n" + ",\n".join(rows) + "\n}")
