@@ -6,8 +6,8 @@ from scipy.sparse.linalg import bicgstab
 from skfem import Basis, ElementVector, condense
 
 from skfem_cubpyr import ElementHybrid4D, MeshHybrid4D, SpaceTimeSolver, solve_heat
-from skfem_cubpyr.solvers.heat_form import HeatForm
-from skfem_cubpyr.solvers.wave_form import WaveForm
+from skfem_cubpyr.problems.heat_form import HeatForm
+from skfem_cubpyr.problems.wave_form import WaveForm
 
 from .common import fastest, half, isolated, peak_megabytes, table, timed
 

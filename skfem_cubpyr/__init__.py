@@ -17,15 +17,15 @@ from .element.elements import (
 )
 from .io.series import save_time_series
 from .io.slices import time_slice
+from .linalg.distributed import solve_distributed
+from .linalg.linear import SpaceTimeSolver
 from .mesh.hybrid import MeshHybrid4D
+from .problems.adaptivity import refine_adaptively
+from .problems.solution import Solution, WaveSolution
+from .problems.solve import solve_heat, solve_wave
 from .quadrature.symmetric import SymmetricRule, symmetric_rule
 from .reference.refdoms import RefBipentatope, RefCubicPyramid, RefPentatope, RefTesseract
 from .registration import register as _register
-from .solvers.adaptivity import refine_adaptively
-from .solvers.distributed import solve_distributed
-from .solvers.linear import SpaceTimeSolver
-from .solvers.problems import solve_heat, solve_wave
-from .solvers.solution import Solution, WaveSolution
 
 __version__ = "0.2.0"
 __all__ = [

@@ -23,7 +23,7 @@ from .assembly import forms
 from .assembly.basis import HybridBasis
 from .assembly.cell_basis import HybridCellBasis
 from .assembly.facet_basis import HybridFacetBasis, HybridInteriorFacetBasis
-from .assembly.reading import NotLinearError
+from .assembly.form_reader import NotLinearError
 from .mesh.hybrid import MeshHybrid4D
 from .quadrature.symmetric import reference_rule
 from .reference.refdoms import Ref4D

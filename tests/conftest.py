@@ -1,4 +1,4 @@
 import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-collect_ignore = ["on_ranks.py"]
+collect_ignore = ["linalg/on_ranks.py"]

@@ -10,11 +10,11 @@ from scipy.sparse import bsr_matrix, coo_matrix, csr_matrix
 
 from .._support import batches
 from .._threads import in_order
-from ..element.spaces import Space
-from ..mesh.cells import index_type
-from ..mesh.domain import Domain
-from ..mesh.geometry import Chunk
-from ..mesh.nodes import Nodes
+from ..element.function_spaces import Space
+from ..geometry.cell_maps import Chunk
+from ..geometry.quadrature_domains import Domain
+from ..topology.cells import index_type
+from ..topology.nodes import Nodes
 from .dofs import HybridDofs
 from .kernels import Terms, local_matrices, local_vectors
 from .pattern import Group, Pattern

@@ -13,8 +13,8 @@ from skfem.helpers import inner
 
 from .._settings import check_entries
 from .._support import ConvergenceError, UnsupportedError, sample, unsupported, whole_number
-from ..mesh.domain import Domain
-from ..mesh.geometry import Chunk
+from ..geometry.cell_maps import Chunk
+from ..geometry.quadrature_domains import Domain
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.mapping import MappingHybrid4D
 from . import forms

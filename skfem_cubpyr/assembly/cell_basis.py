@@ -9,16 +9,16 @@ from scipy.sparse import coo_matrix
 from skfem import CellBasis, Element
 
 from .._support import UnsupportedError, unsupported
-from ..element.spaces import Orthonormal
-from ..mesh.domain import Rule, cell_domain, collapsed
+from ..element.function_spaces import Orthonormal
+from ..geometry.locate import as_points, locate_inside
+from ..geometry.quadrature_domains import Rule, cell_domain, collapsed
 from ..mesh.hybrid import MeshHybrid4D
-from ..mesh.locate import as_points, locate_inside
 from ..quadrature.symmetric import smallest_rule
 from ..reference.refdoms import REFDOMS
 from ..reference.shape import Shape
 from .basis import HybridBasis
 from .facet_basis import HybridFacetBasis
-from .points import probe_matrix, values_at
+from .probes import probe_matrix, values_at
 
 
 def _given_rule(quadrature: Any, shapes: list[Shape]) -> Rule:

@@ -14,13 +14,13 @@ from skfem.assembly import Dofs, DofsView
 from .._settings import check_entries
 from .._support import UnsupportedError, unsupported
 from ..element.elements import Element4D, check_tables
-from ..element.spaces import Lagrange, Space
-from ..mesh.cells import index_type, mask_of
-from ..mesh.data import MeshData, vertex_weights
-from ..mesh.nodes import Nodes, number_nodes
-from ..mesh.topology import split_sides
+from ..element.function_spaces import Lagrange, Space
 from ..reference.refdoms import REFDOMS, Ref4D
 from ..reference.shape import lattice
+from ..topology.cells import index_type, mask_of
+from ..topology.facets import split_sides
+from ..topology.mesh_data import MeshData, vertex_weights
+from ..topology.nodes import Nodes, number_nodes
 
 _NUMBERINGS: WeakKeyDictionary[MeshData, dict[Space, Nodes]] = WeakKeyDictionary()
 

@@ -6,8 +6,8 @@ import numpy as np
 from skfem import DiscreteField, Element, FacetBasis, InteriorFacetBasis
 
 from .._support import UnsupportedError, unsupported
-from ..mesh.domain import collapsed, side_domain
-from ..mesh.geometry import Chunk
+from ..geometry.cell_maps import Chunk
+from ..geometry.quadrature_domains import collapsed, side_domain
 from ..mesh.hybrid import MeshHybrid4D
 from ..reference.shape import MAX_FACETS
 from .basis import HybridBasis

@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ..mesh.geometry import Chunk
+from ..geometry.cell_maps import Chunk
 from .assembler import assemble_matrix, assemble_vector
+from .form_reader import FormReader, NotLocalError
 from .parameters import ParameterSource
-from .reading import FormReader, NotLocalError
 
 _T = TypeVar("_T")
 

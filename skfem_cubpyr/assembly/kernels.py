@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import batches
-from ..element.spaces import Space
-from ..mesh.geometry import Chunk
+from ..element.function_spaces import Space
+from ..geometry.cell_maps import Chunk
 
 Terms = dict[tuple[int, int], np.ndarray]  # coefficients by test slot and trial slot
 _LARGEST_MATRIX = 500_000  # entries of one local matrix; its tensor has up to 225 times as many

@@ -8,7 +8,7 @@ import numpy as np
 from skfem import DiscreteField
 from skfem.assembly.form.form import FormExtraParams
 
-from ..mesh.geometry import Chunk
+from ..geometry.cell_maps import Chunk
 from .dofs import HybridDofs
 
 

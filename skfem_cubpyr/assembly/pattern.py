@@ -14,7 +14,7 @@ from scipy.sparse import csr_matrix
 
 from .._support import batches
 from .._threads import in_order
-from ..mesh.cells import index_type, number_columns
+from ..topology.cells import index_type, number_columns
 
 _MOST_BANDS = 64
 _LEAST_STEP = 1024  # local entries in a step, below which sorting is the cheaper way

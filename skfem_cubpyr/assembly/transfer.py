@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_matrix, csr_matrix, identity, kron
 
-from ..element.spaces import Space
-from ..mesh.data import MeshData, vertex_weights
+from ..element.function_spaces import Space
 from ..reference.shape import lattice
 from ..reference.subdivision import child_table
+from ..topology.mesh_data import MeshData, vertex_weights
 from .basis import HybridBasis
 from .dofs import numbering
 

@@ -16,7 +16,7 @@ from ..reference.refdoms import (
     shape_of,
 )
 from ..reference.shape import PENTATOPE, Shape, lattice
-from .spaces import Lagrange, Orthonormal, Space
+from .function_spaces import Lagrange, Orthonormal, Space
 
 
 def check_tables(space: Space, shape: Shape) -> None:

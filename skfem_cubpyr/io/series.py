@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from .._mpi import gathered, together
 from .._support import FilePath, replacing
 from ..assembly.basis import HybridBasis
-from ..mesh.ranks import gathered, together
-from ..mesh.slicing import snapped
+from ..geometry.slicing import snapped
 from . import paraview
 from .slices import checked_basis, cut, values_on
 

@@ -6,8 +6,8 @@ import numpy as np
 from skfem import MeshTet
 
 from ..assembly.basis import HybridBasis
-from ..assembly.points import values_at
-from ..mesh.slicing import Slice, slice_at
+from ..assembly.probes import values_at
+from ..geometry.slicing import Slice, slice_at
 
 
 def checked_basis(basis: Any) -> HybridBasis:

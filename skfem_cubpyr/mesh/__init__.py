@@ -1,3 +1,3 @@
-"""The mesh: topology, geometry, refinement, extrusion, point location and its files."""
+"""The mesh class that users hold."""
 
 __all__: list[str] = []

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._mpi import check_same, communicator, together
 from .._support import (
     FilePath,
     UnsupportedError,
@@ -15,21 +16,21 @@ from .._support import (
     unsupported,
     whole_number,
 )
+from ..formats import archive
+from ..geometry import measures
+from ..geometry.integration import integrate, integrate_adaptively
+from ..geometry.validity import check_conformity, checked_cells, checked_vertices, orientations
+from ..meshing import editing, splitting
+from ..meshing.extrusion import extruded
+from ..meshing.local import refine_marked, refine_uniformly
+from ..meshing.partition import share_of
+from ..meshing.spatial_mesh import as_space
+from ..meshing.tensor import checked_axis, tensor_grid
 from ..reference.refdoms import Ref4D
 from ..reference.shape import TESSERACT
-from . import editing, measures, splitting
-from .cells import mask_of
-from .data import MeshData, Names
-from .extrusion import extruded
-from .files import native
-from .integration import integrate, integrate_adaptively
-from .local import refine_marked, refine_uniformly
-from .partition import share_of
+from ..topology.cells import mask_of
+from ..topology.mesh_data import MeshData, Names
 from .queries import MeshQueries, Test
-from .ranks import check_same, communicator, together
-from .space import as_space
-from .tensor import checked_axis, tensor_grid
-from .validity import check_conformity, checked_cells, checked_vertices, orientations
 
 _WALLS = (("left", "right"), ("bottom", "top"), ("front", "back"))
 _DRAW = "use skfem_cubpyr.visuals, or time_slice for a 3D mesh"
@@ -112,11 +113,11 @@ class MeshHybrid4D(MeshQueries):
     @classmethod
     def load(cls, path: FilePath) -> "MeshHybrid4D":
         """Read a file that `save` wrote, or a 4D mesh in MFEM's text format."""
-        return cls._of(native.load(path))
+        return cls._of(archive.load(path))
 
     def save(self, path: FilePath) -> None:
         """Write the mesh, whole, to an ``.npz`` file."""
-        native.save(self._data, path)
+        archive.save(self._data, path)
 
     load_npz, save_npz = load, save
 

@@ -4,10 +4,10 @@ import numpy as np
 from skfem.mapping import Mapping
 
 from .._support import unsupported
+from ..geometry.cell_maps import Chunk, Points
+from ..geometry.locate import invert, refuse_outside
 from ..reference.refdoms import REFDOMS
-from .data import MeshData
-from .geometry import Chunk, Points
-from .locate import invert, refuse_outside
+from ..topology.mesh_data import MeshData
 
 _ON_FACETS = "a FacetBasis has global_coordinates(), dx and normals"
 

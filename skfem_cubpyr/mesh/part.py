@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from .._mpi import together
 from .._support import UnsupportedError, unsupported, whole_number
-from .data import MeshData
+from ..meshing.partition import Share
+from ..meshing.uniform import check_levels, prepared
+from ..topology.mesh_data import MeshData
 from .hybrid import MeshHybrid4D
-from .partition import Share
-from .ranks import together
-from .uniform import check_levels, prepared
 
 _BEFORE = "call it on the whole mesh, before distribute()"
 

@@ -10,17 +10,17 @@ from scipy.sparse import csc_matrix
 from skfem import Mesh
 from skfem.generic_utils import OrientedBoundary
 
+from .._mpi import gathered
 from .._support import UnsupportedError, unsupported
 from ..element.elements import ElementHybrid4D
+from ..geometry.locate import as_points, locate_inside
+from ..geometry.quadrature_domains import collapsed, side_domain
 from ..reference.refdoms import REFDOMS, Ref4D
 from ..reference.shape import MAX_FACETS, facets
-from .cells import find_columns, mask_of
-from .data import MeshData
-from .domain import collapsed, side_domain
-from .locate import as_points, locate_inside
+from ..topology.cells import find_columns, mask_of
+from ..topology.facets import number_edges, padded_vertices, side_centres, split_sides
+from ..topology.mesh_data import MeshData
 from .mapping import MappingHybrid4D
-from .ranks import gathered
-from .topology import number_edges, padded_vertices, side_centres, split_sides
 
 Test = Callable[[np.ndarray], np.ndarray]
 _COLLECTIONS = (tuple, list, set, frozenset, range)

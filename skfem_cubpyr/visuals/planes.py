@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from .._support import need, whole_number
-from ..assembly.points import values_at
+from ..assembly.probes import values_at
+from ..geometry.locate import locate
+from ..geometry.slicing import crossings, cut_simplices, slice_at, snapped
 from ..io.slices import checked_basis
-from ..mesh.cells import number_columns, sorted_rows
 from ..mesh.hybrid import MeshHybrid4D
-from ..mesh.locate import locate
-from ..mesh.slicing import crossings, cut_simplices, slice_at, snapped
 from ..reference.refdoms import REFDOMS
+from ..topology.cells import number_columns, sorted_rows
 
 Plane = tuple[str, float | None]
 _COLOURS = np.array(["#c6dbef", "#f6c26b", "#8fd0b2", "#e3a7c6"])  # by cell type

@@ -1,0 +1,94 @@
+"""Collective operations on an MPI communicator."""
+
+import builtins
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ._support import need
+
+
+def communicator(comm: Any) -> Any:
+    """The mpi4py communicator for a user's argument; this is what starts MPI."""
+    mpi = need("mpi4py.MPI", "clusters")
+    comm = comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+    if not (comm is None or isinstance(comm, mpi.Intracomm)):
+        raise TypeError(f"comm must be an MPI communicator or None, not a {type(comm).__name__}.")
+    return mpi.COMM_WORLD if comm is None else comm
+
+
+@contextmanager
+def together(comm: Any) -> Iterator[None]:
+    """Run local work, and raise on every rank if it fails on any. ``None`` is a serial run."""
+    if comm is None:
+        yield
+        return
+    try:
+        yield
+    except Exception as error:
+        plain = next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins")
+        comm.allgather((plain.__name__, str(error)))
+        raise
+    for rank, report in enumerate(comm.allgather(None)):
+        if report is not None:
+            kind = RuntimeError if report[0].startswith("Unicode") else getattr(builtins, report[0])
+            raise kind(f"{report[1]} (on rank {rank})")
+
+
+def gathered(comm: Any, value: Any) -> list[Any]:
+    """Every rank's value."""
+    return [value] if comm is None else comm.allgather(value)
+
+
+def check_same(comm: Any, what: str, *arrays: np.ndarray) -> None:
+    """Raise on every rank unless all have the same arrays."""
+    sums = (
+        [(array.shape, zlib.crc32(array.tobytes())) for array in arrays] if comm is not None else []
+    )
+    if any(other != sums for other in gathered(comm, sums)):
+        raise ValueError(f"{what} must be the same on every rank; use comm.bcast, or seed alike.")
+
+
+def scrambled(x: np.ndarray) -> np.ndarray:
+    """A bijection of 64-bit words that spreads every bit (the finaliser of SplitMix64)."""
+    x = x.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        x = (x ^ x >> np.uint64(shift)) * np.uint64(factor)
+    return x ^ x >> np.uint64(31)
+
+
+class Sharing:
+    """Combine values over the ranks that hold the same 128-bit label, ``(2, n)``.
+
+    Each label has a home rank that its bits choose, so no rank sees more than its share.
+    """
+
+    def __init__(self, comm: Any, labels: np.ndarray) -> None:
+        self.comm = comm
+        homes = (scrambled(labels[0]) % np.uint64(comm.size)).astype(np.int64)
+        self.order = np.argsort(homes, kind="stable")
+        self.sent = np.bincount(homes, minlength=comm.size)
+        self.received = np.array(comm.alltoall(self.sent.tolist()))
+        low, high = (self._swap(word[self.order], self.sent, self.received) for word in labels)
+        self.grouped = np.lexsort((low, high))
+        new = (np.diff(low[self.grouped]) != 0) | (np.diff(high[self.grouped]) != 0)
+        self.starts = np.flatnonzero(np.append(True, new)[: len(low)])
+
+    def _swap(
+        self, values: np.ndarray, out_counts: np.ndarray, in_counts: np.ndarray
+    ) -> np.ndarray:
+        arrived = np.empty(in_counts.sum(), dtype=values.dtype)
+        self.comm.Alltoallv([values, out_counts.tolist()], [arrived, in_counts.tolist()])
+        return arrived
+
+    def combine(self, values: np.ndarray, operation: np.ufunc) -> np.ndarray:
+        """For each label, ``operation`` over the values of all that hold it."""
+        arrived = self._swap(values[self.order], self.sent, self.received)
+        combined = operation.reduceat(arrived[self.grouped], self.starts)
+        arrived[self.grouped] = combined.repeat(np.diff(self.starts, append=len(arrived)))
+        out = np.empty_like(values)
+        out[self.order] = self._swap(arrived, self.received, self.sent)
+        return out

@@ -1,0 +1,3 @@
+"""Mesh files, one module a format."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Where things are and how large: cell maps, measures, point location and slices."""
+
+__all__: list[str] = []

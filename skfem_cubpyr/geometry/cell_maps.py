@@ -1,0 +1,215 @@
+"""The map from canonical to physical coordinates, for a chunk of cells of one type.
+
+Arrays at points have the shape ``(..., npoints, ncells)``, with length 1 along the points where
+a quantity is constant on each cell. Cells come last so that NumPy's inner loops are long.
+"""
+
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..element.function_spaces import LINEAR, SECOND, Space
+from ..reference.matrices import det4, inv4
+from ..reference.shape import Shape
+from ..topology.cells import index_type
+from ..topology.mesh_data import MeshData
+
+_T = TypeVar("_T")
+VALUE, DX, DY, DZ, DT, LAPLACIAN = range(6)  # the physical slots; the Laplacian is spatial
+_MIXERS = np.random.default_rng(0).integers(2**64, size=16, dtype=np.uint64)  # of a hash
+
+
+class lazy(Generic[_T]):
+    """``functools.cached_property`` without the lock that serialises threads before Python 3.12."""
+
+    def __init__(self, compute: Callable[[Any], _T]) -> None:
+        self.compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: Any, owner: Any = None) -> _T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = instance.__dict__[self.compute.__name__] = self.compute(instance)
+        return value
+
+
+class Points:
+    """Canonical points in one type of cell: one set ``(4, nq)``, or variants ``(4, nvar, nq)``.
+
+    ``weights`` has the shape of ``y[0]``. On facets, ``normals`` ``(4, nvar)`` holds the outward
+    gradient of each variant's canonical facet equation.
+    """
+
+    def __init__(
+        self,
+        shape: Shape,
+        y: np.ndarray,
+        weights: np.ndarray | None = None,
+        normals: np.ndarray | None = None,
+    ) -> None:
+        self.shape, self.y, self.normals = shape, y, normals
+        self.weights = np.ones(y.shape[1:]) if weights is None else weights
+        self.shared = y.ndim == 2
+        self.cache: dict[Any, Any] = {}
+
+    def table(self, space: Space, second: bool = False) -> np.ndarray:
+        """``(nslots, nq, nfunctions)``, after a leading axis of variants if there are any."""
+        if (space, second) not in self.cache:
+            table = space.tabulate(self.shape, self.y.reshape(4, -1), second)
+            if not self.shared:
+                table = table.reshape(len(table), *self.y.shape[1:], -1).swapaxes(0, 1)
+            self.cache[space, second] = table
+        return self.cache[space, second]
+
+
+class Chunk:
+    """Some cells of one type at some points; ``which`` picks each cell's variant of the points."""
+
+    def __init__(
+        self,
+        data: MeshData,
+        points: Points,
+        columns: np.ndarray,
+        which: np.ndarray | slice = slice(None),
+    ) -> None:
+        self.data, self.points, self.columns, self.which = data, points, columns, which
+        self.shape, self.nq = points.shape, points.y.shape[-1]
+        self.affine = not data.distorted[self.shape][columns].any()
+
+    @property
+    def cells(self) -> np.ndarray:
+        return self.columns + self.data.cells.start[self.shape]
+
+    def table(self, space: Space, slots: slice) -> np.ndarray:
+        """Some slots of a table, after a leading axis of cells unless all share their points."""
+        table = self.points.table(space, second=slots.stop > 5)
+        return table[slots] if self.points.shared else table[self.which, slots]
+
+    def combine(self, space: Space, slots: slice, coefficients: np.ndarray) -> np.ndarray:
+        """Functions with the coefficients ``(n, nfunctions, nc)``, as ``(n, nslots, nq, nc)``."""
+        table = self.table(space, slots)
+        flat = table.reshape(*table.shape[:-3], -1, table.shape[-1])
+        out = flat @ coefficients if self.points.shared else (flat @ coefficients.T).T
+        return out.reshape(len(coefficients), -1, self.nq, len(self.columns))
+
+    @lazy
+    def corners(self) -> np.ndarray:
+        return self.data.corners(self.shape, self.columns)
+
+    @lazy
+    def offsets(self) -> np.ndarray:
+        """The corners relative to the first, which keeps digits far from the origin."""
+        return self.corners - self.corners[:, :1]
+
+    @lazy
+    def x(self) -> np.ndarray:
+        x = self.combine(LINEAR, slice(0, 1), self.offsets)[:, 0]
+        x += self.corners[:, :1]
+        return x
+
+    @property
+    def jacobian(self) -> np.ndarray:
+        """``∂x_i/∂y_r`` as ``[i, r]``."""
+        if self.affine:
+            return (self.corners[:, self.shape.frame] - self.corners[:, :1])[:, :, None]
+        return self.combine(LINEAR, slice(1, 5), self.offsets)
+
+    @lazy
+    def inverse(self) -> np.ndarray:
+        """``∂y_r/∂x_i`` as ``[r, i]``."""
+        inverse, self.__dict__["det"] = inv4(self.jacobian)
+        return inverse
+
+    @lazy
+    def det(self) -> np.ndarray:
+        return det4(self.jacobian)
+
+    @lazy
+    def translates(self) -> "Translates | None":
+        """For straight cells that share their points: which are alike, if at least half repeat."""
+        twins = _twins(self.jacobian.reshape(16, -1))
+        originals = np.flatnonzero(twins == np.arange(len(twins)))
+        if 2 * len(originals) > len(twins):
+            return None
+        position = np.empty(len(twins), index_type(len(twins)))
+        position[originals] = np.arange(len(originals))
+        chunk = Chunk(self.data, self.points, self.columns[originals])
+        return Translates(chunk, originals, position[twins])
+
+    @lazy
+    def _conormal(self) -> np.ndarray:
+        assert self.points.normals is not None
+        return np.einsum("riqc,rc->iqc", self.inverse, self.points.normals[:, self.which])
+
+    @lazy
+    def normal(self) -> np.ndarray:
+        """The outward unit normal of a facet."""
+        return self._conormal / np.linalg.norm(self._conormal, axis=0)
+
+    @lazy
+    def measure(self) -> np.ndarray:
+        """Physical over canonical measure, of the cell or of the facet."""
+        if self.points.normals is None:
+            return abs(self.det)
+        return np.linalg.norm(self._conormal, axis=0) * abs(self.det)
+
+    @property
+    def weights(self) -> np.ndarray:
+        weights = self.points.weights
+        return weights[:, None] if self.points.shared else weights[self.which].T
+
+    @lazy
+    def dx(self) -> np.ndarray:
+        return self.measure * self.weights
+
+    @property
+    def h(self) -> np.ndarray:
+        return self.measure ** (1 / 4 if self.points.normals is None else 1 / 3)
+
+    def transform(self, slot: int) -> tuple[slice, np.ndarray]:
+        """A physical slot as a combination of canonical slots: which, and their factors."""
+        if slot == VALUE:
+            return slice(0, 1), np.ones((1, 1, 1))
+        if slot != LAPLACIAN:
+            return slice(1, 5), self.inverse[:, slot - 1]
+        return slice(1, 15), self._laplacian
+
+    @lazy
+    def _laplacian(self) -> np.ndarray:
+        spatial = self.inverse[:, :3]
+        second = np.array(
+            [(spatial[r] * spatial[s]).sum(axis=0) * (1 + (r != s)) for r, s in SECOND]
+        )
+        first = np.zeros((4, *second.shape[1:]))
+        if not self.affine:
+            bending = (self.combine(LINEAR, slice(5, 15), self.offsets) * second).sum(axis=1)
+            first = -(self.inverse * bending).sum(axis=1)
+        return np.concatenate([first, second])
+
+    def field(self, space: Space, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values ``(n, nq, nc)`` and gradients ``(n, 4, nq, nc)`` from ``(n, nfunctions, nc)``."""
+        local = self.combine(space, slice(0, 5), coefficients)
+        return local[:, 0], np.einsum("nrqc,riqc->niqc", local[:, 1:], self.inverse)
+
+
+class Translates(NamedTuple):
+    """Cell c of a chunk has the Jacobian of its cell ``originals[of[c]]``, bit for bit."""
+
+    chunk: Chunk  # of the originals
+    originals: np.ndarray
+    of: np.ndarray
+
+
+def _twins(values: np.ndarray) -> np.ndarray:
+    """For each column of 16 numbers, an equal one that stands for it; a few stand alone."""
+    bits, own = values.view(np.uint64), np.arange(values.shape[1])
+    slots = (np.einsum("i,ic->c", _MIXERS, bits ^ bits >> 32) >> 48).astype(np.intp)
+    table = np.empty(1 << 16, np.intp)
+    table[slots] = own
+    twins = table[slots]
+    return np.where((bits.take(twins, axis=1) == bits).all(axis=0), twins, own)
+
+
+def at_points(data: MeshData, shape: Shape, columns: np.ndarray, y: np.ndarray) -> Chunk:
+    """Each cell at canonical points of its own, ``(4, ncells)`` or ``(4, ncells, nq)``."""
+    return Chunk(data, Points(shape, y.reshape(4, len(columns), -1)), columns)

@@ -1,0 +1,159 @@
+"""Find the cell of a point, and the point's canonical coordinates in it."""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from .._support import batches
+from .._threads import in_order
+from ..reference.matrices import inv4
+from ..reference.shape import Shape, clamp, vertices
+from ..topology.mesh_data import CHUNK, ROUNDING, MeshData
+from .cell_maps import at_points
+
+_SLACK = 1e-10  # of a cell's extent along each axis
+_LEAF = 4
+
+
+def invert(
+    data: MeshData, shape: Shape, columns: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Canonical points ``(4, n)`` for one point in each cell, and whether it is inside."""
+    corners = data.corners(shape, columns)
+    slack = _SLACK * np.ptp(corners, axis=1) + ROUNDING * abs(x)
+    if not data.distorted[shape][columns].any():
+        jacobian, offset = corners[:, shape.frame] - corners[:, :1], x - corners[:, 0]
+        y = np.einsum("rin,in->rn", inv4(jacobian)[0], offset)
+        missed = offset - np.einsum("irn,rn->in", jacobian, clamp(shape, y))
+        return y, (abs(missed) <= slack).all(axis=0)
+    # Newton's method, linearised at points of the cell: the rational map has poles outside it.
+    y = np.tile(vertices(shape).mean(axis=1)[:, None], len(columns))
+    inside, active = np.zeros(len(columns), dtype=bool), np.arange(len(columns))
+    for _ in range(40):
+        near = clamp(shape, y[:, active])
+        chunk = at_points(data, shape, columns[active], near)
+        missed = x[:, active] - chunk.x[:, 0]
+        inside[active] = (abs(missed) <= slack[:, active]).all(axis=0)
+        y[:, active] = near + np.einsum("rin,in->rn", chunk.inverse[:, :, 0], missed)
+        moved = abs(clamp(shape, y[:, active]) - near).max(axis=0)
+        settled = moved < np.maximum(1e-13, 1e-3 * abs(y[:, active] - near).max(axis=0))
+        active = active[~(settled | inside[active])]
+        if not len(active):
+            break
+    return y, inside
+
+
+class _Index:
+    """A k-d tree of the cells' centres for a first guess, and a tree of boxes for certainty."""
+
+    def __init__(self, data: MeshData) -> None:
+        self.low, self.high = np.empty((2, len(data.cells), 4))
+        for shape, t in data.cells.blocks.items():
+            for part in batches(t.shape[1], CHUNK):
+                corners = data.corners(shape, part)
+                low, high = corners.min(axis=1), corners.max(axis=1)
+                margin = _SLACK * (high - low) + ROUNDING * np.maximum(abs(low), abs(high))
+                cells = slice(
+                    data.cells.start[shape] + part.start, data.cells.start[shape] + part.stop
+                )
+                self.low[cells], self.high[cells] = (low - margin).T, (high + margin).T
+        self.scale = 1 / (self.high - self.low).mean(axis=0)
+        self.tree = cKDTree(data.centres().T * self.scale, leafsize=8)
+        self.order = self.tree.indices
+        nleaves = 1 << max(0, len(data.cells) // _LEAF - 1).bit_length()
+        self.bounds = np.arange(nleaves + 1) * len(data.cells) // nleaves
+        low = np.minimum.reduceat(self.low[self.order], self.bounds[:-1])
+        high = np.maximum.reduceat(self.high[self.order], self.bounds[:-1])
+        self.levels = [(low, high)]
+        while len(low) > 1:
+            low, high = np.minimum(low[::2], low[1::2]), np.maximum(high[::2], high[1::2])
+            self.levels.insert(0, (low, high))
+
+    def nearest(self, x: np.ndarray, ranks: range) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of a point of ``x``, ``(n, 4)``, and a cell with a near centre."""
+        cells = self.tree.query(x * self.scale, list(ranks))[1].ravel()
+        points = np.repeat(np.arange(len(x)), len(ranks))
+        exists = cells < len(self.order)
+        return _within(self.low, self.high, x, points[exists], cells[exists])
+
+    def candidates(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Every pair of a point and a cell whose box holds it."""
+        points, nodes = np.arange(len(x)), np.zeros(len(x), dtype=int)
+        for low, high in self.levels[1:]:
+            halves = (2 * nodes[:, None] + [0, 1]).ravel()
+            points, nodes = _within(low, high, x, points.repeat(2), halves)
+        positions = self.bounds[nodes, None] + np.arange(np.diff(self.bounds).max())
+        pair, member = np.nonzero(positions < self.bounds[nodes + 1, None])
+        return _within(self.low, self.high, x, points[pair], self.order[positions[pair, member]])
+
+
+def _within(
+    low: np.ndarray, high: np.ndarray, x: np.ndarray, points: np.ndarray, boxes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    here = x.take(points, axis=0)
+    keep = ((low.take(boxes, axis=0) <= here) & (here <= high.take(boxes, axis=0))).all(axis=1)
+    return points[keep], boxes[keep]
+
+
+_INDICES: WeakKeyDictionary[MeshData, _Index] = WeakKeyDictionary()
+
+
+def locate(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cell of each point ``(4, n)``, −1 where there is none, and its canonical coordinates."""
+    if data not in _INDICES:
+        _INDICES[data] = _Index(data)
+    index = _INDICES[data]
+    cells, y = np.full(x.shape[1], -1), np.zeros(x.shape)
+
+    def search(part: slice) -> None:
+        for ranks in (range(1, 2), range(2, 7), None):
+            lost = part.start + np.flatnonzero(cells[part] < 0)
+            if not len(lost):
+                return
+            query = np.ascontiguousarray(x[:, lost].T)
+            points, tried = (
+                index.candidates(query) if ranks is None else index.nearest(query, ranks)
+            )
+            for shape, where, columns in data.cells.split(tried):
+                for some in batches(len(where), CHUNK):
+                    point = lost[points[where[some]]]
+                    found, inside = invert(data, shape, columns[some], x[:, point])
+                    hit, first = np.unique(point[inside], return_index=True)
+                    cells[hit], y[:, hit] = (
+                        tried[where[some]][inside][first],
+                        found[:, inside][:, first],
+                    )
+
+    for _ in in_order(search, batches(x.shape[1], 4096)):
+        pass
+    return cells, y
+
+
+def as_points(x: Any) -> np.ndarray:
+    """A user's points as a finite array ``(4, ...)``."""
+    x = np.asarray(x, dtype=float)
+    if x.shape[:1] != (4,):
+        hint = " It looks transposed." if x.shape[-1:] == (4,) else ""
+        raise ValueError(f"Points must have shape (4, ...), x, y, z and t, not {x.shape}.{hint}")
+    if not np.isfinite(x).all():
+        raise ValueError("The points have NaN or infinite coordinates.")
+    return x
+
+
+def refuse_outside(x: np.ndarray, outside: np.ndarray) -> None:
+    """Raise for the first of the points ``(4, n)`` that the mask marks."""
+    if outside.any():
+        first = int(outside.argmax())
+        raise ValueError(
+            f"Point {first}, {tuple(x[:, first].tolist())}, is outside the mesh "
+            f"({outside.sum()} of {len(outside)} points are). Check its place and its time."
+        )
+
+
+def locate_inside(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`locate`, for points that must be in the mesh."""
+    cells, y = locate(data, x)
+    refuse_outside(x, cells < 0)
+    return cells, y

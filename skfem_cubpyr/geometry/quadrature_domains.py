@@ -1,0 +1,135 @@
+"""Domains of integration: a list of cells or of sides, each with the same number of points."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from .._support import batches
+from .._threads import in_order
+from ..quadrature.collapsed import collapsed_rule
+from ..reference.shape import (
+    FACET_SHAPES,
+    MAX_FACETS,
+    SHAPES,
+    Shape,
+    halfspaces,
+    vertices,
+)
+from ..topology.cells import number_columns
+from ..topology.facets import side_vertices
+from ..topology.mesh_data import MeshData
+from .cell_maps import Chunk, Points
+
+Rule = Callable[[Shape], tuple[np.ndarray, np.ndarray]]  # canonical points and weights
+_CHUNK_POINTS = 1 << 16
+
+
+def collapsed(degree: int) -> Rule:
+    """The collapsed rules of one strength."""
+    return partial(collapsed_rule, degree=degree)
+
+
+class Domain:
+    """Row r is the cell ``cells[r]``, at the variant ``which[r]`` of its type's points."""
+
+    def __init__(
+        self,
+        data: MeshData,
+        cells: np.ndarray,
+        points: dict[Shape, Points],
+        nq: int,
+        which: np.ndarray | None = None,
+    ) -> None:
+        self.data, self.cells, self.points, self.nq, self.which = data, cells, points, nq, which
+        self.kinds = data.cells.kinds(cells)
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def chunk(self, rows: np.ndarray) -> Chunk:
+        """The geometry of rows whose cells are of one type."""
+        shape = SHAPES[self.kinds[rows[0]]]
+        columns = self.cells[rows] - self.data.cells.start[shape]
+        which = slice(None) if self.which is None else self.which[rows]
+        return Chunk(self.data, self.points[shape], columns, which)
+
+    def groups(self, others: Sequence["Domain"] = ()) -> list[np.ndarray]:
+        """The rows, grouped so that the cell type is fixed here and in each other domain."""
+        code = self.kinds
+        for other in others:
+            code = 4 * code + other.kinds
+        return [np.flatnonzero(code == c) for c in np.flatnonzero(np.bincount(code))]
+
+    def chunk_size(self) -> int:
+        return max(1, _CHUNK_POINTS // max(self.nq, 8))
+
+    def partition(self) -> list[np.ndarray]:
+        """Rows of one cell type each, few enough for their arrays to stay small."""
+        return [
+            rows[part] for rows in self.groups() for part in batches(len(rows), self.chunk_size())
+        ]
+
+    def collect(self, compute: Callable[[Chunk], np.ndarray]) -> np.ndarray:
+        """``compute`` on every chunk, joined along the last axis in the order of the rows."""
+        return self.collect_rows(lambda rows, chunk: compute(chunk))
+
+    def collect_rows(self, compute: Callable[[np.ndarray, Chunk], np.ndarray]) -> np.ndarray:
+        """`collect`, for a function that also needs the chunk's rows."""
+        parts = self.partition()
+        out = np.zeros(0)
+        for rows, values in zip(
+            parts, in_order(lambda r: compute(r, self.chunk(r)), parts), strict=True
+        ):
+            if out.size == 0:
+                out = np.empty((*values.shape[:-1], len(self)), dtype=values.dtype)
+            out = out.astype(np.result_type(out, values), copy=False)
+            out[..., rows] = values
+        return out
+
+    def sizes(self) -> np.ndarray:
+        """The measure of each row."""
+        return self.collect(
+            lambda c: c.measure[0] * c.weights.sum(axis=0) if c.affine else c.dx.sum(axis=0)
+        )
+
+
+def cell_domain(data: MeshData, rule: Rule, cells: np.ndarray | None = None) -> Domain:
+    """Cells; a rule with fewer points than another type's is filled up with weights of zero."""
+    rules = {shape: rule(shape) for shape in data.cells.blocks}
+    nq = max(len(w) for _, w in rules.values())
+    points = {
+        shape: Points(shape, y[:, np.arange(nq) % len(w)], np.pad(w, (0, nq - len(w))))
+        for shape, (y, w) in rules.items()
+    }
+    return Domain(data, np.arange(len(data.cells)) if cells is None else cells, points, nq)
+
+
+def side_domain(
+    data: MeshData, rule: Rule, sides: np.ndarray, leading: np.ndarray | None = None
+) -> Domain:
+    """Sides, with their points in the order that the ``leading`` sides of the same facets give.
+
+    A facet's points are an affine image of the facet rule, fixed by where the four vertices of
+    the facet's frame lie in the cell. So both cells get the same points with no inverse mapping.
+    """
+    frames = np.empty((4, len(sides)), dtype=np.int64)
+    kinds = np.empty(len(sides), dtype=np.int64)
+    for face, where, verts in side_vertices(data.cells, sides if leading is None else leading):
+        frames[:, where], kinds[where] = (
+            verts[[0, *face.shape.frame]],
+            FACET_SHAPES.index(face.shape),
+        )
+    z, w = (np.array(part) for part in zip(*map(rule, FACET_SHAPES), strict=True))
+    cells, local = np.divmod(sides, MAX_FACETS)
+    points, which = {}, np.empty(len(sides), dtype=np.int64)
+    for shape, where, columns in data.cells.split(cells):
+        t = data.cells.blocks[shape][:, columns]
+        corners = np.array([(t == vertex).argmax(axis=0) for vertex in frames[:, where]])
+        which[where], count = number_columns([local[where], *corners])
+        example = np.empty(count, dtype=np.int64)
+        example[which[where]] = np.arange(len(where))
+        frame, kind = vertices(shape)[:, corners[:, example]], kinds[where[example]]
+        y = frame[:, 0, :, None] + np.einsum("iev,veq->ivq", frame[:, 1:] - frame[:, :1], z[kind])
+        points[shape] = Points(shape, y, w[kind], -halfspaces(shape)[0][local[where[example]]].T)
+    return Domain(data, cells, points, w.shape[1], which)

@@ -1,0 +1,122 @@
+"""Cut a mesh at one time, into tetrahedra."""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from ..meshing.splitting import pulled_simplices
+from ..reference.shape import vertices
+from ..topology.cells import number_columns
+from ..topology.mesh_data import ROUNDING, MeshData
+from .cell_maps import at_points
+
+
+def snapped(values: np.ndarray, level: float, span: tuple[float, float], name: str) -> np.ndarray:
+    """Heights above a level inside ``span``, with zero for all that miss it only by rounding.
+
+    What lies on the level counts as above it, so a cut there takes the cells below. At the lower
+    end there are none, and the heights are turned over.
+    """
+    low, high = span
+    slack = 1e-12 * (high - low) + ROUNDING * max(abs(low), abs(high))
+    if not low - slack <= level <= high + slack:
+        raise ValueError(f"{name} = {level} is outside the mesh's span, {low} to {high}.")
+    heights = np.where(abs(values - level) <= slack, 0, values - level)
+    return -heights if level <= low + slack else heights
+
+
+def cut_simplices(simplices: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cut simplices ``(d + 1, n)``, whose vertices rise in number, where ``heights`` vanishes.
+
+    Returns the column of each piece, and the rows at the two ends of the edge that holds each of
+    its vertices, ``(2, d, npieces)``. Both ends are the same for a vertex on the cut itself.
+    """
+    size, above = len(simplices), heights[simplices] >= 0
+    order, nbelow = np.argsort(above, axis=0, kind="stable"), size - above.sum(axis=0)
+    columns, ends = [], []
+    for count in range(1, size):
+        here = np.flatnonzero(nbelow == count)
+        # The cut is a product of two simplices, which its monotone paths triangulate.
+        for steps in combinations(range(size - 2), count - 1):
+            lower = np.cumsum([0, *np.isin(np.arange(size - 2), steps)])
+            a, b = order[lower][:, here], order[count + np.arange(size - 1) - lower][:, here]
+            a = np.where(heights[simplices[b, here]] == 0, b, a)
+            solid = ((a[1:] != a[:-1]) | (b[1:] != b[:-1])).all(axis=0)
+            columns.append(here[solid])
+            ends.append(np.array([a, b])[:, :, solid])
+    return np.concatenate(columns), np.concatenate(ends, axis=2)
+
+
+def crossings(heights: np.ndarray) -> np.ndarray:
+    """How far along edges with the heights ``(2, ...)`` at their ends the cut lies."""
+    return heights[0] / np.where(heights[0] == heights[1], 1, heights[0] - heights[1])
+
+
+class Slice(NamedTuple):
+    """Tetrahedra of positive orientation, and where they lie in the 4D cells."""
+
+    p: np.ndarray  # (3, nvertices)
+    t: np.ndarray  # (4, ntets)
+    cells: np.ndarray  # (ntets,)
+    y: np.ndarray  # (4 coordinates, 4 vertices, ntets), canonical
+
+    def at_vertices(self) -> tuple[np.ndarray, np.ndarray]:
+        """A cell that holds each vertex, and the vertex's canonical coordinates there."""
+        use = np.empty(self.p.shape[1], dtype=np.int64)
+        use[self.t.ravel()] = np.arange(self.t.size)
+        return self.cells[use % len(self.cells)], self.y.reshape(4, -1)[:, use]
+
+    def volumes(self) -> np.ndarray:
+        return np.linalg.det((self.p[:, self.t[1:]] - self.p[:, self.t[:1]]).T) / 6
+
+
+def _roots(
+    data: MeshData, cells: np.ndarray, ends: np.ndarray, heights: np.ndarray, time: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where edges with the canonical ends ``(4, 2, n)`` reach the time: fractions, and places."""
+    fractions, places = crossings(heights), np.empty((3, len(cells)))
+    for shape, where, columns in data.cells.split(cells):
+        a, step = ends[:, 0, where], ends[:, 1, where] - ends[:, 0, where]
+        s, low, high = fractions[where], np.zeros(len(where)), np.ones(len(where))
+        scale = abs(heights[:, where]).sum(axis=0)
+        # Time is linear along an edge of the mesh, but not along a distorted cell's diagonal.
+        for _ in range(60):
+            chunk = at_points(data, shape, columns, a + s * step)
+            miss = chunk.x[3, 0] - time
+            if ((abs(miss) <= 1e-13 * scale + ROUNDING * abs(time)) | (scale == 0)).all():
+                break
+            slope = (chunk.jacobian[3, :, 0] * step).sum(axis=0)
+            start = at_points(data, shape, columns, a).x[3, 0] - time
+            low, high = np.where(miss * start > 0, (s, high), (low, s))
+            newton = s - miss / np.where(slope == 0, np.inf, slope)
+            s = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
+        fractions[where], places[:, where] = s, chunk.x[:3, 0]
+    return fractions, places
+
+
+def slice_at(data: MeshData, time: float, span: tuple[float, float], broken: bool = False) -> Slice:
+    """The slice, which may be empty; if ``broken``, 4D cells share none of its vertices."""
+    heights = snapped(data.p[3], time, span, "t")
+    found = [(np.zeros(0, int), np.zeros((2, 4, 0), int), np.zeros((4, 2, 4, 0), int))]
+    for shape, t in data.cells.blocks.items():
+        above = (heights >= 0)[t]
+        crossing = np.flatnonzero(above.any(axis=0) & ~above.all(axis=0))
+        if len(crossing):
+            columns, local = pulled_simplices(shape, t[:, crossing])
+            pieces, rows = cut_simplices(t[local, crossing[columns]], heights)
+            local, columns = local[rows, pieces], crossing[columns[pieces]]
+            found.append(
+                (data.cells.start[shape] + columns, t[local, columns], vertices(shape)[:, local])
+            )
+    cells, edges, ends = (np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True))
+    owners, edges = np.tile(cells, 4), edges.reshape(2, -1)
+    _, first, numbers = np.unique(number_columns([*edges, *[owners][:broken]])[0], True, True)
+    fractions, p = _roots(
+        data, owners[first], ends.reshape(4, 2, -1)[:, :, first], heights[edges[:, first]], time
+    )
+    t = numbers.reshape(4, -1)
+    result = Slice(p, t, cells, ends[:, 0] + fractions[t] * (ends[:, 1] - ends[:, 0]))
+    flipped = result.volumes() < 0
+    result.t[:2, flipped], result.y[:, :2, flipped] = t[1::-1, flipped], result.y[:, 1::-1, flipped]
+    return result

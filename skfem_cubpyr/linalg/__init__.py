@@ -1,0 +1,3 @@
+"""Linear solvers, which know no equation."""
+
+__all__: list[str] = []

@@ -1,0 +1,175 @@
+"""Solve a system that is assembled part by part, through PETSc."""
+
+import sys
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from .._mpi import Sharing, scrambled, together
+from .._support import need, progress
+from ..assembly.basis import HybridBasis
+from ..assembly.dofs import HybridDofs
+from ..meshing.partition import node_labels
+from .linear import Options, Result, dof_indices
+from .multigrid import by_time
+from .system import System
+
+
+def petsc() -> Any:
+    """PETSc, started with the options of the command line."""
+    need("petsc4py", "clusters").init(sys.argv)
+    return need("petsc4py.PETSc", "clusters")
+
+
+def _labels(dofs: HybridDofs) -> np.ndarray:
+    labels = np.empty((2, dofs.N), dtype=np.uint64)
+    for field in dofs.fields:
+        space, nodes = dofs.components[field.components.start][:2]
+        scalar = node_labels(dofs.data, dofs.topo._labels, nodes, space.p)
+        for c in range(len(dofs.components))[field.components]:
+            labels[:, dofs.components[c].dofs] = scrambled(scalar + np.uint64(c))
+    return labels
+
+
+def _matrix(
+    PETSc: Any,
+    sharing: Sharing,
+    A: csr_matrix,
+    index: np.ndarray,
+    owner: np.ndarray,
+    numbers: np.ndarray,
+) -> Any:
+    """The sum of all ranks' ``A``, whose row i is the local DOF ``index[i]``."""
+    comm, owners = sharing.comm, owner[index].astype(np.int32)
+    mine, lengths = index[owners == comm.rank], np.diff(A.indptr)
+    at_home = np.append(
+        0, (owners[A.indices] == owners.repeat(lengths)).cumsum(dtype=A.indptr.dtype)
+    )
+    inside = np.diff(at_home[A.indptr])
+    total, bounds = comm.allreduce(len(mine)), []
+    for counts, most in ((inside, len(mine)), (lengths - inside, total - len(mine))):
+        spread = np.zeros(len(owner), dtype=np.int64)
+        spread[index] = counts
+        bounds.append(np.minimum(sharing.combine(spread, np.add)[mine], most).astype(PETSc.IntType))
+    matrix = PETSc.Mat().createAIJ(
+        ((len(mine), total),) * 2, nnz=bounds if len(mine) else 0, comm=comm
+    )
+    rows = numbers[index].astype(PETSc.IntType)
+    matrix.setValuesIJV(
+        A.indptr.astype(PETSc.IntType), rows[A.indices], A.data, addv=True, rowmap=rows
+    )
+    matrix.assemble()
+    return matrix
+
+
+def _run(
+    PETSc: Any, comm: Any, matrix: Any, b: Any, options: Options
+) -> tuple[Any, int, float, int]:
+    """The solution, the iterations, the true relative residual and PETSc's reason for stopping."""
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOperators(matrix)
+    ksp.setType("gmres")
+    ksp.setGMRESRestart(60)
+    ksp.getPC().setType("asm")  # with PETSc's default of ILU(0) on each rank
+    if not PETSc.Options().hasName("ksp_type"):
+        ksp.setPCSide(PETSc.PC.Side.RIGHT)
+    ksp.setTolerances(rtol=options.tol, atol=0, max_it=options.maxiter)
+    x, r, size = b.duplicate(), b.duplicate(), b.norm()
+    with progress("solving", -np.log10(options.tol), comm.rank == 0) as report:
+        ksp.setMonitor(
+            lambda _, i, norm: report(-np.log10(max(norm / size, 1e-300)), f"iteration {i}")
+        )
+        ksp.setFromOptions()
+        ksp.solve(b, x)
+    matrix.mult(x, r)
+    r.axpy(-1, b)
+    outcome = x, ksp.getIterationNumber(), r.norm() / size, ksp.getConvergedReason()
+    if outcome[3] > 0 and not outcome[2] <= max(1e3 * ksp.getTolerances()[0], 1e-12):
+        outcome = (*outcome[:3], PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN)
+    ksp.destroy()
+    return outcome
+
+
+def solve_parts(system: System, options: Options) -> Result:
+    """Number the free DOFs over all ranks, each rank's by time, and solve."""
+    PETSc, dofs, comm = petsc(), system.dofs, system.dofs.topo._comm
+    sharing = Sharing(comm, _labels(dofs))
+    owner = sharing.combine(np.full(dofs.N, comm.rank), np.minimum)
+    ndofs = comm.allreduce(int((owner == comm.rank).sum()))
+    fixed = sharing.combine(system.fixed, np.maximum)
+    shares = np.where((system.fixed == fixed) & (fixed > 0), system.shares, 0.0)
+    u = sharing.combine(shares * system.values, np.add) / np.maximum(
+        sharing.combine(shares, np.add), 1
+    )
+    mine = np.flatnonzero((fixed == 0) & (owner == comm.rank))
+    mine = mine[by_time(dofs.doflocs[:, mine])] if len(mine) else mine
+    numbers = np.full(dofs.N, -1)
+    numbers[mine] = (comm.exscan(len(mine)) or 0) + np.arange(len(mine))
+    numbers = sharing.combine(numbers, np.maximum)
+    # Scaling to a unit diagonal makes PETSc's norms independent of the unknowns' units.
+    diagonal = abs(sharing.combine(system.matrix.diagonal(), np.add))
+    scale = np.where(diagonal > 0, diagonal, 1) ** -0.5
+    rhs = scale * sharing.combine(system.load - system.matrix @ u, np.add)
+    if not comm.allreduce(int(rhs[mine].any())):
+        return Result(u, 0, 0.0, ndofs)
+    index = np.argsort(numbers)[np.count_nonzero(numbers < 0) :]
+    A = system.matrix[index][:, index]
+    A.sort_indices()
+    A.data *= scale[index].repeat(np.diff(A.indptr)) * scale[index][A.indices]
+    matrix = _matrix(PETSc, sharing, A, index, owner, numbers)
+    del A
+    b = matrix.createVecLeft()
+    b.setArray(rhs[mine])
+    x, iterations, residual, reason = _run(PETSc, comm, matrix, b, options)
+    matrix.destroy()
+    solved = np.zeros(dofs.N)
+    solved[mine] = x.getArray().real
+    u += scale * sharing.combine(solved, np.add)
+    names = {
+        code: name
+        for name, code in vars(PETSc.KSP.ConvergedReason).items()
+        if isinstance(code, int)
+    }
+    return Result(u, iterations, residual, ndofs).converged(
+        reason > 0, f"PETSc: {names.get(reason)}"
+    )
+
+
+def solve_distributed(
+    basis: Any,
+    A: Any,
+    b: np.ndarray,
+    x: np.ndarray | None = None,
+    D: Any = None,
+    *,
+    tol: float = 1e-8,
+    maxiter: int = 2000,
+) -> np.ndarray:
+    """Solve a form that each rank assembled on its part; every rank must call this.
+
+    ``x`` and ``D`` are the Dirichlet values and DOFs, as in ``skfem.condense``. All arguments and
+    the result are numbered like the rank's own ``basis``.
+    """
+    if not isinstance(basis, HybridBasis) or basis.mesh._comm is None:
+        raise TypeError(
+            "basis must be a Basis on mesh.distribute(); on a whole mesh, use skfem.solve."
+        )
+    with together(basis.mesh._comm):
+        options, A = Options.checked(tol, maxiter), csr_matrix(A)
+        b, x = basis._vector(b, "b"), basis.zeros() if x is None else basis._vector(x, "x")
+        if A.shape != (basis.N, basis.N):
+            raise ValueError(
+                f"A has shape {A.shape}, but the basis has {basis.N} DOFs; do not condense it."
+            )
+        if not all(part.space.continuous for part in basis.dofs.components):
+            raise ValueError(
+                "Parts are coupled through shared DOFs, so the element must be continuous."
+            )
+        if not all(np.isrealobj(array) and np.isfinite(array).all() for array in (A.data, b, x)):
+            raise ValueError("A, b and x must be real and finite.")
+        fixed = np.zeros(basis.N, dtype=np.int32)
+        fixed[dof_indices(() if D is None else D)] = 1
+    return solve_parts(
+        System(basis.dofs, A.astype(float, copy=False), b, fixed, x.astype(float)), options
+    ).u

@@ -1,0 +1,286 @@
+"""The default linear solver, for the package's own problems and for users' forms."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyamg
+from scipy.sparse import csr_matrix
+from scipy.sparse.linalg import splu
+from skfem.assembly import DofsView
+
+from .._support import ConvergenceError, positive_number, progress, whole_number
+from ..assembly.basis import HybridBasis
+from ..assembly.dofs import HybridDofs
+from ..assembly.transfer import levels, prolongation
+from ..topology.cells import mask_of
+from .krylov import Linear, Method, fgmres
+from .multigrid import DIRECT_SIZE, Transfer, by_time, multigrid, norm_weights
+from .sweep import TimeSweep
+from .system import System
+
+_RESTART = 40
+_FEW_LAYERS = 24  # up to here, sweeping over all times at once beats marching
+_CAUTIONS = (1, 4, 16)
+_COARSENINGS = ("space", "hierarchy", "none")
+
+
+class Options(NamedTuple):
+    tol: float
+    maxiter: int
+    coarsening: str = "space"
+
+    @classmethod
+    def checked(cls, tol: Any, maxiter: Any, coarsening: Any = "space") -> "Options":
+        if coarsening not in _COARSENINGS:
+            raise ValueError(f"coarsening must be one of {_COARSENINGS}, not {coarsening!r}.")
+        return cls(positive_number(tol, "tol"), whole_number(maxiter, "maxiter", 1), coarsening)
+
+
+class Result(NamedTuple):
+    u: np.ndarray
+    iterations: int
+    residual: float
+    ndofs: int
+
+    def converged(self, ok: bool, cause: str) -> "Result":
+        if not ok:
+            raise ConvergenceError(
+                f"The linear solver did not converge ({cause}): the relative residual is "
+                f"{self.residual:.2e} after {self.iterations} iterations. Raise maxiter or tol, or "
+                "check the form and its boundary conditions.",
+                self.residual,
+                self.u,
+            )
+        return self
+
+
+def _hierarchy(dofs: HybridDofs, unknowns: np.ndarray) -> list[Transfer]:
+    """The mesh's prolongations between free unknowns; a coarse one is free if its node is."""
+    found = []
+    for fine in levels(dofs.data):
+        P = prolongation(fine, dofs.components[0].space)[unknowns]
+        single = np.flatnonzero(np.diff(P.indptr) == 1)
+        kept = single[abs(P.data[P.indptr[single]] - 1) < 1e-10]
+        unknowns = P.indices[P.indptr[kept]]
+        if not len(kept):
+            break
+        found.append((P[:, unknowns], kept))
+    return found
+
+
+def _methods(
+    A: csr_matrix,
+    diagonal: np.ndarray,
+    dofs: HybridDofs | None,
+    unknowns: np.ndarray,
+    coarsening: str,
+) -> Iterator[Method]:
+    """The usual method, then slower and safer ones in case it stalls."""
+
+    def gmres(precondition: Linear) -> Method:
+        return partial(fgmres, A.dot, precondition, norm_weights(diagonal))
+
+    if A.shape[0] <= DIRECT_SIZE:
+        try:
+            yield gmres(splu(A.tocsc()).solve)
+        except RuntimeError as error:
+            raise ValueError(f"The matrix is singular ({error}); fix enough DOFs.") from error
+    elif dofs is None:
+        yield gmres(pyamg.ruge_stuben_solver(A).aspreconditioner().matvec)
+    elif len(dofs.components) > 1:
+        for caution in (0, *_CAUTIONS):
+            sweep = TimeSweep(A, diagonal, caution)
+            yield sweep.all_at_once if len(sweep.windows) <= _FEW_LAYERS else gmres(sweep)
+    else:
+        if coarsening != "none" and dofs.components[0].space.continuous:
+            given = _hierarchy(dofs, unknowns) if coarsening == "hierarchy" else []
+            for caution in _CAUTIONS[:2]:
+                yield gmres(multigrid(A, dofs.doflocs[:, unknowns], caution, given))
+        yield from (gmres(TimeSweep(A, diagonal, caution)) for caution in _CAUTIONS)
+
+
+def _iterate(
+    A: csr_matrix,
+    b: np.ndarray,
+    u: np.ndarray,
+    methods: Iterator[Method],
+    norms: list[np.ndarray],
+    options: Options,
+) -> tuple[int, float]:
+    """Improve ``u`` in place; the iterations, and the largest relative residual in any norm."""
+    iterations, method, r = 0, next(methods), b - A @ u if u.any() else b
+
+    def relative(r: np.ndarray) -> list[float]:
+        with np.errstate(all="ignore"):
+            return [float(np.linalg.norm(w * r) / np.linalg.norm(w * b)) for w in norms]
+
+    with progress("solving", -np.log10(options.tol)) as report:
+        while (residual := max(relative(r))) > options.tol and iterations < options.maxiter:
+            correction, steps = None, min(_RESTART, options.maxiter - iterations)
+            for left, correction in method(r, steps):  # noqa: B007
+                iterations, estimate = iterations + 1, max(residual * left, 1e-300)
+                report(-np.log10(estimate), f"iteration {iterations}, residual {estimate:.1e}")
+                if estimate <= options.tol and left <= 0.5:
+                    break
+            trial = u if correction is None else u + correction()
+            trial_r = b - A @ trial
+            gain = relative(trial_r)[0] / relative(r)[0]
+            if gain < 1:
+                u[:], r = trial, trial_r
+            # At this rate, would the iterations that are left be enough?
+            outlook = max(relative(r)) * min(1, gain) ** ((options.maxiter - iterations) / _RESTART)
+            if iterations < options.maxiter and not outlook <= options.tol:
+                safer = next(methods, None)
+                if safer is None and not gain < 1:
+                    break
+                method = safer or method
+    return iterations, max(relative(r))
+
+
+def _solve(
+    A: csr_matrix,
+    diagonal: np.ndarray,
+    b: np.ndarray,
+    u: np.ndarray,
+    free: np.ndarray,
+    guess: np.ndarray | None,
+    dofs: HybridDofs | None,
+    numbers: np.ndarray,
+    options: Options,
+) -> Result:
+    """Solve the rows ``free``; ``u`` holds the other values. Row i is DOF ``numbers[i]``."""
+    index = np.flatnonzero(free)
+    u = np.where(free, 0, u).astype(np.result_type(A.dtype, b, u, float))
+    if not np.isfinite(A.data.sum() + b.sum()):
+        raise ValueError("The matrix or the right-hand side has NaN or infinite entries.")
+    rhs = (b - A @ u if u.any() else b.astype(u.dtype))[index]
+    if not rhs.any():
+        return Result(u, 0, 0.0, len(u))
+    if dofs is not None:
+        order = by_time(dofs.doflocs[:, numbers[index]])
+        index, rhs = index[order], rhs[order]
+    if not np.array_equal(index, np.arange(len(b))):
+        A = A[index][:, index]
+    A, diagonal = A.astype(u.dtype, copy=False), diagonal[index].astype(u.dtype)
+    if not diagonal.all():
+        raise ValueError(
+            f"Row {index[abs(diagonal).argmin()]} has a zero on the diagonal, which this solver "
+            "cannot smooth. Stabilise the form, or use a direct solver."
+        )
+    inner = np.zeros_like(rhs) if guess is None else guess[index].astype(u.dtype)
+    # The plain norm counts too, unless the unknowns may have different units.
+    norms = [norm_weights(diagonal), np.ones(1)][
+        : 2 if dofs is None or len(dofs.components) == 1 else 1
+    ]
+    methods = _methods(A, diagonal, dofs, numbers[index], options.coarsening)
+    iterations, residual = _iterate(A, rhs, inner, methods, norms, options)
+    u[index] = inner
+    return Result(u, iterations, residual, len(u)).converged(
+        residual <= options.tol, f"tol={options.tol:g}"
+    )
+
+
+def solve_serial(system: System, options: Options, guess: np.ndarray | None = None) -> Result:
+    """Solve one of the package's own systems."""
+    numbers = np.arange(system.dofs.N)
+    return _solve(
+        system.matrix,
+        system.matrix.diagonal(),
+        system.load,
+        system.values,
+        system.fixed == 0,
+        guess,
+        system.dofs,
+        numbers,
+        options,
+    )
+
+
+def dof_indices(given: Any) -> np.ndarray:
+    """DOFs in any of the forms that ``skfem.condense`` takes."""
+    if isinstance(given, dict):
+        return np.unique(np.concatenate([dof_indices(part) for part in given.values()]))
+    return given.flatten() if isinstance(given, DofsView) else np.asarray(given, dtype=np.int64)
+
+
+class SpaceTimeSolver:
+    """The solver of `solve_heat`, for ``skfem.solve(..., solver=...)``.
+
+    Parameters
+    ----------
+    basis
+        The basis of the unknowns, which gives their places and times. Without it, the
+        preconditioner is pyamg's classical one.
+    D, I
+        The same as was given to ``condense``; neither after ``enforce`` or ``penalize``.
+    tol, maxiter
+        `ConvergenceError` is raised unless the relative residual reaches ``tol`` in time.
+    coarsening
+        ``"space"`` coarsens algebraically within layers of time, ``"hierarchy"`` uses the meshes
+        that ``refined`` made, and ``"none"`` only sweeps through time.
+
+    Attributes
+    ----------
+    iterations, residual
+        Those of the last solve.
+    """
+
+    def __init__(
+        self,
+        basis: Any = None,
+        D: Any = None,
+        I: Any = None,  # noqa: E741
+        *,
+        tol: float = 1e-8,
+        maxiter: int = 500,
+        coarsening: str = "space",
+    ) -> None:
+        if basis is not None and (
+            not isinstance(basis, HybridBasis) or basis.mesh._comm is not None
+        ):
+            raise TypeError(
+                "basis must be a Basis on a whole 4D mesh; on a part, use solve_distributed."
+            )
+        self._options = Options.checked(tol, maxiter, coarsening)
+        self._dofs = None if basis is None else basis.dofs
+        if coarsening == "hierarchy" and (basis is None or basis.mesh._data.coarse is None):
+            raise ValueError("coarsening='hierarchy' needs a basis on a mesh from refined(n).")
+        self._numbers = None if I is None else dof_indices(I)
+        if basis is not None and I is None:
+            self._numbers = np.flatnonzero(~mask_of(dof_indices(() if D is None else D), basis.N))
+        self.iterations, self.residual = 0, np.nan
+
+    def __call__(self, A: Any, b: np.ndarray, x0: np.ndarray | None = None) -> np.ndarray:
+        A, b = csr_matrix(A), np.asarray(b)
+        if not A.has_canonical_format:
+            A = A.copy()
+            A.sum_duplicates()
+        if b.ndim != 1 or A.shape != (len(b), len(b)):
+            raise ValueError(
+                f"A must be square and b a vector as long, not {A.shape} and {b.shape}."
+            )
+        numbers = np.arange(len(b)) if self._numbers is None else self._numbers
+        if len(numbers) != len(b):
+            raise ValueError(
+                f"The system has {len(b)} unknowns, but the basis leaves {len(numbers)} free. Give "
+                "SpaceTimeSolver the same D or I as condense."
+            )
+        # Rows from enforce or penalize fix their unknown, and would drown the others' residual.
+        diagonal = A.diagonal()
+        free = abs(A @ np.ones(len(b)) - diagonal) >= 1e-8 * abs(diagonal)
+        free[~free] = abs(A[~free]) @ np.ones(len(b)) >= (1 + 1e-8) * abs(diagonal[~free])
+        result = _solve(
+            A,
+            diagonal,
+            b,
+            b / np.where(free, 1, diagonal),
+            free,
+            x0,
+            self._dofs,
+            numbers,
+            self._options,
+        )
+        self.iterations, self.residual = result.iterations, result.residual
+        return result.u

@@ -1,3 +1,0 @@
-"""Mesh files: our own format, MFEM's and Gmsh's."""
-
-__all__: list[str] = []

@@ -1,0 +1,92 @@
+"""Take cells or vertices away from a mesh, or move its vertices."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..geometry.validity import checked_vertices, orientations
+from ..reference.shape import MAX_FACETS
+from ..topology.cells import index_type
+from ..topology.mesh_data import DEFAULT_NAMES, Lineage, MeshData, Names, RedMesh
+
+
+def _new_numbers(keep: np.ndarray) -> np.ndarray:
+    return np.cumsum(keep, dtype=index_type(len(keep))) - 1
+
+
+def _red_subset(red: RedMesh, keep: np.ndarray, used: np.ndarray) -> RedMesh | None:
+    """The red mesh of the kept cells, if they fill whole red cells."""
+    whole = np.bincount(red.lineage.parent[keep], minlength=len(red.cells)) > 0
+    if (whole[red.lineage.parent] != keep).any():
+        return None
+    vertex = _new_numbers(used)
+    return RedMesh(
+        red.cells.only(whole).renamed(vertex),
+        vertex[red.midpoints[:, used[red.midpoints].all(axis=0)]],
+        int(used[: red.npermanent].sum()),
+        Lineage(_new_numbers(whole)[red.lineage.parent[keep]], red.lineage.facets[keep]),
+    )
+
+
+def subset(data: MeshData, keep: np.ndarray) -> tuple[MeshData, np.ndarray]:
+    """The cells of a mask with the names on them, and the old numbers of their vertices."""
+    cells = data.cells.only(keep)
+    used, number = cells.used(data.nvertices), _new_numbers(keep).astype(np.int64)
+    sides = {}
+    for name, named in data.names.sides.items():
+        cell, local = np.divmod(named[keep[named // MAX_FACETS]], MAX_FACETS)
+        sides[name] = MAX_FACETS * number[cell] + local
+    names = Names(sides, {name: number[ix[keep[ix]]] for name, ix in data.names.cells.items()})
+    red = data.red and _red_subset(data.red, keep, used)
+    p = data.p.compress(used, axis=1)
+    part = MeshData(p, cells.renamed(_new_numbers(used)), names, red, readiness=data.readiness)
+    return part, np.flatnonzero(used)
+
+
+def restricted(data: MeshData, keep: np.ndarray) -> tuple[MeshData, np.ndarray]:
+    """`subset` as a domain of its own: facets laid bare join the default boundaries."""
+    if not keep.any():
+        raise ValueError("No cell would remain; a mesh needs at least one.")
+    sides = {}
+    for name, named in data.names.sides.items():
+        other = data.facets.opposite(named)
+        sides[name] = np.unique(np.where(keep[named // MAX_FACETS] | (other < 0), named, other))
+    inner = data.facets.sides[:, data.facets.sides[1] >= 0].astype(np.int64)
+    kept = keep[inner // MAX_FACETS]
+    for name, bare in data.classify(inner[kept & ~kept[::-1]]).items():
+        if name in sides:
+            sides[name] = np.union1d(sides[name], bare)
+    return subset(replace(data, names=Names(sides, data.names.cells)), keep)
+
+
+def merged(data: MeshData) -> MeshData:
+    """With vertices at exactly the same place made one."""
+    p, number = np.unique(data.p, axis=1, return_inverse=True)
+    if p.shape == data.p.shape:
+        return data
+    cells = data.cells.renamed(number.ravel().astype(index_type(p.shape[1])))
+    joined = MeshData(
+        np.ascontiguousarray(p), cells, Names(dict(data.names.sides), data.names.cells)
+    )
+    for name, named in data.names.sides.items():
+        other = joined.facets.opposite(named)
+        twice = np.isin(other, named) & (other < named)
+        joined.names.sides[name] = named[other < 0 if name in DEFAULT_NAMES else ~twice]
+    return joined
+
+
+def moved(data: MeshData, p: np.ndarray, method: str) -> MeshData:
+    """The same cells on new coordinates, which must neither flatten nor fold them."""
+    new, context = replace(data, p=checked_vertices(p)), f"{method} spoils the mesh. "
+    flipped = orientations(new, context) != orientations(data)
+    if flipped.any() and not flipped.all():
+        cell = int((flipped if flipped.mean() < 0.5 else ~flipped).argmax())
+        raise ValueError(f"{context}Cell {cell} is tangled: turned inside out. Move vertices less.")
+    return new
+
+
+def renamed(data: MeshData, names: Names) -> MeshData:
+    """The same mesh with other names, keeping what it has computed."""
+    new = replace(data, names=names)
+    new.__dict__.update({key: value for key, value in vars(data).items() if key != "names"})
+    return new

@@ -1,0 +1,134 @@
+"""Local refinement: refine the red mesh, close it again, and carry the names along."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from ..geometry.locate import locate
+from ..geometry.measures import areas, volumes
+from ..geometry.validity import orientations
+from ..reference.shape import MAX_FACETS
+from ..topology.facets import side_centres
+from ..topology.mesh_data import MeshData, Names, Origin, RedMesh
+from . import uniform
+from .closure import close
+from .red import Vertices, split, split_edges, unbalanced
+
+# Users' names are printable, so these cannot clash with them.
+_MARKED, _PARTLY = "\0marked", "\0partly "
+
+
+def _red_sides(red: RedMesh, sides: np.ndarray) -> np.ndarray:
+    """The red side that holds each side of the closure, or −1."""
+    on = red.lineage.facets.ravel()[sides]
+    return np.where(
+        on < 0, -1, MAX_FACETS * red.lineage.parent[sides // MAX_FACETS].astype(int) + on
+    )
+
+
+def _lifted(names: Names, red: RedMesh) -> Names:
+    """The names on the red mesh; a name on only part of a red cell or side gets a marker."""
+    lifted = Names({}, {})
+
+    def lift(
+        into: dict[str, np.ndarray], name: str, holders: np.ndarray, sizes: np.ndarray
+    ) -> None:
+        into[name], counts = np.unique(holders, return_counts=True)
+        if (counts < sizes[into[name]]).any():
+            into[_PARTLY + name] = into[name][counts < sizes[into[name]]]
+
+    side_sizes = np.bincount(_red_sides(red, np.flatnonzero(red.lineage.facets.ravel() >= 0)))
+    for name, sides in names.sides.items():
+        holders = _red_sides(red, sides)
+        if (holders < 0).any():
+            raise ValueError(
+                f"The facets named {name!r} run between closure cells, which the next refinement "
+                "replaces. Name them before refining locally, or call to_pentatopes() first."
+            )
+        lift(lifted.sides, name, holders, side_sizes)
+    cell_sizes = np.bincount(red.lineage.parent)
+    for name, cells in names.cells.items():
+        lift(lifted.cells, name, red.lineage.parent[cells], cell_sizes)
+    return lifted
+
+
+def _settle_partial_names(old: MeshData, new: MeshData) -> None:
+    """Where a name covered part of a red cell, new cells take it by their centres."""
+    assert old.red is not None
+    for table, on_sides in ((new.names.sides, True), (new.names.cells, False)):
+        for name in [key.removeprefix(_PARTLY) for key in table if key.startswith(_PARTLY)]:
+            doubtful = table.pop(_PARTLY + name)
+            if on_sides:
+                on = side_centres(new.p, new.cells, doubtful)
+                x = on + 1e-6 * (new.centres()[:, doubtful // MAX_FACETS] - on)
+                holders = old.names.sides[name] // MAX_FACETS
+            else:
+                x, holders = new.centres()[:, doubtful], old.names.cells[name]
+            table[name] = np.setdiff1d(table[name], doubtful[~np.isin(locate(old, x)[0], holders)])
+            before, after = (
+                (
+                    areas(d, d.names.sides[name]) if on_sides else volumes(d)[d.names.cells[name]]
+                ).sum()
+                for d in (old, new)
+            )
+            if abs(after - before) > 1e-10 * before:
+                warnings.warn(
+                    f"{name!r} cuts through closure cells that refinement replaces, so its measure "
+                    f"went from {before:.6g} to {after:.6g}. Name it before refining locally to "
+                    "keep it exactly.",
+                    stacklevel=5,
+                )
+
+
+def refine_red(data: MeshData, marked: np.ndarray | None) -> tuple[MeshData, list[Origin]]:
+    """Refine the red cells of the marked cells of a `prepared` mesh, or all of them."""
+    red = data.red
+    if red is None:
+        cells, names, verts = data.cells, data.names, Vertices(data.p, np.zeros((3, 0), int))
+    else:
+        cells, names = red.cells, _lifted(data.names, red)
+        verts = Vertices(data.p[:, : red.npermanent], red.midpoints)
+    chosen = np.arange(len(cells))
+    if marked is not None:
+        chosen = np.unique(marked if red is None else red.lineage.parent[marked])
+    while len(chosen):
+        nparents = len(cells)
+        cells, lineage = split(cells, chosen, verts)
+        names, masks = names.inherited(lineage, nparents), split_edges(cells, verts)
+        chosen = chosen[:0] if marked is None else unbalanced(cells, masks, verts)
+    closure, lineage, npermanent = close(cells, masks, verts)
+    new_red = RedMesh(cells, verts.midpoints, npermanent, lineage)
+    fine = MeshData(verts.p, closure, names.inherited(lineage, len(cells)), new_red)
+    orientations(fine, "The mesh is too distorted to refine. ")
+    if red is not None:
+        _settle_partial_names(data, fine)
+    return fine, verts.origins
+
+
+def refine_marked(data: MeshData, marked: np.ndarray) -> MeshData:
+    """Refine the marked cells of any mesh."""
+    if not len(marked):
+        return data
+    if uniform.readiness(data) != "ready":
+        tagged = Names(data.names.sides, {**data.names.cells, _MARKED: marked})
+        data = uniform.prepared(replace(data, names=tagged))
+        marked = data.names.cells.pop(_MARKED)
+    return refine_red(data, marked)[0]
+
+
+def refine_once(data: MeshData) -> tuple[MeshData, list[Origin]]:
+    """One level of uniform refinement of a `prepared` mesh, with the origins of new vertices."""
+    return uniform.refine(data) if data.red is None else refine_red(data, None)
+
+
+def refine_uniformly(data: MeshData, times: int) -> MeshData:
+    """Refine every cell of any mesh."""
+    label = f"refined({times})"
+    uniform.check_levels((data.red or data).cells, times, label)
+    if times:
+        data = uniform.prepared(data)
+        uniform.check_levels((data.red or data).cells, times, label)
+    for _ in range(times):
+        data = refine_once(data)[0]
+    return data

@@ -1,0 +1,129 @@
+"""Share the cells of a coarse mesh among ranks, and refine one rank's share alone.
+
+Every vertex carries a 128-bit label that depends only on its ancestry among the coarse vertices,
+so two ranks give a shared vertex the same label without talking to each other.
+"""
+
+from dataclasses import replace
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from .._mpi import scrambled
+from ..reference.shape import Shape, lattice
+from ..topology.cells import Cells, mask_of
+from ..topology.facets import mean_of
+from ..topology.mesh_data import MeshData, Names, vertex_weights
+from ..topology.nodes import Nodes
+from .editing import renamed, subset
+from .local import refine_once
+from .uniform import readiness, refined_counts
+
+_OUTER, _OWNED = "\0outer", "\0owned"
+_TIME_PENALTY = 2  # solvers sweep along time, so a cut across it costs more than its size
+
+
+def _work(shape: Shape) -> int:
+    """The cost of assembling on a cell's descendants, in entries plus an overhead by cell."""
+    return sum(n * (kind.nverts**2 + 30) for kind, n in refined_counts({shape: 1}, 2).items())
+
+
+def _bisect(cells: Cells, p: np.ndarray, work: np.ndarray, size: int, rank: int) -> np.ndarray:
+    """A mask of one rank's cells, by halving along the axis that cuts the fewest vertices."""
+    centres = np.hstack([mean_of(p, t) for t in cells.blocks.values()])
+    centres = ((centres - centres[:, :1]) / np.ptp(p, axis=1)[:, None]).round(9)
+    mine = np.arange(len(cells))
+    while size > 1:
+        half, options = size // 2, []
+        for axis in range(4):
+            order = mine[np.lexsort([centres[i, mine] for i in (3, 2, 1, 0, axis)])]
+            cut = abs(work[order].cumsum() - work[order].sum() * half / size).argmin() + 1
+            parts = np.split(order, [np.clip(cut, half, len(order) - (size - half))])
+            a, b = (cells.only(mask_of(part, len(cells))).used(p.shape[1]) for part in parts)
+            options.append(((a & b).sum() * (_TIME_PENALTY if axis == 3 else 1), parts))
+        parts = min(options, key=lambda option: option[0])[1]
+        mine, size, rank = (
+            (parts[0], half, rank) if rank < half else (parts[1], size - half, rank - half)
+        )
+    return mask_of(mine, len(cells))
+
+
+class Share(NamedTuple):
+    """A rank's cells. A locally refined mesh adds the red cells around them, for the closure."""
+
+    data: MeshData
+    labels: np.ndarray  # (2, nvertices)
+
+    def _trimmed(self) -> "Share":
+        data = self.data
+        keep = mask_of(data.names.cells[_OWNED], len(data.cells))
+        if data.red is not None:
+            near = data.cells.only(keep).used(data.nvertices)
+            touching = np.concatenate([near[t].any(axis=0) for t in data.red.cells.blocks.values()])
+            by_closure = np.concatenate([near[t].any(axis=0) for t in data.cells.blocks.values()])
+            touching[data.red.lineage.parent[by_closure]] = True
+            keep = touching[data.red.lineage.parent]
+        if keep.all():
+            return self
+        data, vertices = subset(data, keep)
+        return Share(data, self.labels[:, vertices])
+
+    def refined(self) -> "Share":
+        """One level finer; the data must be `prepared`."""
+        data, origins = refine_once(self.data)
+        labels = np.empty((2, data.nvertices), dtype=np.uint64)
+        nkept = self.data.nvertices if self.data.red is None else self.data.red.npermanent
+        labels[:, :nkept] = self.labels[:, :nkept]
+        for numbers, parents in origins:
+            labels[:, numbers] = scrambled(labels[:, parents].sum(axis=1))
+        return Share(data, labels)._trimmed()
+
+    def owned(self) -> tuple[MeshData, np.ndarray, np.ndarray]:
+        """The rank's own cells with the user's names, their vertices' labels and outer sides."""
+        data, labels = self
+        keep = mask_of(data.names.cells[_OWNED], len(data.cells))
+        if not keep.all():
+            data, vertices = subset(data, keep)
+            labels = labels[:, vertices]
+        names = Names(
+            *({k: v for k, v in t.items() if k not in (_OUTER, _OWNED)} for t in data.names)
+        )
+        return renamed(data, names), labels, data.names.sides[_OUTER]
+
+    @classmethod
+    def of(
+        cls, data: MeshData, labels: np.ndarray, outer: np.ndarray, owned: np.ndarray
+    ) -> "Share":
+        names = Names({**data.names.sides, _OUTER: outer}, {**data.names.cells, _OWNED: owned})
+        return cls(renamed(data, names), labels)._trimmed()
+
+
+def share_of(data: MeshData, size: int, rank: int) -> Share:
+    """One rank's share of a whole mesh; a red cell's closure stays on one rank."""
+    units = (data.red or data).cells
+    if len(units) < size:
+        raise ValueError(
+            f"{len(units)} cells cannot be shared among {size} ranks. Refine first: "
+            "mesh.refined(1).distribute()."
+        )
+    work = np.concatenate([np.full(n, _work(shape)) for shape, n in data.cells.counts().items()])
+    parent = np.arange(len(units)) if data.red is None else data.red.lineage.parent
+    mine = _bisect(units, data.p, np.bincount(parent, work), size, rank)[parent]
+    labels = scrambled(np.arange(2 * data.nvertices)).reshape(2, -1)
+    whole = replace(data, readiness=readiness(data), coarse=None)
+    return Share.of(whole, labels, data.facets.outer, np.flatnonzero(mine))
+
+
+def node_labels(data: MeshData, labels: np.ndarray, nodes: Nodes, p: int) -> np.ndarray:
+    """A node's label mixes its face's vertices' labels with its exact weights on them."""
+    out = np.empty((2, nodes.total), dtype=np.uint64)
+    out[:, : data.nvertices] = labels
+    for shape, node, columns in nodes.representatives():
+        verts = list(lattice(shape, p).carriers[node].verts)
+        weights = vertex_weights(shape, lattice(shape, p).points[:, [node]] / p)[0, verts]
+        exact = [Fraction(w).limit_denominator(p**4) for w in weights]
+        salts = scrambled(np.array([w.numerator << 32 | w.denominator for w in exact]))
+        corners = labels[:, data.cells.blocks[shape][np.array(verts)[:, None], columns]]
+        out[:, nodes.blocks[shape][node, columns]] = scrambled(corners ^ salts[:, None]).sum(axis=1)
+    return out

@@ -1,0 +1,100 @@
+"""Split cells into other types: tesseracts into pyramids (operator B), anything into pentatopes."""
+
+from collections.abc import Iterator
+from math import factorial
+
+import numpy as np
+
+from .._settings import check_cells
+from ..geometry.validity import check_no_folds, orientations
+from ..reference.refdoms import REFDOMS
+from ..reference.shape import (
+    PENTATOPE,
+    PYRAMID,
+    SHAPES,
+    TESSERACT,
+    Face,
+    Shape,
+    facets,
+    facets_of,
+    lattice,
+    whole,
+)
+from ..topology.cells import index_type, mask_of
+from ..topology.facets import mean_of
+from ..topology.mesh_data import MeshData
+from .children import Children, parent_facets
+
+
+def _subdivided(data: MeshData, p: np.ndarray, children: Children, method: str) -> MeshData:
+    cells, lineage = children.finish(by_parent=True)
+    fine = MeshData(p, cells, data.names.inherited(lineage, len(data.cells)))
+    if not data.affine:
+        context = f"The mesh is too distorted for {method}. "
+        orientations(fine, context)
+        check_no_folds(fine, context)
+    return fine
+
+
+def to_pyramids(data: MeshData, chosen: np.ndarray) -> MeshData:
+    """Cone the facets of the chosen tesseracts from their centres."""
+    kinds = data.cells.kinds(chosen)
+    if kinds.any():
+        i = int(kinds.argmax())
+        raise ValueError(
+            f"to_pyramids splits tesseracts only, and cell {chosen[i]} is a "
+            f"{REFDOMS[SHAPES[kinds[i]]].name}. Choose among the first "
+            f"{data.cells.bounds[1]} cells, which are the tesseracts."
+        )
+    if not len(chosen):
+        return data
+    check_cells(len(data.cells) + 7 * len(chosen), "to_pyramids")
+    t, total = data.cells.blocks[TESSERACT][:, chosen], data.nvertices + len(chosen)
+    nodes = np.vstack([t, np.arange(data.nvertices, total, dtype=index_type(total))])
+    table = np.array([(*face.verts, TESSERACT.nverts) for face in facets(TESSERACT)])
+    children = Children(len(data.cells))
+    children.keep(data.cells, np.flatnonzero(~mask_of(chosen, len(data.cells))))
+    children.stamp(PYRAMID, table, np.append(lattice(TESSERACT, 1).masks, 0), nodes, chosen)
+    return _subdivided(data, np.hstack([data.p, mean_of(data.p, t)]), children, "to_pyramids")
+
+
+def _pull(
+    face: Face, t: np.ndarray, columns: np.ndarray, pulled: list[np.ndarray]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    verts = np.array(face.verts)
+    ranked = t[verts[:, None], columns]
+    if face.shape.k == 1:
+        yield columns, np.vstack([*pulled, verts[ranked.argsort(axis=0)]])
+        return
+    lowest = verts[ranked.argmin(axis=0)]
+    for facet in facets_of(face):
+        away = ~mask_of(np.array(facet.verts), len(t))[lowest]
+        if away.any():
+            yield from _pull(facet, t, columns[away], [v[away] for v in (*pulled, lowest)])
+
+
+def pulled_simplices(shape: Shape, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Triangulate cells: the column of each pentatope, and its local vertices ``(5, n)``.
+
+    Every face is coned from its lowest-numbered vertex. That depends on the face alone, so
+    neighbours match, and each pentatope's vertices come out in rising order.
+    """
+    columns, local = zip(*_pull(whole(shape), t, np.arange(t.shape[1]), []), strict=True)
+    return np.concatenate(columns), np.hstack(local)
+
+
+def to_pentatopes(data: MeshData, shapes: tuple[Shape, ...] = SHAPES) -> MeshData:
+    """Triangulate the cells of the given types on the same vertices."""
+    counts = data.cells.counts()
+    check_cells(
+        sum(n * factorial(s.k) ** (s in shapes) for s, n in counts.items()), "to_pentatopes"
+    )
+    children = Children(len(data.cells))
+    for shape, t in data.cells.blocks.items():
+        if shape not in shapes:
+            children.keep(data.cells, data.cells.numbers(shape))
+            continue
+        columns, local = pulled_simplices(shape, t)
+        on = parent_facets(PENTATOPE, lattice(shape, 1).masks[local.T])
+        children.add(PENTATOPE, t[local, columns], data.cells.start[shape] + columns, on)
+    return _subdivided(data, data.p, children, "to_pentatopes")

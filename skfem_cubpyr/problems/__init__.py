@@ -1,0 +1,3 @@
+"""Heat and wave: their data, forms, solutions and adaptivity."""
+
+__all__: list[str] = []

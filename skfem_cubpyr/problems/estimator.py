@@ -1,0 +1,72 @@
+"""Error indicators by gradient recovery."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._threads import in_order
+from ..assembly.basis import HybridBasis
+from ..geometry.cell_maps import Chunk
+from ..geometry.quadrature_domains import cell_domain, collapsed
+from ..topology.cells import number_columns
+
+# From a chunk, the weights of the squared errors of the spatial gradient and of ∂u/∂t.
+Weights = Callable[[Chunk], tuple[np.ndarray, np.ndarray]]
+
+
+def recovery_squares(
+    basis: HybridBasis, u: np.ndarray, weights: Weights, materials: np.ndarray | None
+) -> np.ndarray:
+    """On each cell, the weighted squared distance of the gradient from its continuous average.
+
+    The gradient jumps between ``materials`` for good reason, so each is averaged on its own.
+    """
+    data, (space, nodes) = basis.mesh._data, basis.dofs.components[0][:2]
+    domain, slots, count = cell_domain(data, collapsed(2 * space.p)), nodes.blocks, nodes.total
+    if materials is not None:
+        at_nodes = np.concatenate([block.ravel() for block in slots.values()])
+        kinds = [np.tile(materials[data.cells.numbers(s)], len(b)) for s, b in slots.items()]
+        numbers, count = number_columns([at_nodes, np.concatenate(kinds)])
+        pieces = np.split(numbers, np.cumsum([block.size for block in slots.values()])[:-1])
+        slots = {
+            s: piece.reshape(nodes.blocks[s].shape)
+            for s, piece in zip(nodes.blocks, pieces, strict=True)
+        }
+
+    def fitted(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient's best fit in the element's space ``(4, nfunctions, nc)``, and its table."""
+        root, table = np.sqrt(chunk.points.weights)[:, None], chunk.points.table(space)
+        local = u[nodes.blocks[chunk.shape][:, chunk.columns]]
+        fit = np.linalg.pinv(root * table[0]) * root.T
+        if chunk.affine:
+            return np.einsum(
+                "rnc,ric->inc", fit @ table[1:] @ local, chunk.inverse[:, :, 0]
+            ), root * table[0]
+        return fit @ chunk.field(space, local[None])[1][0], root * table[0]
+
+    def first_pass(rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        chunk = domain.chunk(rows)
+        gradient, table = fitted(chunk)
+        size = chunk.measure.mean(axis=0)
+        scales = [
+            np.broadcast_to(w, (len(w), len(rows))).mean(axis=0) * size for w in weights(chunk)
+        ]
+        factor = np.linalg.qr(table)[1]
+        return (
+            slots[chunk.shape][:, chunk.columns],
+            gradient,
+            size * chunk.shape.volume,
+            factor,
+            *scales,
+        )
+
+    parts = domain.partition()
+    found, sums = list(in_order(first_pass, parts)), np.zeros((5, count))
+    for where, gradient, volume, *_ in found:
+        for total, values in zip(sums, [*gradient, np.ones(where.shape)], strict=True):
+            np.add.at(total, where.ravel(), (values * volume).ravel())
+    average, out = sums[:4] / np.maximum(sums[4], 1e-300), np.empty(len(domain))
+    for rows, (where, gradient, _, factor, spatial, temporal) in zip(parts, found, strict=True):
+        squares = ((factor @ (gradient - average.take(where, axis=1))) ** 2).sum(axis=1)
+        out[rows] = spatial * squares[:3].sum(axis=0) + temporal * squares[3]
+    return out

@@ -1,0 +1,3 @@
+"""What touches what: cells, facets, nodes and the arrays of a mesh."""
+
+__all__: list[str] = []

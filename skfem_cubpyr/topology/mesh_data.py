@@ -1,0 +1,136 @@
+"""The arrays of a mesh, which every mesh operation takes and returns."""
+
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from .._support import batches
+from ..element.function_spaces import LINEAR
+from ..reference.shape import MAX_FACETS, Shape, vertices
+from .cells import Cells, mask_of
+from .facets import Facets, mean_of, side_vertices
+
+CHUNK = 8192  # cells at a time, where each needs only its corners
+DEFAULT_NAMES = ("initial", "final", "lateral")
+ROUNDING = 16 * np.finfo(float).eps
+
+# Whether uniform refinement conforms: as it is, once the pentatopes' vertices are sorted, or only
+# after every cell is split into pentatopes.
+Readiness = Literal["ready", "sort", "split"]
+
+# The numbers of new vertices ``(n,)``, and the older vertices ``(nparents, n)`` whose mean each is.
+Origin = tuple[np.ndarray, np.ndarray]
+
+
+class Lineage(NamedTuple):
+    """Where the cells of a subdivision came from."""
+
+    parent: np.ndarray  # (ncells,)
+    facets: np.ndarray  # (ncells, 8): the parent's facet that holds each facet, or −1
+
+
+class Names(NamedTuple):
+    """Named sides and named cells, each sorted."""
+
+    sides: dict[str, np.ndarray]
+    cells: dict[str, np.ndarray]
+
+    def inherited(self, lineage: Lineage, nparents: int) -> "Names":
+        """The names after a subdivision."""
+        sides = {}
+        for name, named in self.sides.items():
+            wanted = np.zeros((nparents, MAX_FACETS + 1), dtype=bool)  # −1 finds the last column
+            wanted[np.divmod(named, MAX_FACETS)] = True
+            children = np.flatnonzero(mask_of(named // MAX_FACETS, nparents)[lineage.parent])
+            child, f = np.nonzero(wanted[lineage.parent[children, None], lineage.facets[children]])
+            sides[name] = MAX_FACETS * children[child] + f
+        cells = {
+            name: np.flatnonzero(mask_of(named, nparents)[lineage.parent])
+            for name, named in self.cells.items()
+        }
+        return Names(sides, cells)
+
+
+class RedMesh(NamedTuple):
+    """The mesh with hanging nodes whose closure a locally refined mesh is."""
+
+    cells: Cells
+    midpoints: np.ndarray  # (3, n): two opposite vertices of an edge or a cube, and its centre
+    npermanent: int  # later vertices are centres that only this closure uses
+    lineage: Lineage  # of the closure's cells
+
+
+@dataclass(frozen=True, eq=False)
+class MeshData:
+    """Vertices ``(4, n)``, cells and names, with what is known of their past."""
+
+    p: np.ndarray
+    cells: Cells
+    names: Names = field(default_factory=lambda: Names({}, {}))
+    red: RedMesh | None = None
+    coarse: "MeshData | None" = None  # the mesh whose uniform refinement this is
+    readiness: Readiness | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @property
+    def nvertices(self) -> int:
+        return self.p.shape[1]
+
+    @cached_property
+    def facets(self) -> Facets:
+        return Facets(self.cells)
+
+    @cached_property
+    def distorted(self) -> dict[Shape, np.ndarray]:
+        """Masks of the cells that are no affine image of their reference cell."""
+        masks = {}
+        for shape, t in self.cells.blocks.items():
+            masks[shape] = mask = np.zeros(t.shape[1], dtype=bool)
+            for part in batches(t.shape[1] if shape.k > 1 else 0, CHUNK):
+                cube = self.p.take(t[: 1 << shape.k, part], axis=1)
+                defect = abs(_affine_defects(shape.k) @ cube).max(axis=1)
+                mask[part] = (defect > ROUNDING * abs(cube).max(axis=1)).any(axis=0)
+        return masks
+
+    @property
+    def affine(self) -> bool:
+        return not any(mask.any() for mask in self.distorted.values())
+
+    def corners(self, shape: Shape, columns: np.ndarray | slice) -> np.ndarray:
+        """The vertices' coordinates, ``(4, nverts, ncells)``."""
+        return self.p.take(self.cells.blocks[shape][:, columns], axis=1)
+
+    def centres(self) -> np.ndarray:
+        """The mean of each cell's vertices, ``(4, ncells)``."""
+        return np.hstack([mean_of(self.p, t) for t in self.cells.blocks.values()])
+
+    def classify(self, sides: np.ndarray) -> dict[str, np.ndarray]:
+        """Sort boundary sides: those at one instant are initial or final, the rest lateral."""
+        kind = np.full(len(sides), 2)
+        time = self.p[3]
+        middle = np.concatenate([time[t].mean(axis=0) for t in self.cells.blocks.values()])
+        for _, where, verts in side_vertices(self.cells, sides):
+            t = time[verts]
+            ahead = middle[sides[where] // MAX_FACETS] - t[0]
+            flat = np.ptp(t, axis=0) <= 1e-10 * abs(ahead) + ROUNDING * abs(t[0])
+            kind[where[flat]] = ahead[flat] < 0
+        return {name: sides[kind == i] for i, name in enumerate(DEFAULT_NAMES)}
+
+
+@cache
+def _affine_defects(k: int) -> np.ndarray:
+    """Rows that take a k-cube's corners to their offsets from the parallelotope on its frame."""
+    cube = Shape(k, 0)
+    rows = np.eye(cube.nverts)
+    rows[:, cube.frame] -= vertices(cube).T
+    rows[:, 0] += vertices(cube).sum(axis=0) - 1
+    return rows[rows.any(axis=1)]
+
+
+def vertex_weights(shape: Shape, y: np.ndarray) -> np.ndarray:
+    """The weights ``(npoints, nverts)`` of the corners at canonical points ``(4, npoints)``."""
+    return LINEAR.tabulate(shape, y)[0]

@@ -1,0 +1,174 @@
+"""The programs that test_clusters.py runs under mpiexec: ``python -m tests.linalg.on_ranks NAME ...``."""
+
+import sys
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from skfem import Basis, InteriorFacetBasis, MeshTet, condense, solve
+from skfem.models.poisson import laplace, unit_load
+
+import skfem_cubpyr as cp
+
+from ..kit import area, four_types, grid, half, shuffled, three_types
+
+COMM = MPI.COMM_WORLD
+POINTS = np.random.default_rng(0).random((4, 40))
+
+
+def meshes():
+    space = MeshTet.init_tensor([0, 0.4, 1], [0, 1], [0, 1])
+    yield (
+        grid(1)
+        .refined(1)
+        .restrict(lambda x: x[1] < 0.5)
+        .scaled((1, 2, 1, 1))
+        .to_pyramids([1, 2, 5]),
+        1,
+    )
+    yield grid(2).refined([0]), 0
+    yield four_types().scaled((0.5, 1, 1, 1)), 1
+    yield cp.MeshHybrid4D.init_extruded(space, [0, 0.3, 1]), 1
+
+
+def agree():
+    def bump(x):
+        return np.cos(2 * x[0] + x[1]) * (1 + x[2] * x[3])
+
+    heat = {
+        "source": bump,
+        "initial": bump,
+        "dirichlet": {"left": bump, "back": 0.5},
+        "neumann": {"top": 2.0},
+    }
+    wave = {"speed": lambda x: 1 + x[0] / 2, "initial": bump, "dirichlet": {"left": bump}}
+    for mesh, levels in meshes():
+        mesh = mesh.with_defaults()
+        whole, part = mesh.refined(levels), mesh.distribute().refined(levels)
+        assert COMM.allreduce(part.nelements) == whole.nelements
+        assert COMM.allreduce(area(part, None)) == pytest.approx(8)
+        assert COMM.allreduce(area(part, "top")) == pytest.approx(1)
+        for solver, degree, data in (
+            (cp.solve_heat, 1, heat),
+            (cp.solve_heat, 2, heat),
+            (cp.solve_wave, 1, wave),
+        ):
+            expected = None
+            if COMM.rank == 0:
+                serial = solver(whole, degree, **data)
+                expected = serial.basis.N, serial(POINTS)
+            count, values = COMM.bcast(expected)
+            solution = solver(part, degree, **data)
+            assert solution.ndofs == count
+            assert abs(solution(POINTS) - values).max() < 1e-6
+
+
+def numbering():
+    graded = grid(2).refined([0]).refined([3]).restrict(lambda x: x[2:].max(axis=0) < 0.5)
+    mixed = shuffled(four_types().restrict(lambda x: x[1:].max(axis=0) < 0.5))
+    for mesh, levels, degree in (
+        (shuffled(three_types()), 0, 3),
+        (four_types(), 2, 1),
+        (graded, 0, 1),
+        (mixed, 1, 2),
+    ):
+        solution = cp.solve_heat(mesh.distribute().refined(levels), degree)
+        assert solution.ndofs == Basis(mesh.refined(levels), cp.ElementHybrid4D(degree)).N
+
+
+def results(folder):
+    def stretch(x):
+        return x[0] * (1 + x[1] ** 2)
+
+    whole, part = (
+        m.refined(1).morphed(stretch).with_subdomains({"a": lambda x: x[3] < 0.5})
+        for m in (half(0), half(0).distribute(COMM))
+    )
+    assert part.integrate(lambda x: x[0] * x[3], 2) == pytest.approx(
+        whole.integrate(lambda x: x[0] * x[3], 2)
+    )
+    assert COMM.allreduce(len(part.subdomains["a"])) == len(whole.subdomains["a"])
+    basis, serial = (Basis(mesh, cp.ElementHybrid4D(1)) for mesh in (part, whole))
+    systems = [
+        (laplace.assemble(b), unit_load.assemble(b), b.doflocs[1] ** 2) for b in (basis, serial)
+    ]
+    u = cp.solve_distributed(basis, *systems[0], D=basis.get_dofs())
+    expected = solve(*condense(*systems[1], D=serial.get_dofs()))
+    assert abs(u - serial.interpolator(expected)(basis.doflocs)).max() < 1e-6
+    basis = Basis(
+        grid(1, 6).distribute(), cp.ElementHybrid4D(1)
+    )  # cut in time: some pieces are empty
+    for suffix in ("pvd", "xdmf"):
+        cp.save_time_series(
+            f"{folder}/{suffix}.{suffix}", basis, {"u<": basis.doflocs.sum(axis=0)}, [0, 0.5, 0.9]
+        )
+    basis = Basis(half(0).distribute(), cp.ElementHybrid4D(1))
+    for suffix in ("pvd", "xdmf"):
+        cp.save_time_series(
+            f"{folder}/{suffix}2.{suffix}", basis, {"u<": basis.doflocs.sum(axis=0)}, [0, 0.5, 0.9]
+        )
+
+
+def refusals():
+    part, last = half(0).distribute(), COMM.rank == COMM.size - 1
+    for action, kind, message in [
+        (
+            lambda: cp.solve_heat(part, diffusivity=lambda x: np.where(last, np.nan, x[0])),
+            ValueError,
+            "diffusivity is NaN",
+        ),
+        (
+            lambda: cp.solve_wave(part, source=lambda x: 1 / (1 - last)),
+            ZeroDivisionError,
+            "division",
+        ),
+        (lambda: part.integrate(lambda x: x if last else 1, 2), ValueError, "shape"),
+        (lambda: part.morphed(lambda x: x[0] * (1 - last)), ValueError, "flat"),
+        (lambda: cp.solve_heat(part)([2, 0, 0, 0]), ValueError, "outside"),
+        (lambda: cp.solve_heat(part)([last, 0, 0, 0]), ValueError, "same on every rank"),
+        (
+            lambda: cp.solve_heat(part.refined(1), source=1, maxiter=2),
+            cp.ConvergenceError,
+            "2 iterations",
+        ),
+        (lambda: grid(2 + last).distribute(), ValueError, "same on every rank"),
+        (lambda: grid(1).distribute(), ValueError, "Refine first"),
+        (lambda: part.refined([0]), NotImplementedError, "before distribute"),
+        (lambda: part.save("m.npz"), NotImplementedError, "before distribute"),
+        (
+            lambda: Basis(part, cp.ElementHybrid4D(1)).project(1.0),
+            NotImplementedError,
+            "solve_distributed",
+        ),
+        (
+            lambda: InteriorFacetBasis(part, cp.ElementHybrid4D(1)),
+            NotImplementedError,
+            "whole mesh",
+        ),
+    ]:
+        with pytest.raises(kind, match=message):
+            action()
+
+
+def one_fails(folder):
+    def source(x):
+        if COMM.rank == 1:
+            raise KeyError("the sensor table is missing")
+        return 1.0
+
+    try:
+        cp.solve_heat(half(0).distribute(), source=source)
+    except KeyError as error:
+        with open(f"{folder}/{COMM.rank}", "w") as file:
+            file.write(str(error))
+        COMM.barrier()
+        raise
+
+
+def options(*_):
+    solution = cp.solve_heat(half(0).distribute().refined(1), source=1.0, dirichlet={"lateral": 0})
+    assert solution([0.5, 0.5, 0.5, 1]) == pytest.approx(0.06, abs=0.01)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])
