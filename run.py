@@ -1,7 +1,8 @@
 """Run an example, the tests, the linters or the benchmarks, in a .venv that this sets up.
 
 python run.py example NAME [ARGS]    python run.py test [PYTEST ARGS]
-python run.py lint                   python run.py benchmarks [ARGS]
+python run.py benchmarks [ARGS]      python run.py quick [PYTEST ARGS]
+python run.py lint
 """
 
 import os
@@ -13,7 +14,13 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 ENV = ROOT / ".venv"
 PYTHON = ENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-EXTRAS = {"example": "all", "test": "test", "lint": "lint", "benchmarks": "all"}
+EXTRAS = {
+    "example": "all",
+    "test": "test",
+    "quick": "test",
+    "lint": "lint",
+    "benchmarks": "benchmarks",
+}
 
 
 def python(*arguments: object, cwd: Path = ROOT, **environment: str) -> None:
@@ -39,12 +46,15 @@ def main(task: str = "", *arguments: str) -> None:
     install(EXTRAS[task])
     if task == "example":
         python(examples[arguments[0]], *arguments[1:], cwd=Path.cwd())
-    elif task == "test":
-        python("-m", "pytest", "-n", "2", "--dist", "worksteal", *arguments, OMP_NUM_THREADS="1")
+    elif task in ("test", "quick"):
+        chosen = ("-m", "not slow") if task == "quick" else ()
+        parallel = "-n", "auto", "--maxprocesses", "4", "--dist", "worksteal"
+        python("-m", "pytest", *parallel, *chosen, *arguments, OMP_NUM_THREADS="1")
     elif task == "lint":
         python("-m", "ruff", "check")
         python("-m", "ruff", "format", "--check")
         python("-m", "mypy")
+        python("-c", "from importlinter.cli import lint_imports_command as lint; lint()")
     else:
         python("-m", "benchmarks", *arguments)
 

@@ -28,7 +28,7 @@ def heat(levels, diffusivity):
     mesh = half(levels)
     basis = Basis(mesh, ElementHybrid4D(1))
     form = HeatForm(
-        mesh._data,
+        basis.dofs.data,
         1,
         diffusivity=diffusivity,
         capacity=1,
@@ -65,8 +65,7 @@ def wave(levels, repeats):
     mesh = half(levels)
     basis = Basis(mesh, ElementVector(ElementHybrid4D(1), 4))
     form = WaveForm(
-        mesh._data,
-        mesh._outer_sides(),
+        basis.dofs.data,
         1,
         speed=1,
         source=0,

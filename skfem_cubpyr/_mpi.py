@@ -4,14 +4,30 @@ import builtins
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._support import need
 
+_T = TypeVar("_T")
 
-def communicator(comm: Any) -> Any:
+
+class Communicator(Protocol):
+    """What this package uses of mpi4py's communicators."""
+
+    rank: int
+    size: int
+
+    def allgather(self, value: _T) -> list[_T]: ...
+    def allreduce(self, value: int) -> int: ...
+    def alltoall(self, values: list[int]) -> list[int]: ...
+    def exscan(self, value: int) -> int | None: ...
+    def Alltoallv(self, sent: list[ArrayLike], received: list[ArrayLike]) -> None: ...
+
+
+def communicator(comm: object) -> Communicator:
     """The mpi4py communicator for a user's argument; this is what starts MPI."""
     mpi = need("mpi4py.MPI", "clusters")
     comm = comm.tompi4py() if hasattr(comm, "tompi4py") else comm
@@ -21,7 +37,7 @@ def communicator(comm: Any) -> Any:
 
 
 @contextmanager
-def together(comm: Any) -> Iterator[None]:
+def together(comm: Communicator | None) -> Iterator[None]:
     """Run local work, and raise on every rank if it fails on any. ``None`` is a serial run."""
     if comm is None:
         yield
@@ -38,17 +54,17 @@ def together(comm: Any) -> Iterator[None]:
             raise kind(f"{report[1]} (on rank {rank})")
 
 
-def gathered(comm: Any, value: Any) -> list[Any]:
+def gathered(comm: Communicator | None, value: _T) -> list[_T]:
     """Every rank's value."""
     return [value] if comm is None else comm.allgather(value)
 
 
-def check_same(comm: Any, what: str, *arrays: np.ndarray) -> None:
+def check_same(comm: Communicator | None, what: str, *arrays: np.ndarray) -> None:
     """Raise on every rank unless all have the same arrays."""
-    sums = (
-        [(array.shape, zlib.crc32(array.tobytes())) for array in arrays] if comm is not None else []
-    )
-    if any(other != sums for other in gathered(comm, sums)):
+    if comm is None:
+        return
+    sums = [(array.shape, zlib.crc32(array.tobytes())) for array in arrays]
+    if any(other != sums for other in comm.allgather(sums)):
         raise ValueError(f"{what} must be the same on every rank; use comm.bcast, or seed alike.")
 
 
@@ -66,7 +82,7 @@ class Sharing:
     Each label has a home rank that its bits choose, so no rank sees more than its share.
     """
 
-    def __init__(self, comm: Any, labels: np.ndarray) -> None:
+    def __init__(self, comm: Communicator, labels: np.ndarray) -> None:
         self.comm = comm
         homes = (scrambled(labels[0]) % np.uint64(comm.size)).astype(np.int64)
         self.order = np.argsort(homes, kind="stable")

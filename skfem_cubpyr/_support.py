@@ -9,11 +9,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-FilePath = str | os.PathLike[str]
+from ._types import FilePath
 
 
 class UnsupportedError(NotImplementedError, AttributeError):
@@ -31,21 +32,23 @@ class ConvergenceError(RuntimeError):
         The last iterate: a vector of unknowns, or the integral.
     """
 
-    def __init__(self, message: str, residual: float = np.nan, iterate: Any = None) -> None:
+    def __init__(
+        self, message: str, residual: float = np.nan, iterate: ArrayLike | None = None
+    ) -> None:
         super().__init__(message)
         self.residual, self.iterate = residual, iterate
 
 
-def unsupported(name: str, remedy: str) -> Any:
+def unsupported(name: str, remedy: str) -> property:
     """A class attribute that raises, with a remedy, as soon as it is looked up on an instance."""
 
-    def refuse(self: Any, *args: Any) -> None:
+    def refuse(self: object) -> NoReturn:
         raise UnsupportedError(f"{type(self).__name__}.{name} is not available: {remedy}.")
 
     return property(refuse, doc=f"Not available: {remedy}.")
 
 
-def positive_number(value: Any, name: str) -> float:
+def positive_number(value: object, name: str) -> float:
     """``value`` as a ``float``, or an error that names the argument."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
         raise ValueError(f"{name} must be a positive number, not {value!r}.")
@@ -57,7 +60,7 @@ def batches(count: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
+def whole_number(value: object, name: str, least: int) -> int:
     """``value`` as an ``int``, or an error that names the argument."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
@@ -66,7 +69,7 @@ def whole_number(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
-def sample(f: Any, x: np.ndarray, name: str, leading: tuple[int, ...] = ()) -> np.ndarray:
+def sample(f: object, x: np.ndarray, name: str, leading: tuple[int, ...] = ()) -> np.ndarray:
     """A user's number or function at ``x`` of shape ``(4, ...)``, checked to be finite.
 
     The result has the shape ``leading + x.shape[1:]``, with ones where it is constant.
@@ -74,9 +77,10 @@ def sample(f: Any, x: np.ndarray, name: str, leading: tuple[int, ...] = ()) -> n
     value = f(x) if callable(f) else f
     points = x.shape[1:]
     if leading:
-        if not np.iterable(value) or len(value) != leading[0]:  # type: ignore[arg-type]
+        components = list(value) if np.iterable(value) else []
+        if len(components) != leading[0]:
             raise ValueError(f"{name} must have {leading[0]} components.")
-        parts = [sample(part, x, name, leading[1:]) for part in value]
+        parts = [sample(part, x, name, leading[1:]) for part in components]
         return np.array(np.broadcast_arrays(*parts))
     try:
         array = np.asarray(value)

@@ -21,7 +21,9 @@ class _SerialBlas:
     """Keeps BLAS on one thread. The limit is the whole process's, so the last to leave lifts it."""
 
     def __init__(self) -> None:
-        self.lock, self.users, self.limit = threading.RLock(), 0, ExitStack()
+        self.lock = threading.RLock()
+        self.users = 0
+        self.limit = ExitStack()
 
     def __enter__(self) -> None:
         with self.lock:

@@ -25,6 +25,7 @@ def example(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_heat(example):
     names = example("heat")
     errors = names["errors"]
@@ -40,6 +41,7 @@ def test_quadrature(example):
         assert max(errors[: strength + 1]) < 1e-30 < 1e-9 < errors[strength + 1]
 
 
+@pytest.mark.slow
 def test_heated_part(example, tmp_path):
     readings = example("heated_part")["readings"]
     assert readings[:, 0] == pytest.approx(20)
@@ -51,6 +53,7 @@ def test_heated_part(example, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_wave_equation(example):
     energy = example("wave_equation")["energy"]
     assert 0.7 < energy[-1] / energy[0] < energy.max() / energy[0] <= 1.01
@@ -60,6 +63,7 @@ def test_moving_domain(example):
     assert example("moving_domain")["error"] < 0.02
 
 
+@pytest.mark.slow
 def test_moving_source(example):
     names = example("moving_source")
     assert names["adaptive"][-1][0] < names["uniform"][-1][0] / 3
@@ -72,6 +76,7 @@ def test_cluster_without_mpiexec(example, monkeypatch):
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+@pytest.mark.slow
 def test_programs_in_the_docs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -94,6 +99,7 @@ def test_the_reference_lists_every_public_name():
     assert [name for module in modules for name in module.__all__ if f"`{name}" not in text] == []
 
 
+@pytest.mark.slow
 def test_benchmarks_check_their_results():
     command = [
         sys.executable,

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -26,11 +26,12 @@ Coefficients = Callable[[np.ndarray, Chunk], dict[tuple[Slot, ...], np.ndarray]]
 _CHUNK_ENTRIES = 1 << 19
 
 
-class Side(NamedTuple):
-    """The test or the trial half of a form."""
+class Functions(NamedTuple):
+    """An element's functions at the points of a domain: the test or the trial half of a form."""
 
     domain: Domain
     dofs: HybridDofs
+    inward: bool = False  # whether a form's normal points into the cells
 
 
 class Plan:
@@ -39,7 +40,7 @@ class Plan:
     def __init__(self, test: Domain, trial: Domain) -> None:
         self.groups = trial.groups([] if test is trial else [test])
         self.patterns: dict[tuple[Space, Space], Pattern] = {}
-        self.frames: dict[tuple[int, int, int], dict[str, Any]] = {}
+        self.frames: dict[tuple[int, int, int], dict[str, object]] = {}
 
     def _dofs(self, domain: Domain, nodes: Nodes) -> list[np.ndarray]:
         return [
@@ -48,13 +49,15 @@ class Plan:
             for shape, _, ix in domain.data.cells.split(domain.cells[group])
         ]
 
-    def pattern(self, test: Side, cv: int, trial: Side, cu: int) -> Pattern:
-        v, u = test.dofs.components[cv], trial.dofs.components[cu]
+    def pattern(self, test: Functions, cv: int, trial: Functions, cu: int) -> Pattern:
+        v = test.dofs.components[cv]
+        u = trial.dofs.components[cu]
         if (v.space, u.space) not in self.patterns:
             rows = self._dofs(test.domain, v.nodes)
             same = test.domain is trial.domain and v.nodes is u.nodes
             columns = rows if same else self._dofs(trial.domain, u.nodes)
-            groups, shape = list(map(Group, rows, columns)), (v.nodes.total, u.nodes.total)
+            groups = list(map(Group, rows, columns))
+            shape = (v.nodes.total, u.nodes.total)
             self.patterns[v.space, u.space] = Pattern(groups, shape, runs=not u.space.continuous)
         return self.patterns[v.space, u.space]
 
@@ -70,10 +73,11 @@ def _kept_plan(test: Domain, trial: Domain) -> Plan:
 
 
 def assemble_blocks(
-    test: Side, trial: Side, coefficients: Coefficients, keep: bool
+    test: Functions, trial: Functions, coefficients: Coefficients, keep: bool
 ) -> dict[tuple[int, int], tuple[Pattern, np.ndarray]]:
     """The scalar matrix between each pair of components that the form couples."""
-    plan, jobs = (_kept_plan if keep else Plan)(test.domain, trial.domain), []
+    plan = (_kept_plan if keep else Plan)(test.domain, trial.domain)
+    jobs = []
     for g, rows in enumerate(plan.groups):
         nv, nu = (
             [c.space.size(side.domain.chunk(rows[:1]).shape) for c in side.dofs.components]
@@ -122,10 +126,8 @@ def _interleaved(
     blocks: dict[tuple[int, int], tuple[Pattern, np.ndarray]], size: tuple[int, int]
 ) -> csr_matrix:
     """The matrix between two vector fields, whose blocks all have one pattern."""
-    pattern, dtype = (
-        next(iter(blocks.values()))[0],
-        np.result_type(*(b[1] for b in blocks.values())),
-    )
+    pattern = next(iter(blocks.values()))[0]
+    dtype = np.result_type(*(b[1] for b in blocks.values()))
     data = np.zeros((len(pattern.indices), *size), dtype)
     for part in batches(len(data), 4096):
         for (cv, cu), (_, values) in blocks.items():
@@ -136,10 +138,11 @@ def _interleaved(
 
 
 def assemble_matrix(
-    test: Side, trial: Side, coefficients: Coefficients, *, keep: bool = False
+    test: Functions, trial: Functions, coefficients: Coefficients, *, keep: bool = False
 ) -> csr_matrix:
     """The matrix of a bilinear form. ``keep`` spends memory to make the next one cheaper."""
-    blocks, shape = assemble_blocks(test, trial, coefficients, keep), (test.dofs.N, trial.dofs.N)
+    blocks = assemble_blocks(test, trial, coefficients, keep)
+    shape = (test.dofs.N, trial.dofs.N)
     if not blocks:
         return csr_matrix(shape)
     if len(test.dofs.components) == len(trial.dofs.components) == 1:
@@ -147,7 +150,9 @@ def assemble_matrix(
     size = (len(test.dofs.components), len(trial.dofs.components))
     if len(test.dofs.fields) == len(trial.dofs.fields) == 1 and 2 * len(blocks) > size[0] * size[1]:
         return _interleaved(blocks, size)
-    rows, columns, values = [], [], []
+    rows = []
+    columns = []
+    values = []
     dtype = index_type(max(shape))
     for (cv, cu), (pattern, data) in sorted(blocks.items()):
         v, u = (
@@ -162,11 +167,12 @@ def assemble_matrix(
     ).tocsr()
 
 
-def assemble_vector(test: Side, coefficients: Coefficients) -> np.ndarray:
+def assemble_vector(test: Functions, coefficients: Coefficients) -> np.ndarray:
     """The vector of a linear form."""
 
     def work(rows: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        chunk, found = test.domain.chunk(rows), []
+        chunk = test.domain.chunk(rows)
+        found = []
         blocks: dict[int, dict[int, np.ndarray]] = defaultdict(dict)
         for ((c, a),), coefficient in coefficients(rows, chunk).items():
             blocks[c][a] = coefficient

@@ -1,27 +1,32 @@
 """Degrees of freedom: scalar numberings, and the components of vector and composite elements."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from math import prod
 from operator import methodcaller
-from typing import Any, NamedTuple
+from typing import NamedTuple, NoReturn
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import ArrayLike
 from skfem import Element, ElementComposite, ElementDG, ElementVector
 from skfem.assembly import Dofs, DofsView
 
 from .._settings import check_entries
 from .._support import UnsupportedError, unsupported
-from ..element.elements import Element4D, check_tables
+from .._types import Selection
+from ..element.elements import Element4D, check_tables, space_of
 from ..element.function_spaces import Lagrange, Space
+from ..mesh.hybrid import MeshHybrid4D
+from ..mesh.queries import data_of, sides_of
 from ..reference.refdoms import REFDOMS, Ref4D
 from ..reference.shape import lattice
 from ..topology.cells import index_type, mask_of
 from ..topology.facets import split_sides
-from ..topology.mesh_data import MeshData, vertex_weights
-from ..topology.nodes import Nodes, number_nodes
+from ..topology.mesh_data import MeshData
+from ..topology.nodes import Nodes, blends, number_nodes
 
+DofNames = str | Iterable[str]
 _NUMBERINGS: WeakKeyDictionary[MeshData, dict[Space, Nodes]] = WeakKeyDictionary()
 
 
@@ -33,9 +38,11 @@ def numbering(data: MeshData, space: Space) -> Nodes:
     if space.continuous:
         known[space] = number_nodes(data.cells, data.nvertices, space.p)
         return known[space]
-    blocks, total = {}, 0
+    blocks = {}
+    total = 0
     for shape, n in data.cells.counts().items():
-        start, total = total, total + n * space.size(shape)
+        start = total
+        total = total + n * space.size(shape)
         blocks[shape] = np.arange(start, total, dtype=index_type(total)).reshape(n, -1).T
     known[space] = Nodes(blocks, total)
     return known[space]
@@ -49,21 +56,10 @@ def node_places(data: MeshData, space: Space) -> np.ndarray:
         return data.centres().repeat(nodes.total // len(data.cells), axis=1)
     if space.continuous:
         x[:, : data.nvertices] = data.p
-        found: Any = nodes.representatives()
-    else:
-        found = (
-            (s, i, slice(None)) for s, block in nodes.blocks.items() for i in range(len(block))
-        )
-    for shape, node, columns in found:
-        verts = list(lattice(shape, space.p).carriers[node].verts)
-        weights = vertex_weights(shape, lattice(shape, space.p).points[:, [node]] / space.p)[
-            0, verts
-        ]
-        corners = data.p[:, data.cells.blocks[shape][:, columns][verts]]
+    for blend in blends(data.cells, nodes, space):
+        corners = data.p[:, blend.vertices]
         # Measured from a vertex of the node's face, a coordinate that the face keeps stays exact.
-        x[:, nodes.blocks[shape][node, columns]] = corners[:, 0] + weights @ (
-            corners - corners[:, :1]
-        )
+        x[:, blend.nodes] = corners[:, 0] + blend.weights @ (corners - corners[:, :1])
     return x
 
 
@@ -119,7 +115,7 @@ def _unwrapped(element: Element, data: MeshData) -> tuple[Space, tuple[int, ...]
             f"{element!r} needs a mesh of {element.refdom.plural} alone, and this one has "
             f"{', '.join(ref.plural for ref in present)}. Use ElementHybrid4D({element.p})."
         )
-    return element._space, ()
+    return space_of(element), ()
 
 
 class HybridDofs(Dofs):
@@ -130,9 +126,9 @@ class HybridDofs(Dofs):
         for name in ("edge_dofs", "facet_dofs")
     )
 
-    def __init__(self, mesh: Any, element: Element) -> None:
+    def __init__(self, mesh: MeshHybrid4D, element: Element) -> None:
         self.topo, self.element = mesh, element
-        self.data: MeshData = mesh._data
+        self.data = data_of(mesh)
         composite = isinstance(element, ElementComposite)
         parts = [
             _unwrapped(part, self.data) for part in (element.elems if composite else [element])
@@ -146,7 +142,9 @@ class HybridDofs(Dofs):
         self.fields: list[Field] = []
         self.N = 0
         for f, (space, shape) in enumerate(parts):
-            nodes, first, count = numbering(self.data, space), len(self.components), prod(shape)
+            nodes = numbering(self.data, space)
+            first = len(self.components)
+            count = prod(shape)
             for i, index in enumerate(np.ndindex(shape)):
                 labels = [*index[::-1], *[f][:composite]]
                 name = "u" + "".join(f"^{label + 1}" for label in labels)
@@ -162,6 +160,13 @@ class HybridDofs(Dofs):
     def doflocs(self) -> np.ndarray:
         firsts = [self.components[field.components.start] for field in self.fields]
         return np.hstack([node_places(self.data, c.space).repeat(c.stride, axis=1) for c in firsts])
+
+    def checked(self, u: ArrayLike, name: str = "The vector") -> np.ndarray:
+        """A user's DOF vector as an array, or an error that names it."""
+        u = np.asarray(u)
+        if u.shape != (self.N,):
+            raise ValueError(f"{name} has shape {u.shape}, but the basis has {self.N} DOFs.")
+        return u
 
     def local_functions(self) -> Iterator[tuple[int, int]]:
         """The component and the scalar function of each row of `element_dofs`."""
@@ -192,22 +197,28 @@ class HybridDofs(Dofs):
             raise UnsupportedError("For a continuous element, use get_dofs(elements=...).interior.")
         return self.element_dofs
 
-    def _view(self, masks: list[np.ndarray], skip: Any) -> "HybridDofsView":
+    def _view(self, masks: list[np.ndarray], skip: DofNames | None) -> "HybridDofsView":
         view = HybridDofsView(self, dict(enumerate(map(np.flatnonzero, masks))))
         return view.drop(skip) if skip else view
 
-    def get_side_dofs(self, sides: np.ndarray, skip: Any = None) -> "HybridDofsView":
+    def get_side_dofs(self, sides: np.ndarray, skip: DofNames | None = None) -> "HybridDofsView":
         return self._view(
             [nodes_on_sides(self.data, c.space, sides) for c in self.components], skip
         )
 
     def get_facet_dofs(
-        self, facets: Any, skip_dofnames: Any = None, doflocs: Any = None
+        self,
+        facets: Selection | None,
+        skip_dofnames: DofNames | None = None,
+        doflocs: np.ndarray | None = None,
     ) -> "HybridDofsView":
-        return self.get_side_dofs(self.topo._sides(facets), skip_dofnames)
+        return self.get_side_dofs(sides_of(self.topo, facets), skip_dofnames)
 
     def get_element_dofs(
-        self, elements: Any, skip_dofnames: Any = None, doflocs: Any = None
+        self,
+        elements: np.ndarray,
+        skip_dofnames: DofNames | None = None,
+        doflocs: np.ndarray | None = None,
     ) -> "HybridDofsView":
         masks = [np.zeros(component.nodes.total, dtype=bool) for component in self.components]
         for shape, _, columns in self.data.cells.split(elements):
@@ -216,7 +227,10 @@ class HybridDofs(Dofs):
         return self._view(masks, skip_dofnames)
 
     def get_vertex_dofs(
-        self, nodes: Any, skip_dofnames: Any = None, doflocs: Any = None
+        self,
+        nodes: np.ndarray,
+        skip_dofnames: DofNames | None = None,
+        doflocs: np.ndarray | None = None,
     ) -> "HybridDofsView":
         mask = mask_of(nodes, self.data.nvertices)
         return self._view([mask & c.space.continuous for c in self.components], skip_dofnames)
@@ -228,7 +242,7 @@ class HybridDofsView(DofsView):
     def __init__(self, dofs: HybridDofs, nodes: dict[int, np.ndarray]) -> None:
         self.obj, self._nodes = dofs, nodes
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> NoReturn:
         raise UnsupportedError(f"A set of 4D DOFs has no {name!r}; use all(), keep() or drop().")
 
     def __repr__(self) -> str:
@@ -250,7 +264,7 @@ class HybridDofsView(DofsView):
     def flatten(self) -> np.ndarray:
         return np.sort(np.concatenate([np.zeros(0, dtype=int), *self._named(self._nodes).values()]))
 
-    def _chosen(self, dofnames: Any, wanted: bool) -> "HybridDofsView":
+    def _chosen(self, dofnames: DofNames, wanted: bool) -> "HybridDofsView":
         names = [dofnames] if isinstance(dofnames, str) else list(dofnames)
         known = [component.name for component in self.obj.components]
         for name in set(names) - set(known):
@@ -258,15 +272,16 @@ class HybridDofsView(DofsView):
         kept = {c: ix for c, ix in self._nodes.items() if (known[c] in names) == wanted}
         return HybridDofsView(self.obj, kept)
 
-    def keep(self, dofnames: Any) -> "HybridDofsView":
+    def keep(self, dofnames: DofNames) -> "HybridDofsView":
         return self._chosen(dofnames, True)
 
-    def drop(self, dofnames: Any) -> "HybridDofsView":
+    def drop(self, dofnames: DofNames) -> "HybridDofsView":
         return self._chosen(dofnames, False)
 
     def __or__(self, other: "HybridDofsView") -> "HybridDofsView":
-        both = {c: np.union1d(ix, other._nodes.get(c, ix)) for c, ix in self._nodes.items()}
-        return HybridDofsView(self.obj, other._nodes | both)
+        theirs = other._nodes
+        both = {c: np.union1d(ix, theirs.get(c, ix)) for c, ix in self._nodes.items()}
+        return HybridDofsView(self.obj, theirs | both)
 
     def _inside(self, dim: int) -> dict[str, np.ndarray]:
         """The DOFs inside faces of one dimension, by name."""

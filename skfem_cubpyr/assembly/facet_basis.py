@@ -1,16 +1,20 @@
 """What ``skfem.FacetBasis`` and ``skfem.InteriorFacetBasis`` return on a hybrid mesh."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import DTypeLike
 from skfem import DiscreteField, Element, FacetBasis, InteriorFacetBasis
 
 from .._support import UnsupportedError, unsupported
-from ..geometry.cell_maps import Chunk
+from .._types import Scalar, Selection
 from ..geometry.quadrature_domains import collapsed, side_domain
 from ..mesh.hybrid import MeshHybrid4D
+from ..mesh.mapping import MappingHybrid4D
+from ..mesh.queries import facets_of_sides, sides_of
 from ..reference.shape import MAX_FACETS
-from .basis import HybridBasis
+from .basis import HybridBasis, functions_of
+from .dofs import HybridDofs
+from .fields import Fields, default_everywhere
+from .projection import projected
 
 
 class _FacetRule:
@@ -22,7 +26,7 @@ class _FacetRule:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __array__(self, *args: Any, **kwargs: Any) -> np.ndarray:
+    def __array__(self, *args: object, **kwargs: object) -> np.ndarray:
         raise UnsupportedError(
             "Facets are of three types; use basis.global_coordinates() and basis.dx."
         )
@@ -31,18 +35,17 @@ class _FacetRule:
 class HybridFacetBasis(HybridBasis, FacetBasis):
     """A basis on facets of a `MeshHybrid4D`; the arguments are those of the host's."""
 
-    _defaults = ("x", "h", "n")
     trace = unsupported("trace", "use interpolate(u), or time_slice")
 
     def __init__(
         self,
         mesh: MeshHybrid4D,
         elem: Element,
-        mapping: Any = None,
+        mapping: MappingHybrid4D | None = None,
         intorder: int | None = None,
-        quadrature: Any = None,
-        facets: Any = None,
-        dofs: Any = None,
+        quadrature: object = None,
+        facets: Selection | None = None,
+        dofs: HybridDofs | None = None,
         side: int = 0,
         disable_doflocs: bool = False,
     ) -> None:
@@ -53,21 +56,23 @@ class HybridFacetBasis(HybridBasis, FacetBasis):
         if side not in (0, 1):
             raise ValueError(f"side must be 0 or 1, not {side!r}.")
         self._prepare(mesh, elem, mapping, dofs)
-        self._leading, self._flipped = self._chosen_sides(facets), side == 1
-        sides = mesh._data.facets.opposite(self._leading) if side else self._leading
+        self._leading = self._chosen_sides(facets)
+        self._inward = side == 1
+        sides = self.dofs.data.facets.opposite(self._leading) if side else self._leading
         if (sides < 0).any():
             raise ValueError("side=1 needs interior facets, and some of these are on the boundary.")
         # The normal of a distorted facet, times its measure, is quadratic in each ξ.
         strength = self._strength(intorder) + (0 if mesh.affine or intorder is not None else 2)
-        self._domain = side_domain(mesh._data, collapsed(strength), sides, self._leading)
-        self.tind, self.tind_normals = sides // MAX_FACETS, self._leading // MAX_FACETS
+        self._domain = side_domain(self.dofs.data, collapsed(strength), sides, self._leading)
+        self.tind = sides // MAX_FACETS
+        self.tind_normals = self._leading // MAX_FACETS
 
-    def _chosen_sides(self, facets: Any) -> np.ndarray:
-        return self.mesh._sides(facets)
+    def _chosen_sides(self, facets: Selection | None) -> np.ndarray:
+        return sides_of(self.mesh, facets)
 
     @property
     def find(self) -> np.ndarray:
-        return self.mesh._facets_of(self._leading)
+        return facets_of_sides(self.dofs.data, self._leading)
 
     @property
     def X(self) -> _FacetRule:
@@ -75,33 +80,35 @@ class HybridFacetBasis(HybridBasis, FacetBasis):
 
     W = X
 
-    def _default(self, name: str, chunk: Chunk) -> np.ndarray:
-        if name == "n":
-            return self._spread(chunk, -chunk.normal if self._flipped else chunk.normal)
-        return super()._default(name, chunk)
-
     @property
     def normals(self) -> DiscreteField:
         """Unit normals in space-time, out of the cell of side 0."""
-        return self._collect(lambda chunk: self._default("n", chunk), 4)
+        return default_everywhere(functions_of(self), "n")
 
     def default_parameters(self) -> dict[str, DiscreteField]:
         return {**super().default_parameters(), "n": self.normals}
 
-    def project(self, interp: Any, facets: Any = None, dtype: Any = None) -> np.ndarray:
+    def project(
+        self,
+        interp: Scalar | Fields,
+        facets: Selection | None = None,
+        dtype: DTypeLike | None = None,
+    ) -> np.ndarray:
         """The L2 projection on the DOFs of the facets."""
         if not all(part.space.continuous for part in self.dofs.components):
             raise UnsupportedError(
                 "A discontinuous element has no DOFs on facets; project on cells."
             )
-        sides = self._leading if facets is None else self.mesh._sides(facets)
-        return self._project(interp, self.dofs.get_side_dofs(sides), dtype)
+        sides = self._leading if facets is None else sides_of(self.mesh, facets)
+        return projected(functions_of(self), interp, self.dofs.get_side_dofs(sides), dtype)
 
 
 class HybridInteriorFacetBasis(HybridFacetBasis, InteriorFacetBasis):
     """A facet basis whose default facets are the interior ones."""
 
-    def _chosen_sides(self, facets: Any) -> np.ndarray:
-        if self.mesh._comm is not None:
+    def _chosen_sides(self, facets: Selection | None) -> np.ndarray:
+        if self.dofs.data.comm is not None:
             raise UnsupportedError("A part lacks the cells across its cuts; use the whole mesh.")
-        return self.mesh._sides(np.flatnonzero(self.mesh.f2t[1] >= 0) if facets is None else facets)
+        return sides_of(
+            self.mesh, np.flatnonzero(self.mesh.f2t[1] >= 0) if facets is None else facets
+        )

@@ -10,14 +10,15 @@ closure or ``w.h.max()``, the form is called on all cells at once.
 import threading
 from collections.abc import Callable
 from itertools import product
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..geometry.cell_maps import Chunk
 from .assembler import Slot
 from .dofs import HybridDofs
-from .parameters import Parameters, ParameterSource, as_fields, per_row
+from .fields import as_fields
+from .parameters import Parameters, ParameterSource, has_read, per_row
 
 Key = tuple[Slot, ...]  # the test slot first
 Table = dict[Key, np.ndarray]
@@ -52,10 +53,10 @@ class FormReader:
     """The coefficients of one form; ``spaces`` holds the test DOFs first, if there are any."""
 
     def __init__(
-        self, form: Callable[..., Any], spaces: list[HybridDofs], source: ParameterSource
+        self, form: Callable[..., ArrayLike], spaces: list[HybridDofs], source: ParameterSource
     ) -> None:
         self.form, self.spaces, self.source = form, spaces, source
-        self.domain = source.basis._domain
+        self.domain = source.functions.domain
         slots = [list(product(range(len(dofs.components)), range(5))) for dofs in spaces]
         self.keys: list[Key] = list(product(*slots))
         self.lock = threading.Lock()  # a user's function need not be thread-safe
@@ -89,7 +90,8 @@ class FormReader:
 
     def _random(self, rates: np.ndarray) -> list[np.ndarray]:
         """Fields of either sign that differ from point to point and have their natural sizes."""
-        rng, found = np.random.default_rng(0), []
+        rng = np.random.default_rng(0)
+        found = []
         for dofs in self.spaces:
             shape = (len(dofs.components), 5)
             by_point = rng.uniform(1, 2, (*shape, self.domain.nq, 1))
@@ -101,10 +103,8 @@ class FormReader:
     @staticmethod
     def _explains(table: Table, slots: list[np.ndarray], value: np.ndarray) -> bool:
         """Whether the coefficients reproduce the form's value on ``slots``, to rounding."""
-        total, size = (
-            np.zeros(value.shape, np.result_type(float, *table.values())),
-            np.zeros(value.shape),
-        )
+        total = np.zeros(value.shape, np.result_type(float, *table.values()))
+        size = np.zeros(value.shape)
         for key, term in table.items():
             for array, slot in zip(slots, key, strict=True):
                 term = term * array[slot]
@@ -133,13 +133,15 @@ class FormReader:
 
     def probe(self) -> None:
         """Guess the form's structure from a few cells of each type, spread over the basis."""
-        parts, rates = [], []
+        parts = []
+        rates = []
         for count, group in zip((7, 5, 5, 5), self.domain.groups(), strict=False):
             rows = group[np.linspace(0, len(group) - 1, count).astype(int)]
             chunk = self.domain.chunk(rows)
             parts.append((self.source.on_chunk(rows, chunk), np.arange(count)))
             rates.append(_rates(chunk))
-        self.sentinels, self.rates = self.source.joined(parts), np.hstack(rates)
+        self.sentinels = self.source.joined(parts)
+        self.rates = np.hstack(rates)
         nrows = self.rates.shape[1]
         if nrows == len(self.domain):
             raise NotLocalError
@@ -155,7 +157,7 @@ class FormReader:
         self.slots = self._random(self.rates)
         self.value = self._call(self.slots, self.sentinels, nrows)
         self._check_rows_alike()
-        if self.spaces and not self.sentinels._read:
+        if self.spaces and not has_read(self.sentinels):
             table = {key: g for key, g in guess.items() if isinstance(g, np.ndarray)}
             if len(table) < len(guess) or not self._explains(table, self.slots, self.value):
                 raise NotLocalError
@@ -182,10 +184,8 @@ class FormReader:
     def __call__(self, rows: np.ndarray, chunk: Chunk) -> Table:
         if self.whole is not None:
             return {key: c if c.shape[-1] == 1 else c[..., rows] for key, c in self.whole.items()}
-        w, slots = (
-            self.source.on_chunk(rows, chunk),
-            self._random(_rates(chunk)) if self.spaces else [],
-        )
+        w = self.source.on_chunk(rows, chunk)
+        slots = self._random(_rates(chunk)) if self.spaces else []
         try:
             value = self._call(slots, w, len(rows))
             self._check_local(w, slots, value)
@@ -195,7 +195,8 @@ class FormReader:
 
     def _check_local(self, w: Parameters, slots: list[np.ndarray], value: np.ndarray) -> None:
         """Show the form the probe's cells and a few of the chunk's together: neither may change."""
-        some, nprobed = np.linspace(0, value.shape[-1] - 1, 13).astype(int), self.rates.shape[1]
+        some = np.linspace(0, value.shape[-1] - 1, 13).astype(int)
+        nprobed = self.rates.shape[1]
         mixed = self.source.joined([(self.sentinels, np.arange(nprobed)), (w, some)])
         slots = [
             np.concatenate([a, b[..., some]], -1) for a, b in zip(self.slots, slots, strict=True)

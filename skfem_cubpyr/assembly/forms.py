@@ -2,25 +2,37 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.sparse import csr_matrix
+from skfem import BilinearForm, Functional, LinearForm
+from skfem.assembly.form.form import Form
 
 from ..geometry.cell_maps import Chunk
-from .assembler import assemble_matrix, assemble_vector
+from ..geometry.quadrature_domains import Domain
+from .assembler import Functions, assemble_matrix, assemble_vector
 from .form_reader import FormReader, NotLocalError
-from .parameters import ParameterSource
+from .parameters import Parameter, ParameterSource
 
 _T = TypeVar("_T")
+_Array = TypeVar("_Array", np.ndarray, csr_matrix)
 
 
 def _run(
-    form: Any, bases: list[Any], owner: Any, given: dict[str, Any], use: Callable[[FormReader], _T]
+    form: Form,
+    arguments: list[Functions],
+    owner: Functions,
+    given: dict[str, Parameter],
+    use: Callable[[FormReader], _T],
 ) -> _T:
     """Read the form chunk by chunk if that is safe, and else on all cells at once."""
-    reader = FormReader(form.form, [basis.dofs for basis in bases], ParameterSource(owner, given))
-    domain = owner._domain
+    reader = FormReader(
+        form.form, [argument.dofs for argument in arguments], ParameterSource(owner, given)
+    )
+    domain = owner.domain
     if not len(domain):
         return use(reader)
     # A form that fails on a few cells may close over data for all. If it is simply wrong, the
@@ -36,15 +48,14 @@ def _run(
     return use(reader)
 
 
-def _typed(result: Any, dtype: Any) -> Any:
+def _typed(result: _Array, dtype: DTypeLike) -> _Array:
     """In the form's dtype, but never without an imaginary part that it has."""
     wanted = np.result_type(dtype, np.complex64) if result.dtype.kind == "c" else dtype
     return result.astype(wanted, copy=False)
 
 
-def check_partners(ubasis: Any, vbasis: Any) -> None:
+def _check_partners(u: Domain, v: Domain) -> None:
     """Refuse a trial and a test basis that do not share their points."""
-    u, v = ubasis._domain, vbasis._domain
     if u is v:
         return
     if len(u) != len(v) or (u.which is None) != (v.which is None):
@@ -60,32 +71,28 @@ def check_partners(ubasis: Any, vbasis: Any) -> None:
         )
 
 
-def bilinear(form: Any, ubasis: Any, vbasis: Any, given: dict[str, Any]) -> csr_matrix:
-    check_partners(ubasis, vbasis)
+def bilinear(
+    form: BilinearForm, trial: Functions, test: Functions, given: dict[str, Parameter]
+) -> csr_matrix:
+    _check_partners(trial.domain, test.domain)
     matrix = _run(
-        form,
-        [vbasis, ubasis],
-        ubasis,
-        given,
-        lambda r: assemble_matrix(vbasis._side, ubasis._side, r, keep=True),
+        form, [test, trial], trial, given, partial(assemble_matrix, test, trial, keep=True)
     )
     return _typed(matrix, form.dtype)
 
 
-def linear(form: Any, basis: Any, given: dict[str, Any]) -> np.ndarray:
-    return _typed(
-        _run(form, [basis], basis, given, lambda r: assemble_vector(basis._side, r)), form.dtype
-    )
+def linear(form: LinearForm, test: Functions, given: dict[str, Parameter]) -> np.ndarray:
+    vector = _run(form, [test], test, given, partial(assemble_vector, test))
+    return _typed(vector, form.dtype)
 
 
-def by_row(form: Any, basis: Any, given: dict[str, Any]) -> np.ndarray:
+def by_row(form: Functional, functions: Functions, given: dict[str, Parameter]) -> np.ndarray:
     """A functional's integral over each cell or facet, along the last axis."""
-    domain = basis._domain
 
     def integrate(reader: FormReader) -> np.ndarray:
         def work(rows: np.ndarray, chunk: Chunk) -> np.ndarray:
             return (reader(rows, chunk)[()] * chunk.dx).sum(axis=-2)
 
-        return domain.collect_rows(work)
+        return functions.domain.collect_rows(work)
 
-    return _run(form, [], basis, given, integrate)
+    return _run(form, [], functions, given, integrate)

@@ -40,8 +40,10 @@ def _pull_back(
 
 def local_vectors(chunk: Chunk, space: Space, coefficients: dict[int, np.ndarray]) -> np.ndarray:
     """``(nfunctions, ncells)``."""
-    span, ncells = _span(chunk, set(coefficients)), len(chunk.columns)
-    table, dtype = chunk.table(space, span), np.result_type(float, *coefficients.values())
+    span = _span(chunk, set(coefficients))
+    ncells = len(chunk.columns)
+    table = chunk.table(space, span)
+    dtype = np.result_type(float, *coefficients.values())
     even = chunk.affine and chunk.points.shared and all(len(c) == 1 for c in coefficients.values())
     size = (span.stop - span.start, 1 if even else chunk.nq, ncells)
     pulled = _pull_back(chunk, coefficients, span, np.zeros(size, dtype))
@@ -104,7 +106,9 @@ def _tensor(v: _Half, u: _Half, even: bool) -> tuple[np.ndarray, np.ndarray] | N
     points, nq = u.chunk.points, u.chunk.nq
     key = (v.chunk.shape, v.space, u.space, v.span.start, v.span.stop, u.span.start, u.span.stop)
     if (even, key) not in points.cache:
-        V, U, found = v.table * points.weights[:, None], u.table, None
+        V = v.table * points.weights[:, None]
+        U = u.table
+        found = None
         if even and v.size * u.size <= _LARGEST_MATRIX:
             found = np.ones((1, 1)), (U.swapaxes(1, 2) @ V[:, None]).reshape(-1, u.size * v.size)
         elif not even and V.size * U.size <= nq * _LARGEST_PRODUCTS:
@@ -130,7 +134,9 @@ def _by_moments(v: _Half, u: _Half, terms: Terms, even: bool) -> np.ndarray | No
 def _by_points(v: _Half, u: _Half, terms: Terms) -> np.ndarray:
     """Local matrices as sums over the points."""
     pulled = _canonical(v, u, {key: c * u.chunk.dx for key, c in terms.items()})
-    V, U, ncells = v.table, u.table, len(u.chunk.columns)
+    V = v.table
+    U = u.table
+    ncells = len(u.chunk.columns)
     if not (v.chunk.points.shared and u.chunk.points.shared):
         applied = (pulled.transpose(3, 2, 0, 1) @ U.swapaxes(-2, -3)).reshape(ncells, -1, u.size)
         V = V.swapaxes(-2, -3)
@@ -139,7 +145,8 @@ def _by_points(v: _Half, u: _Half, terms: Terms) -> np.ndarray:
     # slots and points is one large product; that is left to the table with fewer slots.
     swap = u.nslots < v.nslots
     first, last, pulled = (V, U, pulled.swapaxes(0, 1)) if swap else (U, V, pulled)
-    first, last = first.swapaxes(0, 1), last.reshape(-1, last.shape[-1])
+    first = first.swapaxes(0, 1)
+    last = last.reshape(-1, last.shape[-1])
     out = np.empty((ncells, u.size, v.size), pulled.dtype)
     for part in batches(ncells, max(8, _CACHE_ENTRIES // (len(last) * first.shape[-1]))):
         applied = (pulled[..., part].transpose(0, 2, 3, 1) @ first).reshape(len(last), -1)

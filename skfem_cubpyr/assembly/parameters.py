@@ -1,39 +1,29 @@
 """The ``w`` of a form, for some of the rows of a basis, computed only as far as it is read."""
 
 import numbers
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, ItemsView, Iterator, KeysView, ValuesView
+from typing import TypeAlias
 
 import numpy as np
 from skfem import DiscreteField
 from skfem.assembly.form.form import FormExtraParams
 
 from ..geometry.cell_maps import Chunk
-from .dofs import HybridDofs
+from .assembler import Functions
+from .fields import (
+    Fields,
+    QuickField,
+    default_everywhere,
+    default_names,
+    default_on_chunk,
+    interpolate_everywhere,
+    interpolate_on_chunk,
+)
+
+Parameter: TypeAlias = complex | np.ndarray | Fields  # what a user may pass to a form by keyword
 
 
-class QuickField(DiscreteField):
-    """A field whose ``x[0]`` copies one component, where the host's copies all."""
-
-    def __getitem__(self, key: Any) -> Any:
-        return np.asarray(self)[key].copy(order="K")
-
-
-def as_fields(
-    dofs: HybridDofs, slots: np.ndarray, size: tuple[int, int]
-) -> tuple[DiscreteField, ...]:
-    """A form's arguments from ``(ncomponents, 5, nq, nc)``; ``size`` is the host's ``(nc, nq)``."""
-    slots = np.broadcast_to(slots.swapaxes(2, 3), (len(slots), 5, *size))
-    return tuple(
-        QuickField(
-            slots[field.components, 0].reshape(*field.shape, *size),
-            slots[field.components, 1:].reshape(*field.shape, 4, *size),
-        )
-        for field in dofs.fields
-    )
-
-
-def per_row(function: Callable[..., np.ndarray], *values: Any) -> Any:
+def per_row(function: Callable[..., np.ndarray], *values: Fields) -> Fields:
     """Apply a function to matching arrays inside fields and tuples of fields."""
     if isinstance(values[0], tuple):
         return tuple(per_row(function, *parts) for parts in zip(*values, strict=True))
@@ -44,7 +34,7 @@ def per_row(function: Callable[..., np.ndarray], *values: Any) -> Any:
     return QuickField(*(None if a[0] is None else function(*a) for a in zip(*arrays, strict=True)))
 
 
-def take_rows(value: Any, rows: np.ndarray) -> Any:
+def take_rows(value: Fields, rows: np.ndarray) -> Fields:
     """Some rows of a field, or of a tuple of fields."""
     return per_row(lambda array: array[..., rows, :], value)
 
@@ -53,13 +43,13 @@ class Parameters(FormExtraParams):
     """A ``w`` that computes an entry when the form first asks for it, and notes that it did."""
 
     def __init__(
-        self, fixed: dict[str, Any], varying: list[str], get: Callable[[str], Any]
+        self, fixed: dict[str, Parameter], varying: list[str], get: Callable[[str], Fields]
     ) -> None:
         super().__init__(fixed)
         self._varying, self._get = varying, get
         self._read: set[str] = set()
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> Fields:
         if name not in self._varying:
             raise KeyError(name)
         self._read.add(name)
@@ -75,33 +65,39 @@ class Parameters(FormExtraParams):
     def __len__(self) -> int:
         return sum(1 for _ in self)
 
-    def get(self, name: str, default: Any = None) -> Any:
+    def get(self, name: str, default: object = None) -> object:
         return self[name] if name in self else default  # noqa: SIM401
 
     def copy(self) -> FormExtraParams:
         return FormExtraParams({name: self[name] for name in self})
 
-    def keys(self) -> Any:
+    def keys(self) -> KeysView[str]:
         return self.copy().keys()
 
-    def values(self) -> Any:
+    def values(self) -> ValuesView[Parameter]:
         return self.copy().values()
 
-    def items(self) -> Any:
+    def items(self) -> ItemsView[str, Parameter]:
         return self.copy().items()
+
+
+def has_read(w: Parameters) -> bool:
+    """Whether a form has asked ``w`` for anything that varies."""
+    return bool(w._read)
 
 
 class ParameterSource:
     """The default parameters of a basis, and those that the user passed by keyword."""
 
-    def __init__(self, basis: Any, given: dict[str, Any]) -> None:
-        self.basis, self.nrows = basis, basis.nelems
-        self.fixed: dict[str, Any] = {}
+    def __init__(self, functions: Functions, given: dict[str, Parameter]) -> None:
+        self.functions = functions
+        domain = functions.domain
+        self.fixed: dict[str, Parameter] = {}
         self.vectors: dict[str, np.ndarray] = {}
-        self.arrays: dict[str, Any] = {}
+        self.arrays: dict[str, Parameter] = {}
         for name, value in given.items():
             if isinstance(value, np.ndarray) and value.ndim == 1:
-                self.vectors[name] = basis._vector(value, f"The keyword argument {name!r}")
+                self.vectors[name] = functions.dofs.checked(value, f"The keyword argument {name!r}")
                 continue
             if not isinstance(value, (numbers.Number, tuple, np.ndarray)):
                 raise ValueError(
@@ -109,48 +105,48 @@ class ParameterSource:
                     "DOF vector, a field from basis.interpolate or an array (nelems, npoints)."
                 )
             parts = value if isinstance(value, tuple) else (value,)
-            if any(isinstance(p, DiscreteField) and p.shape[-1] != basis._domain.nq for p in parts):
+            if any(isinstance(p, DiscreteField) and p.shape[-1] != domain.nq for p in parts):
                 raise ValueError(
                     f"Quadrature mismatch: {name!r} is at other points. Interpolate it "
                     "on basis.with_element(...), which has the same points."
                 )
             if parts and all(
-                isinstance(p, np.ndarray) and p.shape[-2:-1] == (self.nrows,) for p in parts
+                isinstance(p, np.ndarray) and p.shape[-2:-1] == (len(domain),) for p in parts
             ):
                 self.arrays[name] = value
             else:
                 plain = isinstance(value, np.ndarray) and not isinstance(value, DiscreteField)
                 self.fixed[name] = DiscreteField(value) if plain else value
-        defaults = [name for name in basis._defaults if name not in given]
+        defaults = [name for name in default_names(domain) if name not in given]
         self.varying = [*defaults, *self.vectors, *self.arrays]
 
-    def lazily(self, get: Callable[[str], Any]) -> Parameters:
+    def lazily(self, get: Callable[[str], Fields]) -> Parameters:
         return Parameters(self.fixed, self.varying, get)
 
     def on_chunk(self, rows: np.ndarray, chunk: Chunk) -> Parameters:
-        def get(name: str) -> Any:
+        def get(name: str) -> Fields:
             if name in self.arrays:
                 return take_rows(self.arrays[name], rows)
             if name in self.vectors:
-                return self.basis._interpolate_chunk(chunk, self.vectors[name])
-            return QuickField(self.basis._default(name, chunk).swapaxes(-1, -2))
+                return interpolate_on_chunk(self.functions.dofs, chunk, self.vectors[name])
+            return QuickField(default_on_chunk(self.functions, name, chunk).swapaxes(-1, -2))
 
         return self.lazily(get)
 
     def on_all(self) -> Parameters:
-        def get(name: str) -> Any:
+        def get(name: str) -> Fields:
             if name in self.arrays:
                 return per_row(lambda array: array, self.arrays[name])
             if name in self.vectors:
-                return self.basis.interpolate(self.vectors[name])
-            return self.basis._collect(lambda chunk: self.basis._default(name, chunk))
+                return interpolate_everywhere(self.functions, self.vectors[name])
+            return default_everywhere(self.functions, name)
 
         return self.lazily(get)
 
     def joined(self, parts: list[tuple[Parameters, np.ndarray]]) -> Parameters:
         """Some rows of each of several ``w``, one after another."""
 
-        def get(name: str) -> Any:
+        def get(name: str) -> Fields:
             pieces = [take_rows(w[name], rows) for w, rows in parts]
             return per_row(lambda *arrays: np.concatenate(arrays, axis=-2), *pieces)
 

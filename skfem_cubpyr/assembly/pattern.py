@@ -46,7 +46,8 @@ class _Walk:
 
     def __init__(self, group: Group, turns: np.ndarray, offsets: np.ndarray) -> None:
         """Column n of the matrix has the turn ``turns.flat[n]``; the axes are band and step."""
-        dtype, (_, ntrial, ntest) = index_type(group.columns.size + 1), group.shape
+        dtype = index_type(group.columns.size + 1)
+        _, ntrial, ntest = group.shape
         ends = np.arange(group.columns.size + 1, dtype=dtype)
         met = csr_matrix(
             (ends[:-1], turns.take(group.columns.ravel(), mode="clip"), ends[::ntrial]),
@@ -72,11 +73,13 @@ def _sweep(
     groups: list[Group], nrows: int, nbands: int, nsteps: int
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The length of each row in each band ``(nbands, nrows)``, and the offsets within bands."""
-    dtype, size = np.min_scalar_type(nsteps), nsteps * nbands
+    dtype = np.min_scalar_type(nsteps)
+    size = nsteps * nbands
     turns = np.arange(size, dtype=index_type(size)).reshape(nsteps, nbands).T.copy()
     offsets = [np.empty(group.shape, dtype) for group in groups]
     walks = [_Walk(group, turns, out) for group, out in zip(groups, offsets, strict=True)]
-    counters, bases = np.zeros(nbands * nrows, dtype), nrows * np.arange(nbands)
+    counters = np.zeros(nbands * nrows, dtype)
+    bases = nrows * np.arange(nbands)
     for step in range(nsteps):
         # All read before any writes, so a row that several cells share is counted once.
         for keys, counts in [walk.read(step, counters, bases) for walk in walks]:
@@ -108,7 +111,8 @@ class Pattern:
         return np.min_scalar_type(lengths.max())
 
     def _by_sweeping(self, nbands: int) -> None:
-        nrows, nsteps = self.shape[0], -(-self.shape[1] // nbands)
+        nrows = self.shape[0]
+        nsteps = -(-self.shape[1] // nbands)
         lengths, offsets = _sweep(self.groups, nrows, nbands, nsteps)
         dtype = np.result_type(lengths, self._allocate(lengths.sum(axis=0, dtype=np.intp)))
         self.offsets = [array.astype(dtype, copy=False) for array in offsets]
@@ -117,7 +121,8 @@ class Pattern:
             np.add(before[band - 1], lengths[band - 1], out=before[band])
 
         def join_bands(job: tuple[int, slice]) -> None:
-            group, part = self.groups[job[0]], job[1]
+            group = self.groups[job[0]]
+            part = job[1]
             keys = group.by_row(group.rows[part].astype(np.intp))
             keys += group.by_column((group.columns[part] // nsteps).astype(np.intp) * nrows)
             self.offsets[job[0]][part].ravel()[:] += before.take(keys, mode="clip")

@@ -1,15 +1,14 @@
 """Prolongation along the nested hierarchy that uniform refinement makes."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_matrix, csr_matrix, identity, kron
 
-from ..element.function_spaces import Space
+from ..element.function_spaces import Space, vertex_weights
 from ..reference.shape import lattice
 from ..reference.subdivision import child_table
-from ..topology.mesh_data import MeshData, vertex_weights
+from ..topology.mesh_data import MeshData
 from .basis import HybridBasis
 from .dofs import numbering
 
@@ -24,9 +23,11 @@ def levels(data: MeshData) -> Iterator[MeshData]:
 def prolongation(fine: MeshData, space: Space) -> csr_matrix:
     """The coarse Lagrange functions at the fine nodes."""
     assert fine.coarse is not None
-    coarse_nodes, fine_nodes = numbering(fine.coarse, space), numbering(fine, space)
+    coarse_nodes = numbering(fine.coarse, space)
+    fine_nodes = numbering(fine, space)
     start = dict.fromkeys(fine_nodes.blocks, 0)
-    pending, found = np.ones(fine_nodes.total, dtype=bool), []
+    pending = np.ones(fine_nodes.total, dtype=bool)
+    found = []
     for shape, parents in coarse_nodes.blocks.items():
         for kind, table in child_table(shape).items():
             # Refinement lists the children of one type parent by parent.
@@ -34,7 +35,8 @@ def prolongation(fine: MeshData, space: Space) -> csr_matrix:
             children = fine_nodes.blocks[kind][:, start[kind] : stop].reshape(
                 -1, parents.shape[1], len(table)
             )
-            start[kind], blend = stop, vertex_weights(kind, lattice(kind, space.p).points / space.p)
+            start[kind] = stop
+            blend = vertex_weights(kind, lattice(kind, space.p).points / space.p)
             for c, corners in enumerate(table):
                 values = space.tabulate(shape, lattice(shape, 2).points[:, corners] @ blend.T / 2)[
                     0
@@ -42,7 +44,8 @@ def prolongation(fine: MeshData, space: Space) -> csr_matrix:
                 for rows, row in zip(children[:, :, c], values, strict=True):
                     columns = np.flatnonzero(pending[rows])
                     new, first = np.unique(rows[columns], return_index=True)
-                    pending[new], used = False, np.flatnonzero(abs(row) > 1e-13)
+                    pending[new] = False
+                    used = np.flatnonzero(abs(row) > 1e-13)
                     sources = parents[np.ix_(used, columns[first])]
                     found.append(
                         (row[used].repeat(len(new)), np.tile(new, len(used)), sources.ravel())
@@ -51,7 +54,7 @@ def prolongation(fine: MeshData, space: Space) -> csr_matrix:
     return coo_matrix((values, (rows, columns)), (fine_nodes.total, coarse_nodes.total)).tocsr()
 
 
-def prolongations(basis: Any) -> list[csr_matrix]:
+def prolongations(basis: HybridBasis) -> list[csr_matrix]:
     """The matrices that take DOF vectors from each mesh to the next, coarsest first.
 
     There is one for each level of ``refined(n)`` that led to ``basis.mesh``, and the last one
@@ -65,10 +68,10 @@ def prolongations(basis: Any) -> list[csr_matrix]:
         raise ValueError(
             "prolongations needs a 4D basis of one Lagrange element, scalar or vector."
         )
-    if basis.mesh._data.coarse is None:
+    if basis.dofs.data.coarse is None:
         raise ValueError(
             "The mesh has no hierarchy: it must come from refined(n) of an ordinary mesh."
         )
     part = basis.dofs.components[0]
-    matrices = [prolongation(fine, part.space) for fine in levels(basis.mesh._data)]
+    matrices = [prolongation(fine, part.space) for fine in levels(basis.dofs.data)]
     return [kron(matrix, identity(part.stride), "csr") for matrix in matrices[::-1]]

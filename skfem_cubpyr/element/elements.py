@@ -1,7 +1,5 @@
 """The scikit-fem elements."""
 
-from typing import Any
-
 import numpy as np
 from skfem.element import ElementH1
 
@@ -48,6 +46,11 @@ class Element4D(ElementH1):
         )
 
 
+def space_of(element: Element4D) -> Space:
+    """The scalar space of an element."""
+    return element._space
+
+
 class ElementHybrid4D(Element4D):
     """The continuous Lagrange space of degree ``p`` on any mix of the four cells."""
 
@@ -72,7 +75,7 @@ class _ElementOnOneCell(Element4D):
         # The host knows no DOFs on 2-faces, so all but the vertices' are counted as interior.
         self.interior_dofs = len(self.doflocs) - self.refdom.nnodes
         self.dofnames = ["u"] * (1 + self.interior_dofs)
-        self._last: tuple[Any, Any] = (None, None)
+        self._last = np.empty(0), np.empty(0)
 
     def lbasis(self, X: np.ndarray, i: int) -> tuple[np.ndarray, np.ndarray]:
         """Function ``i`` and its gradient at the reference points ``X``, ``(4, ...)``."""
@@ -119,7 +122,8 @@ def orthonormal_basis(refdom: type[Ref4D], degree: int, X: np.ndarray) -> np.nda
     >>> orthonormal_basis(RefTesseract, 0, np.zeros((4, 1)))
     array([[0.25]])
     """
-    shape, space = shape_of(refdom), Orthonormal(whole_number(degree, "degree", 0))
+    shape = shape_of(refdom)
+    space = Orthonormal(whole_number(degree, "degree", 0))
     y = getattr(refdom, "refdom", refdom).to_canonical(X)
     check_entries(space.size(shape) * max(y[0].size, 1000), f"A basis of degree {degree}")
     return space.values(shape, y.reshape(4, -1)).reshape(space.size(shape), *y.shape[1:])

@@ -20,7 +20,8 @@ SECOND = tuple(combinations_with_replacement(range(4), 2))
 
 def _binomials(n: int, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The polynomials C(z, a) for a = 0..n, and their derivatives."""
-    values, slopes = [np.ones_like(z)], [np.zeros_like(z)]
+    values = [np.ones_like(z)]
+    slopes = [np.zeros_like(z)]
     for a in range(n):
         slopes.append((slopes[-1] * (z - a) + values[-1]) / (a + 1))
         values.append(values[-1] * (z - a) / (a + 1))
@@ -41,15 +42,18 @@ def _lagrange_products(shape: Shape, p: int, y: np.ndarray) -> np.ndarray:
     The function of the node (a, l), at the level s = p − Σl, is (σp/s)^s · L(ξ) · Π C(pλ, l),
     where L is the Lagrange polynomial of degree s on the cube.
     """
-    nodes, k = lattice(shape, p).points, shape.k
+    nodes = lattice(shape, p).points
+    k = shape.k
     levels = p - nodes[k:].sum(axis=0)
     sigma, xi = collapse(shape, y)
     heights, height_slopes = _binomials(p, p * y[k:])
     table = np.empty((5, nodes.shape[1], y.shape[1]), dtype=y.dtype)
     for s in np.unique(levels).tolist():
         here = nodes[:, levels == s]
-        (up, dup), (down, ddown) = _binomials(s, s * xi), _binomials(s, s * (1 - xi))
-        line, slope = up * down[::-1], s * (dup * down[::-1] - up * ddown[::-1])
+        up, dup = _binomials(s, s * xi)
+        down, ddown = _binomials(s, s * (1 - xi))
+        line = up * down[::-1]
+        slope = s * (dup * down[::-1] - up * ddown[::-1])
         value, *by = _product_rule(
             [line[here[i], i] for i in range(k)] + [heights[n, j] for j, n in enumerate(here[k:])],
             [slope[here[i], i] for i in range(k)]
@@ -136,3 +140,8 @@ class Orthonormal(Space):
 
 
 LINEAR = Lagrange(1)
+
+
+def vertex_weights(shape: Shape, y: np.ndarray) -> np.ndarray:
+    """The weights ``(npoints, nverts)`` of the corners at canonical points ``(4, npoints)``."""
+    return LINEAR.tabulate(shape, y)[0]

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._support import FilePath, replacing
+from .._support import replacing
+from .._types import FilePath
 from ..geometry.validity import checked_cells, checked_vertices, orientations
 from ..reference.refdoms import REFDOMS
 from ..reference.shape import MAX_FACETS, SHAPES, facets
@@ -35,10 +36,8 @@ def save(data: MeshData, path: FilePath) -> None:
     arrays |= {f"subdomain_{i}": cells for i, cells in enumerate(data.names.cells.values())}
     if data.red is not None:
         arrays |= {f"red_{REFDOMS[shape].key}": t for shape, t in data.red.cells.blocks.items()}
-        arrays["red_midpoints"], arrays["red_nvertices"] = (
-            data.red.midpoints,
-            np.array(data.red.npermanent),
-        )
+        arrays["red_midpoints"] = data.red.midpoints
+        arrays["red_nvertices"] = np.array(data.red.npermanent)
         arrays["red_parent"], arrays["red_facets"] = data.red.lineage
     with replacing(path) as temporary, temporary.open("wb") as stream:
         np.savez_compressed(stream, **arrays)  # type: ignore[arg-type]
@@ -46,7 +45,8 @@ def save(data: MeshData, path: FilePath) -> None:
 
 def _arrays(file: Path) -> dict[str, np.ndarray]:
     """The archive's arrays, each checked against its header before memory is taken for it."""
-    arrays, npy = {}, np.lib.format
+    arrays = {}
+    npy = np.lib.format
     try:
         with zipfile.ZipFile(file) as archive:
             for member in archive.infolist():
@@ -102,11 +102,9 @@ def _mesh(arrays: dict[str, np.ndarray]) -> MeshData:
             "this release reads. Upgrade skfem-cubpyr."
         )
     p = checked_vertices(arrays["p"])
-    cells, listed, names = (
-        _cells(arrays, "cells", p.shape[1]),
-        json.loads(str(arrays["names"])),
-        Names({}, {}),
-    )
+    cells = _cells(arrays, "cells", p.shape[1])
+    listed = json.loads(str(arrays["names"]))
+    names = Names({}, {})
     nfacets = np.array([len(facets(shape)) for shape in SHAPES])
     for i, name in enumerate(listed["boundaries"]):
         cell, local = _indices(arrays[f"boundary_{i}"], (2, -1), 0, max(len(cells), MAX_FACETS))

@@ -96,16 +96,19 @@ class _Numbers:
 
 def _sections(data: bytes) -> dict[str, bytes]:
     found: dict[str, bytes] = {}
-    opening, at = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.MULTILINE), 0
+    opening = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.MULTILINE)
+    at = 0
     while match := opening.search(data, at):
-        title, at = match[1].decode(), data.find(b"$End" + match[1], match.end())
+        title = match[1].decode()
+        at = data.find(b"$End" + match[1], match.end())
         if at < 0:
             raise ValueError(f"${title} has no $End{title}. {CUT_OFF}")
         if title in found and title in ("Nodes", "Elements"):
             raise ValueError(
                 f"it has several ${title} sections; open it in Gmsh and save it again."
             )
-        found[title], at = data[match.end() : at], at + 4
+        found[title] = data[match.end() : at]
+        at = at + 4
     return found
 
 
@@ -150,7 +153,8 @@ def _elements_22(numbers: _Numbers) -> _Elements:
     while left > 0:
         head = numbers.peek("i4", 3).tolist()
         # A text row starts: tag, type, ntags. A binary record starts: type, count, ntags.
-        text, ntags = numbers.order is None, head[2]
+        text = numbers.order is None
+        ntags = head[2]
         code, count = (head[1], 1) if text else head[:2]
         numbers.claim(min(count - 1, ntags), numbers.room("i4"))
         width = (0 if text else 1) + ntags + _element_type(code)[2]
@@ -194,7 +198,8 @@ def _blocks_41(numbers: _Numbers) -> Iterator[list[int]]:
 
 
 def _nodes_41(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
-    tags, points = [np.zeros(0, dtype=int)], [np.zeros((0, 3))]
+    tags = [np.zeros(0, dtype=int)]
+    points = [np.zeros((0, 3))]
     for dim, _, parametric, count in _blocks_41(numbers):
         tags.append(numbers.take("size", count))
         width = 3 + dim * parametric
@@ -238,12 +243,16 @@ def read(data: bytes) -> tuple[np.ndarray, list[Block]]:
     )
     if header[0] == "4.1":
         groups = _groups_41(entities) if "Entities" in sections else {}
-        (tags, points), found = _nodes_41(nodes), list(_elements_41(elements, groups))
+        tags, points = _nodes_41(nodes)
+        found = list(_elements_41(elements, groups))
     else:
-        (tags, points), found = _nodes_22(nodes), list(_elements_22(elements))
+        tags, points = _nodes_22(nodes)
+        found = list(_elements_22(elements))
     nodes.finish()
     elements.finish()
-    names, by_tag, blocks = _names(sections.get("PhysicalNames", b"")), np.argsort(tags), []
+    names = _names(sections.get("PhysicalNames", b""))
+    by_tag = np.argsort(tags)
+    blocks = []
     ordered = np.append(tags[by_tag], np.inf)
     if (np.diff(ordered) == 0).any():
         raise ValueError(f"two nodes have the same tag. {CUT_OFF}")

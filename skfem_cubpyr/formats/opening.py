@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from .._support import FilePath
+from .._types import FilePath
 
 _WIDE = (
     (codecs.BOM_UTF32_LE, "utf-32"),

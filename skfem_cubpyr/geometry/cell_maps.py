@@ -4,14 +4,14 @@ Arrays at points have the shape ``(..., npoints, ncells)``, with length 1 along 
 a quantity is constant on each cell. Cells come last so that NumPy's inner loops are long.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..element.function_spaces import LINEAR, SECOND, Space
 from ..reference.matrices import det4, inv4
-from ..reference.shape import Shape
+from ..reference.shape import Shape, halfspaces
 from ..topology.cells import index_type
 from ..topology.mesh_data import MeshData
 
@@ -23,10 +23,10 @@ _MIXERS = np.random.default_rng(0).integers(2**64, size=16, dtype=np.uint64)  # 
 class lazy(Generic[_T]):
     """``functools.cached_property`` without the lock that serialises threads before Python 3.12."""
 
-    def __init__(self, compute: Callable[[Any], _T]) -> None:
+    def __init__(self, compute: Callable[["Chunk"], _T]) -> None:
         self.compute, self.__doc__ = compute, compute.__doc__
 
-    def __get__(self, instance: Any, owner: Any = None) -> _T:
+    def __get__(self, instance: "Chunk | None", owner: type | None = None) -> _T:
         if instance is None:
             return self  # type: ignore[return-value]
         value = instance.__dict__[self.compute.__name__] = self.compute(instance)
@@ -50,7 +50,7 @@ class Points:
         self.shape, self.y, self.normals = shape, y, normals
         self.weights = np.ones(y.shape[1:]) if weights is None else weights
         self.shared = y.ndim == 2
-        self.cache: dict[Any, Any] = {}
+        self.cache: dict[Hashable, Any] = {}
 
     def table(self, space: Space, second: bool = False) -> np.ndarray:
         """``(nslots, nq, nfunctions)``, after a leading axis of variants if there are any."""
@@ -73,7 +73,8 @@ class Chunk:
         which: np.ndarray | slice = slice(None),
     ) -> None:
         self.data, self.points, self.columns, self.which = data, points, columns, which
-        self.shape, self.nq = points.shape, points.y.shape[-1]
+        self.shape = points.shape
+        self.nq = points.y.shape[-1]
         self.affine = not data.distorted[self.shape][columns].any()
 
     @property
@@ -202,7 +203,8 @@ class Translates(NamedTuple):
 
 def _twins(values: np.ndarray) -> np.ndarray:
     """For each column of 16 numbers, an equal one that stands for it; a few stand alone."""
-    bits, own = values.view(np.uint64), np.arange(values.shape[1])
+    bits = values.view(np.uint64)
+    own = np.arange(values.shape[1])
     slots = (np.einsum("i,ic->c", _MIXERS, bits ^ bits >> 32) >> 48).astype(np.intp)
     table = np.empty(1 << 16, np.intp)
     table[slots] = own
@@ -213,3 +215,11 @@ def _twins(values: np.ndarray) -> np.ndarray:
 def at_points(data: MeshData, shape: Shape, columns: np.ndarray, y: np.ndarray) -> Chunk:
     """Each cell at canonical points of its own, ``(4, ncells)`` or ``(4, ncells, nq)``."""
     return Chunk(data, Points(shape, y.reshape(4, len(columns), -1)), columns)
+
+
+def facet_slopes(chunk: Chunk) -> np.ndarray:
+    """The mean gradients ``(nfacets, 4, nc)`` of functions that rise from 0 on a facet to 1.
+
+    Along a direction d, the largest ``|slope · d|`` is one over the length of the cell.
+    """
+    return np.tensordot(halfspaces(chunk.shape)[0], chunk.inverse.mean(axis=2), 1)

@@ -1,17 +1,19 @@
 """Integrate a function over a mesh, with a fixed rule or adaptively."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from .._support import ConvergenceError, batches, sample
+from .._types import Scalar
+from ..element.function_spaces import vertex_weights
 from ..quadrature.symmetric import smallest_rule
 from ..reference.matrices import det4
 from ..reference.shape import Shape, lattice, vertices
 from ..reference.subdivision import child_table
-from ..topology.mesh_data import MeshData, vertex_weights
+from ..topology.mesh_data import MeshData
 from .cell_maps import at_points
 from .quadrature_domains import cell_domain, collapsed
 
@@ -19,7 +21,7 @@ _STRENGTHS = (7, 5)  # of the rule that counts, and of the one that estimates it
 _CAUTIOUS_ROUNDS = 5
 
 
-def integrate(data: MeshData, f: Any, degree: int) -> Any:
+def integrate(data: MeshData, f: Scalar, degree: int) -> float:
     """∫ f, exact for polynomials up to ``degree``."""
     distorted = np.concatenate(list(data.distorted.values()))
     total = 0.0
@@ -71,14 +73,17 @@ def _placed(data: MeshData, pieces: _Pieces, y: np.ndarray) -> tuple[np.ndarray,
     return x, measure
 
 
-def _estimates(data: MeshData, f: Any, pieces: _Pieces) -> np.ndarray:
+def _estimates(data: MeshData, f: Scalar, pieces: _Pieces) -> np.ndarray:
     """For each piece ∫ f, its estimated error, ∫ |f|, the volume, and its box's two corners."""
     (y, w), (y_low, w_low) = (smallest_rule(pieces.shape, n) for n in _STRENGTHS)
-    found, n, count = [], len(w), len(w) + len(w_low)
+    found = []
+    n = len(w)
+    count = len(w) + len(w_low)
     for part in batches(len(pieces.cells), 512):
         x, measure = _placed(data, pieces.only(part), np.hstack([y, y_low, vertices(pieces.shape)]))
         values = sample(f, x[:, :count], "f") * measure[:count]
-        high, low = w @ values[:n], w_low @ values[n:]
+        high = w @ values[:n]
+        low = w_low @ values[n:]
         sizes = w @ abs(values[:n]), w @ measure[:n]
         found.append([high, abs(high - low), *sizes, *x.min(axis=1), *x.max(axis=1)])
     return np.hstack(found)
@@ -89,10 +94,14 @@ def _blind(table: np.ndarray, goal: float) -> np.ndarray:
 
     A peak can reach into a corner of such a piece, between all its points.
     """
-    density, low, high = table[2] / table[3], table[4:8], table[8:]
+    density = table[2] / table[3]
+    low = table[4:8]
+    high = table[8:]
     scale = (high - low).max(axis=1, keepdims=True)
-    centres, radii = ((low + high) / (2 * scale)).T, ((high - low) / (2 * scale)).max(axis=0)
-    octaves, blind = np.floor(np.log2(radii) + 0.25), np.zeros(len(radii), dtype=bool)
+    centres = ((low + high) / (2 * scale)).T
+    radii = ((high - low) / (2 * scale)).max(axis=0)
+    octaves = np.floor(np.log2(radii) + 0.25)
+    blind = np.zeros(len(radii), dtype=bool)
     for octave in np.unique(octaves):
         large = np.flatnonzero(octaves == octave)
         small = np.flatnonzero((octaves < octave - 1) & (table[2] > 0.01 * goal))
@@ -103,7 +112,7 @@ def _blind(table: np.ndarray, goal: float) -> np.ndarray:
     return blind
 
 
-def integrate_adaptively(data: MeshData, f: Any, tol: float, rtol: float, budget: int) -> Any:
+def integrate_adaptively(data: MeshData, f: Scalar, tol: float, rtol: float, budget: int) -> float:
     """∫ f to an estimated error of ``max(tol, rtol · ∫|f|)``."""
     fresh = []
     for shape, distorted in data.distorted.items():
@@ -126,7 +135,9 @@ def integrate_adaptively(data: MeshData, f: Any, tol: float, rtol: float, budget
         done += [(pieces, _estimates(data, f, pieces)) for pieces in fresh]
         table = np.hstack([estimates for _, estimates in done])
         errors = np.sort(table[1].real)
-        value, error, size = table[0].sum(), errors.sum(), table[2].real.sum()
+        value = table[0].sum()
+        error = errors.sum()
+        size = table[2].real.sum()
         goal = max(tol, rtol * size)
         if rounds < _CAUTIOUS_ROUNDS:
             # The tail of a peak that the points miss is tiny, but not even its first digits agree.
@@ -141,7 +152,8 @@ def integrate_adaptively(data: MeshData, f: Any, tol: float, rtol: float, budget
         marks = np.split(marked, np.cumsum([len(pieces.cells) for pieces, _ in done])[:-1])
         pairs = list(zip(done, marks, strict=True))
         fresh = _joined([c for (p, _), m in pairs if m.any() for c in p.only(m).children()])
-        done, rounds = [(p.only(~m), e[:, ~m]) for (p, e), m in pairs if not m.all()], rounds + 1
+        done = [(p.only(~m), e[:, ~m]) for (p, e), m in pairs if not m.all()]
+        rounds = rounds + 1
 
 
 def _joined(groups: list[_Pieces]) -> list[_Pieces]:

@@ -1,9 +1,9 @@
 """Find the cell of a point, and the point's canonical coordinates in it."""
 
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
 from .._support import batches
@@ -24,13 +24,15 @@ def invert(
     corners = data.corners(shape, columns)
     slack = _SLACK * np.ptp(corners, axis=1) + ROUNDING * abs(x)
     if not data.distorted[shape][columns].any():
-        jacobian, offset = corners[:, shape.frame] - corners[:, :1], x - corners[:, 0]
+        jacobian = corners[:, shape.frame] - corners[:, :1]
+        offset = x - corners[:, 0]
         y = np.einsum("rin,in->rn", inv4(jacobian)[0], offset)
         missed = offset - np.einsum("irn,rn->in", jacobian, clamp(shape, y))
         return y, (abs(missed) <= slack).all(axis=0)
     # Newton's method, linearised at points of the cell: the rational map has poles outside it.
     y = np.tile(vertices(shape).mean(axis=1)[:, None], len(columns))
-    inside, active = np.zeros(len(columns), dtype=bool), np.arange(len(columns))
+    inside = np.zeros(len(columns), dtype=bool)
+    active = np.arange(len(columns))
     for _ in range(40):
         near = clamp(shape, y[:, active])
         chunk = at_points(data, shape, columns[active], near)
@@ -53,12 +55,14 @@ class _Index:
         for shape, t in data.cells.blocks.items():
             for part in batches(t.shape[1], CHUNK):
                 corners = data.corners(shape, part)
-                low, high = corners.min(axis=1), corners.max(axis=1)
+                low = corners.min(axis=1)
+                high = corners.max(axis=1)
                 margin = _SLACK * (high - low) + ROUNDING * np.maximum(abs(low), abs(high))
                 cells = slice(
                     data.cells.start[shape] + part.start, data.cells.start[shape] + part.stop
                 )
-                self.low[cells], self.high[cells] = (low - margin).T, (high + margin).T
+                self.low[cells] = (low - margin).T
+                self.high[cells] = (high + margin).T
         self.scale = 1 / (self.high - self.low).mean(axis=0)
         self.tree = cKDTree(data.centres().T * self.scale, leafsize=8)
         self.order = self.tree.indices
@@ -68,7 +72,8 @@ class _Index:
         high = np.maximum.reduceat(self.high[self.order], self.bounds[:-1])
         self.levels = [(low, high)]
         while len(low) > 1:
-            low, high = np.minimum(low[::2], low[1::2]), np.maximum(high[::2], high[1::2])
+            low = np.minimum(low[::2], low[1::2])
+            high = np.maximum(high[::2], high[1::2])
             self.levels.insert(0, (low, high))
 
     def nearest(self, x: np.ndarray, ranks: range) -> tuple[np.ndarray, np.ndarray]:
@@ -80,7 +85,8 @@ class _Index:
 
     def candidates(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Every pair of a point and a cell whose box holds it."""
-        points, nodes = np.arange(len(x)), np.zeros(len(x), dtype=int)
+        points = np.arange(len(x))
+        nodes = np.zeros(len(x), dtype=int)
         for low, high in self.levels[1:]:
             halves = (2 * nodes[:, None] + [0, 1]).ravel()
             points, nodes = _within(low, high, x, points.repeat(2), halves)
@@ -105,7 +111,8 @@ def locate(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if data not in _INDICES:
         _INDICES[data] = _Index(data)
     index = _INDICES[data]
-    cells, y = np.full(x.shape[1], -1), np.zeros(x.shape)
+    cells = np.full(x.shape[1], -1)
+    y = np.zeros(x.shape)
 
     def search(part: slice) -> None:
         for ranks in (range(1, 2), range(2, 7), None):
@@ -121,17 +128,15 @@ def locate(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                     point = lost[points[where[some]]]
                     found, inside = invert(data, shape, columns[some], x[:, point])
                     hit, first = np.unique(point[inside], return_index=True)
-                    cells[hit], y[:, hit] = (
-                        tried[where[some]][inside][first],
-                        found[:, inside][:, first],
-                    )
+                    cells[hit] = tried[where[some]][inside][first]
+                    y[:, hit] = found[:, inside][:, first]
 
     for _ in in_order(search, batches(x.shape[1], 4096)):
         pass
     return cells, y
 
 
-def as_points(x: Any) -> np.ndarray:
+def as_points(x: ArrayLike) -> np.ndarray:
     """A user's points as a finite array ``(4, ...)``."""
     x = np.asarray(x, dtype=float)
     if x.shape[:1] != (4,):

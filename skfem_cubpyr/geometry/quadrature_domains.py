@@ -116,20 +116,20 @@ def side_domain(
     frames = np.empty((4, len(sides)), dtype=np.int64)
     kinds = np.empty(len(sides), dtype=np.int64)
     for face, where, verts in side_vertices(data.cells, sides if leading is None else leading):
-        frames[:, where], kinds[where] = (
-            verts[[0, *face.shape.frame]],
-            FACET_SHAPES.index(face.shape),
-        )
+        frames[:, where] = verts[[0, *face.shape.frame]]
+        kinds[where] = FACET_SHAPES.index(face.shape)
     z, w = (np.array(part) for part in zip(*map(rule, FACET_SHAPES), strict=True))
     cells, local = np.divmod(sides, MAX_FACETS)
-    points, which = {}, np.empty(len(sides), dtype=np.int64)
+    points = {}
+    which = np.empty(len(sides), dtype=np.int64)
     for shape, where, columns in data.cells.split(cells):
         t = data.cells.blocks[shape][:, columns]
         corners = np.array([(t == vertex).argmax(axis=0) for vertex in frames[:, where]])
         which[where], count = number_columns([local[where], *corners])
         example = np.empty(count, dtype=np.int64)
         example[which[where]] = np.arange(len(where))
-        frame, kind = vertices(shape)[:, corners[:, example]], kinds[where[example]]
+        frame = vertices(shape)[:, corners[:, example]]
+        kind = kinds[where[example]]
         y = frame[:, 0, :, None] + np.einsum("iev,veq->ivq", frame[:, 1:] - frame[:, :1], z[kind])
         points[shape] = Points(shape, y, w[kind], -halfspaces(shape)[0][local[where[example]]].T)
     return Domain(data, cells, points, w.shape[1], which)

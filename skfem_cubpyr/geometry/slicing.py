@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..meshing.splitting import pulled_simplices
 from ..reference.shape import vertices
 from ..topology.cells import number_columns
 from ..topology.mesh_data import ROUNDING, MeshData
+from ..topology.triangulation import pulled_simplices
 from .cell_maps import at_points
 
 
@@ -32,15 +32,19 @@ def cut_simplices(simplices: np.ndarray, heights: np.ndarray) -> tuple[np.ndarra
     Returns the column of each piece, and the rows at the two ends of the edge that holds each of
     its vertices, ``(2, d, npieces)``. Both ends are the same for a vertex on the cut itself.
     """
-    size, above = len(simplices), heights[simplices] >= 0
-    order, nbelow = np.argsort(above, axis=0, kind="stable"), size - above.sum(axis=0)
-    columns, ends = [], []
+    size = len(simplices)
+    above = heights[simplices] >= 0
+    order = np.argsort(above, axis=0, kind="stable")
+    nbelow = size - above.sum(axis=0)
+    columns = []
+    ends = []
     for count in range(1, size):
         here = np.flatnonzero(nbelow == count)
         # The cut is a product of two simplices, which its monotone paths triangulate.
         for steps in combinations(range(size - 2), count - 1):
             lower = np.cumsum([0, *np.isin(np.arange(size - 2), steps)])
-            a, b = order[lower][:, here], order[count + np.arange(size - 1) - lower][:, here]
+            a = order[lower][:, here]
+            b = order[count + np.arange(size - 1) - lower][:, here]
             a = np.where(heights[simplices[b, here]] == 0, b, a)
             solid = ((a[1:] != a[:-1]) | (b[1:] != b[:-1])).all(axis=0)
             columns.append(here[solid])
@@ -75,10 +79,14 @@ def _roots(
     data: MeshData, cells: np.ndarray, ends: np.ndarray, heights: np.ndarray, time: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where edges with the canonical ends ``(4, 2, n)`` reach the time: fractions, and places."""
-    fractions, places = crossings(heights), np.empty((3, len(cells)))
+    fractions = crossings(heights)
+    places = np.empty((3, len(cells)))
     for shape, where, columns in data.cells.split(cells):
-        a, step = ends[:, 0, where], ends[:, 1, where] - ends[:, 0, where]
-        s, low, high = fractions[where], np.zeros(len(where)), np.ones(len(where))
+        a = ends[:, 0, where]
+        step = ends[:, 1, where] - ends[:, 0, where]
+        s = fractions[where]
+        low = np.zeros(len(where))
+        high = np.ones(len(where))
         scale = abs(heights[:, where]).sum(axis=0)
         # Time is linear along an edge of the mesh, but not along a distorted cell's diagonal.
         for _ in range(60):
@@ -91,7 +99,8 @@ def _roots(
             low, high = np.where(miss * start > 0, (s, high), (low, s))
             newton = s - miss / np.where(slope == 0, np.inf, slope)
             s = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
-        fractions[where], places[:, where] = s, chunk.x[:3, 0]
+        fractions[where] = s
+        places[:, where] = chunk.x[:3, 0]
     return fractions, places
 
 
@@ -105,12 +114,14 @@ def slice_at(data: MeshData, time: float, span: tuple[float, float], broken: boo
         if len(crossing):
             columns, local = pulled_simplices(shape, t[:, crossing])
             pieces, rows = cut_simplices(t[local, crossing[columns]], heights)
-            local, columns = local[rows, pieces], crossing[columns[pieces]]
+            local = local[rows, pieces]
+            columns = crossing[columns[pieces]]
             found.append(
                 (data.cells.start[shape] + columns, t[local, columns], vertices(shape)[:, local])
             )
     cells, edges, ends = (np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True))
-    owners, edges = np.tile(cells, 4), edges.reshape(2, -1)
+    owners = np.tile(cells, 4)
+    edges = edges.reshape(2, -1)
     _, first, numbers = np.unique(number_columns([*edges, *[owners][:broken]])[0], True, True)
     fractions, p = _roots(
         data, owners[first], ends.reshape(4, 2, -1)[:, :, first], heights[edges[:, first]], time
@@ -118,5 +129,6 @@ def slice_at(data: MeshData, time: float, span: tuple[float, float], broken: boo
     t = numbers.reshape(4, -1)
     result = Slice(p, t, cells, ends[:, 0] + fractions[t] * (ends[:, 1] - ends[:, 0]))
     flipped = result.volumes() < 0
-    result.t[:2, flipped], result.y[:, :2, flipped] = t[1::-1, flipped], result.y[:, 1::-1, flipped]
+    result.t[:2, flipped] = t[1::-1, flipped]
+    result.y[:, :2, flipped] = result.y[:, 1::-1, flipped]
     return result

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from functools import cache
 from itertools import product
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._settings import check_cells
 from .._support import batches
@@ -18,7 +18,7 @@ from .locate import locate
 from .quadrature_domains import collapsed, side_domain
 
 
-def checked_vertices(p: Any) -> np.ndarray:
+def checked_vertices(p: ArrayLike) -> np.ndarray:
     """A private copy of the coordinates ``(4, n)``."""
     if np.iscomplexobj(p):
         raise ValueError("p is complex; coordinates must be real.")
@@ -34,7 +34,7 @@ def checked_vertices(p: Any) -> np.ndarray:
     return p
 
 
-def checked_cells(cells: Any, nvertices: int) -> Cells:
+def checked_cells(cells: object, nvertices: int) -> Cells:
     """A private copy of a user's mapping from reference cells to index arrays."""
     if not isinstance(cells, Mapping):
         raise TypeError(
@@ -43,7 +43,8 @@ def checked_cells(cells: Any, nvertices: int) -> Cells:
         )
     blocks = {}
     for refdom, given in cells.items():
-        shape, t = shape_of(refdom), np.asarray(given)
+        shape = shape_of(refdom)
+        t = np.asarray(given)
         label = f"cells[{REFDOMS[shape].__name__}]"
         if t.size == 0:
             continue
@@ -84,10 +85,12 @@ def orientations(data: MeshData, context: str = "") -> np.ndarray:
             extent = np.ptp(chunk.corners, axis=1)
             noise = ROUNDING * abs(chunk.corners[:, 0]) / np.where(extent > 0, extent, 1)
             least = extent.prod(axis=0) * (1e-12 + noise.sum(axis=0))
-            low, high = chunk.det.min(axis=0), chunk.det.max(axis=0)
+            low = chunk.det.min(axis=0)
+            high = chunk.det.max(axis=0)
             bad = ~((low > least) | (high < -least))
             if bad.any():
-                i, ref = int(bad.argmax()), REFDOMS[shape]
+                i = int(bad.argmax())
+                ref = REFDOMS[shape]
                 tangled = low[i] < -least[i] and high[i] > least[i]
                 raise ValueError(
                     f"{context}Cell {chunk.cells[i]}, a {ref.name} on the vertices "
@@ -122,7 +125,8 @@ def check_no_folds(data: MeshData, context: str = "") -> None:
 
 
 def _just_outside(chunk: Chunk) -> np.ndarray:
-    x, centre = chunk.x[:, 0], chunk.corners.mean(axis=1)
+    x = chunk.x[:, 0]
+    centre = chunk.corners.mean(axis=1)
     assert chunk.points.normals is not None
     outward = chunk.points.normals[:, chunk.which]
     step = np.einsum("irc,rc->ic", chunk.jacobian[:, :, 0], outward)

@@ -4,26 +4,27 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._mpi import gathered, together
-from .._support import FilePath, replacing
+from .._support import replacing
+from .._types import FilePath
 from ..assembly.basis import HybridBasis
 from ..geometry.slicing import snapped
 from . import paraview
 from .slices import checked_basis, cut, values_on
 
-_FORMATS: dict[str, Any] = {
+_FORMATS: dict[str, tuple[Callable[..., list], Callable[..., paraview.Element]]] = {
     ".pvd": (paraview.write_vtu, paraview.pvd_index),
     ".xdmf": (paraview.write_hdf5, paraview.xdmf_index),
 }
 
 
-def _checked_fields(basis: HybridBasis, fields: Any) -> dict[str, np.ndarray]:
+def _checked_fields(basis: HybridBasis, fields: object) -> dict[str, np.ndarray]:
     if not isinstance(fields, Mapping):
         raise TypeError("fields must map names to DOF vectors, such as {'temperature': u}.")
     checked = {}
@@ -34,13 +35,13 @@ def _checked_fields(basis: HybridBasis, fields: Any) -> dict[str, np.ndarray]:
             or re.search("[\0-\x1f\ud800-\udfff\ufffe\uffff]", name)
         ):
             raise ValueError(f"The field name {name!r} must be text without control characters.")
-        checked[name] = basis._vector(given, f"The field {name!r}")
+        checked[name] = basis.dofs.checked(given, f"The field {name!r}")
         if np.iscomplexobj(checked[name]):
             raise ValueError(f"The field {name!r} is complex; write its real and imaginary parts.")
     return checked
 
 
-def _checked_times(times: Any, span: tuple[float, float]) -> list[float]:
+def _checked_times(times: ArrayLike, span: tuple[float, float]) -> list[float]:
     values = np.atleast_1d(np.asarray(times, dtype=float))
     if values.ndim != 1 or not len(values) or (np.diff(values) <= 0).any():
         raise ValueError("times must be one or more values that increase strictly.")
@@ -61,7 +62,7 @@ def _checked_path(path: FilePath) -> Path:
 
 
 def save_time_series(
-    path: FilePath, basis: Any, fields: Mapping[str, np.ndarray], times: Any
+    path: FilePath, basis: HybridBasis, fields: Mapping[str, np.ndarray], times: ArrayLike
 ) -> Path:
     """Write ``fields``, DOF vectors by name, at the increasing ``times``; returns the file to open.
 
@@ -70,20 +71,19 @@ def save_time_series(
     must call this, and writes its own pieces.
     """
     basis = checked_basis(basis)
-    comm, span = basis.mesh._comm, basis.mesh._span()
+    comm = basis.dofs.data.comm
+    span = basis.dofs.data.span()
     rank = 0 if comm is None else comm.rank
     with together(comm):
-        index, vectors, times = (
-            _checked_path(path),
-            _checked_fields(basis, fields),
-            _checked_times(times, span),
-        )
+        index = _checked_path(path)
+        vectors = _checked_fields(basis, fields)
+        instants = _checked_times(times, span)
     write_pieces, make_index = _FORMATS[index.suffix.lower()]
     folder = index.with_name(f"{index.stem}_steps")
     staging = index.with_name(f".{gathered(comm, uuid.uuid4().hex)[0]}.tmp")
 
     def steps() -> Iterator[paraview.Step]:
-        for time in times:
+        for time in instants:
             piece = cut(basis, time, span)
             width = len(basis.dofs.components)
             values = {
@@ -99,7 +99,9 @@ def save_time_series(
         with together(comm):
             if rank == 0:
                 with replacing(index) as temporary:
-                    paraview.write_xml(make_index(staging, folder.name, times, reports), temporary)
+                    paraview.write_xml(
+                        make_index(staging, folder.name, instants, reports), temporary
+                    )
                     folder.mkdir(exist_ok=True)
                     for file in list(staging.iterdir()):
                         os.replace(file, folder / file.name)

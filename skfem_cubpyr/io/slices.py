@@ -1,7 +1,5 @@
 """The 3D mesh and the values of a solution at one time."""
 
-from typing import Any
-
 import numpy as np
 from skfem import MeshTet
 
@@ -10,7 +8,7 @@ from ..assembly.probes import values_at
 from ..geometry.slicing import Slice, slice_at
 
 
-def checked_basis(basis: Any) -> HybridBasis:
+def checked_basis(basis: object) -> HybridBasis:
     """A basis of one scalar, vector or tensor field."""
     if not isinstance(basis, HybridBasis):
         raise TypeError(f"basis must be a Basis on a 4D mesh, not a {type(basis).__name__}.")
@@ -22,7 +20,7 @@ def checked_basis(basis: Any) -> HybridBasis:
 def cut(basis: HybridBasis, time: float, span: tuple[float, float]) -> Slice:
     """The slice; for a discontinuous element, each 4D cell has vertices of its own."""
     return slice_at(
-        basis.mesh._data, float(time), span, not basis.dofs.components[0].space.continuous
+        basis.dofs.data, float(time), span, not basis.dofs.components[0].space.continuous
     )
 
 
@@ -32,7 +30,7 @@ def values_on(basis: HybridBasis, piece: Slice, u: np.ndarray) -> np.ndarray:
     return values.reshape(*basis.dofs.fields[0].shape, piece.p.shape[1])
 
 
-def time_slice(basis: Any, u: np.ndarray, t: float) -> tuple[MeshTet, np.ndarray]:
+def time_slice(basis: HybridBasis, u: np.ndarray, t: float) -> tuple[MeshTet, np.ndarray]:
     """The domain at the time ``t`` as a ``skfem.MeshTet``, and ``u`` at its vertices.
 
     On a layer of vertices the slice is the limit from earlier times, except at the start. A
@@ -45,10 +43,10 @@ def time_slice(basis: Any, u: np.ndarray, t: float) -> tuple[MeshTet, np.ndarray
     array([0.25, 0.25, 0.25])
     """
     basis = checked_basis(basis)
-    u = basis._vector(u, "u")
-    if basis.mesh._comm is not None:
+    u = basis.dofs.checked(u, "u")
+    if basis.dofs.data.comm is not None:
         raise ValueError("A part is sliced by save_time_series, or probed by solution(points).")
-    piece = cut(basis, t, basis.mesh._span())
+    piece = cut(basis, t, basis.dofs.data.span())
     if not len(piece.cells):
         raise ValueError(f"The mesh has no cells at t = {t}: it has a gap in time there.")
     return MeshTet(piece.p, np.ascontiguousarray(piece.t)), values_on(basis, piece, u)

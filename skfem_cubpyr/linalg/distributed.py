@@ -1,53 +1,61 @@
 """Solve a system that is assembled part by part, through PETSc."""
 
 import sys
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_matrix, spmatrix
 
-from .._mpi import Sharing, scrambled, together
+from .._mpi import Communicator, Sharing, scrambled, together
 from .._support import need, progress
 from ..assembly.basis import HybridBasis
 from ..assembly.dofs import HybridDofs
 from ..meshing.partition import node_labels
-from .linear import Options, Result, dof_indices
+from ..topology.mesh_data import Part
+from .linear import DofSet, Options, Result, dof_indices
 from .multigrid import by_time
 from .system import System
 
+if TYPE_CHECKING:
+    from petsc4py.PETSc import Mat, Vec
 
-def petsc() -> Any:
+
+def petsc() -> ModuleType:
     """PETSc, started with the options of the command line."""
     need("petsc4py", "clusters").init(sys.argv)
     return need("petsc4py.PETSc", "clusters")
 
 
-def _labels(dofs: HybridDofs) -> np.ndarray:
+def _labels(dofs: HybridDofs, part: Part) -> np.ndarray:
     labels = np.empty((2, dofs.N), dtype=np.uint64)
     for field in dofs.fields:
         space, nodes = dofs.components[field.components.start][:2]
-        scalar = node_labels(dofs.data, dofs.topo._labels, nodes, space.p)
+        scalar = node_labels(dofs.data, part.labels, nodes, space)
         for c in range(len(dofs.components))[field.components]:
             labels[:, dofs.components[c].dofs] = scrambled(scalar + np.uint64(c))
     return labels
 
 
 def _matrix(
-    PETSc: Any,
+    PETSc: ModuleType,
     sharing: Sharing,
     A: csr_matrix,
     index: np.ndarray,
     owner: np.ndarray,
     numbers: np.ndarray,
-) -> Any:
+) -> "Mat":
     """The sum of all ranks' ``A``, whose row i is the local DOF ``index[i]``."""
-    comm, owners = sharing.comm, owner[index].astype(np.int32)
-    mine, lengths = index[owners == comm.rank], np.diff(A.indptr)
+    comm = sharing.comm
+    owners = owner[index].astype(np.int32)
+    mine = index[owners == comm.rank]
+    lengths = np.diff(A.indptr)
     at_home = np.append(
         0, (owners[A.indices] == owners.repeat(lengths)).cumsum(dtype=A.indptr.dtype)
     )
     inside = np.diff(at_home[A.indptr])
-    total, bounds = comm.allreduce(len(mine)), []
+    total = comm.allreduce(len(mine))
+    bounds = []
     for counts, most in ((inside, len(mine)), (lengths - inside, total - len(mine))):
         spread = np.zeros(len(owner), dtype=np.int64)
         spread[index] = counts
@@ -64,8 +72,8 @@ def _matrix(
 
 
 def _run(
-    PETSc: Any, comm: Any, matrix: Any, b: Any, options: Options
-) -> tuple[Any, int, float, int]:
+    PETSc: ModuleType, comm: Communicator, matrix: "Mat", b: "Vec", options: Options
+) -> tuple["Vec", int, float, int]:
     """The solution, the iterations, the true relative residual and PETSc's reason for stopping."""
     ksp = PETSc.KSP().create(comm)
     ksp.setOperators(matrix)
@@ -75,7 +83,9 @@ def _run(
     if not PETSc.Options().hasName("ksp_type"):
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
     ksp.setTolerances(rtol=options.tol, atol=0, max_it=options.maxiter)
-    x, r, size = b.duplicate(), b.duplicate(), b.norm()
+    x = b.duplicate()
+    r = b.duplicate()
+    size = b.norm()
     with progress("solving", -np.log10(options.tol), comm.rank == 0) as report:
         ksp.setMonitor(
             lambda _, i, norm: report(-np.log10(max(norm / size, 1e-300)), f"iteration {i}")
@@ -91,10 +101,12 @@ def _run(
     return outcome
 
 
-def solve_parts(system: System, options: Options) -> Result:
+def solve_parts(system: System, part: Part, options: Options) -> Result:
     """Number the free DOFs over all ranks, each rank's by time, and solve."""
-    PETSc, dofs, comm = petsc(), system.dofs, system.dofs.topo._comm
-    sharing = Sharing(comm, _labels(dofs))
+    PETSc = petsc()
+    dofs = system.dofs
+    comm = part.comm
+    sharing = Sharing(comm, _labels(dofs, part))
     owner = sharing.combine(np.full(dofs.N, comm.rank), np.minimum)
     ndofs = comm.allreduce(int((owner == comm.rank).sum()))
     fixed = sharing.combine(system.fixed, np.maximum)
@@ -137,11 +149,11 @@ def solve_parts(system: System, options: Options) -> Result:
 
 
 def solve_distributed(
-    basis: Any,
-    A: Any,
+    basis: HybridBasis,
+    A: spmatrix,
     b: np.ndarray,
     x: np.ndarray | None = None,
-    D: Any = None,
+    D: DofSet | None = None,
     *,
     tol: float = 1e-8,
     maxiter: int = 2000,
@@ -151,18 +163,21 @@ def solve_distributed(
     ``x`` and ``D`` are the Dirichlet values and DOFs, as in ``skfem.condense``. All arguments and
     the result are numbered like the rank's own ``basis``.
     """
-    if not isinstance(basis, HybridBasis) or basis.mesh._comm is None:
+    part = basis.dofs.data.part if isinstance(basis, HybridBasis) else None
+    if part is None:
         raise TypeError(
             "basis must be a Basis on mesh.distribute(); on a whole mesh, use skfem.solve."
         )
-    with together(basis.mesh._comm):
-        options, A = Options.checked(tol, maxiter), csr_matrix(A)
-        b, x = basis._vector(b, "b"), basis.zeros() if x is None else basis._vector(x, "x")
+    with together(part.comm):
+        options = Options.checked(tol, maxiter)
+        A = csr_matrix(A)
+        b = basis.dofs.checked(b, "b")
+        x = basis.zeros() if x is None else basis.dofs.checked(x, "x")
         if A.shape != (basis.N, basis.N):
             raise ValueError(
                 f"A has shape {A.shape}, but the basis has {basis.N} DOFs; do not condense it."
             )
-        if not all(part.space.continuous for part in basis.dofs.components):
+        if not all(c.space.continuous for c in basis.dofs.components):
             raise ValueError(
                 "Parts are coupled through shared DOFs, so the element must be continuous."
             )
@@ -171,5 +186,5 @@ def solve_distributed(
         fixed = np.zeros(basis.N, dtype=np.int32)
         fixed[dof_indices(() if D is None else D)] = 1
     return solve_parts(
-        System(basis.dofs, A.astype(float, copy=False), b, fixed, x.astype(float)), options
+        System(basis.dofs, A.astype(float, copy=False), b, fixed, x.astype(float)), part, options
     ).u

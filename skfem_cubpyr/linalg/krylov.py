@@ -26,7 +26,8 @@ def fgmres(
         return
     V = np.empty((steps + 1, len(r)), r.dtype)
     Z, scale = (V, 1 / weights) if precondition is None else (np.empty_like(V), 1.0)
-    H, V[0] = np.zeros((steps + 1, steps), r.dtype), weights * r / norm
+    H = np.zeros((steps + 1, steps), r.dtype)
+    V[0] = weights * r / norm
     for j in range(steps):
         with np.errstate(all="ignore"):
             z = V[j] / weights

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pyamg
-from scipy.sparse import csr_matrix
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_matrix, spmatrix
 from scipy.sparse.linalg import splu
 from skfem.assembly import DofsView
 
@@ -32,7 +33,7 @@ class Options(NamedTuple):
     coarsening: str = "space"
 
     @classmethod
-    def checked(cls, tol: Any, maxiter: Any, coarsening: Any = "space") -> "Options":
+    def checked(cls, tol: float, maxiter: int, coarsening: str = "space") -> "Options":
         if coarsening not in _COARSENINGS:
             raise ValueError(f"coarsening must be one of {_COARSENINGS}, not {coarsening!r}.")
         return cls(positive_number(tol, "tol"), whole_number(maxiter, "maxiter", 1), coarsening)
@@ -110,7 +111,9 @@ def _iterate(
     options: Options,
 ) -> tuple[int, float]:
     """Improve ``u`` in place; the iterations, and the largest relative residual in any norm."""
-    iterations, method, r = 0, next(methods), b - A @ u if u.any() else b
+    iterations = 0
+    method = next(methods)
+    r = b - A @ u if u.any() else b
 
     def relative(r: np.ndarray) -> list[float]:
         with np.errstate(all="ignore"):
@@ -118,9 +121,11 @@ def _iterate(
 
     with progress("solving", -np.log10(options.tol)) as report:
         while (residual := max(relative(r))) > options.tol and iterations < options.maxiter:
-            correction, steps = None, min(_RESTART, options.maxiter - iterations)
+            correction = None
+            steps = min(_RESTART, options.maxiter - iterations)
             for left, correction in method(r, steps):  # noqa: B007
-                iterations, estimate = iterations + 1, max(residual * left, 1e-300)
+                iterations = iterations + 1
+                estimate = max(residual * left, 1e-300)
                 report(-np.log10(estimate), f"iteration {iterations}, residual {estimate:.1e}")
                 if estimate <= options.tol and left <= 0.5:
                     break
@@ -160,10 +165,12 @@ def _solve(
         return Result(u, 0, 0.0, len(u))
     if dofs is not None:
         order = by_time(dofs.doflocs[:, numbers[index]])
-        index, rhs = index[order], rhs[order]
+        index = index[order]
+        rhs = rhs[order]
     if not np.array_equal(index, np.arange(len(b))):
         A = A[index][:, index]
-    A, diagonal = A.astype(u.dtype, copy=False), diagonal[index].astype(u.dtype)
+    A = A.astype(u.dtype, copy=False)
+    diagonal = diagonal[index].astype(u.dtype)
     if not diagonal.all():
         raise ValueError(
             f"Row {index[abs(diagonal).argmin()]} has a zero on the diagonal, which this solver "
@@ -198,7 +205,10 @@ def solve_serial(system: System, options: Options, guess: np.ndarray | None = No
     )
 
 
-def dof_indices(given: Any) -> np.ndarray:
+DofSet: TypeAlias = ArrayLike | DofsView | dict[str, DofsView]
+
+
+def dof_indices(given: DofSet) -> np.ndarray:
     """DOFs in any of the forms that ``skfem.condense`` takes."""
     if isinstance(given, dict):
         return np.unique(np.concatenate([dof_indices(part) for part in given.values()]))
@@ -229,31 +239,32 @@ class SpaceTimeSolver:
 
     def __init__(
         self,
-        basis: Any = None,
-        D: Any = None,
-        I: Any = None,  # noqa: E741
+        basis: HybridBasis | None = None,
+        D: DofSet | None = None,
+        I: DofSet | None = None,  # noqa: E741
         *,
         tol: float = 1e-8,
         maxiter: int = 500,
         coarsening: str = "space",
     ) -> None:
         if basis is not None and (
-            not isinstance(basis, HybridBasis) or basis.mesh._comm is not None
+            not isinstance(basis, HybridBasis) or basis.dofs.data.comm is not None
         ):
             raise TypeError(
                 "basis must be a Basis on a whole 4D mesh; on a part, use solve_distributed."
             )
         self._options = Options.checked(tol, maxiter, coarsening)
         self._dofs = None if basis is None else basis.dofs
-        if coarsening == "hierarchy" and (basis is None or basis.mesh._data.coarse is None):
+        if coarsening == "hierarchy" and (basis is None or basis.dofs.data.coarse is None):
             raise ValueError("coarsening='hierarchy' needs a basis on a mesh from refined(n).")
         self._numbers = None if I is None else dof_indices(I)
         if basis is not None and I is None:
             self._numbers = np.flatnonzero(~mask_of(dof_indices(() if D is None else D), basis.N))
         self.iterations, self.residual = 0, np.nan
 
-    def __call__(self, A: Any, b: np.ndarray, x0: np.ndarray | None = None) -> np.ndarray:
-        A, b = csr_matrix(A), np.asarray(b)
+    def __call__(self, A: spmatrix, b: np.ndarray, x0: np.ndarray | None = None) -> np.ndarray:
+        A = csr_matrix(A)
+        b = np.asarray(b)
         if not A.has_canonical_format:
             A = A.copy()
             A.sum_duplicates()

@@ -21,7 +21,8 @@ Transfer = tuple[
 
 def by_time(x: np.ndarray) -> np.ndarray:
     """The order of points ``(4, n)`` by t, then z, y and x, whatever rounding did to them."""
-    low, extent = x.min(axis=1, keepdims=True), np.ptp(x, axis=1, keepdims=True)
+    low = x.min(axis=1, keepdims=True)
+    extent = np.ptp(x, axis=1, keepdims=True)
     return np.lexsort(np.rint((x - low) * (2**30 / np.where(extent > 0, extent, 1))))
 
 
@@ -37,7 +38,9 @@ def _neighbours(A: csr_matrix, x: np.ndarray, in_layers: bool) -> csr_matrix:
     if in_layers:
         apart = abs(x[3, rows] - x[3, A.indices])
         keep &= apart <= 0.2 * np.maximum.reduceat(apart, A.indptr[:-1])[rows]
-    rows, columns, size = rows[keep], A.indices[keep], abs(A.diagonal())
+    rows = rows[keep]
+    columns = A.indices[keep]
+    size = abs(A.diagonal())
     # The smaller diagonal follows a jump of the coefficient, and the distance stretched cells.
     weights = np.minimum(size[rows], size[columns])
     if in_layers:
@@ -76,19 +79,15 @@ def multigrid(
     """
     if A.shape[0] <= DIRECT_SIZE:
         return splu(A.tocsc()).solve
-    sweep, transfer = (
-        TimeSweep(A, A.diagonal(), caution),
-        given[0] if given else coarsen_in_space(A, x),
-    )
+    sweep = TimeSweep(A, A.diagonal(), caution)
+    transfer = given[0] if given else coarsen_in_space(A, x)
     if transfer is None:
         return sweep
     P, kept = transfer
     R = P.T.tocsr()
     coarse = R @ A @ P
-    inner, weights = (
-        multigrid(coarse, x[:, kept], caution, given[1:]),
-        norm_weights(coarse.diagonal()),
-    )
+    inner = multigrid(coarse, x[:, kept], caution, given[1:])
+    weights = norm_weights(coarse.diagonal())
     steps = int(np.clip(A.nnz // max(coarse.nnz, 1) - 1, 1, 4))  # so that the work stays linear
 
     def cycle(r: np.ndarray) -> np.ndarray:

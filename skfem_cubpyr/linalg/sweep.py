@@ -18,38 +18,46 @@ def _triangles(A: csr_matrix, diagonal: np.ndarray) -> list[tuple[csr_matrix, np
     The upper one has its rows and columns reversed: reading memory backwards row by row is three
     times slower than reading it forwards.
     """
-    size, n = np.sqrt(_NEGLIGIBLE * abs(diagonal)), A.shape[0]
+    size = np.sqrt(_NEGLIGIBLE * abs(diagonal))
+    n = A.shape[0]
     smallest = size.min()
     # Room that is never written takes no memory.
-    data, indices = np.empty((2, A.nnz), A.dtype), np.empty((2, A.nnz), A.indices.dtype)
-    indptr, places = np.zeros((2, n + 1), A.indptr.dtype), np.empty((2, n), int)
+    data = np.empty((2, A.nnz), A.dtype)
+    indices = np.empty((2, A.nnz), A.indices.dtype)
+    indptr = np.zeros((2, n + 1), A.indptr.dtype)
+    places = np.empty((2, n), int)
     for part in batches(n, max(1, (1 << 15) * n // A.nnz)):
         starts = A.indptr[part.start : part.stop + 1]
-        lengths, entries = np.diff(starts), slice(starts[0], starts[-1])
-        columns, values = A.indices[entries], A.data[entries]
+        lengths = np.diff(starts)
+        entries = slice(starts[0], starts[-1])
+        columns = A.indices[entries]
+        values = A.data[entries]
         offset = columns - np.arange(part.start, part.stop, dtype=columns.dtype).repeat(lengths)
         large = abs(values) > size[part].min() * smallest
         on_diagonal = np.flatnonzero(offset == 0)
         for upper, mask in enumerate((offset <= 0, offset >= 0)):
-            kept, at = np.flatnonzero(mask & large), indptr[upper, part.start]
+            kept = np.flatnonzero(mask & large)
+            at = indptr[upper, part.start]
             indptr[upper, part.start : part.stop + 1] = at + np.searchsorted(
                 kept, starts - starts[0]
             )
             places[upper, part] = at + np.searchsorted(kept, on_diagonal)
             first = A.nnz - at - len(kept) if upper else at
-            kept, target = kept[::-1] if upper else kept, (upper, slice(first, first + len(kept)))
+            target = upper, slice(first, first + len(kept))
+            kept = kept[::-1] if upper else kept
             values.take(kept, out=data[target], mode="clip")
             columns.take(kept, out=indices[target], mode="clip")
             if upper:
                 np.subtract(n - 1, indices[target], out=indices[target])
-    low, high = csr_matrix(A.shape, dtype=A.dtype), csr_matrix(A.shape, dtype=A.dtype)
+    low = csr_matrix(A.shape, dtype=A.dtype)
+    high = csr_matrix(A.shape, dtype=A.dtype)
     nlow, nhigh = indptr[:, -1]  # the constructor would copy these short views
-    low.data, low.indices, low.indptr = data[0, :nlow], indices[0, :nlow], indptr[0]
-    high.data, high.indices, high.indptr = (
-        data[1, -nhigh:],
-        indices[1, -nhigh:],
-        nhigh - indptr[1, ::-1],
-    )
+    low.data = data[0, :nlow]
+    low.indices = indices[0, :nlow]
+    low.indptr = indptr[0]
+    high.data = data[1, -nhigh:]
+    high.indices = indices[1, -nhigh:]
+    high.indptr = nhigh - indptr[1, ::-1]
     return [(low, places[0]), (high, nhigh - 1 - places[1, ::-1])]
 
 
@@ -95,7 +103,8 @@ class TimeSweep:
             _pivots(diagonal, self.lower, self.upper, caution) if caution else diagonal / _DAMPING
         )
         self.excess = self.pivots - diagonal
-        self.lower.data[in_lower], self.upper.data[in_upper] = self.pivots, self.pivots[::-1]
+        self.lower.data[in_lower] = self.pivots
+        self.upper.data[in_upper] = self.pivots[::-1]
         bounds = _time_layers(self.upper)
         self.windows = [slice(*pair) for pair in zip(bounds, bounds[2:], strict=False)]
         self.rows = np.arange(A.shape[0], dtype=np.intc)
@@ -115,7 +124,8 @@ class TimeSweep:
         # Each backward solve yields U z for the next step, so a step reads the matrix only once.
         ahead = np.zeros_like(r) if z is None else (self.upper @ z[::-1])[::-1] - self.pivots * z
         z = np.zeros_like(r) if z is None else z
-        mirror, rhs = z[::-1].copy(), np.empty_like(r)
+        mirror = z[::-1].copy()
+        rhs = np.empty_like(r)
         for w in self.windows or [slice(None)]:
             for _ in range(_STEPS):
                 rhs[w] = r[w] - ahead[w] + self.excess[w] * z[w]
@@ -126,7 +136,8 @@ class TimeSweep:
 
     def all_at_once(self, r: np.ndarray, steps: int) -> Steps:
         """GMRES with one sweep over all times, at the cost of one product a step (Eisenstat)."""
-        d, everything = self.pivots, slice(None)
+        d = self.pivots
+        everything = slice(None)
 
         def forward(rhs: np.ndarray) -> np.ndarray:
             return self._forward(np.zeros_like(rhs), rhs, everything)

@@ -1,21 +1,16 @@
 """The mesh class."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._mpi import check_same, communicator, together
-from .._support import (
-    FilePath,
-    UnsupportedError,
-    positive_number,
-    sample,
-    unsupported,
-    whole_number,
-)
+from .._mpi import Communicator, check_same, communicator, gathered, together
+from .._support import UnsupportedError, positive_number, sample, unsupported, whole_number
+from .._types import FilePath, Function, Scalar, Selection
 from ..formats import archive
 from ..geometry import measures
 from ..geometry.integration import integrate, integrate_adaptively
@@ -23,21 +18,22 @@ from ..geometry.validity import check_conformity, checked_cells, checked_vertice
 from ..meshing import editing, splitting
 from ..meshing.extrusion import extruded
 from ..meshing.local import refine_marked, refine_uniformly
-from ..meshing.partition import share_of
-from ..meshing.spatial_mesh import as_space
+from ..meshing.partition import Share, share_of
+from ..meshing.spatial_mesh import SpaceInput, as_space
 from ..meshing.tensor import checked_axis, tensor_grid
 from ..reference.refdoms import Ref4D
 from ..reference.shape import TESSERACT
 from ..topology.cells import mask_of
 from ..topology.mesh_data import MeshData, Names
-from .queries import MeshQueries, Test
+from .part import BEFORE, changed_share, collective, refined_share, whole_only
+from .queries import MeshQueries, data_of, sides_of
 
 _WALLS = (("left", "right"), ("bottom", "top"), ("front", "back"))
 _DRAW = "use skfem_cubpyr.visuals, or time_slice for a 3D mesh"
 _JOIN = "pass the joined p and cells to the constructor, then use remove_duplicate_nodes()"
 
 
-def _four(values: Any, name: str) -> np.ndarray:
+def _four(values: ArrayLike, name: str) -> np.ndarray:
     array = np.asarray(values, dtype=float)
     if array.shape != (4,):
         raise ValueError(
@@ -46,7 +42,7 @@ def _four(values: Any, name: str) -> np.ndarray:
     return array[:, None]
 
 
-def _checked_name(name: Any) -> str:
+def _checked_name(name: object) -> str:
     if not isinstance(name, str) or "\0" in name:
         raise ValueError(f"A name must be a string without NUL characters, not {name!r}.")
     return name
@@ -72,37 +68,46 @@ class MeshHybrid4D(MeshQueries):
       boundaries [facets]: initial [8], final [8], lateral [48]
     """
 
-    draw, plot = unsupported("draw", _DRAW), unsupported("plot", _DRAW)
+    _share: Share | None = None  # of a part: its cells, and those that refining them needs
+    draw = unsupported("draw", _DRAW)
+    plot = unsupported("plot", _DRAW)
     trace = unsupported("trace", "use FacetBasis, or time_slice for the mesh at one time")
     to_dict = unsupported("to_dict", "use save(path), or p and cells")
 
-    def __init__(self, p: Any = None, cells: Mapping[type[Ref4D], Any] | None = None) -> None:
+    def __init__(
+        self, p: ArrayLike | None = None, cells: Mapping[type[Ref4D], ArrayLike] | None = None
+    ) -> None:
         if p is None and cells is None:
             self._data = tensor_grid([np.array([0.0, 1.0])] * 4)
             return
-        p = checked_vertices(p)
-        self._data = MeshData(p, checked_cells(cells, p.shape[1]))
+        vertices = checked_vertices(np.asarray(p))
+        self._data = MeshData(vertices, checked_cells(cells, vertices.shape[1]))
         orientations(self._data)
         self._data.names.sides.update(self._data.classify(self._data.facets.outer))
 
     @classmethod
-    def _of(cls, data: MeshData) -> "MeshHybrid4D":
+    def _of(cls, data: MeshData, share: Share | None = None) -> "MeshHybrid4D":
         mesh = object.__new__(cls)
-        mesh._data = data
+        mesh._data, mesh._share = data, share
         return mesh
 
     def _with(self, data: MeshData) -> "MeshHybrid4D":
         """A mesh like this one with the same cells and vertex numbers."""
-        return self._of(data)
+        return self._of(data, None if data.part is None else changed_share(data, data.part))
+
+    def _with_names(
+        self, sides: dict[str, np.ndarray], cells: dict[str, np.ndarray]
+    ) -> "MeshHybrid4D":
+        return self._with(editing.renamed(self._data, Names(sides, cells), self._data.part))
 
     @classmethod
-    def init_tensor(cls, x: Any, y: Any, z: Any, t: Any) -> "MeshHybrid4D":
+    def init_tensor(cls, x: ArrayLike, y: ArrayLike, z: ArrayLike, t: ArrayLike) -> "MeshHybrid4D":
         """Operator R: the tesseracts of a grid with the given increasing coordinates."""
         axes = [checked_axis(*pair) for pair in zip((x, y, z, t), "xyzt", strict=True)]
         return cls._of(tensor_grid(axes))
 
     @classmethod
-    def init_extruded(cls, space: Any, times: Any) -> "MeshHybrid4D":
+    def init_extruded(cls, space: SpaceInput, times: ArrayLike) -> "MeshHybrid4D":
         """A 3D mesh swept through the increasing ``times``, with its names.
 
         ``space`` is a ``MeshHex``, a ``MeshTet``, a ``meshio.Mesh`` or the path of a mesh file.
@@ -115,6 +120,7 @@ class MeshHybrid4D(MeshQueries):
         """Read a file that `save` wrote, or a 4D mesh in MFEM's text format."""
         return cls._of(archive.load(path))
 
+    @whole_only
     def save(self, path: FilePath) -> None:
         """Write the mesh, whole, to an ``.npz`` file."""
         archive.save(self._data, path)
@@ -122,11 +128,11 @@ class MeshHybrid4D(MeshQueries):
     load_npz, save_npz = load, save
 
     @classmethod
-    def from_mesh(cls, *args: Any, **kwargs: Any) -> "MeshHybrid4D":
+    def from_mesh(cls, *args: object, **kwargs: object) -> "MeshHybrid4D":
         raise UnsupportedError("Use init_extruded(space, times) to make a 4D mesh of a 3D one.")
 
     @classmethod
-    def from_dict(cls, data: Any) -> "MeshHybrid4D":
+    def from_dict(cls, data: object) -> "MeshHybrid4D":
         raise UnsupportedError("Use MeshHybrid4D(p, cells), or load(path).")
 
     @classmethod
@@ -135,7 +141,7 @@ class MeshHybrid4D(MeshQueries):
             "There are four reference cells: use MeshHybrid4D(ref.p, {ref: ref.t})."
         )
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: object) -> NoReturn:
         raise UnsupportedError(f"4D meshes cannot be joined by an operator: {_JOIN}.")
 
     __matmul__ = __rmatmul__ = __add__
@@ -145,10 +151,8 @@ class MeshHybrid4D(MeshQueries):
             f"{t.shape[1]:,} {ref.name if t.shape[1] == 1 else ref.plural}"
             for ref, t in self.cells.items()
         )
-        lines = [
-            f"<{type(self).__name__}: {self.nvertices:,} vertices, "
-            f"{self.nelements:,} cells ({counts})>"
-        ]
+        kind = type(self).__name__ if self._share is None else "MeshPart"
+        lines = [f"<{kind}: {self.nvertices:,} vertices, {self.nelements:,} cells ({counts})>"]
         for label, table in zip(
             ("boundaries [facets]", "subdomains [cells]"), self._data.names, strict=True
         ):
@@ -162,9 +166,8 @@ class MeshHybrid4D(MeshQueries):
         """Whether vertices, cells and names are the same, in the same numbering."""
         if not isinstance(other, MeshHybrid4D):
             return NotImplemented
-        mine: Any
-        theirs: Any
-        mine, theirs = ([{"p": m.p}, m.cells, *m._data.names] for m in (self, other))
+        mine: list[Mapping] = [{"p": self.p}, self.cells, *self._data.names]
+        theirs: list[Mapping] = [{"p": other.p}, other.cells, *data_of(other).names]
         return all(
             a.keys() == b.keys() and all(np.array_equal(a[key], b[key]) for key in a)
             for a, b in zip(mine, theirs, strict=True)
@@ -173,20 +176,27 @@ class MeshHybrid4D(MeshQueries):
     __hash__ = None  # type: ignore[assignment]
 
     def copy(self) -> "MeshHybrid4D":
-        return self._with(self._data)
+        return self._of(self._data, self._share)
 
-    def refined(self, times_or_ix: Any = 1) -> "MeshHybrid4D":
+    @collective
+    def refined(self, times_or_ix: Selection = 1) -> "MeshHybrid4D":
         """Refine every cell a number of times (operator H), or only the marked cells.
 
         Cells are marked by an array or list of indices, a mask, a subdomain's name or a test of
         their centres. The result conforms either way.
         """
-        if isinstance(times_or_ix, numbers.Number):
-            times = whole_number(times_or_ix, "The number of refinements", 0)
+        if not isinstance(times_or_ix, numbers.Number):
+            if self._share is not None:
+                raise UnsupportedError(f"A part cannot be refined locally: {BEFORE}.")
+            return self._of(refine_marked(self._data, self.normalize_elements(times_or_ix)))
+        times = whole_number(times_or_ix, "The number of refinements", 0)
+        if self._share is None:
             return self._of(refine_uniformly(self._data, times))
-        return self._of(refine_marked(self._data, self.normalize_elements(times_or_ix)))
+        share = refined_share(self._share, times)
+        return self._of(share.owned(self.comm), share)
 
-    def to_pyramids(self, elements: Any = None) -> "MeshHybrid4D":
+    @whole_only
+    def to_pyramids(self, elements: Selection | None = None) -> "MeshHybrid4D":
         """Operator B: split tesseracts into eight cubic pyramids each.
 
         ``elements`` are indices, a mask, a subdomain's name or a test of the cell centres; the
@@ -197,24 +207,24 @@ class MeshHybrid4D(MeshQueries):
             chosen = chosen[chosen < self._data.cells.counts().get(TESSERACT, 0)]
         return self._of(splitting.to_pyramids(self._data, chosen))
 
+    @whole_only
     def to_pentatopes(self) -> "MeshHybrid4D":
         """A conforming mesh of pentatopes on the same vertices."""
         if self.refdom.name == "pentatope":
             return self._of(replace(self._data, red=None))
         return self._of(splitting.to_pentatopes(self._data))
 
-    def distribute(self, comm: Any = None) -> "MeshHybrid4D":
+    @whole_only
+    def distribute(self, comm: Communicator | None = None) -> "MeshHybrid4D":
         """This MPI rank's part of the mesh, which every rank of ``comm`` must hold.
 
         ``comm`` is a communicator of mpi4py or PETSc, by default ``COMM_WORLD``.
         """
-        from .part import MeshPart  # a subclass of this one
-
         comm = communicator(comm)
         with together(comm):
             share = share_of(self._data, comm.size, comm.rank)
         check_same(comm, "The mesh", *self._data.cells.blocks.values())
-        return MeshPart(share, comm)
+        return self._of(share.owned(comm), share)
 
     def volumes(self) -> np.ndarray:
         """The 4-volume of each cell."""
@@ -236,52 +246,61 @@ class MeshHybrid4D(MeshQueries):
 
     def integrate(
         self,
-        f: Callable[[np.ndarray], Any] | float,
+        f: Scalar,
         degree: int | None = None,
         *,
         tol: float | None = None,
         rtol: float | None = None,
         max_evaluations: int = 50_000_000,
-    ) -> Any:
+    ) -> float:
         """The integral of ``f``, a function of ``x`` with shape ``(4, ...)``.
 
         With ``degree``, each cell gets the smallest rule of that strength. With ``tol`` (absolute)
         or ``rtol`` (relative to ∫|f|), cells are subdivided until the estimated error is below
-        either, or `ConvergenceError` is raised after ``max_evaluations`` of ``f``.
+        either, or `ConvergenceError` is raised after ``max_evaluations`` of ``f``. On a part, every
+        rank gets the integral over all parts.
 
         >>> round(float(MeshHybrid4D().integrate(lambda x: x[0] * x[3] ** 3, 4)), 12)
         0.125
         """
-        if (degree is None) == (tol is None and rtol is None):
-            raise ValueError("Give either degree, for a fixed rule, or tol or rtol, to adapt.")
-        if degree is not None:
-            return integrate(self._data, f, whole_number(degree, "degree", 0))
-        tol = 0.0 if tol is None else positive_number(tol, "tol")
-        rtol = 0.0 if rtol is None else positive_number(rtol, "rtol")
-        budget = int(positive_number(max_evaluations, "max_evaluations"))
-        return integrate_adaptively(self._data, f, tol, rtol, budget)
+        comm = self._data.comm
+        with together(comm):
+            if (degree is None) == (tol is None and rtol is None):
+                raise ValueError("Give either degree, for a fixed rule, or tol or rtol, to adapt.")
+            if degree is not None:
+                mine = integrate(self._data, f, whole_number(degree, "degree", 0))
+            else:
+                tol = 0.0 if tol is None else positive_number(tol, "tol")
+                rtol = 0.0 if rtol is None else positive_number(rtol, "rtol")
+                budget = int(positive_number(max_evaluations, "max_evaluations"))
+                ranks = 1 if comm is None else comm.size
+                mine = integrate_adaptively(self._data, f, tol / ranks, rtol, budget)
+        return sum(gathered(comm, mine))
 
+    @collective
     def with_boundaries(
-        self, boundaries: Mapping[str, Any], boundaries_only: bool = True
+        self, boundaries: Mapping[str, Selection], boundaries_only: bool = True
     ) -> "MeshHybrid4D":
         """Name facets, by a test of their centres, by indices or by other names."""
         sides = dict(self._data.names.sides)
         for name, given in boundaries.items():
             given = self.facets_satisfying(given, boundaries_only) if callable(given) else given
-            sides[_checked_name(name)] = np.unique(self._sides(given))
-        return self._with(editing.renamed(self._data, Names(sides, self._data.names.cells)))
+            sides[_checked_name(name)] = np.unique(sides_of(self, given))
+        return self._with_names(sides, self._data.names.cells)
 
-    def with_subdomains(self, subdomains: Mapping[str, Any]) -> "MeshHybrid4D":
+    @collective
+    def with_subdomains(self, subdomains: Mapping[str, Selection]) -> "MeshHybrid4D":
         """Name cells, by a test of their centres, by indices or by a mask."""
         cells = dict(self._data.names.cells)
         for name, given in subdomains.items():
             cells[_checked_name(name)] = np.unique(self.normalize_elements(given))
-        return self._with(editing.renamed(self._data, Names(self._data.names.sides, cells)))
+        return self._with_names(self._data.names.sides, cells)
 
+    @whole_only
     def with_defaults(self) -> "MeshHybrid4D":
         """Name the walls of the bounding box: left, right, bottom, top, front and back."""
 
-        def wall(axis: int, place: float) -> Test:
+        def wall(axis: int, place: float) -> Function:
             return lambda x: abs(x[axis] - place) <= 1e-10 * np.ptp(self.p[axis])
 
         found = {
@@ -291,13 +310,14 @@ class MeshHybrid4D(MeshQueries):
         }
         return self.with_boundaries({name: ix for name, ix in found.items() if len(ix)})
 
+    @whole_only
     def restrict(
         self,
-        elements: Any,
+        elements: Selection,
         return_mapping: bool = False,
         skip_boundaries: bool = False,
         skip_subdomains: bool = False,
-    ) -> Any:
+    ) -> "MeshHybrid4D | tuple[MeshHybrid4D, np.ndarray]":
         """Only the chosen cells, in their old order; new walls join the default boundaries.
 
         With ``return_mapping``, also the old numbers of the remaining vertices.
@@ -306,23 +326,28 @@ class MeshHybrid4D(MeshQueries):
         data, vertices = editing.restricted(self._data, keep)
         sides, cells = data.names
         names = Names({} if skip_boundaries else sides, {} if skip_subdomains else cells)
-        mesh = self._of(editing.renamed(data, names))
+        mesh = self._of(editing.renamed(data, names, None))
         return (mesh, vertices) if return_mapping else mesh
 
-    def remove_elements(self, elements: Any) -> "MeshHybrid4D":
+    @whole_only
+    def remove_elements(self, elements: Selection) -> "MeshHybrid4D":
         """All but the chosen cells; see `restrict`."""
-        return self.restrict(~mask_of(self.normalize_elements(elements), self.nelements))
+        gone = mask_of(self.normalize_elements(elements), self.nelements)
+        return self._of(editing.restricted(self._data, ~gone)[0])
 
+    @whole_only
     def remove_unused_nodes(self) -> "MeshHybrid4D":
         return self._of(editing.subset(self._data, np.ones(self.nelements, dtype=bool))[0])
 
+    @whole_only
     def remove_duplicate_nodes(self) -> "MeshHybrid4D":
         return self._of(editing.merged(self._data))
 
     def _moved(self, p: np.ndarray, method: str) -> "MeshHybrid4D":
         return self._with(editing.moved(self._data, p, method))
 
-    def morphed(self, *args: Callable[[np.ndarray], np.ndarray] | None) -> "MeshHybrid4D":
+    @collective
+    def morphed(self, *args: Function | None) -> "MeshHybrid4D":
         """Move the vertices: the i-th function of the old ``p`` gives axis i; ``None`` keeps it."""
         if len(args) > 4:
             raise ValueError(f"morphed takes at most four functions, one an axis, not {len(args)}.")
@@ -332,25 +357,29 @@ class MeshHybrid4D(MeshQueries):
                 p[axis] = sample(function, self.p, f"The function for {'xyzt'[axis]}")
         return self._moved(p, "morphed")
 
-    def scaled(self, factors: Any) -> "MeshHybrid4D":
+    @collective
+    def scaled(self, factors: ArrayLike) -> "MeshHybrid4D":
         """Scale by one factor, or by one for each of x, y, z and t."""
-        return self._moved(
-            self.p * _four([factors] * 4 if np.ndim(factors) == 0 else factors, "factors"), "scaled"
-        )
+        each = np.full(4, factors) if np.ndim(factors) == 0 else factors
+        return self._moved(self.p * _four(each, "factors"), "scaled")
 
-    def translated(self, diffs: Any) -> "MeshHybrid4D":
+    @collective
+    def translated(self, diffs: ArrayLike) -> "MeshHybrid4D":
         return self._moved(self.p + _four(diffs, "diffs"), "translated")
 
-    def mirrored(self, normal: Any, point: Any = None) -> "MeshHybrid4D":
+    @collective
+    def mirrored(self, normal: ArrayLike, point: ArrayLike | None = None) -> "MeshHybrid4D":
         """Reflect in the hyperplane through ``point``, by default the origin."""
         n = _four(normal, "normal")
         offsets = self.p if point is None else self.p - _four(point, "point")
         return self._moved(self.p - 2 * n * (n.T @ offsets) / (n.T @ n), "mirrored")
 
-    def smoothed(self, fixed_nodes: Any = None) -> "MeshHybrid4D":
+    @whole_only
+    def smoothed(self, fixed_nodes: Selection | None = None) -> "MeshHybrid4D":
         """Move each vertex to the mean of its neighbours; by default the boundary stays."""
         fixed = self.boundary_nodes() if fixed_nodes is None else self.normalize_nodes(fixed_nodes)
-        ends, others = self.edges.ravel(), self.edges[::-1].ravel()
+        ends = self.edges.ravel()
+        others = self.edges[::-1].ravel()
         count = np.bincount(ends, minlength=self.nvertices)
         means = np.array([np.bincount(ends, x[others], self.nvertices) for x in self.p])
         stays = mask_of(fixed, self.nvertices) | (count == 0)

@@ -1,102 +1,66 @@
-"""One MPI rank's part of a mesh."""
+"""How a mesh's methods act on one MPI rank's part."""
 
-import numbers
 from collections.abc import Callable
 from functools import wraps
-from typing import Any
+from typing import Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
 from .._mpi import together
-from .._support import UnsupportedError, unsupported, whole_number
+from .._support import UnsupportedError
 from ..meshing.partition import Share
 from ..meshing.uniform import check_levels, prepared
-from ..topology.mesh_data import MeshData
-from .hybrid import MeshHybrid4D
+from ..topology.mesh_data import MeshData, Part
+from .queries import MeshQueries, comm_of
 
-_BEFORE = "call it on the whole mesh, before distribute()"
+_Mesh = TypeVar("_Mesh", bound=MeshQueries)
+_Result = TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+_Method = Callable[Concatenate[_Mesh, _Arguments], _Result]
+BEFORE = "call it on the whole mesh, before distribute()"
 
 
-def _collective(method: Callable[..., Any]) -> Any:
+def collective(
+    method: _Method[_Mesh, _Arguments, _Result],
+) -> _Method[_Mesh, _Arguments, _Result]:
+    """Mark a method that every rank calls: an error on one is raised on all."""
+
     @wraps(method)
-    def on_all_ranks(self: "MeshPart", *args: Any, **kwargs: Any) -> Any:
-        with together(self._comm):
-            return method(self, *args, **kwargs)
+    def on_all_ranks(
+        mesh: _Mesh, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs
+    ) -> _Result:
+        with together(comm_of(mesh)):
+            return method(mesh, *args, **kwargs)
 
     return on_all_ranks
 
 
-class MeshPart(MeshHybrid4D):
-    """What `MeshHybrid4D.distribute` returns. Counts, arrays and bases are local to the rank."""
+def whole_only(
+    method: _Method[_Mesh, _Arguments, _Result],
+) -> _Method[_Mesh, _Arguments, _Result]:
+    """Mark a method that a part refuses."""
 
-    to_pyramids, to_pentatopes, restrict, remove_elements, smoothed, with_defaults = (
-        unsupported(name, _BEFORE)
-        for name in (
-            "to_pyramids",
-            "to_pentatopes",
-            "restrict",
-            "remove_elements",
-            "smoothed",
-            "with_defaults",
-        )
-    )
-    remove_unused_nodes, remove_duplicate_nodes, save, save_npz = (
-        unsupported(name, _BEFORE)
-        for name in ("remove_unused_nodes", "remove_duplicate_nodes", "save", "save_npz")
-    )
-    distribute = unsupported("distribute", "this is a part already")
-    morphed, scaled, translated, mirrored, with_boundaries, with_subdomains = (
-        _collective(getattr(MeshHybrid4D, name))
-        for name in (
-            "morphed",
-            "scaled",
-            "translated",
-            "mirrored",
-            "with_boundaries",
-            "with_subdomains",
-        )
-    )
+    @wraps(method)
+    def on_whole(mesh: _Mesh, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        if comm_of(mesh) is not None:
+            raise UnsupportedError(f"{method.__name__} is not available on a part: {BEFORE}.")
+        return method(mesh, *args, **kwargs)
 
-    def __init__(self, share: Share, comm: Any) -> None:
-        self._share, self._comm = share, comm
-        self._data, self._labels, self._outer = share.owned()
+    return on_whole
 
-    @property
-    def comm(self) -> Any:
-        """The mpi4py communicator."""
-        return self._comm
 
-    def _outer_sides(self) -> np.ndarray:
-        return self._outer
+def changed_share(data: MeshData, part: Part) -> Share:
+    """The share of a part whose names or coordinates have changed."""
+    if data.red is not None:
+        raise UnsupportedError(f"A part of a locally refined mesh cannot be changed: {BEFORE}.")
+    return Share.of(data, part.labels, part.outer, np.arange(len(data.cells)))
 
-    def _with(self, data: MeshData) -> "MeshPart":
-        if data is self._data:
-            return MeshPart(self._share, self._comm)
-        if data.red is not None:
-            raise UnsupportedError(
-                f"A part of a locally refined mesh cannot be changed: {_BEFORE}."
-            )
-        return MeshPart(
-            Share.of(data, self._labels, self._outer, np.arange(self.nelements)), self._comm
-        )
 
-    def refined(self, times_or_ix: Any = 1) -> "MeshPart":
-        """Refine this rank's cells a number of times; the limit on cells holds for each rank."""
-        with together(self._comm):
-            if not isinstance(times_or_ix, numbers.Number):
-                raise UnsupportedError(f"A part cannot be refined locally: {_BEFORE}.")
-            times, share = whole_number(times_or_ix, "The number of refinements", 0), self._share
-            if times:
-                share = share._replace(data=prepared(share.data))
-            check_levels((share.data.red or share.data).cells, times, f"refined({times})")
-            for _ in range(times):
-                share = share.refined()
-        return MeshPart(share, self._comm)
-
-    def integrate(
-        self, f: Any, degree: int | None = None, *, tol: float | None = None, **options: Any
-    ) -> Any:
-        """The integral over all parts, on every rank."""
-        with together(self._comm):
-            mine = super().integrate(f, degree, tol=tol and tol / self._comm.size, **options)
-        return sum(self._comm.allgather(mine))
+def refined_share(share: Share, times: int) -> Share:
+    """Refine one rank's cells; the limit on cells holds for each rank."""
+    if times:
+        share = share._replace(data=prepared(share.data))
+    check_levels((share.data.red or share.data).cells, times, f"refined({times})")
+    for _ in range(times):
+        share = share.refined()
+    return share

@@ -1,17 +1,17 @@
 """What a scikit-fem user asks of a mesh: counts, neighbours, and parts by name or test."""
 
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csc_matrix
 from skfem import Mesh
 from skfem.generic_utils import OrientedBoundary
 
-from .._mpi import gathered
+from .._mpi import Communicator
 from .._support import UnsupportedError, unsupported
+from .._types import Function, Selection
 from ..element.elements import ElementHybrid4D
 from ..geometry.locate import as_points, locate_inside
 from ..geometry.quadrature_domains import collapsed, side_domain
@@ -22,7 +22,6 @@ from ..topology.facets import number_edges, padded_vertices, side_centres, split
 from ..topology.mesh_data import MeshData
 from .mapping import MappingHybrid4D
 
-Test = Callable[[np.ndarray], np.ndarray]
 _COLLECTIONS = (tuple, list, set, frozenset, range)
 
 
@@ -38,7 +37,7 @@ def _padded(blocks: list[np.ndarray]) -> np.ndarray:
     return np.hstack([block[rows % len(block)] for block in blocks])
 
 
-def _passing(test: Test, x: np.ndarray, what: str) -> np.ndarray:
+def _passing(test: Function, x: np.ndarray, what: str) -> np.ndarray:
     passed = np.asarray(test(x))
     if passed.shape not in ((), x.shape[1:]):
         raise ValueError(
@@ -48,7 +47,7 @@ def _passing(test: Test, x: np.ndarray, what: str) -> np.ndarray:
     return np.flatnonzero(np.broadcast_to(passed, x.shape[1:]))
 
 
-def _indices(given: Any, count: int, what: str) -> np.ndarray:
+def _indices(given: Selection, count: int, what: str) -> np.ndarray:
     """Indices or a mask, as checked indices."""
     array = np.atleast_1d(np.asarray(given))
     if array.size == 0:
@@ -70,7 +69,9 @@ def _indices(given: Any, count: int, what: str) -> np.ndarray:
     return array.astype(np.int64, copy=False)
 
 
-def _union(given: Any, normalize: Callable[[Any], np.ndarray]) -> np.ndarray:
+def _union(
+    given: Collection[Selection], normalize: Callable[[Selection], np.ndarray]
+) -> np.ndarray:
     if all(isinstance(item, (numbers.Number, np.bool_)) for item in given):
         return np.unique(normalize(np.array(list(given))))
     return np.unique(np.concatenate([normalize(item) for item in given]))
@@ -84,15 +85,28 @@ def named(table: dict[str, np.ndarray], name: str, what: str) -> np.ndarray:
     return table[name]
 
 
+def facets_of_sides(data: MeshData, sides: np.ndarray) -> np.ndarray:
+    """The global facets of sides, oriented if any is seen from its second cell."""
+    found = data.facets.of_side[sides]
+    second = data.facets.sides[0, found] != sides
+    return OrientedBoundary(found, second) if second.any() else found
+
+
 class MeshQueries(Mesh):
     """The read-only half of `MeshHybrid4D`."""
 
     _data: MeshData
-    _comm: Any = None  # the communicator of a part
     elem = ElementHybrid4D
     brefdom = unsupported("brefdom", "facets are of three types; use FacetBasis")
     bndelem = unsupported("bndelem", "facets are of three types; use FacetBasis")
     dofs = unsupported("dofs", "use Basis(mesh, ElementHybrid4D(1)).dofs")
+
+    @property
+    def comm(self) -> Communicator:
+        """The mpi4py communicator of a part."""
+        if self._data.comm is None:
+            raise UnsupportedError("Only a part has a communicator; see distribute().")
+        return self._data.comm
 
     @property
     def doflocs(self) -> np.ndarray:
@@ -131,7 +145,7 @@ class MeshQueries(Mesh):
     def nfacets(self) -> int:
         return self._data.facets.sides.shape[1]
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[np.ndarray | dict[type[Ref4D], np.ndarray]]:
         return iter((self.p, self.cells))
 
     @property
@@ -141,30 +155,9 @@ class MeshQueries(Mesh):
     @property
     def boundaries(self) -> dict[str, np.ndarray] | None:
         return {
-            name: self._facets_of(sides) for name, sides in self._data.names.sides.items()
+            name: facets_of_sides(self._data, sides)
+            for name, sides in self._data.names.sides.items()
         } or None
-
-    def _facets_of(self, sides: np.ndarray) -> np.ndarray:
-        found = self._data.facets.of_side[sides]
-        second = self._data.facets.sides[0, found] != sides
-        return OrientedBoundary(found, second) if second.any() else found
-
-    def _outer_sides(self) -> np.ndarray:
-        return self._data.facets.outer
-
-    def _span(self, axis: int = 3) -> tuple[float, float]:
-        """The range of a coordinate, over all ranks."""
-        ends = gathered(self._comm, (self.p[axis].min(), self.p[axis].max()))
-        return float(np.min(ends)), float(np.max(ends))
-
-    def _sides(self, given: Any) -> np.ndarray:
-        """The sides of facets given in any way; names alone need no global facets."""
-        if given is None:
-            return self._outer_sides()
-        if isinstance(given, str):
-            return named(self._data.names.sides, given, "boundary")
-        found = self.normalize_facets(given)
-        return self._data.facets.sides[getattr(found, "ori", 0), np.asarray(found)].astype(np.int64)
 
     @cached_property
     def facets(self) -> np.ndarray:
@@ -175,7 +168,8 @@ class MeshQueries(Mesh):
     @cached_property
     def t2f(self) -> np.ndarray:
         """The cells' facets; where types mix, a cell with fewer repeats them."""
-        table, cells = self._data.facets.of_side.reshape(-1, MAX_FACETS), self._data.cells
+        table = self._data.facets.of_side.reshape(-1, MAX_FACETS)
+        cells = self._data.cells
         return _read_only(
             _padded([table[cells.numbers(s), : len(facets(s))].T for s in cells.blocks])
         )
@@ -217,47 +211,47 @@ class MeshQueries(Mesh):
         return self._incidence(self.facets)
 
     def boundary_facets(self) -> np.ndarray:
-        return self._facets_of(self._outer_sides())
+        return facets_of_sides(self._data, self._data.outer)
 
     def boundary_nodes(self) -> np.ndarray:
-        return np.unique(padded_vertices(self._data.cells, self._outer_sides(), 8))
+        return np.unique(padded_vertices(self._data.cells, self._data.outer, 8))
 
     def boundary_edges(self) -> np.ndarray:
-        return np.unique(self._facet_edges(self._outer_sides()))
+        return np.unique(self._facet_edges(self._data.outer))
 
     def param(self) -> float:
         """The length of the longest edge."""
         return float(np.linalg.norm(np.diff(self.p[:, self.edges], axis=1), axis=0).max())
 
-    def nodes_satisfying(self, test: Test, boundaries_only: bool = False) -> np.ndarray:
+    def nodes_satisfying(self, test: Function, boundaries_only: bool = False) -> np.ndarray:
         nodes = _passing(test, self.p, "nodes")
         return np.intersect1d(nodes, self.boundary_nodes()) if boundaries_only else nodes
 
-    def elements_satisfying(self, test: Test) -> np.ndarray:
+    def elements_satisfying(self, test: Function) -> np.ndarray:
         """The cells that pass a test of the mean of their vertices."""
         return _passing(test, self._data.centres(), "cells")
 
     def facets_satisfying(
-        self, test: Test, boundaries_only: bool = False, normal: np.ndarray | None = None
+        self, test: Function, boundaries_only: bool = False, normal: np.ndarray | None = None
     ) -> np.ndarray:
         """The facets that pass a test of the mean of their vertices, oriented along ``normal``."""
         data = self._data
-        sides = self._outer_sides() if boundaries_only else data.facets.sides[0]
-        found = self._facets_of(
-            sides[_passing(test, side_centres(data.p, data.cells, sides), "facets")]
+        sides = self._data.outer if boundaries_only else data.facets.sides[0]
+        found = facets_of_sides(
+            self._data, sides[_passing(test, side_centres(data.p, data.cells, sides), "facets")]
         )
         if normal is None or not len(found):
             return found
         domain = side_domain(data, collapsed(1), data.facets.sides[0, found])
         return OrientedBoundary(found, np.dot(normal, domain.collect(lambda c: c.normal[:, 0])) < 0)
 
-    def facets_around(self, elements: Any, flip: bool = False) -> OrientedBoundary:
+    def facets_around(self, elements: Selection, flip: bool = False) -> OrientedBoundary:
         """The boundary of a set of cells, with normals out of it, or into it if ``flip``."""
         inside = mask_of(self.normalize_elements(elements), self.nelements + 1)[self.f2t]
         found = np.flatnonzero(inside[0] != inside[1])
         return OrientedBoundary(found, inside[1, found] != flip)
 
-    def normalize_elements(self, elements: Any) -> np.ndarray:
+    def normalize_elements(self, elements: Selection) -> np.ndarray:
         """Indices of cells, from indices, a mask, a name, a test or a collection of these."""
         if elements is True:
             return np.arange(self.nelements)
@@ -269,10 +263,10 @@ class MeshQueries(Mesh):
             return _union(elements, self.normalize_elements)
         return _indices(elements, self.nelements, "cells")
 
-    def normalize_facets(self, facets: Any) -> np.ndarray:
+    def normalize_facets(self, facets: Selection | None) -> np.ndarray:
         """Indices of facets, as `normalize_elements`; ``None`` is the whole boundary."""
         if facets is None or isinstance(facets, str):
-            return self._facets_of(self._sides(facets))
+            return facets_of_sides(self._data, sides_of(self, facets))
         if callable(facets):
             return self.facets_satisfying(facets)
         if isinstance(facets, _COLLECTIONS):
@@ -287,10 +281,10 @@ class MeshQueries(Mesh):
             )
         return facets
 
-    def normalize_nodes(self, nodes: Any) -> np.ndarray:
+    def normalize_nodes(self, nodes: Selection) -> np.ndarray:
         """Indices of vertices, as `normalize_elements`; a tuple is a vertex's coordinates."""
         if isinstance(nodes, tuple):
-            gap = abs(self.p - as_points(nodes)[:, None])
+            gap = abs(self.p - as_points(np.array(nodes))[:, None])
             return np.flatnonzero((gap <= 1e-12 * abs(self.p).max(axis=1)[:, None]).all(axis=0))
         if callable(nodes):
             return self.nodes_satisfying(nodes)
@@ -301,7 +295,7 @@ class MeshQueries(Mesh):
     def _mapping(self) -> MappingHybrid4D:
         return MappingHybrid4D(self._data)
 
-    def element_finder(self, mapping: Any = None) -> Callable[..., np.ndarray]:
+    def element_finder(self, mapping: MappingHybrid4D | None = None) -> Callable[..., np.ndarray]:
         """A function of ``(x, y, z, t)`` that gives each point's cell; outside, it raises."""
 
         def finder(*coordinates: np.ndarray) -> np.ndarray:
@@ -309,3 +303,24 @@ class MeshQueries(Mesh):
             return locate_inside(self._data, x.reshape(4, -1))[0].reshape(x.shape[1:])
 
         return finder
+
+
+def data_of(mesh: MeshQueries) -> MeshData:
+    """The arrays behind a mesh: the one way in, for the layers above."""
+    return mesh._data
+
+
+def comm_of(mesh: object) -> Communicator | None:
+    """The communicator of a part, and ``None`` for anything else."""
+    return data_of(mesh).comm if isinstance(mesh, MeshQueries) else None
+
+
+def sides_of(mesh: MeshQueries, facets: Selection | None) -> np.ndarray:
+    """The sides of facets given in any way; names alone need no global facets."""
+    data = data_of(mesh)
+    if facets is None:
+        return data.outer
+    if isinstance(facets, str):
+        return named(data.names.sides, facets, "boundary")
+    found = mesh.normalize_facets(facets)
+    return data.facets.sides[getattr(found, "ori", 0), np.asarray(found)].astype(np.int64)

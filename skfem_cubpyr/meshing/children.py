@@ -68,15 +68,21 @@ class Children:
 
     def finish(self, by_parent: bool = False) -> tuple[Cells, Lineage]:
         """The cells of each type in the order they were added, or sorted by parent."""
-        blocks, parents, ons = {}, [], []
+        blocks = {}
+        parents = []
+        ons = []
         for shape in SHAPES:
             if shape not in self._parts:
                 continue
             ts, parent_parts, on_parts = zip(*self._parts.pop(shape), strict=True)
-            t, parent, on = np.hstack(ts), np.concatenate(parent_parts), np.concatenate(on_parts)
+            t = np.hstack(ts)
+            parent = np.concatenate(parent_parts)
+            on = np.concatenate(on_parts)
             if by_parent:
                 order = np.argsort(parent, kind="stable")
-                t, parent, on = t.take(order, axis=1), parent[order], on.take(order, axis=0)
+                t = t.take(order, axis=1)
+                parent = parent[order]
+                on = on.take(order, axis=0)
             blocks[shape] = t
             parents.append(parent)
             ons.append(on)

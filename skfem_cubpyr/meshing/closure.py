@@ -27,7 +27,8 @@ class _Cutter:
     """The rule on one type of cell. Local nodes: the degree-2 lattice, then centres of cones."""
 
     def __init__(self, shape: Shape) -> None:
-        self.shape, nodes = shape, lattice(shape, 2)
+        self.shape = shape
+        nodes = lattice(shape, 2)
         self.nlattice = len(nodes.carriers)
         self.cones = [face for dim in (2, 3, 4) for face in faces(shape, dim) if face.shape.m]
         self.centre = {frozenset(f.verts): i for i, f in enumerate([*nodes.carriers, *self.cones])}
@@ -46,7 +47,8 @@ class _Cutter:
             return
         own = self.edges[frozenset(face.verts)]
         bits = split[columns] & own
-        none, every = bits == 0, (bits == own) & (own != 0)
+        none = bits == 0
+        every = (bits == own) & (own != 0)
         for parts, where in (((face,), none), (children_of_face(self.shape, face), every)):
             if where.any():
                 for part in parts:
@@ -75,7 +77,8 @@ def close(
         for shape, t in cells.blocks.items()
     }
     check_cells(sum(len(columns) for found in pieces.values() for _, columns in found), "refined")
-    nodes, cones = {}, defaultdict(list)
+    nodes = {}
+    cones = defaultdict(list)
     for shape, t in cells.blocks.items():
         cutter = _cutter(shape)
         nodes[shape] = np.pad(t, [(0, len(cutter.masks) - shape.nverts), (0, 0)])
@@ -94,7 +97,8 @@ def close(
         example[numbers] = np.arange(len(numbers))
         centres = verts.append(corners[:, example])[numbers]
         for target, columns, _ in uses:
-            target[columns], centres = centres[: len(columns)], centres[len(columns) :]
+            target[columns] = centres[: len(columns)]
+            centres = centres[len(columns) :]
     children = Children(len(cells))
     for shape, found in pieces.items():
         for piece, columns in found:

@@ -7,7 +7,7 @@ import numpy as np
 from ..geometry.validity import checked_vertices, orientations
 from ..reference.shape import MAX_FACETS
 from ..topology.cells import index_type
-from ..topology.mesh_data import DEFAULT_NAMES, Lineage, MeshData, Names, RedMesh
+from ..topology.mesh_data import DEFAULT_NAMES, Lineage, MeshData, Names, Part, RedMesh
 
 
 def _new_numbers(keep: np.ndarray) -> np.ndarray:
@@ -31,7 +31,8 @@ def _red_subset(red: RedMesh, keep: np.ndarray, used: np.ndarray) -> RedMesh | N
 def subset(data: MeshData, keep: np.ndarray) -> tuple[MeshData, np.ndarray]:
     """The cells of a mask with the names on them, and the old numbers of their vertices."""
     cells = data.cells.only(keep)
-    used, number = cells.used(data.nvertices), _new_numbers(keep).astype(np.int64)
+    used = cells.used(data.nvertices)
+    number = _new_numbers(keep).astype(np.int64)
     sides = {}
     for name, named in data.names.sides.items():
         cell, local = np.divmod(named[keep[named // MAX_FACETS]], MAX_FACETS)
@@ -77,7 +78,8 @@ def merged(data: MeshData) -> MeshData:
 
 def moved(data: MeshData, p: np.ndarray, method: str) -> MeshData:
     """The same cells on new coordinates, which must neither flatten nor fold them."""
-    new, context = replace(data, p=checked_vertices(p)), f"{method} spoils the mesh. "
+    new = replace(data, p=checked_vertices(p))
+    context = f"{method} spoils the mesh. "
     flipped = orientations(new, context) != orientations(data)
     if flipped.any() and not flipped.all():
         cell = int((flipped if flipped.mean() < 0.5 else ~flipped).argmax())
@@ -85,8 +87,8 @@ def moved(data: MeshData, p: np.ndarray, method: str) -> MeshData:
     return new
 
 
-def renamed(data: MeshData, names: Names) -> MeshData:
-    """The same mesh with other names, keeping what it has computed."""
-    new = replace(data, names=names)
-    new.__dict__.update({key: value for key, value in vars(data).items() if key != "names"})
+def renamed(data: MeshData, names: Names, part: Part | None) -> MeshData:
+    """The same cells with other names and ties to other ranks, keeping what they have computed."""
+    new = replace(data)
+    vars(new).update(vars(data), names=names, part=part)
     return new

@@ -16,13 +16,13 @@ import numpy as np
 from .._settings import check_cells
 from ..geometry.validity import checked_vertices, orientations
 from ..reference.shape import MAX_FACETS, PENTATOPE, TESSERACT, Face, Shape, facets
-from ..topology.cells import find_columns, index_type, number_columns, sorted_rows
-from ..topology.facets import mean_of
+from ..topology.cells import find_columns, index_type, mean_of, number_columns, sorted_rows
 from ..topology.mesh_data import DEFAULT_NAMES, MeshData, Names
 from .children import Children
 from .spatial_mesh import SpaceMesh, face_keys
 
-_TRIANGLE, _SQUARE = Shape(1, 1), Shape(2, 0)
+_TRIANGLE = Shape(1, 1)
+_SQUARE = Shape(2, 0)
 _SHAPES = {"hexahedron": Shape(3, 0), "pyramid": Shape(2, 1), "tetra": Shape(1, 2)}
 _FACES = {kind: facets(shape) for kind, shape in _SHAPES.items()} | {
     "wedge": (
@@ -85,16 +85,20 @@ def _template(kind: str, mixed: bool) -> _Template:
 
 def _space_names(space: SpaceMesh, cells: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The lateral boundary and the named surfaces, as ``8 * cell + face``."""
-    key_parts, side_parts, start = [], [], 0
+    key_parts = []
+    side_parts = []
+    start = 0
     for kind, t in cells.items():
         for f, face in enumerate(_FACES[kind]):
             key_parts.append(face_keys(t[list(face.verts)]))
             side_parts.append(MAX_FACETS * (start + np.arange(t.shape[1])) + f)
         start += t.shape[1]
-    keys, sides = np.hstack(key_parts), np.concatenate(side_parts)
+    keys = np.hstack(key_parts)
+    sides = np.concatenate(side_parts)
     numbers = number_columns(sorted_rows(keys))[0]
     outer = np.bincount(numbers)[numbers] == 1
-    squares, triangles = keys[:, outer & (keys[3] > 0)], keys[:3, outer & (keys[3] == 0)]
+    squares = keys[:, outer & (keys[3] > 0)]
+    triangles = keys[:3, outer & (keys[3] == 0)]
     if any(
         (find_columns(triangles, squares[list(c)]) >= 0).any() for c in combinations(range(4), 3)
     ):
@@ -120,15 +124,19 @@ def _space_names(space: SpaceMesh, cells: dict[str, np.ndarray]) -> dict[str, np
 
 def extruded(space: SpaceMesh, times: np.ndarray) -> MeshData:
     """Vertex v at time j is vertex ``j * nvertices + v``; centres follow."""
-    mixed, nslabs, nv = list(space.cells) != ["tetra"], len(times) - 1, space.p.shape[1]
+    mixed = list(space.cells) != ["tetra"]
+    nslabs = len(times) - 1
+    nv = space.p.shape[1]
     cells = space.cells if mixed else {"tetra": np.sort(space.cells["tetra"], axis=0)}
     templates = {kind: _template(kind, mixed) for kind in cells}
     each = {kind: sum(map(len, template.children.values())) for kind, template in templates.items()}
     total = nslabs * sum(each[kind] * t.shape[1] for kind, t in cells.items())
     check_cells(total, "init_extruded")
     p = checked_vertices([*np.tile(space.p, len(times)), times.repeat(nv)])
-    nspace, slabs = sum(t.shape[1] for t in cells.values()), np.arange(nslabs)[:, None]
-    nodes, centres = {}, defaultdict(list)
+    nspace = sum(t.shape[1] for t in cells.values())
+    slabs = np.arange(nslabs)[:, None]
+    nodes = {}
+    centres = defaultdict(list)
     for kind, t in cells.items():
         bottom = (t[:, None] + nv * slabs).reshape(len(t), -1).astype(index_type(16 * total))
         nodes[kind] = np.pad(
@@ -140,9 +148,11 @@ def extruded(space: SpaceMesh, times: np.ndarray) -> MeshData:
         corners = np.hstack([use[1] for use in uses])
         _, first, numbers = np.unique(number_columns(sorted_rows(corners))[0], True, True)
         for target, _ in uses:
-            target[:], numbers = p.shape[1] + numbers[: len(target)], numbers[len(target) :]
+            target[:] = p.shape[1] + numbers[: len(target)]
+            numbers = numbers[len(target) :]
         p = np.hstack([p, mean_of(p, corners[:, first])])
-    children, start = Children(nspace * nslabs), 0
+    children = Children(nspace * nslabs)
+    start = 0
     for kind, t in cells.items():
         prisms = (start + np.arange(t.shape[1]) + nspace * slabs).ravel()
         for shape, table in templates[kind].children.items():

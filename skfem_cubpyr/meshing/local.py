@@ -64,7 +64,8 @@ def _settle_partial_names(old: MeshData, new: MeshData) -> None:
                 x = on + 1e-6 * (new.centres()[:, doubtful // MAX_FACETS] - on)
                 holders = old.names.sides[name] // MAX_FACETS
             else:
-                x, holders = new.centres()[:, doubtful], old.names.cells[name]
+                x = new.centres()[:, doubtful]
+                holders = old.names.cells[name]
             table[name] = np.setdiff1d(table[name], doubtful[~np.isin(locate(old, x)[0], holders)])
             before, after = (
                 (
@@ -85,9 +86,12 @@ def refine_red(data: MeshData, marked: np.ndarray | None) -> tuple[MeshData, lis
     """Refine the red cells of the marked cells of a `prepared` mesh, or all of them."""
     red = data.red
     if red is None:
-        cells, names, verts = data.cells, data.names, Vertices(data.p, np.zeros((3, 0), int))
+        cells = data.cells
+        names = data.names
+        verts = Vertices(data.p, np.zeros((3, 0), int))
     else:
-        cells, names = red.cells, _lifted(data.names, red)
+        cells = red.cells
+        names = _lifted(data.names, red)
         verts = Vertices(data.p[:, : red.npermanent], red.midpoints)
     chosen = np.arange(len(cells))
     if marked is not None:
@@ -95,7 +99,8 @@ def refine_red(data: MeshData, marked: np.ndarray | None) -> tuple[MeshData, lis
     while len(chosen):
         nparents = len(cells)
         cells, lineage = split(cells, chosen, verts)
-        names, masks = names.inherited(lineage, nparents), split_edges(cells, verts)
+        names = names.inherited(lineage, nparents)
+        masks = split_edges(cells, verts)
         chosen = chosen[:0] if marked is None else unbalanced(cells, masks, verts)
     closure, lineage, npermanent = close(cells, masks, verts)
     new_red = RedMesh(cells, verts.midpoints, npermanent, lineage)

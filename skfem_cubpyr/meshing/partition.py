@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._mpi import scrambled
-from ..reference.shape import Shape, lattice
+from .._mpi import Communicator, scrambled
+from ..element.function_spaces import Space
+from ..reference.shape import Shape
 from ..topology.cells import Cells, mask_of
-from ..topology.facets import mean_of
-from ..topology.mesh_data import MeshData, Names, vertex_weights
-from ..topology.nodes import Nodes
+from ..topology.mesh_data import MeshData, Names, Part
+from ..topology.nodes import Nodes, blends
 from .editing import renamed, subset
 from .local import refine_once
 from .uniform import readiness, refined_counts
@@ -31,11 +31,12 @@ def _work(shape: Shape) -> int:
 
 def _bisect(cells: Cells, p: np.ndarray, work: np.ndarray, size: int, rank: int) -> np.ndarray:
     """A mask of one rank's cells, by halving along the axis that cuts the fewest vertices."""
-    centres = np.hstack([mean_of(p, t) for t in cells.blocks.values()])
+    centres = cells.centres(p)
     centres = ((centres - centres[:, :1]) / np.ptp(p, axis=1)[:, None]).round(9)
     mine = np.arange(len(cells))
     while size > 1:
-        half, options = size // 2, []
+        half = size // 2
+        options = []
         for axis in range(4):
             order = mine[np.lexsort([centres[i, mine] for i in (3, 2, 1, 0, axis)])]
             cut = abs(work[order].cumsum() - work[order].sum() * half / size).argmin() + 1
@@ -79,8 +80,8 @@ class Share(NamedTuple):
             labels[:, numbers] = scrambled(labels[:, parents].sum(axis=1))
         return Share(data, labels)._trimmed()
 
-    def owned(self) -> tuple[MeshData, np.ndarray, np.ndarray]:
-        """The rank's own cells with the user's names, their vertices' labels and outer sides."""
+    def owned(self, comm: Communicator) -> MeshData:
+        """The rank's own cells with the user's names."""
         data, labels = self
         keep = mask_of(data.names.cells[_OWNED], len(data.cells))
         if not keep.all():
@@ -89,14 +90,15 @@ class Share(NamedTuple):
         names = Names(
             *({k: v for k, v in t.items() if k not in (_OUTER, _OWNED)} for t in data.names)
         )
-        return renamed(data, names), labels, data.names.sides[_OUTER]
+        part = Part(comm, labels, data.names.sides[_OUTER])
+        return renamed(data, names, part)
 
     @classmethod
     def of(
         cls, data: MeshData, labels: np.ndarray, outer: np.ndarray, owned: np.ndarray
     ) -> "Share":
         names = Names({**data.names.sides, _OUTER: outer}, {**data.names.cells, _OWNED: owned})
-        return cls(renamed(data, names), labels)._trimmed()
+        return cls(renamed(data, names, None), labels)._trimmed()
 
 
 def share_of(data: MeshData, size: int, rank: int) -> Share:
@@ -115,15 +117,12 @@ def share_of(data: MeshData, size: int, rank: int) -> Share:
     return Share.of(whole, labels, data.facets.outer, np.flatnonzero(mine))
 
 
-def node_labels(data: MeshData, labels: np.ndarray, nodes: Nodes, p: int) -> np.ndarray:
+def node_labels(data: MeshData, labels: np.ndarray, nodes: Nodes, space: Space) -> np.ndarray:
     """A node's label mixes its face's vertices' labels with its exact weights on them."""
     out = np.empty((2, nodes.total), dtype=np.uint64)
     out[:, : data.nvertices] = labels
-    for shape, node, columns in nodes.representatives():
-        verts = list(lattice(shape, p).carriers[node].verts)
-        weights = vertex_weights(shape, lattice(shape, p).points[:, [node]] / p)[0, verts]
-        exact = [Fraction(w).limit_denominator(p**4) for w in weights]
+    for blend in blends(data.cells, nodes, space):
+        exact = [Fraction(w).limit_denominator(space.p**4) for w in blend.weights]
         salts = scrambled(np.array([w.numerator << 32 | w.denominator for w in exact]))
-        corners = labels[:, data.cells.blocks[shape][np.array(verts)[:, None], columns]]
-        out[:, nodes.blocks[shape][node, columns]] = scrambled(corners ^ salts[:, None]).sum(axis=1)
+        out[:, blend.nodes] = scrambled(labels[:, blend.vertices] ^ salts[:, None]).sum(axis=1)
     return out

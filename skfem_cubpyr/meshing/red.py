@@ -7,8 +7,7 @@ import numpy as np
 from .._settings import check_cells
 from ..reference.shape import Shape, faces, lattice
 from ..reference.subdivision import child_faces, child_table
-from ..topology.cells import Cells, mask_of
-from ..topology.facets import mean_of
+from ..topology.cells import Cells, mask_of, mean_of
 from ..topology.mesh_data import Lineage, Origin
 from ..topology.nodes import node_key
 from .children import Children

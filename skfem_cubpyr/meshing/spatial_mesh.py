@@ -6,17 +6,23 @@ import warnings
 from collections import defaultdict
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 from skfem import Mesh
 from skfem.refdom import RefHex, RefTet
 
 from .._support import need
+from .._types import FilePath
 from ..formats import gmsh
 from ..formats.gmsh import Block
 from ..formats.opening import contents, reading
 from ..topology.cells import number_columns, sorted_rows
+
+if TYPE_CHECKING:
+    import meshio
+
+SpaceInput: TypeAlias = "FilePath | Mesh | meshio.Mesh"
 
 # The corners in VTK's order, picked so that cubes and squares come in binary order.
 _SOLIDS = {
@@ -55,7 +61,9 @@ def _from_host(mesh: Mesh) -> tuple[np.ndarray, list[Block]]:
     solid, surface, t = "tetra", "triangle", mesh.t.T
     if mesh.refdom is RefHex:
         binary = np.argsort([1, 2, 4] @ RefHex.p)
-        solid, surface, t = "hexahedron", "quad", t[:, binary[_SOLIDS["hexahedron"]]]
+        solid = "hexahedron"
+        surface = "quad"
+        t = t[:, binary[_SOLIDS["hexahedron"]]]
     blocks = [Block(solid, t, None)]
     blocks += [Block(solid, t[ix], name) for name, ix in (mesh.subdomains or {}).items()]
     blocks += [
@@ -64,13 +72,14 @@ def _from_host(mesh: Mesh) -> tuple[np.ndarray, list[Block]]:
     return mesh.p.T, blocks
 
 
-def _from_meshio(mesh: Any) -> tuple[np.ndarray, list[Block]]:
+def _from_meshio(mesh: "meshio.Mesh") -> tuple[np.ndarray, list[Block]]:
     if any(key.startswith("skfem:") for key in mesh.cell_data):
         return _from_host(need("skfem.io.meshio", "files").from_meshio(mesh))
     names = {tuple(np.ravel(value).tolist()): name for name, value in mesh.field_data.items()}
     blocks = []
     for i, cells in enumerate(mesh.cells):
-        kind, nodes = cells.type.rstrip("0123456789"), cells.data
+        kind = cells.type.rstrip("0123456789")
+        nodes = cells.data
         if cells.dim >= 2 and kind not in (*_SOLIDS, *_SURFACES):
             raise ValueError(
                 f"Cells of type {cells.type} cannot be extruded; use {', '.join(_SOLIDS)}."
@@ -92,10 +101,11 @@ def _from_file(file: Path) -> tuple[np.ndarray, list[Block]]:
     data = contents(file)
     if gmsh.is_gmsh(data):
         return gmsh.read(data)
-    meshio, said = need("meshio", "files"), io.StringIO()
+    library = need("meshio", "files")
+    said = io.StringIO()
     try:
         with redirect_stdout(said), redirect_stderr(said):
-            mesh = meshio.read(file)
+            mesh = library.read(file)
     except (Exception, SystemExit) as error:  # meshio exits on some files, and raises anything
         cause = " ".join(said.getvalue().split()) or f"{type(error).__name__}: {error}"
         raise ValueError(f"it is cut off, damaged or in an unknown format ({cause}).") from None
@@ -123,14 +133,17 @@ def _gathered(points: np.ndarray, blocks: list[Block]) -> SpaceMesh:
         raise ValueError(f"A cell has a vertex index out of range; there are {len(points)} points.")
     if any(block.nodes.shape[1] > len(_SOLIDS[block.type]) for block in solids):
         _warn_of_curves()
-    cells, members, start = {}, defaultdict(list), 0
+    cells = {}
+    members = defaultdict(list)
+    start = 0
     for kind, corners in _SOLIDS.items():
         mine = [block for block in solids if block.type == kind]
         if not mine:
             continue
         t = np.hstack([block.nodes[:, corners].T for block in mine])
         _, first, number = np.unique(number_columns(sorted_rows(t))[0], True, True)
-        cells[kind], number = t[:, np.sort(first)], start + first.argsort().argsort()[number]
+        cells[kind] = t[:, np.sort(first)]
+        number = start + first.argsort().argsort()[number]
         for block in mine:
             members[block.name].append(number[: len(block.nodes)])
             number = number[len(block.nodes) :]
@@ -150,7 +163,7 @@ def _gathered(points: np.ndarray, blocks: list[Block]) -> SpaceMesh:
     )
 
 
-def as_space(space: Any) -> SpaceMesh:
+def as_space(space: SpaceInput) -> SpaceMesh:
     """A user's 3D mesh, in any of the accepted forms."""
     if isinstance(space, (str, os.PathLike)):
         with reading(space) as file:

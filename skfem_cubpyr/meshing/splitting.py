@@ -1,6 +1,5 @@
 """Split cells into other types: tesseracts into pyramids (operator B), anything into pentatopes."""
 
-from collections.abc import Iterator
 from math import factorial
 
 import numpy as np
@@ -13,16 +12,13 @@ from ..reference.shape import (
     PYRAMID,
     SHAPES,
     TESSERACT,
-    Face,
     Shape,
     facets,
-    facets_of,
     lattice,
-    whole,
 )
-from ..topology.cells import index_type, mask_of
-from ..topology.facets import mean_of
+from ..topology.cells import index_type, mask_of, mean_of
 from ..topology.mesh_data import MeshData
+from ..topology.triangulation import pulled_simplices
 from .children import Children, parent_facets
 
 
@@ -49,38 +45,14 @@ def to_pyramids(data: MeshData, chosen: np.ndarray) -> MeshData:
     if not len(chosen):
         return data
     check_cells(len(data.cells) + 7 * len(chosen), "to_pyramids")
-    t, total = data.cells.blocks[TESSERACT][:, chosen], data.nvertices + len(chosen)
+    t = data.cells.blocks[TESSERACT][:, chosen]
+    total = data.nvertices + len(chosen)
     nodes = np.vstack([t, np.arange(data.nvertices, total, dtype=index_type(total))])
     table = np.array([(*face.verts, TESSERACT.nverts) for face in facets(TESSERACT)])
     children = Children(len(data.cells))
     children.keep(data.cells, np.flatnonzero(~mask_of(chosen, len(data.cells))))
     children.stamp(PYRAMID, table, np.append(lattice(TESSERACT, 1).masks, 0), nodes, chosen)
     return _subdivided(data, np.hstack([data.p, mean_of(data.p, t)]), children, "to_pyramids")
-
-
-def _pull(
-    face: Face, t: np.ndarray, columns: np.ndarray, pulled: list[np.ndarray]
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    verts = np.array(face.verts)
-    ranked = t[verts[:, None], columns]
-    if face.shape.k == 1:
-        yield columns, np.vstack([*pulled, verts[ranked.argsort(axis=0)]])
-        return
-    lowest = verts[ranked.argmin(axis=0)]
-    for facet in facets_of(face):
-        away = ~mask_of(np.array(facet.verts), len(t))[lowest]
-        if away.any():
-            yield from _pull(facet, t, columns[away], [v[away] for v in (*pulled, lowest)])
-
-
-def pulled_simplices(shape: Shape, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Triangulate cells: the column of each pentatope, and its local vertices ``(5, n)``.
-
-    Every face is coned from its lowest-numbered vertex. That depends on the face alone, so
-    neighbours match, and each pentatope's vertices come out in rising order.
-    """
-    columns, local = zip(*_pull(whole(shape), t, np.arange(t.shape[1]), []), strict=True)
-    return np.concatenate(columns), np.hstack(local)
 
 
 def to_pentatopes(data: MeshData, shapes: tuple[Shape, ...] = SHAPES) -> MeshData:

@@ -1,9 +1,9 @@
 """Operator R: a box cut into tesseracts."""
 
 from math import prod
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._settings import check_cells
 from ..reference.shape import MAX_FACETS, TESSERACT, vertices
@@ -11,7 +11,7 @@ from ..topology.cells import Cells, index_type
 from ..topology.mesh_data import MeshData, Names
 
 
-def checked_axis(values: Any, name: str) -> np.ndarray:
+def checked_axis(values: ArrayLike, name: str) -> np.ndarray:
     """At least two finite values that increase strictly."""
     axis = np.asarray(values, dtype=float)
     if axis.ndim != 1 or len(axis) < 2:

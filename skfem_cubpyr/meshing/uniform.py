@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from .._settings import check_cells
+from ..element.function_spaces import Lagrange
 from ..geometry.measures import volumes
 from ..geometry.validity import orientations
 from ..reference.shape import BIPENTATOPE, PENTATOPE, Shape, faces, facets, lattice
 from ..reference.subdivision import child_table
-from ..topology.cells import Cells, number_columns, sorted_rows
-from ..topology.facets import mean_of
+from ..topology.cells import Cells, mean_of, number_columns, sorted_rows
 from ..topology.mesh_data import MeshData, Origin, Readiness
-from ..topology.nodes import number_nodes
+from ..topology.nodes import blends, number_nodes
 from .children import Children
 from .splitting import to_pentatopes
 
@@ -47,7 +47,8 @@ def _conforms_after(cells: Cells) -> Readiness:
     # M cuts a tetrahedron by how its vertices pair up, two on the square and two apexes.
     # Freudenthal's rule cuts it in another way, by the order of its vertices.
     if BIPENTATOPE in cells.blocks:
-        rows, pairings = [], []
+        rows = []
+        pairings = []
         for shape in {BIPENTATOPE, PENTATOPE} & set(cells.blocks):
             for face in facets(shape)[: 4 if shape == BIPENTATOPE else 5]:
                 rows.append(t := cells.blocks[shape][list(face.verts)])
@@ -77,7 +78,8 @@ def prepared(data: MeshData) -> MeshData:
         return replace(to_pentatopes(data, (PENTATOPE,)), readiness="ready")
     split = replace(to_pentatopes(data), readiness="ready")
     if not data.affine:
-        before, after = volumes(data), volumes(split)
+        before = volumes(data)
+        after = volumes(split)
         pairs = [(before, after)]
         pairs += [(before[ix], after[split.names.cells[n]]) for n, ix in data.names.cells.items()]
         if any(abs(a.sum() - b.sum()) > 1e-10 * a.sum() for a, b in pairs):
@@ -95,11 +97,9 @@ def refine(data: MeshData) -> tuple[MeshData, list[Origin]]:
     p = np.empty((4, nodes.total))
     p[:, : data.nvertices] = data.p
     origins = []
-    for shape, node, columns in nodes.representatives():
-        verts = np.array(lattice(shape, 2).carriers[node].verts)
-        parents = data.cells.blocks[shape][verts[:, None], columns]
-        origins.append((nodes.blocks[shape][node, columns], parents))
-        p[:, origins[-1][0]] = mean_of(data.p, parents)
+    for blend in blends(data.cells, nodes, Lagrange(2)):
+        origins.append((blend.nodes, blend.vertices))
+        p[:, blend.nodes] = mean_of(data.p, blend.vertices)
     children = Children(len(data.cells))
     for shape, numbers in nodes.blocks.items():
         for kind, table in child_table(shape).items():

@@ -1,13 +1,13 @@
 """The loop of solve, estimate, mark and refine."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
 from .._support import positive_number
 from ..assembly.dofs import numbering
 from ..mesh.hybrid import MeshHybrid4D
+from ..mesh.queries import data_of
 from .inputs import checked_mesh
 from .solution import Solution
 from .solve import previous
@@ -17,7 +17,7 @@ _FULL = 0.9  # the share of max_dofs from which another round does not pay
 
 def _ranked(solution: Solution, squares: np.ndarray, fraction: float) -> np.ndarray:
     """Dörfler's marking, worst first. Closure cells are refined through their red cell."""
-    red = solution.mesh._data.red
+    red = data_of(solution.mesh).red
     parents = np.arange(len(squares)) if red is None else red.lineage.parent
     sums = np.bincount(parents, squares)
     order = np.argsort(-sums, kind="stable")
@@ -30,10 +30,11 @@ def _within_budget(
     solution: Solution, marked: np.ndarray, max_dofs: float
 ) -> tuple[MeshHybrid4D | None, bool]:
     """The mesh with as many of the marked cells refined as fit, and whether that is all."""
-    space, count = solution.basis.dofs.components[0].space, len(marked)
+    space = solution.basis.dofs.components[0].space
+    count = len(marked)
     while count:
         mesh = solution.mesh.refined(marked[:count])
-        ndofs = numbering(mesh._data, space).total
+        ndofs = numbering(data_of(mesh), space).total
         if ndofs <= max_dofs:
             return mesh, count == len(marked)
         # The first cells bring most of the closure with them, so aim below the proportion.
@@ -44,7 +45,11 @@ def _within_budget(
 
 
 def _rounds(
-    solve: Any, mesh: MeshHybrid4D | None, max_dofs: float, tol: float, fraction: float
+    solve: Callable[[MeshHybrid4D], Solution],
+    mesh: MeshHybrid4D | None,
+    max_dofs: float,
+    tol: float,
+    fraction: float,
 ) -> Iterator[Solution]:
     solution, room = None, True
     while mesh is not None:

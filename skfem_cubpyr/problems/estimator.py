@@ -21,8 +21,11 @@ def recovery_squares(
 
     The gradient jumps between ``materials`` for good reason, so each is averaged on its own.
     """
-    data, (space, nodes) = basis.mesh._data, basis.dofs.components[0][:2]
-    domain, slots, count = cell_domain(data, collapsed(2 * space.p)), nodes.blocks, nodes.total
+    data = basis.dofs.data
+    space, nodes = basis.dofs.components[0][:2]
+    domain = cell_domain(data, collapsed(2 * space.p))
+    slots = nodes.blocks
+    count = nodes.total
     if materials is not None:
         at_nodes = np.concatenate([block.ravel() for block in slots.values()])
         kinds = [np.tile(materials[data.cells.numbers(s)], len(b)) for s, b in slots.items()]
@@ -35,7 +38,8 @@ def recovery_squares(
 
     def fitted(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         """The gradient's best fit in the element's space ``(4, nfunctions, nc)``, and its table."""
-        root, table = np.sqrt(chunk.points.weights)[:, None], chunk.points.table(space)
+        root = np.sqrt(chunk.points.weights)[:, None]
+        table = chunk.points.table(space)
         local = u[nodes.blocks[chunk.shape][:, chunk.columns]]
         fit = np.linalg.pinv(root * table[0]) * root.T
         if chunk.affine:
@@ -61,11 +65,13 @@ def recovery_squares(
         )
 
     parts = domain.partition()
-    found, sums = list(in_order(first_pass, parts)), np.zeros((5, count))
+    found = list(in_order(first_pass, parts))
+    sums = np.zeros((5, count))
     for where, gradient, volume, *_ in found:
         for total, values in zip(sums, [*gradient, np.ones(where.shape)], strict=True):
             np.add.at(total, where.ravel(), (values * volume).ravel())
-    average, out = sums[:4] / np.maximum(sums[4], 1e-300), np.empty(len(domain))
+    average = sums[:4] / np.maximum(sums[4], 1e-300)
+    out = np.empty(len(domain))
     for rows, (where, gradient, _, factor, spatial, temporal) in zip(parts, found, strict=True):
         squares = ((factor @ (gradient - average.take(where, axis=1))) ** 2).sum(axis=1)
         out[rows] = spatial * squares[:3].sum(axis=0) + temporal * squares[3]

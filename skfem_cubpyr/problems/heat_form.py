@@ -9,17 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from ..assembly.assembler import Coefficients, Side, Slot, assemble_matrix, assemble_vector
+from ..assembly.assembler import Coefficients, Functions, Slot, assemble_matrix, assemble_vector
+from ..assembly.basis import functions_of
 from ..assembly.cell_basis import HybridCellBasis
 from ..assembly.dofs import HybridDofs
 from ..element.function_spaces import Lagrange
-from ..geometry.cell_maps import DT, DX, DY, DZ, LAPLACIAN, VALUE, Chunk
+from ..geometry.cell_maps import DT, DX, DY, DZ, LAPLACIAN, VALUE, Chunk, facet_slopes
 from ..geometry.quadrature_domains import collapsed, side_domain
-from ..linalg.system import System, facet_slopes, prescribed
+from ..linalg.system import System
 from ..reference.shape import PENTATOPE
 from ..topology.mesh_data import MeshData
 from .estimator import recovery_squares
-from .inputs import Datum, conditions
+from .inputs import Datum, conditions, prescribed
 
 _SPACE = (DX, DY, DZ)
 
@@ -86,7 +87,8 @@ class HeatForm:
 
     def error_weights(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         """The method's own norm is ``∫ κ|∇e|² + τ c (∂e/∂t)²``."""
-        c, kappa = self.capacity.on(chunk), self.diffusivity.on(chunk)
+        c = self.capacity.on(chunk)
+        kappa = self.diffusivity.on(chunk)
         return kappa, c * self.tau(chunk, c, kappa, self.streamline(chunk))
 
     def _residual(
@@ -105,27 +107,22 @@ class HeatForm:
 
     def squared_residual(self, chunk: Chunk, local: np.ndarray) -> np.ndarray:
         """``∫ τ R² / c`` on each cell, from the solution's coefficients ``(nfunctions, nc)``."""
-        c, kappa, stream = (
-            self.capacity.on(chunk),
-            self.diffusivity.on(chunk),
-            self.streamline(chunk),
-        )
-        slots, R = (
-            chunk.combine(Lagrange(self.p), slice(0, 15), local[None])[0],
-            -self.source.on(chunk),
-        )
+        c = self.capacity.on(chunk)
+        kappa = self.diffusivity.on(chunk)
+        stream = self.streamline(chunk)
+        slots = chunk.combine(Lagrange(self.p), slice(0, 15), local[None])[0]
+        R = -self.source.on(chunk)
         for slot, factor in self._residual(chunk, c, kappa, stream).items():
             span, weights = chunk.transform(slot)
             R = R + factor * (weights * slots[span]).sum(axis=0)
         return (self.tau(chunk, c, kappa, stream) / c * R**2 * chunk.dx).sum(axis=0)
 
     def _cell_matrix(self, rows: np.ndarray, chunk: Chunk) -> dict[Any, np.ndarray]:
-        c, kappa, stream = (
-            self.capacity.on(chunk),
-            self.diffusivity.on(chunk),
-            self.streamline(chunk),
-        )
-        tau, residual = self.tau(chunk, c, kappa, stream), self._residual(chunk, c, kappa, stream)
+        c = self.capacity.on(chunk)
+        kappa = self.diffusivity.on(chunk)
+        stream = self.streamline(chunk)
+        tau = self.tau(chunk, c, kappa, stream)
+        residual = self._residual(chunk, c, kappa, stream)
         terms: dict[tuple[int, int], Any] = defaultdict(float)
         terms.update({(VALUE, slot): c * b for slot, b in stream.items()})
         terms.update({(slot, slot): kappa for slot in _SPACE})
@@ -139,21 +136,23 @@ class HeatForm:
         squares = recovery_squares(basis, u, self.error_weights, self.diffusivity.regions)
         if self.p > 1:
             nodes = basis.dofs.components[0].nodes.blocks
-            squares += basis._domain.collect(
+            squares += functions_of(basis).domain.collect(
                 lambda c: self.squared_residual(c, u[nodes[c.shape][:, c.columns]])
             )
         return np.sqrt(squares)
 
     def _cell_load(self, rows: np.ndarray, chunk: Chunk) -> dict[Any, np.ndarray]:
-        f, stream = self.source.on(chunk), self.streamline(chunk)
+        f = self.source.on(chunk)
+        stream = self.streamline(chunk)
         tau = self.tau(chunk, self.capacity.on(chunk), self.diffusivity.on(chunk), stream)
         return {((0, VALUE),): f} | {((0, slot),): tau * b * f for slot, b in stream.items()}
 
-    def _wall(self, dofs: HybridDofs, sides: np.ndarray) -> Side:
-        return Side(side_domain(self.data, collapsed(2 * self.p + 2), sides), dofs)
+    def _wall(self, dofs: HybridDofs, sides: np.ndarray) -> Functions:
+        return Functions(side_domain(self.data, collapsed(2 * self.p + 2), sides), dofs)
 
     def system(self, basis: HybridCellBasis) -> System:
-        side, value = basis._side, (0, VALUE)
+        side = functions_of(basis)
+        value = (0, VALUE)
         matrix = assemble_matrix(side, side, self._cell_matrix)
         load = basis.zeros() if self.source.is_zero else assemble_vector(side, self._cell_load)
         for sides, flux in self.neumann:

@@ -7,10 +7,11 @@ from typing import Any, Literal
 import numpy as np
 
 from .._support import sample
+from ..assembly.dofs import HybridDofs, nodes_on_sides
 from ..element.function_spaces import Lagrange
 from ..geometry.cell_maps import Chunk
 from ..mesh.hybrid import MeshHybrid4D
-from ..mesh.queries import named
+from ..mesh.queries import data_of, named
 from ..topology.mesh_data import MeshData
 
 Sign = Literal["any", "non-negative", "positive"]
@@ -22,7 +23,7 @@ class Datum:
     def __init__(
         self,
         name: str,
-        given: Any,
+        given: object,
         sign: Sign = "any",
         data: MeshData | None = None,
         leading: tuple[int, ...] = (),
@@ -39,11 +40,11 @@ class Datum:
         self.varies = any(self._varies(value) for _, value in self.pieces)
         self.is_zero = all(isinstance(v, numbers.Number) and v == 0 for _, v in self.pieces)
 
-    def _varies(self, value: Any) -> bool:
+    def _varies(self, value: object) -> bool:
         parts = value if self.leading and isinstance(value, (list, tuple)) else [value]
         return any(map(callable, parts))
 
-    def _sample(self, label: str, given: Any, x: np.ndarray) -> np.ndarray:
+    def _sample(self, label: str, given: object, x: np.ndarray) -> np.ndarray:
         if not self.leading and isinstance(given, (np.ndarray, list, tuple)) and np.ndim(given):
             raise ValueError(f"{label} must be a number or a function of x, not an array.")
         values = sample(given, x, label, self.leading)
@@ -63,7 +64,8 @@ class Datum:
         x = chunk.x if self.varies else np.zeros((4, 1, len(chunk.columns)))
         if self.regions is None:
             return self.at(x)
-        out, regions = np.empty(self.leading + x.shape[1:]), self.regions[chunk.cells]
+        out = np.empty(self.leading + x.shape[1:])
+        regions = self.regions[chunk.cells]
         for piece in np.unique(regions):
             out[..., regions == piece] = self._sample(
                 *self.pieces[piece], x[:, :, regions == piece]
@@ -100,14 +102,14 @@ def _regions(name: str, keys: list[str], data: MeshData) -> np.ndarray:
     return regions
 
 
-def checked_mesh(mesh: Any) -> MeshData:
+def checked_mesh(mesh: object) -> MeshData:
     """The arrays of a mesh that a solver can start on."""
     if not isinstance(mesh, MeshHybrid4D):
         raise TypeError(
             f"mesh must be a MeshHybrid4D, not a {type(mesh).__name__}; "
             "MeshHybrid4D.init_extruded makes one of a 3D mesh."
         )
-    data = mesh._data
+    data = data_of(mesh)
     start = named(data.names.sides, "initial", "boundary, needed for the initial values:")
     if len(data.classify(start)["final"]):
         raise ValueError(
@@ -117,7 +119,7 @@ def checked_mesh(mesh: Any) -> MeshData:
     return data
 
 
-def conditions(data: MeshData, **kinds: Any) -> dict[str, list[tuple[str, np.ndarray, Any]]]:
+def conditions(data: MeshData, **kinds: object) -> dict[str, list[tuple[str, np.ndarray, Any]]]:
     """For each kind of condition: a label for messages, the sides and the user's value."""
     found: dict[str, list[tuple[str, np.ndarray, Any]]] = {kind: [] for kind in kinds}
     ends = {
@@ -128,10 +130,8 @@ def conditions(data: MeshData, **kinds: Any) -> dict[str, list[tuple[str, np.nda
         if given is not None and not isinstance(given, Mapping):
             raise TypeError(f"{kind} must be a dict by boundary name, such as {{'lateral': ...}}.")
         for name, value in (given or {}).items():
-            label, sides = (
-                f"{kind}[{name!r}]",
-                named(data.names.sides, name, f"boundary in {kind}:"),
-            )
+            label = f"{kind}[{name!r}]"
+            sides = named(data.names.sides, name, f"boundary in {kind}:")
             for end, remedy in ends.items():
                 if name == end or np.isin(sides, data.names.sides.get(end, ())).any():
                     raise ValueError(f"{label} puts a condition on the boundary {end!r}; {remedy}.")
@@ -143,3 +143,18 @@ def conditions(data: MeshData, **kinds: Any) -> dict[str, list[tuple[str, np.nda
                     )
             found[kind].append((label, sides, value))
     return found
+
+
+def prescribed(
+    dofs: HybridDofs, data: list[tuple[np.ndarray, Datum]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """`System.fixed` and `System.values` from data on sides; later entries win where they meet."""
+    fixed = np.zeros(dofs.N, dtype=np.int32)
+    fixed[: dofs.data.nvertices] = ~dofs.data.cells.used(dofs.data.nvertices)
+    values = np.zeros(dofs.N)
+    for rank, (sides, datum) in enumerate(data, 1):
+        nodes = nodes_on_sides(dofs.data, dofs.components[0].space, sides)
+        if nodes.any():
+            fixed[nodes] = rank
+            values[nodes] = datum.at(dofs.doflocs[:, nodes])
+    return fixed, values

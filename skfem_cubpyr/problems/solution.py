@@ -1,20 +1,32 @@
 """What the solvers return."""
 
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from skfem.quadrature import get_quadrature
 from skfem.refdom import RefTet
 
 from .._mpi import check_same, gathered, together
 from .._support import UnsupportedError, batches
 from ..assembly.basis import HybridBasis
+from ..assembly.dofs import HybridDofs
 from ..assembly.probes import values_at
 from ..geometry.cell_maps import at_points
 from ..geometry.locate import as_points, locate, refuse_outside
 from ..geometry.slicing import slice_at
 from ..linalg.linear import Result
+from ..mesh.queries import comm_of, data_of
+from .heat_form import HeatForm
+from .wave_form import WaveForm
+
+
+class State(NamedTuple):
+    """The unknowns of a problem's linear system."""
+
+    dofs: HybridDofs
+    u: np.ndarray
 
 
 class Solution:
@@ -32,10 +44,11 @@ class Solution:
         What the linear solver took, and the relative residual that it reached.
     """
 
-    def __init__(self, basis: HybridBasis, result: Result, form: Any) -> None:
+    def __init__(self, basis: HybridBasis, result: Result, form: HeatForm | WaveForm) -> None:
         self.basis, self.mesh = basis, basis.mesh
         self.u, self.iterations, self.residual, self.ndofs = result
         self._form = form
+        self._state = State(basis.dofs, result.u)
 
     def __repr__(self) -> str:
         return (
@@ -43,16 +56,17 @@ class Solution:
             f"{self.iterations} iterations, residual {self.residual:.1e}>"
         )
 
-    def __call__(self, points: Any) -> np.ndarray:
-        comm = self.mesh._comm
+    def __call__(self, points: ArrayLike) -> np.ndarray:
+        comm = comm_of(self.mesh)
         with together(comm):
             x = as_points(points)
             flat = x.reshape(4, -1)
-            cells, y = locate(self.mesh._data, flat)
+            cells, y = locate(data_of(self.mesh), flat)
             mine = np.flatnonzero(cells >= 0)
             found = values_at(self.basis.dofs, self.u, cells[mine], y[:, mine])[0]
         check_same(comm, "points", x)
-        values, outside = np.empty(len(cells)), np.ones(len(cells), dtype=bool)
+        values = np.empty(len(cells))
+        outside = np.ones(len(cells), dtype=bool)
         for where, there in gathered(comm, (mine, found)):
             values[where], outside[where] = there, False
         refuse_outside(flat, outside)
@@ -64,7 +78,7 @@ class Solution:
 
     def error_indicators(self) -> np.ndarray:
         """An estimate of the error on each cell, in the energy norm; their squares add up."""
-        if self.mesh._comm is not None:
+        if comm_of(self.mesh) is not None:
             raise UnsupportedError(
                 "A part has no error indicators; adapt the mesh before distribute()."
             )
@@ -74,40 +88,40 @@ class Solution:
 class WaveSolution(Solution):
     """A `Solution` of the wave equation, which also has its velocity and its energy."""
 
-    _state_basis: HybridBasis
-    _state: np.ndarray
+    def __init__(self, basis: HybridBasis, result: Result, form: WaveForm, state: State) -> None:
+        super().__init__(basis, result, form)
+        self._speed, self._state = form.speed, state
 
     @property
     def velocity(self) -> np.ndarray:
         """∂u/∂t as a DOF vector on ``basis``."""
-        return self._state[::4]
+        return self._state.u[::4]
 
     def _energy(self, time: float, span: tuple[float, float]) -> float:
-        data, total = self.mesh._data, 0.0
-        cut, (X, W) = (
-            slice_at(data, time, span),
-            get_quadrature(RefTet, min(2 * self.basis.dofs.degree + 3, 7)),
-        )
-        corners, volumes = np.vstack([1 - X.sum(axis=0), X]), cut.volumes()
+        data, total = data_of(self.mesh), 0.0
+        cut = slice_at(data, time, span)
+        X, W = get_quadrature(RefTet, min(2 * self.basis.dofs.degree + 3, 7))
+        corners = np.vstack([1 - X.sum(axis=0), X])
+        volumes = cut.volumes()
         for shape, tets, columns in data.cells.split(cut.cells):
             for part in batches(len(tets), 512):
                 y = cut.y[:, :, tets[part]].swapaxes(1, 2) @ corners
-                c = self._form.speed.on(at_points(data, shape, columns[part], y)).T
+                c = self._speed.on(at_points(data, shape, columns[part], y)).T
                 cells = cut.cells[tets[part]].repeat(len(W))
-                squares = (
-                    values_at(self._state_basis.dofs, self._state, cells, y.reshape(4, -1)).reshape(
-                        y.shape
-                    )
-                    ** 2
-                )
+                squares = values_at(*self._state, cells, y.reshape(4, -1)).reshape(y.shape) ** 2
                 total += 3 * volumes[tets[part]] @ (squares[0] + squares[1:].sum(axis=0) / c**2) @ W
         return total
 
-    def energy(self, times: Any) -> np.ndarray:
+    def energy(self, times: ArrayLike) -> np.ndarray:
         """``½ ∫ (∂u/∂t)² + c²|∇u|² dx`` at each time, from the first-order system."""
-        span = self.mesh._span()
-        with together(self.mesh._comm):
+        span = data_of(self.mesh).span()
+        with together(comm_of(self.mesh)):
             mine = np.reshape(
                 [self._energy(time, span) for time in np.ravel(times)], np.shape(times)
             )
-        return np.sum(gathered(self.mesh._comm, mine), axis=0)
+        return np.sum(gathered(comm_of(self.mesh), mine), axis=0)
+
+
+def state_of(solution: Solution) -> State:
+    """What the solver found: for a wave, the velocity and the flux."""
+    return solution._state

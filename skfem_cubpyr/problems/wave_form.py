@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 
 from .._support import batches
-from ..assembly.assembler import Side, Slot, assemble_matrix, assemble_vector, evaluate
-from ..assembly.basis import HybridBasis
+from ..assembly.assembler import Functions, Slot, assemble_matrix, assemble_vector, evaluate
+from ..assembly.basis import HybridBasis, functions_of
 from ..assembly.dofs import HybridDofs
-from ..element.function_spaces import Lagrange
-from ..geometry.cell_maps import DT, VALUE, Chunk, Points
+from ..element.function_spaces import Lagrange, vertex_weights
+from ..geometry.cell_maps import DT, VALUE, Chunk, Points, facet_slopes
 from ..geometry.quadrature_domains import collapsed, side_domain
-from ..linalg.system import System, facet_slopes, prescribed
+from ..linalg.system import System
 from ..reference.shape import MAX_FACETS, lattice
 from ..topology.facets import split_sides
-from ..topology.mesh_data import MeshData, vertex_weights
+from ..topology.mesh_data import MeshData
 from .estimator import recovery_squares
-from .inputs import Datum, conditions
+from .inputs import Datum, conditions, prescribed
 
 Operator = dict[Slot, Any]  # a sum of slots times coefficients
 _V = (0, VALUE)
@@ -51,16 +51,17 @@ def _normal_flux(chunk: Chunk) -> Operator:
 class WaveForm:
     """The checked data of a wave problem, and its coefficients on any chunk."""
 
-    def __init__(self, data: MeshData, outer: np.ndarray, degree: int, **given: Any) -> None:
+    def __init__(self, data: MeshData, degree: int, **given: Any) -> None:
         self.data, self.p = data, degree
         self.speed = Datum("speed", given["speed"], "positive", data)
         self.source = Datum("source", given["source"], data=data)
         self.initial = Datum("initial", given["initial"])
         self.initial_velocity = Datum("initial_velocity", given["initial_velocity"])
-        self.dirichlet, self.rigid = [], data.classify(outer)["lateral"]
+        self.dirichlet = []
+        self.rigid = data.classify(data.outer)["lateral"]
         self._check_still(self.rigid)
         for label, sides, value in conditions(data, dirichlet=given["dirichlet"])["dirichlet"]:
-            if not np.isin(sides, outer).all():
+            if not np.isin(sides, data.outer).all():
                 raise ValueError(
                     f"{label} lies inside the domain; solve_wave needs it on the boundary."
                 )
@@ -86,7 +87,8 @@ class WaveForm:
 
     def _equations(self, chunk: Chunk) -> list[tuple[Operator, Operator]]:
         """The test operator and the operator of each of the four equations."""
-        c2, tau = self.speed.on(chunk) ** 2, self._tau(chunk)
+        c2 = self.speed.on(chunk) ** 2
+        tau = self._tau(chunk)
         operators: list[Operator] = [{(0, DT): 1, (1, 1): -1, (2, 2): -1, (3, 3): -1}]
         operators += [{(i, DT): 1 / c2, (0, i): -1} for i in (1, 2, 3)]
         return [
@@ -114,8 +116,10 @@ class WaveForm:
 
     def _initial_state(self, dofs: HybridDofs) -> tuple[np.ndarray, np.ndarray]:
         """At each DOF, the mean over its initial facets of (v, s), and the number of those."""
-        start, nodes = self.data.names.sides["initial"], dofs.components[0].nodes
-        sums, counts = np.zeros((nodes.total, 4)), np.zeros(nodes.total)
+        start = self.data.names.sides["initial"]
+        nodes = dofs.components[0].nodes
+        sums = np.zeros((nodes.total, 4))
+        counts = np.zeros(nodes.total)
         for shape, f, where, columns in split_sides(self.data.cells, start):
             local = np.flatnonzero(lattice(shape, self.p).masks >> f & 1)
             y = lattice(shape, self.p).points[:, local] / self.p
@@ -139,7 +143,8 @@ class WaveForm:
         return {_V: self.speed.on(chunk)} | _normal_flux(chunk)
 
     def _rigid_terms(self, rows: np.ndarray, chunk: Chunk) -> dict[Any, np.ndarray]:
-        c, flux = self.speed.on(chunk), _normal_flux(chunk)
+        c = self.speed.on(chunk)
+        flux = _normal_flux(chunk)
         return _products([({_V: 1} | {slot: n / c for slot, n in flux.items()}, flux)])
 
     def _dirichlet_terms(self, rows: np.ndarray, chunk: Chunk) -> dict[Any, np.ndarray]:
@@ -156,13 +161,13 @@ class WaveForm:
 
     def system(self, basis: HybridBasis) -> System:
         """The system for (v, s) on a vector basis of four components."""
-        dofs, inside = basis.dofs, basis._side
+        dofs, inside = basis.dofs, functions_of(basis)
         rule = collapsed(2 * self.p + 2 * (not self.data.affine))
-        wall = Side(side_domain(self.data, rule, self.rigid), dofs)
+        wall = Functions(side_domain(self.data, rule, self.rigid), dofs)
         walls = assemble_matrix(wall, wall, self._rigid_terms)
         load = basis.zeros() if self.source.is_zero else assemble_vector(inside, self._cell_load)
         for sides, datum in self.dirichlet:
-            wall = Side(side_domain(self.data, rule, sides), dofs)
+            wall = Functions(side_domain(self.data, rule, sides), dofs)
             walls = walls + assemble_matrix(wall, wall, self._dirichlet_terms)
             load += assemble_vector(wall, partial(self._dirichlet_load, datum, sides))
         cells = assemble_matrix(inside, inside, lambda _, c: _products(self._equations(c)))
@@ -183,7 +188,7 @@ class WaveForm:
         def test(chunk: Chunk) -> Operator:
             return {_V: 1, (0, DT): self._tau(chunk)}
 
-        side = basis._side
+        side = functions_of(basis)
         matrix = assemble_matrix(side, side, lambda _, c: _products([(test(c), {(0, DT): 1})]))
         load = assemble_vector(
             side, lambda _, c: _loads([(test(c), evaluate(basis.dofs, c, velocity)[0, 0])])

@@ -55,7 +55,8 @@ def main(argv: list[str] | None = None) -> int:
         best = start = _start(args, output)
     except (ImportError, ValueError) as error:
         parser.error(str(error))
-    shape, began = _CELLS[args.cell].shape, time.monotonic()
+    shape = _CELLS[args.cell].shape
+    began = time.monotonic()
     try:
         with progress("search", args.seconds) as report:
 

@@ -18,7 +18,8 @@ def collapsed_size(shape: Shape, degree: int) -> int:
 def collapsed_rule(shape: Shape, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Canonical points ``(dim, n)`` and weights ``(n,)``, exact to ``degree`` along each axis."""
     check_entries(16 * collapsed_size(shape, degree), f"A rule of strength {degree}")
-    y, w = np.zeros((0, 1)), np.ones(1)
+    y = np.zeros((0, 1))
+    w = np.ones(1)
     for axis in range(shape.dim):
         # A cone shrinks the `axis` directions before it by 1 − z, which the weight takes up.
         alpha = 0 if axis < shape.k else axis

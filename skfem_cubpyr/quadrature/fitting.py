@@ -48,11 +48,13 @@ class Fitter:
 
     def set_margin(self, margin: float) -> None:
         """Keep the points this far from the boundary, in collapsed coordinates."""
-        self.lower, self.upper = np.zeros(self.nz), np.full(self.nz, (1 - margin) ** 2)
+        self.lower = np.zeros(self.nz)
+        self.upper = np.full(self.nz, (1 - margin) ** 2)
         if self.shape.k == 1:
             self.lower[:], self.upper[:] = margin, 1
         elif self.shape.m:
-            self.lower[3], self.upper[3] = margin, 1 - margin
+            self.lower[3] = margin
+            self.upper[3] = 1 - margin
 
     def npoints(self, draft: Draft) -> int:
         return int(self.sizes[draft.kinds].sum())
@@ -75,7 +77,8 @@ class Fitter:
 
     def _pack(self, draft: Draft) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The unknowns, with their lower and upper bounds."""
-        used, n = self.used[draft.kinds], len(draft.kinds)
+        used = self.used[draft.kinds]
+        n = len(draft.kinds)
         param = np.nonzero(used)[1]
         return (
             np.concatenate([draft.params[used], draft.weights]),
@@ -84,7 +87,8 @@ class Fitter:
         )
 
     def _unpack(self, draft: Draft, x: np.ndarray) -> Draft:
-        params, n = draft.params.astype(x.dtype), len(draft.kinds)
+        params = draft.params.astype(x.dtype)
+        n = len(draft.kinds)
         params[self.used[draft.kinds]] = x[:-n]
         return Draft(draft.kinds, params, x[-n:])
 
@@ -93,14 +97,18 @@ class Fitter:
         x, lower, upper = self._pack(draft)
         x = np.clip(x, lower, upper)
         r, J = self.linearised(self._unpack(draft, x))
-        damping, history = 0.1, [r @ r]
+        damping = 0.1
+        history = [r @ r]
         while history[-1] > 1e-28 and len(history) < 200 and damping < 1e5:
             if len(history) > 6 and history[-1] > 0.92 * history[-7]:
                 break
             trial = _bounded_step(J, r, x, lower, upper, damping * history[-1] ** 0.5)
             trial_r, trial_J = self.linearised(self._unpack(draft, trial))
             if trial_r @ trial_r < history[-1]:
-                x, r, J, damping = trial, trial_r, trial_J, max(damping / 3, 1e-5)
+                x = trial
+                r = trial_r
+                J = trial_J
+                damping = max(damping / 3, 1e-5)
                 history.append(r @ r)
             else:
                 damping *= 6
@@ -109,7 +117,8 @@ class Fitter:
 
     def project(self, z: np.ndarray, kind: int) -> tuple[np.ndarray, float]:
         """The parameters of the orbit of a given type nearest to ``z``, and its distance."""
-        spread, width = self.spread[kind], self.nz if self.shape.k == 1 else self.shape.k
+        spread = self.spread[kind]
+        width = self.nz if self.shape.k == 1 else self.shape.k
         options = z[_orderings(width, self.nz)]
         params = options @ spread / np.maximum(spread.sum(axis=0), 1)
         distances = np.linalg.norm(np.sqrt(params @ spread.T) - np.sqrt(options), axis=1)
@@ -174,7 +183,8 @@ def _bounded_step(
 ) -> np.ndarray:
     """One damped step; an unknown that would cross its bound is pinned there."""
     scale = 1 / (np.linalg.norm(J, axis=0) + 1e-3)
-    trial, free = x.copy(), np.ones(len(x), dtype=bool)
+    trial = x.copy()
+    free = np.ones(len(x), dtype=bool)
     for _ in range(4):
         A = J[:, free] * scale[free]
         rhs = r + J[:, ~free] @ (trial - x)[~free]

@@ -5,12 +5,12 @@ are the squares of the cube's coordinates in [−1, 1], the square of the positi
 apexes, and the height Σλ. On the pentatope they are five unnormalised barycentric weights.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 from functools import cache
 from itertools import permutations, product
 from math import comb, factorial, prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -159,7 +159,8 @@ class Moments:
     def __init__(self, shape: Shape, degree: int) -> None:
         self._raw = _SimplexInvariants(degree) if shape.k == 1 else _CubeInvariants(shape, degree)
         y, w = collapsed_rule(shape, 2 * degree)
-        z, root = to_natural(shape, y), np.sqrt(w / w.sum())
+        z = to_natural(shape, y)
+        root = np.sqrt(w / w.sum())
         blocks = [slice(i, i + 4096) for i in range(0, len(w), 4096)]
         factors = [np.linalg.qr((self._raw(z[:, b]) * root[b]).T, mode="r") for b in blocks]
         self._whiten = np.linalg.inv(np.linalg.qr(np.concatenate(factors), mode="r")).T
@@ -169,7 +170,9 @@ class Moments:
         """The orthonormal invariant polynomials, ``(nequations, n)``."""
         return self._whiten @ self._raw(z)
 
-    def extended_residual(self, z: np.ndarray, weights: np.ndarray, number: Any) -> np.ndarray:
+    def extended_residual(
+        self, z: np.ndarray, weights: np.ndarray, number: Callable[[int], float]
+    ) -> np.ndarray:
         """The residual of a rule held in extended precision, rounded only at the end."""
         means = [number(mean.numerator) / mean.denominator for mean in self._raw.means]
         return self._whiten @ (self._raw(z) @ weights - np.array(means)).astype(float)

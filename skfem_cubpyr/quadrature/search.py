@@ -27,7 +27,8 @@ class Search:
     def __init__(self, shape: Shape, degree: int, seed: int = 0, interior: bool = True) -> None:
         self.fit = Fitter(shape, degree, interior)
         self.rng = np.random.default_rng(seed)
-        self.ntypes, self.nequations = len(self.fit.types), len(self.fit.moments.target)
+        self.ntypes = len(self.fit.types)
+        self.nequations = len(self.fit.moments.target)
         self.unknowns = np.array([kind.freedom + 1 for kind in self.fit.types])
         self.subsets = np.array(list(product((False, True), repeat=self.ntypes)))
         spans = []
@@ -62,7 +63,8 @@ class Search:
 
     def _reductions(self, draft: Draft) -> list[Draft]:
         """Drafts with one orbit removed or projected onto a smaller type, the likeliest first."""
-        values, z = self._values(draft), self.fit.natural(draft)
+        values = self._values(draft)
+        z = self.fit.natural(draft)
         matter = draft.weights * np.linalg.norm(values, axis=0)
         scored = []
         for i, kind in enumerate(draft.kinds):
@@ -118,7 +120,8 @@ class Search:
                     if trial_error < SOLVED:
                         draft, shrunk = trial, True
                         break
-            cap, level = self.fit.npoints(draft) - 1, np.inf
+            cap = self.fit.npoints(draft) - 1
+            level = np.inf
             for _ in range(min(_HOPS, 2 * self.nequations)):
                 neighbour = self._hopped(draft, cap)
                 if neighbour is None:
@@ -129,7 +132,8 @@ class Search:
                     start = trial
                     break
                 if np.log(error + 3e-4) < level + self.rng.exponential(_TEMPERATURE):
-                    draft, level = trial, np.log(error + 3e-4)
+                    draft = trial
+                    level = np.log(error + 3e-4)
 
     def finish(self, draft: Draft) -> SymmetricRule:
         """Pull a solved draft away from the boundary as far as it stays solved, and polish it."""
@@ -150,16 +154,17 @@ class Search:
         tick: Callable[[], None] | None = None,
     ) -> Iterator[SymmetricRule]:
         """Yield ever smaller polished rules, all smaller than ``start``, until the time is up."""
-        deadline, shape = time.monotonic() + seconds, self.fit.shape
+        deadline = time.monotonic() + seconds
+        shape = self.fit.shape
         first, fewest = None, np.inf
         if start is not None:
-            first, fewest = (
-                self.fit.draft_of(start.refdom.to_canonical(start.X), start.W),
-                size(start),
-            )
+            first = self.fit.draft_of(start.refdom.to_canonical(start.X), start.W)
+            fewest = size(start)
         elif shape.m == 0:
             first = self.fit.draft_of(*collapsed_rule(shape, self.fit.degree))
-        attempts, stop, interruption = self._attempts(first), False, None
+        attempts = self._attempts(first)
+        stop = False
+        interruption = None
         pending: Draft | None = None
         while not stop:
             gained = False

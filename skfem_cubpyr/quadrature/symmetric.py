@@ -1,11 +1,12 @@
 """The stored symmetric rules, and the choice of the smallest rule."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from importlib import resources
 from itertools import permutations, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,8 @@ FORMAT_VERSION = 1
 @cache
 def symmetries(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     """The cell's group as maps ``A @ X + b`` of reference points; the entries are exact."""
-    ref, ncube = REFDOMS[shape], 1 << shape.k
+    ref = REFDOMS[shape]
+    ncube = 1 << shape.k
     images = list(permutations(range(shape.nverts))) if shape.k == 1 else []
     if not images:
         bits = vertices(shape)[: shape.k, :ncube]
@@ -94,14 +96,14 @@ class SymmetricRule:
         with mpmath.workdps(max(mpmath.mp.dps, 45)):
             return self._points(mpmath.mpf), self._weights(mpmath.mpf)
 
-    def _points(self, number: Any) -> np.ndarray:
+    def _points(self, number: Callable[[str], float]) -> np.ndarray:
         images = []
         for orbit in self.orbits:
             A, b = distinct_maps(self.refdom.shape, np.array(orbit.point, dtype=float))
             images.append(A @ np.array([number(x) for x in orbit.point]) + b)
         return np.concatenate(images).T
 
-    def _weights(self, number: Any) -> np.ndarray:
+    def _weights(self, number: Callable[[str], float]) -> np.ndarray:
         return np.array([number(o.weight) for o in self.orbits for _ in range(o.size)])
 
 

@@ -13,7 +13,8 @@ def _minors(a: np.ndarray, b: np.ndarray) -> dict[tuple[int, int], np.ndarray]:
 
 def det4(A: np.ndarray) -> np.ndarray:
     """The determinants of ``A``, ``(4, 4, ...)``, by Laplace's expansion in the first two rows."""
-    s, c = _minors(A[0], A[1]), _minors(A[2], A[3])
+    s = _minors(A[0], A[1])
+    c = _minors(A[2], A[3])
     even = s[0, 1] * c[2, 3] + s[0, 3] * c[1, 2] + s[1, 2] * c[0, 3] + s[2, 3] * c[0, 1]
     return even - s[0, 2] * c[1, 3] - s[1, 3] * c[0, 2]
 
@@ -23,7 +24,8 @@ def inv4(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     minors = _minors(A[2], A[3]), _minors(A[0], A[1])
     adjugate = np.empty(A.shape, dtype=np.result_type(A, float))
     for row in range(4):
-        partner, other = A[row ^ 1], minors[row // 2]
+        partner = A[row ^ 1]
+        other = minors[row // 2]
         for column in range(4):
             i, j, k = (n for n in range(4) if n != column)
             outer = partner[i] * other[j, k]

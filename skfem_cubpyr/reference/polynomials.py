@@ -2,16 +2,16 @@
 
 from functools import cache
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from .shape import Shape
 
+_Real = float | np.ndarray
 COMPLEX_STEP = 1e-30  # Im f(y + iε)/ε is f′(y) to rounding, with no difference taken
 
 
-def jacobi(degree: int, alpha: Any, beta: Any, z: np.ndarray, r: Any = 1) -> np.ndarray:
+def jacobi(degree: int, alpha: _Real, beta: _Real, z: np.ndarray, r: _Real = 1) -> np.ndarray:
     """``rⁿ·Pₙ^(α,β)(2z/r − 1)`` for n = 0..degree, stacked along a new first axis.
 
     Nothing is divided by r, so the values are finite at an apex. The arguments broadcast, and
@@ -44,7 +44,8 @@ def orthonormal(shape: Shape, degree: int, y: np.ndarray) -> np.ndarray:
         values *= jacobi(degree, 0, 0, y[i], radius)[n[i]] * np.sqrt(2 * n[i] + 1)[:, None]
     for i in range(shape.k, 4):
         radius = radius + y[i]
-        alpha, below = 2 * np.arange(degree + 1) + i, n[:i].sum(axis=0)
+        alpha = 2 * np.arange(degree + 1) + i
+        below = n[:i].sum(axis=0)
         table = jacobi(degree, alpha[:, None], 0, y[i], radius)
         values *= table[n[i], below] * np.sqrt(2 * n[i] + alpha[below] + 1)[:, None]
     return values

@@ -1,7 +1,5 @@
 """The four reference cells, as scikit-fem reference domains."""
 
-from typing import Any
-
 import numpy as np
 from skfem.refdom import Refdom
 
@@ -21,13 +19,18 @@ class Ref4D(Refdom):
     volume: float
 
     def __init_subclass__(cls, shape: Shape, origin: list[float], axes: list[list[float]]) -> None:
-        cls.shape, cls.key = shape, cls.name.replace(" ", "_")
-        cls.origin, cls.axes = np.array(origin, float)[:, None], np.array(axes, float).T
+        cls.shape = shape
+        cls.key = cls.name.replace(" ", "_")
+        cls.origin = np.array(origin, float)[:, None]
+        cls.axes = np.array(axes, float).T
         cls.p = cls.from_canonical(family.vertices(shape))
         cls.p.flags.writeable = False
         cls.t = np.arange(shape.nverts, dtype=np.int32)[:, None]
-        cls.facets, cls.edges = cls.faces(3), cls.faces(1)
-        cls.nnodes, cls.nfacets, cls.nedges = shape.nverts, len(cls.facets), len(cls.edges)
+        cls.facets = cls.faces(3)
+        cls.edges = cls.faces(1)
+        cls.nnodes = shape.nverts
+        cls.nfacets = len(cls.facets)
+        cls.nedges = len(cls.edges)
         cls.volume = shape.volume * round(abs(np.linalg.det(cls.axes)), 12)
 
     @classmethod
@@ -130,11 +133,12 @@ REFDOMS: dict[Shape, type[Ref4D]] = {
 }
 
 
-def shape_of(refdom: Any) -> Shape:
+def shape_of(refdom: object) -> Shape:
     """The shape of one of the four reference cells, or of an element on one."""
     refdom = getattr(refdom, "refdom", refdom)
-    if not any(refdom is ref for ref in REFDOMS.values()):
-        known = ", ".join(ref.__name__ for ref in REFDOMS.values())
-        name = getattr(refdom, "__name__", repr(refdom))
-        raise ValueError(f"{name} is not one 4D reference cell; use one of {known}.")
-    return refdom.shape
+    for shape, ref in REFDOMS.items():
+        if refdom is ref:
+            return shape
+    known = ", ".join(ref.__name__ for ref in REFDOMS.values())
+    name = getattr(refdom, "__name__", repr(refdom))
+    raise ValueError(f"{name} is not one 4D reference cell; use one of {known}.")

@@ -50,12 +50,22 @@ class Cells:
         """With vertex v called ``new[v]``."""
         return Cells({shape: new[t] for shape, t in self.blocks.items()})
 
+    def centres(self, p: np.ndarray) -> np.ndarray:
+        """The mean of each cell's vertices, ``(dim, ncells)``."""
+        return np.hstack([mean_of(p, t) for t in self.blocks.values()])
+
     def used(self, nvertices: int) -> np.ndarray:
         """A mask of the vertices that belong to a cell."""
         mask = np.zeros(nvertices, dtype=bool)
         for t in self.blocks.values():
             mask[t] = True
         return mask
+
+
+def mean_of(p: np.ndarray, verts: np.ndarray) -> np.ndarray:
+    """The means of columns of vertices; a coordinate that they all share comes out exactly."""
+    first = p[:, verts[0]]
+    return first + sum(p[:, row] - first for row in verts[1:]) / len(verts)
 
 
 def sorted_rows(rows: Sequence[np.ndarray] | np.ndarray) -> list[np.ndarray]:
@@ -72,7 +82,8 @@ def _ranks(key: np.ndarray) -> tuple[np.ndarray, int]:
     if int(key.max(initial=0)) < 1 << (63 - bits):
         # Sorting the keys with their positions in the low bits is much quicker than argsort.
         packed = np.sort(key << bits | np.arange(len(key)))
-        order, ordered = packed & ((1 << bits) - 1), packed >> bits
+        order = packed & ((1 << bits) - 1)
+        ordered = packed >> bits
     else:
         order = np.argsort(key)
         ordered = key[order]
@@ -83,7 +94,8 @@ def _ranks(key: np.ndarray) -> tuple[np.ndarray, int]:
 
 def number_columns(rows: Sequence[np.ndarray] | np.ndarray) -> tuple[np.ndarray, int]:
     """Number the distinct columns of non-negative integers in lexical order; also their count."""
-    key, bound = np.zeros(len(rows[0]), dtype=np.int64), 1
+    key = np.zeros(len(rows[0]), dtype=np.int64)
+    bound = 1
     for row in rows:
         base = int(row.max(initial=0)) + 1
         if bound * base >= 2**63:

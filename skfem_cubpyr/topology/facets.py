@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..reference.shape import FACET_SHAPES, MAX_FACETS, Face, Shape, faces, facets
-from .cells import Cells, index_type, number_columns, sorted_rows
+from .cells import Cells, index_type, mean_of, number_columns, sorted_rows
 
 
 def split_sides(
@@ -48,12 +48,6 @@ def side_centres(p: np.ndarray, cells: Cells, sides: np.ndarray) -> np.ndarray:
     return out
 
 
-def mean_of(p: np.ndarray, verts: np.ndarray) -> np.ndarray:
-    """The means of columns of vertices; a coordinate that they all share comes out exactly."""
-    first = p[:, verts[0]]
-    return first + sum(p[:, row] - first for row in verts[1:]) / len(verts)
-
-
 class Facets:
     """The global facets, in the order of their first sides."""
 
@@ -74,7 +68,8 @@ class Facets:
             numbers, count = number_columns(sorted_rows(rows))
             seen = np.concatenate([MAX_FACETS * cells.numbers(s) + f for s, f in found])
             self.of_side[seen] = total + numbers.astype(dtype)
-            self.width, total = max(self.width, kind.nverts), total + count
+            self.width = max(self.width, kind.nverts)
+            total = total + count
         sides = np.arange(len(self.of_side), dtype=dtype)[self.of_side >= 0]
         numbers = self.of_side[sides]
         first = np.full(total, np.iinfo(dtype).max, dtype=dtype)

@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from .._mpi import Communicator, gathered
 from .._support import batches
-from ..element.function_spaces import LINEAR
 from ..reference.shape import MAX_FACETS, Shape, vertices
 from .cells import Cells, mask_of
-from .facets import Facets, mean_of, side_vertices
+from .facets import Facets, side_vertices
 
 CHUNK = 8192  # cells at a time, where each needs only its corners
 DEFAULT_NAMES = ("initial", "final", "lateral")
@@ -62,6 +62,14 @@ class RedMesh(NamedTuple):
     lineage: Lineage  # of the closure's cells
 
 
+class Part(NamedTuple):
+    """What ties one MPI rank's cells to those of the others."""
+
+    comm: Communicator
+    labels: np.ndarray  # (2, nvertices): a shared vertex has the same 128 bits on every rank
+    outer: np.ndarray  # the sides on the whole mesh's boundary
+
+
 @dataclass(frozen=True, eq=False)
 class MeshData:
     """Vertices ``(4, n)``, cells and names, with what is known of their past."""
@@ -72,13 +80,28 @@ class MeshData:
     red: RedMesh | None = None
     coarse: "MeshData | None" = None  # the mesh whose uniform refinement this is
     readiness: Readiness | None = None
+    part: Part | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @property
     def nvertices(self) -> int:
         return self.p.shape[1]
+
+    @property
+    def comm(self) -> Communicator | None:
+        return None if self.part is None else self.part.comm
+
+    @property
+    def outer(self) -> np.ndarray:
+        """The sides on the boundary; a cut between ranks is none."""
+        return self.facets.outer if self.part is None else self.part.outer
+
+    def span(self, axis: int = 3) -> tuple[float, float]:
+        """The range of a coordinate, over all ranks."""
+        ends = gathered(self.comm, (self.p[axis].min(), self.p[axis].max()))
+        return float(np.min(ends)), float(np.max(ends))
 
     @cached_property
     def facets(self) -> Facets:
@@ -106,7 +129,7 @@ class MeshData:
 
     def centres(self) -> np.ndarray:
         """The mean of each cell's vertices, ``(4, ncells)``."""
-        return np.hstack([mean_of(self.p, t) for t in self.cells.blocks.values()])
+        return self.cells.centres(self.p)
 
     def classify(self, sides: np.ndarray) -> dict[str, np.ndarray]:
         """Sort boundary sides: those at one instant are initial or final, the rest lateral."""
@@ -129,8 +152,3 @@ def _affine_defects(k: int) -> np.ndarray:
     rows[:, cube.frame] -= vertices(cube).T
     rows[:, 0] += vertices(cube).sum(axis=0) - 1
     return rows[rows.any(axis=1)]
-
-
-def vertex_weights(shape: Shape, y: np.ndarray) -> np.ndarray:
-    """The weights ``(npoints, nverts)`` of the corners at canonical points ``(4, npoints)``."""
-    return LINEAR.tabulate(shape, y)[0]

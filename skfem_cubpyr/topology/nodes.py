@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..element.function_spaces import Space, vertex_weights
 from ..reference.shape import Shape, lattice, vertices
 from .cells import Cells, index_type, number_columns, sorted_rows
 
@@ -18,7 +19,8 @@ from .cells import Cells, index_type, number_columns, sorted_rows
 @cache
 def _spellings(shape: Shape, p: int, node: int) -> tuple[list[int], np.ndarray]:
     """The corners of the node's cube, and its p vertices when each is the lowest: ``(p, n)``."""
-    point, k = lattice(shape, p).points[:, node], shape.k
+    point = lattice(shape, p).points[:, node]
+    k = shape.k
     level = p - point[k:].sum()
     apexes = np.repeat(np.arange(1 << k, shape.nverts), point[k:]).tolist()
     corners = [v for v in lattice(shape, p).carriers[node].verts if v < 1 << k]
@@ -66,11 +68,38 @@ def number_nodes(cells: Cells, nvertices: int, p: int) -> Nodes:
     keys = np.hstack([node_key(s, p, n, t) for s, t in cells.blocks.items() for n in shared[s]])
     numbers, count = number_columns(keys)
     dtype = index_type(nvertices + sum(s.nnodes(p) * n for s, n in cells.counts().items()))
-    blocks, read, total = {}, 0, nvertices + count
+    blocks = {}
+    read = 0
+    total = nvertices + count
     for shape, t in cells.blocks.items():
-        n, inner = t.shape[1], shape.nnodes(p) - shared[shape].stop
+        n = t.shape[1]
+        inner = shape.nnodes(p) - shared[shape].stop
         on_faces = numbers[read : read + n * len(shared[shape])].reshape(-1, n).astype(dtype)
         inside = np.arange(total, total + n * inner, dtype=dtype).reshape(n, inner).T
         blocks[shape] = np.concatenate([t, nvertices + on_faces, inside], dtype=dtype)
-        read, total = read + on_faces.size, total + inside.size
+        read = read + on_faces.size
+        total = total + inside.size
     return Nodes(blocks, total)
+
+
+class Blend(NamedTuple):
+    """Nodes that are the same weighted mean of the vertices of their faces."""
+
+    nodes: np.ndarray  # (n,)
+    vertices: np.ndarray  # (nverts, n)
+    weights: np.ndarray  # (nverts,)
+
+
+def blends(cells: Cells, nodes: Nodes, space: Space) -> Iterator[Blend]:
+    """Each node of a Lagrange space once, but for the vertices of a continuous one."""
+    every = (
+        (shape, node, np.arange(block.shape[1]))
+        for shape, block in nodes.blocks.items()
+        for node in range(len(block))
+    )
+    for shape, node, columns in nodes.representatives() if space.continuous else every:
+        points, _, carriers = lattice(shape, space.p)
+        verts = np.array(carriers[node].verts)
+        weights = vertex_weights(shape, points[:, [node]] / space.p)[0, verts]
+        corners = cells.blocks[shape][verts[:, None], columns]
+        yield Blend(nodes.blocks[shape][node, columns], corners, weights)

@@ -1,18 +1,27 @@
 """A plane of the solution, or of the mesh, at several times side by side."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._support import need, whole_number
+from ..assembly.basis import HybridBasis
 from ..assembly.probes import values_at
 from ..geometry.locate import locate
 from ..geometry.slicing import crossings, cut_simplices, slice_at, snapped
 from ..io.slices import checked_basis
 from ..mesh.hybrid import MeshHybrid4D
+from ..mesh.queries import comm_of, data_of
 from ..reference.refdoms import REFDOMS
 from ..topology.cells import number_columns, sorted_rows
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+AxesGrid: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
 Plane = tuple[str, float | None]
 _COLOURS = np.array(["#c6dbef", "#f6c26b", "#8fd0b2", "#e3a7c6"])  # by cell type
 
@@ -20,27 +29,29 @@ _COLOURS = np.array(["#c6dbef", "#f6c26b", "#8fd0b2", "#e3a7c6"])  # by cell typ
 class _Panels:
     """One set of axes for each time, on the two spatial directions that lie in the plane."""
 
-    def __init__(self, mesh: MeshHybrid4D, times: Any, plane: Plane, axes: Any) -> None:
-        if not isinstance(mesh, MeshHybrid4D) or mesh._comm is not None:
+    def __init__(self, mesh: MeshHybrid4D, times: ArrayLike, plane: Plane, axes: AxesGrid) -> None:
+        if not isinstance(mesh, MeshHybrid4D) or comm_of(mesh) is not None:
             raise TypeError("Pictures need a whole 4D mesh; for a part, use save_time_series.")
         if not isinstance(plane, tuple) or len(plane) != 2 or plane[0] not in ("x", "y", "z"):
             raise ValueError(
                 f"plane must be an axis and a value, such as ('z', 0.5), not {plane!r}."
             )
         self.normal = "xyz".index(plane[0])
-        self.level = float(np.mean(mesh._span(self.normal)) if plane[1] is None else plane[1])
+        self.level = float(
+            np.mean(data_of(mesh).span(self.normal)) if plane[1] is None else plane[1]
+        )
         self.shown = [axis for axis in range(3) if axis != self.normal]
-        self.spans = [mesh._span(axis) for axis in self.shown]
+        self.spans = [data_of(mesh).span(axis) for axis in self.shown]
         self.times = np.atleast_1d(np.asarray(times, dtype=float))
         for axis, value in [(self.normal, self.level), *((3, time) for time in self.times)]:
-            snapped(self.times, value, mesh._span(axis), "xyzt"[axis])
+            snapped(self.times, value, data_of(mesh).span(axis), "xyzt"[axis])
         if axes is None:
             aspect = np.clip(np.ptp(self.spans[1]) / np.ptp(self.spans[0]), 0.3, 1.6)
             size = (3 * len(self.times) + 1, 2.8 * aspect + 1)
             axes = need("matplotlib.pyplot", "pictures").subplots(
                 1, len(self.times), figsize=size, layout="constrained", sharey=True
             )[1]
-        self.axes = np.ravel(axes)
+        self.axes = np.array(axes, dtype=object).ravel()
         if len(self.axes) != len(self.times):
             raise ValueError(
                 f"There are {len(self.axes)} axes for {len(self.times)} times; give one each."
@@ -53,23 +64,24 @@ class _Panels:
 
 
 def plot_solution(
-    basis: Any,
+    basis: HybridBasis,
     u: np.ndarray,
-    times: Any,
+    times: ArrayLike,
     plane: Plane = ("z", None),
     *,
-    axes: Any = None,
+    axes: AxesGrid = None,
     resolution: int = 120,
     label: str = "",
-    **style: Any,
-) -> Any:
+    **style: object,
+) -> "Figure":
     """Draw a scalar DOF vector on a plane at each of ``times``, and return the figure.
 
     ``plane`` is an axis and its value, by default the middle. ``axes`` are matplotlib axes, one
     for each time. ``resolution`` points are sampled each way, and ``style`` goes to ``imshow``.
     """
     basis = checked_basis(basis)
-    u, panels = basis._vector(u, "u"), _Panels(basis.mesh, times, plane, axes)
+    u = basis.dofs.checked(u, "u")
+    panels = _Panels(basis.mesh, times, plane, axes)
     if len(basis.dofs.components) > 1 or np.iscomplexobj(u):
         raise ValueError(
             "plot_solution draws a real scalar; pass one part of basis.split(u), or u.real."
@@ -77,8 +89,10 @@ def plot_solution(
     n = whole_number(resolution, "resolution", 2)
     x = np.full((4, len(panels.times), n, n), panels.level)
     across, up = (np.linspace(*span, 2 * n + 1)[1::2] for span in panels.spans)
-    x[panels.shown[0]], x[panels.shown[1]], x[3] = across, up[:, None], panels.times[:, None, None]
-    cells, y = locate(basis.mesh._data, x.reshape(4, -1))
+    x[panels.shown[0]] = across
+    x[panels.shown[1]] = up[:, None]
+    x[3] = panels.times[:, None, None]
+    cells, y = locate(basis.dofs.data, x.reshape(4, -1))
     values = np.ma.masked_all(len(cells))
     values[cells >= 0] = values_at(basis.dofs, u, cells[cells >= 0], y[:, cells >= 0])[0]
     if "norm" not in style and values.count():
@@ -93,11 +107,14 @@ def plot_solution(
 
 def _section(mesh: MeshHybrid4D, time: float, panels: _Panels) -> tuple[np.ndarray, ...]:
     """Triangles ``(n, 3, 2)``, their 4D cells, and the cells' outlines ``(m, 2, 2)``."""
-    piece = slice_at(mesh._data, time, mesh._span())
-    heights = snapped(piece.p[panels.normal], panels.level, mesh._span(panels.normal), "plane")
+    piece = slice_at(data_of(mesh), time, data_of(mesh).span())
+    heights = snapped(
+        piece.p[panels.normal], panels.level, data_of(mesh).span(panels.normal), "plane"
+    )
     tets = np.sort(piece.t, axis=0)
     columns, rows = cut_simplices(tets, heights)
-    ends, cells = tets[rows, columns], piece.cells[columns]
+    ends = tets[rows, columns]
+    cells = piece.cells[columns]
     a, b = piece.p[panels.shown][:, ends].swapaxes(0, 1)
     corners = a + crossings(heights[ends]) * (b - a)
     names = number_columns(ends.reshape(2, -1))[0].reshape(3, -1)
@@ -111,23 +128,21 @@ def _section(mesh: MeshHybrid4D, time: float, panels: _Panels) -> tuple[np.ndarr
 
 def plot_mesh(
     mesh: MeshHybrid4D,
-    times: Any,
+    times: ArrayLike,
     plane: Plane = ("z", None),
     *,
-    axes: Any = None,
+    axes: AxesGrid = None,
     legend: bool = True,
-) -> Any:
+) -> "Figure":
     """Draw the cells that a plane cuts at each of ``times``, coloured by type; returns the figure.
 
     ``plane`` and ``axes`` are as in `plot_solution`.
     """
-    panels, collections = (
-        _Panels(mesh, times, plane, axes),
-        need("matplotlib.collections", "pictures"),
-    )
+    panels = _Panels(mesh, times, plane, axes)
+    collections = need("matplotlib.collections", "pictures")
     for ax, time in zip(panels.axes, panels.times, strict=True):
         triangles, cells, outlines = _section(mesh, time, panels)
-        colours = _COLOURS[mesh._data.cells.kinds(cells)]
+        colours = _COLOURS[data_of(mesh).cells.kinds(cells)]
         ax.add_collection(
             collections.PolyCollection(triangles, facecolors=colours, antialiased=False),
             autolim=False,

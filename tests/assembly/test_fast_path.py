@@ -60,6 +60,7 @@ def random_form(rng, arity, ncomponents):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_random_forms_on_random_meshes(seed):
     rng = np.random.default_rng(seed)
     mesh = shuffled(
@@ -157,6 +158,7 @@ def test_an_ordinary_form_is_called_a_few_times_and_on_a_few_cells():
     ],
     ids=["stiffness", "mass", "partly constant", "complex"],
 )
+@pytest.mark.slow
 def test_varying_coefficients_on_straight_cells(form, degree):
     mesh = four_types().restrict(lambda x: x[1:].max(axis=0) < 0.55)
     assert agree(BilinearForm(form, dtype=complex), Basis(mesh, ElementHybrid4D(degree)))

@@ -68,6 +68,7 @@ def test_traces_agree_between_all_types(p):
 
 @pytest.mark.parametrize("p", [1, 2, 3, 4])
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
+@pytest.mark.slow
 def test_patch(p, scale):
     assert patch_defect(shuffled(three_types()).scaled(scale), p) < 1e-12
 

@@ -1,4 +1,4 @@
-"""The programs that test_clusters.py runs under mpiexec: ``python -m tests.linalg.on_ranks NAME ...``."""
+"""The programs that test_clusters.py runs under mpiexec; the first argument names one."""
 
 import sys
 

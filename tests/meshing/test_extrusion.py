@@ -62,6 +62,7 @@ def test_all_four_solids_with_names():
         ("tinyzoo.vtu", 2, {"lateral": 10}),
     ],
 )
+@pytest.mark.slow
 def test_other_projects_files(name, volume, named):
     check(extruded(sample_file(name)), volume, named)
 

@@ -37,6 +37,7 @@ def test_counts_with_one_cell_refined():
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_random_marking(kind, seed):
     rng, mesh = np.random.default_rng(seed), KINDS[kind]().with_subdomains({"some": [0, 2]})
     volume, some, named = mesh.volumes().sum(), mesh.volumes()[[0, 2]].sum(), areas(mesh)
@@ -71,6 +72,7 @@ def test_degeneracy_on_a_cubic_grid(point):
 @pytest.mark.parametrize(
     "make", [lambda: grid(1).to_pyramids(), lambda: tetrahedra(1)], ids=["hybrid", "pentatopes"]
 )
+@pytest.mark.slow
 def test_degeneracy_stops_growing(make):
     worst = [mesh.degeneracy().max() for mesh in zoomed(make(), (0.013, 0.021, 0.006, 0.034), 13)]
     assert max(worst[8:]) <= max(worst[:8]) * (1 + 1e-9)

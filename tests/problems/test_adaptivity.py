@@ -10,6 +10,7 @@ from skfem_cubpyr import refine_adaptively, solve_heat, solve_wave
 from ..kit import four_types, grid, half
 
 
+@pytest.mark.slow
 def test_the_moving_peak_needs_six_times_fewer_dofs():
     rounds = list(refine_adaptively(peak.solve, grid(4), max_dofs=194_481 // 6))
     errors = np.array([peak.error(solution) for solution in rounds])

@@ -57,6 +57,7 @@ def order(meshes, p, kind="dirichlet"):
 
 @pytest.mark.parametrize("kind", CONDITIONS)
 @pytest.mark.parametrize("p", [1, 2])
+@pytest.mark.slow
 def test_order_on_hybrid_meshes(p, kind):
     assert order(
         [grid(n).to_pyramids(lambda x: x[0] > 0.5).refined(1) for n in (4, 6)]
@@ -67,6 +68,7 @@ def test_order_on_hybrid_meshes(p, kind):
     ) == pytest.approx(p + 1, abs=0.25)
 
 
+@pytest.mark.slow
 def test_order_on_tetrahedra_and_on_a_moving_domain():
     assert order([tetrahedra(6), tetrahedra(9)], 1) == pytest.approx(2, abs=0.25)
     moving = [
@@ -152,6 +154,7 @@ def test_units_do_not_matter(p):
 
 
 @pytest.mark.parametrize("space", ["box.msh", "own"])
+@pytest.mark.slow
 def test_against_crank_nicolson(space):
     space = (
         skfem.MeshTet.load(sample_file(space))
@@ -218,6 +221,7 @@ def test_insulated_materials_warm_by_source_over_capacity():
 
 @pytest.mark.parametrize(("p", "levels"), [(1, 2), (2, 1), (3, 0)])
 @pytest.mark.parametrize("diffusivity", [0, 1e-6, 3e-3, 1e-2, 1, 100])
+@pytest.mark.slow
 def test_iterations_stay_few(p, levels, diffusivity):
     solution = solve_heat(half(levels), p, diffusivity, source=1.0, dirichlet={"lateral": 0.0})
     assert solution.iterations <= 15
