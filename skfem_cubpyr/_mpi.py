@@ -4,7 +4,7 @@ import builtins
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,27 +36,50 @@ def communicator(comm: object) -> Communicator:
     return mpi.COMM_WORLD if comm is None else comm
 
 
+class _Failure(NamedTuple):
+    """What a rank that has failed sends in place of the value that the others wait for."""
+
+    kind: str
+    message: str
+
+
+_TOLD = "_known_to_all_ranks"
+
+
 @contextmanager
 def together(comm: Communicator | None) -> Iterator[None]:
-    """Run local work, and raise on every rank if it fails on any. ``None`` is a serial run."""
-    if comm is None:
-        yield
-        return
+    """Run work, and raise on every rank if it fails on any. ``None`` is a serial run.
+
+    The others learn of a failure in their next `gathered`. So the work may call that freely, and
+    must call it right before any other collective operation.
+    """
     try:
         yield
     except Exception as error:
-        plain = next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins")
-        comm.allgather((plain.__name__, str(error)))
+        if comm is not None and not hasattr(error, _TOLD):
+            plain = next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins")
+            comm.allgather(_Failure(plain.__name__, str(error)))
+            setattr(error, _TOLD, True)
         raise
-    for rank, report in enumerate(comm.allgather(None)):
-        if report is not None:
-            kind = RuntimeError if report[0].startswith("Unicode") else getattr(builtins, report[0])
-            raise kind(f"{report[1]} (on rank {rank})")
+    gathered(comm, None)
 
 
 def gathered(comm: Communicator | None, value: _T) -> list[_T]:
     """Every rank's value."""
-    return [value] if comm is None else comm.allgather(value)
+    values = [value] if comm is None else comm.allgather(value)
+    for rank, report in enumerate(values):
+        if isinstance(report, _Failure):
+            unicode = report.kind.startswith("Unicode")
+            kind = RuntimeError if unicode else getattr(builtins, report.kind)
+            error = kind(f"{report.message} (on rank {rank})")
+            setattr(error, _TOLD, True)
+            raise error
+    return values
+
+
+def summed(comm: Communicator | None, value: ArrayLike) -> np.ndarray:
+    """The sum of all ranks' numbers or arrays."""
+    return np.sum(gathered(comm, np.asarray(value)), axis=0)
 
 
 def check_same(comm: Communicator | None, what: str, *arrays: np.ndarray) -> None:
@@ -64,7 +87,7 @@ def check_same(comm: Communicator | None, what: str, *arrays: np.ndarray) -> Non
     if comm is None:
         return
     sums = [(array.shape, zlib.crc32(array.tobytes())) for array in arrays]
-    if any(other != sums for other in comm.allgather(sums)):
+    if any(other != sums for other in gathered(comm, sums)):
         raise ValueError(f"{what} must be the same on every rank; use comm.bcast, or seed alike.")
 
 

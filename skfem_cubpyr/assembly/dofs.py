@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
-from skfem import Element, ElementComposite, ElementDG, ElementVector
+from skfem import Element, ElementComposite, ElementDG, ElementVector, Mesh
 from skfem.assembly import Dofs, DofsView
 
 from .._settings import check_entries
@@ -51,7 +51,7 @@ def numbering(data: MeshData, space: Space) -> Nodes:
 def node_places(data: MeshData, space: Space) -> np.ndarray:
     """The coordinates of the scalar DOFs ``(4, n)``; a modal DOF is put at its cell's centre."""
     nodes = numbering(data, space)
-    x = np.empty((4, nodes.total))
+    x = np.empty((len(data.p), nodes.total))
     if not isinstance(space, Lagrange):
         return data.centres().repeat(nodes.total // len(data.cells), axis=1)
     if space.continuous:
@@ -109,7 +109,7 @@ def _unwrapped(element: Element, data: MeshData) -> tuple[Space, tuple[int, ...]
             "mesh. Use ElementHybrid4D(p) or ElementOrthonormal4D(p), alone, in ElementVector or "
             "ElementDG, or in a product of these."
         )
-    present = [REFDOMS[shape] for shape in data.cells.blocks]
+    present = [REFDOMS.get(shape, Ref4D) for shape in data.cells.blocks]
     if element.refdom is not Ref4D and present != [element.refdom]:
         raise ValueError(
             f"{element!r} needs a mesh of {element.refdom.plural} alone, and this one has "
@@ -126,9 +126,11 @@ class HybridDofs(Dofs):
         for name in ("edge_dofs", "facet_dofs")
     )
 
-    def __init__(self, mesh: MeshHybrid4D, element: Element) -> None:
-        self.topo, self.element = mesh, element
-        self.data = data_of(mesh)
+    def __init__(self, mesh: MeshHybrid4D | MeshData, element: Element) -> None:
+        """Bare arrays serve for all but choosing facets by a user's selection."""
+        self.topo: Mesh = mesh
+        self.element = element
+        self.data = mesh if isinstance(mesh, MeshData) else data_of(mesh)
         composite = isinstance(element, ElementComposite)
         parts = [
             _unwrapped(part, self.data) for part in (element.elems if composite else [element])

@@ -1,7 +1,8 @@
 """The scalar function spaces, tabulated on any of the four cells in canonical coordinates.
 
 A table has the shape ``(nslots, npoints, nfunctions)``. Slot 0 holds the values, slots 1 to 4 the
-first derivatives, and slots 5 to 14 the second derivatives in the order of `SECOND`.
+first derivatives, and slots 5 to 14 the second derivatives in the order of `SECOND`. A Lagrange
+space also exists on the 3D cells of the family, with slots 0 to 3.
 """
 
 from dataclasses import dataclass
@@ -47,7 +48,7 @@ def _lagrange_products(shape: Shape, p: int, y: np.ndarray) -> np.ndarray:
     levels = p - nodes[k:].sum(axis=0)
     sigma, xi = collapse(shape, y)
     heights, height_slopes = _binomials(p, p * y[k:])
-    table = np.empty((5, nodes.shape[1], y.shape[1]), dtype=y.dtype)
+    table = np.empty((1 + shape.dim, nodes.shape[1], y.shape[1]), dtype=y.dtype)
     for s in np.unique(levels).tolist():
         here = nodes[:, levels == s]
         up, dup = _binomials(s, s * xi)

@@ -10,13 +10,16 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from ..element.function_spaces import LINEAR, SECOND, Space
-from ..reference.matrices import det4, inv4
+from ..reference.matrices import determinants, inverses
 from ..reference.shape import Shape, halfspaces
 from ..topology.cells import index_type
 from ..topology.mesh_data import MeshData
 
 _T = TypeVar("_T")
 VALUE, DX, DY, DZ, DT, LAPLACIAN = range(6)  # the physical slots; the Laplacian is spatial
+HESSIAN = ((6, 7, 8), (7, 9, 10), (8, 10, 11))  # the slots of the second derivatives in space
+_AXES = {HESSIAN[i][j]: [(i, j)] for i in range(3) for j in range(i, 3)}
+_AXES[LAPLACIAN] = [(i, i) for i in range(3)]
 _MIXERS = np.random.default_rng(0).integers(2**64, size=16, dtype=np.uint64)  # of a hash
 
 
@@ -55,7 +58,7 @@ class Points:
     def table(self, space: Space, second: bool = False) -> np.ndarray:
         """``(nslots, nq, nfunctions)``, after a leading axis of variants if there are any."""
         if (space, second) not in self.cache:
-            table = space.tabulate(self.shape, self.y.reshape(4, -1), second)
+            table = space.tabulate(self.shape, self.y.reshape(len(self.y), -1), second)
             if not self.shared:
                 table = table.reshape(len(table), *self.y.shape[1:], -1).swapaxes(0, 1)
             self.cache[space, second] = table
@@ -74,6 +77,8 @@ class Chunk:
     ) -> None:
         self.data, self.points, self.columns, self.which = data, points, columns, which
         self.shape = points.shape
+        self.first = slice(1, 1 + self.shape.dim)  # the slots of the first derivatives
+        self._second: dict[int, np.ndarray] = {}
         self.nq = points.y.shape[-1]
         self.affine = not data.distorted[self.shape][columns].any()
 
@@ -113,22 +118,22 @@ class Chunk:
         """``∂x_i/∂y_r`` as ``[i, r]``."""
         if self.affine:
             return (self.corners[:, self.shape.frame] - self.corners[:, :1])[:, :, None]
-        return self.combine(LINEAR, slice(1, 5), self.offsets)
+        return self.combine(LINEAR, self.first, self.offsets)
 
     @lazy
     def inverse(self) -> np.ndarray:
         """``∂y_r/∂x_i`` as ``[r, i]``."""
-        inverse, self.__dict__["det"] = inv4(self.jacobian)
+        inverse, self.__dict__["det"] = inverses(self.jacobian)
         return inverse
 
     @lazy
     def det(self) -> np.ndarray:
-        return det4(self.jacobian)
+        return determinants(self.jacobian)
 
     @lazy
     def translates(self) -> "Translates | None":
         """For straight cells that share their points: which are alike, if at least half repeat."""
-        twins = _twins(self.jacobian.reshape(16, -1))
+        twins = _twins(self.jacobian.reshape(self.shape.dim**2, -1))
         originals = np.flatnonzero(twins == np.arange(len(twins)))
         if 2 * len(originals) > len(twins):
             return None
@@ -171,16 +176,17 @@ class Chunk:
         """A physical slot as a combination of canonical slots: which, and their factors."""
         if slot == VALUE:
             return slice(0, 1), np.ones((1, 1, 1))
-        if slot != LAPLACIAN:
-            return slice(1, 5), self.inverse[:, slot - 1]
-        return slice(1, 15), self._laplacian
+        if slot <= DT:
+            return self.first, self.inverse[:, slot - 1]
+        if slot not in self._second:
+            self._second[slot] = self._second_derivative(_AXES[slot])
+        return slice(1, 15), self._second[slot]
 
-    @lazy
-    def _laplacian(self) -> np.ndarray:
-        spatial = self.inverse[:, :3]
-        second = np.array(
-            [(spatial[r] * spatial[s]).sum(axis=0) * (1 + (r != s)) for r, s in SECOND]
-        )
+    def _second_derivative(self, axes: list[tuple[int, int]]) -> np.ndarray:
+        """The factors of the sum of ∂²/∂xᵢ∂xⱼ over some pairs of axes."""
+        a, b = (self.inverse[:, list(side)] for side in zip(*axes, strict=True))
+        both = np.einsum("riqc,siqc->rsqc", a, b)
+        second = np.array([both[r, s] + (r != s) * both[s, r] for r, s in SECOND])
         first = np.zeros((4, *second.shape[1:]))
         if not self.affine:
             bending = (self.combine(LINEAR, slice(5, 15), self.offsets) * second).sum(axis=1)
@@ -189,7 +195,7 @@ class Chunk:
 
     def field(self, space: Space, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values ``(n, nq, nc)`` and gradients ``(n, 4, nq, nc)`` from ``(n, nfunctions, nc)``."""
-        local = self.combine(space, slice(0, 5), coefficients)
+        local = self.combine(space, slice(0, self.first.stop), coefficients)
         return local[:, 0], np.einsum("nrqc,riqc->niqc", local[:, 1:], self.inverse)
 
 
@@ -202,10 +208,10 @@ class Translates(NamedTuple):
 
 
 def _twins(values: np.ndarray) -> np.ndarray:
-    """For each column of 16 numbers, an equal one that stands for it; a few stand alone."""
+    """For each column of up to 16 numbers, an equal one that stands for it; a few stand alone."""
     bits = values.view(np.uint64)
     own = np.arange(values.shape[1])
-    slots = (np.einsum("i,ic->c", _MIXERS, bits ^ bits >> 32) >> 48).astype(np.intp)
+    slots = (np.einsum("i,ic->c", _MIXERS[: len(bits)], bits ^ bits >> 32) >> 48).astype(np.intp)
     table = np.empty(1 << 16, np.intp)
     table[slots] = own
     twins = table[slots]
@@ -214,7 +220,7 @@ def _twins(values: np.ndarray) -> np.ndarray:
 
 def at_points(data: MeshData, shape: Shape, columns: np.ndarray, y: np.ndarray) -> Chunk:
     """Each cell at canonical points of its own, ``(4, ncells)`` or ``(4, ncells, nq)``."""
-    return Chunk(data, Points(shape, y.reshape(4, len(columns), -1)), columns)
+    return Chunk(data, Points(shape, y.reshape(shape.dim, len(columns), -1)), columns)
 
 
 def facet_slopes(chunk: Chunk) -> np.ndarray:

@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 
 from .._support import batches
 from .._threads import in_order
-from ..reference.matrices import inv4
+from ..reference.matrices import inverses
 from ..reference.shape import Shape, clamp, vertices
 from ..topology.mesh_data import CHUNK, ROUNDING, MeshData
 from .cell_maps import at_points
@@ -26,7 +26,7 @@ def invert(
     if not data.distorted[shape][columns].any():
         jacobian = corners[:, shape.frame] - corners[:, :1]
         offset = x - corners[:, 0]
-        y = np.einsum("rin,in->rn", inv4(jacobian)[0], offset)
+        y = np.einsum("rin,in->rn", inverses(jacobian)[0], offset)
         missed = offset - np.einsum("irn,rn->in", jacobian, clamp(shape, y))
         return y, (abs(missed) <= slack).all(axis=0)
     # Newton's method, linearised at points of the cell: the rational map has poles outside it.
@@ -51,7 +51,7 @@ class _Index:
     """A k-d tree of the cells' centres for a first guess, and a tree of boxes for certainty."""
 
     def __init__(self, data: MeshData) -> None:
-        self.low, self.high = np.empty((2, len(data.cells), 4))
+        self.low, self.high = np.empty((2, len(data.cells), len(data.p)))
         for shape, t in data.cells.blocks.items():
             for part in batches(t.shape[1], CHUNK):
                 corners = data.corners(shape, part)

@@ -9,10 +9,9 @@ from .._support import batches
 from .._threads import in_order
 from ..quadrature.collapsed import collapsed_rule
 from ..reference.shape import (
-    FACET_SHAPES,
     MAX_FACETS,
-    SHAPES,
     Shape,
+    family,
     halfspaces,
     vertices,
 )
@@ -49,7 +48,7 @@ class Domain:
 
     def chunk(self, rows: np.ndarray) -> Chunk:
         """The geometry of rows whose cells are of one type."""
-        shape = SHAPES[self.kinds[rows[0]]]
+        shape = self.data.cells.shapes[self.kinds[rows[0]]]
         columns = self.cells[rows] - self.data.cells.start[shape]
         which = slice(None) if self.which is None else self.which[rows]
         return Chunk(self.data, self.points[shape], columns, which)
@@ -110,15 +109,16 @@ def side_domain(
 ) -> Domain:
     """Sides, with their points in the order that the ``leading`` sides of the same facets give.
 
-    A facet's points are an affine image of the facet rule, fixed by where the four vertices of
+    A facet's points are an affine image of the facet rule, fixed by where the vertices of
     the facet's frame lie in the cell. So both cells get the same points with no inverse mapping.
     """
-    frames = np.empty((4, len(sides)), dtype=np.int64)
+    facet_shapes = family(data.cells.dim - 1)
+    frames = np.empty((data.cells.dim, len(sides)), dtype=np.int64)
     kinds = np.empty(len(sides), dtype=np.int64)
     for face, where, verts in side_vertices(data.cells, sides if leading is None else leading):
         frames[:, where] = verts[[0, *face.shape.frame]]
-        kinds[where] = FACET_SHAPES.index(face.shape)
-    z, w = (np.array(part) for part in zip(*map(rule, FACET_SHAPES), strict=True))
+        kinds[where] = facet_shapes.index(face.shape)
+    z, w = (np.array(part) for part in zip(*map(rule, facet_shapes), strict=True))
     cells, local = np.divmod(sides, MAX_FACETS)
     points = {}
     which = np.empty(len(sides), dtype=np.int64)

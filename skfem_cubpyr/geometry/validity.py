@@ -76,6 +76,13 @@ def _samples(shape: Shape) -> Points:
     return Points(shape, np.pad(xi, [(0, shape.m), (0, 0)]))
 
 
+def _described(shape: Shape) -> tuple[str, str]:
+    """A cell's name, and what gives the order of its vertices."""
+    if shape in REFDOMS:
+        return REFDOMS[shape].name, f"{REFDOMS[shape].__name__}.p"
+    return ("tetrahedron", "pyramid", "hexahedron")[shape.k - 1], "the format's order"
+
+
 def orientations(data: MeshData, context: str = "") -> np.ndarray:
     """The sign of each cell's Jacobian determinant; raises for a flat or tangled cell."""
     signs = []
@@ -90,17 +97,17 @@ def orientations(data: MeshData, context: str = "") -> np.ndarray:
             bad = ~((low > least) | (high < -least))
             if bad.any():
                 i = int(bad.argmax())
-                ref = REFDOMS[shape]
+                name, order = _described(shape)
                 tangled = low[i] < -least[i] and high[i] > least[i]
                 raise ValueError(
-                    f"{context}Cell {chunk.cells[i]}, a {ref.name} on the vertices "
+                    f"{context}Cell {chunk.cells[i]}, a {name} on the vertices "
                     f"{t[:, part.start + i].tolist()}, is "
                     + (
                         "tangled: its Jacobian changes sign"
                         if tangled
                         else "flat: its Jacobian vanishes"
                     )
-                    + f". Check its coordinates, and that its vertices follow {ref.__name__}.p."
+                    + f". Check its coordinates, and that its vertices follow {order}."
                 )
             signs.append(np.sign(low).astype(np.int8))
     return np.concatenate(signs)

@@ -1,30 +1,41 @@
 """The mesh class."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from math import prod
 from typing import NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._mpi import Communicator, check_same, communicator, gathered, together
-from .._support import UnsupportedError, positive_number, sample, unsupported, whole_number
+from .._settings import check_cells
+from .._support import (
+    UnsupportedError,
+    checked_axis,
+    positive_number,
+    sample,
+    unsupported,
+    whole_number,
+)
 from .._types import FilePath, Function, Scalar, Selection
 from ..formats import archive
 from ..geometry import measures
 from ..geometry.integration import integrate, integrate_adaptively
 from ..geometry.validity import check_conformity, checked_cells, checked_vertices, orientations
 from ..meshing import editing, splitting
-from ..meshing.extrusion import extruded
+from ..meshing.extrusion import Extrusion, checked_extrusion
 from ..meshing.local import refine_marked, refine_uniformly
-from ..meshing.partition import Share, share_of
+from ..meshing.partition import Share, rank_cells, share_of
+from ..meshing.solid import Solid, box, solid_of
 from ..meshing.spatial_mesh import SpaceInput, as_space
-from ..meshing.tensor import checked_axis, tensor_grid
-from ..reference.refdoms import Ref4D
+from ..reference.refdoms import REFDOMS, Ref4D
 from ..reference.shape import TESSERACT
 from ..topology.cells import mask_of
+from ..topology.facets import side_centres
 from ..topology.mesh_data import MeshData, Names
+from .extruded import lasting_cells, lasting_sides, moved_apart, separable
 from .part import BEFORE, changed_share, collective, refined_share, whole_only
 from .queries import MeshQueries, data_of, sides_of
 
@@ -69,6 +80,8 @@ class MeshHybrid4D(MeshQueries):
     """
 
     _share: Share | None = None  # of a part: its cells, and those that refining them needs
+    _owned: np.ndarray | None = None  # of a part of an extrusion: a mask of the whole's cells
+    _solid: Solid | None = None  # the 3D mesh that this one was swept from, if nothing has moved
     draw = unsupported("draw", _DRAW)
     plot = unsupported("plot", _DRAW)
     trace = unsupported("trace", "use FacetBasis, or time_slice for the mesh at one time")
@@ -78,7 +91,9 @@ class MeshHybrid4D(MeshQueries):
         self, p: ArrayLike | None = None, cells: Mapping[type[Ref4D], ArrayLike] | None = None
     ) -> None:
         if p is None and cells is None:
-            self._data = tensor_grid([np.array([0.0, 1.0])] * 4)
+            unit = np.array([0.0, 1.0])
+            self._solid = box([unit] * 3)
+            self._extrusion = Extrusion(self._solid, unit)
             return
         vertices = checked_vertices(np.asarray(p))
         self._data = MeshData(vertices, checked_cells(cells, vertices.shape[1]))
@@ -91,29 +106,70 @@ class MeshHybrid4D(MeshQueries):
         mesh._data, mesh._share = data, share
         return mesh
 
+    @classmethod
+    def _swept(cls, extrusion: Extrusion) -> "MeshHybrid4D":
+        mesh = object.__new__(cls)
+        mesh._extrusion = extrusion
+        mesh._solid = extrusion.solid
+        return mesh
+
+    def _finer(self, data: MeshData, share: Share | None = None) -> "MeshHybrid4D":
+        """A mesh of the same domain in other cells."""
+        if data is self._data:
+            return self.copy()
+        mesh = self._of(data, share)
+        mesh._solid = self._solid
+        return mesh
+
     def _with(self, data: MeshData) -> "MeshHybrid4D":
         """A mesh like this one with the same cells and vertex numbers."""
         return self._of(data, None if data.part is None else changed_share(data, data.part))
 
-    def _with_names(
-        self, sides: dict[str, np.ndarray], cells: dict[str, np.ndarray]
-    ) -> "MeshHybrid4D":
-        return self._with(editing.renamed(self._data, Names(sides, cells), self._data.part))
+    def _with_extrusion(self, extrusion: Extrusion) -> "MeshHybrid4D":
+        """The mesh of an extrusion with the same cells; for a part, the same part of that."""
+        whole = self._swept(extrusion)
+        return whole if self._owned is None else whole._part(self.comm, self._owned)
+
+    def _part(self, comm: Communicator, owned: np.ndarray) -> "MeshHybrid4D":
+        share = share_of(self._data, owned)
+        part = self._finer(share.owned(comm), share)
+        if self._extrusion is not None:
+            part._extrusion = self._extrusion
+            part._owned = owned
+        return part
+
+    def _with_names(self, lasting: Names, others: Names) -> "MeshHybrid4D":
+        """With more names: ``lasting`` ones on the 3D mesh of an extrusion, and ``others``."""
+        extrusion = self._extrusion
+        if extrusion is None:
+            names = self._data.names | others
+            mesh = self._with(editing.renamed(self._data, names, self._data.part))
+            mesh._solid = self._solid
+            return mesh
+        if any(others) and self._owned is not None:
+            part = self._with_names(lasting, Names({}, {}))
+            part._extrusion = part._owned = None
+            return part._with_names(Names({}, {}), others)
+        if any(others):
+            lasting |= extrusion.lifted(others)
+        return self._with_extrusion(extrusion.with_names(lasting, others.without(lasting)))
 
     @classmethod
     def init_tensor(cls, x: ArrayLike, y: ArrayLike, z: ArrayLike, t: ArrayLike) -> "MeshHybrid4D":
         """Operator R: the tesseracts of a grid with the given increasing coordinates."""
         axes = [checked_axis(*pair) for pair in zip((x, y, z, t), "xyzt", strict=True)]
-        return cls._of(tensor_grid(axes))
+        check_cells(prod(len(axis) - 1 for axis in axes), "init_tensor")
+        return cls._swept(Extrusion(box(axes[:3]), axes[3]))
 
     @classmethod
     def init_extruded(cls, space: SpaceInput, times: ArrayLike) -> "MeshHybrid4D":
         """A 3D mesh swept through the increasing ``times``, with its names.
 
         ``space`` is a ``MeshHex``, a ``MeshTet``, a ``meshio.Mesh`` or the path of a mesh file.
+        The 4D cells are built when they are first asked for, which the solvers do not do.
         """
         times = checked_axis(times, "times")
-        return cls._of(extruded(as_space(space), times))
+        return cls._swept(checked_extrusion(solid_of(as_space(space)), times))
 
     @classmethod
     def load(cls, path: FilePath) -> "MeshHybrid4D":
@@ -148,18 +204,18 @@ class MeshHybrid4D(MeshQueries):
 
     def __repr__(self) -> str:
         counts = ", ".join(
-            f"{t.shape[1]:,} {ref.name if t.shape[1] == 1 else ref.plural}"
-            for ref, t in self.cells.items()
+            f"{n:,} {REFDOMS[shape].name if n == 1 else REFDOMS[shape].plural}"
+            for shape, n in self._counts().items()
         )
         kind = type(self).__name__ if self._share is None else "MeshPart"
         lines = [f"<{kind}: {self.nvertices:,} vertices, {self.nelements:,} cells ({counts})>"]
-        for label, table in zip(
-            ("boundaries [facets]", "subdomains [cells]"), self._data.names, strict=True
-        ):
+        if self._unbuilt:
+            sizes = self._unbuilt.name_sizes()
+        else:
+            sizes = [{k: len(v) for k, v in table.items()} for table in self._data.names]
+        for label, table in zip(("boundaries [facets]", "subdomains [cells]"), sizes, strict=True):
             if table:
-                lines.append(
-                    f"  {label}: " + ", ".join(f"{k} [{len(v):,}]" for k, v in table.items())
-                )
+                lines.append(f"  {label}: " + ", ".join(f"{k} [{n:,}]" for k, n in table.items()))
         return "\n".join(lines)
 
     def __eq__(self, other: object) -> bool:
@@ -176,7 +232,9 @@ class MeshHybrid4D(MeshQueries):
     __hash__ = None  # type: ignore[assignment]
 
     def copy(self) -> "MeshHybrid4D":
-        return self._of(self._data, self._share)
+        mesh = object.__new__(type(self))
+        vars(mesh).update(vars(self))
+        return mesh
 
     @collective
     def refined(self, times_or_ix: Selection = 1) -> "MeshHybrid4D":
@@ -188,12 +246,14 @@ class MeshHybrid4D(MeshQueries):
         if not isinstance(times_or_ix, numbers.Number):
             if self._share is not None:
                 raise UnsupportedError(f"A part cannot be refined locally: {BEFORE}.")
-            return self._of(refine_marked(self._data, self.normalize_elements(times_or_ix)))
+            return self._finer(refine_marked(self._data, self.normalize_elements(times_or_ix)))
         times = whole_number(times_or_ix, "The number of refinements", 0)
+        if times == 0:
+            return self.copy()
         if self._share is None:
-            return self._of(refine_uniformly(self._data, times))
+            return self._finer(refine_uniformly(self._data, times))
         share = refined_share(self._share, times)
-        return self._of(share.owned(self.comm), share)
+        return self._finer(share.owned(self.comm), share)
 
     @whole_only
     def to_pyramids(self, elements: Selection | None = None) -> "MeshHybrid4D":
@@ -205,14 +265,14 @@ class MeshHybrid4D(MeshQueries):
         chosen = np.unique(self.normalize_elements(True if elements is None else elements))
         if elements is None or isinstance(elements, str) or callable(elements):
             chosen = chosen[chosen < self._data.cells.counts().get(TESSERACT, 0)]
-        return self._of(splitting.to_pyramids(self._data, chosen))
+        return self._finer(splitting.to_pyramids(self._data, chosen))
 
     @whole_only
     def to_pentatopes(self) -> "MeshHybrid4D":
         """A conforming mesh of pentatopes on the same vertices."""
         if self.refdom.name == "pentatope":
-            return self._of(replace(self._data, red=None))
-        return self._of(splitting.to_pentatopes(self._data))
+            return self.copy() if self._extrusion else self._finer(replace(self._data, red=None))
+        return self._finer(splitting.to_pentatopes(self._data))
 
     @whole_only
     def distribute(self, comm: Communicator | None = None) -> "MeshHybrid4D":
@@ -222,9 +282,9 @@ class MeshHybrid4D(MeshQueries):
         """
         comm = communicator(comm)
         with together(comm):
-            share = share_of(self._data, comm.size, comm.rank)
+            part = self._part(comm, rank_cells(self._data, comm.size, comm.rank))
         check_same(comm, "The mesh", *self._data.cells.blocks.values())
-        return self._of(share.owned(comm), share)
+        return part
 
     def volumes(self) -> np.ndarray:
         """The 4-volume of each cell."""
@@ -281,34 +341,55 @@ class MeshHybrid4D(MeshQueries):
     def with_boundaries(
         self, boundaries: Mapping[str, Selection], boundaries_only: bool = True
     ) -> "MeshHybrid4D":
-        """Name facets, by a test of their centres, by indices or by other names."""
-        sides = dict(self._data.names.sides)
+        """Name facets, by a test of their centres, by indices or by other names.
+
+        On an extruded mesh, a test that ignores time chooses faces of the 3D mesh.
+        """
+        lasting = Names({}, {})
+        if self._extrusion is not None:
+            lasting = lasting_sides(self._extrusion, boundaries, boundaries_only)
+        sides = {}
         for name, given in boundaries.items():
-            given = self.facets_satisfying(given, boundaries_only) if callable(given) else given
-            sides[_checked_name(name)] = np.unique(sides_of(self, given))
-        return self._with_names(sides, self._data.names.cells)
+            if _checked_name(name) not in lasting.sides:
+                given = self.facets_satisfying(given, boundaries_only) if callable(given) else given
+                sides[name] = np.unique(sides_of(self, given))
+        return self._with_names(lasting, Names(sides, {}))
 
     @collective
     def with_subdomains(self, subdomains: Mapping[str, Selection]) -> "MeshHybrid4D":
-        """Name cells, by a test of their centres, by indices or by a mask."""
-        cells = dict(self._data.names.cells)
-        for name, given in subdomains.items():
-            cells[_checked_name(name)] = np.unique(self.normalize_elements(given))
-        return self._with_names(self._data.names.sides, cells)
+        """Name cells, by a test of their centres, by indices or by a mask.
+
+        On an extruded mesh, a test that ignores time chooses cells of the 3D mesh.
+        """
+        lasting = Names({}, {})
+        if self._extrusion is not None:
+            lasting = lasting_cells(self._extrusion, subdomains)
+        cells = {
+            name: np.unique(self.normalize_elements(given))
+            for name, given in subdomains.items()
+            if _checked_name(name) not in lasting.cells
+        }
+        return self._with_names(lasting, Names({}, cells))
 
     @whole_only
     def with_defaults(self) -> "MeshHybrid4D":
         """Name the walls of the bounding box: left, right, bottom, top, front and back."""
+        if self._extrusion is None:
+            p = self.p
+            x = side_centres(p, self._data.cells, self._data.outer)
+        else:
+            p = self._extrusion.solid.p
+            x = self._extrusion.solid.side_centres(self._extrusion.solid.outer)
 
         def wall(axis: int, place: float) -> Function:
-            return lambda x: abs(x[axis] - place) <= 1e-10 * np.ptp(self.p[axis])
+            return lambda x: abs(x[axis] - place) <= 1e-10 * np.ptp(p[axis])
 
-        found = {
-            name: self.facets_satisfying(wall(axis, end(self.p[axis])), True)
+        tests = {
+            name: wall(axis, end(p[axis]))
             for axis, pair in enumerate(_WALLS)
             for name, end in zip(pair, (np.min, np.max), strict=True)
         }
-        return self.with_boundaries({name: ix for name, ix in found.items() if len(ix)})
+        return self.with_boundaries({name: test for name, test in tests.items() if np.any(test(x))})
 
     @whole_only
     def restrict(
@@ -343,36 +424,48 @@ class MeshHybrid4D(MeshQueries):
     def remove_duplicate_nodes(self) -> "MeshHybrid4D":
         return self._of(editing.merged(self._data))
 
-    def _moved(self, p: np.ndarray, method: str) -> "MeshHybrid4D":
-        return self._with(editing.moved(self._data, p, method))
+    def _moved(
+        self, move: Callable[[np.ndarray], np.ndarray], method: str, apart: bool
+    ) -> "MeshHybrid4D":
+        """With the vertices ``move(p)``; ``apart`` promises that it mixes no time with space."""
+        if self._extrusion and apart and (new := moved_apart(self._extrusion, move, method)):
+            return self._with_extrusion(new)
+        return self._with(editing.moved(self._data, checked_vertices(move(self.p)), method))
 
     @collective
     def morphed(self, *args: Function | None) -> "MeshHybrid4D":
         """Move the vertices: the i-th function of the old ``p`` gives axis i; ``None`` keeps it."""
         if len(args) > 4:
             raise ValueError(f"morphed takes at most four functions, one an axis, not {len(args)}.")
-        p = self.p.copy()
-        for axis, function in enumerate(args):
-            if function is not None:
-                p[axis] = sample(function, self.p, f"The function for {'xyzt'[axis]}")
-        return self._moved(p, "morphed")
+
+        def move(old: np.ndarray) -> np.ndarray:
+            p = old.copy()
+            for axis, function in enumerate(args):
+                if function is not None:
+                    p[axis] = sample(function, old, f"The function for {'xyzt'[axis]}")
+            return p
+
+        apart = self._extrusion is not None and separable(self._extrusion, args)
+        return self._moved(move, "morphed", apart)
 
     @collective
     def scaled(self, factors: ArrayLike) -> "MeshHybrid4D":
         """Scale by one factor, or by one for each of x, y, z and t."""
         each = np.full(4, factors) if np.ndim(factors) == 0 else factors
-        return self._moved(self.p * _four(each, "factors"), "scaled")
+        return self._moved(lambda p: p * _four(each, "factors"), "scaled", True)
 
     @collective
     def translated(self, diffs: ArrayLike) -> "MeshHybrid4D":
-        return self._moved(self.p + _four(diffs, "diffs"), "translated")
+        return self._moved(lambda p: p + _four(diffs, "diffs"), "translated", True)
 
     @collective
     def mirrored(self, normal: ArrayLike, point: ArrayLike | None = None) -> "MeshHybrid4D":
         """Reflect in the hyperplane through ``point``, by default the origin."""
         n = _four(normal, "normal")
-        offsets = self.p if point is None else self.p - _four(point, "point")
-        return self._moved(self.p - 2 * n * (n.T @ offsets) / (n.T @ n), "mirrored")
+        origin = 0 if point is None else _four(point, "point")
+        return self._moved(
+            lambda p: p - 2 * n * (n.T @ (p - origin)) / (n.T @ n), "mirrored", n[3, 0] == 0
+        )
 
     @whole_only
     def smoothed(self, fixed_nodes: Selection | None = None) -> "MeshHybrid4D":
@@ -383,4 +476,26 @@ class MeshHybrid4D(MeshQueries):
         count = np.bincount(ends, minlength=self.nvertices)
         means = np.array([np.bincount(ends, x[others], self.nvertices) for x in self.p])
         stays = mask_of(fixed, self.nvertices) | (count == 0)
-        return self._moved(np.where(stays, self.p, means / np.maximum(count, 1)), "smoothed")
+        return self._moved(
+            lambda p: np.where(stays, p, means / np.maximum(count, 1)), "smoothed", False
+        )
+
+
+def extruded_mesh(extrusion: Extrusion) -> MeshHybrid4D:
+    """The mesh of an extrusion, for the layers above."""
+    return MeshHybrid4D._swept(extrusion)
+
+
+def mesh_from(data: MeshData) -> MeshHybrid4D:
+    """The mesh of some arrays, for the layers above."""
+    return MeshHybrid4D._of(data)
+
+
+def swept_from(mesh: MeshHybrid4D) -> Solid | None:
+    """The 3D mesh of a still domain that was extruded, and perhaps refined since."""
+    return mesh._solid
+
+
+def owned_cells(mesh: MeshHybrid4D) -> np.ndarray | None:
+    """For a part of an extrusion, a mask of its cells among those of the whole."""
+    return mesh._owned

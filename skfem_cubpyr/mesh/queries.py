@@ -15,8 +15,9 @@ from .._types import Function, Selection
 from ..element.elements import ElementHybrid4D
 from ..geometry.locate import as_points, locate_inside
 from ..geometry.quadrature_domains import collapsed, side_domain
+from ..meshing.extrusion import Extrusion
 from ..reference.refdoms import REFDOMS, Ref4D
-from ..reference.shape import MAX_FACETS, facets
+from ..reference.shape import MAX_FACETS, Shape, facets
 from ..topology.cells import find_columns, mask_of
 from ..topology.facets import number_edges, padded_vertices, side_centres, split_sides
 from ..topology.mesh_data import MeshData
@@ -37,7 +38,7 @@ def _padded(blocks: list[np.ndarray]) -> np.ndarray:
     return np.hstack([block[rows % len(block)] for block in blocks])
 
 
-def _passing(test: Function, x: np.ndarray, what: str) -> np.ndarray:
+def passing(test: Function, x: np.ndarray, what: str) -> np.ndarray:
     passed = np.asarray(test(x))
     if passed.shape not in ((), x.shape[1:]):
         raise ValueError(
@@ -95,11 +96,21 @@ def facets_of_sides(data: MeshData, sides: np.ndarray) -> np.ndarray:
 class MeshQueries(Mesh):
     """The read-only half of `MeshHybrid4D`."""
 
-    _data: MeshData
+    _extrusion: Extrusion | None = None  # what the mesh is, or is a part of, while it is one
     elem = ElementHybrid4D
     brefdom = unsupported("brefdom", "facets are of three types; use FacetBasis")
     bndelem = unsupported("bndelem", "facets are of three types; use FacetBasis")
     dofs = unsupported("dofs", "use Basis(mesh, ElementHybrid4D(1)).dofs")
+
+    @cached_property
+    def _data(self) -> MeshData:
+        """Set at once for every mesh but an extrusion."""
+        assert self._extrusion is not None
+        return self._extrusion.data
+
+    @property
+    def _unbuilt(self) -> Extrusion | None:
+        return None if "_data" in vars(self) else self._extrusion
 
     @property
     def comm(self) -> Communicator:
@@ -135,11 +146,14 @@ class MeshQueries(Mesh):
 
     @property
     def nelements(self) -> int:
-        return len(self._data.cells)
+        return sum(self._counts().values())
+
+    def _counts(self) -> dict[Shape, int]:
+        return (self._unbuilt or self._data.cells).counts()
 
     @property
     def nvertices(self) -> int:
-        return self._data.nvertices
+        return (self._unbuilt or self._data).nvertices
 
     @property
     def nfacets(self) -> int:
@@ -224,12 +238,12 @@ class MeshQueries(Mesh):
         return float(np.linalg.norm(np.diff(self.p[:, self.edges], axis=1), axis=0).max())
 
     def nodes_satisfying(self, test: Function, boundaries_only: bool = False) -> np.ndarray:
-        nodes = _passing(test, self.p, "nodes")
+        nodes = passing(test, self.p, "nodes")
         return np.intersect1d(nodes, self.boundary_nodes()) if boundaries_only else nodes
 
     def elements_satisfying(self, test: Function) -> np.ndarray:
         """The cells that pass a test of the mean of their vertices."""
-        return _passing(test, self._data.centres(), "cells")
+        return passing(test, self._data.centres(), "cells")
 
     def facets_satisfying(
         self, test: Function, boundaries_only: bool = False, normal: np.ndarray | None = None
@@ -238,7 +252,7 @@ class MeshQueries(Mesh):
         data = self._data
         sides = self._data.outer if boundaries_only else data.facets.sides[0]
         found = facets_of_sides(
-            self._data, sides[_passing(test, side_centres(data.p, data.cells, sides), "facets")]
+            self._data, sides[passing(test, side_centres(data.p, data.cells, sides), "facets")]
         )
         if normal is None or not len(found):
             return found
@@ -312,7 +326,12 @@ def data_of(mesh: MeshQueries) -> MeshData:
 
 def comm_of(mesh: object) -> Communicator | None:
     """The communicator of a part, and ``None`` for anything else."""
-    return data_of(mesh).comm if isinstance(mesh, MeshQueries) else None
+    return mesh._data.comm if isinstance(mesh, MeshQueries) and not mesh._unbuilt else None
+
+
+def extrusion_of(mesh: MeshQueries) -> Extrusion | None:
+    """The 3D mesh and the times of an unrefined extrusion, or of the one that a part is from."""
+    return mesh._extrusion
 
 
 def sides_of(mesh: MeshQueries, facets: Selection | None) -> np.ndarray:

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from ..reference.shape import MAX_FACETS, SHAPES, Shape, facets, lattice
+from ..reference.shape import MAX_FACETS, Shape, facets, family, lattice
 from ..topology.cells import Cells, index_type
 from ..topology.mesh_data import Lineage
 
@@ -29,7 +29,8 @@ def parent_facets(shape: Shape, masks: np.ndarray) -> np.ndarray:
 class Children:
     """The children of ``nparents`` cells."""
 
-    def __init__(self, nparents: int) -> None:
+    def __init__(self, nparents: int, dim: int = 4) -> None:
+        self._shapes = family(dim)
         self._dtype = index_type(nparents)
         self._parts: dict[Shape, list[tuple[np.ndarray, ...]]] = defaultdict(list)
 
@@ -71,7 +72,7 @@ class Children:
         blocks = {}
         parents = []
         ons = []
-        for shape in SHAPES:
+        for shape in self._shapes:
             if shape not in self._parts:
                 continue
             ts, parent_parts, on_parts = zip(*self._parts.pop(shape), strict=True)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..geometry.validity import checked_vertices, orientations
+from ..geometry.validity import orientations
 from ..reference.shape import MAX_FACETS
 from ..topology.cells import index_type
 from ..topology.mesh_data import DEFAULT_NAMES, Lineage, MeshData, Names, Part, RedMesh
@@ -78,7 +78,7 @@ def merged(data: MeshData) -> MeshData:
 
 def moved(data: MeshData, p: np.ndarray, method: str) -> MeshData:
     """The same cells on new coordinates, which must neither flatten nor fold them."""
-    new = replace(data, p=checked_vertices(p))
+    new = replace(data, p=p)
     context = f"{method} spoils the mesh. "
     flipped = orientations(new, context) != orientations(data)
     if flipped.any() and not flipped.all():

@@ -5,31 +5,23 @@ mixed mesh the square that an edge sweeps must stay whole, as it does in a tesse
 prism that is not of the family is coned from its centre.
 """
 
-import warnings
-from collections import defaultdict
-from functools import cache
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from .._settings import check_cells
-from ..geometry.validity import checked_vertices, orientations
-from ..reference.shape import MAX_FACETS, PENTATOPE, TESSERACT, Face, Shape, facets
-from ..topology.cells import find_columns, index_type, mean_of, number_columns, sorted_rows
-from ..topology.mesh_data import DEFAULT_NAMES, MeshData, Names
+from ..geometry.validity import orientations
+from ..reference.shape import MAX_FACETS, PENTATOPE, SHAPES, TESSERACT, Face, Shape
+from ..topology.cells import index_type, mean_of, number_columns, sorted_rows
+from ..topology.mesh_data import Lineage, MeshData, Names
 from .children import Children
-from .spatial_mesh import SpaceMesh, face_keys
+from .editing import renamed
+from .solid import FACES, SOLIDS, SQUARE, Solid, face_masks
 
-_TRIANGLE = Shape(1, 1)
-_SQUARE = Shape(2, 0)
-_SHAPES = {"hexahedron": Shape(3, 0), "pyramid": Shape(2, 1), "tetra": Shape(1, 2)}
-_FACES = {kind: facets(shape) for kind, shape in _SHAPES.items()} | {
-    "wedge": (
-        *(Face(_TRIANGLE, (i, i + 1, i + 2)) for i in (0, 3)),
-        *(Face(_SQUARE, (i, j, i + 3, j + 3)) for i, j in combinations(range(3), 2)),
-    )
-}
 _BOTTOM, _TOP = 6, 7  # a prism's facets at its two times; the others are its 3D cell's faces
 
 
@@ -43,9 +35,9 @@ class _Template(NamedTuple):
 
 @cache
 def _template(kind: str, mixed: bool) -> _Template:
-    faces = _FACES[kind]
-    n = 1 + max(max(face.verts) for face in faces)
-    on = [sum(1 << f for f, face in enumerate(faces) if v in face.verts) for v in range(n)]
+    faces = FACES[kind]
+    on = face_masks(kind)
+    n = len(on)
     masks = [mask | 1 << end for end in (_BOTTOM, _TOP) for mask in on]
     centres: list[tuple[int, ...]] = []
 
@@ -67,12 +59,12 @@ def _template(kind: str, mixed: bool) -> _Template:
     else:
         hull = []
         for by in (0, n):
-            if kind in _SHAPES:
-                hull.append(raised(Face(_SHAPES[kind], tuple(range(n))), by))
+            if kind in SOLIDS:
+                hull.append(raised(Face(SOLIDS[kind], tuple(range(n))), by))
             else:
                 hull += cone([raised(face, by) for face in faces])
         for face in faces:
-            if face.shape == _SQUARE:
+            if face.shape == SQUARE:
                 hull.append(swept(face.verts))
             else:
                 hull += cone([face, raised(face, n), *map(swept, combinations(face.verts, 2))])
@@ -83,65 +75,23 @@ def _template(kind: str, mixed: bool) -> _Template:
     return _Template(children, centres, np.array(masks))
 
 
-def _space_names(space: SpaceMesh, cells: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The lateral boundary and the named surfaces, as ``8 * cell + face``."""
-    key_parts = []
-    side_parts = []
-    start = 0
-    for kind, t in cells.items():
-        for f, face in enumerate(_FACES[kind]):
-            key_parts.append(face_keys(t[list(face.verts)]))
-            side_parts.append(MAX_FACETS * (start + np.arange(t.shape[1])) + f)
-        start += t.shape[1]
-    keys = np.hstack(key_parts)
-    sides = np.concatenate(side_parts)
-    numbers = number_columns(sorted_rows(keys))[0]
-    outer = np.bincount(numbers)[numbers] == 1
-    squares = keys[:, outer & (keys[3] > 0)]
-    triangles = keys[:3, outer & (keys[3] == 0)]
-    if any(
-        (find_columns(triangles, squares[list(c)]) >= 0).any() for c in combinations(range(4), 3)
-    ):
-        raise ValueError(
-            "The 3D mesh does not conform: a square face meets triangles. Put pyramids between "
-            "hexahedra and tetrahedra."
-        )
-    named = {"lateral": np.sort(sides[outer])}
-    backwards = np.argsort(-sides)  # so that an inner surface is seen from its first cell
-    for name, faces in space.surfaces.items():
-        found = find_columns(keys[:, backwards], faces)
-        if (found < 0).any():
-            message = f"{(found < 0).sum()} faces of {name!r} lie on no 3D cell and are left out."
-            warnings.warn(message, stacklevel=4)
-        if name in DEFAULT_NAMES:
-            warnings.warn(
-                f"The name {name!r} is taken, so that surface is 'space:{name}'.", stacklevel=4
-            )
-            name = f"space:{name}"
-        named[name] = np.unique(sides[backwards[found[found >= 0]]])
-    return named
+def _sweep(solid: Solid, times: np.ndarray) -> tuple[MeshData, Lineage]:
+    """Vertex v at time j is vertex ``j * nvertices + v``; centres follow.
 
-
-def extruded(space: SpaceMesh, times: np.ndarray) -> MeshData:
-    """Vertex v at time j is vertex ``j * nvertices + v``; centres follow."""
-    mixed = list(space.cells) != ["tetra"]
-    nslabs = len(times) - 1
-    nv = space.p.shape[1]
-    cells = space.cells if mixed else {"tetra": np.sort(space.cells["tetra"], axis=0)}
-    templates = {kind: _template(kind, mixed) for kind in cells}
-    each = {kind: sum(map(len, template.children.values())) for kind, template in templates.items()}
-    total = nslabs * sum(each[kind] * t.shape[1] for kind, t in cells.items())
-    check_cells(total, "init_extruded")
-    p = checked_vertices([*np.tile(space.p, len(times)), times.repeat(nv)])
-    nspace = sum(t.shape[1] for t in cells.values())
-    slabs = np.arange(nslabs)[:, None]
+    The lineage is from the prisms: that of cell c in step j is ``j * ncells + c``.
+    """
+    nv = solid.p.shape[1]
+    templates = {kind: _template(kind, solid.mixed) for kind in solid.cells}
+    slabs = np.arange(len(times) - 1)[:, None]
+    total = len(slabs) * sum(cells_a_step(solid).values())
+    check_cells(total, "Building the cells of this extruded mesh")
+    p = np.array([*np.tile(solid.p, len(times)), times.repeat(nv)])
     nodes = {}
     centres = defaultdict(list)
-    for kind, t in cells.items():
+    for kind, t in solid.cells.items():
         bottom = (t[:, None] + nv * slabs).reshape(len(t), -1).astype(index_type(16 * total))
-        nodes[kind] = np.pad(
-            np.vstack([bottom, bottom + nv]), [(0, len(templates[kind].centres)), (0, 0)]
-        )
+        room = [(0, len(templates[kind].centres)), (0, 0)]
+        nodes[kind] = np.pad(np.vstack([bottom, bottom + nv]), room)
         for row, verts in enumerate(templates[kind].centres, 2 * len(t)):
             centres[len(verts)].append((nodes[kind][row], nodes[kind][list(verts)]))
     for uses in centres.values():
@@ -151,21 +101,111 @@ def extruded(space: SpaceMesh, times: np.ndarray) -> MeshData:
             target[:] = p.shape[1] + numbers[: len(target)]
             numbers = numbers[len(target) :]
         p = np.hstack([p, mean_of(p, corners[:, first])])
-    children = Children(nspace * nslabs)
-    start = 0
-    for kind, t in cells.items():
-        prisms = (start + np.arange(t.shape[1]) + nspace * slabs).ravel()
-        for shape, table in templates[kind].children.items():
-            children.stamp(shape, table, templates[kind].masks, nodes[kind], prisms)
-        start += t.shape[1]
-    layer = MAX_FACETS * np.arange(nspace)
-    sides = {"initial": layer + _BOTTOM, "final": layer + MAX_FACETS * nspace * (nslabs - 1) + _TOP}
-    for name, named in _space_names(space, cells).items():
-        sides[name] = (named + MAX_FACETS * nspace * slabs).ravel()
-    names = Names(
-        sides, {name: (ix + nspace * slabs).ravel() for name, ix in space.subdomains.items()}
-    )
-    result, lineage = children.finish(by_parent=True)
-    data = MeshData(p, result, names.inherited(lineage, nspace * nslabs))
-    orientations(data, "The 3D mesh has a bad cell. ")
-    return data
+    children = Children(solid.ncells * len(slabs))
+    for kind, template in templates.items():
+        prisms = (solid.numbers(kind) + solid.ncells * slabs).ravel()
+        for shape, table in template.children.items():
+            children.stamp(shape, table, template.masks, nodes[kind], prisms)
+    cells, lineage = children.finish(by_parent=solid.mixed)
+    data = MeshData(p, cells)
+    if solid.mixed:
+        orientations(data, "The 3D mesh has a bad cell. ")
+    return data, lineage
+
+
+def cells_a_step(solid: Solid) -> dict[Shape, int]:
+    """How many 4D cells of each type one step has."""
+    counts: Counter[Shape] = Counter()
+    for kind, t in solid.cells.items():
+        children = _template(kind, solid.mixed).children
+        counts.update({shape: len(table) * t.shape[1] for shape, table in children.items()})
+    return {shape: counts[shape] for shape in SHAPES if counts[shape]}
+
+
+@dataclass(frozen=True, eq=False)
+class Extrusion:
+    """A 3D mesh and times, which stand for a 4D mesh until its cells are asked for."""
+
+    solid: Solid
+    times: np.ndarray
+    passing: Names = field(default_factory=lambda: Names({}, {}))  # 4D names that vary in time
+
+    @property
+    def nsteps(self) -> int:
+        return len(self.times) - 1
+
+    def step(self, j: int) -> "Extrusion":
+        return Extrusion(self.solid, self.times[j : j + 2])
+
+    @cached_property
+    def swept(self) -> tuple[MeshData, Lineage]:
+        """The 4D cells without names, and their prisms."""
+        return _sweep(self.solid, self.times)
+
+    def spread(self, names: Names) -> Names:
+        """Names of the 3D mesh as those of the 4D cells, at all times."""
+        count = self.solid.ncells
+        starts = count * np.arange(self.nsteps)[:, None]
+        on_prisms = Names(
+            {name: (sides + MAX_FACETS * starts).ravel() for name, sides in names.sides.items()},
+            {name: (cells + starts).ravel() for name, cells in names.cells.items()},
+        )
+        return on_prisms.inherited(self.swept[1], count * self.nsteps)
+
+    @cached_property
+    def data(self) -> MeshData:
+        bare, lineage = self.swept
+        count = self.solid.ncells
+        first = MAX_FACETS * np.arange(count)
+        last = first + MAX_FACETS * count * (self.nsteps - 1)
+        ends = Names({"initial": first + _BOTTOM, "final": last + _TOP}, {})
+        names = ends.inherited(lineage, count * self.nsteps)
+        return renamed(bare, names | self.spread(self.solid.names) | self.passing, None)
+
+    def counts(self) -> dict[Shape, int]:
+        return {shape: n * self.nsteps for shape, n in cells_a_step(self.solid).items()}
+
+    @cached_property
+    def nvertices(self) -> int:
+        layer = self.solid.section.nvertices
+        a_step = self.step(0).swept[0].nvertices - layer if self.solid.mixed else layer
+        return layer + self.nsteps * a_step
+
+    def name_sizes(self) -> list[dict[str, int]]:
+        """How many facets, and how many cells, each name has."""
+        sizes = []
+        for lasting, passing in zip(self.step(0).data.names, self.passing, strict=True):
+            steps = dict.fromkeys(lasting, self.nsteps)
+            if not sizes:
+                steps |= {"initial": 1, "final": 1}
+            counts = {name: steps[name] * len(members) for name, members in lasting.items()}
+            sizes.append(counts | {name: len(members) for name, members in passing.items()})
+        return sizes
+
+    def lifted(self, names: Names) -> Names:
+        """Those 4D names that are the same faces or cells of the 3D mesh at all times."""
+        lineage = self.swept[1]
+        prisms = lineage.parent.astype(np.int64) % self.solid.ncells
+        found = Names({}, {name: np.unique(prisms[ix]) for name, ix in names.cells.items()})
+        for name, sides in names.sides.items():
+            faces = lineage.facets.ravel()[sides]
+            if name not in ("initial", "final") and ((faces >= 0) & (faces < _BOTTOM)).all():
+                found.sides[name] = np.unique(MAX_FACETS * prisms[sides // MAX_FACETS] + faces)
+        for table, again, given in zip(found, self.spread(found), names, strict=True):
+            for name in [name for name in table if len(again[name]) != len(given[name])]:
+                del table[name]
+        return found
+
+    def with_names(self, lasting: Names, passing: Names) -> "Extrusion":
+        """With more names: some of the 3D mesh, and some of the 4D cells that vary in time."""
+        solid = replace(self.solid, names=self.solid.names.without(passing) | lasting)
+        new = Extrusion(solid, self.times, self.passing.without(lasting) | passing)
+        if "swept" in vars(self):
+            vars(new)["swept"] = self.swept
+        return new
+
+
+def checked_extrusion(solid: Solid, times: np.ndarray) -> Extrusion:
+    """An extrusion whose 3D cells are neither flat nor tangled."""
+    orientations(solid.section, "The 3D mesh has a bad cell. ")
+    return Extrusion(solid, times)

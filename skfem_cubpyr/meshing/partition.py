@@ -101,8 +101,8 @@ class Share(NamedTuple):
         return cls(renamed(data, names, None), labels)._trimmed()
 
 
-def share_of(data: MeshData, size: int, rank: int) -> Share:
-    """One rank's share of a whole mesh; a red cell's closure stays on one rank."""
+def rank_cells(data: MeshData, size: int, rank: int) -> np.ndarray:
+    """A mask of one rank's cells in a whole mesh; a red cell's closure stays on one rank."""
     units = (data.red or data).cells
     if len(units) < size:
         raise ValueError(
@@ -111,7 +111,11 @@ def share_of(data: MeshData, size: int, rank: int) -> Share:
         )
     work = np.concatenate([np.full(n, _work(shape)) for shape, n in data.cells.counts().items()])
     parent = np.arange(len(units)) if data.red is None else data.red.lineage.parent
-    mine = _bisect(units, data.p, np.bincount(parent, work), size, rank)[parent]
+    return _bisect(units, data.p, np.bincount(parent, work), size, rank)[parent]
+
+
+def share_of(data: MeshData, mine: np.ndarray) -> Share:
+    """The share of a whole mesh that has the cells of a mask."""
     labels = scrambled(np.arange(2 * data.nvertices)).reshape(2, -1)
     whole = replace(data, readiness=readiness(data), coarse=None)
     return Share.of(whole, labels, data.facets.outer, np.flatnonzero(mine))

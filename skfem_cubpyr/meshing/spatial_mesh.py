@@ -17,7 +17,7 @@ from .._types import FilePath
 from ..formats import gmsh
 from ..formats.gmsh import Block
 from ..formats.opening import contents, reading
-from ..topology.cells import number_columns, sorted_rows
+from ..topology.cells import mask_of, number_columns, sorted_rows
 
 if TYPE_CHECKING:
     import meshio
@@ -41,6 +41,7 @@ class SpaceMesh(NamedTuple):
     cells: dict[str, np.ndarray]  # (nverts, ncells)
     surfaces: dict[str, np.ndarray]  # (4, nfaces), as `face_keys` writes them
     subdomains: dict[str, np.ndarray]
+    kept: np.ndarray  # a mask of the user's vertices that are in a cell
 
 
 def face_keys(verts: np.ndarray) -> np.ndarray:
@@ -148,7 +149,10 @@ def _gathered(points: np.ndarray, blocks: list[Block]) -> SpaceMesh:
             members[block.name].append(number[: len(block.nodes)])
             number = number[len(block.nodes) :]
         start += len(first)
-    used = np.unique(np.concatenate([t.ravel() for t in cells.values()]))
+    kept = mask_of(np.concatenate([t.ravel() for t in cells.values()]), len(points))
+    used = np.flatnonzero(kept)
+    if not np.isfinite(points[used]).all():
+        raise ValueError("A vertex of the 3D mesh is NaN or infinite; all must be finite.")
     vertex = np.full(len(points), len(used))  # a face on an unused vertex matches no cell's face
     vertex[used] = np.arange(len(used))
     faces = defaultdict(list)
@@ -160,6 +164,7 @@ def _gathered(points: np.ndarray, blocks: list[Block]) -> SpaceMesh:
         {kind: vertex[t] for kind, t in cells.items()},
         {name: np.hstack(keys) for name, keys in faces.items()},
         {name: np.unique(np.concatenate(ix)) for name, ix in members.items() if name is not None},
+        kept,
     )
 
 

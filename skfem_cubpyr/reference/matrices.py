@@ -1,4 +1,4 @@
-"""Determinants and inverses of many 4×4 matrices, stored with the matrix axes first."""
+"""Determinants and inverses of many 3×3 or 4×4 matrices, stored with the matrix axes first."""
 
 from itertools import combinations
 
@@ -34,5 +34,24 @@ def inv4(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             first, second = (middle, outer) if (row + column) % 2 else (outer, middle)
             np.subtract(first, second, out=adjugate[column, row, ...])
     det = np.einsum("i...,i...->...", A[0], adjugate[:, 0])
+    adjugate *= 1 / det
+    return adjugate, det
+
+
+def _cross(a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
+    return [a[j] * b[k] - a[k] * b[j] for j, k in ((1, 2), (2, 0), (0, 1))]
+
+
+def determinants(A: np.ndarray) -> np.ndarray:
+    """The determinants of ``A``, ``(n, n, ...)``."""
+    return det4(A) if len(A) == 4 else (A[0] * _cross(A[1], A[2])).sum(axis=0)
+
+
+def inverses(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverses and the determinants of ``A``, ``(n, n, ...)``."""
+    if len(A) == 4:
+        return inv4(A)
+    adjugate = np.array([_cross(A[:, j], A[:, k]) for j, k in ((1, 2), (2, 0), (0, 1))])
+    det = (A[:, 0] * adjugate[0]).sum(axis=0)
     adjugate *= 1 / det
     return adjugate, det

@@ -55,8 +55,13 @@ class Face(NamedTuple):
     verts: tuple[int, ...]
 
 
-TESSERACT, PYRAMID, BIPENTATOPE, PENTATOPE = SHAPES = tuple(Shape(k, 4 - k) for k in (4, 3, 2, 1))
-FACET_SHAPES = tuple(Shape(k, 3 - k) for k in (3, 2, 1))
+@cache
+def family(dim: int) -> tuple[Shape, ...]:
+    """The shapes of one dimension, from the cube to the simplex."""
+    return tuple(Shape(k, dim - k) for k in range(dim, 0, -1))
+
+
+TESSERACT, PYRAMID, BIPENTATOPE, PENTATOPE = SHAPES = family(4)
 MAX_FACETS = 8
 
 

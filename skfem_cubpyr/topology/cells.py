@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from ..reference.shape import SHAPES, Shape
+from ..reference.shape import SHAPES, Shape, family
 
 
 def index_type(count: int) -> type[np.signedinteger]:
@@ -13,12 +13,14 @@ def index_type(count: int) -> type[np.signedinteger]:
 
 
 class Cells:
-    """One ``(nverts, ncells)`` block for each type that occurs, numbered in the order of SHAPES."""
+    """One ``(nverts, ncells)`` block for each type that occurs, from cubes to simplices."""
 
     def __init__(self, blocks: Mapping[Shape, np.ndarray]) -> None:
-        self.blocks = {s: blocks[s] for s in SHAPES if s in blocks and blocks[s].shape[1]}
-        self.bounds = np.cumsum([0] + [blocks[s].shape[1] if s in blocks else 0 for s in SHAPES])
-        self.start = dict(zip(SHAPES, self.bounds.tolist(), strict=False))
+        self.dim = next(iter(blocks), SHAPES[0]).dim
+        self.shapes = family(self.dim)
+        self.blocks = {s: blocks[s] for s in self.shapes if s in blocks and blocks[s].shape[1]}
+        self.bounds = np.cumsum([0] + [self.counts().get(s, 0) for s in self.shapes])
+        self.start = dict(zip(self.shapes, self.bounds.tolist(), strict=False))
 
     def __len__(self) -> int:
         return int(self.bounds[-1])
@@ -31,13 +33,13 @@ class Cells:
         return self.start[shape] + np.arange(self.blocks[shape].shape[1])
 
     def kinds(self, cells: np.ndarray) -> np.ndarray:
-        """The position in SHAPES of each cell's type."""
-        return sum((cells >= bound for bound in self.bounds[1:4]), np.zeros(len(cells), np.int8))
+        """The position in ``shapes`` of each cell's type."""
+        return sum((cells >= bound for bound in self.bounds[1:-1]), np.zeros(len(cells), np.int8))
 
     def split(self, cells: np.ndarray) -> Iterator[tuple[Shape, np.ndarray, np.ndarray]]:
         """By type: the positions in ``cells``, and the cells' columns in their block."""
         kinds = self.kinds(cells)
-        for kind, shape in enumerate(SHAPES):
+        for kind, shape in enumerate(self.shapes):
             where = np.flatnonzero(kinds == kind)
             if len(where):
                 yield shape, where, cells[where] - self.start[shape]

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..reference.shape import FACET_SHAPES, MAX_FACETS, Face, Shape, faces, facets
+from ..reference.shape import MAX_FACETS, Face, Shape, faces, facets, family
 from .cells import Cells, index_type, mean_of, number_columns, sorted_rows
 
 
@@ -42,7 +42,7 @@ def padded_vertices(cells: Cells, sides: np.ndarray, width: int) -> np.ndarray:
 
 def side_centres(p: np.ndarray, cells: Cells, sides: np.ndarray) -> np.ndarray:
     """The mean of each side's vertices, ``(4, nsides)``."""
-    out = np.empty((4, len(sides)))
+    out = np.empty((len(p), len(sides)))
     for _, where, verts in side_vertices(cells, sides):
         out[:, where] = mean_of(p, verts)
     return out
@@ -55,7 +55,7 @@ class Facets:
         dtype = index_type(MAX_FACETS * len(cells))
         self.of_side = np.full(MAX_FACETS * len(cells), -1, dtype=dtype)
         self.width, total = 0, 0
-        for kind in FACET_SHAPES:
+        for kind in family(cells.dim - 1):
             found = [
                 (s, f)
                 for s in cells.blocks

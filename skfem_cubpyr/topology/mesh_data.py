@@ -37,6 +37,13 @@ class Names(NamedTuple):
     sides: dict[str, np.ndarray]
     cells: dict[str, np.ndarray]
 
+    def __or__(self, other: "Names") -> "Names":
+        return Names(self.sides | other.sides, self.cells | other.cells)
+
+    def without(self, other: "Names") -> "Names":
+        pairs = zip(self, other, strict=True)
+        return Names(*({k: v for k, v in mine.items() if k not in gone} for mine, gone in pairs))
+
     def inherited(self, lineage: Lineage, nparents: int) -> "Names":
         """The names after a subdivision."""
         sides = {}
@@ -72,7 +79,10 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class MeshData:
-    """Vertices ``(4, n)``, cells and names, with what is known of their past."""
+    """Vertices ``(4, n)``, cells and names, with what is known of their past.
+
+    A mesh of space alone, at one instant, has vertices ``(3, n)`` and cells of the 3D family.
+    """
 
     p: np.ndarray
     cells: Cells

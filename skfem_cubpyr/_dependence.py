@@ -1,0 +1,52 @@
+"""Find out whether a user's function of ``x`` ignores time, or ignores space.
+
+Samples cannot show that: a heater may come on between any two of them. So the function is shown
+an object that gives out some rows of ``x`` and nothing else. If it returns, it needs no others.
+"""
+
+import numbers
+import warnings
+from collections.abc import Callable
+from typing import NoReturn
+
+import numpy as np
+
+SPACE, TIME = (0, 1, 2), (3,)
+
+
+class _Withheld(BaseException):
+    """No ``except Exception`` in the user's function can swallow this."""
+
+
+class _Rows:
+    def __init__(self, x: np.ndarray, allowed: tuple[int, ...]) -> None:
+        self._x = x
+        self._allowed = set(allowed)
+        self.shape = x.shape
+        self.ndim = x.ndim
+
+    def __getitem__(self, key: object) -> np.ndarray:
+        first, *rest = key if isinstance(key, tuple) and key else (key,)
+        if not isinstance(first, (numbers.Integral, slice, list)):
+            raise _Withheld
+        if not set(np.arange(4)[first].ravel().tolist()) <= self._allowed:
+            raise _Withheld
+        return self._x[(first, *rest)]
+
+    def __array__(self, *args: object, **kwargs: object) -> NoReturn:
+        raise _Withheld
+
+
+def reads_only(function: Callable[..., object], rows: tuple[int, ...], x: np.ndarray) -> bool:
+    """Whether ``function`` is sure to use no other rows of points like ``x``, ``(4, ...)``."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return not isinstance(function(_Rows(x, rows)), _Rows)
+    except (_Withheld, Exception):  # a real fault comes up again when it gets real points
+        return False
+
+
+def at_time(x: np.ndarray, t: np.ndarray | float) -> np.ndarray:
+    """Points in space ``(3, ...)`` as points in space-time."""
+    return np.concatenate([x, np.broadcast_to(t, x.shape[1:])[None]])

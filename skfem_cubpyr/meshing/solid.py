@@ -1,0 +1,175 @@
+"""A 3D mesh with its names on numbered faces: what is swept through time."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from ..reference.shape import MAX_FACETS, Face, Shape, facets, vertices
+from ..topology.cells import find_columns, index_type, mean_of, number_columns, sorted_rows
+from ..topology.mesh_data import DEFAULT_NAMES, Lineage, MeshData, Names
+from .children import Children
+from .spatial_mesh import SpaceMesh, face_keys
+
+TRIANGLE = Shape(1, 1)
+SQUARE = Shape(2, 0)
+SOLIDS = {"hexahedron": Shape(3, 0), "pyramid": Shape(2, 1), "tetra": Shape(1, 2)}
+FACES = {kind: facets(shape) for kind, shape in SOLIDS.items()} | {
+    "wedge": (
+        *(Face(TRIANGLE, (i, i + 1, i + 2)) for i in (0, 3)),
+        *(Face(SQUARE, (i, j, i + 3, j + 3)) for i, j in combinations(range(3), 2)),
+    )
+}
+
+
+def face_masks(kind: str) -> list[int]:
+    """For each vertex of a cell, bit f is set if face f holds it."""
+    faces = FACES[kind]
+    count = 1 + max(max(face.verts) for face in faces)
+    return [sum(1 << f for f, face in enumerate(faces) if v in face.verts) for v in range(count)]
+
+
+@dataclass(frozen=True, eq=False)
+class Solid:
+    """Cells are numbered kind by kind, and a side is ``8 * cell + face``."""
+
+    p: np.ndarray  # (3, nvertices)
+    cells: dict[str, np.ndarray]  # (nverts, ncells)
+    names: Names
+    outer: np.ndarray  # the sides on the boundary
+    kept: np.ndarray  # a mask of the user's vertices that are in a cell
+
+    @property
+    def ncells(self) -> int:
+        return sum(t.shape[1] for t in self.cells.values())
+
+    @property
+    def mixed(self) -> bool:
+        """Whether sweeping it needs vertices at the centres of prisms."""
+        return list(self.cells) not in (["tetra"], ["hexahedron"])
+
+    def numbers(self, kind: str) -> np.ndarray:
+        """The numbers of the cells of one kind."""
+        before = list(self.cells)[: list(self.cells).index(kind)]
+        return sum(self.cells[k].shape[1] for k in before) + np.arange(self.cells[kind].shape[1])
+
+    def centres(self) -> np.ndarray:
+        return np.hstack([mean_of(self.p, t) for t in self.cells.values()])
+
+    def side_centres(self, sides: np.ndarray) -> np.ndarray:
+        table = np.empty((3, self.ncells, MAX_FACETS))
+        for kind, t in self.cells.items():
+            for f, face in enumerate(FACES[kind]):
+                table[:, self.numbers(kind), f] = mean_of(self.p, t[list(face.verts)])
+        return table.reshape(3, -1)[:, sides]
+
+    def faces(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every side, and its vertices as `face_keys` writes them."""
+        sides = []
+        keys = []
+        for kind, t in self.cells.items():
+            for f, face in enumerate(FACES[kind]):
+                sides.append(MAX_FACETS * self.numbers(kind) + f)
+                keys.append(face_keys(t[list(face.verts)]))
+        return np.concatenate(sides), np.hstack(keys)
+
+    def first_sides(self) -> np.ndarray:
+        """Every face once, as its first cell sees it."""
+        sides, keys = self.faces()
+        order = np.argsort(sides)
+        numbers = number_columns(sorted_rows(keys[:, order]))[0]
+        return np.sort(sides[order[np.unique(numbers, return_index=True)[1]]])
+
+    def with_centres(self, values: np.ndarray) -> np.ndarray:
+        """Values at the vertices ``(n, nvertices)``, continued to those of `section`."""
+        if "wedge" not in self.cells:
+            return values
+        return np.hstack([values, mean_of(values, self.cells["wedge"])])
+
+    @cached_property
+    def subdivision(self) -> tuple[MeshData, Lineage]:
+        """The `section`, and where its cells came from."""
+        children = Children(self.ncells, dim=3)
+        for kind, t in self.cells.items():
+            masks = np.array([*face_masks(kind), 0])
+            if kind in SOLIDS:
+                itself = np.arange(len(t))[None]
+                children.stamp(SOLIDS[kind], itself, masks, t, self.numbers(kind))
+                continue
+            nodes = np.vstack([t, self.p.shape[1] + np.arange(t.shape[1], dtype=t.dtype)])
+            for face in FACES[kind]:
+                cone = np.array([[*face.verts, len(t)]])
+                children.stamp(face.shape.coned(), cone, masks, nodes, self.numbers(kind))
+        cells, lineage = children.finish()
+        names = self.names.inherited(lineage, self.ncells)
+        return MeshData(self.with_centres(self.p), cells, names), lineage
+
+    @property
+    def section(self) -> MeshData:
+        """The mesh in cells of the 3D family: a wedge is coned from its centre."""
+        return self.subdivision[0]
+
+    def section_sides(self, sides: np.ndarray) -> np.ndarray:
+        """Sides, as those of the `section`."""
+        return Names({"": sides}, {}).inherited(self.subdivision[1], self.ncells).sides[""]
+
+
+def _check_conformity(outer_keys: np.ndarray) -> None:
+    squares = outer_keys[:, outer_keys[3] > 0]
+    triangles = outer_keys[:3, outer_keys[3] == 0]
+    for three in combinations(range(4), 3) if squares.size and triangles.size else ():
+        if (find_columns(triangles, squares[list(three)]) >= 0).any():
+            raise ValueError(
+                "The 3D mesh does not conform: a square face meets triangles. Put pyramids "
+                "between hexahedra and tetrahedra."
+            )
+
+
+def solid_of(space: SpaceMesh) -> Solid:
+    """A user's mesh, with its boundary found and its named surfaces put on cells."""
+    dtype = index_type(2 * space.p.shape[1])
+    cells = {kind: t.astype(dtype) for kind, t in space.cells.items()}
+    if list(cells) == ["tetra"]:
+        cells["tetra"] = np.array(sorted_rows(cells["tetra"]))
+    bare = Solid(space.p, cells, Names({}, space.subdomains), np.zeros(0, int), space.kept)
+    sides, keys = bare.faces()
+    numbers, count = number_columns(sorted_rows(np.hstack([keys, *space.surfaces.values()])))
+    own = numbers[: len(sides)]
+    outer = np.bincount(own)[own] == 1
+    _check_conformity(keys[:, outer])
+    nowhere = MAX_FACETS * bare.ncells
+    first_side = np.full(count, nowhere)
+    np.minimum.at(first_side, own, sides)
+    named = {"lateral": np.sort(sides[outer])}
+    start = len(sides)
+    for name, faces in space.surfaces.items():
+        found = first_side[numbers[start : start + faces.shape[1]]]
+        start += faces.shape[1]
+        if lost := np.count_nonzero(found == nowhere):
+            message = f"{lost} faces of {name!r} lie on no 3D cell and are left out."
+            warnings.warn(message, stacklevel=3)
+        if name in DEFAULT_NAMES:
+            message = f"The name {name!r} is taken, so that surface is 'space:{name}'."
+            warnings.warn(message, stacklevel=3)
+            name = f"space:{name}"
+        named[name] = np.unique(found[found != nowhere])
+    return replace(bare, names=Names(named, space.subdomains), outer=named["lateral"])
+
+
+def box(axes: list[np.ndarray]) -> Solid:
+    """A grid of hexahedra; vertices and cells are numbered with x running fastest."""
+    counts = [len(axis) - 1 for axis in axes]
+    p = np.array([grid.ravel() for grid in np.meshgrid(*axes[::-1], indexing="ij")[::-1]])
+    strides = np.cumprod([1] + [len(axis) for axis in axes[:2]])
+    position = np.indices(counts[::-1]).reshape(3, -1)[::-1]
+    t = (strides @ vertices(SOLIDS["hexahedron"]))[:, None] + strides @ position
+    walls = [
+        MAX_FACETS * np.flatnonzero(position[axis] == end * (counts[axis] - 1)) + 2 * axis + end
+        for axis in range(3)
+        for end in (0, 1)
+    ]
+    outer = np.sort(np.concatenate(walls))
+    cells = {"hexahedron": t.astype(index_type(p.shape[1]))}
+    return Solid(p, cells, Names({"lateral": outer}, {}), outer, np.ones(p.shape[1], bool))
