@@ -1,45 +1,28 @@
 """Iterations and time of the linear solvers."""
 
 import numpy as np
-from scipy.sparse import diags
-from scipy.sparse.linalg import bicgstab
-from skfem import Basis, ElementVector, condense
+from skfem import Basis, BilinearForm, LinearForm, condense
+from skfem.helpers import dot
 
 from skfem_cubpyr import ElementHybrid4D, MeshHybrid4D, SpaceTimeSolver, solve_heat
-from skfem_cubpyr.problems.heat_form import HeatForm
-from skfem_cubpyr.problems.wave_form import WaveForm
+from skfem_cubpyr.helpers import dt, grad_x
 
-from .common import fastest, half, isolated, peak_megabytes, table, timed
+from .common import half, isolated, peak_megabytes, table, timed
 
 WALLS = {"lateral": 0.0}
 
 
-def condensed(system):
-    """The free rows and columns, sorted by time, and their DOFs."""
-    free = np.flatnonzero(system.fixed == 0)
-    free = free[np.lexsort(system.dofs.doflocs[:, free])]
-    A, b, _, _ = condense(system.matrix, system.load, x=system.values, I=free)
-    A.sort_indices()
-    return A, b, free
-
-
 def heat(levels, diffusivity):
-    """Iterations and seconds for each way of coarsening."""
-    mesh = half(levels)
-    basis = Basis(mesh, ElementHybrid4D(1))
-    form = HeatForm(
-        basis.dofs.data,
-        1,
-        diffusivity=diffusivity,
-        capacity=1,
-        velocity=None,
-        source=1,
-        initial=0,
-        dirichlet=WALLS,
-        neumann=None,
-        robin=None,
+    """Iterations and seconds for each way of coarsening, on the whole history at once."""
+    basis = Basis(half(levels), ElementHybrid4D(1))
+    h = 0.5 ** (levels + 1)
+    tau = min(h / 2, h**2 / (12 * diffusivity))
+    form = BilinearForm(
+        lambda u, v, _: dt(u) * (v + tau * dt(v)) + diffusivity * dot(grad_x(u), grad_x(v))
     )
-    A, b, free = condensed(form.system(basis))
+    load = LinearForm(lambda v, _: v + tau * dt(v)).assemble(basis)
+    fixed = basis.get_dofs(["initial", "lateral"])
+    A, b, _, free = condense(form.assemble(basis), load, D=fixed)
     found = []
     for coarsening in ("space", "hierarchy", "none"):
         solver = SpaceTimeSolver(basis, I=free, coarsening=coarsening)
@@ -61,32 +44,6 @@ def large(n):
     return solution.ndofs, mesh.nelements, solution.iterations, seconds, peak_megabytes()
 
 
-def wave(levels, repeats):
-    mesh = half(levels)
-    basis = Basis(mesh, ElementVector(ElementHybrid4D(1), 4))
-    form = WaveForm(
-        basis.dofs.data,
-        1,
-        speed=1,
-        source=0,
-        initial_velocity=0,
-        dirichlet=WALLS,
-        initial=lambda x: np.sin(np.pi * x[:3]).prod(axis=0),
-    )
-    A, b, free = condensed(form.system(basis))
-    solver, steps = SpaceTimeSolver(basis, I=free), []
-    ours, u = fastest(lambda: solver(A, b), repeats)
-    jacobi, (v, failed) = fastest(
-        lambda: bicgstab(
-            A, b, rtol=1e-8, M=diags(1 / A.diagonal()), callback=lambda _: steps.append(1)
-        ),
-        repeats,
-    )
-    if failed or np.linalg.norm(u - v) > 1e-5 * np.linalg.norm(v):
-        raise AssertionError("The two solvers disagree.")
-    return len(b), len(steps) // repeats, jacobi, solver.iterations, ours
-
-
 def heat_rows(levels, diffusivities):
     for diffusivity in diffusivities:
         coarse, fine = (isolated(heat, n, diffusivity) for n in levels)
@@ -106,12 +63,3 @@ def main(quick):
     dofs, cells, iterations, seconds, peak = isolated(large, 1 if quick else 8)
     row = f"{dofs:,}", f"{cells:,}", iterations, f"{seconds:.0f} s", f"{peak:,.0f} MB"
     table("One large solve_heat", ("DOFs", "Cells", "Iterations", "Time", "Peak memory"), [row])
-    unknowns, steps, jacobi, iterations, ours = isolated(wave, *((1, 1) if quick else (3, 4)))
-    row = (
-        f"{unknowns:,}",
-        f"{jacobi:.1f} s ({steps})",
-        f"{ours:.1f} s ({iterations})",
-        f"{jacobi / ours:.2f}×",
-    )
-    header = ("Unknowns", "Jacobi with BiCGStab", "Ours, with set-up", "Speed-up")
-    table("Wave: the same condensed system, with iterations", header, [row])

@@ -21,8 +21,17 @@ from .linalg.distributed import solve_distributed
 from .linalg.linear import SpaceTimeSolver
 from .mesh.hybrid import MeshHybrid4D
 from .problems.adaptivity import refine_adaptively
-from .problems.solution import Solution, WaveSolution
-from .problems.solve import solve_heat, solve_wave
+from .problems.beams import GaussianBeam
+from .problems.curves import TemperatureDependent
+from .problems.heat.ledger import HeatBalance
+from .problems.heat.problem import Heat, solve_heat
+from .problems.heat.solution import HeatSolution
+from .problems.loading import load_solution
+from .problems.series import TimeSeries
+from .problems.solution import Solution
+from .problems.wave.inputs import PointSource
+from .problems.wave.problem import Wave, solve_wave
+from .problems.wave.solution import WaveSolution
 from .quadrature.symmetric import SymmetricRule, symmetric_rule
 from .reference.refdoms import RefBipentatope, RefCubicPyramid, RefPentatope, RefTesseract
 from .registration import register as _register
@@ -36,7 +45,12 @@ __all__ = [
     "ElementOrthonormal4D",
     "ElementPentatope",
     "ElementTesseract",
+    "GaussianBeam",
+    "Heat",
+    "HeatBalance",
+    "HeatSolution",
     "MeshHybrid4D",
+    "PointSource",
     "RefBipentatope",
     "RefCubicPyramid",
     "RefPentatope",
@@ -44,7 +58,11 @@ __all__ = [
     "Solution",
     "SpaceTimeSolver",
     "SymmetricRule",
+    "TemperatureDependent",
+    "TimeSeries",
+    "Wave",
     "WaveSolution",
+    "load_solution",
     "orthonormal_basis",
     "prolongations",
     "refine_adaptively",

@@ -6,7 +6,7 @@ an object that gives out some rows of ``x`` and nothing else. If it returns, it 
 
 import numbers
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NoReturn
 
 import numpy as np
@@ -18,7 +18,16 @@ class _Withheld(BaseException):
     """No ``except Exception`` in the user's function can swallow this."""
 
 
-class _Rows:
+class _Hidden:
+    """Stands for a row that may be unpacked, as in ``x, y, z, t = x``, but not used."""
+
+    def _refuse(self, *args: object, **kwargs: object) -> NoReturn:
+        raise _Withheld
+
+    __array__ = __bool__ = __eq__ = __ne__ = __hash__ = _refuse
+
+
+class _Rows(_Hidden):
     def __init__(self, x: np.ndarray, allowed: tuple[int, ...]) -> None:
         self._x = x
         self._allowed = set(allowed)
@@ -33,8 +42,14 @@ class _Rows:
             raise _Withheld
         return self._x[(first, *rest)]
 
-    def __array__(self, *args: object, **kwargs: object) -> NoReturn:
-        raise _Withheld
+    def __iter__(self) -> Iterator[np.ndarray | _Hidden]:
+        return (row if i in self._allowed else _Hidden() for i, row in enumerate(self._x))
+
+
+def _leaks(value: object) -> bool:
+    return (
+        any(map(_leaks, value)) if isinstance(value, (list, tuple)) else isinstance(value, _Hidden)
+    )
 
 
 def reads_only(function: Callable[..., object], rows: tuple[int, ...], x: np.ndarray) -> bool:
@@ -42,7 +57,7 @@ def reads_only(function: Callable[..., object], rows: tuple[int, ...], x: np.nda
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return not isinstance(function(_Rows(x, rows)), _Rows)
+            return not _leaks(function(_Rows(x, rows)))
     except (_Withheld, Exception):  # a real fault comes up again when it gets real points
         return False
 

@@ -107,6 +107,7 @@ class Sharing:
 
     def __init__(self, comm: Communicator, labels: np.ndarray) -> None:
         self.comm = comm
+        gathered(comm, None)
         homes = (scrambled(labels[0]) % np.uint64(comm.size)).astype(np.int64)
         self.order = np.argsort(homes, kind="stable")
         self.sent = np.bincount(homes, minlength=comm.size)
@@ -125,6 +126,7 @@ class Sharing:
 
     def combine(self, values: np.ndarray, operation: np.ufunc) -> np.ndarray:
         """For each label, ``operation`` over the values of all that hold it."""
+        gathered(self.comm, None)
         arrived = self._swap(values[self.order], self.sent, self.received)
         combined = operation.reduceat(arrived[self.grouped], self.starts)
         arrived[self.grouped] = combined.repeat(np.diff(self.starts, append=len(arrived)))

@@ -27,11 +27,15 @@ class Settings:
 settings = Settings()
 
 
+class LimitError(ValueError):
+    """A request is past a limit of the settings."""
+
+
 def _refuse_above(limit: str, count: int, what: str, unit: str) -> None:
     allowed = getattr(settings, limit)
     if count > allowed:
         amount = f"{count:,}" if count < 10**24 else f"{Decimal(count):.2e}"
-        raise ValueError(
+        raise LimitError(
             f"{what} would make {amount} {unit}, above the limit of {allowed:,}. Ask for less, "
             f"or raise skfem_cubpyr.settings.{limit} if the machine has the memory."
         )

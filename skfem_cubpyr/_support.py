@@ -30,7 +30,13 @@ class ConvergenceError(RuntimeError):
         The relative residual of a linear solve, or the estimated error of an integral.
     iterate
         The last iterate: a vector of unknowns, or the integral.
+    time, solution
+        From a solver of heat or waves: the start of the slab that failed, and the solution up to
+        there, which is ``None`` if that was the first.
     """
+
+    time: float | None = None
+    solution: Callable[[ArrayLike], np.ndarray] | None = None
 
     def __init__(
         self, message: str, residual: float = np.nan, iterate: ArrayLike | None = None
@@ -120,6 +126,32 @@ def sample(f: object, x: np.ndarray, name: str, leading: tuple[int, ...] = ()) -
     return array if array.ndim else array.reshape((1,) * len(points))
 
 
+def along(path: Callable[[np.ndarray], ArrayLike], t: np.ndarray) -> list[np.ndarray]:
+    """A user's curve at some times: x, y and z, each a finite number or of the shape of ``t``."""
+    if not callable(path):
+        raise TypeError("path must be a function of t that gives (x, y, z).")
+    try:
+        given = path(t)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"path failed on an array of times ({error}). Write it with NumPy's functions, such as "
+            "np.interp and np.where, and return a tuple (x, y, z)."
+        ) from error
+    rows = [np.asarray(row) for row in given] if np.iterable(given) else [np.asarray(given)]
+    if len(rows) != 3 or any(
+        r.shape not in ((), t.shape) or r.dtype.kind not in "iuf" for r in rows
+    ):
+        raise ValueError(
+            f"path must give x, y and z, shape (3, ...), for times of shape {t.shape}; it gave "
+            f"{len(rows)} rows of shape {rows[0].shape if rows else ()}."
+        )
+    for row in rows:
+        if not np.isfinite(row).all():
+            when = t[~np.isfinite(np.broadcast_to(row, t.shape))].ravel()[0]
+            raise ValueError(f"path is NaN or infinite at t = {when}; it must be finite.")
+    return rows
+
+
 def need(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:
@@ -135,7 +167,7 @@ def need(module: str, extra: str) -> ModuleType:
 @contextmanager
 def progress(label: str, total: float, show: bool = True) -> Iterator[Callable[[float, str], None]]:
     """Yield ``report(done, note)``, which draws a bar after two seconds, on a terminal only."""
-    if not (show and sys.stderr is not None and sys.stderr.isatty()):
+    if not (show and total > 1 and sys.stderr is not None and sys.stderr.isatty()):
         yield lambda done, note: None
         return
     try:
@@ -143,7 +175,7 @@ def progress(label: str, total: float, show: bool = True) -> Iterator[Callable[[
     except ImportError:
         yield lambda done, note: None
         return
-    layout = "{l_bar}{bar}| {elapsed}{postfix}"
+    layout = "{l_bar}{bar}| {elapsed}, {remaining} left{postfix}"
     with tqdm(total=total, desc=label, delay=2, leave=False, bar_format=layout, miniters=0) as bar:
 
         def report(done: float, note: str) -> None:

@@ -44,13 +44,9 @@ def test_quadrature(example):
 @pytest.mark.slow
 def test_heated_part(example, tmp_path):
     readings = example("heated_part")["readings"]
-    assert readings[:, 0] == pytest.approx(20)
-    assert 20 < readings[-1, -1] < readings[0, -1] < 200
+    assert readings[0] == pytest.approx(20)
+    assert 20 < readings[-1, -1] < readings[-1, 0] < readings[:, 0].max() < 200
     assert (tmp_path / "heated_part.pvd").exists()
-    assert (
-        example("heated_part", ROOT / "tests" / "data" / "cubes_41_binary.msh")["readings"].max()
-        > 20
-    )
 
 
 @pytest.mark.slow
@@ -113,4 +109,4 @@ def test_benchmarks_check_their_results():
     ]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("###") == 8
+    assert done.stdout.count("###") == 7

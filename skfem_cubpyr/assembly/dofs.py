@@ -20,7 +20,7 @@ from ..element.function_spaces import Lagrange, Space
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.queries import data_of, sides_of
 from ..reference.refdoms import REFDOMS, Ref4D
-from ..reference.shape import lattice
+from ..reference.shape import PENTATOPE, lattice
 from ..topology.cells import index_type, mask_of
 from ..topology.facets import split_sides
 from ..topology.mesh_data import MeshData
@@ -126,11 +126,17 @@ class HybridDofs(Dofs):
         for name in ("edge_dofs", "facet_dofs")
     )
 
-    def __init__(self, mesh: MeshHybrid4D | MeshData, element: Element) -> None:
-        """Bare arrays serve for all but choosing facets by a user's selection."""
+    def __init__(
+        self, mesh: MeshHybrid4D | MeshData, element: Element, limited: bool = True
+    ) -> None:
+        """Bare arrays serve for all but choosing facets by a user's selection.
+
+        The limit on local matrices may be lifted for DOFs that nothing is assembled on.
+        """
         self.topo: Mesh = mesh
         self.element = element
-        self.data = mesh if isinstance(mesh, MeshData) else data_of(mesh)
+        data: MeshData = mesh if isinstance(mesh, MeshData) else data_of(mesh)
+        self.data = data
         composite = isinstance(element, ElementComposite)
         parts = [
             _unwrapped(part, self.data) for part in (element.elems if composite else [element])
@@ -138,8 +144,8 @@ class HybridDofs(Dofs):
         for space, _ in parts:
             counts = self.data.cells.counts()
             entries = sum(n * space.size(shape) ** 2 for shape, n in counts.items())
-            check_entries(entries, f"The local matrices of degree {space.p} on this mesh")
-            check_tables(space, next(iter(counts)))
+            check_entries(entries * limited, f"The local matrices of degree {space.p} on this mesh")
+            check_tables(space, next(iter(counts), PENTATOPE))
         self.components: list[Component] = []
         self.fields: list[Field] = []
         self.N = 0

@@ -12,13 +12,14 @@ from .._support import replacing
 from .._types import FilePath
 from ..geometry.validity import checked_cells, checked_vertices, orientations
 from ..reference.refdoms import REFDOMS
-from ..reference.shape import MAX_FACETS, SHAPES, facets
+from ..reference.shape import MAX_FACETS, facets
 from ..topology.cells import Cells
 from ..topology.mesh_data import Lineage, MeshData, Names, RedMesh
 from . import mfem
 from .opening import CUT_OFF, contents, reading
 
 FORMAT, VERSION = "skfem-cubpyr mesh", 1
+Arrays = dict[str, np.ndarray]
 
 
 def save(data: MeshData, path: FilePath) -> None:
@@ -27,23 +28,37 @@ def save(data: MeshData, path: FilePath) -> None:
             f"A 4D mesh is saved as .npz, and {Path(path).name!r} has another extension. For "
             "ParaView, use save_time_series."
         )
-    names = {"boundaries": list(data.names.sides), "subdomains": list(data.names.cells)}
-    arrays = {"format": np.array(FORMAT), "version": np.array(VERSION), "p": data.p}
-    arrays["names"] = np.array(json.dumps(names))
-    arrays |= {f"cells_{REFDOMS[shape].key}": t for shape, t in data.cells.blocks.items()}
-    for i, sides in enumerate(data.names.sides.values()):
+    write_arrays(path, {"format": np.array(FORMAT), "version": np.array(VERSION)} | packed(data))
+
+
+def write_arrays(path: FilePath, arrays: Arrays, compress: bool = True) -> None:
+    write = np.savez_compressed if compress else np.savez
+    with replacing(path) as temporary, temporary.open("wb") as stream:
+        write(stream, **arrays)  # type: ignore[arg-type]
+
+
+def packed_names(names: Names, prefix: str = "") -> Arrays:
+    listed = {"boundaries": list(names.sides), "subdomains": list(names.cells)}
+    arrays = {"names": np.array(json.dumps(listed))}
+    for i, sides in enumerate(names.sides.values()):
         arrays[f"boundary_{i}"] = np.array(np.divmod(sides, MAX_FACETS))
-    arrays |= {f"subdomain_{i}": cells for i, cells in enumerate(data.names.cells.values())}
+    arrays |= {f"subdomain_{i}": cells for i, cells in enumerate(names.cells.values())}
+    return {prefix + key: array for key, array in arrays.items()}
+
+
+def packed(data: MeshData) -> Arrays:
+    """The entries of a mesh."""
+    arrays = {"p": data.p} | packed_names(data.names)
+    arrays |= {f"cells_{REFDOMS[shape].key}": t for shape, t in data.cells.blocks.items()}
     if data.red is not None:
         arrays |= {f"red_{REFDOMS[shape].key}": t for shape, t in data.red.cells.blocks.items()}
         arrays["red_midpoints"] = data.red.midpoints
         arrays["red_nvertices"] = np.array(data.red.npermanent)
         arrays["red_parent"], arrays["red_facets"] = data.red.lineage
-    with replacing(path) as temporary, temporary.open("wb") as stream:
-        np.savez_compressed(stream, **arrays)  # type: ignore[arg-type]
+    return arrays
 
 
-def _arrays(file: Path) -> dict[str, np.ndarray]:
+def read_arrays(file: Path) -> Arrays:
     """The archive's arrays, each checked against its header before memory is taken for it."""
     arrays = {}
     npy = np.lib.format
@@ -65,7 +80,7 @@ def _arrays(file: Path) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _indices(
+def checked_indices(
     array: np.ndarray, shape: tuple[int, ...], low: int, high: int | np.ndarray
 ) -> np.ndarray:
     """``array``, checked for its shape (−1 is any length) and for ``low <= array < high``."""
@@ -77,42 +92,64 @@ def _indices(
     return array
 
 
-def _cells(arrays: dict[str, np.ndarray], prefix: str, nvertices: int) -> Cells:
+def _cells(arrays: Arrays, prefix: str, nvertices: int) -> Cells:
     keys = {ref: f"{prefix}_{ref.key}" for ref in REFDOMS.values()}
     return checked_cells(
         {ref: arrays[key] for ref, key in keys.items() if key in arrays}, nvertices
     )
 
 
-def _red(arrays: dict[str, np.ndarray], nvertices: int, ncells: int) -> RedMesh:
-    npermanent = int(_indices(arrays["red_nvertices"], (), 1, nvertices + 1))
+def _red(arrays: Arrays, nvertices: int, ncells: int) -> RedMesh:
+    npermanent = int(checked_indices(arrays["red_nvertices"], (), 1, nvertices + 1))
     cells = _cells(arrays, "red", npermanent)
-    parent = _indices(arrays["red_parent"], (ncells,), 0, len(cells))
-    on = _indices(arrays["red_facets"], (ncells, MAX_FACETS), -1, MAX_FACETS)
-    midpoints = _indices(arrays["red_midpoints"], (3, -1), 0, npermanent)
+    parent = checked_indices(arrays["red_parent"], (ncells,), 0, len(cells))
+    on = checked_indices(arrays["red_facets"], (ncells, MAX_FACETS), -1, MAX_FACETS)
+    midpoints = checked_indices(arrays["red_midpoints"], (3, -1), 0, npermanent)
     return RedMesh(cells, midpoints, npermanent, Lineage(parent, on))
 
 
-def _mesh(arrays: dict[str, np.ndarray]) -> MeshData:
-    if str(arrays.get("format")) != FORMAT:
-        raise ValueError("it is no mesh that MeshHybrid4D.save wrote.")
-    if arrays["version"].tolist() != VERSION:
+def check_version(arrays: Arrays, newest: int) -> None:
+    if arrays["version"].tolist() not in range(1, newest + 1):
         raise ValueError(
-            f"it has format version {arrays['version']}, newer than the version {VERSION} that "
+            f"it has format version {arrays['version']}, newer than the version {newest} that "
             "this release reads. Upgrade skfem-cubpyr."
         )
-    p = checked_vertices(arrays["p"])
-    cells = _cells(arrays, "cells", p.shape[1])
-    listed = json.loads(str(arrays["names"]))
+
+
+def _mesh(arrays: Arrays) -> MeshData:
+    if str(arrays.get("format")) != FORMAT:
+        raise ValueError("it is no mesh that MeshHybrid4D.save wrote.")
+    check_version(arrays, VERSION)
+    return unpacked(arrays)
+
+
+def unpacked_names(
+    arrays: Arrays, counts: list[int], nfacets: list[int], prefix: str = ""
+) -> Names:
+    """Names, checked against the number of cells of each type and their numbers of facets."""
+    listed = json.loads(str(arrays[f"{prefix}names"]))
     names = Names({}, {})
-    nfacets = np.array([len(facets(shape)) for shape in SHAPES])
+    ncells = sum(counts)
     for i, name in enumerate(listed["boundaries"]):
-        cell, local = _indices(arrays[f"boundary_{i}"], (2, -1), 0, max(len(cells), MAX_FACETS))
-        _indices(cell, (-1,), 0, len(cells))
-        _indices(local, (-1,), 0, nfacets[cells.kinds(cell)])
+        cell, local = checked_indices(
+            arrays[f"{prefix}boundary_{i}"], (2, -1), 0, max(ncells, MAX_FACETS)
+        )
+        checked_indices(cell, (-1,), 0, ncells)
+        checked_indices(
+            local, (-1,), 0, np.take(nfacets, np.searchsorted(np.cumsum(counts), cell, "right"))
+        )
         names.sides[name] = MAX_FACETS * cell.astype(np.int64) + local
     for i, name in enumerate(listed["subdomains"]):
-        names.cells[name] = _indices(arrays[f"subdomain_{i}"], (-1,), 0, len(cells))
+        names.cells[name] = checked_indices(arrays[f"{prefix}subdomain_{i}"], (-1,), 0, ncells)
+    return names
+
+
+def unpacked(arrays: Arrays) -> MeshData:
+    """The mesh of some entries, checked."""
+    p = checked_vertices(arrays["p"])
+    cells = _cells(arrays, "cells", p.shape[1])
+    counts = cells.counts()
+    names = unpacked_names(arrays, list(counts.values()), [len(facets(shape)) for shape in counts])
     refined = any(key.startswith("red_") for key in arrays)
     data = MeshData(p, cells, names, _red(arrays, p.shape[1], len(cells)) if refined else None)
     orientations(data)
@@ -127,6 +164,6 @@ def load(path: FilePath) -> MeshData:
         if not zipped:
             return mfem.read(contents(file))
         try:
-            return _mesh(_arrays(file))
+            return _mesh(read_arrays(file))
         except KeyError as error:
             raise ValueError(f"the entry {error} is missing. {CUT_OFF}") from None

@@ -17,11 +17,11 @@ CUT_OFF = "The file is cut off or damaged; write it again."
 
 
 @contextmanager
-def reading(path: FilePath) -> Iterator[Path]:
+def reading(path: FilePath, what: str = "mesh") -> Iterator[Path]:
     """Check that the file is there and not empty, and put its name before every ValueError."""
     file = Path(path)
     if not file.is_file():
-        raise FileNotFoundError(f"The mesh file {file} does not exist; check the path.")
+        raise FileNotFoundError(f"The {what} file {file} does not exist; check the path.")
     try:
         if file.stat().st_size == 0:
             raise ValueError("the file is empty; write it again.")

@@ -136,6 +136,24 @@ def locate(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return cells, y
 
 
+def nearest(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """After `locate`, for points outside: a close point of a cell, or −1 beyond half its size."""
+    index = _INDICES[data]
+    ranks = list(range(1, 1 + min(8, len(data.cells))))
+    cells = np.full(x.shape[1], -1)
+    y = np.zeros(x.shape)
+    best = np.full(x.shape[1], np.inf)
+    for tried in index.tree.query(x.T * index.scale, ranks)[1].T:
+        for shape, where, columns in data.cells.split(tried):
+            close = clamp(shape, invert(data, shape, columns, x[:, where])[0])
+            chunk = at_points(data, shape, columns, close)
+            gap = np.linalg.norm(chunk.x[:, 0] - x[:, where], axis=0)
+            better = gap < np.minimum(best[where], np.ptp(chunk.corners, axis=1).max(axis=0) / 2)
+            chosen = where[better]
+            cells[chosen], y[:, chosen], best[chosen] = tried[chosen], close[:, better], gap[better]
+    return cells, y
+
+
 def as_points(x: ArrayLike) -> np.ndarray:
     """A user's points as a finite array ``(4, ...)``."""
     x = np.asarray(x, dtype=float)
@@ -153,7 +171,7 @@ def refuse_outside(x: np.ndarray, outside: np.ndarray) -> None:
         first = int(outside.argmax())
         raise ValueError(
             f"Point {first}, {tuple(x[:, first].tolist())}, is outside the mesh "
-            f"({outside.sum()} of {len(outside)} points are). Check its place and its time."
+            f"({outside.sum()} of {len(outside)} points are). Check its coordinates."
         )
 
 

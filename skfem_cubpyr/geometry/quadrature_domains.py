@@ -96,7 +96,7 @@ class Domain:
 def cell_domain(data: MeshData, rule: Rule, cells: np.ndarray | None = None) -> Domain:
     """Cells; a rule with fewer points than another type's is filled up with weights of zero."""
     rules = {shape: rule(shape) for shape in data.cells.blocks}
-    nq = max(len(w) for _, w in rules.values())
+    nq = max((len(w) for _, w in rules.values()), default=1)
     points = {
         shape: Points(shape, y[:, np.arange(nq) % len(w)], np.pad(w, (0, nq - len(w))))
         for shape, (y, w) in rules.items()

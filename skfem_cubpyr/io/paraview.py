@@ -24,6 +24,22 @@ class Step(NamedTuple):
     fields: dict[str, np.ndarray]  # (nvertices, ncomponents)
 
 
+class Piece(NamedTuple):
+    """What the index must know of a step that one rank has written."""
+
+    time: float
+    file: str
+    group: int  # within an HDF5 file
+    npoints: int
+    ntets: int
+    widths: dict[str, int]
+
+
+def _piece(step: Step, file: str, group: int = 0) -> Piece:
+    widths = {name: array.shape[1] for name, array in step.fields.items()}
+    return Piece(step.time, file, group, len(step.points), len(step.tets), widths)
+
+
 def write_xml(root: Element, path: Path) -> None:
     indent(root)
     ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
@@ -53,10 +69,10 @@ def _vtk_array(parent: Element, name: str, array: np.ndarray) -> Element:
     return node
 
 
-def write_vtu(folder: Path, rank: int, steps: Iterable[Step]) -> list[dict[str, int]]:
-    """A file for each step; returns the fields' widths at each."""
-    widths = []
-    for i, step in enumerate(steps):
+def write_vtu(folder: Path, mark: str, first: int, rank: int, steps: Iterable[Step]) -> list[Piece]:
+    """A file for each step."""
+    pieces = []
+    for i, step in enumerate(steps, first):
         root, grid = _vtk_file("UnstructuredGrid")
         root.set("compressor", "vtkZLibDataCompressor")
         _vtk_array(SubElement(grid, "FieldData"), "TimeValue", np.array([step.time])).set(
@@ -73,92 +89,86 @@ def write_vtu(folder: Path, rank: int, steps: Iterable[Step]) -> list[dict[str, 
         _vtk_array(cells, "types", np.full(len(step.tets), _VTK_TETRA, dtype=np.uint8))
         for name, array in step.fields.items():
             _vtk_array(values, name, array)
-        write_xml(root, folder / f"{i:04d}_{rank}.vtu")
-        widths.append({name: array.shape[1] for name, array in step.fields.items()})
-    return widths
+        pieces.append(_piece(step, f"{mark}_{i:04d}_{rank}.vtu"))
+        write_xml(root, folder / pieces[-1].file)
+    return pieces
 
 
-def pvd_index(
-    folder: Path, name: str, times: list[float], reports: list[list[dict[str, int]]]
-) -> Element:
-    """The index of all steps; several ranks' pieces are joined by a file in ``folder`` each."""
-    index, collection = _vtk_file("Collection")
-    for i, time in enumerate(times):
-        file = f"{i:04d}_0.vtu" if len(reports) == 1 else f"{i:04d}.pvtu"
-        SubElement(collection, "DataSet", timestep=repr(time), file=f"{name}/{file}")
-        if len(reports) > 1:
-            root, grid = _vtk_file("PUnstructuredGrid")
+def _step_file(pieces: list[Piece]) -> str:
+    return pieces[0].file if len(pieces) == 1 else pieces[0].file.rpartition("_")[0] + ".pvtu"
+
+
+def join_pieces(folder: Path, steps: list[list[Piece]]) -> None:
+    """Where several ranks have written a step, a file that lists their pieces."""
+    for pieces in steps:
+        if len(pieces) == 1:
+            continue
+        root, grid = _vtk_file("PUnstructuredGrid")
+        SubElement(
+            SubElement(grid, "PPoints"), "PDataArray", type="Float64", NumberOfComponents="3"
+        )
+        values = SubElement(grid, "PPointData")
+        for name, width in pieces[0].widths.items():
             SubElement(
-                SubElement(grid, "PPoints"), "PDataArray", type="Float64", NumberOfComponents="3"
+                values, "PDataArray", type="Float64", Name=name, NumberOfComponents=str(width)
             )
-            values = SubElement(grid, "PPointData")
-            for field, width in reports[0][i].items():
-                SubElement(
-                    values, "PDataArray", type="Float64", Name=field, NumberOfComponents=str(width)
-                )
-            for rank in range(len(reports)):
-                SubElement(grid, "Piece", Source=f"{i:04d}_{rank}.vtu")
-            write_xml(root, folder / file)
+        for piece in pieces:
+            SubElement(grid, "Piece", Source=piece.file)
+        write_xml(root, folder / _step_file(pieces))
+
+
+def pvd_index(folder: str, steps: list[list[Piece]]) -> Element:
+    index, collection = _vtk_file("Collection")
+    for pieces in steps:
+        file = f"{folder}/{_step_file(pieces)}"
+        SubElement(collection, "DataSet", timestep=repr(pieces[0].time), file=file)
     return index
 
 
-def write_hdf5(folder: Path, rank: int, steps: Iterable[Step]) -> list[dict[str, tuple[int, ...]]]:
-    """One file for all steps, with numbers for names; returns the arrays' shapes at each."""
-    shapes = []
-    with need("h5py", "files").File(folder / f"{rank}.h5", "w") as file:
-        for i, step in enumerate(steps):
-            arrays = {"\0points": step.points, "\0tets": step.tets, **step.fields}
-            for j, array in enumerate(arrays.values()):
+def write_hdf5(
+    folder: Path, mark: str, first: int, rank: int, steps: Iterable[Step]
+) -> list[Piece]:
+    """One file for all these steps, with numbers for names."""
+    pieces = []
+    name = f"{mark}_{first:04d}_{rank}.h5"
+    with need("h5py", "files").File(folder / name, "w") as file:
+        for i, step in enumerate(steps, first):
+            for j, array in enumerate([step.points, step.tets, *step.fields.values()]):
                 file[f"{i}/{j}"] = array
-            shapes.append({name: array.shape for name, array in arrays.items()})
-    return shapes
+            pieces.append(_piece(step, name, i))
+    return pieces
 
 
-def xdmf_index(
-    folder: Path, name: str, times: list[float], reports: list[list[dict[str, tuple[int, ...]]]]
-) -> Element:
+def _xdmf_grid(grid: Element, folder: str, piece: Piece) -> None:
+    geometry = SubElement(grid, "Geometry", GeometryType="XYZ")
+    count = str(piece.ntets)
+    topology = SubElement(grid, "Topology", TopologyType="Tetrahedron", NumberOfElements=count)
+    arrays = [(geometry, f"{piece.npoints} 3"), (topology, f"{count} 4")]
+    for name, width in piece.widths.items():
+        kind = {1: "Scalar", 3: "Vector", 9: "Tensor"}.get(width, "Matrix")
+        node = SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center="Node")
+        arrays.append((node, f"{piece.npoints} {width}"))
+    for j, (node, shape) in enumerate(arrays):
+        item = SubElement(node, "DataItem", Format="HDF", Precision="8", Dimensions=shape)
+        item.set("NumberType", "Int" if node is topology else "Float")
+        item.text = f"{folder}/{piece.file}:/{piece.group}/{j}"
+
+
+def xdmf_index(folder: str, steps: list[list[Piece]]) -> Element:
     """The index of all steps, each a collection of the ranks' pieces if there are several."""
     root = Element("Xdmf", Version="2.0")
-    series = SubElement(
-        SubElement(root, "Domain"),
-        "Grid",
-        Name="series",
-        GridType="Collection",
-        CollectionType="Temporal",
-    )
-    for i, time in enumerate(times):
+    domain = SubElement(root, "Domain")
+    series = SubElement(domain, "Grid", Name="series", GridType="Collection")
+    series.set("CollectionType", "Temporal")
+    for i, pieces in enumerate(steps):
         step = SubElement(series, "Grid", Name=f"step {i}", GridType="Uniform")
-        SubElement(step, "Time", Value=repr(time))
-        if len(reports) > 1:
+        SubElement(step, "Time", Value=repr(pieces[0].time))
+        if len(pieces) > 1:
             step.attrib.update(GridType="Collection", CollectionType="Spatial")
-        for rank, report in enumerate(reports):
-            (_, (npoints, _)), (_, (ntets, _)), *fields = report[i].items()
-            if not npoints:
-                continue
-            grid = (
-                step
-                if len(reports) == 1
-                else SubElement(step, "Grid", Name=f"rank {rank}", GridType="Uniform")
-            )
-            nodes = [SubElement(grid, "Geometry", GeometryType="XYZ")]
-            nodes.append(
-                SubElement(
-                    grid, "Topology", TopologyType="Tetrahedron", NumberOfElements=str(ntets)
-                )
-            )
-            for field, (_, width) in fields:
-                kind = {1: "Scalar", 3: "Vector", 9: "Tensor"}.get(width, "Matrix")
-                nodes.append(
-                    SubElement(grid, "Attribute", Name=field, AttributeType=kind, Center="Node")
-                )
-            for j, (node, shape) in enumerate(zip(nodes, report[i].values(), strict=True)):
-                item = SubElement(
-                    node,
-                    "DataItem",
-                    Format="HDF",
-                    Precision="8",
-                    Dimensions=" ".join(map(str, shape)),
-                )
-                item.set("NumberType", "Int" if j == 1 else "Float")
-                item.text = f"{name}/{rank}.h5:/{i}/{j}"
+        for rank, piece in enumerate(pieces):
+            if piece.npoints and len(pieces) == 1:
+                _xdmf_grid(step, folder, piece)
+            elif piece.npoints:
+                grid = SubElement(step, "Grid", Name=f"rank {rank}", GridType="Uniform")
+                _xdmf_grid(grid, folder, piece)
     return root

@@ -17,13 +17,6 @@ def checked_basis(basis: object) -> HybridBasis:
     return basis
 
 
-def cut(basis: HybridBasis, time: float, span: tuple[float, float]) -> Slice:
-    """The slice; for a discontinuous element, each 4D cell has vertices of its own."""
-    return slice_at(
-        basis.dofs.data, float(time), span, not basis.dofs.components[0].space.continuous
-    )
-
-
 def values_on(basis: HybridBasis, piece: Slice, u: np.ndarray) -> np.ndarray:
     """``(*field's shape, nvertices)``."""
     values = values_at(basis.dofs, u, *piece.at_vertices())
@@ -46,7 +39,8 @@ def time_slice(basis: HybridBasis, u: np.ndarray, t: float) -> tuple[MeshTet, np
     u = basis.dofs.checked(u, "u")
     if basis.dofs.data.comm is not None:
         raise ValueError("A part is sliced by save_time_series, or probed by solution(points).")
-    piece = cut(basis, t, basis.dofs.data.span())
+    data = basis.dofs.data
+    piece = slice_at(data, float(t), data.span(), not basis.dofs.components[0].space.continuous)
     if not len(piece.cells):
         raise ValueError(f"The mesh has no cells at t = {t}: it has a gap in time there.")
     return MeshTet(piece.p, np.ascontiguousarray(piece.t)), values_on(basis, piece, u)

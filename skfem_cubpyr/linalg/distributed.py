@@ -27,7 +27,8 @@ def petsc() -> ModuleType:
     return need("petsc4py.PETSc", "clusters")
 
 
-def _labels(dofs: HybridDofs, part: Part) -> np.ndarray:
+def dof_labels(dofs: HybridDofs, part: Part) -> np.ndarray:
+    """128 bits for each DOF, which are the same on all ranks that hold it."""
     labels = np.empty((2, dofs.N), dtype=np.uint64)
     for field in dofs.fields:
         space, nodes = dofs.components[field.components.start][:2]
@@ -60,9 +61,9 @@ def _matrix(
         spread = np.zeros(len(owner), dtype=np.int64)
         spread[index] = counts
         bounds.append(np.minimum(sharing.combine(spread, np.add)[mine], most).astype(PETSc.IntType))
-    matrix = PETSc.Mat().createAIJ(
-        ((len(mine), total),) * 2, nnz=bounds if len(mine) else 0, comm=comm
-    )
+    # A rank without rows must preallocate both blocks too, or PETSc's assembly waits for ever.
+    nnz = bounds if len(mine) else (0, 0)
+    matrix = PETSc.Mat().createAIJ(((len(mine), total),) * 2, nnz=nnz, comm=comm)
     rows = numbers[index].astype(PETSc.IntType)
     matrix.setValuesIJV(
         A.indptr.astype(PETSc.IntType), rows[A.indices], A.data, addv=True, rowmap=rows
@@ -106,7 +107,7 @@ def solve_parts(system: System, part: Part, options: Options) -> Result:
     PETSc = petsc()
     dofs = system.dofs
     comm = part.comm
-    sharing = Sharing(comm, _labels(dofs, part))
+    sharing = Sharing(comm, dof_labels(dofs, part))
     owner = sharing.combine(np.full(dofs.N, comm.rank), np.minimum)
     ndofs = comm.allreduce(int((owner == comm.rank).sum()))
     fixed = sharing.combine(system.fixed, np.maximum)

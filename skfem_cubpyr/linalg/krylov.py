@@ -48,3 +48,33 @@ def fgmres(
         if H[j + 1, j] == 0:
             return
         V[j + 1] = w / H[j + 1, j]
+
+
+class Recycled:
+    """Earlier solutions of one system, whose span holds most of the next."""
+
+    MOST = 24
+
+    def __init__(self) -> None:
+        self.solutions: list[np.ndarray] = []
+        self.images: list[np.ndarray] = []  # under the weighted matrix, and orthonormal
+
+    def _reduced(self, x: np.ndarray, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        for solution, known in zip(self.solutions, self.images, strict=True):
+            share = known @ image
+            x = x - share * solution
+            image = image - share * known
+        return x, image
+
+    def guess(self, b: np.ndarray) -> np.ndarray:
+        """The combination whose image is nearest to a weighted right-hand side."""
+        return -self._reduced(np.zeros_like(b), b)[0]
+
+    def add(self, x: np.ndarray, image: np.ndarray) -> None:
+        if len(self.images) == self.MOST:
+            self.solutions.clear()
+            self.images.clear()
+        x, image = self._reduced(x, image)
+        if size := np.linalg.norm(image):
+            self.solutions.append(x / size)
+            self.images.append(image / size)

@@ -11,15 +11,15 @@ from scipy.sparse import csr_matrix, spmatrix
 from scipy.sparse.linalg import splu
 from skfem.assembly import DofsView
 
-from .._support import ConvergenceError, positive_number, progress, whole_number
+from .._support import ConvergenceError, batches, positive_number, progress, whole_number
 from ..assembly.basis import HybridBasis
 from ..assembly.dofs import HybridDofs
 from ..assembly.transfer import levels, prolongation
 from ..topology.cells import mask_of
-from .krylov import Linear, Method, fgmres
+from .direct import factored, worth_factoring
+from .krylov import Linear, Method, Recycled, fgmres
 from .multigrid import DIRECT_SIZE, Transfer, by_time, multigrid, norm_weights
 from .sweep import TimeSweep
-from .system import System
 
 _RESTART = 40
 _FEW_LAYERS = 24  # up to here, sweeping over all times at once beats marching
@@ -39,6 +39,14 @@ class Options(NamedTuple):
         return cls(positive_number(tol, "tol"), whole_number(maxiter, "maxiter", 1), coarsening)
 
 
+def not_converged(cause: str, residual: float, iterations: int) -> str:
+    return (
+        f"The linear solver did not converge ({cause}): the relative residual is {residual:.2e} "
+        f"after {iterations} iterations. Raise maxiter or tol, or check the form and its boundary "
+        "conditions."
+    )
+
+
 class Result(NamedTuple):
     u: np.ndarray
     iterations: int
@@ -47,13 +55,8 @@ class Result(NamedTuple):
 
     def converged(self, ok: bool, cause: str) -> "Result":
         if not ok:
-            raise ConvergenceError(
-                f"The linear solver did not converge ({cause}): the relative residual is "
-                f"{self.residual:.2e} after {self.iterations} iterations. Raise maxiter or tol, or "
-                "check the form and its boundary conditions.",
-                self.residual,
-                self.u,
-            )
+            message = not_converged(cause, self.residual, self.iterations)
+            raise ConvergenceError(message, self.residual, self.u)
         return self
 
 
@@ -77,12 +80,15 @@ def _methods(
     dofs: HybridDofs | None,
     unknowns: np.ndarray,
     coarsening: str,
+    uses: int,
 ) -> Iterator[Method]:
     """The usual method, then slower and safer ones in case it stalls."""
 
     def gmres(precondition: Linear) -> Method:
         return partial(fgmres, A.dot, precondition, norm_weights(diagonal))
 
+    if uses > 1 and worth_factoring(A, uses):
+        yield gmres(factored(A))
     if A.shape[0] <= DIRECT_SIZE:
         try:
             yield gmres(splu(A.tocsc()).solve)
@@ -102,107 +108,104 @@ def _methods(
         yield from (gmres(TimeSweep(A, diagonal, caution)) for caution in _CAUTIONS)
 
 
-def _iterate(
-    A: csr_matrix,
-    b: np.ndarray,
-    u: np.ndarray,
-    methods: Iterator[Method],
-    norms: list[np.ndarray],
-    options: Options,
-) -> tuple[int, float]:
-    """Improve ``u`` in place; the iterations, and the largest relative residual in any norm."""
-    iterations = 0
-    method = next(methods)
-    r = b - A @ u if u.any() else b
+class FreeSystem:
+    """The ``free`` rows and columns of a matrix, sorted by time, with their preconditioner.
 
-    def relative(r: np.ndarray) -> list[float]:
-        with np.errstate(all="ignore"):
-            return [float(np.linalg.norm(w * r) / np.linalg.norm(w * b)) for w in norms]
+    Row i is DOF ``numbers[i]``. ``uses`` is about how often the system will be solved.
+    """
 
-    with progress("solving", -np.log10(options.tol)) as report:
-        while (residual := max(relative(r))) > options.tol and iterations < options.maxiter:
-            correction = None
-            steps = min(_RESTART, options.maxiter - iterations)
-            for left, correction in method(r, steps):  # noqa: B007
-                iterations = iterations + 1
-                estimate = max(residual * left, 1e-300)
-                report(-np.log10(estimate), f"iteration {iterations}, residual {estimate:.1e}")
-                if estimate <= options.tol and left <= 0.5:
-                    break
-            trial = u if correction is None else u + correction()
-            trial_r = b - A @ trial
-            gain = relative(trial_r)[0] / relative(r)[0]
-            if gain < 1:
-                u[:], r = trial, trial_r
-            # At this rate, would the iterations that are left be enough?
-            outlook = max(relative(r)) * min(1, gain) ** ((options.maxiter - iterations) / _RESTART)
-            if iterations < options.maxiter and not outlook <= options.tol:
-                safer = next(methods, None)
-                if safer is None and not gain < 1:
-                    break
-                method = safer or method
-    return iterations, max(relative(r))
+    def __init__(
+        self,
+        A: csr_matrix,
+        free: np.ndarray,
+        dofs: HybridDofs | None,
+        numbers: np.ndarray,
+        coarsening: str,
+        uses: int = 1,
+    ) -> None:
+        index = np.flatnonzero(free)
+        if dofs is not None and len(index):
+            index = index[by_time(dofs.doflocs[:, numbers[index]])]
+        self.index = index
+        self.A = A if np.array_equal(index, np.arange(len(free))) else _submatrix(A, index)
+        diagonal = self.A.diagonal()
+        if not diagonal.all():
+            raise ValueError(
+                f"Row {index[abs(diagonal).argmin()]} has a zero on the diagonal, which this "
+                "solver cannot smooth. Stabilise the form, or use a direct solver."
+            )
+        self.norms = [norm_weights(diagonal)]
+        # The plain norm counts too, unless the unknowns may have different units.
+        if dofs is None or len(dofs.components) == 1:
+            self.norms.append(np.ones(1))
+        self.methods = _methods(self.A, diagonal, dofs, numbers[index], coarsening, uses)
+        self.method: Method | None = None
+        self.recycled = Recycled() if uses > 1 else None
+
+    def solve(self, b: np.ndarray, options: Options, guess: np.ndarray | None = None) -> Result:
+        """The solution, with zeros in the rows that are not free."""
+        u = np.zeros_like(b)
+        rhs = b[self.index]
+        if not rhs.any():
+            return Result(u, 0, 0.0, len(u))
+        inner = np.zeros_like(rhs) if guess is None else guess[self.index].astype(b.dtype)
+        if self.recycled is not None:
+            inner += self.recycled.guess(self.norms[0] * (rhs - self.A @ inner))
+        iterations, residual = self._iterate(rhs, inner, options)
+        if self.recycled is not None and iterations > 2:
+            self.recycled.add(inner, self.norms[0] * (self.A @ inner))
+        u[self.index] = inner
+        result = Result(u, iterations, residual, len(u))
+        return result.converged(residual <= options.tol, f"tol={options.tol:g}")
+
+    def _iterate(self, b: np.ndarray, u: np.ndarray, options: Options) -> tuple[int, float]:
+        """Improve ``u`` in place; the iterations, and the largest relative residual in any norm."""
+        A = self.A
+        iterations = 0
+        self.method = self.method or next(self.methods)
+        r = b - A @ u if u.any() else b
+
+        def relative(r: np.ndarray) -> list[float]:
+            with np.errstate(all="ignore"):
+                return [float(np.linalg.norm(w * r) / np.linalg.norm(w * b)) for w in self.norms]
+
+        with progress("solving", -np.log10(options.tol)) as report:
+            while (residual := max(relative(r))) > options.tol and iterations < options.maxiter:
+                correction = None
+                steps = min(_RESTART, options.maxiter - iterations)
+                for left, correction in self.method(r, steps):  # noqa: B007
+                    iterations = iterations + 1
+                    estimate = max(residual * left, 1e-300)
+                    report(-np.log10(estimate), f"iteration {iterations}, residual {estimate:.1e}")
+                    if estimate <= options.tol and left <= 0.5:
+                        break
+                trial = u if correction is None else u + correction()
+                trial_r = b - A @ trial
+                gain = relative(trial_r)[0] / relative(r)[0]
+                if gain < 1:
+                    u[:], r = trial, trial_r
+                # At this rate, would the iterations that are left be enough?
+                outlook = max(relative(r)) * min(1, gain) ** (
+                    (options.maxiter - iterations) / _RESTART
+                )
+                if iterations < options.maxiter and not outlook <= options.tol:
+                    safer = next(self.methods, None)
+                    if safer is None and not gain < 1:
+                        break
+                    self.method = safer or self.method
+        return iterations, max(relative(r))
 
 
-def _solve(
-    A: csr_matrix,
-    diagonal: np.ndarray,
-    b: np.ndarray,
-    u: np.ndarray,
-    free: np.ndarray,
-    guess: np.ndarray | None,
-    dofs: HybridDofs | None,
-    numbers: np.ndarray,
-    options: Options,
-) -> Result:
-    """Solve the rows ``free``; ``u`` holds the other values. Row i is DOF ``numbers[i]``."""
-    index = np.flatnonzero(free)
-    u = np.where(free, 0, u).astype(np.result_type(A.dtype, b, u, float))
-    if not np.isfinite(A.data.sum() + b.sum()):
-        raise ValueError("The matrix or the right-hand side has NaN or infinite entries.")
-    rhs = (b - A @ u if u.any() else b.astype(u.dtype))[index]
-    if not rhs.any():
-        return Result(u, 0, 0.0, len(u))
-    if dofs is not None:
-        order = by_time(dofs.doflocs[:, numbers[index]])
-        index = index[order]
-        rhs = rhs[order]
-    if not np.array_equal(index, np.arange(len(b))):
-        A = A[index][:, index]
-    A = A.astype(u.dtype, copy=False)
-    diagonal = diagonal[index].astype(u.dtype)
-    if not diagonal.all():
-        raise ValueError(
-            f"Row {index[abs(diagonal).argmin()]} has a zero on the diagonal, which this solver "
-            "cannot smooth. Stabilise the form, or use a direct solver."
-        )
-    inner = np.zeros_like(rhs) if guess is None else guess[index].astype(u.dtype)
-    # The plain norm counts too, unless the unknowns may have different units.
-    norms = [norm_weights(diagonal), np.ones(1)][
-        : 2 if dofs is None or len(dofs.components) == 1 else 1
-    ]
-    methods = _methods(A, diagonal, dofs, numbers[index], options.coarsening)
-    iterations, residual = _iterate(A, rhs, inner, methods, norms, options)
-    u[index] = inner
-    return Result(u, iterations, residual, len(u)).converged(
-        residual <= options.tol, f"tol={options.tol:g}"
-    )
-
-
-def solve_serial(system: System, options: Options, guess: np.ndarray | None = None) -> Result:
-    """Solve one of the package's own systems."""
-    numbers = np.arange(system.dofs.N)
-    return _solve(
-        system.matrix,
-        system.matrix.diagonal(),
-        system.load,
-        system.values,
-        system.fixed == 0,
-        guess,
-        system.dofs,
-        numbers,
-        options,
-    )
+def _submatrix(A: csr_matrix, index: np.ndarray) -> csr_matrix:
+    """``A[index][:, index]``, which for a permutation takes one copy, not two."""
+    rows = A[index]
+    if len(index) < A.shape[0]:
+        return rows[:, index]
+    position = np.argsort(index).astype(rows.indices.dtype)
+    for part in batches(rows.nnz, 1 << 20):
+        rows.indices[part] = position[rows.indices[part]]
+    rows.has_sorted_indices = False
+    return rows
 
 
 DofSet: TypeAlias = ArrayLike | DofsView | dict[str, DofsView]
@@ -282,16 +285,16 @@ class SpaceTimeSolver:
         diagonal = A.diagonal()
         free = abs(A @ np.ones(len(b)) - diagonal) >= 1e-8 * abs(diagonal)
         free[~free] = abs(A[~free]) @ np.ones(len(b)) >= (1 + 1e-8) * abs(diagonal[~free])
-        result = _solve(
-            A,
-            diagonal,
-            b,
-            b / np.where(free, 1, diagonal),
-            free,
-            x0,
-            self._dofs,
-            numbers,
-            self._options,
-        )
+        if not np.isfinite(A.data.sum() + b.sum()):
+            raise ValueError("The matrix or the right-hand side has NaN or infinite entries.")
+        fixed = np.where(free, 0, b / np.where(free, 1, diagonal))
+        fixed = fixed.astype(np.result_type(A.dtype, b, float))
+        A = A.astype(fixed.dtype, copy=False)
+        system = FreeSystem(A, free, self._dofs, numbers, self._options.coarsening)
+        try:
+            result = system.solve(b - A @ fixed, self._options, x0)
+        except ConvergenceError as error:
+            error.iterate = fixed + np.asarray(error.iterate)
+            raise
         self.iterations, self.residual = result.iterations, result.residual
-        return result.u
+        return fixed + result.u

@@ -26,6 +26,7 @@ from ..geometry.integration import integrate, integrate_adaptively
 from ..geometry.validity import check_conformity, checked_cells, checked_vertices, orientations
 from ..meshing import editing, splitting
 from ..meshing.extrusion import Extrusion, checked_extrusion
+from ..meshing.following import refine_near
 from ..meshing.local import refine_marked, refine_uniformly
 from ..meshing.partition import Share, rank_cells, share_of
 from ..meshing.solid import Solid, box, solid_of
@@ -233,7 +234,7 @@ class MeshHybrid4D(MeshQueries):
 
     def copy(self) -> "MeshHybrid4D":
         mesh = object.__new__(type(self))
-        vars(mesh).update(vars(self))
+        mesh.__dict__.update(self.__dict__)
         return mesh
 
     @collective
@@ -254,6 +255,18 @@ class MeshHybrid4D(MeshQueries):
             return self._finer(refine_uniformly(self._data, times))
         share = refined_share(self._share, times)
         return self._finer(share.owned(self.comm), share)
+
+    @whole_only
+    def refined_near(
+        self, path: Callable[[np.ndarray], ArrayLike], radius: float, levels: int
+    ) -> "MeshHybrid4D":
+        """Halve, ``levels`` times, the cells that a moving point passes within ``radius``.
+
+        ``path(t)`` gives ``(3, ...)`` for an array of times; it may have corners, pauses and jumps.
+        The cells around those and in their wake are graded, and the result conforms.
+        """
+        radius = positive_number(radius, "radius")
+        return self._finer(refine_near(self._data, path, radius, whole_number(levels, "levels", 0)))
 
     @whole_only
     def to_pyramids(self, elements: Selection | None = None) -> "MeshHybrid4D":
@@ -499,3 +512,8 @@ def swept_from(mesh: MeshHybrid4D) -> Solid | None:
 def owned_cells(mesh: MeshHybrid4D) -> np.ndarray | None:
     """For a part of an extrusion, a mask of its cells among those of the whole."""
     return mesh._owned
+
+
+def finer(mesh: MeshHybrid4D, data: MeshData) -> MeshHybrid4D:
+    """The mesh of some arrays that refine another."""
+    return mesh._finer(data)

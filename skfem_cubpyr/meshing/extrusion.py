@@ -173,7 +173,7 @@ class Extrusion:
 
     def name_sizes(self) -> list[dict[str, int]]:
         """How many facets, and how many cells, each name has."""
-        sizes = []
+        sizes: list[dict[str, int]] = []
         for lasting, passing in zip(self.step(0).data.names, self.passing, strict=True):
             steps = dict.fromkeys(lasting, self.nsteps)
             if not sizes:

@@ -8,7 +8,7 @@ import numpy as np
 from ..geometry.locate import locate
 from ..geometry.measures import areas, volumes
 from ..geometry.validity import orientations
-from ..reference.shape import MAX_FACETS
+from ..reference.shape import MAX_FACETS, Shape
 from ..topology.facets import side_centres
 from ..topology.mesh_data import MeshData, Names, Origin, RedMesh
 from . import uniform
@@ -82,33 +82,51 @@ def _settle_partial_names(old: MeshData, new: MeshData) -> None:
                 )
 
 
-def refine_red(data: MeshData, marked: np.ndarray | None) -> tuple[MeshData, list[Origin]]:
-    """Refine the red cells of the marked cells of a `prepared` mesh, or all of them."""
-    red = data.red
-    if red is None:
-        cells = data.cells
-        names = data.names
-        verts = Vertices(data.p, np.zeros((3, 0), int))
-    else:
-        cells = red.cells
-        names = _lifted(data.names, red)
-        verts = Vertices(data.p[:, : red.npermanent], red.midpoints)
-    chosen = np.arange(len(cells))
-    if marked is not None:
-        chosen = np.unique(marked if red is None else red.lineage.parent[marked])
-    while len(chosen):
-        nparents = len(cells)
-        cells, lineage = split(cells, chosen, verts)
-        names = names.inherited(lineage, nparents)
-        masks = split_edges(cells, verts)
-        chosen = chosen[:0] if marked is None else unbalanced(cells, masks, verts)
-    closure, lineage, npermanent = close(cells, masks, verts)
-    new_red = RedMesh(cells, verts.midpoints, npermanent, lineage)
-    fine = MeshData(verts.p, closure, names.inherited(lineage, len(cells)), new_red)
-    orientations(fine, "The mesh is too distorted to refine. ")
-    if red is not None:
-        _settle_partial_names(data, fine)
-    return fine, verts.origins
+class RedRefinement:
+    """Refine the red cells of a `prepared` mesh as often as needed, then close it once."""
+
+    def __init__(self, data: MeshData) -> None:
+        self.data = data
+        red = data.red
+        if red is None:
+            self.cells = data.cells
+            self.names = data.names
+            self.verts = Vertices(data.p, np.zeros((3, 0), int))
+        else:
+            self.cells = red.cells
+            self.names = _lifted(data.names, red)
+            self.verts = Vertices(data.p[:, : red.npermanent], red.midpoints)
+        self.masks: dict[Shape, np.ndarray] | None = None
+
+    def boxes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper corner of each red cell's bounding box, ``(4, n)``."""
+        corners = [self.verts.p.take(t, axis=1) for t in self.cells.blocks.values()]
+        return np.hstack([x.min(axis=1) for x in corners]), np.hstack(
+            [x.max(axis=1) for x in corners]
+        )
+
+    def split(self, chosen: np.ndarray, balance: bool = True) -> None:
+        """Refine some red cells, and those that must follow to keep within one level."""
+        while len(chosen):
+            nparents = len(self.cells)
+            self.cells, lineage = split(self.cells, chosen, self.verts)
+            self.names = self.names.inherited(lineage, nparents)
+            self.masks = split_edges(self.cells, self.verts)
+            chosen = unbalanced(self.cells, self.masks, self.verts) if balance else chosen[:0]
+
+    def closed(self) -> MeshData:
+        if self.masks is None:
+            return self.data
+        closure, lineage, npermanent = close(self.cells, self.masks, self.verts)
+        red = RedMesh(self.cells, self.verts.midpoints, npermanent, lineage)
+        fine = MeshData(self.verts.p, closure, self.names.inherited(lineage, len(self.cells)), red)
+        if self.data.affine:
+            vars(fine)["distorted"] = {s: np.zeros(n, bool) for s, n in closure.counts().items()}
+        else:
+            orientations(fine, "The mesh is too distorted to refine. ")
+        if self.data.red is not None:
+            _settle_partial_names(self.data, fine)
+        return fine
 
 
 def refine_marked(data: MeshData, marked: np.ndarray) -> MeshData:
@@ -119,12 +137,18 @@ def refine_marked(data: MeshData, marked: np.ndarray) -> MeshData:
         tagged = Names(data.names.sides, {**data.names.cells, _MARKED: marked})
         data = uniform.prepared(replace(data, names=tagged))
         marked = data.names.cells.pop(_MARKED)
-    return refine_red(data, marked)[0]
+    refinement = RedRefinement(data)
+    refinement.split(np.unique(marked if data.red is None else data.red.lineage.parent[marked]))
+    return refinement.closed()
 
 
 def refine_once(data: MeshData) -> tuple[MeshData, list[Origin]]:
     """One level of uniform refinement of a `prepared` mesh, with the origins of new vertices."""
-    return uniform.refine(data) if data.red is None else refine_red(data, None)
+    if data.red is None:
+        return uniform.refine(data)
+    refinement = RedRefinement(data)
+    refinement.split(np.arange(len(refinement.cells)), balance=False)
+    return refinement.closed(), refinement.verts.origins
 
 
 def refine_uniformly(data: MeshData, times: int) -> MeshData:

@@ -8,22 +8,11 @@ from .._support import positive_number
 from ..assembly.dofs import numbering
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.queries import data_of
-from .inputs import checked_mesh
+from .estimator import bulk
+from .marching import check_mesh, previous
 from .solution import Solution
-from .solve import previous
 
 _FULL = 0.9  # the share of max_dofs from which another round does not pay
-
-
-def _ranked(solution: Solution, squares: np.ndarray, fraction: float) -> np.ndarray:
-    """Dörfler's marking, worst first. Closure cells are refined through their red cell."""
-    red = data_of(solution.mesh).red
-    parents = np.arange(len(squares)) if red is None else red.lineage.parent
-    sums = np.bincount(parents, squares)
-    order = np.argsort(-sums, kind="stable")
-    child = np.empty(len(sums), dtype=np.int64)
-    child[parents] = np.arange(len(parents))
-    return child[order[: np.searchsorted(sums[order].cumsum(), fraction * sums.sum()) + 1]]
 
 
 def _within_budget(
@@ -68,7 +57,9 @@ def _rounds(
         squares = solution.error_indicators() ** 2
         if squares.sum() <= tol**2:
             return
-        mesh, room = _within_budget(solution, _ranked(solution, squares, fraction), max_dofs)
+        mesh, room = _within_budget(
+            solution, bulk(data_of(solution.mesh), squares, fraction), max_dofs
+        )
 
 
 def refine_adaptively(
@@ -90,7 +81,7 @@ def refine_adaptively(
     fraction
         Each round refines the fewest cells that hold this share of the squared estimate.
     """
-    checked_mesh(mesh)
+    check_mesh(mesh)
     if max_dofs is None and tol is None:
         raise ValueError("Give max_dofs or tol, or the loop would never stop.")
     if positive_number(fraction, "fraction") > 1:

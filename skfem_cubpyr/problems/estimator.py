@@ -1,28 +1,35 @@
 """Error indicators by gradient recovery."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from .._threads import in_order
-from ..assembly.basis import HybridBasis
+from ..assembly.dofs import HybridDofs
 from ..geometry.cell_maps import Chunk
 from ..geometry.quadrature_domains import cell_domain, collapsed
 from ..topology.cells import number_columns
+from ..topology.mesh_data import MeshData
 
 # From a chunk, the weights of the squared errors of the spatial gradient and of ∂u/∂t.
 Weights = Callable[[Chunk], tuple[np.ndarray, np.ndarray]]
 
 
-def recovery_squares(
-    basis: HybridBasis, u: np.ndarray, weights: Weights, materials: np.ndarray | None
-) -> np.ndarray:
+class Estimate(NamedTuple):
+    squares: np.ndarray  # of the error on each cell
+    norm: float  # of the solution, in the same norm
+
+
+def recovery(
+    dofs: HybridDofs, u: np.ndarray, weights: Weights, materials: np.ndarray | None
+) -> Estimate:
     """On each cell, the weighted squared distance of the gradient from its continuous average.
 
     The gradient jumps between ``materials`` for good reason, so each is averaged on its own.
     """
-    data = basis.dofs.data
-    space, nodes = basis.dofs.components[0][:2]
+    data = dofs.data
+    space, nodes = dofs.components[0][:2]
     domain = cell_domain(data, collapsed(2 * space.p))
     slots = nodes.blocks
     count = nodes.total
@@ -72,7 +79,20 @@ def recovery_squares(
             np.add.at(total, where.ravel(), (values * volume).ravel())
     average = sums[:4] / np.maximum(sums[4], 1e-300)
     out = np.empty(len(domain))
+    energy = 0.0
     for rows, (where, gradient, _, factor, spatial, temporal) in zip(parts, found, strict=True):
         squares = ((factor @ (gradient - average.take(where, axis=1))) ** 2).sum(axis=1)
         out[rows] = spatial * squares[:3].sum(axis=0) + temporal * squares[3]
-    return out
+        squares = ((factor @ gradient) ** 2).sum(axis=1)
+        energy += spatial @ squares[:3].sum(axis=0) + temporal @ squares[3]
+    return Estimate(out, float(np.sqrt(energy)))
+
+
+def bulk(data: MeshData, squares: np.ndarray, fraction: float) -> np.ndarray:
+    """Dörfler's marking, worst first. Closure cells are refined through their red cell."""
+    parents = np.arange(len(squares)) if data.red is None else data.red.lineage.parent
+    sums = np.bincount(parents, squares)
+    order = np.argsort(-sums, kind="stable")
+    child = np.empty(len(sums), dtype=np.int64)
+    child[parents] = np.arange(len(parents))
+    return child[order[: np.searchsorted(sums[order].cumsum(), fraction * sums.sum()) + 1]]

@@ -1,35 +1,43 @@
 """What the solvers return."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from skfem.quadrature import get_quadrature
-from skfem.refdom import RefTet
 
-from .._mpi import check_same, gathered, together
-from .._support import UnsupportedError, batches
-from ..assembly.basis import HybridBasis
+from .._mpi import check_same, together
+from .._support import UnsupportedError
+from .._types import FilePath
+from ..assembly.cell_basis import HybridCellBasis
 from ..assembly.dofs import HybridDofs
-from ..assembly.probes import values_at
-from ..geometry.cell_maps import at_points
-from ..geometry.locate import as_points, locate, refuse_outside
-from ..geometry.slicing import slice_at
-from ..linalg.linear import Result
-from ..mesh.queries import comm_of, data_of
-from .heat_form import HeatForm
-from .wave_form import WaveForm
+from ..element.elements import ElementHybrid4D
+from ..formats.archive import Arrays, write_arrays
+from ..io.paraview import Step
+from ..io.series import SeriesWriter, checked_times
+from ..mesh.hybrid import MeshHybrid4D, owned_cells
+from ..mesh.queries import comm_of
+from .estimator import Estimate
+from .fields import Field, ProductField
+from .saving import packed_fields
+from .snapshots import in_space
 
 
-class State(NamedTuple):
-    """The unknowns of a problem's linear system."""
+class Effort(NamedTuple):
+    """What the solver took on a slab, or the most that it took on any."""
 
-    dofs: HybridDofs
-    u: np.ndarray
+    iterations: int = 0
+    residual: float = 0.0
+    newton_steps: int = 0
+
+    def most(self, other: "Effort") -> "Effort":
+        return Effort(*map(max, self, other))  # type: ignore[arg-type]
 
 
-class Solution:
+class Solution(ABC):
     """A solved problem. Call it with points ``(4, ...)`` for its values there.
 
     Attributes
@@ -40,88 +48,145 @@ class Solution:
         The temperature or the displacement, as a DOF vector on ``basis``.
     ndofs
         The number of DOFs of ``u``, over all ranks.
+    times
+        The times at which slabs meet, with the first and the last.
     iterations, residual
-        What the linear solver took, and the relative residual that it reached.
+        The most iterations that the linear solver took on a slab, and the largest relative
+        residual that it left.
     """
 
-    def __init__(self, basis: HybridBasis, result: Result, form: HeatForm | WaveForm) -> None:
-        self.basis, self.mesh = basis, basis.mesh
-        self.u, self.iterations, self.residual, self.ndofs = result
-        self._form = form
-        self._state = State(basis.dofs, result.u)
+    def __init__(
+        self, mesh: MeshHybrid4D, fields: dict[str, Field], effort: Effort, intorder: int | None
+    ) -> None:
+        self.mesh = mesh
+        self.iterations, self.residual = effort[:2]
+        self._fields = fields
+        self._field = next(iter(fields.values()))
+        self._effort = effort
+        self._intorder = intorder
+
+    @cached_property
+    def basis(self) -> HybridCellBasis:
+        element = ElementHybrid4D(self._field.space.p)
+        dofs = HybridDofs(self.mesh, element, limited=False)
+        return HybridCellBasis(self.mesh, element, intorder=self._intorder, dofs=dofs)
+
+    def _vector(self, field: Field) -> np.ndarray:
+        if not isinstance(field, ProductField):
+            return field.values
+        owned = owned_cells(self.mesh)
+        return field.on_cells(None if owned is None else self.basis.dofs, owned)
+
+    @cached_property
+    def u(self) -> np.ndarray:
+        return self._vector(self._field)
+
+    @property
+    def ndofs(self) -> int:
+        return self._field.ndofs
+
+    @property
+    def times(self) -> np.ndarray:
+        return self._field.times.copy()
 
     def __repr__(self) -> str:
+        start, end = self._field.span
         return (
-            f"<{type(self).__name__}: degree {self.basis.dofs.degree}, {self.ndofs:,} DOFs, "
-            f"{self.iterations} iterations, residual {self.residual:.1e}>"
+            f"<{type(self).__name__}: degree {self._field.space.p}, {self.ndofs:,} DOFs, "
+            f"t = {start:g} to {end:g}, {self.iterations} iterations, residual {self.residual:.1e}>"
         )
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
-        comm = comm_of(self.mesh)
-        with together(comm):
-            x = as_points(points)
-            flat = x.reshape(4, -1)
-            cells, y = locate(data_of(self.mesh), flat)
-            mine = np.flatnonzero(cells >= 0)
-            found = values_at(self.basis.dofs, self.u, cells[mine], y[:, mine])[0]
-        check_same(comm, "points", x)
-        values = np.empty(len(cells))
-        outside = np.ones(len(cells), dtype=bool)
-        for where, there in gathered(comm, (mine, found)):
-            values[where], outside[where] = there, False
-        refuse_outside(flat, outside)
-        return values.reshape(x.shape[1:])
+        check_same(comm_of(self.mesh), "points", np.asarray(points, dtype=float))
+        return self._field(points)
+
+    def history(self, points: ArrayLike, times: ArrayLike | None = None) -> np.ndarray:
+        """The readings of sensors at ``points``, ``(3, n)``, as ``(ntimes, n)``.
+
+        The ``times`` are by default those at which slabs meet, where the values are best.
+        """
+        if np.shape(points)[:1] == (4,):
+            raise ValueError(
+                f"Sensors must have shape (3, n), x, y and z, not {np.shape(points)}. Call the "
+                "solution itself for points in space and time."
+            )
+        x = in_space(points)
+        t = self.times if times is None else np.asarray(times, dtype=float)
+        return self._field.history(x.reshape(3, -1), t.ravel()).reshape(t.shape + x.shape[1:])
+
+    def at(self, t: float) -> Callable[[ArrayLike], np.ndarray]:
+        """The state at one time, as a function of points ``(3, ...)``; a fourth row is ignored.
+
+        As ``initial``, it restarts a problem on any mesh of the domain, with any clock.
+        """
+        state = self._field.at(float(t))
+        for name, field in list(self._fields.items())[1:]:
+            state.others[name] = field.at(float(t))
+        return state
+
+    @abstractmethod
+    def _estimated(self) -> Estimate: ...
 
     @cached_property
-    def _indicators(self) -> np.ndarray:
-        return self._form.indicators(self.basis, self.u)
-
-    def error_indicators(self) -> np.ndarray:
-        """An estimate of the error on each cell, in the energy norm; their squares add up."""
+    def _estimate(self) -> Estimate:
         if comm_of(self.mesh) is not None:
             raise UnsupportedError(
                 "A part has no error indicators; adapt the mesh before distribute()."
             )
-        return self._indicators.copy()
+        return self._estimated()
+
+    def error_indicators(self) -> np.ndarray:
+        """An estimate of the error on each cell, in the energy norm; their squares add up."""
+        return np.sqrt(self._estimate.squares)
+
+    @abstractmethod
+    def _packed(self) -> Arrays:
+        """What a file holds besides the mesh and the fields."""
+
+    def save(self, path: FilePath, times: ArrayLike | None = None) -> Path:
+        """Write ``.pvd`` or ``.xdmf`` for ParaView, or ``.npz`` for `load_solution`.
+
+        For ParaView, ``times`` are by default those at which slabs meet. An ``.npz`` file holds
+        the whole solution. A failure leaves an older file as it was. Returns the file to open.
+        """
+        comm = comm_of(self.mesh)
+        suffix = Path(path).suffix.lower()
+        if suffix not in ("", ".pvd", ".xdmf", ".npz"):
+            raise ValueError(f"A solution is saved as .pvd, .xdmf or .npz, not as {suffix}.")
+        if suffix != ".npz":
+            writer = SeriesWriter(path)
+            writer.append(steps_of(self, self.times if times is None else times), comm)
+            return writer.index
+        if times is not None:
+            raise ValueError("An .npz file holds the whole solution; leave times out.")
+        if self._field.comm is not None:
+            raise UnsupportedError("A part of a refined mesh is saved as .pvd or .xdmf only.")
+        with together(comm):
+            if comm is None or comm.rank == 0:
+                effort = {"effort": np.array(self._effort, dtype=float)}
+                write_arrays(path, packed_fields(self._fields) | effort | self._packed())
+        return Path(path)
 
 
-class WaveSolution(Solution):
-    """A `Solution` of the wave equation, which also has its velocity and its energy."""
-
-    def __init__(self, basis: HybridBasis, result: Result, form: WaveForm, state: State) -> None:
-        super().__init__(basis, result, form)
-        self._speed, self._state = form.speed, state
-
-    @property
-    def velocity(self) -> np.ndarray:
-        """∂u/∂t as a DOF vector on ``basis``."""
-        return self._state.u[::4]
-
-    def _energy(self, time: float, span: tuple[float, float]) -> float:
-        data, total = data_of(self.mesh), 0.0
-        cut = slice_at(data, time, span)
-        X, W = get_quadrature(RefTet, min(2 * self.basis.dofs.degree + 3, 7))
-        corners = np.vstack([1 - X.sum(axis=0), X])
-        volumes = cut.volumes()
-        for shape, tets, columns in data.cells.split(cut.cells):
-            for part in batches(len(tets), 512):
-                y = cut.y[:, :, tets[part]].swapaxes(1, 2) @ corners
-                c = self._speed.on(at_points(data, shape, columns[part], y)).T
-                cells = cut.cells[tets[part]].repeat(len(W))
-                squares = values_at(*self._state, cells, y.reshape(4, -1)).reshape(y.shape) ** 2
-                total += 3 * volumes[tets[part]] @ (squares[0] + squares[1:].sum(axis=0) / c**2) @ W
-        return total
-
-    def energy(self, times: ArrayLike) -> np.ndarray:
-        """``½ ∫ (∂u/∂t)² + c²|∇u|² dx`` at each time, from the first-order system."""
-        span = data_of(self.mesh).span()
-        with together(comm_of(self.mesh)):
-            mine = np.reshape(
-                [self._energy(time, span) for time in np.ravel(times)], np.shape(times)
-            )
-        return np.sum(gathered(comm_of(self.mesh), mine), axis=0)
+def steps_of(solution: Solution, times: ArrayLike) -> Iterator[Step]:
+    """This rank's slices of all fields that a viewer shows."""
+    comm = comm_of(solution.mesh)
+    main = solution._field
+    # A field that every rank holds whole is written by the first.
+    count = 0 if comm is not None and comm.rank and main.comm is None else None
+    for time in checked_times(times, main.span):
+        slices = {
+            name: field.tetrahedra(time) for name, field in list(solution._fields.items())[:2]
+        }
+        p, tets, _ = next(iter(slices.values()))
+        values = {name: piece[2][:count, None] for name, piece in slices.items()}
+        yield Step(time, p.T[:count], tets.T[:count].astype(np.int64), values)
 
 
-def state_of(solution: Solution) -> State:
-    """What the solver found: for a wave, the velocity and the flux."""
-    return solution._state
+def fields_of(solution: Solution) -> dict[str, Field]:
+    """The unknowns by name, the temperature or the displacement first."""
+    return solution._fields
+
+
+def estimate_of(solution: Solution) -> Estimate:
+    return solution._estimate

@@ -62,7 +62,7 @@ class Nodes(NamedTuple):
 
 def number_nodes(cells: Cells, nvertices: int, p: int) -> Nodes:
     """The nodes of degree p."""
-    if p == 1:
+    if p == 1 or not len(cells):
         return Nodes(cells.blocks, nvertices)
     shared = {s: range(s.nverts, int(np.count_nonzero(lattice(s, p).masks))) for s in cells.blocks}
     keys = np.hstack([node_key(s, p, n, t) for s, t in cells.blocks.items() for n in shared[s]])

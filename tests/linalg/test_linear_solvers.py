@@ -92,4 +92,6 @@ def test_progress_shows_on_a_terminal(monkeypatch):
         tqdm, "tqdm", lambda **options: bar(**options | {"delay": 0, "mininterval": 0})
     )
     cp.solve_heat(grid(5), source=1.0)
+    assert "left, t = 0.4" in screen.getvalue()
+    cp.solve_heat(half(2).morphed(lambda x: x[0] + x[3] / 9), source=1.0)
     assert "iteration 2, residual" in screen.getvalue()

@@ -102,7 +102,7 @@ def test_bad_input():
         (inner, {"initial_velocity": np.nan}, "initial_velocity is NaN"),
         (inner, {"dirichlet": {"final": 0}}, "'final'"),
         (inner, {"dirichlet": {"cut": 0}}, "inside the domain"),
-        (inner.morphed(lambda x: x[0] + x[3] / 100), {}, "moving walls"),
+        (inner.morphed(lambda x: x[0] + 2 * x[3]), {}, "2 times as fast as the wave"),
     ]:
         with pytest.raises(ValueError, match=message):
             solve_wave(mesh, **arguments)

@@ -1,0 +1,209 @@
+"""Cells and facets as images of the unit cube, and their pieces between given times.
+
+In collapsed coordinates z, every cell of the family is the multilinear image of a cube some of
+whose corners coincide, and its measure has the factor (1 − z)^α along each axis of a cone.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cache, reduce
+from itertools import combinations, pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import roots_jacobi
+
+from ..element.function_spaces import vertex_weights
+from ..reference.matrices import determinants
+from ..reference.shape import Shape, vertices
+from ..topology.cells import number_columns
+from ..topology.triangulation import pulled_simplices
+
+Cones = tuple[int, ...]  # α for each axis
+
+
+def cones_of(shape: Shape) -> Cones:
+    return tuple(0 if axis < shape.k else axis for axis in range(shape.dim))
+
+
+@cache
+def gauss(alpha: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's points on [0, 1] for the weight (1 − z)^α, and weights that sum to one."""
+    nodes, weights = roots_jacobi(n, alpha, 0)
+    return (nodes + 1) / 2, weights / weights.sum()
+
+
+def tensor(factors: Sequence[np.ndarray]) -> np.ndarray:
+    """The Kronecker product in which the first axis runs fastest, as in the collapsed rules."""
+    return reduce(np.kron, factors[::-1])
+
+
+def lagrange(nodes: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """The Lagrange polynomials of some nodes at ``z``, along a new last axis."""
+    values = np.ones((*np.shape(z), len(nodes)))
+    for j, node in enumerate(nodes):
+        others = np.arange(len(nodes)) != j
+        values[..., others] *= (np.asarray(z)[..., None] - node) / (nodes[others] - node)
+    return values
+
+
+@cache
+def corner_vertices(cones: Cones) -> np.ndarray:
+    """The vertex at each corner of the cube."""
+    corners = np.arange(1 << len(cones))
+    for axis in np.flatnonzero(cones):
+        corners = np.where(corners >> axis & 1, corners >> axis << axis, corners)
+    return np.unique(corners, return_inverse=True)[1]
+
+
+@cache
+def gauss_points(cones: Cones, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rule of n points an axis: the vertices' weights ``(nq, nverts)``, and its own."""
+    rules = [gauss(alpha, n) for alpha in cones]
+    by_corner = tensor([np.stack([1 - z, z], axis=1) for z, _ in rules])
+    vertex = corner_vertices(cones)
+    return by_corner @ np.eye(vertex.max() + 1)[vertex], tensor([w for _, w in rules])
+
+
+class Patches(NamedTuple):
+    """Cells or facets of one shape in space-time."""
+
+    p: np.ndarray  # (4, nvertices)
+    verts: np.ndarray  # (nverts, n)
+    cones: Cones
+    sizes: np.ndarray  # (n,)
+
+    def only(self, keep: np.ndarray) -> "Patches":
+        return Patches(self.p, self.verts[:, keep], self.cones, self.sizes[keep])
+
+    def alike_in_time(self) -> tuple["Patches", np.ndarray]:
+        """One patch for each pattern of vertex times, with the size of all; and each's pattern."""
+        levels = np.unique(self.p[3], return_inverse=True)[1]
+        pattern, count = number_columns(levels[self.verts])
+        example = np.empty(count, dtype=int)
+        example[pattern] = np.arange(len(pattern))
+        return self.only(example)._replace(sizes=np.bincount(pattern, self.sizes, count)), pattern
+
+
+def prisms(
+    p: np.ndarray, verts: np.ndarray, span: tuple[float, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices and the cells that 3D ones sweep between two times."""
+    count = p.shape[1]
+    return np.vstack([np.tile(p, 2), np.repeat(span, count)]), np.vstack([verts, verts + count])
+
+
+class Pieces(NamedTuple):
+    """Parts of patches, and where their Gauss points lie in those."""
+
+    patches: Patches
+    parents: np.ndarray  # (n,)
+    shares: np.ndarray  # (n,), of the parent's measure
+    z: np.ndarray  # (dim, nq, n)
+
+    def add_to(self, total: np.ndarray, values: np.ndarray, cones: Cones, n: int) -> None:
+        """Add values at the parents' Gauss points that have the moments of those at the pieces'."""
+        moments = (values * gauss_points(self.patches.cones, n)[1][:, None] * self.shares).T
+        moments = moments[:, None]
+        for alpha, z in zip(cones, self.z, strict=True):
+            factor = lagrange(gauss(alpha, n)[0], z.T).swapaxes(1, 2)
+            moments = (factor[:, :, None] * moments[:, None]).reshape(len(moments), -1, len(z))
+        np.add.at(total.T, self.parents, moments.sum(axis=2) / gauss_points(cones, n)[1])
+
+
+def _own_patches(x: np.ndarray, cones: Cones, sizes: np.ndarray) -> Patches:
+    return Patches(x.reshape(4, -1), np.arange(x[0].size).reshape(x[0].shape), cones, sizes)
+
+
+def _cut_along(patches: Patches, chosen: np.ndarray, axis: int, at: np.ndarray, n: int) -> Pieces:
+    """Cut patches in which time runs along one axis alone, which is no cone's."""
+    dim = len(patches.cones)
+    corners = patches.p[:, patches.verts[corner_vertices(patches.cones)][:, chosen]]
+    start, end = corners[3, [0, 1 << axis]]
+    inner = np.clip((at[:, None] - start) / (end - start), 0, 1)
+    bounds = np.sort(np.pad(inner, [(1, 1), (0, 0)], constant_values=(0, 1)), axis=0)
+    interval, parent = np.nonzero(np.diff(bounds, axis=0) > 0)
+    low = bounds[interval, parent]
+    high = bounds[interval + 1, parent]
+    first = np.unique(corner_vertices(patches.cones), return_index=True)[1]
+    bits = first >> np.arange(dim)[:, None] & 1
+    z = bits[:, :, None].repeat(len(parent), axis=2).astype(float)
+    z[axis] = low + z[axis] * (high - low)
+    below = corners[:, first & ~(1 << axis)][:, :, parent]
+    above = corners[:, first | 1 << axis][:, :, parent]
+    sizes = patches.sizes[chosen[parent]] * (high - low)
+    pieces = _own_patches(below + z[axis] * (above - below), patches.cones, sizes)
+    grid = np.meshgrid(*(gauss(alpha, n)[0] for alpha in patches.cones[::-1]), indexing="ij")
+    z = np.reshape(grid[::-1], (dim, -1, 1)).repeat(len(parent), axis=2)
+    z[axis] = low + z[axis] * (high - low)
+    return Pieces(pieces, chosen[parent], high - low, z)
+
+
+def _clipped(
+    y: np.ndarray, parents: np.ndarray, time: float, side: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """What lies after (side 1) or before (−1) a time, of simplices whose last row is the time.
+
+    Every edge that crosses is halved where it does, which makes two simplices of one.
+    """
+    for a, b in combinations(range(y.shape[1]), 2):
+        reaches = (side * (y[-1] - time) > 0).any(axis=0)
+        y = y[:, :, reaches]
+        parents = parents[reaches]
+        crossing = np.flatnonzero(np.sign(y[-1, a] - time) * np.sign(y[-1, b] - time) < 0)
+        other = y[:, :, crossing]
+        along = (time - other[-1, a]) / (other[-1, b] - other[-1, a])
+        point = other[:, a] + along * (other[:, b] - other[:, a])
+        point[-1] = time
+        other[:, a] = y[:, b, crossing] = point
+        y = np.concatenate([y, other], axis=2)
+        parents = np.concatenate([parents, parents[crossing]])
+    reaches = (side * (y[-1] - time) > 0).any(axis=0)
+    return y[:, :, reaches], parents[reaches]
+
+
+def _cut_simplices(patches: Patches, chosen: np.ndarray, at: np.ndarray, n: int) -> Pieces:
+    """Triangulate patches, and clip the simplices to each interval."""
+    dim = len(patches.cones)
+    shape = Shape(patches.cones.count(0), dim - patches.cones.count(0))
+    columns, local = pulled_simplices(shape, patches.verts[:, chosen])
+    parents = chosen[columns]
+    times = patches.p[3, patches.verts[local, parents]]
+    y = np.concatenate([vertices(shape)[:, local], times[None]])
+    found = [
+        _clipped(*_clipped(y, parents, start, 1), end, -1)
+        for start, end in pairwise([-np.inf, *at, np.inf])
+    ]
+    y = np.concatenate([piece[:-1] for piece, _ in found], axis=2)
+    parents = np.concatenate([of for _, of in found])
+    simplex = Shape(1, dim - 1)
+    edges = y[:, 1:] - y[:, :1]
+    shares = abs(determinants(edges)) * simplex.volume / shape.volume
+    weights = vertex_weights(shape, y.reshape(dim, -1)).reshape(dim + 1, len(parents), -1)
+    x = np.einsum("vnc,icn->ivn", weights, patches.p[:, patches.verts[:, parents]])
+    z = gauss_points(cones_of(simplex), n)[0] @ y
+    for axis in range(dim - 1, shape.k - 1, -1):
+        z[:axis] /= np.maximum(1 - z[axis], 1e-300)
+    pieces = _own_patches(x, cones_of(simplex), patches.sizes[parents] * shares)
+    return Pieces(pieces, parents, shares, z)
+
+
+def crossed(patches: Patches, at: np.ndarray) -> np.ndarray:
+    """A mask of the patches that have one of the sorted times inside."""
+    times = patches.p[3, patches.verts]
+    return np.searchsorted(at, times.min(axis=0), "right") < np.searchsorted(at, times.max(axis=0))
+
+
+def cut(patches: Patches, chosen: np.ndarray, at: np.ndarray, n: int) -> Iterator[Pieces]:
+    """The pieces, between the times ``at``, of the patches of a mask."""
+    left = np.flatnonzero(chosen)
+    corners = np.arange(1 << len(patches.cones))
+    for axis in range(len(patches.cones)):
+        if any(patches.cones[axis:]):
+            continue
+        times = patches.p[3, patches.verts[:, left]][corner_vertices(patches.cones)]
+        straight = (times == times[corners & 1 << axis]).all(axis=0)
+        if straight.any():
+            yield _cut_along(patches, left[straight], axis, at, n)
+        left = left[~straight]
+    if len(left):
+        yield _cut_simplices(patches, left, at, n)

@@ -1,0 +1,332 @@
+"""Values at a rule's points that integrate like a function which the rule does not resolve.
+
+Each patch is first screened: its vertices tell how far the function is from the polynomial through
+its Gauss points. Where that matters against ∫|f| over all patches, the patch is halved, along the
+axes that need it, into boxes of 5 points an axis. The boxes' moments then give the one polynomial
+that has the same integral as the function against every function of the element.
+
+Each decision rests on sums over all ranks, so the result does not depend on how patches are shared.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cache
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from .._mpi import Communicator, gathered, summed
+from .._support import batches
+from .patches import Cones, Patches, corner_vertices, gauss, gauss_points, lagrange, tensor
+
+Integrand = Callable[[np.ndarray], np.ndarray]  # of points ``(4, nq, n)``
+
+# Of ∫|f|. The estimate is about the error for a jump, and ten times it or more for smooth data.
+TOLERANCE = 3e-3
+DOUBTFUL = 1e-2
+BUDGET, BUDGET_A_PATCH = 1 << 25, 256  # evaluations
+_ROUNDS = 150
+# Samples keep off the boundary, where data that jump, or that tell walls apart by np.isclose, have
+# a neighbour's value. Next to an apex that takes a second, small step towards the centre.
+_INSIDE, _OFF_APEX = 0.005, 1e-7
+_GRID = np.array([_INSIDE, 0.25, 0.5, 0.75, 1 - _INSIDE])
+_FOURTH_DIFFERENCE = np.linalg.inv(np.vander(_GRID))[0] / 128  # about (1, −4, 6, −4, 1) / 12
+_BOOLE = np.array([7, 32, 12, 32, 7]) / 90
+_BATCH = 1 << 16  # points
+
+
+@dataclass
+class _Leaves:
+    """What is known of patches or boxes; the last axis of each array runs over them."""
+
+    volume: np.ndarray
+    size: np.ndarray  # ∫|f|
+    error: np.ndarray
+    peak: np.ndarray  # the largest |f| seen
+    near: np.ndarray  # (4, n), the lower corner of the bounding box
+    far: np.ndarray
+
+    def only(self, keep: np.ndarray) -> Self:
+        return type(self)(*(getattr(self, field.name)[..., keep] for field in fields(self)))
+
+    @classmethod
+    def joined(cls, parts: "list[_Leaves] | list[Self]") -> Self:
+        names = [field.name for field in fields(cls)]
+        return cls(*(np.concatenate([getattr(p, name) for p in parts], -1) for name in names))
+
+
+@dataclass
+class _Boxes(_Leaves):
+    patch: np.ndarray
+    low: np.ndarray  # (dim, n), in the patch's collapsed coordinates
+    high: np.ndarray
+    rough: np.ndarray  # (dim, n), a mask of the axes to halve
+    moments: np.ndarray  # (nq, n), the patch's mean of f · Π(2z − 1)^i
+
+
+class Resolved(NamedTuple):
+    values: list[np.ndarray]  # (nq, n) for each group of patches
+    doubt: tuple[float, np.ndarray] | None  # the estimated relative error, and where it is worst
+
+
+@cache
+def _extrapolation(cones: Cones, n: int) -> np.ndarray:
+    """From the Gauss points to the vertices."""
+    ends = tensor([lagrange(gauss(alpha, n)[0], np.array([0.0, 1.0])) for alpha in cones])
+    vertex = corner_vertices(cones)
+    members = np.eye(vertex.max() + 1)[vertex].T
+    return members @ ends / members.sum(axis=1, keepdims=True)
+
+
+@cache
+def _from_moments(cones: Cones, n: int) -> np.ndarray:
+    rules = (gauss(alpha, n) for alpha in cones)
+    return tensor([np.linalg.inv(w * (2 * z - 1) ** np.arange(n)[:, None]) for z, w in rules])
+
+
+def _screened(f: Integrand, patches: Patches, n: int) -> tuple[np.ndarray, _Leaves]:
+    blend, weights = gauss_points(patches.cones, n)
+    nq, nverts = blend.shape
+    blend = np.vstack([blend, (1 - _INSIDE) * np.eye(nverts) + _INSIDE / nverts])
+    count = len(patches.sizes)
+    values = np.empty((nq, count))
+    found = _Leaves(patches.sizes, *np.empty((3, count)), *np.empty((2, 4, count)))
+    for part in batches(count, max(1, _BATCH // len(blend))):
+        corners = patches.p.take(patches.verts[:, part], axis=1)
+        x = blend @ (corners - corners[:, :1])
+        x += corners[:, :1]
+        seen = np.broadcast_to(f(x), x.shape[1:])
+        values[:, part] = inner = seen[:nq]
+        found.peak[part] = peak = abs(seen).max(axis=0)
+        missed = abs(seen[nq:] - _extrapolation(patches.cones, n) @ inner).max(axis=0)
+        # Gauss's rule has twice the order of the polynomial through its points.
+        square = np.minimum(missed / np.maximum(peak, 1e-300), 1) ** 2
+        found.error[part] = peak * patches.sizes[part] * (square / 5 + square**2)
+        found.size[part] = weights @ abs(inner) * patches.sizes[part]
+        found.near[:, part] = corners.min(axis=1)
+        found.far[:, part] = corners.max(axis=1)
+    return values, found
+
+
+def _contracted(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Apply ``factors``, ``(dim, n, rows, 5)``, along each axis of ``values``, ``(n, 5^dim)``."""
+    count = len(values)
+    for factor in factors:
+        values = (factor @ values.reshape(count, -1, 5).swapaxes(1, 2)).reshape(count, -1)
+    return values
+
+
+def _halved(patch: np.ndarray, low: np.ndarray, high: np.ndarray, axes: np.ndarray) -> tuple:
+    for axis in range(len(low)):
+        some = np.flatnonzero(axes[axis])
+        patch, low, high, axes = (np.hstack([a, a[..., some]]) for a in (patch, low, high, axes))
+        middle = (low[axis, some] + high[axis, some]) / 2
+        high[axis, some] = low[axis, len(patch) - len(some) :] = middle
+    return patch, low, high
+
+
+class _Refinement:
+    """The state of one integration."""
+
+    def __init__(
+        self, f: Integrand, groups: list[Patches], n: int, comm: Communicator | None
+    ) -> None:
+        self.f, self.groups, self.n, self.comm = f, groups, n, comm
+        self.dim = len(groups[0].cones)
+        self.bounds = np.cumsum([0] + [len(group.sizes) for group in groups])
+        screened = [_screened(f, group, n) for group in groups]
+        self.values = np.hstack([values for values, _ in screened])
+        self.patches = _Leaves.joined([leaves for _, leaves in screened])
+        self.whole = np.ones(self.bounds[-1], dtype=bool)  # the patches that have no boxes
+        nothing = np.zeros((self.dim, 0))
+        self.boxes = _Boxes(
+            **vars(self.patches.only(np.zeros(0, int))),
+            patch=np.zeros(0, int),
+            low=nothing,
+            high=nothing,
+            rough=nothing.astype(bool),
+            moments=np.zeros((n**self.dim, 0)),
+        )
+
+    def _members(self, patch: np.ndarray) -> list[tuple[Patches, np.ndarray, np.ndarray]]:
+        group = np.searchsorted(self.bounds, patch, "right") - 1
+        where = (np.flatnonzero(group == g) for g in range(len(self.groups)))
+        triples = zip(self.groups, where, self.bounds, strict=False)
+        return [(patches, ix, patch[ix] - start) for patches, ix, start in triples if len(ix)]
+
+    def _evaluated(self, patch: np.ndarray, low: np.ndarray, high: np.ndarray) -> _Boxes:
+        dim = self.dim
+        count = len(patch)
+        corners = np.empty((4, 1 << dim, count))
+        alpha = np.empty((dim, count, 1))
+        for patches, where, own in self._members(patch):
+            vertex = corner_vertices(patches.cones)
+            corners[:, :, where] = patches.p[:, patches.verts[:, own][vertex]]
+            alpha[:, where, 0] = np.array(patches.cones)[:, None]
+        origin = corners.mean(axis=1, keepdims=True)
+        corners = (corners - origin) * (1 - _OFF_APEX)
+        for axis in range(dim):
+            pairs = corners.reshape(4, -1, 2, 1 << axis, count)
+            ends = np.array([low[axis], high[axis]])[:, None]
+            corners = pairs[:, :, :1] + ends * (pairs[:, :, 1:] - pairs[:, :, :1])
+        corners = corners.reshape(4, -1, count)
+        x = _grid_weights(dim) @ corners
+        x += origin
+        values = np.ascontiguousarray(np.broadcast_to(self.f(x), x.shape[1:]).T)
+
+        # The polynomial through the grid is integrated exactly, with the cone's weight.
+        s, w = gauss(0, self.n // 2 + 4)
+        width = (high - low)[:, :, None]
+        z = low[:, :, None] + width * s
+        weights = width * w * (alpha + 1) * (1 - z) ** alpha
+        powers = (2 * z[:, :, None] - 1) ** np.arange(self.n)[:, None]
+        moments = _contracted(values, (weights[:, :, None] * powers) @ lagrange(_GRID, s))
+        volume = self.patches.volume[patch] * weights.sum(axis=2).prod(axis=0)
+        plain = _BOOLE * (1 - low[:, :, None] - width * _GRID) ** alpha
+        plain = (plain / plain.sum(axis=2, keepdims=True))[:, :, None]
+        errors = np.empty((dim, count))
+        for axis in range(dim):
+            lines = _FOURTH_DIFFERENCE @ values.reshape(count, -1, 5, 5**axis)
+            others = np.delete(plain, axis, axis=0)
+            signed = abs(_contracted(lines.reshape(count, -1), others))
+            unsigned = _contracted(abs(lines).reshape(count, -1), others)
+            errors[axis] = np.maximum(signed, unsigned / 4)[:, 0]
+        return _Boxes(
+            volume,
+            volume * _contracted(abs(values), plain)[:, 0],
+            volume * errors.sum(axis=0),
+            abs(values).max(axis=1),
+            origin[:, 0] + corners.min(axis=1),
+            origin[:, 0] + corners.max(axis=1),
+            patch,
+            low,
+            high,
+            errors >= 0.3 * errors.max(axis=0),
+            moments.T,
+        )
+
+    def refine(self, patches: np.ndarray, boxes: np.ndarray, levels: int, budget: int) -> int:
+        """Make boxes of the patches of a mask, and halve some boxes; returns the evaluations.
+
+        Nothing is done if they are more than the budget.
+        """
+        opened = np.flatnonzero(patches)
+        fresh = opened, np.zeros((self.dim, len(opened))), np.ones((self.dim, len(opened)))
+        for _ in range(levels):
+            fresh = _halved(*fresh, np.ones(fresh[1].shape, dtype=bool))
+        old = self.boxes.only(boxes)
+        halves = _halved(old.patch, old.low, old.high, old.rough)
+        patch, low, high = (np.hstack(pair) for pair in zip(fresh, halves, strict=True))
+        cost = int(summed(self.comm, len(patch))) * 5**self.dim
+        if cost <= budget:
+            parts = batches(len(patch), _BATCH // 5**self.dim)
+            new = [self._evaluated(patch[part], low[:, part], high[:, part]) for part in parts]
+            self.boxes = _Boxes.joined([self.boxes.only(~boxes), *new])
+            self.whole[opened] = False
+        return cost
+
+    def totals(self) -> tuple[float, np.ndarray, np.ndarray]:
+        """∫|f|, the error of each patch and then each box, and the errors' sums by magnitude."""
+        size = self.patches.size @ self.whole + self.boxes.size.sum()
+        errors = np.concatenate([self.patches.error * self.whole, self.boxes.error])
+        sums = summed(self.comm, np.append(size, np.bincount(_magnitude(errors), errors, 4200)))
+        return float(sums[0]), errors, sums[1:]
+
+    def blind(self, size: float) -> np.ndarray:
+        """Patches and boxes that touch a more finely sampled box in which f is much larger.
+
+        A spot can reach into a corner of them, between all their points.
+        """
+        boxes = self.boxes
+        small = boxes.volume < 0.9 * self.patches.volume[boxes.patch]
+        telling = (small | (boxes.error > 0.02 * boxes.size)) & (boxes.size > size / 1024)
+        hot = _Leaves.joined(gathered(self.comm, boxes.only(telling)))
+        marked = np.zeros(len(self.whole) + len(small), dtype=bool)
+        if not len(hot.size):
+            return marked
+        leaves = _Leaves.joined([self.patches, self.boxes])
+        leaves.volume[: len(self.whole)] = np.inf  # a patch has had far fewer points than a box
+        slack = 1e-3 * (hot.far - hot.near) + 1e-4 * (hot.far - hot.near).max(axis=1, keepdims=True)
+        near = hot.near - slack
+        far = hot.far + slack
+        density = hot.size / hot.volume
+        suspect = np.append(self.whole, np.ones(len(small), bool))
+        suspect &= (leaves.peak < 0.1 * density.max()) & (leaves.volume > 7 * hot.volume.min())
+        suspect &= (near.min(axis=1) <= leaves.far.T).all(axis=1)
+        suspect &= (far.max(axis=1) >= leaves.near.T).all(axis=1)
+        suspects = np.flatnonzero(suspect)
+        for part in batches(len(suspects), 1024):
+            some = leaves.only(suspects[part, None])
+            pairs = (some.peak < 0.1 * density) & (some.volume > 7 * hot.volume)
+            for axis in range(4):
+                pairs &= (some.far[axis] >= near[axis]) & (some.near[axis] <= far[axis])
+            marked[suspects[part]] = pairs.any(axis=1)
+        self.boxes.rough[:, marked[len(self.whole) :]] = True
+        return marked
+
+    def worst_place(self, errors: np.ndarray) -> np.ndarray:
+        leaves = _Leaves.joined([self.patches, self.boxes])
+        worst = np.argsort(errors)[-1:]
+        mine = [(errors[i], (leaves.near[:, i] + leaves.far[:, i]) / 2) for i in worst]
+        found = [entry for entries in gathered(self.comm, mine) for entry in entries]
+        return max(found, key=lambda entry: entry[0])[1]
+
+    def result(self) -> list[np.ndarray]:
+        patch, owner = np.unique(self.boxes.patch, return_inverse=True)
+        moments = np.array([np.bincount(owner, row, len(patch)) for row in self.boxes.moments])
+        for patches, where, _ in self._members(patch):
+            weights = gauss_points(patches.cones, self.n)[1]
+            first = self.values[:, patch[where]]
+            # Where Gauss's rule was right, it is the more accurate.
+            wrong = abs(moments[0, where] - weights @ first) > 2e-5 * (weights @ abs(first))
+            better = _from_moments(patches.cones, self.n) @ moments[:, where[wrong]]
+            self.values[:, patch[where[wrong]]] = better
+        return np.split(self.values, self.bounds[1:-1], axis=1)
+
+
+@cache
+def _grid_weights(dim: int) -> np.ndarray:
+    return tensor([np.stack([1 - _GRID, _GRID], axis=1)] * dim)
+
+
+def _magnitude(errors: np.ndarray) -> np.ndarray:
+    """Classes of half an octave, from 0 for no error."""
+    return (2 * np.log2(np.maximum(errors, 2.0**-1070)) + 2140).astype(int)
+
+
+def resolved(
+    f: Integrand, groups: list[Patches], n: int, look: int, comm: Communicator | None
+) -> Resolved:
+    """Values at the Gauss points, n an axis, of patches of one dimension.
+
+    Up to ``look`` evaluations are spent on searching all patches evenly, whatever the screening.
+    """
+    state = _Refinement(f, groups, n, comm)
+    count = len(state.whole)
+    everywhere = int(summed(comm, count))
+    budget = BUDGET + BUDGET_A_PATCH * everywhere
+    if 0 < everywhere * 5**state.dim <= look:
+        levels = int(np.log2(look / (everywhere * 5**state.dim)) / state.dim)
+        state.refine(state.whole, np.zeros(0, bool), levels, look)
+    totals = []
+    for turn in range(_ROUNDS):
+        size, errors, sums = state.totals()
+        totals.append(size)
+        error = sums.sum()
+        settled = error <= TOLERANCE * size
+        marked = np.zeros(len(errors), dtype=bool)
+        if not settled:
+            spared = np.searchsorted(sums.cumsum(), max(0.7 * TOLERANCE * size, 0.2 * error))
+            marked = (_magnitude(errors) >= spared) & (errors > 0)
+        if settled or turn == 1:
+            marked |= state.blind(size)
+        cost = state.refine(marked[:count], marked[count:], 0, budget)
+        if not 0 < cost <= budget:
+            break
+        budget -= cost
+    # Along a curved jump the boxes' errors mostly cancel, which shows as a total that has stopped.
+    steady = len(totals) > 2 and np.ptp(totals[-3:]) < 2 * TOLERANCE * size
+    doubt = None
+    if error > DOUBTFUL * size * (10 if steady else 1):
+        doubt = error / max(size, error), state.worst_place(state.totals()[1])
+    return Resolved(state.result(), doubt)

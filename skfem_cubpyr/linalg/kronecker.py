@@ -1,0 +1,39 @@
+"""Matrices of a slab: one sparse matrix, or sums of products of time and space."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+
+class Sparse:
+    """A sparse matrix that knows the size of its rows."""
+
+    def __init__(self, matrix: csr_matrix) -> None:
+        self.matrix = matrix
+
+    def __matmul__(self, u: np.ndarray) -> np.ndarray:
+        return self.matrix @ u
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The sum of each row's magnitudes."""
+        A = self.matrix
+        return csr_matrix((abs(A.data), A.indices, A.indptr), A.shape) @ np.ones(A.shape[1])
+
+
+class Kronecker(NamedTuple):
+    """``Σ X ⊗ A`` of small matrices in time and sparse ones in space; time runs slowest."""
+
+    factors: list[tuple[np.ndarray, Sparse]]
+
+    def __matmul__(self, u: np.ndarray) -> np.ndarray:
+        stages = u.reshape(self.factors[0][0].shape[1], -1)
+        products = [X @ np.array([A @ stage for stage in stages]) for X, A in self.factors]
+        return sum(products[1:], products[0]).ravel()
+
+    @property
+    def sizes(self) -> np.ndarray:
+        products = [np.outer(abs(X).sum(axis=1), A.sizes) for X, A in self.factors]
+        return sum(products[1:], products[0]).ravel()

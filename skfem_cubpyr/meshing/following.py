@@ -1,0 +1,103 @@
+"""Refine around a moving point, or where the mesh of the slab before was fine."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import cKDTree
+
+from .._settings import check_cells
+from .._support import along, batches
+from ..topology.mesh_data import MeshData
+from .local import RedRefinement
+from .uniform import prepared
+
+Path = Callable[[np.ndarray], ArrayLike]
+WAKE = 2.0  # a cell is refined until so many of its own durations after the point has passed
+GRADING = 0.5  # and, before the last level, this share of its own size farther away
+_MOST_SAMPLES = 1 << 20
+
+
+def _places(path: Path, t: np.ndarray) -> np.ndarray:
+    return np.array(np.broadcast_arrays(t, *along(path, t))[1:], dtype=float)
+
+
+def _sampled(path: Path, t: np.ndarray, spacing: float) -> np.ndarray:
+    """Points of a curve ``(4, n)`` at these times and more, at most so far apart but for jumps."""
+    x = np.vstack([_places(path, t), t])
+    for _ in range(12):
+        wide = np.flatnonzero(np.linalg.norm(np.diff(x[:3]), axis=0) > spacing)
+        if not len(wide) or x.shape[1] > _MOST_SAMPLES:
+            break
+        t = (x[3, wide] + x[3, wide + 1]) / 2
+        x = np.insert(x, wide + 1, np.vstack([_places(path, t), t]), axis=1)
+    return x
+
+
+def _passed(curve: np.ndarray, low: np.ndarray, high: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """A mask of the boxes that some point of the curve is within reach of, during their time."""
+    first = np.searchsorted(curve[3], low[3])
+    counts = np.searchsorted(curve[3], high[3], "right") - first
+    marked = np.zeros(len(first), dtype=bool)
+    for part in batches(len(first), max(1, (1 << 19) // max(1, int(counts.mean())))):
+        box = np.arange(part.start, part.stop).repeat(counts[part])
+        starts = counts[part].cumsum() - counts[part]
+        x = curve[:3, np.arange(len(box)) + (first[part] - starts).repeat(counts[part])]
+        gaps = np.maximum(np.maximum(low[:3, box] - x, x - high[:3, box]), 0)
+        marked[box[(gaps * gaps).sum(axis=0) <= reach[box] ** 2]] = True
+    return marked
+
+
+def refine_near(data: MeshData, path: Path, radius: float, levels: int) -> MeshData:
+    """Halve, ``levels`` times, the cells whose boxes the curve passes within ``radius``."""
+    refinement = RedRefinement(prepared(data))
+    low, high = refinement.boxes()
+    start, end = data.span()
+    step = np.min(high[3] - low[3]) / 2 ** min(levels + 1, 16)
+    count = min(int((end - start) / step), _MOST_SAMPLES) + 2
+    spacing = max(radius, np.min(high[:3] - low[:3]) / 2.0 ** min(levels, 50)) / 4
+    curve = _sampled(path, np.linspace(start, end, count), spacing)
+    # The wake of the slab before, unless the path has no past.
+    with suppress(ValueError, IndexError), np.errstate(all="ignore"):
+        past = np.linspace(start - WAKE * np.max(high[3] - low[3]), start, min(2 * count, 4096))
+        curve = np.hstack([_sampled(path, past[:-1], spacing), curve])
+    for left in range(levels, 0, -1):
+        low, high = refinement.boxes()
+        size = (high - low)[:3].max(axis=0)
+        low[3] -= WAKE * (high[3] - low[3])
+        marked = _passed(curve, low, high, radius + GRADING * size * (left > 1))
+        # Most children of a cell that is smaller than the radius are marked again.
+        inside = int(np.count_nonzero(marked & (size < radius)))
+        check_cells(
+            inside * 8 ** min(left, 100) + marked.any() * 2 ** min(left, 100),
+            "refined_near, at the least,",
+        )
+        if not marked.any():
+            break
+        refinement.split(np.flatnonzero(marked))
+    return refinement.closed() if refinement.masks else data
+
+
+def refine_like(data: MeshData, before: MeshData) -> MeshData:
+    """Refine the cells at the start of a slab until they are nearly as fine as a 3D mesh."""
+    refinement = RedRefinement(prepared(data))
+    corners = [before.p.take(t, axis=1) for t in before.cells.blocks.values()]
+    sizes = np.concatenate([np.ptp(x, axis=1).max(axis=0) for x in corners])
+    centres = before.centres().T
+    start = data.span()[0]
+    while True:
+        low, high = refinement.boxes()
+        first = np.flatnonzero(low[3] == start)
+        size = (high - low)[:3, first].max(axis=0)
+        octaves = np.round(np.log2(size), 1)
+        marked = np.zeros(len(first), dtype=bool)
+        for octave in np.unique(octaves):
+            fine = centres[sizes < 0.3 * 2**octave]
+            here = first[octaves == octave]
+            if len(fine):
+                gap = cKDTree(fine).query((low + high)[:3, here].T / 2, p=np.inf)[0]
+                marked[octaves == octave] = gap < 2**octave / 2
+        if not marked.any():
+            return refinement.closed() if refinement.masks else data
+        refinement.split(first[marked])

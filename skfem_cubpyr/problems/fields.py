@@ -1,0 +1,342 @@
+"""A scalar function of space and time: on a 3D mesh step by step, or on any 4D mesh."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_matrix
+
+from .._dependence import at_time
+from .._mpi import Communicator, Sharing, check_same, gathered, summed, together
+from .._support import batches
+from ..assembly.dofs import HybridDofs, numbering
+from ..assembly.probes import probe_matrix, values_at
+from ..element.elements import ElementHybrid4D
+from ..element.function_spaces import Space
+from ..geometry.cell_maps import Chunk, at_points
+from ..geometry.locate import as_points, invert, locate, refuse_outside
+from ..geometry.patches import lagrange
+from ..geometry.quadrature_domains import cell_domain, collapsed, side_domain
+from ..geometry.slicing import slice_at, snapped
+from ..linalg.distributed import dof_labels
+from ..meshing.extrusion import Extrusion
+from ..meshing.slabs import sides_at, time_slack
+from ..quadrature.collapsed import collapsed_rule
+from ..reference.matrices import determinants
+from ..reference.shape import Shape
+from ..topology.mesh_data import MeshData
+from ..topology.triangulation import pulled_simplices
+from .snapshots import Instant, Snapshot, trace_of
+
+
+class Sample(NamedTuple):
+    """A field on a chunk of cells."""
+
+    chunk: Chunk
+    t: np.ndarray | float | None  # the points' time, if they lie in a 3D mesh
+    space: Space
+    local: np.ndarray  # (nfunctions, nc)
+
+    def values(self) -> np.ndarray:
+        return self.chunk.combine(self.space, slice(0, 1), self.local[None])[0, 0]
+
+    def gradient(self) -> np.ndarray:
+        """In space, ``(3, nq, nc)``."""
+        return self.chunk.field(self.space, self.local[None])[1][0, :3]
+
+
+class Field(ABC):
+    """Continuous, and of one degree; ``times`` are the cuts between its slabs."""
+
+    def __init__(self, dofs: HybridDofs, values: np.ndarray, times: np.ndarray) -> None:
+        self.dofs, self.values, self.times = dofs, values, times
+        self.space = dofs.components[0].space
+        self.nodes = dofs.components[0].nodes.blocks
+        self.span = float(times[0]), float(times[-1])
+        self.comm: Communicator | None = dofs.data.comm
+
+    @abstractmethod
+    def _samples(self, x: np.ndarray) -> Iterator[tuple[np.ndarray, Sample]]:
+        """Those of the points ``(4, n)`` that are in the domain, each in a cell of a chunk."""
+
+    @abstractmethod
+    def _across(self, t: float) -> Iterator[tuple[Sample, np.ndarray]]:
+        """A quadrature over space at one time, with its weights."""
+
+    @abstractmethod
+    def at(self, t: float) -> Snapshot | Instant:
+        """The function of space at one time."""
+
+    @abstractmethod
+    def tetrahedra(self, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The domain at one time: vertices ``(3, n)``, tetrahedra ``(4, m)``, and the values."""
+
+    @property
+    @abstractmethod
+    def ndofs(self) -> int:
+        """Of the 4D space of this degree, over all ranks."""
+
+    def check_time(self, t: float) -> None:
+        snapped(np.zeros(1), t, self.span, "t")
+
+    def cut_at(self, t: float) -> int | None:
+        """The number of the cut at a time, if there is one."""
+        self.check_time(t)
+        nearest = int(abs(self.times - t).argmin())
+        return nearest if abs(self.times[nearest] - t) <= time_slack(self.span) else None
+
+    def evaluate(
+        self, points: ArrayLike, compute: Callable[[Sample], np.ndarray], *leading: int
+    ) -> np.ndarray:
+        """A quantity at a user's points ``(4, ...)``."""
+        with together(self.comm):
+            x = as_points(points)
+            check_same(self.comm, "points", x)
+            flat = x.reshape(4, -1)
+            mine = [(where, compute(sample)[..., 0, :]) for where, sample in self._samples(flat)]
+        values = np.empty((*leading, flat.shape[1]))
+        outside = np.ones(flat.shape[1], dtype=bool)
+        for found in gathered(self.comm, mine):
+            for where, there in found:
+                values[..., where] = there
+                outside[where] = False
+        refuse_outside(flat, outside)
+        return values.reshape((*leading, *x.shape[1:]))
+
+    def __call__(self, points: ArrayLike) -> np.ndarray:
+        return self.evaluate(points, Sample.values)
+
+    def where_defined(self, x: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+        """The values at those points ``(4, n)`` that this rank has."""
+        values = otherwise.copy()
+        for where, sample in self._samples(x):
+            values[where] = sample.values()[0]
+        return values
+
+    def history(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """At the places ``(3, n)``, as ``(ntimes, n)``."""
+        return self(at_time(x[:, None].repeat(len(times), axis=1), times[:, None]))
+
+    def integral(self, t: float, density: Callable[[Sample], np.ndarray]) -> float:
+        """∫ density dx at one time."""
+        self.check_time(t)
+        with together(self.comm):
+            mine = sum((density(sample) * dx).sum() for sample, dx in self._across(t))
+        return float(summed(self.comm, mine))
+
+
+class MeshField(Field):
+    """``values`` is a DOF vector on a 4D mesh."""
+
+    def __init__(self, dofs: HybridDofs, values: np.ndarray, times: np.ndarray) -> None:
+        super().__init__(dofs, values, times)
+        self._count = dofs.N
+        if (part := dofs.data.part) is not None:
+            holders = Sharing(part.comm, dof_labels(dofs, part)).combine(np.ones(dofs.N), np.add)
+            self._count = round(float(summed(part.comm, (1 / holders).sum())))
+
+    @property
+    def ndofs(self) -> int:
+        return self._count
+
+    def _sample(self, chunk: Chunk) -> Sample:
+        return Sample(
+            chunk, None, self.space, self.values[self.nodes[chunk.shape][:, chunk.columns]]
+        )
+
+    def _samples(self, x: np.ndarray) -> Iterator[tuple[np.ndarray, Sample]]:
+        data = self.dofs.data
+        cells, y = locate(data, x)
+        cells[x[3] > self.span[1] + time_slack(self.span)] = -1
+        found = np.flatnonzero(cells >= 0)
+        for shape, where, columns in data.cells.split(cells[found]):
+            for part in batches(len(where), 4096):
+                points = found[where[part]]
+                yield points, self._sample(at_points(data, shape, columns[part], y[:, points]))
+
+    def sides_at_cut(self, t: float) -> np.ndarray | None:
+        """The sides on which the slab before a cut ends, or on which the first one starts."""
+        cut = self.cut_at(t)
+        if cut is None:
+            return None
+        sides = sides_at(self.dofs.data, self.times[cut], time_slack(self.span))[cut == 0]
+        return sides if summed(self.comm, len(sides)) else None
+
+    def _across(self, t: float) -> Iterator[tuple[Sample, np.ndarray]]:
+        data = self.dofs.data
+        degree = 2 * self.space.p + 2
+        sides = self.sides_at_cut(t)
+        if sides is not None:
+            domain = side_domain(data, collapsed(degree), sides)
+            for chunk in map(domain.chunk, domain.partition()):
+                yield self._sample(chunk), chunk.dx
+            return
+        piece = slice_at(data, t, self.span)
+        z, weights = collapsed_rule(Shape(1, 2), degree)
+        corners = np.vstack([1 - z.sum(axis=0), z])
+        volumes = piece.volumes()
+        for shape, tets, columns in data.cells.split(piece.cells):
+            for part in batches(len(tets), 512):
+                y = piece.y[:, :, tets[part]].swapaxes(1, 2) @ corners
+                dx = 6 * np.outer(weights, volumes[tets[part]])
+                yield self._sample(at_points(data, shape, columns[part], y)), dx
+
+    def at(self, t: float) -> Snapshot | Instant:
+        sides = self.sides_at_cut(t)
+        if sides is None:
+            return Instant(self, t)
+        return trace_of(self.dofs, sides).snapshot(self.values).joined(self.comm)
+
+    def tetrahedra(self, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        piece = slice_at(self.dofs.data, t, self.span)
+        return piece.p, piece.t, values_at(self.dofs, self.values, *piece.at_vertices())[0]
+
+
+class ProductField(Field):
+    """``values`` holds DOF vectors on a 3D mesh, at p + 1 even times in each step."""
+
+    def __init__(self, extrusion: Extrusion, dofs: HybridDofs, values: np.ndarray) -> None:
+        super().__init__(dofs, values, extrusion.times)
+        self.extrusion = extrusion
+
+    def _in_time(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For some times, the rows of ``values`` and their weights, each ``(n, p + 1)``."""
+        p = self.space.p
+        step = np.clip(np.searchsorted(self.times, t) - 1, 0, len(self.times) - 2)
+        s = (t - self.times[step]) / (self.times[step + 1] - self.times[step])
+        return p * step[:, None] + np.arange(p + 1), lagrange(
+            np.linspace(0, 1, p + 1), s.clip(0, 1)
+        )
+
+    def _layer(self, t: float) -> np.ndarray:
+        self.check_time(t)
+        rows, weights = self._in_time(np.array([t]))
+        return weights[0] @ self.values[rows[0]]
+
+    def _samples(self, x: np.ndarray) -> Iterator[tuple[np.ndarray, Sample]]:
+        data = self.dofs.data
+        cells, y = locate(data, x[:3])
+        during = abs(x[3] - np.clip(x[3], *self.span)) <= 100 * time_slack(self.span)
+        found = np.flatnonzero((cells >= 0) & during)
+        for shape, where, columns in data.cells.split(cells[found]):
+            for part in batches(len(where), 4096):
+                points = found[where[part]]
+                chunk = at_points(data, shape, columns[part], y[:, points])
+                rows, weights = self._in_time(x[3, points])
+                nodes = self.nodes[shape][:, chunk.columns, None]
+                local = (self.values[rows, nodes] * weights).sum(axis=2)
+                yield points, Sample(chunk, x[3, points], self.space, local)
+
+    def history(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
+        for t in (times.min(initial=self.span[0]), times.max(initial=self.span[0])):
+            self.check_time(t)
+        cells, y = locate(self.dofs.data, x)
+        refuse_outside(x, cells < 0)
+        probes = probe_matrix(self.dofs, cells, y).tocsr()
+        readings = np.empty((len(times), x.shape[1]))
+        for reading, rows, weights in zip(readings, *self._in_time(times), strict=True):
+            reading[:] = probes @ (weights @ self.values[rows])
+        return readings
+
+    def _across(self, t: float) -> Iterator[tuple[Sample, np.ndarray]]:
+        u = self._layer(t)
+        domain = cell_domain(self.dofs.data, collapsed(2 * self.space.p + 2))
+        for chunk in map(domain.chunk, domain.partition()):
+            yield (
+                Sample(chunk, t, self.space, u[self.nodes[chunk.shape][:, chunk.columns]]),
+                chunk.dx,
+            )
+
+    def at(self, t: float) -> Snapshot:
+        return trace_of(self.dofs).snapshot(self._layer(t))
+
+    def tetrahedra(self, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        data = self.dofs.data
+        return data.p, _tetrahedra(data), self._layer(t)[: data.nvertices]
+
+    @cached_property
+    def ndofs(self) -> int:
+        if not self.extrusion.solid.mixed:
+            return self.values.size
+        a_step = numbering(self.extrusion.step(0).swept[0], self.space).total - self.dofs.N
+        return self.dofs.N + self.extrusion.nsteps * a_step
+
+    def on_cells_if_cheap(self) -> np.ndarray:
+        """`on_cells`, or the bare values of a history whose 4D cells would fill the memory."""
+        return (
+            self.on_cells() if sum(self.extrusion.counts().values()) < 1e6 else self.values.ravel()
+        )
+
+    def on_cells(
+        self, dofs: HybridDofs | None = None, owned: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The values at the nodes of the 4D cells, or at the ``dofs`` of the ``owned`` ones."""
+        extrusion = self.extrusion
+        p = self.space.p
+        if p == 1 and not extrusion.solid.mixed and owned is None:
+            return self.values.ravel()
+        whole = numbering(extrusion.data, self.space)
+        u = np.zeros(whole.total)
+        step, in_space, in_time = _step_interpolation(extrusion, self.dofs)
+        for j in range(extrusion.nsteps):
+            values = ((in_space @ self.values[p * j : p * j + p + 1].T) * in_time).sum(axis=1)
+            for shape, block in step.components[0].nodes.blocks.items():
+                count = block.shape[1]
+                u[whole.blocks[shape][:, j * count : (j + 1) * count]] = values[block]
+        if dofs is None or owned is None:
+            return u
+        part = np.zeros(dofs.N)
+        for shape, block in dofs.components[0].nodes.blocks.items():
+            part[block] = u[whole.blocks[shape][:, owned[extrusion.data.cells.numbers(shape)]]]
+        return part
+
+
+_TETRAHEDRA: WeakKeyDictionary[MeshData, np.ndarray] = WeakKeyDictionary()
+
+
+def _tetrahedra(data: MeshData) -> np.ndarray:
+    """A 3D mesh as tetrahedra of positive orientation."""
+    if data not in _TETRAHEDRA:
+        parts = []
+        for shape, t in data.cells.blocks.items():
+            columns, local = pulled_simplices(shape, t)
+            parts.append(t[local, columns])
+        tets = np.hstack(parts)
+        flipped = determinants(data.p[:, tets[1:]] - data.p[:, tets[:1]]) < 0
+        tets[:2, flipped] = tets[1::-1, flipped]
+        _TETRAHEDRA[data] = tets
+    return _TETRAHEDRA[data]
+
+
+def _step_interpolation(
+    extrusion: Extrusion, dofs: HybridDofs
+) -> tuple[HybridDofs, csr_matrix, np.ndarray]:
+    """The 4D DOFs of one step, and their weights on the 3D DOFs and on the step's times."""
+    p = dofs.degree
+    data, lineage = Extrusion(extrusion.solid, np.array([0.0, 1.0])).swept
+    step = HybridDofs(data, ElementHybrid4D(p), limited=False)
+    prism = np.empty(step.N, dtype=np.int64)
+    for shape, block in step.components[0].nodes.blocks.items():
+        prism[block] = lineage.parent[data.cells.numbers(shape)]
+    # A node lies in the 3D cell of its prism, or for a wedge in one of the cones that fill it.
+    parents = extrusion.solid.subdivision[1].parent
+    children = np.argsort(parents, kind="stable")
+    cells = np.empty(step.N, dtype=np.int64)
+    y = np.empty((3, step.N))
+    lost = np.arange(step.N)
+    position = np.searchsorted(parents[children], prism)
+    while len(lost):
+        inside = np.empty(len(lost), dtype=bool)
+        cells[lost] = children[position[lost]]
+        for shape, where, columns in dofs.data.cells.split(cells[lost]):
+            x = step.doflocs[:3, lost[where]]
+            y[:, lost[where]], inside[where] = invert(dofs.data, shape, columns, x)
+        position[lost] += 1
+        more = np.append(parents[children], -1)[position[lost]] == prism[lost]
+        lost = lost[~inside & more]
+    in_time = lagrange(np.linspace(0, 1, p + 1), step.doflocs[3])
+    return step, probe_matrix(dofs, cells, y).tocsr(), in_time

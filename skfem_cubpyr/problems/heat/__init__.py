@@ -1,0 +1,3 @@
+"""The heat equation."""
+
+__all__: list[str] = []

@@ -1,0 +1,299 @@
+"""Heat on one slab of any cells: continuous inside it, with a weak start."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from ..._dependence import at_time
+from ..._mpi import gathered, summed
+from ...assembly.assembler import Functions, assemble_matrix, assemble_vector
+from ...assembly.dofs import nodes_on_sides
+from ...assembly.symbols import Expression, total
+from ...geometry.cell_maps import Chunk
+from ...geometry.quadrature_domains import Domain, cell_domain, collapsed, side_domain
+from ...linalg.kronecker import Sparse
+from ...linalg.linear import Options
+from ...reference.shape import MAX_FACETS
+from ..data import Datum
+from ..discretisation import Discretisation
+from ..fields import Field
+from ..initial import Start, nodal_values
+from ..laws import Law
+from ..loads import Support, incidence
+from ..properties import Property
+from ..slabs import Repeats, Slab, Solver
+from ..snapshots import Snapshot, trace_of
+from ..solution import Effort
+from ..transfer import Transfer
+from ..walls import Dirichlet, just_inside
+from .equations import Account, Equations, NewtonError, Term
+from .form import CellTerm, OnCells, cell_terms, u, v
+from .inputs import HeatInputs
+from .ledger import Ledger, Watch
+
+_Form = Callable[[np.ndarray, Chunk], Expression]  # of some rows and their geometry
+# Sides that material passes through, under a name that no user can give.
+SWEPT = "\0swept"
+
+
+@dataclass
+class Matrices:
+    """The left side of a slab's equations, and for a linear problem its solver."""
+
+    terms: list[Term[Sparse]]
+    uses: int
+    solver: Solver | None = None
+
+
+class HybridSlab:
+    """The equations of a slab. ``known`` masks the DOFs at which the one before left ``before``."""
+
+    def __init__(
+        self,
+        heat: HeatInputs,
+        method: Discretisation,
+        watch: Watch,
+        slab: Slab,
+        initial: Start,
+        known: np.ndarray,
+        before: np.ndarray,
+    ) -> None:
+        self.heat, self.method, self.watch, self.slab = heat, method, watch, slab
+        self.data = slab.data
+        self.sides = slab.data.names.sides
+        floor = slab.floor(known) if known.any() else self.sides["initial"][:0]
+        self.bottom = np.concatenate([floor, self.sides["initial"]])
+        fresh, values, self.held = self._initial(initial)
+        self.fresh_heat = float(summed(slab.comm, self.held.sum()))
+        self.started = known | fresh
+        self.start = np.where(known, before, values)
+        for factor, law, _ in heat.material.storage if len(floor) else ():
+            nodal = before.copy()
+            nodal[known] = before[known] if law is None else law.value(before[known])
+            self.held += self._start_mass(factor, floor) @ nodal
+        self.reference = slab.total(self.start * self.started) / max(
+            slab.total(self.started * 1.0), 1
+        )
+        dirichlet = Dirichlet(slab.dofs, [(self.sides[w.name], d) for w, d in heat.dirichlet])
+        self.wall, self.fixed_values = slab.agreed(dirichlet.wall, dirichlet.values(slab.span))
+
+    def _matrix(self, domain: Domain, form: _Form) -> csr_matrix:
+        on = Functions(domain, self.slab.dofs)
+        return assemble_matrix(on, on, lambda rows, chunk: form(rows, chunk).coefficients())
+
+    def _vector(self, domain: Domain, form: _Form) -> np.ndarray:
+        on = Functions(domain, self.slab.dofs)
+        return assemble_vector(on, lambda rows, chunk: form(rows, chunk).coefficients())
+
+    def _on_sides(self, sides: np.ndarray) -> Domain:
+        return side_domain(self.data, collapsed(2 * self.method.wall_points() - 1), sides)
+
+    def _inside(self, factor: Property, chunk: Chunk) -> np.ndarray:
+        """A coefficient on facets, which at an end of the slab is its limit from inside."""
+        if not factor.varies:
+            return factor.on(chunk)
+        x = at_time(chunk.x[:3], just_inside(chunk.x[3], self.slab.span))
+        return factor.at(x, self.data, chunk.cells)
+
+    def _start_mass(self, factor: Property, sides: np.ndarray) -> csr_matrix:
+        return self._matrix(
+            self._on_sides(sides), lambda _, c: self._inside(factor, c) * abs(c.normal[3]) * u * v
+        )
+
+    def _initial(self, initial: Start) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A mask of the DOFs on the boundary "initial", their temperatures, and ∫ H v there."""
+        slab = self.slab
+        sides = self.sides["initial"]
+        held = np.zeros(slab.dofs.N)
+        if not summed(slab.comm, len(sides)):
+            return held != 0, held.copy(), held
+        if isinstance(initial, Snapshot):
+            transfer = Transfer(initial, trace_of(slab.dofs, sides), slab.comm)
+            held = self.heat.material.moved(transfer, float(just_inside(slab.span[0], slab.span)))
+            number = nodes_on_sides(self.data, transfer.new.space, sides).astype(np.int32)
+            values = transfer.nodal
+        else:
+            number, values = nodal_values(initial, slab.dofs, sides, slab.span[0])
+            for cells, datum in self.heat.initial_heat(initial, self.data):
+                support = Support(
+                    self.data, sides[cells[sides // MAX_FACETS]], self.method.wall_points(), True
+                )
+                held += self._spread(support, datum, lambda c: abs(c.normal[3]) * v, False)
+        number, values = slab.agreed(number, values)
+        return number > 0, values, held
+
+    def _spread(
+        self,
+        support: Support,
+        datum: Datum,
+        test: Callable[[Chunk], Expression],
+        during: bool = True,
+    ) -> np.ndarray:
+        values = support.values(datum, self.slab.span if during else None)
+        load = self._vector(support.domain, lambda rows, chunk: values[:, rows] * test(chunk))
+        self.watch.note_load(datum, load, self.slab.span, self.slab.comm)
+        return load
+
+    def _on_cells(self, chunk: Chunk) -> OnCells:
+        return OnCells(self.heat, self.method.p, chunk, np.full((1, 1), self.reference))
+
+    def _cell_terms(self) -> list[Term[Sparse]]:
+        groups: dict[tuple[Law | None, Account], list[CellTerm]] = defaultdict(list)
+        for term in cell_terms(self.heat):
+            groups[term.share.law, term.account].append(term)
+        cells = Functions(
+            cell_domain(self.data, collapsed(2 * self.method.cell_points() - 1)), self.slab.dofs
+        )
+
+        def coefficients(terms: list[CellTerm], rows: np.ndarray, chunk: Chunk) -> dict:
+            return total(map(self._on_cells(chunk).weak, terms)).coefficients()
+
+        found = []
+        for (law, account), terms in groups.items():
+            matrix = assemble_matrix(
+                cells, cells, partial(coefficients, terms), keep=len(groups) > 1
+            )
+            for operator, share, _ in terms:
+                if operator is OnCells.storage:
+                    matrix = matrix + self._start_mass(share.factor, self.bottom)
+            found.append(Term(Sparse(matrix), law, account))
+        return found
+
+    def _wall_mass(self, support: Support, datum: Datum) -> Sparse:
+        values = support.values(datum, self.slab.span)
+        return Sparse(
+            self._matrix(
+                support.domain, lambda rows, c: values[:, rows] * incidence(datum, c) * u * v
+            )
+        )
+
+    def _wall_load(self, support: Support, datum: Datum) -> np.ndarray:
+        return self._spread(support, datum, lambda chunk: incidence(datum, chunk) * v)
+
+    def _equations(self, repeats: Repeats[Matrices]) -> Equations[Sparse]:
+        heat = self.heat
+        span = self.slab.span
+        loads: list[tuple[Account | str, np.ndarray]] = [(Account.STORED, self.held)]
+        for part in heat.heaters:
+            n = max(gathered(self.slab.comm, self.method.load_points(self.data)))
+            support = Support(self.data, heat.source.cells(self.data, part), n, False)
+            load = self._spread(support, part.factor, lambda c: v + self._on_cells(c).upwind())
+            loads.append((Account.MADE, load))
+        supports = {
+            name: Support(self.data, self.sides[name], heat.wall_points(name, self.method), True)
+            for name in dict.fromkeys(inflow.wall.name for inflow in heat.inflows)
+        }
+        reacting = [(supports[i.wall.name], i) for i in heat.inflows if i.reacts]
+        for wall, datum, reacts, _ in heat.inflows:
+            if not reacts:
+                loads.append((wall.name, self._wall_load(supports[wall.name], datum)))
+
+        def build(uses: int) -> Matrices:
+            on_walls = [
+                Term(self._wall_mass(on, i.datum), i.law, i.wall.name) for on, i in reacting
+            ]
+            return Matrices(self._cell_terms() + on_walls, uses)
+
+        # Where a coefficient depends on the temperature, so does τ.
+        factors = [heat.material.conductivity, heat.material.capacity, heat.velocity]
+        steady = all(
+            f.is_steady(self.data, span[0]) and not any(part.curve for part in f.parts)
+            for f in factors
+            if f is not None
+        )
+        steady &= all(on.is_steady(inflow.datum, span) for on, inflow in reacting)
+        self.matrices = repeats.get(self.slab, self.bottom, steady, build)
+        return Equations(self.matrices.terms, loads, self)
+
+    def whole(self, values: np.ndarray) -> np.ndarray:
+        return self.slab.whole(values)
+
+    def total(self, values: np.ndarray) -> float:
+        return self.slab.total(values)
+
+    def correction(
+        self,
+        jacobian: list[tuple[Sparse, np.ndarray | None]],
+        r: np.ndarray,
+        weights: np.ndarray,
+        options: Options,
+    ) -> tuple[np.ndarray, int]:
+        kept = self.matrices
+        linear = all(slopes is None for _, slopes in jacobian)
+        solver = kept.solver
+        if solver is None:
+            parts = [A.matrix if s is None else _scaled(A.matrix, s) for A, s in jacobian]
+            matrix = sum(parts[1:], parts[0])
+            solver = self.slab.solver(matrix, weights > 0, "space", kept.uses if linear else 1)
+            kept.solver = solver if linear else None
+        result = solver(r, options, None)
+        return result.u, result.iterations
+
+    def _continued(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        if self.slab.comm is not None or not known.any():
+            return np.where(known, values, self.reference)
+        return self.slab.continued(values, known)
+
+    def _in_stretches(
+        self, equations: Equations[Sparse], start: np.ndarray, free: np.ndarray, count: int
+    ) -> np.ndarray:
+        """A better guess for Newton's method, found by advancing through the slab in parts."""
+        t = self.slab.dofs.doflocs[3]
+        rough = self.method.options._replace(tol=1e-3)
+        ends = np.linspace(*self.slab.span, count + 1)
+        values = start
+        for begin, end in pairwise(ends):
+            values = equations.solve(values, free & (t <= end), rough)[0].u
+            front = (t <= end) & (t >= (begin + end) / 2)
+            values = np.where(free & (t > end), self._continued(values, front), values)
+        return values
+
+    def solve(
+        self, repeats: Repeats[Matrices], ledger: Ledger, guess: Field | None
+    ) -> tuple[np.ndarray, Effort]:
+        """The temperatures, with the slab's own values at its start."""
+        slab = self.slab
+        equations = self._equations(repeats)
+        free = (self.wall == 0) & ~slab.unused
+        start = np.where(self.wall > 0, self.fixed_values, self.reference * ~slab.unused)
+        first = None
+        if guess is not None and slab.comm is None:
+            first = guess.where_defined(slab.dofs.doflocs, start)
+        elif not equations.linear:
+            first = self._continued(self.start, self.started)
+        for count in (0, 4, 16):
+            try:
+                first = self._in_stretches(equations, start, free, count) if count else first
+                state, effort = equations.solve(start, free, self.method.options, first)
+                break
+            except NewtonError as error:
+                if count == 16:
+                    equations.check(np.asarray(error.iterate))
+                    raise
+        ledger.enter(state, self.wall, slab.comm)
+        ledger.carry(self._swept(state.u))
+        return state.u, effort
+
+    def _swept_weights(self, factor: Property) -> np.ndarray:
+        walls = self._on_sides(self.sides[SWEPT])
+        return self._vector(walls, lambda _, c: self._inside(factor, c) * c.normal[3] * v)
+
+    def _swept(self, temperatures: np.ndarray) -> float:
+        """The heat of the material that the domain has taken in: −∫ H nₜ over its boundary."""
+        amount = 0.0
+        for factor, law, _ in self.heat.material.storage if len(self.sides[SWEPT]) else ():
+            weights = self._swept_weights(factor)
+            nodes = np.flatnonzero(weights)
+            amount -= weights[nodes] @ (
+                temperatures[nodes] if law is None else law.value(temperatures[nodes])
+            )
+        return float(summed(self.slab.comm, amount))
+
+
+def _scaled(A: csr_matrix, slopes: np.ndarray) -> csr_matrix:
+    return csr_matrix((A.data * slopes[A.indices], A.indices, A.indptr), A.shape)

@@ -1,0 +1,88 @@
+"""Initial values: a number, a function, a dict by subdomain, values at vertices, or a snapshot."""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._dependence import at_time
+from ..assembly.dofs import HybridDofs, nodes_on_sides
+from ..element.elements import ElementHybrid4D
+from ..element.function_spaces import LINEAR
+from ..mesh.hybrid import MeshHybrid4D, swept_from
+from ..mesh.queries import data_of
+from ..reference.shape import MAX_FACETS
+from .data import Bounds, check_bounds
+from .properties import Property
+from .snapshots import Snapshot, trace_of
+
+
+class VertexValues(NamedTuple):
+    name: str
+    values: np.ndarray
+
+
+Start: TypeAlias = Property | Snapshot
+
+
+def checked_initial(name: str, given: object, bounds: Bounds = "any") -> Start | VertexValues:
+    if isinstance(given, Snapshot):
+        return given
+    if not (isinstance(given, (np.ndarray, list, tuple)) and np.ndim(given)):
+        return Property.of_place(name, given, bounds)
+    values = np.array(given)
+    if values.ndim != 1 or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        raise ValueError(f"{name}, as an array, must have one finite real number for each vertex.")
+    check_bounds(name, values, bounds)
+    return VertexValues(name, values.astype(float))
+
+
+def on_mesh(initial: Start | VertexValues, mesh: MeshHybrid4D) -> Start:
+    """With values at vertices made a snapshot, on the 3D mesh that was extruded."""
+    if not isinstance(initial, VertexValues):
+        return initial
+    name, values = initial
+    solid = swept_from(mesh)
+    if solid is not None and len(values) in (len(solid.kept), solid.p.shape[1]):
+        values = values[solid.kept] if len(values) == len(solid.kept) else values
+        space = solid.section
+        values = solid.with_centres(values[None])[0]
+    elif solid is not None or data_of(mesh).comm is not None:
+        count = "no such mesh" if solid is None else f"{len(solid.kept)} vertices"
+        raise ValueError(
+            f"{name} has {len(values)} values; it needs one for each vertex of the 3D mesh that "
+            f"was extruded, and there are {count}. A function of x serves on any mesh."
+        )
+    else:
+        data = data_of(mesh)
+        space = trace_of(
+            HybridDofs(data, ElementHybrid4D(1), False), data.names.sides["initial"]
+        ).data
+        if space.nvertices != len(values):
+            raise ValueError(
+                f"{name} has {len(values)} values, but the boundary 'initial' has "
+                f"{space.nvertices} vertices. A function of x serves on any mesh."
+            )
+    return Snapshot(space, LINEAR, {shape: values[t] for shape, t in space.cells.blocks.items()})
+
+
+def nodal_values(
+    initial: Property, dofs: HybridDofs, sides: np.ndarray | None, t: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """On some sides, or on a 3D mesh at the time t: each node's part, from 1, and its value."""
+    data = dofs.data
+    space, nodes = dofs.components[0][:2]
+    number = np.zeros(nodes.total, dtype=np.int32)
+    values = np.zeros(nodes.total)
+    for i, part in enumerate(initial.parts, 1):
+        inside = initial.regions.of(data) == part.region
+        if sides is None:
+            mask = np.zeros(nodes.total, dtype=bool)
+            for shape, block in nodes.blocks.items():
+                mask[block[:, inside[data.cells.numbers(shape)]]] = True
+        else:
+            mask = nodes_on_sides(data, space, sides[inside[sides // MAX_FACETS]])
+        if mask.any():
+            x = dofs.doflocs[:, :: len(dofs.components)][:, mask]
+            number[mask] = i
+            values[mask] = part.factor.at(x if len(x) == 4 else at_time(x, t))
+    return number, values

@@ -1,0 +1,172 @@
+"""Functions of the temperature with their slopes and integrals, for Newton's method."""
+
+import threading
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry.patches import gauss
+from .curves import TemperatureDependent, table_of
+from .data import Bounds, check_bounds, out_of_bounds
+
+Nodal = Callable[[np.ndarray], np.ndarray]
+# A user's function is tabulated at the temperatures _UNIT · sinh(i / _DENSITY), which lie a fixed
+# share apart whatever the unit. The error of joining them linearly is about 3e-8 of its value.
+_UNIT, _DENSITY = 1e-6, 2048
+_MARGIN = 128
+_TABLES = threading.RLock()  # assembly reads curves from several threads, and reading extends them
+
+
+class Curve:
+    """A coefficient that is linear between knots and constant beyond them."""
+
+    def __init__(self, name: str, given: TemperatureDependent, bounds: Bounds) -> None:
+        self.name, self.given, self.bounds = name, given, bounds
+        self.covered = range(0)
+        self.raw = np.zeros(0)  # a function's values, with NaN where it fails
+        self.table = table_of(given)
+        if self.table is not None:
+            check_bounds(name, self.table[1], bounds)
+            self._set(self.table[0], self.table[1])
+            self.areas -= self.integral(np.zeros(1))
+
+    def _set(self, knots: np.ndarray, heights: np.ndarray) -> None:
+        self.knots, self.heights = knots, heights
+        self.slopes = np.concatenate([[0], np.diff(heights) / np.diff(knots), [0]])
+        self.areas = np.append(0, np.cumsum(np.diff(knots) * (heights[1:] + heights[:-1]) / 2))
+
+    def _strictly(self, u: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            values = self.given(u)
+        if values.dtype.kind not in "biuf" or values.shape not in ((), u.shape):
+            raise TypeError(
+                f"{self.name} must give one real number for each temperature in an array; it gave "
+                f"{values.dtype} of shape {values.shape} for shape {u.shape}."
+            )
+        return np.broadcast_to(values, u.shape).astype(float)
+
+    def _leniently(self, u: np.ndarray) -> np.ndarray:
+        """With NaN where the function refuses, as an interpolator does beyond its table."""
+        try:
+            return self._strictly(u)
+        except ValueError:
+            if len(u) <= 4:
+                return np.full(len(u), np.nan)
+            return np.concatenate([self._leniently(half) for half in np.array_split(u, 2)])
+
+    def _cover(self, u: np.ndarray) -> None:
+        """Tabulate a function as far as some temperatures.
+
+        An iterate may stray where the function is not allowed. There the nearest allowed value
+        stands in, and `check` refuses a result that has stayed.
+        """
+        if self.table is not None or not u.size:
+            return
+        low, high = (np.arcsinh(np.array([u.min(), u.max()]) / _UNIT) * _DENSITY).astype(int)
+        if low - 1 in self.covered and high + 1 in self.covered:
+            return
+        first = not self.covered
+        if first:
+            self.check(np.array([u.min(), u.max()]))
+            self.covered = range(low, low)
+            self.anchor = np.array([u.min()])
+            self.anchor_area = self._area_from_zero(u.min())
+        old = self.covered
+        self.covered = new = range(min(old.start, low - _MARGIN), max(old.stop, high + _MARGIN))
+        knots = _UNIT * np.sinh(np.arange(new.start, new.stop) / _DENSITY)
+        below, _, above = np.split(knots, [old.start - new.start, old.stop - new.start])
+        self.raw = np.concatenate([self._leniently(below), self.raw, self._leniently(above)])
+        allowed = ~out_of_bounds(self.raw, self.bounds)
+        if not allowed.any():
+            self._refuse(knots[0], self.raw[0])
+        self._set(knots, np.interp(knots, knots[allowed], self.raw[allowed]))
+        self.areas += self.anchor_area - self.integral(self.anchor)
+
+    def _area_from_zero(self, end: float) -> float:
+        z, weights = gauss(0, 32)
+        values = self._leniently(end * z)
+        allowed = ~out_of_bounds(values, self.bounds)
+        return end * weights @ np.where(allowed, values, self._strictly(np.array([end])))
+
+    def _refuse(self, u: float, value: float) -> None:
+        wanted = "finite" if self.bounds == "any" else self.bounds
+        raise ValueError(
+            f"{self.name} must be {wanted}, but it is {value:.6g} at the temperature {u:.6g}, "
+            "which the solution reaches. Extend the function, or give a table, which is constant "
+            "beyond its ends."
+        )
+
+    def check(self, u: np.ndarray) -> None:
+        """Refuse temperatures between which the function is not allowed."""
+        if self.table is not None or not u.size:
+            return
+        places = np.array([u.min(), u.max()])
+        values = self._strictly(places)
+        if self.covered:
+            between = (self.knots > places[0]) & (self.knots < places[1])
+            order = np.argsort(abs(self.knots[between] - self.anchor))
+            places = np.append(self.knots[between][order], places)
+            values = np.append(self.raw[between][order], values)
+        wrong = places[out_of_bounds(values, self.bounds)]
+        for place, value in zip(wrong, self._strictly(wrong) if len(wrong) else (), strict=True):
+            if out_of_bounds(np.array(value), self.bounds):
+                self._refuse(place, value)
+
+    def value(self, u: np.ndarray) -> np.ndarray:
+        with _TABLES:
+            self._cover(u)
+            return np.interp(u, self.knots, self.heights)
+
+    def slope(self, u: np.ndarray) -> np.ndarray:
+        self._cover(u)
+        return self.slopes[np.searchsorted(self.knots, u, "right")]
+
+    def integral(self, u: np.ndarray) -> np.ndarray:
+        """From the temperature zero."""
+        with _TABLES:
+            self._cover(u)
+            above = np.searchsorted(self.knots, u, "right")
+            i = np.maximum(above - 1, 0)
+            step = u - self.knots[i]
+            return self.areas[i] + step * (self.heights[i] + self.slopes[above] * step / 2)
+
+
+class Law(NamedTuple):
+    """The function of the nodal temperatures that a matrix acts on."""
+
+    value: Nodal
+    slope: Nodal
+    rising: bool = False
+    curve: Curve | None = None
+
+
+def integral_of(curve: Curve | None) -> Law | None:
+    """The enthalpy of a capacity, or Kirchhoff's potential of a conductivity; ``None`` is u."""
+    return None if curve is None else Law(curve.integral, curve.value, True, curve)
+
+
+def power_law(curve: Curve | None, power: int) -> Law | None:
+    """curve(u) · u^power, continued oddly below zero."""
+    if curve is None and power == 1:
+        return None
+    if curve is not None and power == 0:
+        return Law(curve.value, curve.slope, False, curve)
+
+    def value(u: np.ndarray) -> np.ndarray:
+        return (1 if curve is None else curve.value(u)) * abs(u) ** (power - 1) * u
+
+    def slope(u: np.ndarray) -> np.ndarray:
+        factor = power if curve is None else power * curve.value(u) + curve.slope(u) * u
+        return factor * abs(u) ** (power - 1)
+
+    return Law(value, slope, curve is None, curve)
+
+
+def liquid_fraction(solidus: float, liquidus: float) -> Law:
+    width = liquidus - solidus
+    return Law(
+        lambda u: np.clip((u - solidus) / width, 0, 1),
+        lambda u: ((u > solidus) & (u < liquidus)) / width,
+        True,
+    )

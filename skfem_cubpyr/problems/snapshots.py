@@ -1,0 +1,146 @@
+"""A function at one instant: on a 3D mesh, or on the facets where a slab starts or ends."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._dependence import at_time
+from .._mpi import Communicator, gathered
+from .._support import batches
+from ..assembly.dofs import HybridDofs
+from ..element.function_spaces import Space
+from ..geometry.cell_maps import at_points
+from ..geometry.locate import locate, nearest, refuse_outside
+from ..reference.shape import MAX_FACETS, Shape, facets, lattice, vertices
+from ..topology.cells import Cells, mask_of
+from ..topology.facets import split_sides
+from ..topology.mesh_data import MeshData, Names
+
+
+class Trace(NamedTuple):
+    """A 3D mesh with its subdomains, and the scalar DOFs of a slab that its cells have."""
+
+    data: MeshData
+    space: Space
+    nodes: dict[Shape, np.ndarray]  # (nfunctions, ncells)
+    total: int  # of the slab's scalar DOFs
+
+    def snapshot(self, u: np.ndarray) -> "Snapshot":
+        return Snapshot(self.data, self.space, {s: u[block] for s, block in self.nodes.items()})
+
+
+@cache
+def _facet_nodes(shape: Shape, f: int, p: int) -> np.ndarray:
+    """The cell's nodes on one facet, in the order that the facet has as a 3D cell."""
+    face = facets(shape)[f]
+    corners = vertices(shape)[:, face.verts]
+    axes = corners[:, face.shape.frame] - corners[:, :1]
+    places = p * corners[:, :1] + axes @ lattice(face.shape, p).points
+    return (places.T[:, None] == lattice(shape, p).points.T).all(axis=2).argmax(axis=1)
+
+
+def trace_of(dofs: HybridDofs, sides: np.ndarray | None = None) -> Trace:
+    """Of the sides of a 4D mesh that lie at one instant, or of a 3D mesh itself."""
+    data = dofs.data
+    space, nodes = dofs.components[0][:2]
+    if sides is None:
+        return Trace(data, space, nodes.blocks, nodes.total)
+    found = defaultdict(list)
+    owners = defaultdict(list)
+    for shape, f, where, columns in split_sides(data.cells, sides):
+        kind = facets(shape)[f].shape
+        found[kind].append(nodes.blocks[shape][np.ix_(_facet_nodes(shape, f, space.p), columns)])
+        owners[kind].append(sides[where] // MAX_FACETS)
+    blocks = {kind: np.hstack(found[kind]) for kind in sorted(found, reverse=True)}
+    cells = Cells({kind: block[: kind.nverts] for kind, block in blocks.items()})
+    used = cells.used(data.nvertices)
+    owner = np.concatenate([sides[:0], *(part for kind in blocks for part in owners[kind])])
+    subdomains = {
+        name: np.flatnonzero(mask_of(ix, len(data.cells))[owner])
+        for name, ix in data.names.cells.items()
+    }
+    section = MeshData(data.p[:3, used], cells.renamed(used.cumsum() - 1), Names({}, subdomains))
+    return Trace(section, space, blocks, nodes.total)
+
+
+def in_space(points: ArrayLike) -> np.ndarray:
+    """A user's points ``(3, ...)``; a fourth row, the time, is dropped."""
+    x = np.asarray(points, dtype=float)
+    if x.shape[:1] not in ((3,), (4,)):
+        hint = " It looks transposed." if x.shape[-1:] == (3,) else ""
+        raise ValueError(f"Points must have shape (3, ...), x, y and z, not {x.shape}.{hint}")
+    if not np.isfinite(x).all():
+        raise ValueError("The points have NaN or infinite coordinates.")
+    return x[:3]
+
+
+class Instant:
+    """What a `Snapshot` is for a time inside a slab, where there is no 3D mesh."""
+
+    def __init__(self, function: Callable[[np.ndarray], np.ndarray], t: float) -> None:
+        self.function, self.t = function, t
+        self.others: dict[str, Snapshot | Instant] = {}
+
+    def __call__(self, points: ArrayLike) -> np.ndarray:
+        return self.function(at_time(in_space(points), self.t))
+
+
+class Snapshot:
+    """A solution at one time, as a function of points ``(3, ...)``.
+
+    ``others`` holds the rest of the state by name, such as a wave's velocity.
+    """
+
+    def __init__(self, data: MeshData, space: Space, local: dict[Shape, np.ndarray]) -> None:
+        self.data, self.space, self.local = data, space, local
+        self.others: dict[str, Snapshot | Instant] = {}
+
+    def __repr__(self) -> str:
+        return f"<Snapshot of degree {self.space.p} on {len(self.data.cells):,} cells>"
+
+    def extremes(self) -> tuple[float, float]:
+        blocks = self.local.values()
+        return min(block.min() for block in blocks), max(block.max() for block in blocks)
+
+    def in_cells(self, cells: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The values at canonical points ``(3, n)`` of some cells."""
+        values = np.empty(len(cells))
+        for shape, where, columns in self.data.cells.split(cells):
+            for part in batches(len(where), 8192):
+                chunk = at_points(self.data, shape, columns[part], y[:, where[part]])
+                local = self.local[shape][None, :, columns[part]]
+                values[where[part]] = chunk.combine(self.space, slice(0, 1), local)[0, 0, 0]
+        return values
+
+    def cells_of(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where points ``(3, n)`` lie. Another mesh of a curved part reaches a little outside."""
+        cells, y = locate(self.data, x)
+        lost = np.flatnonzero(cells < 0)
+        if len(lost):
+            cells[lost], y[:, lost] = nearest(self.data, x[:, lost])
+        refuse_outside(x, cells < 0)
+        return cells, y
+
+    def __call__(self, points: ArrayLike) -> np.ndarray:
+        x = in_space(points)
+        return self.in_cells(*self.cells_of(x.reshape(3, -1))).reshape(x.shape[1:])
+
+    def joined(self, comm: Communicator | None) -> "Snapshot":
+        """The pieces of all ranks, side by side."""
+        if comm is None:
+            return self
+        pieces = gathered(comm, (self.data.p, self.data.cells.blocks, self.local))
+        starts = np.cumsum([0] + [p.shape[1] for p, _, _ in pieces])
+        verts = defaultdict(list)
+        local = defaultdict(list)
+        for (_, blocks, values), start in zip(pieces, starts, strict=False):
+            for shape, t in blocks.items():
+                verts[shape].append(t + start)
+                local[shape].append(values[shape])
+        cells = Cells({shape: np.hstack(parts) for shape, parts in verts.items()})
+        data = MeshData(np.hstack([p for p, _, _ in pieces]), cells)
+        return Snapshot(data, self.space, {s: np.hstack(parts) for s, parts in local.items()})

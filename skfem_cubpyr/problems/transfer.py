@@ -1,0 +1,162 @@
+"""Start a slab from a function on another 3D mesh, with the same total.
+
+The function is interpolated, which has the element's order and is exact where the new mesh is the
+finer. What that misses is integrated on the old cells where those are the finer. The small rest of
+the total goes to where the function varies, so a constant stays one.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from .._mpi import Communicator, gathered, summed
+from .._support import batches
+from ..assembly.kernels import local_vectors
+from ..geometry.cell_maps import VALUE, Chunk, at_points
+from ..geometry.locate import invert, locate
+from ..geometry.quadrature_domains import cell_domain, collapsed
+from ..reference.shape import Shape, clamp, lattice, vertices
+from ..topology.mesh_data import MeshData
+from .snapshots import Snapshot, Trace
+
+# Of points ``(3, nq, nc)`` and the new cells that hold them.
+Density = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Nodal = Callable[[np.ndarray], np.ndarray]
+
+
+def _chunks(data: MeshData, degree: int, cells: np.ndarray | None = None) -> Iterator[Chunk]:
+    domain = cell_domain(data, collapsed(degree), cells)
+    return map(domain.chunk, domain.partition())
+
+
+def _volumes(data: MeshData) -> np.ndarray:
+    return cell_domain(data, collapsed(1 if data.affine else 2)).sizes()
+
+
+def _same_cells(a: MeshData, b: MeshData) -> bool:
+    return a is b or (
+        a.cells.counts() == b.cells.counts()
+        and np.array_equal(a.p, b.p)
+        and all(np.array_equal(t, b.cells.blocks[s]) for s, t in a.cells.blocks.items())
+    )
+
+
+class Transfer:
+    """From a snapshot to the start of a slab."""
+
+    def __init__(self, old: Snapshot, new: Trace, comm: Communicator | None = None) -> None:
+        self.old, self.new, self.comm = old, new, comm
+        self.exact = comm is None and old.space == new.space and _same_cells(old.data, new.data)
+        self.nodal = np.zeros(new.total)  # the interpolant, and zero at the slab's other DOFs
+        pending = np.ones(new.total, dtype=bool)
+        for shape, block in new.nodes.items():
+            if self.exact:
+                self.nodal[block] = old.local[shape]
+                continue
+            nodes, first = np.unique(block, return_index=True)
+            node, columns = np.divmod(first[pending[nodes]], block.shape[1])
+            self.nodal[nodes[pending[nodes]]] = self._at_nodes(shape, node, columns)
+            pending[nodes] = False
+
+    def _at_nodes(self, shape: Shape, node: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Each node is looked for from inside its cell, which picks the right side of a slit."""
+        y = lattice(shape, self.new.space.p).points[:, node] / self.new.space.p
+        inside = y + 1e-5 * (vertices(shape).mean(axis=1)[:, None] - y)
+        x, near = (at_points(self.new.data, shape, columns, z).x[:, 0] for z in (y, inside))
+        try:
+            cells, found = self.old.cells_of(near)
+        except ValueError as error:
+            raise ValueError(
+                f"initial is from a mesh that does not cover this one. {error}"
+            ) from None
+        for kind, where, ix in self.old.data.cells.split(cells):
+            found[:, where] = clamp(kind, invert(self.old.data, kind, ix, x[:, where])[0])
+        return self.old.in_cells(cells, found)
+
+    def _holders(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The new cell of each point, on the first rank that has one, and else −1."""
+        cells, y = np.full(x.shape[1], -1), x
+        if len(self.new.data.cells):
+            cells, y = locate(self.new.data, x)
+        if self.comm is not None:
+            first = np.argmax(gathered(self.comm, cells >= 0), axis=0)
+            cells[first != self.comm.rank] = -1
+        return cells, y
+
+    @cached_property
+    def _sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        return _volumes(self.old.data), _volumes(self.new.data)
+
+    @cached_property
+    def _hosts(self) -> np.ndarray:
+        """The new cell at the centre of each old one."""
+        return self._holders(self.old.data.centres())[0]
+
+    @cached_property
+    def _finer(self) -> list[tuple[Chunk, np.ndarray, np.ndarray]]:
+        """The old cells that are no larger than their hosts, and where their points lie."""
+        old_sizes, new_sizes = self._sizes
+        host_sizes = summed(self.comm, np.append(new_sizes, 0)[self._hosts])
+        found = []
+        for chunk in _chunks(
+            self.old.data, 2 * self.old.space.p, np.flatnonzero(old_sizes < 1.5 * host_sizes)
+        ):
+            cells, y = self._holders(chunk.x.reshape(3, -1))
+            cells[
+                np.append(new_sizes, 0)[cells] * 8 < np.tile(old_sizes[chunk.cells], chunk.nq)
+            ] = -1
+            found.append((chunk, cells, y))
+        return found
+
+    def _old_values(self, chunk: Chunk, law: Nodal) -> np.ndarray:
+        local = law(self.old.local[chunk.shape][:, chunk.columns])
+        return chunk.combine(self.old.space, slice(0, 1), local[None])[0, 0]
+
+    def _missed(self, density: Density, law: Nodal, nodal: np.ndarray) -> np.ndarray:
+        missed = np.zeros(self.new.total)
+        for chunk, cells, y in self._finer:
+            old = self._old_values(chunk, law).ravel()
+            x = chunk.x.reshape(3, 1, -1)
+            dx = np.broadcast_to(chunk.dx, chunk.x.shape[1:]).ravel()
+            found = np.flatnonzero(cells >= 0)
+            for shape, where, columns in self.new.data.cells.split(cells[found]):
+                for part in batches(len(where), 8192):
+                    points = found[where[part]]
+                    functions = self.new.space.tabulate(shape, y[:, points])[0].T
+                    nodes = self.new.nodes[shape][:, columns[part]]
+                    gap = old[points] - (functions * nodal[nodes]).sum(axis=0)
+                    gap *= dx[points] * density(x[:, :, points], cells[points])[0]
+                    missed += np.bincount(nodes.ravel(), (functions * gap).ravel(), len(missed))
+        return missed
+
+    def load(self, density: Density, law: Nodal) -> np.ndarray:
+        """∫ density · law(u) · v for each new function v; ``law`` acts on nodal values."""
+        new = self.new
+        nodal = np.zeros(new.total)
+        load = np.zeros(new.total)
+        room = np.zeros(new.total)
+        for chunk in _chunks(new.data, 2 * new.space.p + 2):
+            nodes = new.nodes[chunk.shape][:, chunk.columns]
+            nodal[nodes] = local = law(self.nodal[nodes])
+            weight = density(chunk.x, chunk.cells)
+            values = chunk.combine(new.space, slice(0, 1), local[None])[0, 0]
+            for total, f in ((load, values), (room, np.ptp(local, axis=0)[None])):
+                vectors = local_vectors(chunk, new.space, {VALUE: weight * f})
+                total += np.bincount(nodes.ravel(), vectors.ravel(), len(total))
+        if self.exact:
+            return load
+        load += self._missed(density, law, nodal)
+        before = 0.0
+        for chunk in _chunks(
+            self.old.data, 2 * self.old.space.p + 2, np.flatnonzero(self._hosts >= 0)
+        ):
+            weight = density(chunk.x, self._hosts[chunk.cells])
+            before += (weight * self._old_values(chunk, law) * chunk.dx).sum()
+        old_sizes, new_sizes = self._sizes
+        sums = [before - load.sum(), room.sum(), new_sizes.sum()]
+        lacking, available, volume = summed(self.comm, sums)
+        # On another domain, another total is right.
+        if abs(lacking) < available and abs(volume - old_sizes.sum()) < 1e-9 * volume:
+            load += lacking / available * room
+        return load

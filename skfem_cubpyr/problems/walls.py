@@ -1,0 +1,92 @@
+"""Boundary conditions by name: which sides each has, and which may share them."""
+
+from collections.abc import Collection, Mapping
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from .._dependence import at_time
+from ..assembly.dofs import HybridDofs, nodes_on_sides
+from ..mesh.queries import named
+from ..topology.mesh_data import ROUNDING
+from .data import Datum
+from .properties import REST
+
+_ENDS = {"initial": "use the argument initial", "final": "the equation alone gives the end state"}
+
+
+class Wall(NamedTuple):
+    """One entry of one argument, such as ``neumann={"top": ...}``."""
+
+    kind: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.kind}[{self.name!r}]"
+
+
+def entries(kind: str, given: object) -> list[tuple[Wall, object]]:
+    """The entries of a user's dict by boundary name."""
+    if given is not None and not isinstance(given, Mapping):
+        raise TypeError(f"{kind} must be a dict by boundary name, such as {{'lateral': ...}}.")
+    return [(Wall(kind, name), value) for name, value in (given or {}).items()]
+
+
+def wall_sides(
+    walls: Collection[Wall], names: dict[str, np.ndarray], adding: Collection[str]
+) -> dict[str, np.ndarray]:
+    """The sides of each name in use. Only conditions of different ``adding`` kinds may overlap."""
+    sides = {}
+    for wall in walls:
+        if wall.name in _ENDS:
+            raise ValueError(
+                f"{wall} puts a condition on the boundary {wall.name!r}; {_ENDS[wall.name]}."
+            )
+        if wall.name != REST or REST in names:
+            sides[wall.name] = named(names, wall.name, f"boundary in {wall.kind}:")
+            for end, remedy in _ENDS.items():
+                if np.isin(sides[wall.name], names.get(end, ())).any():
+                    raise ValueError(f"{wall} puts a condition on the boundary {end!r}; {remedy}.")
+    if REST not in sides and any(wall.name == REST for wall in walls):
+        lateral = named(names, "lateral", f"boundary, needed for {REST!r}:")
+        sides[REST] = np.setdiff1d(lateral, np.concatenate([lateral[:0], *sides.values()]))
+    for a, b in combinations(walls, 2):
+        if a.kind != b.kind and a.kind in adding and b.kind in adding:
+            continue
+        if a.name == b.name or np.isin(sides[a.name], sides[b.name]).any():
+            raise ValueError(
+                f"{a} and {b} are two conditions on the same facets. Keep one, or name boundaries "
+                f"that do not overlap; {REST!r} is all that no other name covers."
+            )
+    return sides
+
+
+def just_inside(times: np.ndarray | float, span: tuple[float, float]) -> np.ndarray:
+    """Times of a slab, kept off its ends, where data that switch belong to its neighbour."""
+    start, end = span
+    margin = min(1e-12 * (end - start) + ROUNDING * max(abs(start), abs(end)), (end - start) / 4)
+    return np.clip(times, start + margin, end - margin)
+
+
+class Dirichlet:
+    """The nodes that walls fix; where walls meet, the later one holds."""
+
+    def __init__(self, dofs: HybridDofs, walls: list[tuple[np.ndarray, Datum]]) -> None:
+        self.dofs = dofs
+        self.wall = np.zeros(dofs.N, dtype=np.int32)  # counted from 1, and 0 for a free node
+        for number, (sides, _) in enumerate(walls, 1):
+            self.wall[nodes_on_sides(dofs.data, dofs.components[0].space, sides)] = number
+        self.data = [
+            (nodes, datum)
+            for number, (_, datum) in enumerate(walls, 1)
+            if len(nodes := np.flatnonzero(self.wall == number))
+        ]
+
+    def values(self, span: tuple[float, float], t: float | None = None) -> np.ndarray:
+        """The values in a slab, with zeros at free nodes; for a 3D mesh, at the time ``t``."""
+        values = np.zeros(self.dofs.N)
+        for nodes, datum in self.data:
+            x = self.dofs.doflocs[:, nodes]
+            values[nodes] = datum.at(at_time(x[:3], just_inside(x[3] if t is None else t, span)))
+        return values

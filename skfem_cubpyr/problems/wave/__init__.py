@@ -1,0 +1,3 @@
+"""The wave equation."""
+
+__all__: list[str] = []
