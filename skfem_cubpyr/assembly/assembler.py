@@ -23,7 +23,10 @@ from .scatter import added
 Slot = tuple[int, int]  # a component, and the value or a derivative of it
 # From some rows and their geometry, the coefficient of each (test slot[, trial slot]).
 Coefficients = Callable[[np.ndarray, Chunk], dict[tuple[Slot, ...], np.ndarray]]
+# Numbers for each cell that, with the cell's Jacobian, settle the coefficients on it.
+Kinds = list[np.ndarray] | None
 _CHUNK_ENTRIES = 1 << 19
+_LONGER = 4  # a chunk in which only one of each kind is computed
 
 
 class Functions(NamedTuple):
@@ -73,10 +76,11 @@ def _kept_plan(test: Domain, trial: Domain) -> Plan:
 
 
 def assemble_blocks(
-    test: Functions, trial: Functions, coefficients: Coefficients, keep: bool
+    test: Functions, trial: Functions, coefficients: Coefficients, keep: bool, kinds: Kinds = None
 ) -> dict[tuple[int, int], tuple[Pattern, np.ndarray]]:
     """The scalar matrix between each pair of components that the form couples."""
     plan = (_kept_plan if keep else Plan)(test.domain, trial.domain)
+    kinds = kinds if trial.domain.data.affine else None
     jobs = []
     for g, rows in enumerate(plan.groups):
         nv, nu = (
@@ -85,14 +89,19 @@ def assemble_blocks(
         )
         # Each pair of components is a call of the kernel, which needs many cells to be quick.
         size = min(trial.domain.chunk_size(), max(32, _CHUNK_ENTRIES // (sum(nv) * max(nu))))
-        jobs += [(g, part) for part in batches(len(rows), size)]
+        jobs += [
+            (g, part) for part in batches(len(rows), size if kinds is None else _LONGER * size)
+        ]
 
     def work(job: tuple[int, slice]) -> dict[tuple[int, int], np.ndarray]:
         g, part = job
         rows = plan.groups[g][part]
         u = trial.domain.chunk(rows)
-        v = u if test.domain is trial.domain else test.domain.chunk(rows)
         vars(u).update(plan.frames.get((g, part.start, part.stop), {}))
+        alike = None if kinds is None else u.alike(*(numbers[u.cells] for numbers in kinds))
+        if alike is not None:
+            u, rows = alike.chunk, rows[alike.originals]
+        v = u if test.domain is trial.domain else test.domain.chunk(rows)
         blocks: dict[tuple[int, int], Terms] = defaultdict(dict)
         for ((cv, a), (cu, b)), coefficient in coefficients(rows, u).items():
             blocks[cv, cu][a, b] = coefficient
@@ -102,6 +111,8 @@ def assemble_blocks(
             )
             for (cv, cu), block in blocks.items()
         }
+        if alike is not None:
+            return {key: matrices.take(alike.of, axis=0) for key, matrices in local.items()}
         if keep and u.affine:
             plan.frames[g, part.start, part.stop] = {
                 k: vars(u)[k] for k in ("inverse", "det", "translates") if k in vars(u)
@@ -138,10 +149,15 @@ def _interleaved(
 
 
 def assemble_matrix(
-    test: Functions, trial: Functions, coefficients: Coefficients, *, keep: bool = False
+    test: Functions,
+    trial: Functions,
+    coefficients: Coefficients,
+    *,
+    keep: bool = False,
+    kinds: Kinds = None,
 ) -> csr_matrix:
     """The matrix of a bilinear form. ``keep`` spends memory to make the next one cheaper."""
-    blocks = assemble_blocks(test, trial, coefficients, keep)
+    blocks = assemble_blocks(test, trial, coefficients, keep, kinds)
     shape = (test.dofs.N, trial.dofs.N)
     if not blocks:
         return csr_matrix(shape)

@@ -20,7 +20,7 @@ VALUE, DX, DY, DZ, DT, LAPLACIAN = range(6)  # the physical slots; the Laplacian
 HESSIAN = ((6, 7, 8), (7, 9, 10), (8, 10, 11))  # the slots of the second derivatives in space
 _AXES = {HESSIAN[i][j]: [(i, j)] for i in range(3) for j in range(i, 3)}
 _AXES[LAPLACIAN] = [(i, i) for i in range(3)]
-_MIXERS = np.random.default_rng(0).integers(2**64, size=16, dtype=np.uint64)  # of a hash
+_MIXERS = np.random.default_rng(0).integers(2**64, size=32, dtype=np.uint64)  # of a hash
 
 
 class lazy(Generic[_T]):
@@ -117,7 +117,9 @@ class Chunk:
     def jacobian(self) -> np.ndarray:
         """``∂x_i/∂y_r`` as ``[i, r]``."""
         if self.affine:
-            return (self.corners[:, self.shape.frame] - self.corners[:, :1])[:, :, None]
+            t = self.data.cells.blocks[self.shape]
+            frame = self.data.p.take(t[np.ix_([0, *self.shape.frame], self.columns)], axis=1)
+            return (frame[:, 1:] - frame[:, :1])[:, :, None]
         return self.combine(LINEAR, self.first, self.offsets)
 
     @lazy
@@ -133,7 +135,12 @@ class Chunk:
     @lazy
     def translates(self) -> "Translates | None":
         """For straight cells that share their points: which are alike, if at least half repeat."""
-        twins = _twins(self.jacobian.reshape(self.shape.dim**2, -1))
+        return self.alike()
+
+    def alike(self, *kinds: np.ndarray) -> "Translates | None":
+        """`translates` that also agree in some numbers."""
+        jacobian = self.jacobian.reshape(self.shape.dim**2, -1)
+        twins = _twins(np.vstack([jacobian, *kinds]) if kinds else jacobian)
         originals = np.flatnonzero(twins == np.arange(len(twins)))
         if 2 * len(originals) > len(twins):
             return None
@@ -208,7 +215,7 @@ class Translates(NamedTuple):
 
 
 def _twins(values: np.ndarray) -> np.ndarray:
-    """For each column of up to 16 numbers, an equal one that stands for it; a few stand alone."""
+    """For each column of up to 32 numbers, an equal one that stands for it; a few stand alone."""
     bits = values.view(np.uint64)
     own = np.arange(values.shape[1])
     slots = (np.einsum("i,ic->c", _MIXERS[: len(bits)], bits ^ bits >> 32) >> 48).astype(np.intp)

@@ -50,24 +50,23 @@ def invert(
 class _Index:
     """A k-d tree of the cells' centres for a first guess, and a tree of boxes for certainty."""
 
-    def __init__(self, data: MeshData) -> None:
-        self.low, self.high = np.empty((2, len(data.cells), len(data.p)))
-        for shape, t in data.cells.blocks.items():
-            for part in batches(t.shape[1], CHUNK):
-                corners = data.corners(shape, part)
+    def __init__(self, data: MeshData, cells: np.ndarray) -> None:
+        self.cells = cells
+        self.low, self.high, centres = np.empty((3, len(cells), len(data.p)))
+        for shape, where, columns in data.cells.split(cells):
+            for part in batches(len(where), CHUNK):
+                corners = data.corners(shape, columns[part])
                 low = corners.min(axis=1)
                 high = corners.max(axis=1)
                 margin = _SLACK * (high - low) + ROUNDING * np.maximum(abs(low), abs(high))
-                cells = slice(
-                    data.cells.start[shape] + part.start, data.cells.start[shape] + part.stop
-                )
-                self.low[cells] = (low - margin).T
-                self.high[cells] = (high + margin).T
+                self.low[where[part]] = (low - margin).T
+                self.high[where[part]] = (high + margin).T
+                centres[where[part]] = corners.mean(axis=1).T
         self.scale = 1 / (self.high - self.low).mean(axis=0)
-        self.tree = cKDTree(data.centres().T * self.scale, leafsize=8)
+        self.tree = cKDTree(centres * self.scale, leafsize=8, compact_nodes=False)
         self.order = self.tree.indices
-        nleaves = 1 << max(0, len(data.cells) // _LEAF - 1).bit_length()
-        self.bounds = np.arange(nleaves + 1) * len(data.cells) // nleaves
+        nleaves = 1 << max(0, len(cells) // _LEAF - 1).bit_length()
+        self.bounds = np.arange(nleaves + 1) * len(cells) // nleaves
         low = np.minimum.reduceat(self.low[self.order], self.bounds[:-1])
         high = np.maximum.reduceat(self.high[self.order], self.bounds[:-1])
         self.levels = [(low, high)]
@@ -104,13 +103,39 @@ def _within(
 
 
 _INDICES: WeakKeyDictionary[MeshData, _Index] = WeakKeyDictionary()
+_SEARCHES: WeakKeyDictionary[MeshData, int] = WeakKeyDictionary()
+
+
+def _whole_index(data: MeshData) -> _Index:
+    if data not in _INDICES:
+        _INDICES[data] = _Index(data, np.arange(len(data.cells)))
+    return _INDICES[data]
+
+
+def _cells_near(data: MeshData, x: np.ndarray) -> np.ndarray:
+    """The cells whose boxes meet that of some points."""
+    margins = 2 * (_SLACK * np.ptp(data.p, axis=1) + ROUNDING * abs(data.p).max(axis=1))
+    beyond = np.zeros(data.nvertices, dtype=np.uint8)  # a bit for each side of the points' box
+    for p, row, margin in zip(data.p, x, margins, strict=True):
+        beyond = beyond << 1 | (p < row.min() - margin)
+        beyond = beyond << 1 | (p > row.max() + margin)
+    blocks = data.cells.blocks.values()
+    return np.flatnonzero(np.concatenate([np.bitwise_and.reduce(beyond[t]) for t in blocks]) == 0)
+
+
+def _index_for(data: MeshData, x: np.ndarray) -> _Index:
+    """A slab is often probed only once, and then an index of the cells near the points will do."""
+    _SEARCHES[data] = _SEARCHES.get(data, 0) + 1
+    if data not in _INDICES and len(data.cells) > CHUNK and x.size and _SEARCHES[data] <= 3:
+        near = _cells_near(data, x)
+        if 0 < 4 * len(near) < len(data.cells):
+            return _Index(data, near)
+    return _whole_index(data)
 
 
 def locate(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cell of each point ``(4, n)``, −1 where there is none, and its canonical coordinates."""
-    if data not in _INDICES:
-        _INDICES[data] = _Index(data)
-    index = _INDICES[data]
+    index = _index_for(data, x)
     cells = np.full(x.shape[1], -1)
     y = np.zeros(x.shape)
 
@@ -120,9 +145,8 @@ def locate(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if not len(lost):
                 return
             query = np.ascontiguousarray(x[:, lost].T)
-            points, tried = (
-                index.candidates(query) if ranks is None else index.nearest(query, ranks)
-            )
+            points, met = index.candidates(query) if ranks is None else index.nearest(query, ranks)
+            tried = index.cells[met]
             for shape, where, columns in data.cells.split(tried):
                 for some in batches(len(where), CHUNK):
                     point = lost[points[where[some]]]
@@ -137,8 +161,8 @@ def locate(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def nearest(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """After `locate`, for points outside: a close point of a cell, or −1 beyond half its size."""
-    index = _INDICES[data]
+    """For points outside: a close point of a cell, or −1 beyond half its size."""
+    index = _whole_index(data)
     ranks = list(range(1, 1 + min(8, len(data.cells))))
     cells = np.full(x.shape[1], -1)
     y = np.zeros(x.shape)

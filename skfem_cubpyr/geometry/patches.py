@@ -6,12 +6,13 @@ whose corners coincide, and its measure has the factor (1 − z)^α along each a
 
 from collections.abc import Iterator, Sequence
 from functools import cache, reduce
-from itertools import combinations, pairwise
+from itertools import combinations, pairwise, permutations
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import roots_jacobi
 
+from .._support import batches
 from ..element.function_spaces import vertex_weights
 from ..reference.matrices import determinants
 from ..reference.shape import Shape, vertices
@@ -39,11 +40,11 @@ def tensor(factors: Sequence[np.ndarray]) -> np.ndarray:
 
 def lagrange(nodes: np.ndarray, z: np.ndarray) -> np.ndarray:
     """The Lagrange polynomials of some nodes at ``z``, along a new last axis."""
-    values = np.ones((*np.shape(z), len(nodes)))
-    for j, node in enumerate(nodes):
-        others = np.arange(len(nodes)) != j
-        values[..., others] *= (np.asarray(z)[..., None] - node) / (nodes[others] - node)
-    return values
+    gaps = [z - node for node in nodes]
+    values = np.ones((len(nodes), *np.shape(z)))
+    for i, j in permutations(range(len(nodes)), 2):
+        values[i] *= gaps[j] / (nodes[i] - nodes[j])
+    return np.moveaxis(values, 0, -1)
 
 
 @cache
@@ -102,12 +103,17 @@ class Pieces(NamedTuple):
 
     def add_to(self, total: np.ndarray, values: np.ndarray, cones: Cones, n: int) -> None:
         """Add values at the parents' Gauss points that have the moments of those at the pieces'."""
-        moments = (values * gauss_points(self.patches.cones, n)[1][:, None] * self.shares).T
-        moments = moments[:, None]
-        for alpha, z in zip(cones, self.z, strict=True):
-            factor = lagrange(gauss(alpha, n)[0], z.T).swapaxes(1, 2)
-            moments = (factor[:, :, None] * moments[:, None]).reshape(len(moments), -1, len(z))
-        np.add.at(total.T, self.parents, moments.sum(axis=2) / gauss_points(cones, n)[1])
+        weighted = (values * gauss_points(self.patches.cones, n)[1][:, None] * self.shares).T
+        weights = gauss_points(cones, n)[1]
+        for part in batches(len(weighted), max(1, (1 << 20) // (len(values) * n * n))):
+            # The product over the axes is taken in two halves, which a matrix product joins.
+            halves = [weighted[part, :, None], np.ones((*weighted[part].shape, 1))]
+            for axis, (alpha, z) in enumerate(zip(cones, self.z, strict=True)):
+                factor = lagrange(gauss(alpha, n)[0], z[:, part].T)
+                product = factor[..., None] * halves[axis // 2][:, :, None]
+                halves[axis // 2] = product.reshape(*factor.shape[:2], -1)
+            moments = halves[1].swapaxes(1, 2) @ halves[0]
+            np.add.at(total.T, self.parents[part], moments.reshape(len(moments), -1) / weights)
 
 
 def _own_patches(x: np.ndarray, cones: Cones, sizes: np.ndarray) -> Patches:
@@ -182,7 +188,7 @@ def _cut_simplices(patches: Patches, chosen: np.ndarray, at: np.ndarray, n: int)
     x = np.einsum("vnc,icn->ivn", weights, patches.p[:, patches.verts[:, parents]])
     z = gauss_points(cones_of(simplex), n)[0] @ y
     for axis in range(dim - 1, shape.k - 1, -1):
-        z[:axis] /= np.maximum(1 - z[axis], 1e-300)
+        z[:axis] = np.clip(z[:axis] / np.maximum(1 - z[axis], 1e-300), 0, 1)
     pieces = _own_patches(x, cones_of(simplex), patches.sizes[parents] * shares)
     return Pieces(pieces, parents, shares, z)
 

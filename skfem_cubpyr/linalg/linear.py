@@ -22,6 +22,7 @@ from .multigrid import DIRECT_SIZE, Transfer, by_time, multigrid, norm_weights
 from .sweep import TimeSweep
 
 _RESTART = 40
+_TRIAL = 45  # sweeps, which cost about as much as setting multigrid up
 _FEW_LAYERS = 24  # up to here, sweeping over all times at once beats marching
 _CAUTIONS = (1, 4, 16)
 _COARSENINGS = ("space", "hierarchy", "none")
@@ -101,6 +102,8 @@ def _methods(
             sweep = TimeSweep(A, diagonal, caution)
             yield sweep.all_at_once if len(sweep.windows) <= _FEW_LAYERS else gmres(sweep)
     else:
+        if coarsening == "cheapest":
+            yield gmres(TimeSweep(A, diagonal, 0))
         if coarsening != "none" and dofs.components[0].space.continuous:
             given = _hierarchy(dofs, unknowns) if coarsening == "hierarchy" else []
             for caution in _CAUTIONS[:2]:
@@ -111,7 +114,8 @@ def _methods(
 class FreeSystem:
     """The ``free`` rows and columns of a matrix, sorted by time, with their preconditioner.
 
-    Row i is DOF ``numbers[i]``. ``uses`` is about how often the system will be solved.
+    Row i is DOF ``numbers[i]``. ``uses`` is about how often the system will be solved. The
+    ``coarsening`` "cheapest" tries the sweep alone, and sets multigrid up if that is too slow.
     """
 
     def __init__(
@@ -140,6 +144,7 @@ class FreeSystem:
             self.norms.append(np.ones(1))
         self.methods = _methods(self.A, diagonal, dofs, numbers[index], coarsening, uses)
         self.method: Method | None = None
+        self.on_trial = coarsening == "cheapest"
         self.recycled = Recycled() if uses > 1 else None
 
     def solve(self, b: np.ndarray, options: Options, guess: np.ndarray | None = None) -> Result:
@@ -173,11 +178,19 @@ class FreeSystem:
             while (residual := max(relative(r))) > options.tol and iterations < options.maxiter:
                 correction = None
                 steps = min(_RESTART, options.maxiter - iterations)
+                begun = iterations
                 for left, correction in self.method(r, steps):  # noqa: B007
                     iterations = iterations + 1
                     estimate = max(residual * left, 1e-300)
                     report(-np.log10(estimate), f"iteration {iterations}, residual {estimate:.1e}")
                     if estimate <= options.tol and left <= 0.5:
+                        break
+                    done = iterations - begun
+                    if (
+                        self.on_trial
+                        and done >= 6
+                        and residual * left ** (_TRIAL / done) > options.tol
+                    ):
                         break
                 trial = u if correction is None else u + correction()
                 trial_r = b - A @ trial
@@ -185,11 +198,15 @@ class FreeSystem:
                 if gain < 1:
                     u[:], r = trial, trial_r
                 # At this rate, would the iterations that are left be enough?
-                outlook = max(relative(r)) * min(1, gain) ** (
-                    (options.maxiter - iterations) / _RESTART
+                cycles = (
+                    0
+                    if self.on_trial and gain > 1e-3
+                    else (options.maxiter - iterations) / _RESTART
                 )
+                outlook = max(relative(r)) * min(1, gain) ** cycles
                 if iterations < options.maxiter and not outlook <= options.tol:
                     safer = next(self.methods, None)
+                    self.on_trial = False
                     if safer is None and not gain < 1:
                         break
                     self.method = safer or self.method

@@ -14,8 +14,7 @@ from .local import RedRefinement
 from .uniform import prepared
 
 Path = Callable[[np.ndarray], ArrayLike]
-WAKE = 2.0  # a cell is refined until so many of its own durations after the point has passed
-GRADING = 0.5  # and, before the last level, this share of its own size farther away
+WAKE = 0.5  # a cell is refined until this share of its own duration after the point has passed
 _MOST_SAMPLES = 1 << 20
 
 
@@ -35,7 +34,7 @@ def _sampled(path: Path, t: np.ndarray, spacing: float) -> np.ndarray:
     return x
 
 
-def _passed(curve: np.ndarray, low: np.ndarray, high: np.ndarray, reach: np.ndarray) -> np.ndarray:
+def _passed(curve: np.ndarray, low: np.ndarray, high: np.ndarray, reach: float) -> np.ndarray:
     """A mask of the boxes that some point of the curve is within reach of, during their time."""
     first = np.searchsorted(curve[3], low[3])
     counts = np.searchsorted(curve[3], high[3], "right") - first
@@ -45,7 +44,7 @@ def _passed(curve: np.ndarray, low: np.ndarray, high: np.ndarray, reach: np.ndar
         starts = counts[part].cumsum() - counts[part]
         x = curve[:3, np.arange(len(box)) + (first[part] - starts).repeat(counts[part])]
         gaps = np.maximum(np.maximum(low[:3, box] - x, x - high[:3, box]), 0)
-        marked[box[(gaps * gaps).sum(axis=0) <= reach[box] ** 2]] = True
+        marked[box[(gaps * gaps).sum(axis=0) <= reach**2]] = True
     return marked
 
 
@@ -66,7 +65,7 @@ def refine_near(data: MeshData, path: Path, radius: float, levels: int) -> MeshD
         low, high = refinement.boxes()
         size = (high - low)[:3].max(axis=0)
         low[3] -= WAKE * (high[3] - low[3])
-        marked = _passed(curve, low, high, radius + GRADING * size * (left > 1))
+        marked = _passed(curve, low, high, radius)
         # Most children of a cell that is smaller than the radius are marked again.
         inside = int(np.count_nonzero(marked & (size < radius)))
         check_cells(
@@ -76,7 +75,7 @@ def refine_near(data: MeshData, path: Path, radius: float, levels: int) -> MeshD
         if not marked.any():
             break
         refinement.split(np.flatnonzero(marked))
-    return refinement.closed() if refinement.masks else data
+    return refinement.closed() if refinement.verts.origins else data
 
 
 def refine_like(data: MeshData, before: MeshData) -> MeshData:
@@ -99,5 +98,5 @@ def refine_like(data: MeshData, before: MeshData) -> MeshData:
                 gap = cKDTree(fine).query((low + high)[:3, here].T / 2, p=np.inf)[0]
                 marked[octaves == octave] = gap < 2**octave / 2
         if not marked.any():
-            return refinement.closed() if refinement.masks else data
+            return refinement.closed() if refinement.verts.origins else data
         refinement.split(first[marked])

@@ -8,7 +8,7 @@ import numpy as np
 from ..geometry.locate import locate
 from ..geometry.measures import areas, volumes
 from ..geometry.validity import orientations
-from ..reference.shape import MAX_FACETS, Shape
+from ..reference.shape import MAX_FACETS
 from ..topology.facets import side_centres
 from ..topology.mesh_data import MeshData, Names, Origin, RedMesh
 from . import uniform
@@ -96,7 +96,6 @@ class RedRefinement:
             self.cells = red.cells
             self.names = _lifted(data.names, red)
             self.verts = Vertices(data.p[:, : red.npermanent], red.midpoints)
-        self.masks: dict[Shape, np.ndarray] | None = None
 
     def boxes(self) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper corner of each red cell's bounding box, ``(4, n)``."""
@@ -105,19 +104,19 @@ class RedRefinement:
             [x.max(axis=1) for x in corners]
         )
 
-    def split(self, chosen: np.ndarray, balance: bool = True) -> None:
-        """Refine some red cells, and those that must follow to keep within one level."""
-        while len(chosen):
-            nparents = len(self.cells)
-            self.cells, lineage = split(self.cells, chosen, self.verts)
-            self.names = self.names.inherited(lineage, nparents)
-            self.masks = split_edges(self.cells, self.verts)
-            chosen = unbalanced(self.cells, self.masks, self.verts) if balance else chosen[:0]
+    def split(self, chosen: np.ndarray) -> None:
+        """Refine some red cells."""
+        nparents = len(self.cells)
+        self.cells, lineage = split(self.cells, chosen, self.verts)
+        self.names = self.names.inherited(lineage, nparents)
 
-    def closed(self) -> MeshData:
-        if self.masks is None:
-            return self.data
-        closure, lineage, npermanent = close(self.cells, self.masks, self.verts)
+    def closed(self, balance: bool = True) -> MeshData:
+        """The conforming mesh, once the cells are refined that must be to keep within one level."""
+        masks = split_edges(self.cells, self.verts)
+        while balance and len(lagging := unbalanced(self.cells, masks, self.verts)):
+            self.split(lagging)
+            masks = split_edges(self.cells, self.verts)
+        closure, lineage, npermanent = close(self.cells, masks, self.verts)
         red = RedMesh(self.cells, self.verts.midpoints, npermanent, lineage)
         fine = MeshData(self.verts.p, closure, self.names.inherited(lineage, len(self.cells)), red)
         if self.data.affine:
@@ -147,8 +146,8 @@ def refine_once(data: MeshData) -> tuple[MeshData, list[Origin]]:
     if data.red is None:
         return uniform.refine(data)
     refinement = RedRefinement(data)
-    refinement.split(np.arange(len(refinement.cells)), balance=False)
-    return refinement.closed(), refinement.verts.origins
+    refinement.split(np.arange(len(refinement.cells)))
+    return refinement.closed(balance=False), refinement.verts.origins
 
 
 def refine_uniformly(data: MeshData, times: int) -> MeshData:

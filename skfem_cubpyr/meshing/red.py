@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 
 from .._settings import check_cells
+from .._support import batches
 from ..reference.shape import Shape, faces, lattice
 from ..reference.subdivision import child_faces, child_table
 from ..topology.cells import Cells, mask_of, mean_of
@@ -26,21 +27,31 @@ class Vertices:
         # The sentinel at the end spares `find` a test of its bounds.
         self._keys = np.append(low << _SHIFT | high, np.iinfo(np.int64).max)
         self._centres = np.append(centres, -1)
+        self._ends = mask_of(np.append(low, high), p.shape[1] + 1)  # the last stands for −1
 
     @property
     def midpoints(self) -> np.ndarray:
         return np.array([*np.divmod(self._keys, 1 << _SHIFT), self._centres])[:, :-1]
 
+    def is_end(self, vertices: np.ndarray) -> np.ndarray:
+        """Whether each of some vertices, or −1, is a corner of an edge or a cube with a centre."""
+        return self._ends[vertices]
+
     def find(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """The vertex midway between a and b, or −1."""
+        """The vertex midway between a and b, or −1, which they may be too."""
+        found = np.full(a.shape, -1)
+        likely = self.is_end(a) & self.is_end(b)
+        a, b = a[likely], b[likely]
         keys = np.minimum(a, b).astype(np.int64) << _SHIFT | np.maximum(a, b)
         position = np.searchsorted(self._keys, keys)
-        return np.where(self._keys[position] == keys, self._centres[position], -1)
+        found[likely] = np.where(self._keys[position] == keys, self._centres[position], -1)
+        return found
 
     def append(self, parents: np.ndarray) -> np.ndarray:
         """New vertices at the means of the columns of ``parents``."""
         numbers = self.p.shape[1] + np.arange(parents.shape[1])
         self.p = np.hstack([self.p, mean_of(self.p, parents)])
+        self._ends = np.pad(self._ends, (0, len(numbers)))
         self.origins.append((numbers, parents))
         return numbers
 
@@ -54,6 +65,7 @@ class Vertices:
         keys, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
         numbers = self.append(cubes[:, missing[first]])
         found[missing] = numbers[inverse]
+        self._ends[cubes] = True
         position = np.searchsorted(self._keys, keys)
         self._keys = np.insert(self._keys, position, keys)
         self._centres = np.insert(self._centres, position, numbers)
@@ -106,13 +118,18 @@ def unbalanced(cells: Cells, masks: dict[Shape, np.ndarray], verts: Vertices) ->
     """The cells to refine next: all their edges are split, or an edge of their children is."""
     found = []
     for shape, t in cells.blocks.items():
+        edges = np.array([edge.verts for edge in faces(shape, 1)]).T
+        every = masks[shape] == (1 << edges.shape[1]) - 1
+        # A neighbour's child that has been refined has the midpoint of an edge as a vertex.
         columns = np.flatnonzero(masks[shape])
+        suspect = verts.is_end(verts.find(*t[:, columns][edges])).any(axis=0)
+        columns = columns[suspect | every[columns]]
         t = t[:, columns]
         later = range(shape.nverts, shape.nnodes(2))
         nodes = np.vstack([t, *(verts.find(*node_key(shape, 2, n, t)) for n in later)])
-        must = masks[shape][columns] == (1 << len(faces(shape, 1))) - 1
-        for a, b in _outer_child_edges(shape):
-            exist = np.flatnonzero((nodes[a] >= 0) & (nodes[b] >= 0))
-            must[exist[verts.find(nodes[a, exist], nodes[b, exist]) >= 0]] = True
+        must = every[columns]
+        a, b = _outer_child_edges(shape).T
+        for part in batches(len(columns), 4096):
+            must[part] |= (verts.find(nodes[a, part], nodes[b, part]) >= 0).any(axis=0)
         found.append(cells.start[shape] + columns[must])
     return np.concatenate(found)

@@ -73,7 +73,8 @@ class Curve:
             self.anchor = np.array([u.min()])
             self.anchor_area = self._area_from_zero(u.min())
         old = self.covered
-        self.covered = new = range(min(old.start, low - _MARGIN), max(old.stop, high + _MARGIN))
+        margin = _MARGIN + len(old) // 8
+        self.covered = new = range(min(old.start, low - margin), max(old.stop, high + margin))
         knots = _UNIT * np.sinh(np.arange(new.start, new.stop) / _DENSITY)
         below, _, above = np.split(knots, [old.start - new.start, old.stop - new.start])
         self.raw = np.concatenate([self._leniently(below), self.raw, self._leniently(above)])
@@ -139,6 +140,7 @@ class Law(NamedTuple):
     slope: Nodal
     rising: bool = False
     curve: Curve | None = None
+    melting: tuple[float, float] | None = None  # the range, if this is a liquid fraction
 
 
 def integral_of(curve: Curve | None) -> Law | None:
@@ -169,4 +171,14 @@ def liquid_fraction(solidus: float, liquidus: float) -> Law:
         lambda u: np.clip((u - solidus) / width, 0, 1),
         lambda u: ((u > solidus) & (u < liquidus)) / width,
         True,
+        melting=(solidus, liquidus),
     )
+
+
+def widened(law: Law | None, width: float) -> Law | None:
+    """If it is a liquid fraction, with a melting range of at least this width."""
+    if law is None or law.melting is None:
+        return law
+    solidus, liquidus = law.melting
+    margin = max(width - (liquidus - solidus), 0) / 2
+    return liquid_fraction(solidus - margin, liquidus + margin)

@@ -33,6 +33,8 @@ def load_solution(path: FilePath, problem: Heat | Wave | None = None) -> Solutio
             iterations, residual, steps = checked_reals(arrays["effort"], (3,)).tolist()
             effort = Effort(int(iterations), residual, int(steps))
             equation = str(arrays["equation"])
+            if equation not in ("heat", "wave"):
+                raise ValueError(f"it names the unknown equation {equation!r}. {CUT_OFF}")
             if problem is not None and type(problem).__name__.lower() != equation:
                 raise ValueError(f"it solves a {equation} problem, not a {type(problem).__name__}.")
             if equation == "wave":

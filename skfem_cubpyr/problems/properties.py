@@ -1,6 +1,6 @@
 """Coefficients and sources over the cells: by subdomain, and perhaps by temperature."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from math import prod
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -11,6 +11,7 @@ from .._dependence import SPACE, at_time
 from ..element.function_spaces import Lagrange
 from ..geometry.cell_maps import Chunk
 from ..mesh.queries import named
+from ..topology.cells import number_columns
 from ..topology.mesh_data import MeshData
 from .curves import TemperatureDependent
 from .data import Bounds, Datum, Tensor
@@ -191,6 +192,15 @@ class Product:
 
     def on(self, chunk: Chunk, t: np.ndarray | float | None = None) -> np.ndarray:
         return prod((f.on(chunk, t) ** power for f, power in self.factors), start=np.ones((1, 1)))
+
+
+def kinds_of(data: MeshData, coefficients: Iterable[Property]) -> list[np.ndarray] | None:
+    """The regions of each cell, if those settle the coefficients."""
+    listed = list(coefficients)
+    if any(coefficient.varies for coefficient in listed):
+        return None
+    regions = [c.regions.of(data) + 1 for c in listed if c.regions.keys is not None]
+    return [number_columns(regions)[0]] if regions else []
 
 
 def spatial_gradient(chunk: Chunk, values: np.ndarray, p: int) -> np.ndarray:

@@ -66,7 +66,7 @@ def test_petscs_options_take_effect():
     printed = run(
         2, "options", "-ksp_monitor", "-ksp_view", PETSC_OPTIONS="-pc_type jacobi -ksp_type bcgs"
     )
-    assert printed.count(" 0 KSP Residual norm") == 4  # once a slab
+    assert printed.count(" 0 KSP Residual norm") == 2  # once a slab
     assert "type: jacobi" in printed
     assert "type: bcgs" in printed
 

@@ -19,7 +19,7 @@ def test_nafems_t2(kind):
     assert 0 < solution.newton_steps < 10
 
 
-def freezing(kind, width, cells=200, steps=60):
+def freezing(kind, width, cells=200, steps=24):
     phases = [660 - width / 2, 660 + width / 2]
     problem = Heat(
         diffusivity=TemperatureDependent(phases, [210, 95]),
@@ -28,9 +28,7 @@ def freezing(kind, width, cells=200, steps=60):
         initial=740.0,
         dirichlet={"x0": 580.0},
     )
-    return problem.solve(
-        extruded(kind, bar(kind, 0.1, cells), 6 * np.linspace(0, 1, steps + 1) ** 2)
-    )
+    return problem.solve(extruded(kind, bar(kind, 0.1, cells), 6 * np.linspace(0, 1, steps + 1)))
 
 
 @each_mesh

@@ -1,4 +1,4 @@
-"""The equations of one slab, ``Σ matrix · law(u) = Σ load``, and Newton's method for them."""
+"""The equations of one slab, ``Σ matrix · law(u) = Σ load``."""
 
 from collections import defaultdict
 from enum import Enum
@@ -6,14 +6,12 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from ..._support import ConvergenceError
+from ..._mpi import Communicator
 from ...linalg.kronecker import Kronecker, Sparse
-from ...linalg.linear import Options, not_converged
-from ..laws import Law
-from ..solution import Effort
+from ...linalg.linear import Options
+from ..laws import Law, widened
 
 Matrix = TypeVar("Matrix", Sparse, Kronecker)
-_NEWTON_STEPS = 40
 _NOISE = 16 * np.finfo(float).eps
 
 
@@ -37,6 +35,8 @@ class Term(NamedTuple, Generic[Matrix]):
 class Unknowns(Protocol[Matrix]):
     """The DOFs of a slab, which several ranks may share, and their linear solver."""
 
+    comm: Communicator | None
+
     def whole(self, values: np.ndarray) -> np.ndarray: ...
     def total(self, values: np.ndarray) -> float: ...
     def correction(
@@ -47,10 +47,6 @@ class Unknowns(Protocol[Matrix]):
         options: Options,
     ) -> tuple[np.ndarray, int]:
         """Solve for the DOFs that have a weight; also the iterations."""
-
-
-class NewtonError(ConvergenceError):
-    """Newton's method has failed on a slab, which a shorter one may mend."""
 
 
 class Equations(Generic[Matrix]):
@@ -72,6 +68,15 @@ class Equations(Generic[Matrix]):
             None if t.law is None else np.flatnonzero(s)
             for t, s in zip(terms, self.sizes, strict=True)
         ]
+
+    def widened(self, width: float) -> "Equations[Matrix]":
+        """With no melting range narrower than this."""
+        terms = [term._replace(law=widened(term.law, width)) for term in self.terms]
+        return Equations(terms, self.loads, self.unknowns)
+
+    def jacobian(self, u: np.ndarray) -> list[tuple[Matrix, np.ndarray | None]]:
+        """Each matrix, with the factors of its columns."""
+        return list(zip((term.matrix for term in self.terms), self._nodal(u, True), strict=True))
 
     def _nodal(self, u: np.ndarray, slopes: bool) -> list[np.ndarray | None]:
         found: list[np.ndarray | None] = []
@@ -109,7 +114,7 @@ class Equations(Generic[Matrix]):
                 sizes += size if slopes is None else size * abs(slopes)
         return free / np.sqrt(np.where(sizes > 0, sizes, 1))
 
-    def _noise(self, u: np.ndarray, slopes: list[np.ndarray | None], weights: np.ndarray) -> float:
+    def noise(self, u: np.ndarray, slopes: list[np.ndarray | None], weights: np.ndarray) -> float:
         """The norm of the residual that rounding alone can cause."""
         sizes = sum(
             size if s is None else size * abs(s) for size, s in zip(self.sizes, slopes, strict=True)
@@ -136,10 +141,20 @@ class Equations(Generic[Matrix]):
 
         A node that enters the melting range then stays in it until it has had its latent heat.
         """
-        new = u + change
         nodes = np.flatnonzero(abs(change) > 1e-13 * abs(u))
         value, slope = self._own_heat(u[nodes], nodes)
-        gain = slope * change[nodes]
+        return self._heated(u, nodes, value, slope * change[nodes], u + change)
+
+    def as_hot_as(self, other: "Equations[Matrix]", u: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """The temperatures at which the free nodes have the heat that u gives them in ``other``."""
+        nodes = np.flatnonzero(free)
+        value = self._own_heat(u[nodes], nodes)[0]
+        return self._heated(u, nodes, value, other._own_heat(u[nodes], nodes)[0] - value, u.copy())
+
+    def _heated(
+        self, u: np.ndarray, nodes: np.ndarray, value: np.ndarray, gain: np.ndarray, new: np.ndarray
+    ) -> np.ndarray:
+        """Improve the guess ``new`` until the nodes' own heat is ``gain`` above u's ``value``."""
         target = value + gain
         slack = 1e-3 * abs(gain) + _NOISE * abs(value)
         low = np.where(gain > 0, u[nodes], -np.inf)
@@ -158,73 +173,6 @@ class Equations(Generic[Matrix]):
             inside = ((low < newton) & (newton < high)) | np.isinf(high - low)
             new[nodes] = np.where(inside, newton, (low + high) / 2)
         return new
-
-    def _searched(
-        self, state: "State", change: np.ndarray, weights: np.ndarray, bound: float
-    ) -> "State":
-        """The longest of a few steps that keeps the residual below a bound, or else the best."""
-        trials = []
-        for share in (1, 0.5, 0.2, 0.05):
-            with np.errstate(over="ignore", invalid="ignore"):
-                trials.append(self.state(self.moved(state.u, share * change), weights))
-            if trials[-1].norm < bound:
-                break
-        return min(trials, key=lambda trial: np.nan_to_num(trial.norm, nan=np.inf))
-
-    def solve(
-        self, u: np.ndarray, free: np.ndarray, options: Options, guess: np.ndarray | None = None
-    ) -> tuple["State", Effort]:
-        """From ``u``, which has the fixed values, until the residual is ``tol`` times its own."""
-        weights = self.weights(u, free)
-        state = self.state(u, weights)
-        first = state.norm
-        if guess is not None:
-            state = min(state, self.state(np.where(free, guess, u), weights), key=lambda s: s.norm)
-        norms = [state.norm]
-        iterations = 0
-        most = 0
-        for steps in range(_NEWTON_STEPS + 1):
-            slopes = self._nodal(state.u, True)
-            noise = self._noise(state.u, slopes, weights)
-            goal = max(options.tol * first, noise)
-            residual = options.tol * state.norm / goal if goal else 0.0
-            if state.norm <= (goal if steps else options.tol * first):
-                self.check(state.u)
-                return state, Effort(most, residual, 0 if self.linear else steps)
-            if self.linear and (iterations >= options.maxiter or steps == 4):
-                message = not_converged(f"tol={options.tol:g}", residual, iterations)
-                raise ConvergenceError(message, residual, state.u)
-            if steps == _NEWTON_STEPS or not np.isfinite(state.norm):
-                break
-            tol = min(max(options.tol * first, noise / 100) / state.norm, 0.1)
-            if not self.linear:
-                rate = norms[-1] / norms[-2] if steps else 1
-                tol = max(tol / 2, min(0.1 * rate**2, 0.01))
-            jacobian = [(term.matrix, s) for term, s in zip(self.terms, slopes, strict=True)]
-            budget = options._replace(tol=tol, maxiter=options.maxiter - iterations)
-            try:
-                change, count = self.unknowns.correction(jacobian, state.r, weights, budget)
-            except ConvergenceError as error:
-                if self.linear:
-                    error.iterate = state.u + np.asarray(error.iterate)
-                    raise
-                break
-            if self.linear:
-                iterations += count
-                state = self.state(state.u + change, weights)
-            else:
-                state = self._searched(
-                    state, change, weights, max(norms[-6:]) * (1 if steps else 30)
-                )
-            most = max(most, count, iterations)
-            norms.append(state.norm)
-        raise NewtonError(
-            "Newton's method did not converge, even with the step shortened: the relative "
-            f"residual is {residual:.2e}. Take shorter steps, and check that the temperature "
-            "cannot run away.",
-            residual,
-            state.u,
-        )
 
 
 class State(NamedTuple):

@@ -17,7 +17,7 @@ from ...assembly.symbols import Expression, total
 from ...geometry.cell_maps import Chunk
 from ...geometry.quadrature_domains import Domain, cell_domain, collapsed, side_domain
 from ...linalg.kronecker import Sparse
-from ...linalg.linear import Options
+from ...linalg.linear import Options, Result
 from ...reference.shape import MAX_FACETS
 from ..data import Datum
 from ..discretisation import Discretisation
@@ -25,16 +25,17 @@ from ..fields import Field
 from ..initial import Start, nodal_values
 from ..laws import Law
 from ..loads import Support, incidence
-from ..properties import Property
+from ..properties import Property, kinds_of
 from ..slabs import Repeats, Slab, Solver
 from ..snapshots import Snapshot, trace_of
 from ..solution import Effort
 from ..transfer import Transfer
 from ..walls import Dirichlet, just_inside
-from .equations import Account, Equations, NewtonError, Term
+from .equations import Account, Equations, Term
 from .form import CellTerm, OnCells, cell_terms, u, v
 from .inputs import HeatInputs
 from .ledger import Ledger, Watch
+from .newton import NewtonError, solved
 
 _Form = Callable[[np.ndarray, Chunk], Expression]  # of some rows and their geometry
 # Sides that material passes through, under a name that no user can give.
@@ -64,7 +65,7 @@ class HybridSlab:
         before: np.ndarray,
     ) -> None:
         self.heat, self.method, self.watch, self.slab = heat, method, watch, slab
-        self.data = slab.data
+        self.data, self.comm = slab.data, slab.comm
         self.sides = slab.data.names.sides
         floor = slab.floor(known) if known.any() else self.sides["initial"][:0]
         self.bottom = np.concatenate([floor, self.sides["initial"]])
@@ -153,11 +154,11 @@ class HybridSlab:
         def coefficients(terms: list[CellTerm], rows: np.ndarray, chunk: Chunk) -> dict:
             return total(map(self._on_cells(chunk).weak, terms)).coefficients()
 
+        kinds = kinds_of(self.data, self.heat.coefficients)
         found = []
         for (law, account), terms in groups.items():
-            matrix = assemble_matrix(
-                cells, cells, partial(coefficients, terms), keep=len(groups) > 1
-            )
+            form = partial(coefficients, terms)
+            matrix = assemble_matrix(cells, cells, form, keep=len(groups) > 1, kinds=kinds)
             for operator, share, _ in terms:
                 if operator is OnCells.storage:
                     matrix = matrix + self._start_mass(share.factor, self.bottom)
@@ -216,6 +217,21 @@ class HybridSlab:
     def total(self, values: np.ndarray) -> float:
         return self.slab.total(values)
 
+    def _conserving(self, A: csr_matrix, free: np.ndarray, uses: int) -> Solver:
+        """A solver that spreads the heat in its residual evenly, so that no tolerance loses any."""
+        slab = self.slab
+        solve = slab.solver(A, free, "cheapest", uses)
+        heats = slab.whole(free @ A) * free  # that a degree at each DOF takes
+        capacity = slab.total(heats)
+
+        def conserving(r: np.ndarray, options: Options, guess: np.ndarray | None) -> Result:
+            result = solve(r, options, guess)
+            if capacity > 1e-6 * slab.total(abs(heats)):
+                result.u[free] += slab.total(r * free - heats * result.u) / capacity
+            return result
+
+        return conserving
+
     def correction(
         self,
         jacobian: list[tuple[Sparse, np.ndarray | None]],
@@ -229,7 +245,7 @@ class HybridSlab:
         if solver is None:
             parts = [A.matrix if s is None else _scaled(A.matrix, s) for A, s in jacobian]
             matrix = sum(parts[1:], parts[0])
-            solver = self.slab.solver(matrix, weights > 0, "space", kept.uses if linear else 1)
+            solver = self._conserving(matrix, weights > 0, kept.uses if linear else 1)
             kept.solver = solver if linear else None
         result = solver(r, options, None)
         return result.u, result.iterations
@@ -248,7 +264,7 @@ class HybridSlab:
         ends = np.linspace(*self.slab.span, count + 1)
         values = start
         for begin, end in pairwise(ends):
-            values = equations.solve(values, free & (t <= end), rough)[0].u
+            values = solved(equations, values, free & (t <= end), rough)[0].u
             front = (t <= end) & (t >= (begin + end) / 2)
             values = np.where(free & (t > end), self._continued(values, front), values)
         return values
@@ -269,7 +285,7 @@ class HybridSlab:
         for count in (0, 4, 16):
             try:
                 first = self._in_stretches(equations, start, free, count) if count else first
-                state, effort = equations.solve(start, free, self.method.options, first)
+                state, effort = solved(equations, start, free, self.method.options, first)
                 break
             except NewtonError as error:
                 if count == 16:

@@ -84,9 +84,15 @@ class HeatInputs:
         return [loss, Inflow(wall, gain, True, power_law(curve, 0))]
 
     @property
+    def coefficients(self) -> list[Property]:
+        """Those of the left side."""
+        found = [self.material.conductivity, self.velocity]
+        found += [share.factor for share in self.material.storage + self.reactions]
+        return [entry for entry in found if entry is not None]
+
+    @property
     def properties(self) -> list[Property]:
-        found = [self.material.conductivity, self.source, self.velocity, self.initial]
-        found += [share.factor for share in self.material.storage]
+        found = [*self.coefficients, self.source, self.initial]
         return [entry for entry in found if isinstance(entry, Property)]
 
     def sides(self, names: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..._dependence import at_time
+from ..._mpi import Communicator
 from ...assembly.dofs import HybridDofs
 from ...element.elements import ElementHybrid4D
 from ...linalg.direct import worth_factoring
@@ -28,15 +29,18 @@ from ..steps import Separated, SpaceAssembler, mass, stiffness
 from ..time_basis import radau
 from ..transfer import Transfer
 from ..walls import Dirichlet, just_inside
-from .equations import Account, Equations, NewtonError, Term
+from .equations import Account, Equations, Term
 from .inputs import HeatInputs
 from .ledger import Ledger, Watch
+from .newton import NewtonError, solved
 
 _HALVINGS = 6
 
 
 class ProductSteps:
     """The steps of one problem on one 3D mesh, with all that they share."""
+
+    comm: Communicator | None = None
 
     def __init__(
         self,
@@ -218,8 +222,12 @@ class ProductSteps:
             x = np.hstack([at_time(self.dofs.doflocs, t) for t in times])
             first = guess.where_defined(x, stages.ravel())
         try:
-            state, effort = equations.solve(
-                stages.ravel(), np.tile(self.free, len(times)), self.method.options, first
+            state, effort = solved(
+                equations,
+                stages.ravel(),
+                np.tile(self.free, len(times)),
+                self.method.options,
+                first,
             )
         except NewtonError as error:
             if not halvings:

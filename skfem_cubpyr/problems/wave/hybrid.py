@@ -27,6 +27,7 @@ from ..data import Datum
 from ..discretisation import Discretisation
 from ..initial import Start, nodal_values
 from ..loads import Support, clock
+from ..properties import kinds_of
 from ..slabs import Repeats, Slab, Solver
 from ..snapshots import Snapshot, trace_of
 from ..solution import Effort
@@ -80,9 +81,14 @@ class WaveSlab:
         self.system = Slab(dofs, slab.numbers[:0], slab.span)
         self.cells = cell_domain(self.data, collapsed(2 * method.cell_points() - 1))
 
-    def _matrix(self, domain: Domain, form: _Form, slab: Slab | None = None) -> csr_matrix:
-        on = Functions(domain, (slab or self.system).dofs)
+    def _matrix(self, domain: Domain, form: _Form) -> csr_matrix:
+        on = Functions(domain, self.system.dofs)
         return assemble_matrix(on, on, lambda rows, chunk: form(rows, chunk).coefficients())
+
+    def _cell_matrix(self, form: Callable[[Chunk], Expression], slab: Slab) -> csr_matrix:
+        on = Functions(self.cells, slab.dofs)
+        kinds = kinds_of(self.data, (self.medium.speed, self.medium.density, self.medium.damping))
+        return assemble_matrix(on, on, lambda _, chunk: form(chunk).coefficients(), kinds=kinds)
 
     def _vector(self, domain: Domain, form: _Form, slab: Slab | None = None) -> np.ndarray:
         on = Functions(domain, (slab or self.system).dofs)
@@ -173,11 +179,11 @@ class WaveSlab:
         matrix = start
         for name, condition in conditions:
             matrix = matrix + self._wall_matrix(name, condition)
-        matrix = matrix + self._matrix(self.cells, lambda _, c: self._on_cells(c).form())
+        matrix = matrix + self._cell_matrix(lambda c: self._on_cells(c).form(), self.system)
         waves = self.system.solver(matrix, ~self.system.unused, "none", uses)
         del matrix
         u = trial_function()
-        laplacian = self._matrix(self.cells, lambda _, c: self._fitted(c, u.dt, u.grad), self.slab)
+        laplacian = self._cell_matrix(lambda c: self._fitted(c, u.dt, u.grad), self.slab)
         return Systems(waves, start, self.slab.solver(laplacian, ~fixed, "none", uses), laplacian)
 
     def _fitted(self, chunk: Chunk, rate: Factor, slope: Sequence[Factor]) -> Expression:

@@ -1,0 +1,125 @@
+"""A laser on a plate, against Crank–Nicolson on a graded grid. The units are mm, s and W."""
+
+import numpy as np
+from scipy.interpolate import RegularGridInterpolator
+from scipy.sparse import diags, kron
+from scipy.sparse.linalg import cg
+from scipy.special import erf
+from skfem import MeshHex
+
+from skfem_cubpyr import GaussianBeam, Heat, TemperatureDependent
+
+from .common import peak_megabytes, timed
+
+KAPPA, CAPACITY, POWER, RADIUS, SPEED, DEPTH, READ = 0.02, 4e-3, 40.0, 0.1, 100.0, 2.0, 0.01
+
+
+def path(t):
+    angle = SPEED * np.asarray(t) / 3
+    return np.array([3 * np.cos(angle), 3 * np.sin(angle), 0 * angle])
+
+
+def sensors(t):
+    """Behind the spot, outward from its track, and below it, ``(3, 63)``."""
+    behind, outward, deep = np.meshgrid(
+        [-0.1, 0, 0.05, 0.1, 0.2, 0.4, 0.8], [0, 0.07, 0.15], [0, 0.03, 0.1]
+    )
+    x = path(t - behind.ravel() / SPEED) * (1 + outward.ravel() / 3)
+    x[2] = deep.ravel()
+    return x
+
+
+def exact(x, t, width):
+    """Green's function of the insulated plate, by images, integrated over the delay s²."""
+    s = (np.arange(4000)[:, None] + 0.5) / 4000 * np.sqrt(t)
+    spread = 2 * KAPPA / CAPACITY * s**2
+
+    def normal(offsets, variance):
+        return sum(np.exp(-(d**2) / (2 * variance)) for d in offsets) / np.sqrt(
+            2 * np.pi * variance
+        )
+
+    kernel = 2 * normal([x[2], x[2] - 2 * DEPTH, x[2] + 2 * DEPTH], spread)
+    for y, c in zip(x[:2], path(t - s**2), strict=False):
+        kernel *= normal([y - c, y + c - width, y + c + width], RADIUS**2 / 4 + spread)
+    return POWER / CAPACITY * (kernel * 2 * s).mean(axis=0) * np.sqrt(t)
+
+
+def error(readings, width):
+    times = READ * np.arange(1, len(readings) + 1)
+    right = np.array([exact(sensors(t), t, width) for t in times])
+    return float(np.linalg.norm(readings - right) / np.linalg.norm(right))
+
+
+def marched(width=8, reads=8, degree=1, levels=5, tol=None, hot=False):
+    """The readings, and the heat held over the heat put in."""
+    across = np.linspace(-width / 2, width / 2, width + 1)
+    plate = MeshHex.init_tensor(across, across, [0, 0.6, DEPTH])
+    plate = plate.with_boundaries({"top": lambda x: x[2] == 0})
+    problem = Heat(
+        degree,
+        TemperatureDependent([0, 5000], [KAPPA, 2 * KAPPA]) if hot else KAPPA,
+        CAPACITY,
+        neumann={"top": GaussianBeam(path, POWER, RADIUS)},
+        tol=1e-4,
+    )
+    refine = None if tol else lambda mesh: mesh.refined_near(path, 0.7 * RADIUS, levels)
+    readings = []
+    for slab in problem.march(plate, READ * np.arange(reads + 1), refine, tol):
+        end = slab.times[-1]
+        readings.append(slab.history(sensors(end), end))
+    return np.array(readings), float(slab.heat(end) / (POWER * end))
+
+
+def _line(x):
+    """The mass and the stiffness matrix of linear elements on a line."""
+    h = np.diff(x)
+
+    def matrix(inner, outer):
+        return diags([outer, np.append(inner, 0) + np.append(0, inner), outer], [-1, 0, 1])
+
+    return matrix(h / 3, h / 6), matrix(1 / h, -1 / h)
+
+
+def _spot(x, centre):
+    """The integral of each hat function against the spot's profile."""
+    sigma = RADIUS / 2
+    d = x - centre
+    twice = d * erf(d / sigma / np.sqrt(2)) / 2 + sigma * np.exp(-((d / sigma) ** 2) / 2) / np.sqrt(
+        2 * np.pi
+    )
+    return np.diff(np.diff(twice) / np.diff(x), prepend=-0.5, append=0.5)
+
+
+def stepped(width, n, reads=8):
+    """With n cells in 8 mm and n steps in 0.08 s. Matrices and loads are products of 1D ones."""
+    x = np.linspace(-width / 2, width / 2, n * width // 8 + 1)
+    z = np.append(0, np.cumsum(4 / n * 1.35 ** np.arange(40)))
+    z = np.append(z[z < 0.85 * DEPTH], DEPTH)
+    (Mx, Kx), (Mz, Kz) = _line(x), _line(z)
+    dt = 8 * READ / n
+    plane = kron(Mx, Mx, "csr")
+    M = kron(CAPACITY * Mz, plane, "csr")
+    A = M + KAPPA * dt / 2 * (kron(Kz, plane, "csr") + kron(Mz, kron(Kx, Mx) + kron(Mx, Kx), "csr"))
+    jacobi = diags(1 / A.diagonal())
+    u = np.zeros(A.shape[0])
+    readings = []
+    for step in range(n * reads // 8):
+        b = M @ u
+        for s in (0.5 - 0.5 / np.sqrt(3), 0.5 + 0.5 / np.sqrt(3)):
+            centre = path((step + s) * dt)
+            b[: len(x) ** 2] += POWER * dt / 4 * np.kron(_spot(x, centre[1]), _spot(x, centre[0]))
+        u = 2 * cg(A, b, u, rtol=1e-5, M=jacobi)[0] - u
+        if (step + 1) % (n // 8) == 0:
+            field = RegularGridInterpolator((z, x, x), u.reshape(len(z), len(x), len(x)))
+            readings.append(field(sensors((step + 1) * dt)[::-1].T))
+    return np.array(readings), float((M @ u).sum() / (POWER * READ * reads))
+
+
+def measure(method, arguments):
+    """The error, the seconds and the megabytes of one run."""
+    seconds, (readings, held) = timed(lambda: globals()[method](**arguments))
+    memory = peak_megabytes()
+    if abs(held - 1) > 1e-3:
+        print(f"The plate holds {held:.4%} of the heat that was put in.")
+    return error(readings, arguments.get("width", 8)), seconds, memory
