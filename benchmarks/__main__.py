@@ -5,7 +5,17 @@ import importlib
 import os
 import platform
 
-NAMES = ("assembly", "scaling", "solvers", "adaptivity", "clusters")
+NAMES = (
+    "assembly",
+    "scaling",
+    "solvers",
+    "adaptivity",
+    "heat_sink",
+    "laser",
+    "melt_pool",
+    "waves",
+    "clusters",
+)
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}; the default is all")

@@ -9,7 +9,7 @@ from skfem import MeshHex
 
 from skfem_cubpyr import GaussianBeam, Heat, TemperatureDependent
 
-from .common import peak_megabytes, timed
+from .common import isolated, peak_megabytes, table, timed
 
 KAPPA, CAPACITY, POWER, RADIUS, SPEED, DEPTH, READ = 0.02, 4e-3, 40.0, 0.1, 100.0, 2.0, 0.01
 
@@ -120,6 +120,62 @@ def measure(method, arguments):
     """The error, the seconds and the megabytes of one run."""
     seconds, (readings, held) = timed(lambda: globals()[method](**arguments))
     memory = peak_megabytes()
-    if abs(held - 1) > 1e-3:
-        print(f"The plate holds {held:.4%} of the heat that was put in.")
+    if abs(held - 1) > (1e-3 if method == "marched" else 1e-2):
+        raise AssertionError(f"The plate holds {held:.4%} of the heat that was put in.")
     return error(readings, arguments.get("width", 8)), seconds, memory
+
+
+def _at_error(runs, goal):
+    """The seconds that a method takes for an error, on the line through its two nearest runs."""
+    (e, s), (f, t) = sorted((run[:2] for run in runs), key=lambda r: abs(np.log(r[0] / goal)))[:2]
+    return s * (t / s) ** (np.log(goal / e) / np.log(f / e))
+
+
+def _row(name, run, *more):
+    return name, f"{run[0]:.1%}", f"{run[1]:.1f} s", f"{run[2]:,.0f} MB", *more
+
+
+def plot(curves):
+    import matplotlib.pyplot as plt
+
+    figure, ax = plt.subplots(figsize=(5.5, 3.8), layout="constrained")
+    for label, runs in curves.items():
+        ax.loglog([run[1] for run in runs], [100 * run[0] for run in runs], "o-", label=label)
+    ax.set(xlabel="time / s", ylabel="error at the sensors / %", title="The laser on a plate")
+    ax.legend()
+    figure.savefig("laser_speed.png")
+    print("\nWrote laser_speed.png")
+
+
+def main(quick):
+    header = ("Method", "Error", "Time", "Peak memory")
+    common = {"reads": 1} if quick else {}
+    levels, grids = ((3, 4), (48, 64)) if quick else ((3, 4, 5), (96, 160, 208))
+    ours = [isolated(measure, "marched", {"levels": n, **common}) for n in levels]
+    theirs = [isolated(measure, "stepped", {"width": 8, "n": n, **common}) for n in grids]
+    rows = [_row(f"Crank–Nicolson, {n}² cells", r, "") for n, r in zip(grids, theirs, strict=True)]
+    for n, run in zip(levels, ours, strict=True):
+        rows.append(_row(f"Ours, {n} levels", run, f"{_at_error(theirs, run[0]) / run[1]:.1f}×"))
+    table("The laser", (*header, "Speed-up at equal error"), rows)
+    if quick:
+        return
+    plot({"Crank–Nicolson": theirs, "march with refined_near": ours})
+    wide = isolated(measure, "marched", {"width": 16})
+    baseline = isolated(measure, "stepped", {"width": 16, "n": 200})
+    rows = [
+        _row("Crank–Nicolson, 400² cells", baseline, ""),
+        _row("Ours, 5 levels", wide, f"{baseline[1] / wide[1]:.1f}×"),
+    ]
+    table("A plate twice as wide", (*header, "Speed-up"), rows)
+    variants = {
+        "A path ten times as long": {"reads": 80},
+        "`tol=0.19`, and no path": {"tol": 0.19},
+        "κ(T), which doubles by 5,000": {"hot": True},
+    }
+    rows = []
+    for name, arguments in variants.items():
+        run = isolated(measure, "marched", arguments)
+        ratios = (f"{run[i] / ours[-1][i]:.2f}" for i in (1, 2))
+        row = _row(name, run, *ratios)
+        rows.append((name, "", *row[2:]) if "hot" in arguments else row)
+    table("Against our run with 5 levels", (*header, "Time ratio", "Memory ratio"), rows)

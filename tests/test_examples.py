@@ -51,8 +51,22 @@ def test_heated_part(example, tmp_path):
 
 @pytest.mark.slow
 def test_wave_equation(example):
-    energy = example("wave_equation")["energy"]
-    assert 0.7 < energy[-1] / energy[0] < energy.max() / energy[0] <= 1.01
+    names = example("wave_equation")
+    assert names["energy"][1] < 0.05 * names["energy"][0]
+    arrivals = names["times"][names["seismogram"].argmax(axis=0)]
+    assert np.polyfit(arrivals, names["offsets"], 1)[0] == pytest.approx(2000, rel=0.02)
+
+
+@pytest.mark.slow
+def test_laser(example):
+    names = example("laser")
+    assert names["readings"] == pytest.approx(names["right"], abs=0.04 * max(names["right"]))
+
+
+@pytest.mark.slow
+def test_melt_pool(example):
+    names = example("melt_pool")
+    assert names["size"] == pytest.approx(names["MEASURED"], rel=0.15)
 
 
 def test_moving_domain(example):
@@ -106,7 +120,11 @@ def test_benchmarks_check_their_results():
         "scaling",
         "solvers",
         "adaptivity",
+        "heat_sink",
+        "laser",
+        "melt_pool",
+        "waves",
     ]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("###") == 7
+    assert done.stdout.count("###") == 13

@@ -25,7 +25,7 @@ from .snapshots import Snapshot
 from .solution import Solution, estimate_of
 
 _MOST_ROUNDS = 16
-_BULK = 0.8
+_BULK = 0.7
 S = TypeVar("S", bound=Solution)
 Refiner = Callable[[MeshHybrid4D], MeshHybrid4D]
 

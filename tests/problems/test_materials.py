@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from skfem_cubpyr import ConvergenceError, Heat, TemperatureDependent
 
 from ..kit import grid, half, l2_error
-from .cases import bar, each_mesh, extruded, on_axis
+from .cases import bar, block, each_mesh, extruded, on_axis
 
 
 @each_mesh
@@ -19,7 +19,8 @@ def test_nafems_t2(kind):
     assert 0 < solution.newton_steps < 10
 
 
-def freezing(kind, width, cells=200, steps=24):
+def freezing(kind, width, steps=24):
+    axis = np.append(np.linspace(0, 0.0125, 41), np.geomspace(0.0125, 0.1, 25)[1:])
     phases = [660 - width / 2, 660 + width / 2]
     problem = Heat(
         diffusivity=TemperatureDependent(phases, [210, 95]),
@@ -28,7 +29,13 @@ def freezing(kind, width, cells=200, steps=24):
         initial=740.0,
         dirichlet={"x0": 580.0},
     )
-    return problem.solve(extruded(kind, bar(kind, 0.1, cells), 6 * np.linspace(0, 1, steps + 1)))
+    return problem.solve(
+        extruded(
+            kind,
+            block(kind, axis, [0, 5e-4], [0, 5e-4]),
+            6 * np.linspace(0, 1, steps + 1),
+        )
+    )
 
 
 @each_mesh

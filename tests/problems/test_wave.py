@@ -59,6 +59,7 @@ def test_variable_speed_and_source_are_consistent():
         exact,
         lambda x: x[0],
         {"lateral": exact},
+        intorder=6,  # on distorted cells, loads have this rule anyway, and the matrix must match
         tol=1e-11,
     )
     x = solution.basis.doflocs

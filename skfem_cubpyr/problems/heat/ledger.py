@@ -92,7 +92,7 @@ class Watch:
             self.delivered[datum] += abs(float(summed(comm, load.sum()))), offered
 
     def note_start(self, start: Start) -> None:
-        if self.start is None and isinstance(start, Snapshot):
+        if isinstance(start, Snapshot):
             self.start = start.extremes()
 
     def check_range(

@@ -40,7 +40,8 @@ class HeatRun(Run[HeatSolution]):
     ) -> HeatSolution:
         heat = self.heat
         start = before or on_mesh(heat.initial, mesh)
-        self.watch.note_start(start)
+        if before is None:
+            self.watch.note_start(start)
         first = None if guess is None else next(iter(fields_of(guess).values()))
         subdomains = [key for p in heat.properties for key in p.regions.keys or ()]
         extrusion = product_of(mesh, [wall.name for wall in heat.walls], subdomains)
