@@ -56,7 +56,7 @@ def isolated(function, *args, launcher=()):
     env = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     command = [*launcher, sys.executable, "-c", code]
     done = subprocess.run(command, env=env, stdout=subprocess.PIPE, text=True, check=True)
-    return json.loads(done.stdout.splitlines()[-1])
+    return json.loads(done.stdout.splitlines()[-1]) if done.stdout.strip() else None
 
 
 def table(title, header, rows):
