@@ -42,7 +42,7 @@ def write_mesh(path, size):
         cell_data={"gmsh:physical": groups, "gmsh:geometrical": groups},
         field_data={"underside": np.array([1, 2]), "aluminium": np.array([2, 3])},
     ).write(path, "gmsh22", binary=False)
-    return mesh.nvertices
+    return int(mesh.nvertices)
 
 
 def problem(hot):

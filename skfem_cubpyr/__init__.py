@@ -15,6 +15,7 @@ from .element.elements import (
     ElementTesseract,
     orthonormal_basis,
 )
+from .io.describing import describe_mesh
 from .io.series import save_time_series
 from .io.slices import time_slice
 from .linalg.distributed import solve_distributed
@@ -62,6 +63,7 @@ __all__ = [
     "TimeSeries",
     "Wave",
     "WaveSolution",
+    "describe_mesh",
     "load_solution",
     "orthonormal_basis",
     "prolongations",

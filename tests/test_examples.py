@@ -124,7 +124,8 @@ def test_benchmarks_check_their_results():
         "laser",
         "melt_pool",
         "waves",
+        "files",
     ]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("###") == 13
+    assert done.stdout.count("###") == 14

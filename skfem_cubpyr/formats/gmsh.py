@@ -1,41 +1,40 @@
-"""Read Gmsh's formats 2.2 and 4.1, text or binary.
+"""Read Gmsh's formats 1, 2, 4.0 and 4.1, text or binary.
 
 meshio's reader will not do here: it allocates what a header claims, keeps one physical group of
 an entity, mixes up equal names of different dimension, and fails on partly tagged files.
 """
 
 import re
+import warnings
+from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
+from . import scikit_fem
+from .listing import DIMENSIONS, Labels, Listing, Name
 from .opening import CUT_OFF
+from .text import check_count, name_of, numbers_in, records, uncommented, whole
 
-# Gmsh's element types of order 1 and 2: the name, the dimension and the number of nodes.
+# Gmsh's element types up to order 5, with their numbers of nodes.
 _TYPES = {
-    code: (name, dim, nnodes)
-    for name, dim, sizes in (
-        ("vertex", 0, {15: 1}),
-        ("line", 1, {1: 2, 8: 3}),
-        ("triangle", 2, {2: 3, 9: 6}),
-        ("quad", 2, {3: 4, 16: 8, 10: 9}),
-        ("tetra", 3, {4: 4, 11: 10}),
-        ("hexahedron", 3, {5: 8, 17: 20, 12: 27}),
-        ("wedge", 3, {6: 6, 18: 15, 13: 18}),
-        ("pyramid", 3, {7: 5, 19: 13, 14: 14}),
-    )
+    code: (kind, nnodes)
+    for kind, sizes in {
+        "vertex": {15: 1},
+        "line": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6},
+        "triangle": {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21},
+        "quad": {3: 4, 16: 8, 10: 9, 36: 16, 37: 25, 38: 36, 39: 12, 40: 16, 41: 20},
+        "tetra": {4: 4, 11: 10, 29: 20, 30: 35, 31: 56, 32: 22, 33: 28, 137: 16},
+        "hexahedron": {5: 8, 17: 20, 12: 27, 92: 64, 93: 125, 94: 216, 99: 32, 100: 44, 101: 56},
+        "wedge": {6: 6, 18: 15, 13: 18, 90: 40, 91: 75, 106: 126, 111: 24, 112: 33, 113: 42},
+        "pyramid": {7: 5, 19: 13, 14: 14, 118: 30, 119: 55, 120: 91, 125: 21, 126: 29, 127: 37},
+    }.items()
     for code, nnodes in sizes.items()
 }
-_Elements = Iterator[tuple[int, np.ndarray, int]]  # a type, node tags (n, nnodes), a group or 0
+_ALIASES = {"NOD": "Nodes", "ELM": "Elements", "ParametricNodes": "Nodes"}
 
-
-class Block(NamedTuple):
-    """Cells of one type in one group. A cell in several groups is in several blocks."""
-
-    type: str
-    nodes: np.ndarray  # (ncells, nnodes), corners first, in VTK's order
-    name: str | None
+# A type, node tags (n, nnodes), and the groups: of all the elements, or one of each, 0 for none.
+_Elements = Iterator[tuple[int, np.ndarray, list[int] | np.ndarray]]
 
 
 class _Numbers:
@@ -44,10 +43,8 @@ class _Numbers:
     def __init__(self, title: str, body: bytes, order: str | None, word: int) -> None:
         self.title, self.body, self.order, self.word, self.at = title, body, order, word, 0
         if order is None:
-            try:
-                self.values = np.array(re.sub(rb"#.*", b"", body).split(), dtype=float)
-            except ValueError as error:
-                raise ValueError(f"${title} holds something that is no number ({error}).") from None
+            dtype = int if title == "Elements" else float
+            self.values = numbers_in(uncommented(body), f"${title}", dtype)
 
     def _type(self, kind: str) -> np.dtype:
         return np.dtype(f"{self.order}{kind.replace('size', f'u{self.word}')}")
@@ -63,13 +60,7 @@ class _Numbers:
             values = self.values[self.at : self.at + count]
         else:
             values = np.frombuffer(self.body, self._type(kind), count, self.at)
-        if kind == "f8":
-            return values.astype(float)
-        if self.order is None and not ((values == np.rint(values)) & (abs(values) < 2**53)).all():
-            raise ValueError(
-                f"${self.title} has a fraction where a count or a tag belongs. {CUT_OFF}"
-            )
-        return values.astype(np.int64)
+        return values.astype(float) if kind == "f8" else whole(values, f"${self.title}")
 
     def take(self, kind: str, count: int) -> np.ndarray:
         values = self.peek(kind, count)
@@ -94,20 +85,17 @@ class _Numbers:
             raise ValueError(f"${self.title} holds more than its header says. {CUT_OFF}")
 
 
-def _sections(data: bytes) -> dict[str, bytes]:
-    found: dict[str, bytes] = {}
+def _sections(data: bytes) -> dict[str, list[bytes]]:
+    found = defaultdict(list)
     opening = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.MULTILINE)
     at = 0
     while match := opening.search(data, at):
         title = match[1].decode()
-        at = data.find(b"$End" + match[1], match.end())
+        end = b"$END" if title in ("NOD", "ELM") else b"$End"
+        at = data.find(end + match[1], match.end())
         if at < 0:
             raise ValueError(f"${title} has no $End{title}. {CUT_OFF}")
-        if title in found and title in ("Nodes", "Elements"):
-            raise ValueError(
-                f"it has several ${title} sections; open it in Gmsh and save it again."
-            )
-        found[title] = data[match.end() : at]
+        found[title].append(data[match.end() : at])
         at = at + 4
     return found
 
@@ -119,21 +107,17 @@ def _lines(body: bytes) -> list[bytes]:
 def _names(body: bytes) -> dict[tuple[int, int], str]:
     names = {}
     for line in _lines(body)[1:]:
-        match = re.fullmatch(rb'(\d)\s+(\d+)\s+"(.*)"\s*(#.*)?', line)
-        try:
-            if match is None:
-                raise ValueError(f'{line!r} in $PhysicalNames is not: dimension number "name".')
-            names[int(match[1]), int(match[2])] = match[3].decode()
-        except UnicodeDecodeError:
-            raise ValueError(
-                f"the name in {line!r} is not UTF-8; save the file as UTF-8."
-            ) from None
+        match = re.match(rb'(\d)\s+(-?\d+)\s+"(.*)"', line)
+        if match is None:
+            raise ValueError(f'{line!r} in $PhysicalNames is not: dimension number "name".')
+        if match[3]:
+            names[int(match[1]), abs(int(match[2]))] = name_of(match[3])
     return names
 
 
-def _element_type(code: int) -> tuple[str, int, int]:
+def _element_type(code: int) -> tuple[str, int]:
     if code not in _TYPES:
-        raise ValueError(f"Gmsh's element type {code} is not read; mesh with order 1 or 2.")
+        raise ValueError(f"Gmsh's element type {code} is not supported; mesh with order 1 to 5.")
     return _TYPES[code]
 
 
@@ -141,10 +125,32 @@ def _nodes_22(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
     count = numbers.count_line()
     if numbers.order is None:
         rows = numbers.take("f8", 4 * count).reshape(-1, 4)
-        return rows[:, 0], rows[:, 1:]
+        return whole(rows[:, 0], "$Nodes"), rows[:, 1:]
     layout = np.dtype([("tag", f"{numbers.order}i4"), ("x", f"{numbers.order}f8", 3)])
     rows = np.frombuffer(numbers.take("u1", count * layout.itemsize).astype(np.uint8), layout)
     return rows["tag"], rows["x"]
+
+
+def _parametric_nodes(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+    """Each also has its entity's dimension and tag, and on a curve or a surface its parameters."""
+    count = numbers.count_line()
+    numbers.claim(count, numbers.room("f8"))
+    tags = np.empty(count, dtype=np.int64)
+    points = np.empty((count, 3))
+    for i in range(count):
+        tags[i] = numbers.take("i4", 1)[0]
+        points[i] = numbers.take("f8", 3)
+        numbers.take("f8", int(numbers.take("i4", 2)[0]) % 3)
+    return tags, points
+
+
+def _elements_1(numbers: _Numbers) -> _Elements:
+    """A row is a tag, a type, a group, an entity, a count, and the nodes."""
+    count = numbers.count_line()
+    values = numbers.take("i4", numbers.room("i4"))
+    runs = list(records(values, "$ELM", [1], lambda code: 5 + _element_type(code)[1]))
+    check_count(count, sum(map(len, runs)), "elements")
+    return ((int(rows[0, 1]), rows[:, 5:], rows[:, 2]) for rows in runs)
 
 
 def _elements_22(numbers: _Numbers) -> _Elements:
@@ -157,7 +163,7 @@ def _elements_22(numbers: _Numbers) -> _Elements:
         ntags = head[2]
         code, count = (head[1], 1) if text else head[:2]
         numbers.claim(min(count - 1, ntags), numbers.room("i4"))
-        width = (0 if text else 1) + ntags + _element_type(code)[2]
+        width = (0 if text else 1) + ntags + _element_type(code)[1]
         size = 3 + count * width
         ahead = max(1, min(4096, left // count, numbers.room("i4") // size))
         alike = (
@@ -169,100 +175,145 @@ def _elements_22(numbers: _Numbers) -> _Elements:
             .reshape(run, size)[:, 3:]
             .reshape(-1, width)[:, 1 - text :]
         )
-        groups = rows[:, 0] if ntags else np.zeros(len(rows), dtype=int)
-        for group in np.unique(groups).tolist():
-            yield code, rows[groups == group, ntags:], group
+        yield code, rows[:, ntags:], rows[:, 0] if ntags else []
         left -= len(rows)
 
 
-def _groups_41(numbers: _Numbers) -> dict[tuple[int, int], list[int]]:
+def _groups_4(numbers: _Numbers, old: bool) -> dict[tuple[int, int], list[int]]:
     groups = {}
     for dim, count in enumerate(numbers.take("size", 4).tolist()):
         for _ in range(count):
             tag = int(numbers.take("i4", 1)[0])
-            numbers.take("f8", 6 if dim else 3)
+            numbers.take("f8", 6 if dim or old else 3)
             groups[dim, tag] = numbers.take("i4", int(numbers.take("size", 1)[0])).tolist()
             if dim:
                 numbers.take("i4", int(numbers.take("size", 1)[0]))
     return groups
 
 
-def _blocks_41(numbers: _Numbers) -> Iterator[list[int]]:
-    """The headers of the blocks of $Nodes or $Elements."""
-    nblocks, total = numbers.take("size", 4).tolist()[:2]
+def _blocks_4(numbers: _Numbers, old: bool) -> Iterator[list[int]]:
+    """The headers of the blocks of $Nodes or $Elements: a dimension, a tag, a type, a count."""
+    nblocks, total = numbers.take("size", 2 if old else 4).tolist()[:2]
     for _ in range(nblocks):
-        header = [*numbers.take("i4", 3).tolist(), int(numbers.take("size", 1)[0])]
-        total -= header[3]
-        yield header
+        first, second, code = numbers.take("i4", 3).tolist()
+        count = int(numbers.take("size", 1)[0])
+        total -= count
+        yield [second, first, code, count] if old else [first, second, code, count]
     numbers.claim(abs(total), 0)
 
 
-def _nodes_41(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+def _nodes_4(numbers: _Numbers, old: bool) -> tuple[np.ndarray, np.ndarray]:
     tags = [np.zeros(0, dtype=int)]
     points = [np.zeros((0, 3))]
-    for dim, _, parametric, count in _blocks_41(numbers):
-        tags.append(numbers.take("size", count))
-        width = 3 + dim * parametric
-        points.append(numbers.take("f8", count * width).reshape(count, width)[:, :3])
+    for dim, _, parametric, count in _blocks_4(numbers, old):
+        width = 3 + dim % 4 * bool(parametric)
+        if old and numbers.order is not None:
+            layout = np.dtype([("tag", f"{numbers.order}i4"), ("x", f"{numbers.order}f8", width)])
+            raw = numbers.take("u1", count * layout.itemsize).astype(np.uint8)
+            tags.append(np.frombuffer(raw, layout)["tag"])
+            points.append(np.array(np.frombuffer(raw, layout)["x"], dtype=float)[:, :3])
+        elif old:
+            rows = numbers.take("f8", count * (1 + width)).reshape(count, 1 + width)
+            tags.append(whole(rows[:, 0], "$Nodes"))
+            points.append(rows[:, 1:4])
+        else:
+            tags.append(numbers.take("size", count))
+            points.append(numbers.take("f8", count * width).reshape(count, width)[:, :3])
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_41(numbers: _Numbers, groups: dict[tuple[int, int], list[int]]) -> _Elements:
-    for dim, entity, code, count in _blocks_41(numbers):
-        width = 1 + _element_type(code)[2]
-        rows = numbers.take("size", count * width).reshape(count, width)
-        for group in groups.get((dim, entity)) or [0]:
-            yield code, rows[:, 1:], abs(group)
+def _elements_4(
+    numbers: _Numbers, old: bool, groups: dict[tuple[int, int], list[int]]
+) -> _Elements:
+    for dim, entity, code, count in _blocks_4(numbers, old):
+        width = 1 + _element_type(code)[1]
+        rows = numbers.take("i4" if old else "size", count * width).reshape(count, width)
+        yield code, rows[:, 1:], groups.get((dim, entity), [])
 
 
-def is_gmsh(data: bytes) -> bool:
-    return b"$MeshFormat" in data[:65536]
-
-
-def read(data: bytes) -> tuple[np.ndarray, list[Block]]:
-    """The points ``(n, 3)`` and the cells of a file's contents."""
-    sections = _sections(data if b"\n" in data else data.replace(b"\r", b"\n"))
-    for title in ("MeshFormat", "Nodes", "Elements"):
-        if title not in sections:
-            raise ValueError(f"it has no ${title} section. {CUT_OFF}")
-    header = [*_lines(sections["MeshFormat"]), b""][0].decode(errors="replace").split()
-    if (
-        len(header) < 3
-        or not re.fullmatch(r"2(\.\d)?|4\.1", header[0])
-        or header[2] not in ("4", "8")
-    ):
+def _header(sections: dict[str, list[bytes]]) -> tuple[str, str | None, int]:
+    """The version, the byte order unless it is text, and the size of a word."""
+    if "MeshFormat" not in sections:
+        return "1", None, 8
+    body = sections["MeshFormat"][0]
+    words = [*_lines(body), b""][0].decode(errors="replace").split()
+    if len(words) < 3 or not re.fullmatch(r"2(\.\d)?|4(\.[01])?", words[0]) or words[2] not in "48":
         raise ValueError(
-            f"Gmsh's format version {' '.join(header)!r} is not read; save as 4.1 or 2.2."
+            f"Gmsh's format version {' '.join(words)!r} is not supported; save as 4.1 or 2.2."
         )
+    order = None if words[1] == "0" else "<" if b"\n\1\0\0\0" in body else ">"
+    return words[0], order, int(words[2])
+
+
+def _scikit_fem_arrays(bodies: list[bytes], order: str | None) -> dict[str, np.ndarray]:
+    """Each has one name, one real and three whole tags, and then an element and a value a row."""
+    arrays = {}
+    for body in bodies:
+        match = re.match(rb'\s*1\s+"(skfem:.*)"\s+(?:\S+\s+){5}\d+\r?\n', body)
+        if match is None:
+            continue
+        raw = body[match.end() :]
+        if order is None:
+            values = numbers_in(re.sub(rb"np\.\w+|[()]", b"", raw), "$ElementData")[1::2]
+        else:
+            values = np.frombuffer(raw, f"{order}i4, {order}f8", len(raw) // 12)["f1"]
+        arrays[name_of(match[1])] = whole(values, "$ElementData")
+    return arrays
+
+
+def _listed(points: np.ndarray, nodes: Labels, found: _Elements, names: bytes) -> Listing:
+    listing = Listing(points)
+    named = _names(names)
+    by_dimension: list[dict[int, list[Name]]] = [{0: []} for _ in range(4)]
+    for (dim, tag), name in named.items():
+        by_dimension[dim % 4][tag] = [name]
+    for code, rows, groups in found:
+        kind = _TYPES[code][0]
+        known = by_dimension[DIMENSIONS[kind]]
+        if isinstance(groups, list):
+            listing.add(
+                kind, nodes[rows], *(n for g in groups for n in known.get(abs(g), [abs(g)]))
+            )
+        else:
+            listing.name_by_tags(listing.add(kind, nodes[rows]), abs(groups), known)
+    if named and not listing.groups:
+        warnings.warn(
+            f"The file has the names {sorted(named.values())}, but no cell is in those groups. "
+            "Mesh.SaveAll does that in format 2.2: turn it off, or save as 4.1.",
+            stacklevel=2,
+        )
+    else:
+        listing.lost += [name for name in named.values() if name not in listing.groups]
+    return listing
+
+
+def read(data: bytes) -> Listing:
+    sections = _sections(data)
+    parametric = "ParametricNodes" in sections
+    for alias, title in _ALIASES.items():
+        sections[title] += sections.pop(alias, [])
+    for title in ("Nodes", "Elements"):
+        if not sections[title]:
+            raise ValueError(f"it has no ${title} section. {CUT_OFF}")
+        if len(sections[title]) > 1:
+            raise ValueError(f"it has several ${title} sections; save it again from Gmsh.")
     if "PartitionedEntities" in sections:
-        raise ValueError("the mesh is partitioned; save it from Gmsh in one piece.")
-    order = None if header[1] == "0" else "<" if b"\n\1\0\0\0" in sections["MeshFormat"] else ">"
+        raise ValueError("a partitioned mesh is not supported; save it from Gmsh in one piece.")
+    version, order, word = _header(sections)
     nodes, elements, entities = (
-        _Numbers(title, sections.get(title, b""), order, int(header[2]))
+        _Numbers(title, b"".join(sections[title][:1]), order, word)
         for title in ("Nodes", "Elements", "Entities")
     )
-    if header[0] == "4.1":
-        groups = _groups_41(entities) if "Entities" in sections else {}
-        tags, points = _nodes_41(nodes)
-        found = list(_elements_41(elements, groups))
+    if version.startswith("4"):
+        old = version != "4.1"
+        groups = _groups_4(entities, old) if sections["Entities"] else {}
+        tags, points = _nodes_4(nodes, old)
+        found = _elements_4(elements, old, groups)
     else:
-        tags, points = _nodes_22(nodes)
-        found = list(_elements_22(elements))
+        tags, points = _parametric_nodes(nodes) if parametric else _nodes_22(nodes)
+        found = _elements_1(elements) if version == "1" else _elements_22(elements)
     nodes.finish()
+    listing = _listed(points, Labels(tags, "node"), found, b"".join(sections["PhysicalNames"][:1]))
     elements.finish()
-    names = _names(sections.get("PhysicalNames", b""))
-    by_tag = np.argsort(tags)
-    blocks = []
-    ordered = np.append(tags[by_tag], np.inf)
-    if (np.diff(ordered) == 0).any():
-        raise ValueError(f"two nodes have the same tag. {CUT_OFF}")
-    for code, rows, group in found:
-        position = np.searchsorted(ordered, rows)
-        if (ordered[position] != rows).any():
-            raise ValueError(
-                f"an element has the unknown node {rows[ordered[position] != rows][0]}. {CUT_OFF}"
-            )
-        kind, dim, _ = _TYPES[code]
-        name = names.get((dim, group)) or (str(group) if group else None)
-        blocks.append(Block(kind, by_tag[position], name))
-    return points, blocks
+    scikit_fem.decode_names(listing, _scikit_fem_arrays(sections["ElementData"], order))
+    return listing

@@ -1,4 +1,6 @@
-"""Read 4D meshes of pentatopes in MFEM's text format."""
+"""Read MFEM's text format: 2D and 3D meshes, and 4D meshes of pentatopes."""
+
+import re
 
 import numpy as np
 
@@ -7,67 +9,109 @@ from ..reference.refdoms import RefPentatope
 from ..topology.cells import find_columns
 from ..topology.facets import padded_vertices
 from ..topology.mesh_data import MeshData
+from .listing import CORNERS, Listing, Name
 from .opening import CUT_OFF
+from .text import check_count, keyword_sections, name_of, numbers_in, records, uncommented, whole
 
-_KEYWORDS = ("dimension", "elements", "boundary", "vertices", "nodes", "mfem_mesh_end")
+_KEYWORD = (
+    rb"\s(dimension|elements|boundary|vertices|nodes|(?:bdr_)?attribute_sets|mfem_\w*mesh_end)(?![^\s])"
+    rb'(?=[^"\n]*(?:"[^"\n]*"[^"\n]*)*(?:\n|\Z))'  # outside quotes
+)
+_KINDS = ("vertex", "line", "triangle", "quad", "tetra", "hexahedron", "wedge", "pyramid")
 
 
-def _sections(text: str) -> dict[str, list[list[str]]]:
-    lines = [words for line in text.splitlines() if (words := line.partition("#")[0].split())]
-    if not lines or lines[0][0] != "MFEM":
+def _sections(data: bytes) -> dict[str, bytes]:
+    text = uncommented(data).lstrip()
+    header = name_of(text[:80].partition(b"\n")[0])
+    if not header.startswith("MFEM"):
         raise ValueError(
             "it is neither an .npz file from save() nor an MFEM mesh. For a 3D mesh file, use "
             "MeshHybrid4D.init_extruded(path, times)."
         )
-    if lines[0] != ["MFEM", "mesh", "v1.0"]:
-        raise ValueError(f"the version {' '.join(lines[0])!r} is not read; write MFEM mesh v1.0.")
-    sections: dict[str, list[list[str]]] = {}
-    rows: list[list[str]] = []
-    for words in lines[1:]:
-        if words[0] in _KEYWORDS:
-            rows = sections[words.pop(0)] = []
-        if words:
-            rows.append(words)
-    if "nodes" in sections:
-        raise ValueError("it has curved cells (a nodes section); write it with straight ones.")
-    for keyword in _KEYWORDS[:4]:
-        if not sections.get(keyword):
+    if not re.match(r"MFEM\s+mesh\s+v1\.[0-3]\b", header) or b"vertex_parents" in text:
+        raise ValueError(
+            f"the version {header!r} is not supported; write a conforming MFEM mesh v1.0 to v1.3."
+        )
+    sections = dict(keyword_sections(text, _KEYWORD))
+    for keyword in ("dimension", "elements", "boundary", "vertices"):
+        if not sections.get(keyword, b"").strip():
             raise ValueError(f"it has no {keyword} section. {CUT_OFF}")
     return sections
 
 
-def _table(
-    title: str, count: list[str], rows: list[list[str]], width: int, dtype: type
-) -> np.ndarray:
-    if int(count[0]) != len(rows):
+def _dimension(sections: dict[str, bytes]) -> int:
+    return int(numbers_in(sections["dimension"], "dimension", int)[0])
+
+
+def _points(sections: dict[str, bytes]) -> np.ndarray:
+    """A curved mesh has a field of nodes instead, which starts with the vertices."""
+    values = numbers_in(sections["vertices"], "vertices")
+    count, *dim = whole(values[:2], "vertices").tolist()
+    if "nodes" not in sections:
+        width = dim[0] if dim and 0 < dim[0] <= 4 else 1
+        check_count(count, max(len(values) - 2, 0) // width, "vertices")
+        return values[2 : 2 + count * width].reshape(count, width)
+    pattern = rb"Collection:\s*(\S+)\s+VDim:\s*([23])\s+Ordering:\s*([01])"
+    head = re.search(pattern, sections["nodes"])
+    if head is None or not re.match(rb"H1|Linear|Quadratic|Cubic", head[1]):
         raise ValueError(
-            f"its header claims {count[0]} {title}, but the file holds {len(rows)}. {CUT_OFF}"
+            "periodic and discontinuous nodes are not supported; write straight cells."
         )
-    for i, row in enumerate(rows):
-        if len(row) != width:
-            raise ValueError(
-                f"row {i} of its {title} has {len(row)} numbers, not {width}. The file is cut "
-                "off, or has other cells than pentatopes."
-            )
-    try:
-        return np.array(rows, dtype=dtype).reshape(-1, width).T
-    except (ValueError, OverflowError) as error:
-        raise ValueError(f"its {title} hold something that is no number ({error}).") from None
+    values = numbers_in(sections["nodes"][head.end() :], "nodes")
+    width = int(head[2])
+    if len(values) % width or not 0 <= count * width <= len(values):
+        raise ValueError(f"its header claims more nodes than the file holds. {CUT_OFF}")
+    return values.reshape(-1, width) if head[3] == b"1" else values.reshape(width, -1).T
+
+
+def _size(geometry: int) -> int:
+    if not 0 <= geometry < len(_KINDS):
+        raise ValueError(f"MFEM's geometry {geometry} is not supported.")
+    return 2 + CORNERS[_KINDS[geometry]]
+
+
+def _rows(sections: dict[str, bytes], title: str, size: int | None = None) -> list[np.ndarray]:
+    """Each is an attribute, a geometry, and the vertices."""
+    values = numbers_in(sections[title], title, int)
+    runs = list(records(values[1:], title, [1], _size if size is None else lambda _: size))
+    check_count(int(values[0]), sum(map(len, runs)), title)
+    return runs
+
+
+def _attribute_sets(body: bytes) -> dict[int, list[Name]]:
+    names: dict[int, list[Name]] = {}
+    for name, members in re.findall(rb'"([^"]*)"([^"]*)', body):
+        for attribute in numbers_in(members, "an attribute set", int)[1:].tolist():
+            names.setdefault(attribute, [attribute]).append(name_of(name))
+    return names
+
+
+def read_space(data: bytes) -> Listing:
+    sections = _sections(data)
+    if _dimension(sections) > 3:
+        raise ValueError("it is a 4D mesh already; use MeshHybrid4D.load(path).")
+    listing = Listing(_points(sections))
+    listing.curved = int(sections["vertices"].split(None, 1)[0]) < len(listing.points)
+    for title, sets in (("elements", "attribute_sets"), ("boundary", "bdr_attribute_sets")):
+        names = _attribute_sets(sections.get(sets, b""))
+        for rows in _rows(sections, title):
+            listing.name_by_tags(listing.add(_KINDS[rows[0, 1]], rows[:, 2:]), rows[:, 0], names)
+    return listing
 
 
 def read(data: bytes) -> MeshData:
-    """Attributes become subdomains and boundaries, named by their numbers."""
-    sections = _sections(data.decode(errors="replace"))
-    if sections["dimension"] != [["4"]]:
-        raise ValueError(
-            f"its dimension is {sections['dimension'][0][0]}, not 4; see init_extruded."
-        )
-    # A row is an attribute, a geometry id that has changed between versions, then the vertices.
-    elements = _table("elements", sections["elements"][0], sections["elements"][1:], 7, int)
-    boundary = _table("boundary facets", sections["boundary"][0], sections["boundary"][1:], 6, int)
-    p = checked_vertices(
-        _table("vertices", sections["vertices"][0], sections["vertices"][2:], 4, float)
+    """A 4D mesh. Attributes become subdomains and boundaries, named by their numbers."""
+    sections = _sections(data)
+    if _dimension(sections) != 4:
+        raise ValueError(f"its dimension is {_dimension(sections)}, not 4; see init_extruded.")
+    if "nodes" in sections:
+        raise ValueError("it has curved cells (a nodes section); write it with straight ones.")
+    # The pentatope's geometry has changed between versions, so rows go by their length.
+    elements, boundary = (
+        np.vstack([np.zeros((0, size), int), *_rows(sections, title, size)]).T
+        for title, size in (("elements", 7), ("boundary", 6))
     )
+    p = checked_vertices(_points(sections).T)
     mesh = MeshData(p, checked_cells({RefPentatope: elements[2:]}, p.shape[1]))
     orientations(mesh)
     mesh.names.sides.update(mesh.classify(mesh.facets.outer))
@@ -76,8 +120,12 @@ def read(data: bytes) -> MeshData:
     stray = (found < 0) | (boundary[2:] < 0).any(axis=0)
     if stray.any():
         raise ValueError(f"boundary facet {stray.argmax()} is no facet of any element. {CUT_OFF}")
-    for attribute in np.unique(boundary[0]):
-        mesh.names.sides[str(attribute)] = np.unique(sides[found[boundary[0] == attribute]])
-    for attribute in np.unique(elements[0]):
-        mesh.names.cells[str(attribute)] = np.flatnonzero(elements[0] == attribute)
+    for table, members, tags, sets in (
+        (mesh.names.sides, sides[found], boundary[0], "bdr_attribute_sets"),
+        (mesh.names.cells, np.arange(elements.shape[1]), elements[0], "attribute_sets"),
+    ):
+        names = _attribute_sets(sections.get(sets, b""))
+        for tag in np.unique(tags).tolist():
+            for name in map(str, names.get(tag, [tag])):
+                table[name] = np.union1d(table.get(name, members[:0]), members[tags == tag])
     return mesh

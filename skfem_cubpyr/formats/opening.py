@@ -1,6 +1,10 @@
-"""What all readers share: opening a file, its encoding, and errors that name it."""
+"""What all readers share: opening a file, its packing and encoding, and errors that name it."""
 
 import codecs
+import gzip
+import io
+import re
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +17,7 @@ _WIDE = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+MOST_GROWTH = 200
 CUT_OFF = "The file is cut off or damaged; write it again."
 
 
@@ -30,10 +35,60 @@ def reading(path: FilePath, what: str = "mesh") -> Iterator[Path]:
         raise ValueError(f"Cannot read {file}: {error}") from error
 
 
+def check_unpacked(size: int, packed: int) -> None:
+    """Refuse contents that are far larger than the bytes that stand for them."""
+    if size > MOST_GROWTH * packed + (1 << 20):
+        raise ValueError(
+            f"it unpacks to more than {MOST_GROWTH} times its size, which no mesh does. If it is "
+            "one, unpack it first."
+        )
+
+
 def contents(file: Path) -> bytes:
-    """The file's bytes; text with a byte-order mark comes as plain UTF-8."""
+    """The file's bytes, unpacked if it is gzip; text with a byte-order mark comes as UTF-8."""
     data = file.read_bytes()
+    if data.startswith(b"\x1f\x8b"):
+        packed = len(data)
+        try:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MOST_GROWTH * packed + (2 << 20))
+        except (OSError, EOFError, zlib.error) as error:
+            raise ValueError(f"its gzip stream is broken ({error}). {CUT_OFF}") from None
+        check_unpacked(len(data), packed)
     for mark, encoding in _WIDE:
         if data.startswith(mark):
-            return data.decode(encoding).encode()
-    return data.removeprefix(codecs.BOM_UTF8)
+            data = data.decode(encoding).encode()
+            break
+    data = data.removeprefix(codecs.BOM_UTF8)
+    return data if b"\n" in data or b"\0" in data else data.replace(b"\r", b"\n")
+
+
+class Includes:
+    """Puts the files that a text includes in its place; ``line`` matches such a request."""
+
+    def __init__(self, line: bytes) -> None:
+        self.line = re.compile(line, re.IGNORECASE)
+        self.known: dict[Path, bytes] = {}
+        self.read = 0
+
+    def expanded(self, text: bytes, *files: Path) -> bytes:
+        """``files`` are the one that holds the text, after those that include it."""
+        self.read += len(text)
+        pieces = self.line.split(b"\n" + text)
+        if len(pieces) == 1:
+            return text
+        for i in range(1, len(pieces), 2):
+            pieces[i] = b"\n" + self.included(pieces[i], *files) + b"\n"
+            check_unpacked(sum(map(len, pieces[1 : i + 1 : 2])), self.read)
+        return b"".join(pieces)
+
+    def included(self, name: bytes, *files: Path) -> bytes:
+        relative = name.strip().strip(b"'\"").decode(errors="replace").replace("\\", "/")
+        places = [(file.parent / relative).resolve() for file in (files[-1], files[0])]
+        file = next((place for place in places if place.is_file()), None)
+        if file is None:
+            raise ValueError(f"it includes {relative!r}, which does not exist beside it.")
+        if file in [other.resolve() for other in files] or len(files) > 32:
+            raise ValueError(f"{relative!r} includes itself, in a loop. Remove one include.")
+        if file not in self.known:
+            self.known[file] = self.expanded(contents(file), *files, file)
+        return self.known[file]

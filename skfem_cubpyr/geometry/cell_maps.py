@@ -118,7 +118,9 @@ class Chunk:
         """``∂x_i/∂y_r`` as ``[i, r]``."""
         if self.affine:
             t = self.data.cells.blocks[self.shape]
-            frame = self.data.p.take(t[np.ix_([0, *self.shape.frame], self.columns)], axis=1)
+            frame = self.data.p.take(
+                t[np.array([0, *self.shape.frame])[:, None], self.columns], axis=1
+            )
             return (frame[:, 1:] - frame[:, :1])[:, :, None]
         return self.combine(LINEAR, self.first, self.offsets)
 

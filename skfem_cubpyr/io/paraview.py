@@ -147,11 +147,21 @@ def _xdmf_grid(grid: Element, folder: str, piece: Piece) -> None:
     for name, width in piece.widths.items():
         kind = {1: "Scalar", 3: "Vector", 9: "Tensor"}.get(width, "Matrix")
         node = SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center="Node")
-        arrays.append((node, f"{piece.npoints} {width}"))
+        arrays.append((node, f"{piece.npoints} {'1 ' * (kind == 'Matrix')}{width}"))
     for j, (node, shape) in enumerate(arrays):
         item = SubElement(node, "DataItem", Format="HDF", Precision="8", Dimensions=shape)
         item.set("NumberType", "Int" if node is topology else "Float")
-        item.text = f"{folder}/{piece.file}:/{piece.group}/{j}"
+        # VTK skips leading characters that are not ASCII letters, digits or punctuation.
+        item.text = f"./{folder}/{piece.file}:/{piece.group}/{j}"
+
+
+def _empty_grid(grid: Element) -> None:
+    """VTK's reader crashes on a grid of no points, so this has a single one."""
+    grid.attrib.pop("CollectionType", None)
+    grid.set("GridType", "Uniform")
+    SubElement(grid, "Topology", TopologyType="Polyvertex", NumberOfElements="1")
+    geometry = SubElement(grid, "Geometry", GeometryType="XYZ")
+    SubElement(geometry, "DataItem", Format="XML", Dimensions="1 3").text = "0 0 0"
 
 
 def xdmf_index(folder: str, steps: list[list[Piece]]) -> Element:
@@ -171,4 +181,6 @@ def xdmf_index(folder: str, steps: list[list[Piece]]) -> Element:
             elif piece.npoints:
                 grid = SubElement(step, "Grid", Name=f"rank {rank}", GridType="Uniform")
                 _xdmf_grid(grid, folder, piece)
+        if not any(piece.npoints for piece in pieces):
+            _empty_grid(step)
     return root

@@ -72,8 +72,6 @@ def _checked_path(path: FilePath) -> Path:
         raise ValueError(f"A time series is written as .pvd or .xdmf, not as {index.suffix}.")
     if not index.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {index}: create the folder {index.parent} first.")
-    if index.suffix.lower() == ".xdmf" and ":" in index.name:
-        raise ValueError("XDMF cannot refer to a file name with a colon; choose another, or .pvd.")
     return index
 
 
@@ -82,7 +80,9 @@ class SeriesWriter:
 
     def __init__(self, path: FilePath) -> None:
         self.index = _checked_path(path)
-        self.folder = self.index.with_name(f"{self.index.stem}_steps")
+        # In XDMF, a colon ends the name of a file.
+        stem = self.index.stem.replace(":", "_") if self._hdf5 else self.index.stem
+        self.folder = self.index.with_name(f"{stem}_steps")
         self.steps: list[list[paraview.Piece]] = []  # by step and rank
         self.mark = ""
 

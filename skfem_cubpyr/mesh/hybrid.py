@@ -25,12 +25,13 @@ from ..geometry import measures
 from ..geometry.integration import integrate, integrate_adaptively
 from ..geometry.validity import check_conformity, checked_cells, checked_vertices, orientations
 from ..meshing import editing, splitting
-from ..meshing.extrusion import Extrusion, checked_extrusion
+from ..meshing.extrusion import Extrusion
 from ..meshing.following import refine_near
+from ..meshing.importing import imported
 from ..meshing.local import refine_marked, refine_uniformly
 from ..meshing.partition import Share, rank_cells, share_of
-from ..meshing.solid import Solid, box, solid_of
-from ..meshing.spatial_mesh import SpaceInput, as_space
+from ..meshing.solid import Solid, box
+from ..meshing.spatial_mesh import SpaceInput
 from ..reference.refdoms import REFDOMS, Ref4D
 from ..reference.shape import TESSERACT
 from ..topology.cells import mask_of
@@ -163,14 +164,31 @@ class MeshHybrid4D(MeshQueries):
         return cls._swept(Extrusion(box(axes[:3]), axes[3]))
 
     @classmethod
-    def init_extruded(cls, space: SpaceInput, times: ArrayLike) -> "MeshHybrid4D":
+    def init_extruded(
+        cls,
+        space: SpaceInput,
+        times: ArrayLike,
+        thickness: float | None = None,
+        merge: bool = False,
+        name: str | None = None,
+    ) -> "MeshHybrid4D":
         """A 3D mesh swept through the increasing ``times``, with its names.
 
-        ``space`` is a ``MeshHex``, a ``MeshTet``, a ``meshio.Mesh`` or the path of a mesh file.
         The 4D cells are built when they are first asked for, which the solvers do not do.
+
+        Parameters
+        ----------
+        space
+            A mesh of scikit-fem, a ``meshio.Mesh`` or the path of a mesh file.
+        thickness
+            A 2D mesh gets one layer this thick, whose two flat sides are the wall ``"faces"``.
+        merge
+            Join vertices that coincide, so that bodies which were meshed apart are one.
+        name
+            One of the several meshes in a MED file.
         """
         times = checked_axis(times, "times")
-        return cls._swept(checked_extrusion(solid_of(as_space(space)), times))
+        return cls._swept(Extrusion(imported(space, thickness, merge, name), times))
 
     @classmethod
     def load(cls, path: FilePath) -> "MeshHybrid4D":

@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from ..reference.shape import MAX_FACETS, Face, Shape, facets, vertices
-from ..topology.cells import find_columns, index_type, mean_of, number_columns, sorted_rows
+from ..topology.cells import find_columns, index_type, mask_of, mean_of, number_columns, sorted_rows
 from ..topology.mesh_data import DEFAULT_NAMES, Lineage, MeshData, Names
 from .children import Children
 from .spatial_mesh import SpaceMesh, face_keys
@@ -144,17 +144,34 @@ def solid_of(space: SpaceMesh) -> Solid:
     np.minimum.at(first_side, own, sides)
     named = {"lateral": np.sort(sides[outer])}
     start = len(sides)
+    walls = {}
     for name, faces in space.surfaces.items():
         found = first_side[numbers[start : start + faces.shape[1]]]
         start += faces.shape[1]
-        if lost := np.count_nonzero(found == nowhere):
-            message = f"{lost} faces of {name!r} lie on no 3D cell and are left out."
+        if stray := np.count_nonzero(found == nowhere):
+            message = f"{stray} faces of {name!r} lie on no 3D cell and are left out."
             warnings.warn(message, stacklevel=3)
+        walls[name] = np.unique(found[found != nowhere])
+    lost = list(space.lost)
+    for name, nodes in space.node_sets.items():
+        inside = np.append(True, mask_of(nodes, space.p.shape[1] + 1))
+        covered = np.sort(sides[outer][inside[keys[:, outer]].all(axis=0)])
+        if len(covered):
+            walls.setdefault(name, covered)
+        elif name not in walls and name not in space.subdomains:
+            lost.append(name)
+    if lost:
+        warnings.warn(
+            f"The names {lost} are left out: they are not of whole cells or faces, or are defined "
+            "in a way that is not supported.",
+            stacklevel=3,
+        )
+    for name, found in walls.items():
         if name in DEFAULT_NAMES:
             message = f"The name {name!r} is taken, so that surface is 'space:{name}'."
             warnings.warn(message, stacklevel=3)
             name = f"space:{name}"
-        named[name] = np.unique(found[found != nowhere])
+        named[name] = found
     return replace(bare, names=Names(named, space.subdomains), outer=named["lateral"])
 
 

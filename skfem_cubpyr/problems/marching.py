@@ -15,10 +15,10 @@ from .._support import ConvergenceError, checked_axis, positive_number, progress
 from ..linalg.distributed import petsc
 from ..mesh.hybrid import MeshHybrid4D, extruded_mesh, finer, swept_from
 from ..mesh.queries import comm_of, data_of, extrusion_of, named
-from ..meshing.extrusion import Extrusion, checked_extrusion
+from ..meshing.extrusion import Extrusion
 from ..meshing.following import refine_like
-from ..meshing.solid import solid_of
-from ..meshing.spatial_mesh import SpaceInput, as_space
+from ..meshing.importing import imported
+from ..meshing.spatial_mesh import SpaceInput
 from ..topology.mesh_data import ROUNDING
 from .estimator import bulk
 from .snapshots import Snapshot
@@ -118,13 +118,17 @@ class Problem(ABC, Generic[S]):
         times: ArrayLike,
         refine: Refiner | None = None,
         tol: float | None = None,
+        *,
+        thickness: float | None = None,
+        merge: bool = False,
+        name: str | None = None,
     ) -> Iterator[S]:
         """Yield a solution for each interval of ``times``, and keep none.
 
         Parameters
         ----------
-        space
-            A 3D mesh, as `MeshHybrid4D.init_extruded` takes it.
+        space, thickness, merge, name
+            A mesh of space, as `MeshHybrid4D.init_extruded` takes it.
         refine
             Maps the mesh of one slab to a finer one. Each slab is refined on its own, so the mesh
             coarsens again behind a source.
@@ -137,9 +141,8 @@ class Problem(ABC, Generic[S]):
             raise TypeError("refine must be a function that takes a mesh and returns a finer one.")
         if tol is not None:
             positive_number(tol, "tol")
-        return _marched(
-            self._run(), checked_extrusion(solid_of(as_space(space)), times), refine, tol
-        )
+        extrusion = Extrusion(imported(space, thickness, merge, name), times)
+        return _marched(self._run(), extrusion, refine, tol)
 
 
 def _refined(coarse: MeshHybrid4D, refine: Refiner) -> MeshHybrid4D:

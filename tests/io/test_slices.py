@@ -175,3 +175,42 @@ def test_a_missing_extra_names_its_command(monkeypatch):
         plot_mesh(half(0), 0)
     with pytest.raises(ImportError, match=r"skfem-cubpyr\[clusters\].*PETSc"):
         half(0).distribute()
+
+
+@pytest.mark.parametrize("suffix", ["pvd", "xdmf"])
+@pytest.mark.parametrize("width", [2, 3, 4, 6, 9, 16])
+def test_fields_of_any_width(suffix, width, tmp_path):
+    basis = Basis(cp.MeshHybrid4D(), ElementVector(ElementHybrid4D(1), width))
+    u = basis.doflocs[0] + np.arange(basis.N) % width
+    ((_, x, _, fields),) = read_series(
+        save_time_series(tmp_path / f"a.{suffix}", basis, {"u": u}, 1)
+    )
+    assert fields["u"] == pytest.approx(x[0, :, None] + np.arange(width))
+
+
+@pytest.mark.parametrize("suffix", ["pvd", "xdmf"])
+@pytest.mark.parametrize("stem", [" a", "Ätna", "a:b|c", "熱"])
+def test_any_file_name_and_an_empty_step(suffix, stem, tmp_path):
+    if sys.platform == "win32" and ":" in stem:
+        pytest.skip("Windows has no such names")
+    mesh = cp.MeshHybrid4D.init_tensor(*[[0, 1]] * 3, [0, 1, 2, 3]).restrict([0, 2])
+    basis = Basis(mesh, ElementHybrid4D(1))
+    path = save_time_series(tmp_path / f"{stem}.{suffix}", basis, {"u": basis.ones()}, [0, 1.5, 3])
+    assert [step[2] for step in read_series(path)] == pytest.approx([1, 0, 1])
+
+
+@pytest.mark.parametrize("suffix", ["pvd", "xdmf"])
+def test_an_interrupt_leaves_the_older_series_whole(suffix, tmp_path, monkeypatch):
+    basis = Basis(cp.MeshHybrid4D(), ElementHybrid4D(1))
+    path = save_time_series(tmp_path / f"a.{suffix}", basis, {"u": basis.ones()}, [0, 0.5, 1])
+    make_step = paraview.Step
+
+    def interrupted(time, *arrays):
+        if time > 0.7:
+            raise KeyboardInterrupt
+        return make_step(time, *arrays)
+
+    monkeypatch.setattr(paraview, "Step", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        save_time_series(path, basis, {"u": 2 * basis.ones()}, [0, 0.5, 1])
+    assert [step[3]["u"].max() for step in read_series(path)] == [1, 1, 1]

@@ -143,7 +143,7 @@ def gmsh_text(nodes="4", elements="1\n1 4 0 1 2 3 4", version="2.2"):
         ("a.msh", gmsh_text(elements="1\n1 4 0 1 2 3 4\n2 4 0 1 2 3 4"), "more than its header"),
         ("a.msh", gmsh_text(elements="1\n1 4 0 1 2 3 5"), "unknown node 5"),
         ("a.msh", gmsh_text(elements="2\n1 2 0 1 2 3\n2 2 0 1 2 4"), "surface mesh"),
-        ("a.msh", gmsh_text(elements="1\n1 29 0 1 2 3 4"), "order 1 or 2"),
+        ("a.msh", gmsh_text(elements="1\n1 42 0 1 2 3 4"), "order 1 to 5"),
         ("a.msh", gmsh_text(version="5.0"), "version"),
         ("a.vtu", "<VTKFile", "cut off"),
         ("a.msh", "words", "unknown format"),

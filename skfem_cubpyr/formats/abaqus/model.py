@@ -1,0 +1,156 @@
+"""Number the nodes and elements of all instances, and resolve their sets and surfaces."""
+
+import warnings
+from collections import Counter, defaultdict
+from pathlib import Path
+
+import numpy as np
+
+from ..._settings import check_cells
+from ..listing import CORNERS, EDGES, Labels, Listing
+from ..opening import CUT_OFF
+from .deck import Members, Named, Scope, members_of, scopes
+
+_SIDES = EDGES | {
+    "tetra": ((0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)),
+    "pyramid": ((0, 1, 2, 3), (0, 4, 1), (1, 4, 2), (2, 4, 3), (3, 4, 0)),
+    "wedge": ((0, 1, 2), (3, 5, 4), (0, 3, 4, 1), (1, 4, 5, 2), (2, 5, 3, 0)),
+    "hexahedron": (
+        (0, 1, 2, 3),
+        (4, 7, 6, 5),
+        *((i, i + 4, (i + 1) % 4 + 4, (i + 1) % 4) for i in range(4)),
+    ),
+}
+_NONE = np.zeros(0, dtype=np.int64)
+_DEEPEST = 64  # sets within sets
+
+
+class _Body:
+    """A scope whose nodes and cells are in the listing."""
+
+    def __init__(self, scope: Scope, listing: Listing, first_node: int) -> None:
+        self.scope = scope
+        nodes = Labels(np.concatenate([_NONE, *(labels for labels, _ in scope.nodes)]), "node")
+        numbers = [_NONE]
+        for kind, rows in scope.elements:
+            known = kind in CORNERS
+            added = listing.add(kind, first_node + nodes[rows[:, 1:]]) if known else -1
+            numbers.append(np.broadcast_to(added, len(rows)))
+        labels = np.concatenate([_NONE, *(rows[:, 0] for _, rows in scope.elements)])
+        # For each kind of set, the labels and the number in the listing of each, or −1.
+        self.tables = {
+            "NSET": (nodes, first_node + np.arange(len(nodes.order))),
+            "ELSET": (Labels(labels, "element"), np.concatenate(numbers)),
+        }
+        self.resolved: dict[tuple[str, str], np.ndarray] = {}
+
+
+class _Model:
+    def __init__(self, found: list[Scope]) -> None:
+        check_cells(sum(len(rows) for s in found for _, rows in s.elements), "The file")
+        points = [scope.points() for scope in found]
+        self.listing = Listing(np.vstack(points))
+        starts = np.cumsum([0, *map(len, points)]).tolist()
+        self.bodies = [_Body(s, self.listing, at) for s, at in zip(found, starts, strict=False)]
+        self.by_name = {body.scope.name.upper(): body for body in self.bodies[1:]}
+        self.unknown: dict[str, None] = {}  # members that the file does not define
+        self.helpers: set[tuple[str, str]] = set()  # internal sets that only serve a surface
+
+    def _owner(self, body: _Body, title: str, members: Members) -> tuple[_Body, Members]:
+        """Resolve ``instance=`` and ``instance.name``."""
+        instance, which = members
+        if isinstance(which, str) and (title, which.upper()) not in body.scope.named:
+            prefix, dot, rest = which.partition(".")
+            if dot and prefix.upper() in self.by_name:
+                instance, which = members_of(rest.strip('"'), prefix)
+        if instance is not None and instance.upper() not in self.by_name:
+            raise ValueError(f"a set lies in the unknown instance {instance!r}. {CUT_OFF}")
+        return body if instance is None else self.by_name[instance.upper()], Members(None, which)
+
+    def numbers(self, body: _Body, title: str, members: Members, depth: int = 0) -> np.ndarray:
+        """In the listing, of some nodes or elements."""
+        body, (_, which) = self._owner(body, title, members)
+        labels, numbers = body.tables[title]
+        if isinstance(which, str):
+            return self._set(body, title, which, depth)
+        if isinstance(which, range):
+            within = (labels.sorted >= which.start) & (labels.sorted < which.stop)
+            found = labels.order[within & ((labels.sorted - which.start) % which.step == 0)]
+        else:
+            found = labels.find(which)
+            self.unknown |= dict.fromkeys(map(str, which[found < 0][:5]))
+        found = numbers[found[found >= 0]]
+        return found[found >= 0]
+
+    def _set(self, body: _Body, title: str, name: str, depth: int) -> np.ndarray:
+        key = title, name.upper()
+        if key not in body.scope.named:
+            self.unknown[name] = None
+            return _NONE
+        if key not in body.resolved:
+            if depth > _DEEPEST:
+                raise ValueError(f"the set {name!r} lies within more than {_DEEPEST} others.")
+            body.resolved[key] = _NONE  # a set may list itself
+            named = body.scope.named[key]
+            parts = [self.numbers(body, title, members, depth + 1) for members in named.members]
+            for keyword in named.keywords:
+                if keyword.title == "NSET" and "ELSET" in keyword.options:
+                    cells = self.numbers(body, "ELSET", Members(None, keyword.options["ELSET"]))
+                    blocks = self.listing.by_block(cells)
+                    parts += [b.nodes[cells[where] - b.start].ravel() for b, where in blocks]
+            found = np.concatenate([_NONE, *parts])
+            body.resolved[key] = np.unique(found) if len(parts) > 1 else found
+        return body.resolved[key]
+
+    def add_surface(self, body: _Body, surface: Named, name: str) -> None:
+        listing = self.listing
+        faces = defaultdict(list)
+        for keyword in surface.keywords:
+            kind = keyword.options.get("TYPE", "ELEMENT").upper()
+            if kind not in ("ELEMENT", "NODE") or keyword.options.keys() & {"COMBINE", "CROP"}:
+                listing.lost.append(name)
+                return
+            for word, face, *_ in ([*row, ""] for row in keyword.rows()):
+                title = "NSET" if kind == "NODE" else "ELSET"
+                self.helpers.add((title, word.upper()))
+                numbers = self.numbers(body, title, members_of(word))
+                faces["NODE" if kind == "NODE" else face.upper()].append(numbers)
+        for face, parts in faces.items():
+            numbers = np.concatenate(parts)
+            if face == "NODE":
+                listing.node_sets[name].append(numbers)
+            elif len(face) == 2 and face[0] in "SE" and face[1] in "123456":
+                listing.name_sides(name, numbers, np.full(len(numbers), int(face[1]) - 1), _SIDES)
+            else:  # a shell's own face, or the free faces of solids
+                for block, where in list(listing.by_block(numbers)):
+                    if block.kind in EDGES:
+                        listing.groups[name].append(numbers[where])
+                    else:
+                        listing.lost.append(name)
+
+    def add_names(self) -> None:
+        """A name that several instances have becomes ``instance.name``."""
+        entries = [(b, key, named) for b in self.bodies for key, named in b.scope.named.items()]
+        counts = Counter(key for _, key, _ in entries)
+        for body, key, named in sorted(entries, key=lambda entry: entry[1][0] != "SURFACE"):
+            title = key[0]
+            prefix = f"{body.scope.name}." if counts[key] > 1 and body.scope.name else ""
+            if title == "SURFACE":
+                self.add_surface(body, named, prefix + named.name)
+            elif not (key in self.helpers and "INTERNAL" in named.keywords[0].options):
+                table = self.listing.groups if title == "ELSET" else self.listing.node_sets
+                table[prefix + named.name].append(self._set(body, title, named.name, 0))
+
+
+def read(data: bytes, file: Path) -> Listing:
+    found = scopes(data, file)
+    model = _Model(found)
+    model.add_names()
+    others = sorted({kind for scope in found for kind, _ in scope.elements} - CORNERS.keys())
+    if others:
+        message = f"Elements of the types {others} are not supported, and are left out."
+        warnings.warn(message, stacklevel=2)
+    if model.unknown:
+        message = f"Sets list {list(model.unknown)[:10]}, which the file does not define."
+        warnings.warn(f"{message} They are left out.", stacklevel=2)
+    return model.listing

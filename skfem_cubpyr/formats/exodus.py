@@ -1,0 +1,117 @@
+"""Read Exodus II, in classic netCDF or in HDF5. meshio's reader drops blocks and side sets."""
+
+import io
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from itertools import count
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.io import netcdf_file
+
+from .hdf5 import array_of
+from .listing import EDGES, FLAT, Listing, Name
+from .opening import CUT_OFF
+from .text import check_count, name_of, whole
+
+if TYPE_CHECKING:
+    import h5py
+
+_KINDS = {
+    "TET": "tetra",
+    "PYR": "pyramid",
+    "WED": "wedge",
+    "HEX": "hexahedron",
+    "TRI": "triangle",
+    "QUA": "quad",
+    "SHE": "quad",
+    **dict.fromkeys(("BAR", "BEA", "TRU", "EDG", "ROD"), "line"),
+    **dict.fromkeys(("SPH", "CIR", "NOD", "POI"), "vertex"),
+}
+# In space, a flat cell's first two sides are its faces.
+_SIDES = {
+    "tetra": ((0, 1, 3), (1, 2, 3), (0, 3, 2), (0, 2, 1)),
+    "pyramid": ((0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4), (0, 3, 2, 1)),
+    "wedge": ((0, 1, 4, 3), (1, 2, 5, 4), (0, 3, 5, 2), (0, 2, 1), (3, 4, 5)),
+    "hexahedron": (
+        *((i, (i + 1) % 4, (i + 1) % 4 + 4, i + 4) for i in range(4)),
+        (0, 3, 2, 1),
+        (4, 5, 6, 7),
+    ),
+    "triangle": ((0, 1, 2), (0, 2, 1), *EDGES["triangle"]),
+    "quad": ((0, 1, 2, 3), (0, 3, 2, 1), *EDGES["quad"]),
+}
+
+
+@dataclass
+class _Variables:
+    keys: Collection[str]
+    array: Callable[[str], np.ndarray]
+    cell_type: Callable[[str], bytes]
+
+    def __getitem__(self, key: str) -> np.ndarray:
+        if key not in self.keys:
+            raise ValueError(f"it has no variable {key}, so it is no Exodus mesh, or cut off.")
+        return self.array(key)
+
+    def names(self, prefix: str) -> list[Name]:
+        """Of the blocks, the side sets or the node sets."""
+        ids = self[f"{prefix}_prop1"].ravel().tolist() if f"{prefix}_prop1" in self.keys else []
+        rows = (
+            self[f"{prefix}_names"] if f"{prefix}_names" in self.keys else [np.zeros(0)] * len(ids)
+        )
+        return [name_of(row.tobytes()) or int(i) for i, row in zip(ids, rows, strict=False)]
+
+
+def _listed(variables: _Variables) -> Listing:
+    keys = variables.keys
+    axes = [variables[key] for key in ("coordx", "coordy", "coordz") if key in keys]
+    listing = Listing(np.array(axes or variables["coord"], dtype=float).T)
+    solid = False
+    for i, name in zip(count(1), variables.names("eb")):
+        if f"connect{i}" in keys:
+            title = name_of(variables.cell_type(f"connect{i}")).upper()
+            if title[:3] not in _KINDS:
+                raise ValueError(f"Exodus cells of type {title!r} are not supported.")
+            nodes = whole(variables[f"connect{i}"], f"connect{i}") - 1
+            kind = _KINDS[title[:3]]
+            if title.startswith("SHELL"):
+                kind = FLAT.get(nodes.shape[-1], kind)
+            listing.add(kind, nodes, name)
+            solid |= "SHELL" in title or title[:3] in ("TET", "PYR", "WED", "HEX")
+    for i, name in zip(count(1), variables.names("ss")):
+        if f"elem_ss{i}" in keys:
+            cells, sides = (
+                whole(variables[f"{k}_ss{i}"], "a side set") - 1 for k in ("elem", "side")
+            )
+            check_count(cells.size, sides.size, f"sides in {name!r}")
+            listing.name_sides(name, cells.ravel(), sides.ravel(), _SIDES if solid else EDGES)
+    for i, name in zip(count(1), variables.names("ns")):
+        if f"node_ns{i}" in keys:
+            listing.node_sets[name].append(
+                whole(variables[f"node_ns{i}"], "a node set").ravel() - 1
+            )
+    return listing
+
+
+def read_classic(data: bytes) -> Listing:
+    if data.startswith(b"CDF\5"):
+        raise ValueError("netCDF's format CDF-5 is not supported; convert it with nccopy -k nc4.")
+    try:
+        with np.errstate(all="ignore"), netcdf_file(io.BytesIO(data), mmap=False) as file:
+            found = dict(file.variables)
+    except Exception as error:  # SciPy raises whatever the bytes lead to
+        raise ValueError(f"its netCDF structure is broken ({error!r}). {CUT_OFF}") from None
+
+    def cell_type(key: str) -> bytes:
+        return bytes(getattr(found[key], "elem_type", b""))
+
+    return _listed(_Variables(found, lambda key: found[key].data, cell_type))
+
+
+def read_hdf5(root: "h5py.File", size: int) -> Listing:
+    def cell_type(key: str) -> bytes:
+        title = root[key].attrs["elem_type"]
+        return title.encode() if isinstance(title, str) else bytes(title)
+
+    return _listed(_Variables(set(root), lambda key: array_of(root[key], size), cell_type))

@@ -1,0 +1,128 @@
+"""What every reader of a 2D or 3D mesh returns: points, blocks of cells, and named groups."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .opening import CUT_OFF
+
+Name = str | int  # a group without a name has its number
+# For each kind of cell, the corners of its sides in the order that a format gives them.
+SideTable = Mapping[str, Sequence[Sequence[int]]]
+
+CORNERS = {
+    "vertex": 1,
+    "line": 2,
+    "triangle": 3,
+    "quad": 4,
+    "tetra": 4,
+    "pyramid": 5,
+    "wedge": 6,
+    "hexahedron": 8,
+}
+DIMENSIONS = dict(zip(CORNERS, (0, 1, 2, 2, 3, 3, 3, 3), strict=True))
+EDGES = {"triangle": ((0, 1), (1, 2), (2, 0)), "quad": ((0, 1), (1, 2), (2, 3), (3, 0))}
+FLAT = {2: "line", 3: "triangle", 4: "quad"}  # by the number of corners
+
+
+class Block(NamedTuple):
+    kind: str
+    nodes: np.ndarray  # (ncells, nnodes), corners first, in VTK's order
+    start: int  # the number of its first cell
+
+
+class Listing:
+    """A mesh as a file lists it. Cells of all kinds are numbered in the order of their adding."""
+
+    def __init__(self, points: np.ndarray) -> None:
+        self.points = points  # (n, 2) or (n, 3)
+        self.blocks: list[Block] = []
+        self.ncells = 0
+        self.curved = False  # though no cell lists more nodes than its corners
+        self.groups: dict[Name, list[np.ndarray]] = defaultdict(list)
+        self.node_sets: dict[Name, list[np.ndarray]] = defaultdict(list)
+        self.walls: list[Name] = []  # groups that stay as walls even if they are empty
+        self.lost: list[Name] = []  # names that the file holds, and the reader cannot place
+
+    def add(self, kind: str, nodes: np.ndarray, *names: Name) -> np.ndarray:
+        """Add cells, all in some groups; returns their numbers."""
+        numbers = np.arange(self.ncells, self.ncells + len(nodes))
+        if len(nodes):
+            if nodes.ndim != 2 or nodes.shape[1] < CORNERS[kind]:
+                raise ValueError(f"a {kind} has too few nodes. {CUT_OFF}")
+            self.blocks.append(Block(kind, nodes, self.ncells))
+            self.ncells += len(nodes)
+        for name in names:
+            self.groups[name].append(numbers)
+        return numbers
+
+    def name_by_tags(
+        self, numbers: np.ndarray, tags: np.ndarray, names: Mapping[int, Sequence[Name]]
+    ) -> None:
+        """Put each cell into the groups of its tag; a tag that is not in ``names`` is its own."""
+        for tag, where in split_by(tags):
+            for name in names.get(tag, [tag]):
+                self.groups[name].append(numbers[where])
+
+    def by_block(self, numbers: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
+        """For each block that holds some of the cells, their positions in ``numbers``."""
+        if len(numbers) and not 0 <= numbers.min() <= numbers.max() < self.ncells:
+            raise ValueError(f"a group lists a cell that does not exist. {CUT_OFF}")
+        starts = [block.start for block in self.blocks]
+        for b, where in split_by(np.searchsorted(starts, numbers, "right") - 1):
+            yield self.blocks[b], where
+
+    def name_sides(
+        self, name: Name, numbers: np.ndarray, sides: np.ndarray, table: SideTable
+    ) -> None:
+        """Make a group of one side, counted from 0, of each of some cells."""
+        self.groups.setdefault(name, [])
+        for block, where in list(self.by_block(numbers)):
+            known = table.get(block.kind, ())
+            for side, chosen in split_by(sides[where]) if known else ():
+                if not 0 <= side < len(known):
+                    raise ValueError(f"{name!r} lists side {side + 1} of a {block.kind}. {CUT_OFF}")
+                rows = block.nodes[numbers[where[chosen]] - block.start]
+                self.add(FLAT[len(known[side])], rows[:, list(known[side])], name)
+
+
+def split_by(tags: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each distinct whole number, with its positions."""
+    if len(tags):
+        order = np.argsort(tags, kind="stable")
+        for where in np.split(order, np.flatnonzero(np.diff(tags[order])) + 1):
+            yield int(tags[where[0]]), where
+
+
+class Labels:
+    """The position of each of the numbers that a file gives its nodes or its cells."""
+
+    def __init__(self, labels: np.ndarray, what: str) -> None:
+        self.what = what
+        self.order = np.argsort(labels, kind="stable")
+        self.sorted = labels[self.order].astype(np.int64)
+        if (np.diff(self.sorted) == 0).any():
+            twice = self.sorted[np.diff(self.sorted).argmin()]
+            raise ValueError(f"two {what}s have the same number, {twice}. Renumber them.")
+        self.consecutive = len(labels) and np.ptp(self.sorted) == len(labels) - 1
+
+    def find(self, labels: np.ndarray) -> np.ndarray:
+        """The positions, with −1 for an unknown label."""
+        if not len(self.order):
+            return np.full(labels.shape, -1)
+        ranks = (
+            labels - self.sorted[0] if self.consecutive else np.searchsorted(self.sorted, labels)
+        )
+        found = self.order.take(ranks, mode="clip")
+        found[self.sorted.take(ranks, mode="clip") != labels] = -1
+        return found
+
+    def __getitem__(self, labels: np.ndarray) -> np.ndarray:
+        found = self.find(labels)
+        if found.min(initial=0) < 0:
+            raise ValueError(
+                f"it refers to the unknown {self.what} {labels[found < 0][0]}. {CUT_OFF}"
+            )
+        return found

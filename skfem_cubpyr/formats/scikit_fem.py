@@ -1,0 +1,57 @@
+"""The host's own meshes, and the arrays in which it saves their names."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from skfem import Mesh
+from skfem.refdom import RefHex, RefQuad, RefTet, RefTri
+
+from .listing import FLAT, Listing
+
+# For each reference cell, the kind and its vertices in VTK's order.
+_CELLS = {
+    RefTri: ("triangle", [0, 1, 2]),
+    RefQuad: ("quad", [0, 1, 2, 3]),
+    RefTet: ("tetra", [0, 1, 2, 3]),
+    RefHex: ("hexahedron", [0, 3, 6, 2, 1, 5, 7, 4]),
+}
+_SIDES = {
+    kind: [[order.index(vertex) for vertex in facet] for facet in refdom.facets]
+    for refdom, (kind, order) in _CELLS.items()
+}
+
+
+def listing_of(mesh: Mesh) -> Listing:
+    if mesh.refdom not in _CELLS:
+        raise ValueError(
+            f"A {type(mesh).__name__} cannot be extruded; space must be a MeshHex, a MeshTet, a "
+            "MeshQuad, a MeshTri, a meshio.Mesh or a file."
+        )
+    nodes = mesh.dofs.element_dofs
+    if not np.array_equal(nodes[: len(mesh.t)], mesh.t):
+        raise ValueError("A periodic or discontinuous mesh cannot be extruded; use a plain one.")
+    kind, order = _CELLS[mesh.refdom]
+    if kind == "hexahedron":
+        order = np.argsort([1, 2, 4] @ RefHex.p)[[0, 1, 3, 2, 4, 5, 7, 6]].tolist()
+    listing = Listing(mesh.p.T)
+    numbers = listing.add(kind, nodes[[*order, *range(len(order), len(nodes))]].T)
+    for name, cells in (mesh.subdomains or {}).items():
+        listing.groups[name].append(numbers[cells])
+    for name, facets in (mesh.boundaries or {}).items():
+        listing.add(FLAT[len(mesh.facets)], mesh.facets.T[facets], name)
+        listing.walls.append(name)
+    return listing
+
+
+def decode_names(listing: Listing, arrays: Mapping[str, np.ndarray]) -> None:
+    """``skfem:s:NAME`` marks cells, and ``skfem:b:NAME`` has a bit for each of their facets."""
+    count = listing.ncells
+    for key, values in arrays.items():
+        role, _, name = key.removeprefix("skfem:").partition(":")
+        if len(values) != count:
+            listing.lost.append(name)
+        elif role == "s":
+            listing.groups[name].append(np.flatnonzero(values))
+        else:
+            cells, sides = np.nonzero(values.astype(int)[:, None] >> np.arange(6) & 1)
+            listing.name_sides(name, cells, sides, _SIDES)

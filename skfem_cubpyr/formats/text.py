@@ -1,0 +1,93 @@
+"""Numbers and names in the text of a file."""
+
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from .opening import CUT_OFF
+
+
+def name_of(raw: bytes) -> str:
+    """UTF-8 if it is that, and else Latin-1."""
+    raw = raw.partition(b"\0")[0].strip()
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")
+
+
+def uncommented(text: bytes, mark: bytes = b"#") -> bytes:
+    return re.sub(re.escape(mark) + rb".*", b"", text) if mark in text else text
+
+
+def numbers_in(text: bytes, where: str, dtype: type = float) -> np.ndarray:
+    """All words of a text, which must be numbers; Fortran's 1D0 is one."""
+    if not text or text.isspace():
+        return np.zeros(0, dtype)
+    if dtype is float and (b"D" in text or b"d" in text):
+        text = text.translate(bytes.maketrans(b"Dd", b"ee"))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", DeprecationWarning)  # how older NumPy reports it
+            return np.fromstring(text, np.int64 if dtype is int else float, sep=" ")
+    except (ValueError, DeprecationWarning):
+        pattern = rb"[-+]?\d+" if dtype is int else rb"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+        words = (word[0] for word in re.finditer(rb"\S+", text))
+        word = name_of(next((w for w in words if not re.fullmatch(pattern, w)), b"")[:40])
+        kind = "whole number" if dtype is int else "number"
+        raise ValueError(f"{where} holds {word!r}, which is no {kind}. {CUT_OFF}") from None
+
+
+def whole(values: np.ndarray, where: str) -> np.ndarray:
+    """Numbers that must be counts or labels."""
+    if values.dtype.kind == "f" and not ((values == np.rint(values)) & (abs(values) < 2**53)).all():
+        raise ValueError(f"{where} has a fraction where a count or a label belongs. {CUT_OFF}")
+    return values.astype(np.int64, copy=False)
+
+
+def check_count(claimed: int, held: int, what: str) -> None:
+    if claimed != held:
+        raise ValueError(
+            f"its header claims {claimed} {what}, but the file holds {held}. {CUT_OFF}"
+        )
+
+
+def records(
+    values: np.ndarray, where: str, keys: list[int], size: Callable[..., int]
+) -> Iterator[np.ndarray]:
+    """Split numbers into records, and yield the rows of each run with equal ``keys``.
+
+    The numbers at the positions ``keys`` of a record give its ``size``.
+    """
+    at = 0
+    ahead = 8
+    while at < len(values):
+        rest = values[at:]
+        length = size(*rest[keys].tolist()) if len(rest) > max(keys) else 0
+        if not max(keys) < length <= len(rest):
+            raise ValueError(f"{where} ends in the middle of a cell. {CUT_OFF}")
+        rows = rest[: min(ahead, len(rest) // length) * length].reshape(-1, length)
+        alike = (rows[:, keys] == rest[keys]).all(axis=1)
+        run = len(rows) if alike.all() else int(alike.argmin())
+        yield rows[:run]
+        at += run * length
+        ahead = 4 * run
+
+
+def tables(lines: Iterable[bytes], where: str) -> Iterator[np.ndarray]:
+    """Lines of numbers, as one table for each length."""
+    by_length = defaultdict(list)
+    for line in lines:
+        by_length[len(line.split())].append(line)
+    for alike in by_length.values():
+        yield numbers_in(b" ".join(alike), where).reshape(len(alike), -1)
+
+
+def keyword_sections(text: bytes, keyword: bytes) -> Iterator[tuple[str, bytes]]:
+    """Each match of a pattern, in lower case, with the text up to the next."""
+    pieces = re.split(keyword, text)
+    for title, body in zip(pieces[1::2], pieces[2::2], strict=True):
+        yield name_of(title).lower(), body

@@ -1,0 +1,111 @@
+"""Meshes that meshio has read, and the formats that are left to it."""
+
+import io
+import re
+import tempfile
+import warnings
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._support import need
+from . import scikit_fem
+from .listing import CORNERS, DIMENSIONS, Listing, Name
+
+if TYPE_CHECKING:
+    import meshio
+
+_VTK_KINDS = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
+_NO_GROUPS = re.compile(r"gmsh:|skfem:|vtk|cell_ids$|(?i:.*(global|pedigree|object).*ids?$)")
+_MOST_GROUPS = 1000  # an array with more values numbers the cells
+
+
+def _kind(cells: "meshio.CellBlock") -> str:
+    kind = cells.type.rstrip("0123456789").lower().removeprefix("vtk_lagrange_")
+    kind = _VTK_KINDS.get(kind, kind)
+    if kind not in CORNERS and cells.dim >= 2:
+        raise ValueError(
+            f"Cells of type {cells.type} are not supported; use tetrahedra, pyramids, wedges and "
+            "hexahedra."
+        )
+    return kind if kind in CORNERS else "vertex"
+
+
+def _name_by_sets(listing: Listing, mesh: "meshio.Mesh", numbers: list[np.ndarray]) -> None:
+    for name, members in mesh.cell_sets.items():
+        if name.startswith("gmsh:"):
+            continue
+        # meshio counts the members of FLAC3D's groups through all blocks.
+        through = "cell_ids" in mesh.cell_data and name.startswith(("zone:", "face:"))
+        found = [
+            (block, np.asarray(rows, dtype=int) - (block[0] if through else 0))
+            for block, rows in zip(numbers, members, strict=False)
+            if rows is not None and len(rows) and len(block)
+        ]
+        if any(rows.min() < 0 or rows.max() >= len(block) for block, rows in found):
+            listing.lost.append(name)
+        else:
+            listing.groups[name] += [block[rows] for block, rows in found]
+    for name, nodes in mesh.point_sets.items():
+        listing.node_sets[name].append(np.asarray(nodes, dtype=int))
+
+
+def _name_by_arrays(listing: Listing, arrays: dict[str, np.ndarray]) -> None:
+    """Each value of an array of whole numbers is a group; with several arrays, ``array:value``."""
+    chosen = {
+        key: values
+        for key, values in arrays.items()
+        if values.dtype.kind in "iu" and len(values) == listing.ncells and not _NO_GROUPS.match(key)
+    }
+    for key, values in chosen.items():
+        tags = np.unique(values).tolist()
+        if len(tags) > _MOST_GROUPS:
+            listing.lost.append(key)
+            continue
+        names: dict[int, list[Name]] = {t: [f"{key}:{t}"] for t in tags if len(chosen) > 1}
+        names |= {tag: [] for tag in tags if tag < 0 or tags == [0]}
+        listing.name_by_tags(np.arange(listing.ncells), values, names)
+
+
+def listing_of(mesh: "meshio.Mesh") -> Listing:
+    listing = Listing(np.asarray(mesh.points))
+    kinds = [_kind(cells) for cells in mesh.cells]
+    numbers = [listing.add(k, np.asarray(c.data)) for k, c in zip(kinds, mesh.cells, strict=True)]
+    physical = mesh.cell_data.get("gmsh:physical", ())
+    keys = {name: np.ravel(value).tolist() for name, value in mesh.field_data.items()}
+    for kind, cells, tags in zip(kinds, numbers, physical, strict=False):
+        names: dict[int, list[Name]] = {0: []}
+        names |= {key[0]: [name] for name, key in keys.items() if key[1:] == [DIMENSIONS[kind]]}
+        listing.name_by_tags(cells, np.ravel(tags).astype(int), names)
+    _name_by_sets(listing, mesh, numbers)
+    arrays = {
+        key: np.concatenate([np.ravel(part) for part in parts])
+        for key, parts in mesh.cell_data.items()
+        if len(parts)
+    }
+    _name_by_arrays(listing, arrays)
+    scikit_fem.decode_names(listing, {k: v for k, v in arrays.items() if k.startswith("skfem:")})
+    return listing
+
+
+def read(file: Path, data: bytes, file_format: str | None) -> Listing:
+    """``data`` are the file's contents, unpacked and with no byte-order mark."""
+    library = need("meshio", "files")
+    said = io.StringIO()
+    with tempfile.TemporaryDirectory() as folder:
+        if file_format is not None and len(data) != file.stat().st_size:
+            file = Path(folder) / "plain"
+            file.write_bytes(data)
+        try:
+            with redirect_stdout(said), redirect_stderr(said):
+                mesh = library.read(file, file_format)
+        except ImportError:
+            raise
+        except (Exception, SystemExit) as error:  # meshio exits on some files, and raises anything
+            cause = " ".join(said.getvalue().split()) or f"{type(error).__name__}: {error}"
+            raise ValueError(f"it is cut off, damaged or in an unknown format ({cause}).") from None
+    if said.getvalue().strip():
+        warnings.warn(f"meshio: {' '.join(said.getvalue().split())}", stacklevel=2)
+    return listing_of(mesh)

@@ -1,0 +1,94 @@
+"""Read the I-DEAS universal format, as Salome, NX and Gmsh write it."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from .listing import Labels, Listing
+from .opening import CUT_OFF
+from .text import name_of, numbers_in, records, whole
+
+_BEAMS = (11, 21, 22, 23, 24, 31, 32)  # whose rows have three more numbers
+# A second-order cell lists its corners and the nodes between them in turn.
+_TYPES = {
+    code: (kind, corners)
+    for kind, corners, codes in (
+        ("vertex", [0], (161,)),
+        ("line", [0, -1], _BEAMS),
+        ("triangle", [0, 1, 2], (41, 51, 61, 74, 81, 91)),
+        ("triangle", [0, 2, 4, 1], (42, 52, 62, 72, 82, 92)),
+        ("quad", [0, 1, 2, 3], (44, 54, 64, 71, 84, 94)),
+        ("quad", [0, 2, 4, 6, 1], (45, 55, 65, 75, 85, 95)),
+        ("tetra", [0, 1, 2, 3], (111,)),
+        ("tetra", [0, 2, 4, 9, 1], (118,)),
+        ("wedge", [0, 1, 2, 3, 4, 5], (112,)),
+        ("wedge", [0, 2, 4, 9, 11, 13, 1], (113,)),
+        ("hexahedron", [0, 1, 2, 3, 4, 5, 6, 7], (115,)),
+        ("hexahedron", [0, 2, 4, 6, 12, 14, 16, 18, 1], (116,)),
+    )
+    for code in codes
+}
+# The datasets of groups, with the numbers that each has for a member.
+_GROUPS = dict.fromkeys((2435, 2452, 2467, 2477), 4) | dict.fromkeys((2417, 2429, 2430, 2432), 2)
+_NODE, _ELEMENT = 7, 8
+
+
+def _datasets(data: bytes) -> dict[int, bytes]:
+    pieces = re.split(rb"(?m)^[ \t]*-1[ \t\r]*$", data)
+    if len(pieces) % 2 == 0 and pieces[-1].strip():
+        raise ValueError(f"its last dataset has no end. {CUT_OFF}")
+    found: dict[int, bytes] = defaultdict(bytes)
+    for piece in pieces[1::2]:
+        if match := re.match(rb"\s*(\d+).*\n", piece):
+            found[int(match[1])] += piece[match.end() :]
+    return found
+
+
+def _groups(body: bytes, width: int) -> Iterator[tuple[str | int, np.ndarray]]:
+    """Each group's name, and the type and the label of each member."""
+    lines = body.rstrip().splitlines()
+    at = 0
+    while at < len(lines):
+        head = numbers_in(lines[at], "a group", int)
+        count = int(head[-1]) if len(head) >= 2 else -1
+        end = at + 2 + (count * width + 7) // 8
+        members = numbers_in(b" ".join(lines[at + 2 : end]), "a group", int)
+        if len(members) != count * width or end > len(lines):
+            raise ValueError(f"a group claims other members than it holds. {CUT_OFF}")
+        yield name_of(lines[at + 1]) or int(head[0]), members.reshape(count, width)[:, :2]
+        at = end
+
+
+def read(data: bytes) -> Listing:
+    datasets = _datasets(data)
+    values = numbers_in(datasets[2411] + datasets[781], "the nodes")
+    if not len(values) or len(values) % 7 or not datasets[2412]:
+        raise ValueError(
+            "it needs nodes in dataset 2411 and elements in 2412; older datasets are not "
+            "supported. It may be cut off."
+        )
+    table = values.reshape(-1, 7)
+    nodes = Labels(whole(table[:, 0], "the nodes"), "node")
+    listing = Listing(table[:, 4:])
+    heads = []
+    values = numbers_in(datasets[2412], "the elements", int)
+    for rows in records(values, "dataset 2412", [1, 5], lambda c, n: 6 + 3 * (c in _BEAMS) + n):
+        code, nnodes = rows[0, [1, 5]].tolist()
+        if code not in _TYPES or nnodes <= max(_TYPES[code][1]):
+            raise ValueError(
+                f"UNV's elements of type {code}, with {nnodes} nodes, are not supported."
+            )
+        kind, corners = _TYPES[code]
+        listing.add(kind, nodes[rows[:, -nnodes:][:, corners]])
+        heads.append(rows[:, :3])
+    labels, _, properties = np.vstack([np.zeros((0, 3), int), *heads]).T
+    cells = Labels(labels, "element")
+    for number, width in _GROUPS.items():
+        for name, members in _groups(datasets[number], width):
+            listing.groups[name].append(cells[members[members[:, 0] == _ELEMENT, 1]])
+            listing.node_sets[name].append(nodes[members[members[:, 0] == _NODE, 1]])
+    if not listing.groups:
+        listing.name_by_tags(np.arange(len(labels)), properties, {0: []})
+    return listing

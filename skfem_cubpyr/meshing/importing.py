@@ -1,0 +1,41 @@
+"""From a user's 2D or 3D mesh to the checked solid that is swept through time."""
+
+import os
+from contextlib import nullcontext
+
+from .._support import positive_number
+from ..formats.listing import Listing
+from ..formats.opening import reading
+from ..geometry.validity import orientations
+from .contact import merge_vertices, warn_of_contact
+from .layer import layered, normal_axis
+from .solid import Solid, solid_of
+from .spatial_mesh import SpaceInput, gathered, listing_of
+
+
+def solid_from(listing: Listing, thickness: float | None, merge: bool) -> Solid:
+    axis = normal_axis(listing)
+    if axis is None and listing.points.shape[1] == 2:
+        raise ValueError("The mesh has 3D cells, but its points have only two coordinates.")
+    if axis is None and thickness is not None:
+        raise ValueError("thickness is for a 2D mesh, and this one has 3D cells; leave it out.")
+    if axis is not None:
+        if thickness is None:
+            raise ValueError("The mesh is 2D. Give it a thickness, such as that of one cell.")
+        listing = layered(listing, axis, thickness)
+    if merge:
+        merge_vertices(listing)
+    solid = solid_of(gathered(listing))
+    orientations(solid.section, "The 3D mesh has a bad cell. ")
+    warn_of_contact(solid, merge)
+    return solid
+
+
+def imported(
+    space: SpaceInput, thickness: float | None = None, merge: bool = False, name: str | None = None
+) -> Solid:
+    """The arguments are those of `MeshHybrid4D.init_extruded`."""
+    if thickness is not None:
+        thickness = positive_number(thickness, "thickness")
+    with reading(space) if isinstance(space, (str, os.PathLike)) else nullcontext():
+        return solid_from(listing_of(space, name), thickness, merge)

@@ -1,0 +1,78 @@
+"""Give a 2D mesh one layer of thickness."""
+
+import numpy as np
+
+from ..formats.listing import CORNERS, DIMENSIONS, EDGES, Block, Listing
+from ..topology.cells import mask_of, number_columns, sorted_rows
+
+FACES_NAME = "faces"  # of the two flat sides
+
+
+def normal_axis(listing: Listing) -> int | None:
+    """For a mesh without 3D cells, the axis across its plane; an error if it has no such plane."""
+    top = max((DIMENSIONS[block.kind] for block in listing.blocks), default=0)
+    if top == 3:
+        return None
+    if top == 2 and listing.points.shape[1] == 2:
+        return 2
+    if top == 2:
+        used = np.concatenate([b.nodes.ravel() for b in listing.blocks if b.kind in EDGES])
+        extents = np.ptp(listing.points[used], axis=0)
+        if extents.min() <= 1e-10 * extents.max():
+            return int(extents.argmin())
+    raise ValueError(
+        f"The mesh has no 3D cells{': it is a surface mesh' * (top == 2)}. Mesh the volume; in "
+        "Gmsh, also put the volume in a physical group."
+    )
+
+
+def _swept(corners: np.ndarray, count: int, simplices: bool) -> list[tuple[str, np.ndarray]]:
+    """The cells that lines, triangles or quads sweep; each piece has a row for each of them."""
+    n = corners.shape[1]
+    if simplices:  # cut by the vertices' numbers, on which neighbours agree
+        t = np.sort(corners, axis=1)
+        kind = "triangle" if n == 2 else "tetra"
+        return [(kind, np.hstack([t[:, : i + 1], t[:, i:] + count])) for i in range(n)]
+    above = count + (corners[:, ::-1] if n == 2 else corners)
+    return [({2: "quad", 3: "wedge", 4: "hexahedron"}[n], np.hstack([corners, above]))]
+
+
+def _rim(cells: list[Block]) -> np.ndarray:
+    """The edges on the boundary, ``(n, 2)``."""
+    edges = np.vstack([block.nodes[:, edge] for block in cells for edge in EDGES[block.kind]])
+    numbers = number_columns(sorted_rows(edges.T))[0]
+    return edges[np.bincount(numbers)[numbers] == 1]
+
+
+def layered(flat: Listing, axis: int, thickness: float) -> Listing:
+    """Named edges become walls. Triangles alone give tetrahedra, and beside quads, wedges."""
+    count = len(flat.points)
+    points = np.pad(flat.points, [(0, 0), (0, 3 - flat.points.shape[1])])
+    solid = Listing(np.vstack([points, points + thickness * np.eye(3)[axis]]))
+    solid.lost, solid.walls = flat.lost, flat.walls
+    cells = [block for block in flat.blocks if block.kind in EDGES]
+    simplices = all(block.kind == "triangle" for block in cells)
+    children = np.full((3, flat.ncells), -1)
+    for kind, nodes, start in flat.blocks:
+        corners = nodes[:, : CORNERS[kind]]
+        for row, piece in zip(
+            children, _swept(corners, count, simplices) if kind != "vertex" else (), strict=False
+        ):
+            row[start : start + len(nodes)] = solid.add(*piece)
+        if kind in EDGES and FACES_NAME not in flat.groups:
+            solid.add(kind, np.vstack([corners, corners + count]), FACES_NAME)
+    for name, parts in flat.groups.items():
+        found = children[:, np.concatenate([children[0, :0], *parts])]
+        solid.groups[name].append(found[found >= 0])
+    rim = _rim(cells)
+    walls = {
+        name
+        for name, parts in flat.groups.items()
+        for block, _ in flat.by_block(np.concatenate([rim[:0, 0], *parts]))
+        if block.kind == "line"
+    }
+    for name, parts in flat.node_sets.items():
+        covered = mask_of(np.concatenate(parts), count)[rim].all(axis=1)
+        for piece in _swept(rim[covered], count, simplices) if name not in walls else ():
+            solid.add(*piece, name)
+    return solid

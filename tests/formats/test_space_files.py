@@ -1,0 +1,333 @@
+"""2D and 3D meshes from files, with their names."""
+
+import codecs
+import contextlib
+import gzip
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+
+import h5py
+import meshio
+import numpy as np
+import pytest
+import skfem
+
+from skfem_cubpyr import Heat, MeshHybrid4D, describe_mesh
+
+from ..kit import areas, sample_file
+from .writers import EXPORTS, NAMES, PART, write_exodus, written
+
+pytestmark = pytest.mark.filterwarnings("ignore:The mesh has second-order")
+OURS = [name for name in NAMES if not name.endswith((".vtk", ".vtu"))]
+TEXTS = [n for n in NAMES if not n.endswith((".med", ".e", ".exo", ".gz", "binary.msh", ".vtu"))]
+
+
+def read(path, **options):
+    return MeshHybrid4D.init_extruded(path, [0, 1], **options)
+
+
+def volumes(mesh):
+    return {name: mesh.volumes()[cells].sum() for name, cells in (mesh.subdomains or {}).items()}
+
+
+def walls(mesh):
+    return {k: v for k, v in areas(mesh).items() if k not in ("initial", "final", "lateral")}
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_every_format_gives_the_same_temperatures(name, tmp_path):
+    path = written(name, tmp_path).rename(tmp_path / "no extension")
+    mesh = MeshHybrid4D.init_extruded(path, [0, 1e4, 2e4, 3e4])
+    steel, copper, hot = (
+        ("steel", "copper", "hot") if "hot" in mesh.boundaries else ("11", "12", "21")
+    )
+    if name.endswith("su2"):  # which has no materials
+        mesh = mesh.with_subdomains({steel: lambda x: x[0] < 1, copper: lambda x: x[0] > 1})
+    problem = Heat(diffusivity={steel: 2.0, copper: 8.0}, neumann={hot: 8.0}, dirichlet={"end": 0})
+    solution = problem.solve(mesh.with_boundaries({"end": lambda x: x[0] == 3}))
+    sensors = [[0, 1, 2], [0.3] * 3, [0.6] * 3]
+    assert solution.history(sensors)[-1] == pytest.approx([6, 2, 1], abs=1e-6)
+
+
+@pytest.mark.parametrize("name", TEXTS)
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda data: codecs.BOM_UTF8 + data,
+        lambda data: data.decode().encode("utf-16"),
+        lambda data: data.replace(b"\n", b"\r\n"),
+        lambda data: data.rstrip(),
+        gzip.compress,
+    ],
+    ids=["mark", "utf-16", "crlf", "no last line end", "gzip"],
+)
+def test_text_as_people_save_it(name, change, tmp_path):
+    path = written(name, tmp_path)
+    expected = read(path)
+    path.write_bytes(change(path.read_bytes()))
+    assert read(path) == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "comment", "change"),
+    [
+        ("boxes.inp", b"**", bytes.lower),
+        ("boxes.bdf", b"$", bytes.lower),
+        ("boxes.mesh", b"#", bytes.upper),
+        ("boxes.su2", b"%", bytes.lower),
+        ("part.vol", b"#", bytes),
+        ("mfem.mesh", b"#", bytes),
+    ],
+)
+def test_comments_and_letter_case(name, comment, change, tmp_path):
+    path = written(name, tmp_path)
+    expected = read(path)
+    note = b"\n" + comment + " Größe * 2, elements\n".encode("latin-1")
+    path.write_bytes(change(path.read_bytes()).replace(b"\n", note))
+    assert list(volumes(read(path)).values()) == list(volumes(expected).values())
+    assert list(walls(read(path)).values()) == list(walls(expected).values())
+
+
+def altered(data, rng):
+    at, to = sorted(rng.integers(len(data), size=2))
+    junk = [b"9999999999", b"\xff", b"-", b"\n", b"0", b"nan", b".", b"*", b""][rng.integers(9)]
+    way = rng.integers(4)
+    if way == 0:
+        return data[:at]
+    if way == 1:
+        return data[:at] + data[to:]
+    return data[:at] + junk + data[at + (1 if way == 2 else len(junk)) :]
+
+
+@pytest.mark.parametrize("name", OURS)
+@pytest.mark.slow
+def test_damage_gives_a_valid_mesh_or_an_error_with_the_name(name, tmp_path, count=60):
+    path = written(name, tmp_path)
+    data = path.read_bytes()
+    rng = np.random.default_rng(len(name))
+    refused = 0
+    tracemalloc.start()
+    try:
+        for _ in range(count):
+            path.write_bytes(altered(data, rng))
+            start = time.process_time()
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", UserWarning)
+                    assert read(path).volumes().min() > 0
+            except ValueError as error:
+                assert name in str(error)
+                refused += 1
+            assert time.process_time() - start < 20
+        assert tracemalloc.get_traced_memory()[1] < 100e6
+    finally:
+        tracemalloc.stop()
+    assert refused > count / 4
+
+
+def test_an_archive_that_unpacks_too_far(tmp_path):
+    (tmp_path / "a.vol.gz").write_bytes(gzip.compress(b"mesh3d\n" + b" " * 50_000_000))
+    with pytest.raises(ValueError, match="more than 200 times"):
+        read(tmp_path / "a.vol.gz")
+    with h5py.File(written("part.exo", tmp_path), "a") as file:
+        del file["coordx"]
+        file.create_dataset("coordx", (10**11,), float, chunks=(1000,))
+    with pytest.raises(ValueError, match="more than 200 times"):
+        read(tmp_path / "part.exo")
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        (
+            "boxes.bdf",
+            b"GRID    1       0",
+            b"GRID    1       7",
+            "coordinate system.*not supported",
+        ),
+        ("boxes.unv", b"3       111", b"3       117", "type 117.*not supported"),
+        ("boxes.su2", b"NELEM= 12", b"NELEM= 12000000000", "claims"),
+        ("boxes.mesh", b"Tetrahedra\n 12", b"Tetrahedra\n 12000000000", "claims"),
+        ("part.vol", b"points\n12", b"points\n12000000000", "claims"),
+        ("mfem.mesh", b"MFEM mesh", b"MFEM NC mesh", "NC mesh.*not supported"),
+        ("part.e", b"TETRA", b"NFACE", "NFACE.*not supported"),
+    ],
+)
+def test_the_cause_is_named(name, old, new, message, tmp_path):
+    path = written(name, tmp_path)
+    path.write_bytes(path.read_bytes().replace(old, new))
+    with pytest.raises(ValueError, match=message):
+        read(path)
+
+
+def test_gmshs_groups(tmp_path):
+    with pytest.warns(UserWarning, match="copper.*SaveAll"):
+        read(EXPORTS / "boxes_22_all.msh")
+    text = (EXPORTS / "boxes_order2_parametric.msh").read_text()
+    path = tmp_path / "a.msh"
+    path.write_text(text.replace('3 11 "steel"', '3 -11 "Stähl" more'), encoding="latin-1")
+    assert volumes(read(path)) == pytest.approx({"Stähl": 1, "copper": 2})
+    path.write_text(text.replace('"steel"', '"12"').replace('3 12 "copper"', '1 4 "edge"'))
+    with pytest.warns(UserWarning, match="group 12"), pytest.warns(UserWarning, match="'edge'"):
+        assert volumes(read(path)) == pytest.approx({"12": 1, "group 12": 2})
+
+
+def test_a_med_file_with_fields_and_several_meshes(tmp_path):
+    path = written("boxes.med", tmp_path)
+    with h5py.File(path, "a") as file:
+        file["CHA/speed/0/NOE/CO"] = np.zeros(36)
+        (first,) = file["ENS_MAA"]
+        file.copy(file["ENS_MAA"][first], "ENS_MAA/other")
+    with pytest.raises(ValueError, match=r"'other'.*name="):
+        read(path)
+    assert volumes(read(path, name=first)) == pytest.approx({"steel": 1, "copper": 2})
+    with pytest.raises(ValueError, match="leave name out"):
+        read(EXPORTS / "boxes.inp", name="other")
+
+
+def test_nastrans_numbers_continuations_and_names(tmp_path):
+    corners = skfem.MeshHex().p.T[[0, 3, 6, 2, 1, 5, 7, 4]]
+    grids = [f"GRID,{i},,{x:.0f}.-1,{y or ''},{z:.0f}.+1" for i, (x, y, z) in enumerate(corners, 1)]
+    (tmp_path / "grids.dat").write_text("\n".join(grids))
+    (tmp_path / "a.nas").write_text(
+        'SOL 101\nCEND\nBEGIN BULK\n$HMNAME PROP                   7"cast iron" 5\n'
+        "INCLUDE 'grids.dat'\n"
+        "CHEXA          1       7       1       2       3       4       5       6+A\n"
+        "+A             7       8\nENDDATA\n"
+    )
+    assert volumes(read(tmp_path / "a.nas")) == pytest.approx({"cast iron": 1})
+
+
+def test_groups_of_flac3d_and_indices_out_of_range(tmp_path):
+    points = "".join(f"G {i} {x} {y} {z}\n" for i, (x, y, z) in enumerate(PART.p.T, 1))
+    zones = "".join(f"Z T4 {i} {a} {b} {c} {d}\n" for i, (a, b, c, d) in enumerate(PART.t.T + 1, 1))
+    members = " ".join(map(str, PART.subdomains["steel"] + 1))
+    face = " ".join(map(str, PART.facets[:, 0] + 1))
+    path = tmp_path / "a.f3grid"
+    path.write_text(f'{points}{zones}ZGROUP "steel" SLOT 1\n{members}\n* FACES\nF T3 1 {face}\n')
+    assert list(volumes(read(path)).values()) == pytest.approx([1])
+    mesh = meshio.Mesh(PART.p.T, [("tetra", PART.t.T)], cell_sets={"far": [[3, 12]]})
+    with pytest.warns(UserWarning, match="'far'"):
+        assert not read(mesh).subdomains
+
+
+@pytest.mark.parametrize(
+    ("title", "points", "sizes"),
+    [
+        ("TETRA", [[0, 0, 0], [1, 0, 0], [0, 2, 0], [0, 0, 3]], [1.5, 3.5, 3, 1]),
+        (
+            "WEDGE",
+            [[x, y, z] for z in (0, 1) for x, y in ((0, 0), (3, 0), (0, 4))],
+            [3, 5, 4, 6, 6],
+        ),
+        (
+            "HEX",
+            [[x, y, z] for z in (0, 1) for x, y in ((0, 0), (5, 0), (2, 4), (0, 4))],
+            [5, 5, 2, 4, 14, 14],
+        ),
+        (
+            "PYRAMID",
+            [[0, 0, 0], [3, 0, 0], [3, 4, 0], [0, 4, 0], [0, 0, 4]],
+            [6, 10, 1.5 * 32**0.5, 8, 12],
+        ),
+    ],
+)
+def test_the_sides_of_exodus(title, points, sizes, tmp_path):
+    sides = {f"side {i}": ([1], [i]) for i in range(1, len(sizes) + 1)}
+    cell = {"": (title, [range(len(points))])}
+    write_exodus(tmp_path / "a.e", np.array(points, float), cell, sides)
+    mesh = read(tmp_path / "a.e")
+    assert list(walls(mesh).values()) == pytest.approx(sizes)
+    assert list(mesh.subdomains) == ["1"]
+
+
+@pytest.mark.parametrize("kind", [skfem.MeshTri, skfem.MeshQuad])
+@pytest.mark.parametrize("suffix", [None, ".vtu"])
+def test_a_2d_mesh_gets_a_thickness(kind, suffix, tmp_path):
+    space = kind.init_tensor([0, 1, 2, 3], [0, 1, 2]).with_boundaries({"hot": lambda x: x[0] == 0})
+    space = space.with_subdomains({"steel": lambda x: x[0] < 1})
+    if suffix:
+        space.save(tmp_path / f"a{suffix}")
+        space = tmp_path / f"a{suffix}"
+        assert "a 2D mesh of 12 vertices" in describe_mesh(space)
+    mesh = read(space, thickness=0.5)
+    assert mesh.is_valid(raise_=True)
+    assert volumes(mesh) == pytest.approx({"steel": 1})
+    assert walls(mesh) == pytest.approx({"hot": 1, "faces": 12})
+    (slab,) = Heat(neumann={"hot": 3.0}).march(space, [0, 1], thickness=0.5)
+    assert slab.heat(1.0) == pytest.approx(3)
+    with pytest.raises(ValueError, match=r"2D.*thickness"):
+        read(space)
+
+
+def test_a_2d_mesh_of_both_kinds_with_a_node_set():
+    points = [[0, 7, 0], [1, 7, 0], [1, 7, 1], [0, 7, 1], [2, 7, 0]]
+    cells = [("quad", [[0, 1, 2, 3]]), ("triangle", [[1, 4, 2]])]
+    mesh = read(meshio.Mesh(points, cells, point_sets={"base": [0, 1, 4]}), thickness=2)
+    assert mesh.is_valid(raise_=True)
+    assert walls(mesh) == pytest.approx({"base": 4, "faces": 3})
+    for thickness, message in ((0, "positive"), (1, "for a 2D mesh")):
+        with pytest.raises(ValueError, match=f"thickness.*{message}"):
+            read(PART, thickness=thickness)
+
+
+@pytest.mark.parametrize(("cells", "gap"), [(1, 0), (1, 1e-7), (2, 0), (1, 0.1)])
+def test_bodies_that_touch(cells, gap):
+    a = skfem.MeshHex()
+    b = skfem.MeshHex.init_tensor([1 + gap, 2], np.linspace(0, 1, cells + 1), [0, 1])
+    both = skfem.MeshHex(np.hstack([a.p, b.p]), np.hstack([a.t, b.t + 8]))
+    remedy = "Pass merge=True" if cells == 1 else "do not match"
+    with pytest.warns(UserWarning, match=remedy) if gap < 0.1 else contextlib.nullcontext():
+        read(both)
+    if cells == 1:
+        assert areas(read(both, merge=True))["lateral"] == pytest.approx(10 if gap < 0.1 else 11.6)
+
+
+def test_describing_a_file(tmp_path):
+    command = [sys.executable, "-m", "skfem_cubpyr", str(EXPORTS / "boxes.med")]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert done.stdout.strip() == describe_mesh(EXPORTS / "boxes.med")
+    for words in ("12 vertices; tetrahedra: 12", "x from 0 to 3", "'copper' 2", "'hot' 1"):
+        assert words in " ".join(done.stdout.split())
+    done = subprocess.run([*command[:-1], "none.msh"], capture_output=True, text=True, check=False)
+    assert done.returncode == 1
+    assert done.stderr.startswith("The mesh file none.msh does not exist")
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "volume", "cells", "facets"),
+    [
+        (
+            "hexmeshOverlappingGroups.med",
+            {},
+            1800,
+            {"halfhex": 900, "mosthex": 1666.67},
+            {"FluxPlane": 40, "Electrode0": 100, "Electrode1": 100},
+        ),
+        *(
+            ("rod_short.med", {"name": n}, 2e-5, {"ROD": 2e-5}, {"FACE1": 1e-4, "FACE6": 2e-3})
+            for n in ("Tet4", "Hex8", "Penta15")
+        ),
+        ("cube.vol.gz", {}, 1, {}, {"back": 1, "top": 1}),
+        ("read_exodus_TET4.e", {}, 64, {}, {}),
+        ("block.msh", {}, 2100, {"Base": 2100}, {"BoundaryZMin": 700, "PlateA": 140}),
+        ("abaqus_tet.inp", {}, 2 / 3, {"MAT1": 0.416667, "MAT2": 0.25}, {"NS1": 2}),
+        ("cylinder_in_box.mesh", {}, 25, {"444": 0.120938, "555": 24.879062}, {}),
+        ("tet4.inp", {}, 1, {"UPPER": 0.5, "LOWER": 0.5}, {"UPPER_SYM13": 0.5}),
+        ("beam-wedge.vtk", {}, 4, {"1": 2, "2": 2}, {}),
+        ("beam-tet.mesh", {}, 8, {"1": 4, "2": 4}, {"1": 1, "2": 1, "3": 32}),
+        ("annulus.msh", {"thickness": 1}, 0.735267, {"all": 0.735267}, {}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The names", "ignore:Bodies touch.*do not match")
+def test_other_projects_files(name, options, volume, cells, facets):
+    mesh = read(sample_file(name), **options)
+    assert mesh.volumes().sum() == pytest.approx(volume, rel=1e-5)
+    assert {key: volumes(mesh)[key] for key in cells} == pytest.approx(cells, rel=1e-5)
+    assert {key: walls(mesh)[key] for key in facets} == pytest.approx(facets, rel=1e-5)
+    if name.endswith(".e"):
+        assert len(mesh.subdomains) == 10
+        assert list(walls(mesh).values()) == pytest.approx([16] * len(walls(mesh)))
