@@ -2,12 +2,13 @@
 
 import os
 import pickle
+from functools import partial
 
 import numpy as np
 from skfem import Basis, BilinearForm
-from skfem.helpers import dot
+from skfem.helpers import div, dot
 
-from skfem_cubpyr import ElementHybrid4D, settings
+from skfem_cubpyr import ElementHdiv4D, ElementHybrid4D, settings
 from skfem_cubpyr.helpers import dt, grad_x
 
 from .baseline import host_assemble
@@ -85,6 +86,26 @@ def rows(quick):
         yield f"{kind}({levels})", degree, coefficient, *times, *ratios
 
 
+def by_entry(levels, rounds):
+    """Nanoseconds for each local entry: Lagrange's element of degree 1, and H(div)."""
+    stored = pickle.dumps(half(levels))
+    flux = BilinearForm(lambda u, v, w: dot(u, v) + div(u) * div(v))
+    found = []
+    for element, form, sizes in (
+        (ElementHybrid4D(1), constant, lambda ref: ref.nnodes),
+        (ElementHdiv4D(), flux, lambda ref: ref.nfacets),
+    ):
+        meshes = [pickle.loads(stored) for _ in range(rounds)]
+        entries = sum(sizes(ref) ** 2 * t.shape[1] for ref, t in meshes[0].cells.items())
+        times = [timed(partial(_first, form, mesh, element))[0] for mesh in meshes]
+        found.append(float(np.median(times)) / entries * 1e9)
+    return found
+
+
+def _first(form, mesh, element):
+    return form.assemble(Basis(mesh, element))
+
+
 def main(quick):
     header = (
         "Mesh",
@@ -97,3 +118,6 @@ def main(quick):
         "Again",
     )
     table("Assembly on one thread", header, rows(quick))
+    lagrange, flux = isolated(by_entry, *((0, 1) if quick else (3, 5)))
+    row = f"{lagrange:.0f} ns", f"{flux:.0f} ns", f"{flux / lagrange:.2f}"
+    table("Time for each local entry", ("Lagrange, degree 1", "H(div)", "Ratio"), [row])

@@ -63,10 +63,10 @@ def measure(method, n, steps, repeats):
 
 
 def at_goal(method, n, goal):
-    """The run with the fewest steps, on a ladder of 20%, whose error is within the goal."""
-    steps = {"Ours": 80, "Newmark": 400, "Leapfrog": 80 * n}[method]
-    while isolated(measure, method, n, steps, 1)[0] > goal:
-        steps = READINGS * int(np.ceil(1.2 * steps / READINGS))
+    """A run with few steps, among multiples of the readings, whose error is within the goal."""
+    steps = 40 * READINGS
+    while not (error := isolated(measure, method, n, steps, 1)[0]) <= goal and steps < 8000:
+        steps = READINGS * int(np.ceil(steps * min(error / goal, 4) ** 0.4 / READINGS))
     return method, steps, *isolated(measure, method, n, steps, 3 if n < 8 else 1)
 
 
@@ -84,13 +84,14 @@ def refined_corner(periods):
 
 def main(quick):
     header = ("Method", "Steps", "Error", "Time", "Peak memory", "Time / ours")
-    for n, goal in [(3, 0.3)] if quick else [(6, 0.02), (12, 0.005)]:
-        runs = [at_goal(method, n, goal) for method in ("Ours", "Newmark", "Leapfrog")]
+    for n, steps in [(2, 80)] if quick else [(6, 120), (12, 160)]:
+        runs = [("Ours", steps, *isolated(measure, "Ours", n, steps, 3))]
+        runs += [at_goal(method, n, runs[0][2] + quick) for method in ("Newmark", "Leapfrog")]
         rows = (
             (method, steps, f"{error:.4f}", f"{s:.2f} s", f"{mb:,.0f} MB", f"{s / runs[0][3]:.2f}")
             for method, steps, error, s, mb in runs
         )
-        table(f"The standing wave on {n}³ cells of degree 2, to an error of {goal}", header, rows)
+        table(f"The standing wave on {n}³ cells of degree 2, at equal error", header, rows)
     kept, gain, seconds, memory = isolated(refined_corner, 1 / 9 if quick else 10)
     row = f"{kept:.1%}", f"{gain:.1e}", f"{seconds:.0f} s", f"{memory:,.0f} MB"
     header = ("Energy kept", "Largest gain of a slab", "Time", "Peak memory")

@@ -5,10 +5,14 @@ The names in ``__all__`` here, in `helpers` and in `visuals` are public; all els
 
 from ._settings import settings
 from ._support import ConvergenceError
+from .assembly.derivative import derivative_matrix
 from .assembly.transfer import prolongations
 from .element.elements import (
     ElementBipentatope,
     ElementCubicPyramid,
+    ElementForm4D,
+    ElementHcurl4D,
+    ElementHdiv4D,
     ElementHybrid4D,
     ElementOrthonormal4D,
     ElementPentatope,
@@ -42,6 +46,9 @@ __all__ = [
     "ConvergenceError",
     "ElementBipentatope",
     "ElementCubicPyramid",
+    "ElementForm4D",
+    "ElementHcurl4D",
+    "ElementHdiv4D",
     "ElementHybrid4D",
     "ElementOrthonormal4D",
     "ElementPentatope",
@@ -63,6 +70,7 @@ __all__ = [
     "TimeSeries",
     "Wave",
     "WaveSolution",
+    "derivative_matrix",
     "describe_mesh",
     "load_solution",
     "orthonormal_basis",

@@ -17,11 +17,14 @@ class Settings:
         The most entries that the local matrices of one basis, or one table, may have.
     threads
         Threads for assembly. ``None`` means ``OMP_NUM_THREADS`` if it is set, else every core.
+    fast_forms
+        If false, scikit-fem's own loop assembles every form: slowly, and in much memory.
     """
 
     max_cells: int = 30_000_000
     max_entries: int = 1_500_000_000
     threads: int | None = None
+    fast_forms: bool = True
 
 
 settings = Settings()

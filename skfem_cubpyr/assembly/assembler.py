@@ -1,7 +1,7 @@
 """Run the kernels over a domain, chunk by chunk on all threads, and sum in a fixed order."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -15,7 +15,7 @@ from ..geometry.cell_maps import Chunk
 from ..geometry.quadrature_domains import Domain
 from ..topology.cells import index_type
 from ..topology.nodes import Nodes
-from .dofs import HybridDofs
+from .dofs import Field, HybridDofs
 from .kernels import Terms, local_matrices, local_vectors
 from .pattern import Group, Pattern
 from .scatter import added
@@ -23,7 +23,7 @@ from .scatter import added
 Slot = tuple[int, int]  # a component, and the value or a derivative of it
 # From some rows and their geometry, the coefficient of each (test slot[, trial slot]).
 Coefficients = Callable[[np.ndarray, Chunk], dict[tuple[Slot, ...], np.ndarray]]
-# Numbers for each cell that, with the cell's Jacobian, settle the coefficients on it.
+# Numbers for each cell that, with its Jacobian, settle the local matrix of functions without signs.
 Kinds = list[np.ndarray] | None
 _CHUNK_ENTRIES = 1 << 19
 _LONGER = 4  # a chunk in which only one of each kind is computed
@@ -35,6 +35,7 @@ class Functions(NamedTuple):
     domain: Domain
     dofs: HybridDofs
     inward: bool = False  # whether a form's normal points into the cells
+    scale: np.ndarray | None = None  # (nq, nrows): a user's own weights over the domain's
 
 
 class Plan:
@@ -61,7 +62,7 @@ class Plan:
             columns = rows if same else self._dofs(trial.domain, u.nodes)
             groups = list(map(Group, rows, columns))
             shape = (v.nodes.total, u.nodes.total)
-            self.patterns[v.space, u.space] = Pattern(groups, shape, runs=not u.space.continuous)
+            self.patterns[v.space, u.space] = Pattern(groups, shape, runs=not u.space.conforming)
         return self.patterns[v.space, u.space]
 
 
@@ -73,6 +74,14 @@ def _kept_plan(test: Domain, trial: Domain) -> Plan:
     if test not in plans:
         plans[test] = Plan(test, trial)
     return plans[test]
+
+
+def _orient(local: np.ndarray, nodes: Nodes, chunk: Chunk) -> np.ndarray:
+    """Give local vectors ``(nfunctions, nc, ...)`` the signs of the global functions, in place."""
+    if nodes.signs is not None:
+        signs = nodes.signs[chunk.shape][:, chunk.columns]
+        local *= signs.reshape(signs.shape + (1,) * (local.ndim - 2))
+    return local
 
 
 def assemble_blocks(
@@ -111,6 +120,9 @@ def assemble_blocks(
             )
             for (cv, cu), block in blocks.items()
         }
+        for (cv, cu), matrices in local.items():
+            _orient(matrices.transpose(2, 0, 1), test.dofs.components[cv].nodes, v)
+            _orient(matrices.transpose(1, 0, 2), trial.dofs.components[cu].nodes, u)
         if alike is not None:
             return {key: matrices.take(alike.of, axis=0) for key, matrices in local.items()}
         if keep and u.affine:
@@ -195,9 +207,8 @@ def assemble_vector(test: Functions, coefficients: Coefficients) -> np.ndarray:
         for c, block in blocks.items():
             part = test.dofs.components[c]
             nodes = part.nodes.blocks[chunk.shape][:, chunk.columns].astype(np.intp)
-            found.append(
-                (part.offset + part.stride * nodes, local_vectors(chunk, part.space, block))
-            )
+            local = _orient(local_vectors(chunk, part.space, block), part.nodes, chunk)
+            found.append((part.offset + part.stride * nodes, local))
         return found
 
     total = np.zeros(test.dofs.N)
@@ -207,14 +218,10 @@ def assemble_vector(test: Functions, coefficients: Coefficients) -> np.ndarray:
     return total
 
 
-def evaluate(dofs: HybridDofs, chunk: Chunk, u: np.ndarray) -> np.ndarray:
-    """The five slots of every component of a DOF vector, ``(ncomponents, 5, nq, ncells)``."""
-    out = np.empty(
-        (len(dofs.components), 5, chunk.nq, len(chunk.columns)), np.result_type(u, float)
-    )
-    for field in dofs.fields:
-        parts = dofs.components[field.components]
-        nodes = parts[0].nodes.blocks[chunk.shape][:, chunk.columns]
-        local = np.array([u[part.dofs][nodes] for part in parts])
-        out[field.components, 0], out[field.components, 1:] = chunk.field(parts[0].space, local)
-    return out
+def evaluate(
+    dofs: HybridDofs, field: Field, chunk: Chunk, u: np.ndarray, slots: Sequence[int]
+) -> np.ndarray:
+    """Some slots of one field of a DOF vector, ``(ncomponents, nslots, nq, ncells)``."""
+    parts = dofs.components[field.components]
+    local = [part.nodes.local(u[part.dofs], chunk.shape, chunk.columns) for part in parts]
+    return chunk.physical(field.space, slots, np.array(local))

@@ -1,6 +1,7 @@
 """What cell and facet bases on a hybrid mesh share."""
 
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -16,9 +17,10 @@ from ..geometry.quadrature_domains import Domain
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.mapping import MappingHybrid4D
 from ..mesh.queries import data_of, sides_of
+from .arguments import Fields, as_fields
 from .assembler import Functions
-from .dofs import DofNames, HybridDofs
-from .fields import Fields, as_fields, at_all_points, default_everywhere, interpolate_everywhere
+from .dofs import DofNames, Field, HybridDofs
+from .fields import at_all_points, default_everywhere, interpolate_everywhere
 
 _DRAW = "use skfem_cubpyr.visuals, or time_slice for a 3D mesh and its values"
 
@@ -100,31 +102,29 @@ class HybridBasis(AbstractBasis):
 
         Where types mix, a cell with fewer functions has zeros for the rest.
         """
-        ncomponents = len(self.dofs.components)
         size = (self.nelems, self._domain.nq)
-        check_entries(
-            5 * ncomponents * self.Nbfun * size[0] * size[1], "Holding every basis function"
-        )
-        functions = list(self.dofs.local_functions())
-        slots = np.zeros((len(functions), ncomponents, 5, *size))
-        for rows in self._domain.partition():
-            chunk = self._domain.chunk(rows)
-            for target, (c, i) in zip(slots, functions, strict=True):
-                table = chunk.table(self.dofs.components[c].space, slice(0, 5))
-                if i < table.shape[-1]:
-                    local = (
-                        table[..., i, None]
-                        if chunk.points.shared
-                        else table[..., i].transpose(1, 2, 0)
-                    )
-                    target[c, 0, rows] = local[0].T
-                    target[c, 1:][:, rows] = (
-                        (local[1:, None] * chunk.inverse).sum(axis=0).swapaxes(1, 2)
-                    )
-        return [as_fields(self.dofs, array.swapaxes(2, 3), size) for array in slots]
+        count = len(self.dofs.components) * self.Nbfun * size[0] * size[1]
+        check_entries(5 * count, "Holding every basis function")
+
+        def get(c: int, i: int, field: Field, slots: Sequence[int]) -> np.ndarray:
+            members = range(len(self.dofs.components))[field.components]
+            values = np.zeros((len(members), len(slots), *(size if c in members else (1, 1))))
+            nodes = self.dofs.components[c].nodes
+            for rows, chunk in chunks if c in members else ():
+                local = np.zeros((1, field.space.size(chunk.shape), len(rows)))
+                if i < local.shape[1]:
+                    signs = nodes.signs
+                    local[0, i] = 1 if signs is None else signs[chunk.shape][i, chunk.columns]
+                    found = chunk.physical(field.space, slots, local)[0]
+                    values[members.index(c)][:, rows] = found.swapaxes(1, 2)
+            return values
+
+        chunks = [(rows, self._domain.chunk(rows)) for rows in self._domain.partition()]
+        functions = self.dofs.local_functions()
+        return [as_fields(self.dofs, partial(get, c, i), size) for c, i in functions]
 
     def interpolate(self, w: np.ndarray) -> Fields:
-        """A DOF vector at all quadrature points, with its gradient; a tuple for a composite."""
+        """A DOF vector at all quadrature points, with its derivatives; a tuple for a composite."""
         return interpolate_everywhere(functions_of(self), self.dofs.checked(w))
 
     def get_dofs(
@@ -170,4 +170,9 @@ class HybridBasis(AbstractBasis):
 
 def functions_of(basis: HybridBasis) -> Functions:
     """What assembly needs of a basis: the one way in, for the layers above."""
-    return Functions(basis._domain, basis.dofs, basis._inward)
+    scale = None
+    if "dx" in vars(basis):  # which the user may have replaced or changed
+        own = np.asarray(at_all_points(basis._domain, lambda chunk: chunk.dx))
+        if not np.array_equal(own, basis.dx):
+            scale = (basis.dx / np.where(own == 0, 1, own)).T
+    return Functions(basis._domain, basis.dofs, basis._inward, scale)

@@ -18,10 +18,10 @@ from ..mesh.mapping import MappingHybrid4D
 from ..quadrature.symmetric import smallest_rule
 from ..reference.refdoms import REFDOMS, Ref4D
 from ..reference.shape import Shape
+from .arguments import Fields
 from .basis import HybridBasis, functions_of
 from .dofs import HybridDofs
 from .facet_basis import HybridFacetBasis
-from .fields import Fields
 from .probes import probe_matrix, values_at
 from .projection import projected
 
@@ -141,7 +141,7 @@ class HybridCellBasis(HybridBasis, CellBasis):
             raise UnsupportedError(
                 "A composite has several fields: probe each part of basis.split(u)."
             )
-        return self.dofs.fields[0].shape
+        return self.dofs.fields[0].value_shape
 
     def probes(self, x: np.ndarray) -> coo_matrix:
         """The matrix that takes DOFs to values at ``x``, ``(4, n)``, component after component."""

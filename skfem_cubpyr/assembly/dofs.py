@@ -17,14 +17,17 @@ from .._support import UnsupportedError, unsupported
 from .._types import Selection
 from ..element.elements import Element4D, check_tables, space_of
 from ..element.function_spaces import Lagrange, Space
+from ..element.whitney import Whitney
+from ..geometry.quadrature_domains import cell_domain, collapsed
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.queries import data_of, sides_of
 from ..reference.refdoms import REFDOMS, Ref4D
-from ..reference.shape import PENTATOPE, lattice
-from ..topology.cells import index_type, mask_of
+from ..reference.shape import PENTATOPE
+from ..topology.cells import index_type, mask_of, mean_of
 from ..topology.facets import split_sides
 from ..topology.mesh_data import MeshData
 from ..topology.nodes import Nodes, blends, number_nodes
+from ..topology.oriented import number_faces
 
 DofNames = str | Iterable[str]
 _NUMBERINGS: WeakKeyDictionary[MeshData, dict[Space, Nodes]] = WeakKeyDictionary()
@@ -38,13 +41,22 @@ def numbering(data: MeshData, space: Space) -> Nodes:
     if space.continuous:
         known[space] = number_nodes(data.cells, data.nvertices, space.p)
         return known[space]
+    if isinstance(space, Whitney) and data.comm is not None:
+        raise UnsupportedError("Differential forms need the whole mesh, not a part.")
+    if isinstance(space, Whitney) and space.conforming:
+        known[space] = number_faces(data.cells, space.degree)
+        return known[space]
     blocks = {}
     total = 0
     for shape, n in data.cells.counts().items():
         start = total
         total = total + n * space.size(shape)
         blocks[shape] = np.arange(start, total, dtype=index_type(total)).reshape(n, -1).T
-    known[space] = Nodes(blocks, total)
+    signs = None
+    if isinstance(space, Whitney):  # a density is positive, whichever way its cell is numbered
+        determinants = cell_domain(data, collapsed(1)).collect(lambda chunk: chunk.det[0])
+        signs = {s: np.sign(determinants[data.cells.numbers(s)])[None] for s in blocks}
+    known[space] = Nodes(blocks, total, signs)
     return known[space]
 
 
@@ -52,6 +64,11 @@ def node_places(data: MeshData, space: Space) -> np.ndarray:
     """The coordinates of the scalar DOFs ``(4, n)``; a modal DOF is put at its cell's centre."""
     nodes = numbering(data, space)
     x = np.empty((len(data.p), nodes.total))
+    if isinstance(space, Whitney):
+        for shape, t in data.cells.blocks.items():
+            for numbers, face in zip(nodes.blocks[shape], space.carriers(shape), strict=True):
+                x[:, numbers] = mean_of(data.p, t[list(face.verts)])
+        return x
     if not isinstance(space, Lagrange):
         return data.centres().repeat(nodes.total // len(data.cells), axis=1)
     if space.continuous:
@@ -67,9 +84,8 @@ def nodes_on_sides(data: MeshData, space: Space, sides: np.ndarray) -> np.ndarra
     """A mask of the scalar DOFs that lie on some sides."""
     nodes = numbering(data, space)
     mask = np.zeros(nodes.total, dtype=bool)
-    for shape, f, _, columns in split_sides(data.cells, sides) if space.continuous else ():
-        on_facet = np.flatnonzero(lattice(shape, space.p).masks >> f & 1)
-        mask[nodes.blocks[shape][np.ix_(on_facet, columns)]] = True
+    for shape, f, _, columns in split_sides(data.cells, sides):
+        mask[nodes.blocks[shape][np.ix_(space.on_facet(shape, f), columns)]] = True
     return mask
 
 
@@ -92,14 +108,26 @@ class Component(NamedTuple):
 class Field(NamedTuple):
     """One argument of a form: a scalar, a vector or a tensor."""
 
-    shape: tuple[int, ...]
+    shape: tuple[int, ...]  # of its components; a differential form is a single one
     components: slice
+    space: Space
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        if isinstance(self.space, Whitney):
+            return {1: (4,), 2: (4, 4), 3: (4,), 4: ()}[self.space.degree]
+        return self.shape
 
 
 def _unwrapped(element: Element, data: MeshData) -> tuple[Space, tuple[int, ...]]:
     """The scalar space inside the host's wrappers, and the shape of the field."""
     if isinstance(element, (ElementVector, ElementDG)):
         space, shape = _unwrapped(element.elem, data)
+        if isinstance(space, Whitney):
+            raise ValueError(
+                f"{element.elem!r} cannot be wrapped in {type(element).__name__}; multiply "
+                "elements for a composite."
+            )
         if isinstance(element, ElementDG):
             return type(space)(space.p, continuous=False), shape
         return space, (element.dim, *shape)
@@ -107,7 +135,7 @@ def _unwrapped(element: Element, data: MeshData) -> tuple[Space, tuple[int, ...]
         raise ValueError(
             f"{getattr(element, '__name__', type(element).__name__)} cannot be used here on a 4D "
             "mesh. Use ElementHybrid4D(p) or ElementOrthonormal4D(p), alone, in ElementVector or "
-            "ElementDG, or in a product of these."
+            "ElementDG; ElementForm4D(k); or a product of these."
         )
     present = [REFDOMS.get(shape, Ref4D) for shape in data.cells.blocks]
     if element.refdom is not Ref4D and present != [element.refdom]:
@@ -157,7 +185,7 @@ class HybridDofs(Dofs):
                 labels = [*index[::-1], *[f][:composite]]
                 name = "u" + "".join(f"^{label + 1}" for label in labels)
                 self.components.append(Component(space, nodes, self.N + i, count, name))
-            self.fields.append(Field(shape, slice(first, first + count)))
+            self.fields.append(Field(shape, slice(first, first + count), space))
             self.N += count * nodes.total
 
     @property
@@ -201,7 +229,7 @@ class HybridDofs(Dofs):
 
     @property
     def interior_dofs(self) -> np.ndarray:
-        if any(component.space.continuous for component in self.components):
+        if any(component.space.conforming for component in self.components):
             raise UnsupportedError("For a continuous element, use get_dofs(elements=...).interior.")
         return self.element_dofs
 
@@ -291,15 +319,18 @@ class HybridDofsView(DofsView):
         both = {c: np.union1d(ix, theirs.get(c, ix)) for c, ix in self._nodes.items()}
         return HybridDofsView(self.obj, theirs | both)
 
-    def _inside(self, dim: int) -> dict[str, np.ndarray]:
-        """The DOFs inside faces of one dimension, by name."""
+    def _inside(self, *wanted: int) -> dict[str, np.ndarray]:
+        """The DOFs inside faces of some dimensions, by name."""
         found = {}
         for c, ix in self._nodes.items():
             space, nodes = self.obj.components[c][:2]
             dims = np.full(nodes.total, 4, dtype=np.int8)
-            for shape, block in nodes.blocks.items() if space.continuous else ():
-                dims[block] = [[face.shape.dim] for face in lattice(shape, space.p).carriers]
-            found[c] = ix[dims[ix] == dim]
+            for shape, block in nodes.blocks.items():
+                dims[block] = [[face.shape.dim] for face in space.carriers(shape)]
+            found[c] = ix[np.isin(dims[ix], wanted)]
         return self._named(found)
 
-    nodal, edge, face, facet, interior = (property(methodcaller("_inside", d)) for d in range(5))
+    # The host has no name for faces of two dimensions, so those count as the facets' too.
+    nodal, edge, face, facet, interior = (
+        property(methodcaller("_inside", *dims)) for dims in ([0], [1], [2], [2, 3], [4])
+    )

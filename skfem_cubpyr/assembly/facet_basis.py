@@ -11,9 +11,10 @@ from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.mapping import MappingHybrid4D
 from ..mesh.queries import facets_of_sides, sides_of
 from ..reference.shape import MAX_FACETS
+from .arguments import Fields
 from .basis import HybridBasis, functions_of
 from .dofs import HybridDofs
-from .fields import Fields, default_everywhere
+from .fields import default_everywhere
 from .projection import projected
 
 
@@ -95,7 +96,7 @@ class HybridFacetBasis(HybridBasis, FacetBasis):
         dtype: DTypeLike | None = None,
     ) -> np.ndarray:
         """The L2 projection on the DOFs of the facets."""
-        if not all(part.space.continuous for part in self.dofs.components):
+        if not all(part.space.conforming for part in self.dofs.components):
             raise UnsupportedError(
                 "A discontinuous element has no DOFs on facets; project on cells."
             )

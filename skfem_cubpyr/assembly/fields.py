@@ -1,9 +1,8 @@
 """Values at quadrature points, in the layout of the host's forms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from math import prod
-from typing import Any, TypeAlias
 
 import numpy as np
 from skfem import DiscreteField
@@ -11,31 +10,9 @@ from skfem import DiscreteField
 from .._settings import check_entries
 from ..geometry.cell_maps import Chunk
 from ..geometry.quadrature_domains import Domain
+from .arguments import Fields, LazyField, as_fields
 from .assembler import Functions, evaluate
-from .dofs import HybridDofs
-
-Fields: TypeAlias = DiscreteField | tuple[DiscreteField, ...]  # a composite has a tuple
-
-
-class QuickField(DiscreteField):
-    """A field whose ``x[0]`` copies one component, where the host's copies all."""
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        return np.asarray(self)[key].copy(order="K")
-
-
-def as_fields(
-    dofs: HybridDofs, slots: np.ndarray, size: tuple[int, int]
-) -> tuple[DiscreteField, ...]:
-    """A form's arguments from ``(ncomponents, 5, nq, nc)``; ``size`` is the host's ``(nc, nq)``."""
-    slots = np.broadcast_to(slots.swapaxes(2, 3), (len(slots), 5, *size))
-    return tuple(
-        QuickField(
-            slots[field.components, 0].reshape(*field.shape, *size),
-            slots[field.components, 1:].reshape(*field.shape, 4, *size),
-        )
-        for field in dofs.fields
-    )
+from .dofs import Field, HybridDofs
 
 
 def at_all_points(
@@ -44,8 +21,8 @@ def at_all_points(
     """An array ``(*leading, nrows, nq)`` from its values on each chunk."""
     check_entries(len(domain) * domain.nq * prod(leading), "An array at all points")
     if not len(domain):
-        return QuickField(np.zeros((*leading, 0, domain.nq)))
-    return QuickField(np.ascontiguousarray(domain.collect(compute).swapaxes(-1, -2)))
+        return LazyField(np.zeros((*leading, 0, domain.nq)))
+    return LazyField(np.ascontiguousarray(domain.collect(compute).swapaxes(-1, -2)))
 
 
 def default_names(domain: Domain) -> tuple[str, ...]:
@@ -72,14 +49,21 @@ def _unpacked(fields: tuple[DiscreteField, ...]) -> Fields:
 
 
 def interpolate_on_chunk(dofs: HybridDofs, chunk: Chunk, u: np.ndarray) -> Fields:
-    """A DOF vector at a chunk's points, with its gradient."""
-    return _unpacked(as_fields(dofs, evaluate(dofs, chunk, u), (len(chunk.columns), chunk.nq)))
+    """A DOF vector at a chunk's points, with its derivatives."""
+
+    def get(field: Field, slots: Sequence[int]) -> np.ndarray:
+        return evaluate(dofs, field, chunk, u, slots).swapaxes(2, 3)
+
+    return _unpacked(as_fields(dofs, get, (len(chunk.columns), chunk.nq)))
 
 
 def interpolate_everywhere(functions: Functions, u: np.ndarray) -> Fields:
-    """A DOF vector at all points, with its gradient."""
-    domain, dofs, _ = functions
-    slots = np.asarray(
-        at_all_points(domain, lambda chunk: evaluate(dofs, chunk, u), len(dofs.components), 5)
-    )
-    return _unpacked(as_fields(dofs, slots.swapaxes(2, 3), slots.shape[2:]))
+    """A DOF vector at all points, with its derivatives."""
+    domain, dofs = functions[:2]
+    u = u.copy()
+
+    def get(field: Field, slots: Sequence[int]) -> np.ndarray:
+        compute = partial(evaluate, dofs, field, u=u, slots=slots)
+        return np.asarray(at_all_points(domain, compute, prod(field.shape), len(slots)))
+
+    return _unpacked(as_fields(dofs, get, (len(domain), domain.nq)))

@@ -1,32 +1,37 @@
 """Read the coefficients of a user's form by calling it on unit fields.
 
-A form is linear in each function's value and gradient, so its value on unit fields is a
-coefficient. A probe on a few cells tells which coefficients are zero, constant or equal, and a
-call on random fields checks that on every chunk. A second check makes sure that the form's value
-on a cell does not depend on which other cells it is shown; if it does, as with data by cell in a
-closure or ``w.h.max()``, the form is called on all cells at once.
+A form is linear in each function's slots, so its value on unit fields is a coefficient. If tracing
+has shown that it works point by point, it is called chunk by chunk, and only for the coefficients
+that vary. Any other form is called on all cells at once, as the host does.
 """
 
 import threading
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import product
+from math import prod
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._settings import LimitError, check_entries
+from ..element.slots import BLADES, DT, DX, FIRST_BLADE, HESSIAN
 from ..geometry.cell_maps import Chunk
+from .arguments import Fields, LazyField, SlotValues, as_fields
 from .assembler import Slot
-from .dofs import HybridDofs
-from .fields import as_fields
-from .parameters import Parameters, ParameterSource, has_read, per_row
+from .dofs import Field, HybridDofs
+from .parameters import Parameters, ParameterSource, per_row
+from .tracing import ACROSS, Algebra, Place, Sum, Traced, Untraceable, common_sums, symbols
 
 Key = tuple[Slot, ...]  # the test slot first
 Table = dict[Key, np.ndarray]
-_TOLERANCE = 1e-13
-
-
-class NotLocalError(Exception):
-    """The form must see all cells at once."""
+_Values = Callable[[Slot], np.ndarray | float]  # of one argument, each ``(nq, nc)`` or less
+_TOLERANCE = 1e-12
+_TRACED_SIZES = ((2, 2), (3, 1))
+# The axes along which each slot is a derivative, or a component of a differential form.
+_AXES: dict[int, tuple[int, ...]] = {HESSIAN[i][j]: (i, j) for i in range(4) for j in range(4)}
+_AXES |= {slot: (slot - DX,) for slot in range(DX, DT + 1)} | dict(enumerate(BLADES, FIRST_BLADE))
 
 
 class NotLinearError(Exception):
@@ -40,13 +45,24 @@ def _compressed(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _differ(a: np.ndarray, b: np.ndarray) -> bool:
-    return bool((abs(a - b) > _TOLERANCE * abs(b).max(axis=-2, keepdims=True)).any())
-
-
 def _rates(chunk: Chunk) -> np.ndarray:
     """One over each cell's extent along each axis, ``(4, nc)``: the size of a gradient."""
     return 1 / np.ptp(chunk.corners, axis=1)
+
+
+def _members(field: Field) -> range:
+    return range(field.components.start, field.components.stop)
+
+
+def _line_of(error: BaseException) -> str:
+    """The last line of the user's code that an error passed."""
+    libraries = ("numpy", "scipy", "skfem", "skfem_cubpyr")
+    lines = [
+        f" (line {number}: {traceback.FrameSummary(frame.f_code.co_filename, number, '').line})"
+        for frame, number in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in libraries
+    ]
+    return lines[-1] if lines else ""
 
 
 class FormReader:
@@ -57,25 +73,38 @@ class FormReader:
     ) -> None:
         self.form, self.spaces, self.source = form, spaces, source
         self.domain = source.functions.domain
-        slots = [list(product(range(len(dofs.components)), range(5))) for dofs in spaces]
-        self.keys: list[Key] = list(product(*slots))
         self.lock = threading.Lock()  # a user's function need not be thread-safe
-        # Each coefficient is a constant, or equals that of the key given; None means unknown.
-        self.guess: dict[Key, Key | np.ndarray] | None = None
-        self.whole: Table | None = None
+        self.asked: list[dict[Slot, None]] = [{} for _ in spaces]  # the slots that the form got
+        self.known: Table = {}  # the coefficients that are constant, or read on all cells
+        self.varying: list[list[Key]] = []  # the others, in groups of equal ones
+        if len(self.domain):
+            obstacle = self._traced()
+            if obstacle:
+                self._read_whole(obstacle)
 
-    def _call(
-        self, slots: list[np.ndarray], w: Parameters, nrows: int, npoints: int = 0
-    ) -> np.ndarray:
-        """The form's value, ``(..., nq, nc)``."""
-        size = (nrows, npoints or self.domain.nq)
-        fields = [as_fields(dofs, s, size) for dofs, s in zip(self.spaces, slots, strict=True)]
+    def _raw(self, gets: list[SlotValues], w: Parameters, size: Place, kind: type) -> ArrayLike:
+        fields = [
+            as_fields(dofs, get, size, kind) for dofs, get in zip(self.spaces, gets, strict=True)
+        ]
         with self.lock:
-            value = np.asarray(self.form(*(f for side in fields[::-1] for f in side), w))
+            return self.form(*(field for side in fields[::-1] for field in side), w)
+
+    def _call(self, values: list[_Values], w: Parameters, size: Place) -> np.ndarray:
+        """The form's value, ``(..., nq, nc)``."""
+
+        def get(side: int, field: Field, slots: Sequence[int]) -> np.ndarray:
+            wanted = list(product(_members(field), slots))
+            self.asked[side].update(dict.fromkeys(wanted))
+            found = [np.atleast_2d(values[side](slot)) for slot in wanted]
+            array = np.array(np.broadcast_arrays(*found), dtype=float)
+            return array.reshape(-1, len(slots), *array.shape[1:]).swapaxes(2, 3)
+
+        gets: list[SlotValues] = [partial(get, side) for side in range(len(values))]
+        value = np.asarray(self._raw(gets, w, size, LazyField))
         if value.dtype.kind not in "biufc":
             raise TypeError(f"The form returned {value.dtype} values; it must return numbers.")
         full = np.broadcast_shapes(value.shape, size)
-        if full[-2] != nrows or (self.spaces and len(full) > 2):
+        if full[-2] != size[0] or (self.spaces and len(full) > 2):
             raise ValueError(
                 f"The form returned shape {value.shape}; it must return one number for each cell "
                 f"and point, {size}. Contract vectors with dot."
@@ -83,124 +112,158 @@ class FormReader:
         return np.broadcast_to(value, full).swapaxes(-1, -2)
 
     def _unit(self, key: Key, w: Parameters, nrows: int) -> np.ndarray:
-        slots = [np.zeros((len(dofs.components), 5, 1, 1)) for dofs in self.spaces]
-        for array, slot in zip(slots, key, strict=True):
-            array[slot] = 1
-        return self._call(slots, w, nrows)
+        value = self._call([slot.__eq__ for slot in key], w, (nrows, self.domain.nq))
+        return _compressed(value) if key else value
 
-    def _random(self, rates: np.ndarray) -> list[np.ndarray]:
-        """Fields of either sign that differ from point to point and have their natural sizes."""
-        rng = np.random.default_rng(0)
-        found = []
-        for dofs in self.spaces:
-            shape = (len(dofs.components), 5)
-            by_point = rng.uniform(1, 2, (*shape, self.domain.nq, 1))
-            by_cell = rng.uniform(-1, 1, (*shape, 1, rates.shape[1]))
-            by_cell[:, 1:, 0] *= rates
-            found.append(by_point * by_cell)
-        return found
+    def _symbolic(self, algebra: Algebra, sample: Parameters, size: Place) -> list[Sum]:
+        """The form on symbols, with parameters in the shapes that ``sample`` has."""
 
-    @staticmethod
-    def _explains(table: Table, slots: list[np.ndarray], value: np.ndarray) -> bool:
-        """Whether the coefficients reproduce the form's value on ``slots``, to rounding."""
-        total = np.zeros(value.shape, np.result_type(float, *table.values()))
-        size = np.zeros(value.shape)
-        for key, term in table.items():
-            for array, slot in zip(slots, key, strict=True):
-                term = term * array[slot]
-            total += term
-            size += abs(term)
-        return bool((abs(value - total) <= _TOLERANCE * size).all())
+        def argument(side: int, field: Field, slots: Sequence[int]) -> np.ndarray:
+            terms: list[Sum] = [
+                frozenset([(((side, slot),), 1.0)]) for slot in product(_members(field), slots)
+            ]
+            return symbols(algebra, terms, size).reshape(-1, len(slots), *size)
 
-    def _table(self, w: Parameters, slots: list[np.ndarray], value: np.ndarray) -> Table:
-        """The coefficients on some rows, given the form's ``value`` on the random ``slots``."""
-        nrows = value.shape[-1]
+        def parameter(path: tuple, value: Fields) -> Fields:
+            if isinstance(value, tuple):
+                return tuple(parameter((*path, i), part) for i, part in enumerate(value))
+
+            def array(name: str) -> np.ndarray | None:
+                real = getattr(value, name, None) if name else value
+                if real is None:
+                    return None
+                names = [algebra.name(path, name, i) for i in range(prod(real.shape[:-2]))]
+                found = symbols(algebra, [frozenset([((), name)]) for name in names], size)
+                return Traced(found.reshape(*real.shape[:-2], *size))
+
+            derivatives = {name: partial(array, name) for name in Traced._extra_attrs}
+            return Traced(np.asarray(array("")), getattr(value, "exterior", "grad"), **derivatives)
+
+        gets: list[SlotValues] = [partial(argument, side) for side in range(len(self.spaces))]
+        w = self.source.lazily(lambda name: parameter((name,), sample[name]))
+        return common_sums(self._raw(gets, w, size, Traced), size)
+
+    def _traced(self) -> str | None:
+        """Find the coefficients that are constant or equal, or else say what prevents that."""
+        group = self.domain.groups()[0]
+        rows = group[np.linspace(0, len(group) - 1, 5).astype(int)]
+        chunk = self.domain.chunk(rows)
+        sample = self.source.on_chunk(rows, chunk)
+        algebra = Algebra()
+        try:
+            first, second = (self._symbolic(algebra, sample, size) for size in _TRACED_SIZES)
+            if first != second:
+                return "depends on the number of cells or points"
+            if not self._plan(first):
+                return "is not linear in its arguments"
+            self._confirm(sample, chunk)
+        except Untraceable as error:
+            return f"{error}{_line_of(error)}"
+        except Exception as error:  # if the form is simply wrong, that shows on real numbers too
+            cause = (
+                "holds arrays over all cells" if "broadcast" in str(error) else f"raises {error!r}"
+            )
+            return f"{cause}{_line_of(error)}"
+        return None
+
+    def _plan(self, sums: list[Sum]) -> bool:
         if not self.spaces:
-            return {(): value}
-        if self.guess is not None:
-            shared = dict.fromkeys(g for g in self.guess.values() if isinstance(g, tuple))
-            read = {key: _compressed(self._unit(key, w, nrows)) for key in shared}
-            table = {key: read[g] if isinstance(g, tuple) else g for key, g in self.guess.items()}
-            if self._explains(table, slots, value):
-                return table
-        units = ((key, self._unit(key, w, nrows)) for key in self.keys)
-        table = {key: _compressed(unit) for key, unit in units if unit.any()}
-        if all(np.isfinite(c).all() for c in table.values()) and not self._explains(
-            table, slots, value
-        ):
-            raise NotLinearError
+            self.varying = [[()]]
+            return True
+        groups: dict[str, list[Key]] = {}
+        for monomial, coefficient in sorted(sums[0], key=lambda term: term[0]):
+            key = tuple(slot for _, slot in monomial)
+            if len(key) != len(self.spaces):
+                return False
+            if isinstance(coefficient, str):
+                groups.setdefault(coefficient, []).append(key)
+            else:
+                self.known[key] = np.full((1, 1), 1.0 * coefficient)
+        self.varying = list(groups.values())
+        return len(sums) == 1
+
+    def _confirm(self, sample: Parameters, chunk: Chunk) -> None:
+        """On real numbers, for what a form does to symbols once they are in a plain array."""
+        nrows = len(self.domain)
+        if self.spaces and not self._explains(self._table(sample, 5), sample, _rates(chunk)):
+            raise Untraceable("treats symbols otherwise than numbers")
+
+        def on_copies(count: int) -> np.ndarray:
+            def repeated(array: np.ndarray) -> np.ndarray:
+                return np.broadcast_to(array[..., :1, :1], (*array.shape[:-2], count, 1))
+
+            w = self.source.lazily(lambda name: per_row(repeated, sample[name]))
+            ones: list[_Values] = [lambda slot: np.cos(slot[0] + 0.7 * slot[1])] * len(self.spaces)
+            return self._call(ones, w, (count, 1))
+
+        if not np.allclose(on_copies(nrows), on_copies(1), _TOLERANCE, 0, equal_nan=True):
+            raise Untraceable(ACROSS)
+
+    def _explains(self, table: Table, w: Parameters, rates: np.ndarray) -> bool:
+        """Whether coefficients give the form's value on random fields, in each block on its own."""
+        rng = np.random.default_rng(0)
+        size = rates.shape[1], self.domain.nq
+
+        def random(component: int) -> _Values:
+            made: dict[Slot, np.ndarray] = {}
+
+            def values(slot: Slot) -> np.ndarray | float:
+                if slot[0] == component and slot not in made:
+                    by_cell = rng.uniform(-1, 1, size[0]) * prod(
+                        rates[list(_AXES.get(slot[1], ()))]
+                    )
+                    made[slot] = np.outer(rng.uniform(1, 2, size[1]), by_cell)
+                return made.get(slot, 0.0)
+
+            return values
+
+        for block in product(*(range(len(dofs.components)) for dofs in self.spaces)):
+            fields = list(map(random, block))
+            left = self._call(fields, w, size)
+            scale = np.zeros(left.shape)
+            for key, coefficient in table.items():
+                if tuple(component for component, _ in key) == block:
+                    term = coefficient * prod(f(slot) for f, slot in zip(fields, key, strict=True))
+                    left = left - term
+                    scale += abs(term)
+            if not (abs(left) <= _TOLERANCE * scale).all():
+                return False
+        return True
+
+    def _read_whole(self, obstacle: str) -> None:
+        nrows = len(self.domain)
+        try:
+            # About the points, two random fields, and a few coefficients.
+            check_entries(24 * nrows * self.domain.nq, "Calling it on all cells at once")
+            w = self.source.on_all()
+            self.varying = []
+            self.known = {(): self._unit((), w, nrows)} if not self.spaces else {}
+            if self.spaces:
+                self._unit(((-1, 0),) * len(self.spaces), w, nrows)  # which notes the slots
+                units = ((key, self._unit(key, w, nrows)) for key in product(*self.asked))
+                self.known = {key: unit for key, unit in units if unit.any()}
+                if not self._explains(self.known, w, self.domain.collect(_rates)):
+                    raise NotLinearError(obstacle)
+        except LimitError as error:
+            raise refusal(obstacle, error) from None
+
+    def _table(self, w: Parameters, nrows: int) -> Table:
+        table = dict(self.known)
+        for keys in self.varying:
+            table |= dict.fromkeys(keys, self._unit(keys[0], w, nrows))
         return table
 
-    def probe(self) -> None:
-        """Guess the form's structure from a few cells of each type, spread over the basis."""
-        parts = []
-        rates = []
-        for count, group in zip((7, 5, 5, 5), self.domain.groups(), strict=False):
-            rows = group[np.linspace(0, len(group) - 1, count).astype(int)]
-            chunk = self.domain.chunk(rows)
-            parts.append((self.source.on_chunk(rows, chunk), np.arange(count)))
-            rates.append(_rates(chunk))
-        self.sentinels = self.source.joined(parts)
-        self.rates = np.hstack(rates)
-        nrows = self.rates.shape[1]
-        if nrows == len(self.domain):
-            raise NotLocalError
-        guess: dict[Key, Key | np.ndarray] = {}
-        seen: dict[bytes, Key] = {}
-        for key in self.keys:
-            unit = self._unit(key, self.sentinels, nrows)
-            if not self.spaces or (unit != unit[0, 0]).any():
-                guess[key] = seen.setdefault(unit.tobytes(), key)
-            elif unit[0, 0] != 0:
-                guess[key] = unit[:1, :1].copy()
-        self.guess = guess
-        self.slots = self._random(self.rates)
-        self.value = self._call(self.slots, self.sentinels, nrows)
-        self._check_rows_alike()
-        if self.spaces and not has_read(self.sentinels):
-            table = {key: g for key, g in guess.items() if isinstance(g, np.ndarray)}
-            if len(table) < len(guess) or not self._explains(table, self.slots, self.value):
-                raise NotLocalError
-            self.whole = table
-
-    def _check_rows_alike(self) -> None:
-        """Show the form one point as often as there are rows: only data of its own can differ."""
-        nrows = len(self.domain)
-
-        def repeated(array: np.ndarray) -> np.ndarray:
-            return np.broadcast_to(array[..., :1, :1], (*array.shape[:-2], nrows, 1))
-
-        w = self.source.lazily(lambda name: per_row(repeated, self.sentinels[name]))
-        value = self._call([s[..., :1, :1] for s in self.slots], w, nrows, npoints=1)
-        if _differ(value, value[..., :1]):
-            raise NotLocalError
-
-    def read_whole(self) -> None:
-        """Call the form on all cells at once, as the host does."""
-        w = self.source.on_all()
-        slots = self._random(self.domain.collect(_rates)) if self.spaces else []
-        self.whole = self._table(w, slots, self._call(slots, w, len(self.domain)))
-
     def __call__(self, rows: np.ndarray, chunk: Chunk) -> Table:
-        if self.whole is not None:
-            return {key: c if c.shape[-1] == 1 else c[..., rows] for key, c in self.whole.items()}
-        w = self.source.on_chunk(rows, chunk)
-        slots = self._random(_rates(chunk)) if self.spaces else []
-        try:
-            value = self._call(slots, w, len(rows))
-            self._check_local(w, slots, value)
-            return self._table(w, slots, value)
-        except (ValueError, IndexError) as error:
-            raise NotLocalError from error
+        table = {key: c if c.shape[-1] == 1 else c[..., rows] for key, c in self.known.items()}
+        if self.varying:
+            table = self._table(self.source.on_chunk(rows, chunk), len(rows))
+        scale = self.source.functions.scale
+        return table if scale is None else {key: c * scale[:, rows] for key, c in table.items()}
 
-    def _check_local(self, w: Parameters, slots: list[np.ndarray], value: np.ndarray) -> None:
-        """Show the form the probe's cells and a few of the chunk's together: neither may change."""
-        some = np.linspace(0, value.shape[-1] - 1, 13).astype(int)
-        nprobed = self.rates.shape[1]
-        mixed = self.source.joined([(self.sentinels, np.arange(nprobed)), (w, some)])
-        slots = [
-            np.concatenate([a, b[..., some]], -1) for a, b in zip(self.slots, slots, strict=True)
-        ]
-        again = self._call(slots, mixed, nprobed + len(some))
-        if _differ(again, np.concatenate([self.value, value[..., some]], axis=-1)):
-            raise NotLocalError
+
+def refusal(obstacle: str, error: LimitError) -> LimitError:
+    """For a form that needs the certain way, which is too large."""
+    return LimitError(
+        f"The form {obstacle}, so it cannot be assembled a few cells at a time. Compute that part "
+        f"beforehand, and pass it to assemble by keyword, as a number or an array by cell. {error}"
+    )

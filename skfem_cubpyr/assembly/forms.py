@@ -1,8 +1,5 @@
 """Assemble the host's forms on our bases."""
 
-from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -14,38 +11,17 @@ from skfem.assembly.form.form import Form
 from ..geometry.cell_maps import Chunk
 from ..geometry.quadrature_domains import Domain
 from .assembler import Functions, assemble_matrix, assemble_vector
-from .form_reader import FormReader, NotLocalError
+from .form_reader import FormReader
 from .parameters import Parameter, ParameterSource
 
-_T = TypeVar("_T")
 _Array = TypeVar("_Array", np.ndarray, csr_matrix)
 
 
-def _run(
-    form: Form,
-    arguments: list[Functions],
-    owner: Functions,
-    given: dict[str, Parameter],
-    use: Callable[[FormReader], _T],
-) -> _T:
-    """Read the form chunk by chunk if that is safe, and else on all cells at once."""
-    reader = FormReader(
-        form.form, [argument.dofs for argument in arguments], ParameterSource(owner, given)
-    )
-    domain = owner.domain
-    if not len(domain):
-        return use(reader)
-    # A form that fails on a few cells may close over data for all. If it is simply wrong, the
-    # call on all cells raises the error again.
-    probed = False
-    with suppress(NotLocalError, ValueError, IndexError):
-        reader.probe()
-        probed = True
-    if probed and (reader.whole is not None or len(domain) > domain.chunk_size()):
-        with suppress(NotLocalError):
-            return use(reader)
-    reader.read_whole()
-    return use(reader)
+def _reader(
+    form: Form, arguments: list[Functions], owner: Functions, given: dict[str, Parameter]
+) -> FormReader:
+    spaces = [argument.dofs for argument in arguments]
+    return FormReader(form.form, spaces, ParameterSource(owner, given))
 
 
 def _typed(result: _Array, dtype: DTypeLike) -> _Array:
@@ -75,24 +51,21 @@ def bilinear(
     form: BilinearForm, trial: Functions, test: Functions, given: dict[str, Parameter]
 ) -> csr_matrix:
     _check_partners(trial.domain, test.domain)
-    matrix = _run(
-        form, [test, trial], trial, given, partial(assemble_matrix, test, trial, keep=True)
-    )
+    matrix = assemble_matrix(test, trial, _reader(form, [test, trial], trial, given), keep=True)
     return _typed(matrix, form.dtype)
 
 
 def linear(form: LinearForm, test: Functions, given: dict[str, Parameter]) -> np.ndarray:
-    vector = _run(form, [test], test, given, partial(assemble_vector, test))
+    vector = assemble_vector(test, _reader(form, [test], test, given))
     return _typed(vector, form.dtype)
 
 
 def by_row(form: Functional, functions: Functions, given: dict[str, Parameter]) -> np.ndarray:
     """A functional's integral over each cell or facet, along the last axis."""
 
-    def integrate(reader: FormReader) -> np.ndarray:
-        def work(rows: np.ndarray, chunk: Chunk) -> np.ndarray:
-            return (reader(rows, chunk)[()] * chunk.dx).sum(axis=-2)
+    reader = _reader(form, [], functions, given)
 
-        return functions.domain.collect_rows(work)
+    def integrate(rows: np.ndarray, chunk: Chunk) -> np.ndarray:
+        return (reader(rows, chunk)[()] * chunk.dx).sum(axis=-2)
 
-    return _run(form, [], functions, given, integrate)
+    return functions.domain.collect_rows(integrate)

@@ -1,7 +1,7 @@
 """Local matrices and vectors from a form's coefficients.
 
 A bilinear form is ``Σ c[a, b] · (slot a of v) · (slot b of u)``, with the slots of
-`mesh.geometry`. Each coefficient broadcasts to ``(npoints, ncells)``.
+`element.slots`. Each coefficient broadcasts to ``(npoints, ncells)``.
 """
 
 from collections import defaultdict
@@ -114,7 +114,7 @@ def _tensor(v: _Half, u: _Half, even: bool) -> tuple[np.ndarray, np.ndarray] | N
         elif not even and V.size * U.size <= nq * _LARGEST_PRODUCTS:
             products = np.einsum("aqi,bqj->abqji", V, U).reshape(v.nslots * u.nslots, nq, -1)
             left, sizes, _ = np.linalg.svd(np.hstack(products), full_matrices=False)
-            moments = left[:, sizes > 1e-14 * sizes[0]].T
+            moments = left[:, : max(1, np.count_nonzero(sizes > 1e-14 * sizes[0]))].T
             if len(moments) * max(v.nslots, u.nslots) <= 2 * nq:
                 found = moments, (moments @ products).reshape(-1, u.size * v.size)
         points.cache[even, key] = found

@@ -9,10 +9,9 @@ from skfem import DiscreteField
 from skfem.assembly.form.form import FormExtraParams
 
 from ..geometry.cell_maps import Chunk
+from .arguments import Fields, LazyField, each, mapped
 from .assembler import Functions
 from .fields import (
-    Fields,
-    QuickField,
     default_everywhere,
     default_names,
     default_on_chunk,
@@ -23,36 +22,25 @@ from .fields import (
 Parameter: TypeAlias = complex | np.ndarray | Fields  # what a user may pass to a form by keyword
 
 
-def per_row(function: Callable[..., np.ndarray], *values: Fields) -> Fields:
-    """Apply a function to matching arrays inside fields and tuples of fields."""
-    if isinstance(values[0], tuple):
-        return tuple(per_row(function, *parts) for parts in zip(*values, strict=True))
-    arrays = (
-        [np.asarray(value), *(getattr(value, name, None) for name in DiscreteField._extra_attrs)]
-        for value in values
-    )
-    return QuickField(*(None if a[0] is None else function(*a) for a in zip(*arrays, strict=True)))
-
-
-def take_rows(value: Fields, rows: np.ndarray) -> Fields:
-    """Some rows of a field, or of a tuple of fields."""
-    return per_row(lambda array: array[..., rows, :], value)
+def per_row(
+    function: Callable[[np.ndarray], np.ndarray], value: Fields, kind: type = LazyField
+) -> Fields:
+    """Apply a function to the arrays inside a field, or inside a tuple of fields."""
+    return each(lambda field: mapped(function, field, kind), value)
 
 
 class Parameters(FormExtraParams):
-    """A ``w`` that computes an entry when the form first asks for it, and notes that it did."""
+    """A ``w`` that computes an entry when the form first asks for it."""
 
     def __init__(
         self, fixed: dict[str, Parameter], varying: list[str], get: Callable[[str], Fields]
     ) -> None:
         super().__init__(fixed)
         self._varying, self._get = varying, get
-        self._read: set[str] = set()
 
     def __missing__(self, name: str) -> Fields:
         if name not in self._varying:
             raise KeyError(name)
-        self._read.add(name)
         self[name] = self._get(name)
         return self[name]
 
@@ -68,6 +56,12 @@ class Parameters(FormExtraParams):
     def get(self, name: str, default: object = None) -> object:
         return self[name] if name in self else default  # noqa: SIM401
 
+    def setdefault(self, name: str, default: object = None) -> object:
+        return self[name] if name in self else super().setdefault(name, default)
+
+    def __or__(self, other: dict) -> dict:  # type: ignore[override]
+        return self.copy() | other
+
     def copy(self) -> FormExtraParams:
         return FormExtraParams({name: self[name] for name in self})
 
@@ -79,11 +73,6 @@ class Parameters(FormExtraParams):
 
     def items(self) -> ItemsView[str, Parameter]:
         return self.copy().items()
-
-
-def has_read(w: Parameters) -> bool:
-    """Whether a form has asked ``w`` for anything that varies."""
-    return bool(w._read)
 
 
 class ParameterSource:
@@ -126,10 +115,10 @@ class ParameterSource:
     def on_chunk(self, rows: np.ndarray, chunk: Chunk) -> Parameters:
         def get(name: str) -> Fields:
             if name in self.arrays:
-                return take_rows(self.arrays[name], rows)
+                return per_row(lambda array: array[..., rows, :], self.arrays[name])
             if name in self.vectors:
                 return interpolate_on_chunk(self.functions.dofs, chunk, self.vectors[name])
-            return QuickField(default_on_chunk(self.functions, name, chunk).swapaxes(-1, -2))
+            return LazyField(default_on_chunk(self.functions, name, chunk).swapaxes(-1, -2))
 
         return self.lazily(get)
 
@@ -140,14 +129,5 @@ class ParameterSource:
             if name in self.vectors:
                 return interpolate_everywhere(self.functions, self.vectors[name])
             return default_everywhere(self.functions, name)
-
-        return self.lazily(get)
-
-    def joined(self, parts: list[tuple[Parameters, np.ndarray]]) -> Parameters:
-        """Some rows of each of several ``w``, one after another."""
-
-        def get(name: str) -> Fields:
-            pieces = [take_rows(w[name], rows) for w, rows in parts]
-            return per_row(lambda *arrays: np.concatenate(arrays, axis=-2), *pieces)
 
         return self.lazily(get)

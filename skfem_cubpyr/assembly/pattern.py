@@ -14,7 +14,7 @@ from scipy.sparse import csr_matrix
 
 from .._support import batches
 from .._threads import in_order
-from ..topology.cells import index_type, number_columns
+from ..topology.cells import index_type
 
 _MOST_BANDS = 64
 _LEAST_STEP = 1024  # local entries in a step, below which sorting is the cheaper way
@@ -88,6 +88,22 @@ def _sweep(
     return counters.reshape(nbands, nrows), offsets
 
 
+def _sorted_entries(groups: list[Group], shape: tuple[int, int]) -> csr_matrix:
+    """All local entries with their numbers, counted row by row, in a matrix with duplicates."""
+    dtype = index_type(max(sum(prod(group.shape) for group in groups) + 1, *shape))
+    rows = np.concatenate([group.rows.ravel() for group in groups])
+    columns = np.concatenate([g.columns.repeat(g.rows.shape[1], axis=0).ravel() for g in groups])
+    widths = np.concatenate([np.full(g.rows.size, g.columns.shape[1], dtype) for g in groups])
+    ends = np.concatenate([[0], widths.cumsum()], dtype=dtype)
+    local = csr_matrix((np.arange(len(columns), dtype=dtype), columns, ends), (len(rows), shape[1]))
+    each = np.arange(len(rows) + 1, dtype=dtype)
+    holders = csr_matrix((np.ones(len(rows), bool), rows, each), (len(rows), shape[0])).tocsc()
+    local = local[holders.indices]
+    entries = csr_matrix((local.data, local.indices, local.indptr[holders.indptr]), shape)
+    entries.sort_indices()
+    return entries
+
+
 class Pattern:
     """A CSR pattern with sorted columns.
 
@@ -137,25 +153,38 @@ class Pattern:
             pass
 
     def _by_sorting(self, runs: bool) -> None:
-        """Sort the local entries, or only the first of each run."""
+        """Sort each row's local entries, or only the first of each run."""
         widths = [group.columns.shape[1] if runs else 1 for group in self.groups]
         heads = [Group(g.rows, g.columns[:, ::n]) for g, n in zip(self.groups, widths, strict=True)]
         counts = [prod(group.shape) for group in heads]
-        rows = np.concatenate([group.by_row(group.rows) for group in heads])
-        columns = np.concatenate([group.by_column(group.columns) for group in heads])
-        ranks, count = number_columns([rows, columns])
-        example = np.empty(count, np.intp)
-        example[ranks] = np.arange(len(ranks))
-        sizes = np.repeat(widths, counts)[example]
-        dtype = self._allocate(np.bincount(rows[example], sizes, self.shape[0]).astype(np.intp))
-        starts = (sizes.cumsum() - sizes).astype(self.indptr.dtype)
-        self.indices[:] = (columns[example] - starts).repeat(sizes)
-        self.indices += np.arange(len(self.indices), dtype=self.indices.dtype)
-        firsts = np.split((starts[ranks] - self.indptr[rows]).astype(dtype), np.cumsum(counts)[:-1])
-        self.offsets = [
-            first.reshape(group.shape) + np.arange(n, dtype=dtype)[:, None]
-            for first, group, n in zip(firsts, heads, widths, strict=True)
-        ]
+        entries = _sorted_entries(heads, self.shape)
+        lengths = np.diff(entries.indptr)
+        new = np.ones(entries.nnz + 1, dtype=bool)
+        np.not_equal(entries.indices[1:], entries.indices[:-1], out=new[1:-1])
+        new[entries.indptr] = True
+        new = new[:-1]
+        wide = index_type(entries.nnz * max(widths))
+        sizes = (
+            np.repeat(widths, counts).astype(wide)[entries.data] if runs else np.ones(1, np.int8)
+        )
+        ends = np.zeros(entries.nnz + 1, wide)
+        np.cumsum(new * sizes, dtype=wide, out=ends[1:])
+        dtype = self._allocate(np.diff(ends[entries.indptr]))
+        starts = ends[1:] - sizes
+        if runs:
+            self.indices[:] = (entries.indices - starts)[new].repeat(sizes[new])
+            self.indices += np.arange(len(self.indices), dtype=self.indices.dtype)
+        else:
+            self.indices[:] = entries.indices[new]
+        starts -= self.indptr[:-1].repeat(lengths)
+        firsts = np.empty(entries.nnz, dtype)
+        firsts[entries.data] = starts.astype(dtype)
+        self.offsets = []
+        for first, group, n in zip(
+            np.split(firsts, np.cumsum(counts)), heads, widths, strict=False
+        ):
+            by_column = first.reshape(*group.rows.shape, -1).swapaxes(1, 2)
+            self.offsets.append(np.add(by_column, np.arange(n, dtype=dtype)[:, None], order="C"))
 
     def places(self, g: int, part: slice) -> np.ndarray:
         """Where the local entries of some cells of a group are in the CSR data."""

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..geometry.cell_maps import DT, DX, DY, DZ, HESSIAN, LAPLACIAN, VALUE
+from ..element.slots import DT, DX, DY, DZ, HESSIAN, LAPLACIAN, VALUE
 from .assembler import Slot
 
 _TEST, _TRIAL = 0, 1
@@ -76,7 +76,7 @@ class Symbol(Expression):
         self.dt = slot(DT)
         self.grad = [slot(number) for number in (DX, DY, DZ)]
         self.laplacian = slot(LAPLACIAN)
-        self.hessian = [[slot(number) for number in row] for row in HESSIAN]
+        self.hessian = [[slot(number) for number in row[:3]] for row in HESSIAN[:3]]
 
 
 def trial_function(component: int = 0) -> Symbol:

@@ -15,6 +15,7 @@ from ..reference.refdoms import (
 )
 from ..reference.shape import PENTATOPE, Shape, lattice
 from .function_spaces import Lagrange, Orthonormal, Space
+from .whitney import Whitney
 
 
 def check_tables(space: Space, shape: Shape) -> None:
@@ -66,6 +67,42 @@ class ElementOrthonormal4D(Element4D):
         self.interior_dofs = self._space.size(PENTATOPE)
         self.dofnames = ["u"] * self.interior_dofs
         self.doflocs = np.full((self.interior_dofs, 4), np.nan)
+
+
+class ElementForm4D(Element4D):
+    """The lowest-order differential forms of degree ``k``, from 0 to 4, on any mix of the cells.
+
+    A DOF is the integral over a face of dimension k. In a form, the field is a number for k = 0 and
+    4, a vector for k = 1 and 3, and a skew matrix for k = 2. ``skfem.helpers.d`` is its derivative.
+    """
+
+    def __init__(self, k: int, p: int = 1) -> None:
+        if not 0 <= whole_number(k, "The degree of form k", -(2**63)) <= 4:
+            raise ValueError(f"Four dimensions have forms of the degrees 0 to 4, not {k}.")
+        if p != 1:
+            raise ValueError(
+                f"Differential forms exist in the lowest order only, not in order {p!r}. "
+                "ElementHybrid4D(p) and ElementOrthonormal4D(p) have every degree."
+            )
+        super().__init__(Whitney(1, degree=int(k)) if k else Lagrange(1))
+        self.k = int(k)
+
+    def __repr__(self) -> str:
+        return f"ElementForm4D({self.k})"
+
+
+class ElementHcurl4D(ElementForm4D):
+    """Vectors with continuous tangential parts; their ``curl`` is a skew 4×4 matrix."""
+
+    def __init__(self, p: int = 1) -> None:
+        super().__init__(1, p)
+
+
+class ElementHdiv4D(ElementForm4D):
+    """Flux vectors with continuous normal parts, and a ``div`` in space-time."""
+
+    def __init__(self, p: int = 1) -> None:
+        super().__init__(3, p)
 
 
 class _ElementOnOneCell(Element4D):

@@ -12,9 +12,11 @@ from math import comb
 
 import numpy as np
 
+from ..quadrature.collapsed import collapsed_rule
 from ..reference.polynomials import COMPLEX_STEP, orthonormal
 from ..reference.refdoms import REFDOMS
-from ..reference.shape import Shape, collapse, lattice
+from ..reference.shape import Face, Shape, collapse, facets, lattice, whole
+from .slots import FIRST_ORDER
 
 SECOND = tuple(combinations_with_replacement(range(4), 2))
 
@@ -77,14 +79,33 @@ def _inverse_vandermonde(shape: Shape, p: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Space:
-    """A scalar space of degree ``p`` on every cell."""
+    """A space of polynomial degree ``p`` on every cell; a ``continuous`` one has nodes."""
 
     p: int
     continuous: bool = False
 
+    @property
+    def conforming(self) -> bool:
+        """Whether cells share functions."""
+        return self.continuous
+
+    @property
+    def slots(self) -> tuple[int, ...]:
+        """Those that every field of the space has at hand."""
+        return FIRST_ORDER
+
     def size(self, shape: Shape) -> int:
         """The number of functions on one cell."""
         raise NotImplementedError
+
+    def carriers(self, shape: Shape) -> tuple[Face, ...]:
+        """The face that each function belongs to."""
+        return (whole(shape),) * self.size(shape)
+
+    def on_facet(self, shape: Shape, f: int) -> np.ndarray:
+        """The functions that belong to a facet or to its boundary."""
+        facet = set(facets(shape)[f].verts)
+        return np.flatnonzero([facet.issuperset(face.verts) for face in self.carriers(shape)])
 
     def _first_order(self, shape: Shape, y: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -114,6 +135,9 @@ class Lagrange(Space):
     def size(self, shape: Shape) -> int:
         return shape.nnodes(self.p)
 
+    def carriers(self, shape: Shape) -> tuple[Face, ...]:
+        return lattice(shape, self.p).carriers if self.continuous else super().carriers(shape)
+
     def _first_order(self, shape: Shape, y: np.ndarray) -> np.ndarray:
         table = _lagrange_products(shape, self.p, y)
         if shape.m == 0 or self.p == 1:
@@ -137,7 +161,12 @@ class Orthonormal(Space):
         return np.array([stepped[0].real.T] + [v.imag.T / COMPLEX_STEP for v in stepped])
 
     def _second_order(self, shape: Shape, y: np.ndarray) -> np.ndarray:
-        raise NotImplementedError("Only Lagrange spaces tabulate second derivatives.")
+        """A derivative lies in the space, so projection gives its matrix."""
+        z, weights = collapsed_rule(shape, 2 * self.p)
+        values, *slopes = self._first_order(shape, z)
+        derivatives = values.T * weights @ slopes / (weights @ values**2)[:, None]
+        first = self._first_order(shape, y)
+        return np.array([first[1 + j] @ derivatives[i] for i, j in SECOND])
 
 
 LINEAR = Lagrange(1)

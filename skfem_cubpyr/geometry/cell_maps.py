@@ -4,21 +4,20 @@ Arrays at points have the shape ``(..., npoints, ncells)``, with length 1 along 
 a quantity is constant on each cell. Cells come last so that NumPy's inner loops are long.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..element.function_spaces import LINEAR, SECOND, Space
+from ..element.slots import BLADES, DT, FIRST_BLADE, HESSIAN, LAPLACIAN, VALUE, blades_of
 from ..reference.matrices import determinants, inverses
 from ..reference.shape import Shape, halfspaces
 from ..topology.cells import index_type
 from ..topology.mesh_data import MeshData
 
 _T = TypeVar("_T")
-VALUE, DX, DY, DZ, DT, LAPLACIAN = range(6)  # the physical slots; the Laplacian is spatial
-HESSIAN = ((6, 7, 8), (7, 9, 10), (8, 10, 11))  # the slots of the second derivatives in space
-_AXES = {HESSIAN[i][j]: [(i, j)] for i in range(3) for j in range(i, 3)}
+_AXES = {HESSIAN[i][j]: [(i, j)] for i in range(4) for j in range(i, 4)}
 _AXES[LAPLACIAN] = [(i, i) for i in range(3)]
 _MIXERS = np.random.default_rng(0).integers(2**64, size=32, dtype=np.uint64)  # of a hash
 
@@ -78,7 +77,7 @@ class Chunk:
         self.data, self.points, self.columns, self.which = data, points, columns, which
         self.shape = points.shape
         self.first = slice(1, 1 + self.shape.dim)  # the slots of the first derivatives
-        self._second: dict[int, np.ndarray] = {}
+        self._factors: dict[int, np.ndarray] = {}
         self.nq = points.y.shape[-1]
         self.affine = not data.distorted[self.shape][columns].any()
 
@@ -113,7 +112,7 @@ class Chunk:
         x += self.corners[:, :1]
         return x
 
-    @property
+    @lazy
     def jacobian(self) -> np.ndarray:
         """``∂x_i/∂y_r`` as ``[i, r]``."""
         if self.affine:
@@ -187,9 +186,37 @@ class Chunk:
             return slice(0, 1), np.ones((1, 1, 1))
         if slot <= DT:
             return self.first, self.inverse[:, slot - 1]
-        if slot not in self._second:
-            self._second[slot] = self._second_derivative(_AXES[slot])
-        return slice(1, 15), self._second[slot]
+        if slot >= FIRST_BLADE:
+            axes = BLADES[slot - FIRST_BLADE]
+            span = blades_of(len(axes))
+            if slot not in self._factors:
+                self._factors[slot] = np.array([self._minor(rows, axes) for rows in BLADES[span]])
+            return span, self._factors[slot]
+        if slot not in self._factors:
+            self._factors[slot] = self._second_derivative(_AXES[slot])
+        return slice(1, 15), self._factors[slot]
+
+    def _minor(self, rows: tuple[int, ...], axes: tuple[int, ...]) -> np.ndarray:
+        """A minor of the inverse: the factor of dy_rows in the coefficient of dx_axes."""
+        if len(rows) == 4:
+            return 1 / self.det
+        if len(rows) == 3:  # by Jacobi's identity, from the one entry of the Jacobian that is left
+            r, i = 6 - sum(rows), 6 - sum(axes)
+            return (-1) ** (r + i) * self.jacobian[i, r] / self.det
+        A = self.inverse[np.ix_(rows, axes)]
+        return A[0, 0] if len(rows) == 1 else A[0, 0] * A[1, 1] - A[0, 1] * A[1, 0]
+
+    def physical(self, space: Space, slots: Sequence[int], coefficients: np.ndarray) -> np.ndarray:
+        """Slots ``(n, nslots, nq, nc)``, from the coefficients ``(n, nfunctions, nc)``."""
+        transforms = [self.transform(slot) for slot in slots]
+        start = min(span.start for span, _ in transforms)
+        stop = max(span.stop for span, _ in transforms)
+        local = self.combine(space, slice(start, stop), coefficients)
+        out = np.empty((len(local), len(slots), *local.shape[2:]), local.dtype)
+        for i, (span, factors) in enumerate(transforms):
+            own = local[:, span.start - start : span.stop - start]
+            np.einsum("nrqc,rqc->nqc", own, factors, out=out[:, i])
+        return out
 
     def _second_derivative(self, axes: list[tuple[int, int]]) -> np.ndarray:
         """The factors of the sum of ∂²/∂xᵢ∂xⱼ over some pairs of axes."""

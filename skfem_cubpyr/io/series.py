@@ -3,6 +3,7 @@
 import re
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -155,7 +156,7 @@ def save_time_series(path: FilePath, basis: HybridBasis, fields: Fields, times: 
         for time in instants:
             piece = slice_at(data, time, span, broken)
             values = {
-                name: values_on(own, piece, u).reshape(len(own.dofs.components), -1).T
+                name: values_on(own, piece, u).reshape(prod(own.dofs.fields[0].value_shape), -1).T
                 for name, (own, u) in pairs.items()
             }
             yield paraview.Step(time, piece.p.T, piece.t.T.astype(np.int64), values)

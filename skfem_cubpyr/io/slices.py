@@ -20,7 +20,7 @@ def checked_basis(basis: object) -> HybridBasis:
 def values_on(basis: HybridBasis, piece: Slice, u: np.ndarray) -> np.ndarray:
     """``(*field's shape, nvertices)``."""
     values = values_at(basis.dofs, u, *piece.at_vertices())
-    return values.reshape(*basis.dofs.fields[0].shape, piece.p.shape[1])
+    return values.reshape(*basis.dofs.fields[0].value_shape, piece.p.shape[1])
 
 
 def time_slice(basis: HybridBasis, u: np.ndarray, t: float) -> tuple[MeshTet, np.ndarray]:

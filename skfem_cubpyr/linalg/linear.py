@@ -96,7 +96,9 @@ def _methods(
         except RuntimeError as error:
             raise ValueError(f"The matrix is singular ({error}); fix enough DOFs.") from error
     elif dofs is None:
-        yield gmres(pyamg.ruge_stuben_solver(A).aspreconditioner().matvec)
+        real = not np.iscomplexobj(A.data)  # pyamg's classical coarsening takes no other
+        cycles = (pyamg.ruge_stuben_solver if real else pyamg.smoothed_aggregation_solver)(A)
+        yield gmres(cycles.aspreconditioner().matvec)
     elif len(dofs.components) > 1:
         for caution in (0, *_CAUTIONS):
             sweep = TimeSweep(A, diagonal, caution)
@@ -288,6 +290,8 @@ class SpaceTimeSolver:
         if not A.has_canonical_format:
             A = A.copy()
             A.sum_duplicates()
+        if A.nnz < 2**31:  # as pyamg needs them
+            A.indices, A.indptr = (ix.astype(np.int32, copy=False) for ix in (A.indices, A.indptr))
         if b.ndim != 1 or A.shape != (len(b), len(b)):
             raise ValueError(
                 f"A must be square and b a vector as long, not {A.shape} and {b.shape}."

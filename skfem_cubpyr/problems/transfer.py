@@ -13,7 +13,8 @@ import numpy as np
 from .._mpi import Communicator, gathered, summed
 from .._support import batches
 from ..assembly.kernels import local_vectors
-from ..geometry.cell_maps import VALUE, Chunk, at_points
+from ..element.slots import VALUE
+from ..geometry.cell_maps import Chunk, at_points
 from ..geometry.locate import invert, locate
 from ..geometry.quadrature_domains import cell_domain, collapsed
 from ..reference.shape import Shape, clamp, lattice, vertices

@@ -47,6 +47,12 @@ class Nodes(NamedTuple):
 
     blocks: dict[Shape, np.ndarray]  # (nnodes, ncells)
     total: int
+    signs: dict[Shape, np.ndarray] | None = None  # of each cell's functions, if they have any
+
+    def local(self, u: np.ndarray, shape: Shape, columns: np.ndarray) -> np.ndarray:
+        """The coefficients of some cells' own functions, ``(nfunctions, ncells)``."""
+        values = u[self.blocks[shape][:, columns]]
+        return values if self.signs is None else values * self.signs[shape][:, columns]
 
     def representatives(self) -> Iterator[tuple[Shape, int, np.ndarray]]:
         """Each node that is no vertex, once: a cell type, a local node and columns of the block."""

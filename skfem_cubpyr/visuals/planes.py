@@ -82,7 +82,7 @@ def plot_solution(
     basis = checked_basis(basis)
     u = basis.dofs.checked(u, "u")
     panels = _Panels(basis.mesh, times, plane, axes)
-    if len(basis.dofs.components) > 1 or np.iscomplexobj(u):
+    if len(basis.dofs.components) > 1 or basis.dofs.fields[0].value_shape or np.iscomplexobj(u):
         raise ValueError(
             "plot_solution draws a real scalar; pass one part of basis.split(u), or u.real."
         )

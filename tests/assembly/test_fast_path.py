@@ -177,7 +177,7 @@ def test_cells_that_are_almost_translates(odd, stretch):
 
 
 def test_cells_whose_hashes_collide_keep_their_own_matrices(monkeypatch):
-    monkeypatch.setattr(cell_maps, "_MIXERS", np.zeros(16, np.uint64))
+    monkeypatch.setattr(cell_maps, "_MIXERS", np.zeros(32, np.uint64))
     x = np.array([0, 1, 3, 4, 5, 6.0])
     basis = Basis(cp.MeshHybrid4D.init_tensor(x, *[np.arange(3.0)] * 3), ElementHybrid4D(1))
     assert agree(BilinearForm(lambda u, v, w: dot(grad(u), grad(v))), basis)

@@ -17,6 +17,7 @@ from ...assembly.dofs import HybridDofs, nodes_on_sides
 from ...assembly.kernels import local_vectors
 from ...assembly.symbols import Expression, Factor, dot, test_function, trial_function
 from ...element.function_spaces import Lagrange, vertex_weights
+from ...element.slots import VALUE
 from ...geometry.cell_maps import Chunk, Points, at_points
 from ...geometry.locate import locate
 from ...geometry.patches import gauss
@@ -282,8 +283,10 @@ class WaveSlab:
         load = self.system.whole(self._load() + systems.start @ start[:, 1:].ravel())
         waves = systems.waves(load, options, None if guess is None else guess[:, 1:].ravel())
 
+        dofs = self.system.dofs
+
         def gradient(_: np.ndarray, chunk: Chunk) -> Expression:
-            velocity, *stress = evaluate(self.system.dofs, chunk, waves.u)[:, 0]
+            velocity, *stress = evaluate(dofs, dofs.fields[0], chunk, waves.u, [VALUE])[:, 0]
             return self._fitted(chunk, velocity, np.array(stress) / medium.stiffness.on(chunk))
 
         # Only differences count, so the solver's tolerance should not be spent on a common level.
