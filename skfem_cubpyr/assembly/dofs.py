@@ -25,18 +25,42 @@ from ..reference.refdoms import REFDOMS, Ref4D
 from ..reference.shape import PENTATOPE
 from ..topology.cells import index_type, mask_of, mean_of
 from ..topology.facets import split_sides
-from ..topology.mesh_data import MeshData
+from ..topology.mesh_data import MeshData, check_joined
 from ..topology.nodes import Nodes, blends, number_nodes
 from ..topology.oriented import number_faces
+from ..topology.periodic import Box
 
 DofNames = str | Iterable[str]
 _NUMBERINGS: WeakKeyDictionary[MeshData, dict[Space, Nodes]] = WeakKeyDictionary()
+
+
+def _unjoined(data: MeshData, space: Space) -> MeshData:
+    """A periodic mesh, cut open; for forms, with vertices that orient opposite faces alike."""
+    check_joined(data)
+    if space.continuous:
+        return MeshData(data.p, data.cells)
+    ranks = Box(data.p).ranks(data.p, data.periodic).astype(index_type(data.nvertices))
+    return MeshData(data.p[:, np.argsort(ranks)], data.cells.renamed(ranks))
+
+
+def _joined(data: MeshData, space: Space) -> tuple[Nodes, np.ndarray]:
+    """The DOFs of a periodic mesh, and their places, on the lower sides."""
+    plain = _unjoined(data, space)
+    nodes = numbering(plain, space)
+    x = node_places(plain, space)
+    kept, merged = np.unique(Box(data.p).lowest_twins(x, data.periodic), return_inverse=True)
+    merged = merged.astype(index_type(nodes.total))
+    blocks = {shape: merged[block] for shape, block in nodes.blocks.items()}
+    return Nodes(blocks, len(kept), nodes.signs, merged), x[:, kept]
 
 
 def numbering(data: MeshData, space: Space) -> Nodes:
     """The scalar DOFs of a space; a continuous one starts with the vertices."""
     known = _NUMBERINGS.setdefault(data, {})
     if space in known:
+        return known[space]
+    if data.periodic and space.conforming:
+        known[space] = _joined(data, space)[0]
         return known[space]
     if space.continuous:
         known[space] = number_nodes(data.cells, data.nvertices, space.p)
@@ -62,6 +86,8 @@ def numbering(data: MeshData, space: Space) -> Nodes:
 
 def node_places(data: MeshData, space: Space) -> np.ndarray:
     """The coordinates of the scalar DOFs ``(4, n)``; a modal DOF is put at its cell's centre."""
+    if data.periodic and space.conforming:
+        return _joined(data, space)[1]
     nodes = numbering(data, space)
     x = np.empty((len(data.p), nodes.total))
     if isinstance(space, Whitney):
@@ -224,7 +250,8 @@ class HybridDofs(Dofs):
     @property
     def nodal_dofs(self) -> np.ndarray:
         n = self.data.nvertices
-        rows = [c.offset + c.stride * np.arange(n) for c in self.components if c.space.continuous]
+        continuous = (c for c in self.components if c.space.continuous)
+        rows = [c.offset + c.stride * c.nodes.at_vertices(n) for c in continuous]
         return np.array(rows, dtype=int).reshape(-1, n)
 
     @property
@@ -268,8 +295,14 @@ class HybridDofs(Dofs):
         skip_dofnames: DofNames | None = None,
         doflocs: np.ndarray | None = None,
     ) -> "HybridDofsView":
-        mask = mask_of(nodes, self.data.nvertices)
-        return self._view([mask & c.space.continuous for c in self.components], skip_dofnames)
+        n = self.data.nvertices
+        masks = [
+            mask_of(
+                c.nodes.at_vertices(n)[nodes] if c.space.continuous else nodes[:0], c.nodes.total
+            )
+            for c in self.components
+        ]
+        return self._view(masks, skip_dofnames)
 
 
 class HybridDofsView(DofsView):

@@ -110,6 +110,11 @@ class HybridInteriorFacetBasis(HybridFacetBasis, InteriorFacetBasis):
     def _chosen_sides(self, facets: Selection | None) -> np.ndarray:
         if self.dofs.data.comm is not None:
             raise UnsupportedError("A part lacks the cells across its cuts; use the whole mesh.")
+        if self.dofs.data.periodic and facets is None:
+            raise UnsupportedError(
+                "The joined facets of a periodic mesh have no InteriorFacetBasis. Use a continuous "
+                "element, or choose the facets."
+            )
         return sides_of(
             self.mesh, np.flatnonzero(self.mesh.f2t[1] >= 0) if facets is None else facets
         )

@@ -14,11 +14,11 @@ from ..geometry.validity import checked_cells, checked_vertices, orientations
 from ..reference.refdoms import REFDOMS
 from ..reference.shape import MAX_FACETS, facets
 from ..topology.cells import Cells
-from ..topology.mesh_data import Lineage, MeshData, Names, RedMesh
+from ..topology.mesh_data import Lineage, MeshData, Names, RedMesh, check_joined
 from . import mfem
 from .opening import CUT_OFF, contents, reading
 
-FORMAT, VERSION = "skfem-cubpyr mesh", 1
+FORMAT, VERSION = "skfem-cubpyr mesh", 2
 Arrays = dict[str, np.ndarray]
 
 
@@ -28,7 +28,8 @@ def save(data: MeshData, path: FilePath) -> None:
             f"A 4D mesh is saved as .npz, and {Path(path).name!r} has another extension. For "
             "ParaView, use save_time_series."
         )
-    write_arrays(path, {"format": np.array(FORMAT), "version": np.array(VERSION)} | packed(data))
+    version = VERSION if data.periodic else 1  # so that the first release reads all that it can
+    write_arrays(path, {"format": np.array(FORMAT), "version": np.array(version)} | packed(data))
 
 
 def write_arrays(path: FilePath, arrays: Arrays, compress: bool = True) -> None:
@@ -50,6 +51,8 @@ def packed(data: MeshData) -> Arrays:
     """The entries of a mesh."""
     arrays = {"p": data.p} | packed_names(data.names)
     arrays |= {f"cells_{REFDOMS[shape].key}": t for shape, t in data.cells.blocks.items()}
+    if data.periodic:
+        arrays["periodic"] = np.array(data.periodic)
     if data.red is not None:
         arrays |= {f"red_{REFDOMS[shape].key}": t for shape, t in data.red.cells.blocks.items()}
         arrays["red_midpoints"] = data.red.midpoints
@@ -144,6 +147,11 @@ def unpacked_names(
     return names
 
 
+def periodic_axes(arrays: Arrays) -> tuple[int, ...]:
+    axes = checked_indices(arrays.get("periodic", np.zeros(0, int)), (-1,), 0, 4)
+    return tuple(np.unique(axes).tolist())
+
+
 def unpacked(arrays: Arrays) -> MeshData:
     """The mesh of some entries, checked."""
     p = checked_vertices(arrays["p"])
@@ -151,9 +159,10 @@ def unpacked(arrays: Arrays) -> MeshData:
     counts = cells.counts()
     names = unpacked_names(arrays, list(counts.values()), [len(facets(shape)) for shape in counts])
     refined = any(key.startswith("red_") for key in arrays)
-    data = MeshData(p, cells, names, _red(arrays, p.shape[1], len(cells)) if refined else None)
+    red = _red(arrays, p.shape[1], len(cells)) if refined else None
+    data = MeshData(p, cells, names, red, periodic=periodic_axes(arrays))
     orientations(data)
-    return data
+    return check_joined(data)
 
 
 def load(path: FilePath) -> MeshData:

@@ -135,6 +135,7 @@ def _index_for(data: MeshData, x: np.ndarray) -> _Index:
 
 def locate(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cell of each point ``(4, n)``, −1 where there is none, and its canonical coordinates."""
+    x = data.wrapped(x)
     index = _index_for(data, x)
     cells = np.full(x.shape[1], -1)
     y = np.zeros(x.shape)

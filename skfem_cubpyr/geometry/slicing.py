@@ -106,6 +106,7 @@ def _roots(
 
 def slice_at(data: MeshData, time: float, span: tuple[float, float], broken: bool = False) -> Slice:
     """The slice, which may be empty; if ``broken``, 4D cells share none of its vertices."""
+    time = data.wrapped(np.full(4, time))[3]
     heights = snapped(data.p[3], time, span, "t")
     found = [(np.zeros(0, int), np.zeros((2, 4, 0), int), np.zeros((4, 2, 4, 0), int))]
     for shape, t in data.cells.blocks.items():

@@ -58,11 +58,13 @@ def _checked_fields(
     return checked
 
 
-def checked_times(times: ArrayLike, span: tuple[float, float]) -> list[float]:
+def checked_times(times: ArrayLike, span: tuple[float, float], periodic: bool) -> list[float]:
     values = np.atleast_1d(np.asarray(times, dtype=float))
     if values.ndim != 1 or not len(values) or (np.diff(values) <= 0).any():
         raise ValueError("times must be one or more values that increase strictly.")
     for time in values[[0, -1, np.isnan(values).argmax()]]:
+        if periodic and np.isfinite(time):
+            continue
         snapped(values, time, span, "t")
     return values.tolist()
 
@@ -148,7 +150,7 @@ def save_time_series(path: FilePath, basis: HybridBasis, fields: Fields, times: 
     with together(data.comm):
         writer = SeriesWriter(path)
         pairs = _checked_fields(basis, fields)
-        instants = checked_times(times, span)
+        instants = checked_times(times, span, 3 in data.periodic)
     bases = [basis, *(own for own, _ in pairs.values())]
     broken = not all(own.dofs.components[0].space.continuous for own in bases)
 

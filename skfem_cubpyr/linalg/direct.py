@@ -1,13 +1,19 @@
-"""Sparse LU, and whether it pays."""
+"""Direct solvers, and whether they pay."""
+
+import warnings
+from itertools import pairwise
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.linalg import LinAlgWarning, inv
+from scipy.sparse import csr_matrix, diags
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
+from .._settings import settings
 from .krylov import Linear
 
 _MOST_FILL = 6e7  # entries of the envelope; complex factors then take about half a gigabyte
+_MOST_DENSE = 400_000_000  # entries of all layers' inverses
 _AT_PAR = 2000  # measured: factoring costs n · width² / _AT_PAR times one entry's share of a solve
 
 
@@ -23,3 +29,51 @@ def worth_factoring(A: csr_matrix, nsolves: int) -> bool:
 def factored(A: csr_matrix) -> Linear:
     options = {"SymmetricMode": True}
     return splu(A.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options=options).solve
+
+
+def _levels(A: csr_matrix, first: np.ndarray) -> list[np.ndarray]:
+    """The unknowns by their distance in the matrix's graph from those of a mask."""
+    graph = csr_matrix((np.ones(A.nnz, bool), A.indices, A.indptr), A.shape)
+    seen = first.copy()
+    front = first
+    levels = []
+    while front.any():
+        levels.append(np.flatnonzero(front))
+        front = (graph @ front | graph.T @ front) & ~seen
+        if not front.any() and not seen.all():  # another body
+            front[seen.argmin()] = True
+        seen |= front
+    return levels
+
+
+def by_layers(A: csr_matrix, t: np.ndarray, weights: np.ndarray) -> Linear | None:
+    """Block elimination, one layer of time after another, unless that takes too much memory.
+
+    The blocks are dense, but only as large as a 3D mesh, where sparse LU fills in over all times.
+    It starts at the end, so that what it has eliminated is always an initial-value problem.
+    """
+    levels = _levels(A, t == t.min())
+    if sum(len(level) ** 2 for level in levels) > min(_MOST_DENSE, settings.max_entries):
+        return None
+    scaled = csr_matrix(diags(weights) @ A @ diags(weights))
+    ahead = [scaled[a][:, b] for a, b in pairwise(levels)]
+    behind = [scaled[b][:, a] for a, b in pairwise(levels)]
+    inverses: list[np.ndarray] = []
+    for j, level in reversed(list(enumerate(levels))):
+        block = scaled[level][:, level].toarray()
+        if inverses:
+            block -= ahead[j] @ inverses[0] @ behind[j]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", LinAlgWarning)  # the iteration around this will tell
+            inverses.insert(0, inv(block, overwrite_a=True, check_finite=False))
+
+    def solve(r: np.ndarray) -> np.ndarray:
+        z = weights * r
+        for j, level in reversed(list(enumerate(levels))):
+            later = ahead[j] @ z[levels[j + 1]] if j < len(ahead) else 0
+            z[level] = inverses[j] @ (z[level] - later)
+        for j, (earlier, level) in enumerate(pairwise(levels)):
+            z[level] -= inverses[j + 1] @ (behind[j] @ z[earlier])
+        return weights * z
+
+    return solve

@@ -1,30 +1,22 @@
 """The default linear solver, for the package's own problems and for users' forms."""
 
-from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import pyamg
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_matrix, spmatrix
-from scipy.sparse.linalg import splu
 from skfem.assembly import DofsView
 
 from .._support import ConvergenceError, batches, positive_number, progress, whole_number
 from ..assembly.basis import HybridBasis
 from ..assembly.dofs import HybridDofs
-from ..assembly.transfer import levels, prolongation
 from ..topology.cells import mask_of
-from .direct import factored, worth_factoring
-from .krylov import Linear, Method, Recycled, fgmres
-from .multigrid import DIRECT_SIZE, Transfer, by_time, multigrid, norm_weights
-from .sweep import TimeSweep
+from .krylov import Method, Recycled
+from .methods import Methods
+from .multigrid import by_time
 
 _RESTART = 40
 _TRIAL = 45  # sweeps, which cost about as much as setting multigrid up
-_FEW_LAYERS = 24  # up to here, sweeping over all times at once beats marching
-_CAUTIONS = (1, 4, 16)
 _COARSENINGS = ("space", "hierarchy", "none")
 
 
@@ -44,7 +36,8 @@ def not_converged(cause: str, residual: float, iterations: int) -> str:
     return (
         f"The linear solver did not converge ({cause}): the relative residual is {residual:.2e} "
         f"after {iterations} iterations. Raise maxiter or tol, or check the form and its boundary "
-        "conditions."
+        "conditions. The system may be singular with no solution, as when a closed domain has a "
+        "net inflow or a source."
     )
 
 
@@ -59,58 +52,6 @@ class Result(NamedTuple):
             message = not_converged(cause, self.residual, self.iterations)
             raise ConvergenceError(message, self.residual, self.u)
         return self
-
-
-def _hierarchy(dofs: HybridDofs, unknowns: np.ndarray) -> list[Transfer]:
-    """The mesh's prolongations between free unknowns; a coarse one is free if its node is."""
-    found = []
-    for fine in levels(dofs.data):
-        P = prolongation(fine, dofs.components[0].space)[unknowns]
-        single = np.flatnonzero(np.diff(P.indptr) == 1)
-        kept = single[abs(P.data[P.indptr[single]] - 1) < 1e-10]
-        unknowns = P.indices[P.indptr[kept]]
-        if not len(kept):
-            break
-        found.append((P[:, unknowns], kept))
-    return found
-
-
-def _methods(
-    A: csr_matrix,
-    diagonal: np.ndarray,
-    dofs: HybridDofs | None,
-    unknowns: np.ndarray,
-    coarsening: str,
-    uses: int,
-) -> Iterator[Method]:
-    """The usual method, then slower and safer ones in case it stalls."""
-
-    def gmres(precondition: Linear) -> Method:
-        return partial(fgmres, A.dot, precondition, norm_weights(diagonal))
-
-    if uses > 1 and worth_factoring(A, uses):
-        yield gmres(factored(A))
-    if A.shape[0] <= DIRECT_SIZE:
-        try:
-            yield gmres(splu(A.tocsc()).solve)
-        except RuntimeError as error:
-            raise ValueError(f"The matrix is singular ({error}); fix enough DOFs.") from error
-    elif dofs is None:
-        real = not np.iscomplexobj(A.data)  # pyamg's classical coarsening takes no other
-        cycles = (pyamg.ruge_stuben_solver if real else pyamg.smoothed_aggregation_solver)(A)
-        yield gmres(cycles.aspreconditioner().matvec)
-    elif len(dofs.components) > 1:
-        for caution in (0, *_CAUTIONS):
-            sweep = TimeSweep(A, diagonal, caution)
-            yield sweep.all_at_once if len(sweep.windows) <= _FEW_LAYERS else gmres(sweep)
-    else:
-        if coarsening == "cheapest":
-            yield gmres(TimeSweep(A, diagonal, 0))
-        if coarsening != "none" and dofs.components[0].space.continuous:
-            given = _hierarchy(dofs, unknowns) if coarsening == "hierarchy" else []
-            for caution in _CAUTIONS[:2]:
-                yield gmres(multigrid(A, dofs.doflocs[:, unknowns], caution, given))
-        yield from (gmres(TimeSweep(A, diagonal, caution)) for caution in _CAUTIONS)
 
 
 class FreeSystem:
@@ -134,17 +75,10 @@ class FreeSystem:
             index = index[by_time(dofs.doflocs[:, numbers[index]])]
         self.index = index
         self.A = A if np.array_equal(index, np.arange(len(free))) else _submatrix(A, index)
-        diagonal = self.A.diagonal()
-        if not diagonal.all():
-            raise ValueError(
-                f"Row {index[abs(diagonal).argmin()]} has a zero on the diagonal, which this "
-                "solver cannot smooth. Stabilise the form, or use a direct solver."
-            )
-        self.norms = [norm_weights(diagonal)]
+        methods = Methods(self.A, dofs, numbers[index])
         # The plain norm counts too, unless the unknowns may have different units.
-        if dofs is None or len(dofs.components) == 1:
-            self.norms.append(np.ones(1))
-        self.methods = _methods(self.A, diagonal, dofs, numbers[index], coarsening, uses)
+        self.norms = [methods.weights] if methods.coupled else [methods.weights, np.ones(1)]
+        self.methods = methods.in_turn(coarsening, uses)
         self.method: Method | None = None
         self.on_trial = coarsening == "cheapest"
         self.recycled = Recycled() if uses > 1 else None
@@ -169,7 +103,9 @@ class FreeSystem:
         """Improve ``u`` in place; the iterations, and the largest relative residual in any norm."""
         A = self.A
         iterations = 0
-        self.method = self.method or next(self.methods)
+        self.method = self.method or next(self.methods, None)
+        if self.method is None:
+            return 0, 1.0
         r = b - A @ u if u.any() else b
 
         def relative(r: np.ndarray) -> list[float]:
@@ -238,7 +174,9 @@ def dof_indices(given: DofSet) -> np.ndarray:
 
 
 class SpaceTimeSolver:
-    """The solver of `solve_heat`, for ``skfem.solve(..., solver=...)``.
+    """The solver of space-time systems, for ``skfem.solve(..., solver=...)``.
+
+    It takes scalar and coupled forms, also saddle points and those that run backwards in time.
 
     Parameters
     ----------

@@ -52,19 +52,18 @@ def _neighbours(A: csr_matrix, x: np.ndarray, in_layers: bool) -> csr_matrix:
     return csr_matrix(diags(np.where(total > 0, total, 1)) - graph)
 
 
-def coarsen_in_space(A: csr_matrix, x: np.ndarray) -> Transfer | None:
+def coarsen_in_space(A: csr_matrix, x: np.ndarray, damping: np.ndarray) -> Transfer | None:
     """Ruge–Stüben coarsening within each layer of time, or across layers where there are none.
 
     Diffusion couples in space alone, so an error that is smooth in space and rough in time has
     little energy. No smoother finds it, and the coarse levels must keep every time to hold it.
+    ``damping`` scales the interpolation to each unknown.
     """
     for in_layers in (True, False):
         graph = _neighbours(A, x, in_layers)
         strong = classical_strength_of_connection(graph, _STRONG, norm="min")
         coarse = RS(strong)
         if (np.diff(strong.indptr) > 1).mean() > 0.5 and 0 < coarse.mean() < 0.7:
-            # Beside a Dirichlet wall the row sum is positive, and constants are not smooth.
-            damping = np.clip(1 - (A @ np.ones(A.shape[0]) / A.diagonal()).real, 0, 1)
             P = diags(np.where(coarse, 1, damping)) @ direct_interpolation(graph, strong, coarse)
             return csr_matrix(P), np.flatnonzero(coarse)
     return None
@@ -80,7 +79,9 @@ def multigrid(
     if A.shape[0] <= DIRECT_SIZE:
         return splu(A.tocsc()).solve
     sweep = TimeSweep(A, A.diagonal(), caution)
-    transfer = given[0] if given else coarsen_in_space(A, x)
+    # Beside a Dirichlet wall the row sum is positive, and constants are not smooth.
+    damping = np.clip(1 - (A @ np.ones(A.shape[0]) / A.diagonal()).real, 0, 1)
+    transfer = given[0] if given else coarsen_in_space(A, x, damping)
     if transfer is None:
         return sweep
     P, kept = transfer

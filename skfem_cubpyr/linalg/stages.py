@@ -20,7 +20,7 @@ _NEAR = 1.4  # a preconditioner serves steps up to this factor from its own
 _PATIENCE = 12  # iterations, after which an outdated preconditioner is made anew
 
 
-def _smoothed(A: csr_matrix) -> Linear:
+def smoothed(A: csr_matrix) -> Linear:
     """One multigrid cycle, or Gauss–Seidel alone where the mass outweighs the stiffness."""
 
     def sweep(r: np.ndarray) -> np.ndarray:
@@ -74,7 +74,7 @@ def diagonalised(W: np.ndarray, matrices: Sequence[csr_matrix], factor: bool) ->
     if factor:
         solves = [factored(shifted(value if value.imag else value.real)) for value in values]
     else:
-        cycle = _smoothed(shifted(abs(values).mean()))
+        cycle = smoothed(shifted(abs(values).mean()))
 
         def both(r: np.ndarray) -> np.ndarray:
             return cycle(r.real.copy()) + 1j * cycle(r.imag.copy())
@@ -107,7 +107,7 @@ def stage_by_stage(terms: Sequence[Scaled], free: np.ndarray, factor: bool) -> L
             parts.append(part if slopes is None else part @ diags(slopes.reshape(count, -1)[j]))
         return csr_matrix(sum(parts))[free][:, free]
 
-    solves = [(factored if factor else _smoothed)(block(i, i)) for i in range(count)]
+    solves = [(factored if factor else smoothed)(block(i, i)) for i in range(count)]
     below = [[block(i, j) for j in range(i)] for i in range(count)]
 
     def apply(r: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from .._dependence import SPACE, TIME, at_time, reads_only
 from .._types import Function, Selection
 from ..meshing.editing import moved
 from ..meshing.extrusion import Extrusion
-from ..topology.mesh_data import Names
+from ..topology.mesh_data import Names, check_joined
 from .queries import passing
 
 
@@ -67,5 +67,5 @@ def moved_apart(
     p = move(at_time(solid.p, extrusion.times[0]))[:3]
     if not (np.isfinite(times).all() and np.isfinite(p).all() and (np.diff(times) > 0).all()):
         return None
-    moved(solid.section, solid.with_centres(p), method)
-    return Extrusion(replace(solid, p=p), times, extrusion.passing)
+    check_joined(moved(solid.section, solid.with_centres(p), method))
+    return replace(extrusion, solid=replace(solid, p=p), times=times)

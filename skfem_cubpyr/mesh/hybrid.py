@@ -1,7 +1,7 @@
 """The mesh class."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from math import prod
 from typing import NoReturn
@@ -30,13 +30,13 @@ from ..meshing.following import refine_near
 from ..meshing.importing import imported
 from ..meshing.local import refine_marked, refine_uniformly
 from ..meshing.partition import Share, rank_cells, share_of
-from ..meshing.solid import Solid, box
+from ..meshing.solid import Solid, box, periodic_solid
 from ..meshing.spatial_mesh import SpaceInput
 from ..reference.refdoms import REFDOMS, Ref4D
 from ..reference.shape import TESSERACT
 from ..topology.cells import mask_of
 from ..topology.facets import side_centres
-from ..topology.mesh_data import MeshData, Names
+from ..topology.mesh_data import MeshData, Names, check_joined
 from .extruded import lasting_cells, lasting_sides, moved_apart, separable
 from .part import BEFORE, changed_share, collective, refined_share, whole_only
 from .queries import MeshQueries, data_of, sides_of
@@ -105,7 +105,7 @@ class MeshHybrid4D(MeshQueries):
     @classmethod
     def _of(cls, data: MeshData, share: Share | None = None) -> "MeshHybrid4D":
         mesh = object.__new__(cls)
-        mesh._data, mesh._share = data, share
+        mesh._data, mesh._share = check_joined(data), share
         return mesh
 
     @classmethod
@@ -311,6 +311,8 @@ class MeshHybrid4D(MeshQueries):
 
         ``comm`` is a communicator of mpi4py or PETSc, by default ``COMM_WORLD``.
         """
+        if self.periodic_axes:
+            raise UnsupportedError("A periodic mesh cannot be distributed; solve it on one rank.")
         comm = communicator(comm)
         with together(comm):
             part = self._part(comm, rank_cells(self._data, comm.size, comm.rank))
@@ -328,7 +330,7 @@ class MeshHybrid4D(MeshQueries):
     def is_valid(self, raise_: bool = False) -> bool:
         """Whether the cells are sound and meet face to face; ``raise_`` names the first fault."""
         try:
-            check_conformity(self._data)
+            check_conformity(editing.opened(self._data))
         except ValueError:
             if raise_:
                 raise
@@ -421,6 +423,29 @@ class MeshHybrid4D(MeshQueries):
             for name, end in zip(pair, (np.min, np.max), strict=True)
         }
         return self.with_boundaries({name: test for name, test in tests.items() if np.any(test(x))})
+
+    @whole_only
+    def with_periodic(self, axes: int | Iterable[int]) -> "MeshHybrid4D":
+        """Join the opposite sides of the bounding box along some axes; 3 is time.
+
+        Those sides then share their DOFs, and leave ``"lateral"`` and the default boundary. Points
+        beyond them are taken back by whole periods.
+        """
+        listed = [axes] if isinstance(axes, numbers.Integral) else list(axes)  # type: ignore[arg-type]
+        if not all(isinstance(axis, numbers.Integral) and 0 <= int(axis) <= 3 for axis in listed):
+            raise ValueError(
+                f"axes must be among 0, 1 and 2 for space and 3 for time, not {axes!r}."
+            )
+        joined = tuple(sorted({*self.periodic_axes, *map(int, listed)}))
+        extrusion = self._extrusion
+        if extrusion is None or any(extrusion.passing):
+            mesh = self._of(editing.made_periodic(self._data, joined))
+            mesh._solid = self._solid
+            return mesh
+        solid = extrusion.solid
+        if in_space := tuple(axis for axis in joined if axis < 3):
+            solid = periodic_solid(solid, in_space)
+        return self._swept(replace(extrusion, solid=solid, cyclic=3 in joined))
 
     @whole_only
     def restrict(

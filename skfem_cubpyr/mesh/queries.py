@@ -152,6 +152,11 @@ class MeshQueries(Mesh):
         return (self._unbuilt or self._data.cells).counts()
 
     @property
+    def periodic_axes(self) -> tuple[int, ...]:
+        """Those along which opposite sides are joined; 3 is time."""
+        return (self._extrusion or self._data).periodic
+
+    @property
     def nvertices(self) -> int:
         return (self._unbuilt or self._data).nvertices
 

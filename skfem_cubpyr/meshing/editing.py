@@ -40,7 +40,15 @@ def subset(data: MeshData, keep: np.ndarray) -> tuple[MeshData, np.ndarray]:
     names = Names(sides, {name: number[ix[keep[ix]]] for name, ix in data.names.cells.items()})
     red = data.red and _red_subset(data.red, keep, used)
     p = data.p.compress(used, axis=1)
-    part = MeshData(p, cells.renamed(_new_numbers(used)), names, red, readiness=data.readiness)
+    part = replace(
+        data,
+        p=p,
+        cells=cells.renamed(_new_numbers(used)),
+        names=names,
+        red=red,
+        coarse=None,
+        part=None,
+    )
     return part, np.flatnonzero(used)
 
 
@@ -67,7 +75,10 @@ def merged(data: MeshData) -> MeshData:
         return data
     cells = data.cells.renamed(number.ravel().astype(index_type(p.shape[1])))
     joined = MeshData(
-        np.ascontiguousarray(p), cells, Names(dict(data.names.sides), data.names.cells)
+        np.ascontiguousarray(p),
+        cells,
+        Names(dict(data.names.sides), data.names.cells),
+        periodic=data.periodic,
     )
     for name, named in data.names.sides.items():
         other = joined.facets.opposite(named)
@@ -85,6 +96,22 @@ def moved(data: MeshData, p: np.ndarray, method: str) -> MeshData:
         cell = int((flipped if flipped.mean() < 0.5 else ~flipped).argmax())
         raise ValueError(f"{context}Cell {cell} is tangled: turned inside out. Move vertices less.")
     return new
+
+
+def made_periodic(data: MeshData, axes: tuple[int, ...]) -> MeshData:
+    """With opposite sides joined, on the coarser meshes too. Those sides leave "lateral"."""
+    coarse = data.coarse and made_periodic(data.coarse, axes)
+    new = replace(data, periodic=axes, coarse=coarse)
+    joined = new.facets.outer[new.joined]
+    sides = {
+        k: np.setdiff1d(v, joined) if k == "lateral" else v for k, v in data.names.sides.items()
+    }
+    return renamed(new, Names(sides, data.names.cells), None)
+
+
+def opened(data: MeshData) -> MeshData:
+    """The mesh with no sides joined."""
+    return replace(data, periodic=(), coarse=None) if data.periodic else data
 
 
 def renamed(data: MeshData, names: Names, part: Part | None) -> MeshData:

@@ -129,6 +129,11 @@ class Extrusion:
     solid: Solid
     times: np.ndarray
     passing: Names = field(default_factory=lambda: Names({}, {}))  # 4D names that vary in time
+    cyclic: bool = False  # whether it is periodic in time
+
+    @property
+    def periodic(self) -> tuple[int, ...]:
+        return self.solid.periodic + (3,) * self.cyclic
 
     @property
     def nsteps(self) -> int:
@@ -160,6 +165,7 @@ class Extrusion:
         last = first + MAX_FACETS * count * (self.nsteps - 1)
         ends = Names({"initial": first + _BOTTOM, "final": last + _TOP}, {})
         names = ends.inherited(lineage, count * self.nsteps)
+        bare = replace(bare, periodic=self.periodic) if self.periodic else bare
         return renamed(bare, names | self.spread(self.solid.names) | self.passing, None)
 
     def counts(self) -> dict[Shape, int]:
@@ -199,7 +205,7 @@ class Extrusion:
     def with_names(self, lasting: Names, passing: Names) -> "Extrusion":
         """With more names: some of the 3D mesh, and some of the 4D cells that vary in time."""
         solid = replace(self.solid, names=self.solid.names.without(passing) | lasting)
-        new = Extrusion(solid, self.times, self.passing.without(lasting) | passing)
+        new = replace(self, solid=solid, passing=self.passing.without(lasting) | passing)
         if "swept" in vars(self):
             vars(new)["swept"] = self.swept
         return new

@@ -13,7 +13,7 @@ from ..topology.facets import side_centres
 from ..topology.mesh_data import MeshData, Names, Origin, RedMesh
 from . import uniform
 from .closure import close
-from .red import Vertices, split, split_edges, unbalanced
+from .red import Mirror, Vertices, split, split_edges, unbalanced
 
 # Users' names are printable, so these cannot clash with them.
 _MARKED, _PARTLY = "\0marked", "\0partly "
@@ -96,6 +96,7 @@ class RedRefinement:
             self.cells = red.cells
             self.names = _lifted(data.names, red)
             self.verts = Vertices(data.p[:, : red.npermanent], red.midpoints)
+        self.mirror = Mirror(self.verts, data.periodic) if data.periodic else None
 
     def boxes(self) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper corner of each red cell's bounding box, ``(4, n)``."""
@@ -109,6 +110,8 @@ class RedRefinement:
         nparents = len(self.cells)
         self.cells, lineage = split(self.cells, chosen, self.verts)
         self.names = self.names.inherited(lineage, nparents)
+        if self.mirror is not None:
+            self.mirror.follow()
 
     def closed(self, balance: bool = True) -> MeshData:
         """The conforming mesh, once the cells are refined that must be to keep within one level."""
@@ -118,7 +121,13 @@ class RedRefinement:
             masks = split_edges(self.cells, self.verts)
         closure, lineage, npermanent = close(self.cells, masks, self.verts)
         red = RedMesh(self.cells, self.verts.midpoints, npermanent, lineage)
-        fine = MeshData(self.verts.p, closure, self.names.inherited(lineage, len(self.cells)), red)
+        fine = MeshData(
+            self.verts.p,
+            closure,
+            self.names.inherited(lineage, len(self.cells)),
+            red,
+            periodic=self.data.periodic,
+        )
         if self.data.affine:
             vars(fine)["distorted"] = {s: np.zeros(n, bool) for s, n in closure.counts().items()}
         else:

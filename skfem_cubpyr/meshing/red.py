@@ -11,6 +11,7 @@ from ..reference.subdivision import child_faces, child_table
 from ..topology.cells import Cells, mask_of, mean_of
 from ..topology.mesh_data import Lineage, Origin
 from ..topology.nodes import node_key
+from ..topology.periodic import Box
 from .children import Children
 from .uniform import refined_counts
 
@@ -80,6 +81,30 @@ class Vertices:
             if len(row):
                 verts = np.array([carriers[i].verts for i in rows])
                 nodes[rows[row], column] = self.centres(nodes[verts[row].T, column])
+
+
+class Mirror:
+    """On a periodic mesh, gives each new vertex on a side its twin on the opposite one."""
+
+    def __init__(self, verts: Vertices, axes: tuple[int, ...]) -> None:
+        self.verts = verts
+        self.box = Box(verts.p)
+        self.twins = {axis: self.box.twins(verts.p, axis) for axis in axes}
+        self.done = len(verts.origins)
+
+    def follow(self) -> None:
+        verts = self.verts
+        while self.done < len(verts.origins):
+            numbers, parents = verts.origins[self.done]
+            self.done += 1
+            for axis, known in self.twins.items():
+                known = np.pad(known, (0, verts.p.shape[1] - len(known)), constant_values=-1)
+                new = (self.box.side_of(verts.p[:, numbers], axis) != 0) & (known[numbers] < 0)
+                if new.any():
+                    found = verts.centres(known[parents[:, new]])
+                    known = np.pad(known, (0, verts.p.shape[1] - len(known)), constant_values=-1)
+                    known[numbers[new]], known[found] = found, numbers[new]
+                self.twins[axis] = known
 
 
 def split(cells: Cells, chosen: np.ndarray, verts: Vertices) -> tuple[Cells, Lineage]:

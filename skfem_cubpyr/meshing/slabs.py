@@ -77,4 +77,7 @@ def split_into_slabs(data: MeshData, spans: np.ndarray) -> Iterator[tuple[MeshDa
             names.sides[name] = MAX_FACETS * number[ix[j] // MAX_FACETS] + ix[j] % MAX_FACETS
         part = data.part and Part(data.part.comm, data.part.labels[:, used], number[:0])
         p = data.p.take(used, axis=1)
-        yield MeshData(p, Cells(blocks).renamed(vertex), names, part=part), cells
+        yield (
+            MeshData(p, Cells(blocks).renamed(vertex), names, part=part, periodic=data.periodic),
+            cells,
+        )

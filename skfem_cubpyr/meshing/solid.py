@@ -10,6 +10,7 @@ import numpy as np
 from ..reference.shape import MAX_FACETS, Face, Shape, facets, vertices
 from ..topology.cells import find_columns, index_type, mask_of, mean_of, number_columns, sorted_rows
 from ..topology.mesh_data import DEFAULT_NAMES, Lineage, MeshData, Names
+from ..topology.periodic import Box
 from .children import Children
 from .spatial_mesh import SpaceMesh, face_keys
 
@@ -40,6 +41,7 @@ class Solid:
     names: Names
     outer: np.ndarray  # the sides on the boundary
     kept: np.ndarray  # a mask of the user's vertices that are in a cell
+    periodic: tuple[int, ...] = ()
 
     @property
     def ncells(self) -> int:
@@ -104,7 +106,7 @@ class Solid:
                 children.stamp(face.shape.coned(), cone, masks, nodes, self.numbers(kind))
         cells, lineage = children.finish()
         names = self.names.inherited(lineage, self.ncells)
-        return MeshData(self.with_centres(self.p), cells, names), lineage
+        return MeshData(self.with_centres(self.p), cells, names, periodic=self.periodic), lineage
 
     @property
     def section(self) -> MeshData:
@@ -173,6 +175,30 @@ def solid_of(space: SpaceMesh) -> Solid:
             name = f"space:{name}"
         named[name] = found
     return replace(bare, names=Names(named, space.subdomains), outer=named["lateral"])
+
+
+def periodic_solid(solid: Solid, axes: tuple[int, ...]) -> Solid:
+    """With opposite sides joined. Tetrahedra are turned, so that both sides are swept alike."""
+    plain = replace(solid, periodic=axes)
+    section, lineage = plain.subdivision
+    cells, local = np.divmod(section.facets.outer[section.joined], MAX_FACETS)
+    joined = MAX_FACETS * lineage.parent[cells].astype(np.int64) + lineage.facets[cells, local]
+    sides = solid.names.sides | {"lateral": np.setdiff1d(solid.names.sides["lateral"], joined)}
+    outer = np.setdiff1d(solid.outer, joined)
+    if list(solid.cells) != ["tetra"]:
+        return replace(plain, names=Names(sides, solid.names.cells), outer=outer)
+    t = solid.cells["tetra"]
+    order = np.argsort(Box(solid.p).ranks(solid.p, axes)[t], axis=0)
+    positions = np.argsort(order, axis=0)
+    opposite = np.array([6 - sum(face.verts) for face in FACES["tetra"]])  # and the other way round
+
+    def turned(old: np.ndarray) -> np.ndarray:
+        cell, face = np.divmod(old, MAX_FACETS)
+        return np.sort(MAX_FACETS * cell + opposite[positions[opposite[face], cell]])
+
+    names = Names({name: turned(members) for name, members in sides.items()}, solid.names.cells)
+    cells_turned = {"tetra": np.take_along_axis(t, order, axis=0)}
+    return replace(plain, cells=cells_turned, names=names, outer=turned(outer))
 
 
 def box(axes: list[np.ndarray]) -> Solid:

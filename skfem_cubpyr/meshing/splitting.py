@@ -24,7 +24,9 @@ from .children import Children, parent_facets
 
 def _subdivided(data: MeshData, p: np.ndarray, children: Children, method: str) -> MeshData:
     cells, lineage = children.finish(by_parent=True)
-    fine = MeshData(p, cells, data.names.inherited(lineage, len(data.cells)))
+    fine = MeshData(
+        p, cells, data.names.inherited(lineage, len(data.cells)), periodic=data.periodic
+    )
     if not data.affine:
         context = f"The mesh is too distorted for {method}. "
         orientations(fine, context)

@@ -106,7 +106,9 @@ def refine(data: MeshData) -> tuple[MeshData, list[Origin]]:
             children.stamp(kind, table, lattice(shape, 2).masks, numbers, data.cells.numbers(shape))
     cells, lineage = children.finish()
     names = data.names.inherited(lineage, len(data.cells))
-    fine = MeshData(p, cells, names, coarse=replace(data), readiness="ready")
+    fine = MeshData(
+        p, cells, names, coarse=replace(data), readiness="ready", periodic=data.periodic
+    )
     if data.affine:
         fine.__dict__["distorted"] = {s: np.zeros(n, bool) for s, n in cells.counts().items()}
     else:

@@ -29,6 +29,7 @@ from ..quadrature.collapsed import collapsed_rule
 from ..reference.matrices import determinants
 from ..reference.shape import Shape
 from ..topology.mesh_data import MeshData
+from ..topology.periodic import Box
 from ..topology.triangulation import pulled_simplices
 from .snapshots import Instant, Snapshot, trace_of
 
@@ -58,6 +59,7 @@ class Field(ABC):
         self.nodes = dofs.components[0].nodes.blocks
         self.span = float(times[0]), float(times[-1])
         self.comm: Communicator | None = dofs.data.comm
+        self.cyclic = 3 in dofs.data.periodic
 
     @abstractmethod
     def _samples(self, x: np.ndarray) -> Iterator[tuple[np.ndarray, Sample]]:
@@ -80,12 +82,18 @@ class Field(ABC):
     def ndofs(self) -> int:
         """Of the 4D space of this degree, over all ranks."""
 
-    def check_time(self, t: float) -> None:
+    def _wrapped(self, t: np.ndarray) -> np.ndarray:
+        return Box(np.array([self.span])).wrapped(t[None], (0,))[0] if self.cyclic else t
+
+    def checked_time(self, t: float) -> float:
+        """A user's time, within the span."""
+        t = float(self._wrapped(np.array(t)))
         snapped(np.zeros(1), t, self.span, "t")
+        return t
 
     def cut_at(self, t: float) -> int | None:
         """The number of the cut at a time, if there is one."""
-        self.check_time(t)
+        t = self.checked_time(t)
         nearest = int(abs(self.times - t).argmin())
         return nearest if abs(self.times[nearest] - t) <= time_slack(self.span) else None
 
@@ -96,7 +104,7 @@ class Field(ABC):
         with together(self.comm):
             x = as_points(points)
             check_same(self.comm, "points", x)
-            flat = x.reshape(4, -1)
+            flat = at_time(x[:3], self._wrapped(x[3])).reshape(4, -1)
             mine = [(where, compute(sample)[..., 0, :]) for where, sample in self._samples(flat)]
         values = np.empty((*leading, flat.shape[1]))
         outside = np.ones(flat.shape[1], dtype=bool)
@@ -123,7 +131,7 @@ class Field(ABC):
 
     def integral(self, t: float, density: Callable[[Sample], np.ndarray]) -> float:
         """∫ density dx at one time."""
-        self.check_time(t)
+        t = self.checked_time(t)
         with together(self.comm):
             mine = sum((density(sample) * dx).sum() for sample, dx in self._across(t))
         return float(summed(self.comm, mine))
@@ -202,6 +210,7 @@ class ProductField(Field):
     def __init__(self, extrusion: Extrusion, dofs: HybridDofs, values: np.ndarray) -> None:
         super().__init__(dofs, values, extrusion.times)
         self.extrusion = extrusion
+        self.cyclic = extrusion.cyclic
 
     def _in_time(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For some times, the rows of ``values`` and their weights, each ``(n, p + 1)``."""
@@ -213,8 +222,7 @@ class ProductField(Field):
         )
 
     def _layer(self, t: float) -> np.ndarray:
-        self.check_time(t)
-        rows, weights = self._in_time(np.array([t]))
+        rows, weights = self._in_time(np.array([self.checked_time(t)]))
         return weights[0] @ self.values[rows[0]]
 
     def _samples(self, x: np.ndarray) -> Iterator[tuple[np.ndarray, Sample]]:
@@ -232,8 +240,9 @@ class ProductField(Field):
                 yield points, Sample(chunk, x[3, points], self.space, local)
 
     def history(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
+        times = self._wrapped(times)
         for t in (times.min(initial=self.span[0]), times.max(initial=self.span[0])):
-            self.check_time(t)
+            self.checked_time(t)
         cells, y = locate(self.dofs.data, x)
         refuse_outside(x, cells < 0)
         probes = probe_matrix(self.dofs, cells, y).tocsr()
@@ -256,14 +265,19 @@ class ProductField(Field):
 
     def tetrahedra(self, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         data = self.dofs.data
-        return data.p, _tetrahedra(data), self._layer(t)[: data.nvertices]
+        return (
+            data.p,
+            _tetrahedra(data),
+            self._layer(t)[self.dofs.components[0].nodes.at_vertices(data.nvertices)],
+        )
 
     @cached_property
     def ndofs(self) -> int:
+        first = self.dofs.N * (not self.cyclic)
         if not self.extrusion.solid.mixed:
-            return self.values.size
-        a_step = numbering(self.extrusion.step(0).swept[0], self.space).total - self.dofs.N
-        return self.dofs.N + self.extrusion.nsteps * a_step
+            return first + self.values[1:].size
+        a_step = numbering(self.extrusion.step(0).data, self.space).total - self.dofs.N
+        return first + self.extrusion.nsteps * a_step
 
     def on_cells_if_cheap(self) -> np.ndarray:
         """`on_cells`, or the bare values of a history whose 4D cells would fill the memory."""
@@ -277,7 +291,7 @@ class ProductField(Field):
         """The values at the nodes of the 4D cells, or at the ``dofs`` of the ``owned`` ones."""
         extrusion = self.extrusion
         p = self.space.p
-        if p == 1 and not extrusion.solid.mixed and owned is None:
+        if p == 1 and not (extrusion.solid.mixed or extrusion.periodic) and owned is None:
             return self.values.ravel()
         whole = numbering(extrusion.data, self.space)
         u = np.zeros(whole.total)

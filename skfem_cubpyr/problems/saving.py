@@ -31,6 +31,7 @@ def checked_reals(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 def _packed_extrusion(extrusion: Extrusion) -> Arrays:
     solid = extrusion.solid
     arrays = {"space_p": solid.p, "space_outer": solid.outer, "space_kept": solid.kept}
+    arrays["periodic"] = np.array(extrusion.periodic, dtype=int)
     arrays |= {f"space_{kind}": t for kind, t in solid.cells.items()}
     return (
         arrays
@@ -51,10 +52,14 @@ def _unpacked_extrusion(arrays: Arrays, times: np.ndarray) -> Extrusion:
         raise ValueError(f"it has no cells. {CUT_OFF}")
     names = archive.unpacked_names(arrays, counts, [len(FACES[kind]) for kind in cells], "space_")
     outer = checked_indices(arrays["space_outer"], (-1,), 0, MAX_FACETS * sum(counts))
-    plain = checked_extrusion(Solid(p, cells, names, outer, arrays["space_kept"] != 0), times)
+    axes = archive.periodic_axes(arrays)
+    in_space = tuple(axis for axis in axes if axis < 3)
+    plain = checked_extrusion(
+        Solid(p, cells, names, outer, arrays["space_kept"] != 0, in_space), times
+    )
     swept = plain.counts()
     passing = archive.unpacked_names(arrays, list(swept.values()), [len(facets(s)) for s in swept])
-    return Extrusion(plain.solid, times, passing)
+    return Extrusion(plain.solid, times, passing, 3 in axes)
 
 
 def packed_fields(fields: Mapping[str, Field]) -> Arrays:

@@ -14,6 +14,7 @@ from ..linalg.distributed import dof_labels, solve_parts
 from ..linalg.linear import FreeSystem, Options, Result
 from ..linalg.system import System
 from ..meshing.slabs import sides_at, slab_spans, split_into_slabs, time_slack
+from ..topology.cells import mask_of
 from ..topology.facets import side_vertices
 from ..topology.mesh_data import MeshData
 
@@ -60,8 +61,12 @@ class Slab:
     @cached_property
     def unused(self) -> np.ndarray:
         """A mask of the DOFs at vertices that are in no cell."""
-        loose = ~self.data.cells.used(self.data.nvertices).repeat(len(self.dofs.components))
-        return np.pad(loose, (0, self.dofs.N - len(loose)))
+        loose = self._vertex_nodes[~self.data.cells.used(self.data.nvertices)]
+        return mask_of(loose, self.dofs.components[0].nodes.total).repeat(len(self.dofs.components))
+
+    @cached_property
+    def _vertex_nodes(self) -> np.ndarray:
+        return self.dofs.components[0].nodes.at_vertices(self.data.nvertices)
 
     def solver(self, A: csr_matrix, free: np.ndarray, coarsening: str, uses: int = 1) -> Solver:
         """Solves for the ``free`` DOFs, with zeros at the others, given a `whole` load."""
@@ -100,7 +105,7 @@ class Slab:
         sides = sides_at(self.data, self.span[0], 1e3 * time_slack(self.span))[1]
         rests = ~np.isin(sides, self.data.names.sides["initial"])
         for _, where, verts in side_vertices(self.data.cells, sides):
-            rests[where] &= known[len(self.dofs.components) * verts].all(axis=0)
+            rests[where] &= known[len(self.dofs.components) * self._vertex_nodes[verts]].all(axis=0)
         return sides[rests]
 
 

@@ -50,20 +50,29 @@ def trace_of(dofs: HybridDofs, sides: np.ndarray | None = None) -> Trace:
     if sides is None:
         return Trace(data, space, nodes.blocks, nodes.total)
     found = defaultdict(list)
+    verts = defaultdict(list)
     owners = defaultdict(list)
     for shape, f, where, columns in split_sides(data.cells, sides):
         kind = facets(shape)[f].shape
         found[kind].append(nodes.blocks[shape][np.ix_(_facet_nodes(shape, f, space.p), columns)])
+        verts[kind].append(
+            data.cells.blocks[shape][np.ix_(np.array(facets(shape)[f].verts), columns)]
+        )
         owners[kind].append(sides[where] // MAX_FACETS)
     blocks = {kind: np.hstack(found[kind]) for kind in sorted(found, reverse=True)}
-    cells = Cells({kind: block[: kind.nverts] for kind, block in blocks.items()})
+    cells = Cells({kind: np.hstack(verts[kind]) for kind in blocks})
     used = cells.used(data.nvertices)
     owner = np.concatenate([sides[:0], *(part for kind in blocks for part in owners[kind])])
     subdomains = {
         name: np.flatnonzero(mask_of(ix, len(data.cells))[owner])
         for name, ix in data.names.cells.items()
     }
-    section = MeshData(data.p[:3, used], cells.renamed(used.cumsum() - 1), Names({}, subdomains))
+    section = MeshData(
+        data.p[:3, used],
+        cells.renamed(used.cumsum() - 1),
+        Names({}, subdomains),
+        periodic=tuple(axis for axis in data.periodic if axis < 3),
+    )
     return Trace(section, space, blocks, nodes.total)
 
 

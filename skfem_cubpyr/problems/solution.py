@@ -174,7 +174,7 @@ def steps_of(solution: Solution, times: ArrayLike) -> Iterator[Step]:
     main = solution._field
     # A field that every rank holds whole is written by the first.
     count = 0 if comm is not None and comm.rank and main.comm is None else None
-    for time in checked_times(times, main.span):
+    for time in checked_times(times, main.span, main.cyclic):
         slices = {
             name: field.tetrahedra(time) for name, field in list(solution._fields.items())[:2]
         }

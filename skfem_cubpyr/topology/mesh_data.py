@@ -11,6 +11,7 @@ from .._support import batches
 from ..reference.shape import MAX_FACETS, Shape, vertices
 from .cells import Cells, mask_of
 from .facets import Facets, side_vertices
+from .periodic import Box, joined_sides
 
 CHUNK = 8192  # cells at a time, where each needs only its corners
 DEFAULT_NAMES = ("initial", "final", "lateral")
@@ -91,6 +92,7 @@ class MeshData:
     coarse: "MeshData | None" = None  # the mesh whose uniform refinement this is
     readiness: Readiness | None = None
     part: Part | None = None
+    periodic: tuple[int, ...] = ()  # the axes along which opposite sides are joined
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -105,8 +107,18 @@ class MeshData:
 
     @property
     def outer(self) -> np.ndarray:
-        """The sides on the boundary; a cut between ranks is none."""
+        """The sides on the boundary; a cut between ranks is none, nor is a joined side."""
+        if self.periodic:
+            return self.facets.outer[~self.joined]
         return self.facets.outer if self.part is None else self.part.outer
+
+    @cached_property
+    def joined(self) -> np.ndarray:
+        """A mask of the joined sides among those with one cell; an error if they do not match."""
+        return joined_sides(self.p, self.cells, self.facets.outer, self.periodic)
+
+    def wrapped(self, x: np.ndarray) -> np.ndarray:
+        return Box(self.p).wrapped(x, self.periodic) if self.periodic else x
 
     def span(self, axis: int = 3) -> tuple[float, float]:
         """The range of a coordinate, over all ranks."""
@@ -152,6 +164,13 @@ class MeshData:
             flat = np.ptp(t, axis=0) <= 1e-10 * abs(ahead) + ROUNDING * abs(t[0])
             kind[where[flat]] = ahead[flat] < 0
         return {name: sides[kind == i] for i, name in enumerate(DEFAULT_NAMES)}
+
+
+def check_joined(data: MeshData) -> MeshData:
+    """The mesh, unless it is periodic and its opposite sides do not match."""
+    if data.periodic:
+        _ = data.joined
+    return data
 
 
 @cache

@@ -48,6 +48,11 @@ class Nodes(NamedTuple):
     blocks: dict[Shape, np.ndarray]  # (nnodes, ncells)
     total: int
     signs: dict[Shape, np.ndarray] | None = None  # of each cell's functions, if they have any
+    merged: np.ndarray | None = None  # on a periodic mesh, the number of each node before joining
+
+    def at_vertices(self, count: int) -> np.ndarray:
+        """The nodes of a continuous space that are the mesh's vertices."""
+        return np.arange(count) if self.merged is None else self.merged[:count]
 
     def local(self, u: np.ndarray, shape: Shape, columns: np.ndarray) -> np.ndarray:
         """The coefficients of some cells' own functions, ``(nfunctions, ncells)``."""

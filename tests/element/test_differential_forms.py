@@ -158,7 +158,7 @@ def test_boundary_values(k):
 
 def meshes(local):
     return (
-        [grid(n).refined(lambda x: x[0] + x[3] < 0.6) for n in (2, 4)]
+        [grid(n).refined(lambda x: x.max(axis=0) < 0.25) for n in (4, 8)]
         if local
         else [half(1), half(2)]
     )

@@ -61,8 +61,8 @@ def test_bad_systems():
         SpaceTimeSolver(basis)(A, b * np.nan)
     with pytest.raises(ValueError, match="refined"):
         SpaceTimeSolver(basis, coarsening="hierarchy")
-    A.setdiag(0)
-    with pytest.raises(ValueError, match="zero on the diagonal"):
+    A.data[: A.indptr[1]] = 0
+    with pytest.raises(ValueError, match="singular: the row of DOF 0"):
         SpaceTimeSolver(basis)(A, b)
 
 

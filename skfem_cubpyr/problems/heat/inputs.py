@@ -55,6 +55,7 @@ class HeatInputs:
         self.sigma = positive_number(given["stefan_boltzmann"], "stefan_boltzmann")
         self.scale: Bounds = "an absolute temperature" if given["radiation"] else "any"
         self.initial = checked_initial("initial", given["initial"], self.scale)
+        self.has_start = not (isinstance(self.initial, Property) and self.initial.is_zero)
         walls = {kind: entries(kind, given[kind]) for kind in ("dirichlet", "neumann", *_PAIRS)}
         self.walls = [wall for found in walls.values() for wall, _ in found]
         self.dirichlet = [(w, Datum(str(w), value, self.scale)) for w, value in walls["dirichlet"]]
@@ -82,6 +83,16 @@ class HeatInputs:
             return [loss, Inflow(wall, combined(lambda h, u: unit * h * u**power, factor, ambient))]
         gain = combined(lambda u: -unit * u**power, ambient)
         return [loss, Inflow(wall, gain, True, power_law(curve, 0))]
+
+    @property
+    def linear(self) -> bool:
+        shares: list[Share | Inflow] = [
+            *self.material.storage,
+            *self.material.conduction,
+            *self.reactions,
+            *self.inflows,
+        ]
+        return all(share.law is None for share in shares)
 
     @property
     def coefficients(self) -> list[Property]:

@@ -5,17 +5,17 @@ points it is Radau's collocation rule: of order 2p + 1 at the ends, and it damps
 """
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_matrix, diags
 
 from ..._dependence import at_time
 from ..._mpi import Communicator
 from ...assembly.dofs import HybridDofs
 from ...element.elements import ElementHybrid4D
-from ...linalg.direct import worth_factoring
+from ...linalg.direct import factored, worth_factoring
 from ...linalg.kronecker import Kronecker, Sparse
 from ...linalg.krylov import Linear
 from ...linalg.linear import Options
-from ...linalg.stages import Scaled, StepSolver, diagonalised, stage_by_stage
+from ...linalg.stages import Scaled, StepSolver, diagonalised, smoothed, stage_by_stage
 from ...meshing.solid import Solid
 from ..data import Datum
 from ..discretisation import Discretisation
@@ -75,6 +75,8 @@ class ProductSteps:
         self.solver = StepSolver()
         self.span = (0.0, 1.0)
         self.constant = False
+        # If asked for: ∫ dt of the Jacobian on functions that are constant in time, and the mass.
+        self.totals: list[csr_matrix] | None = None
 
     def start(self, initial: Start, span: Span) -> tuple[np.ndarray, np.ndarray | None]:
         """The nodal temperatures, and ∫ H v unless that follows from them."""
@@ -201,6 +203,30 @@ class ProductSteps:
         )
         return change, iterations
 
+    def _add_totals(
+        self, totals: list[csr_matrix], jacobian: list[tuple[Kronecker, np.ndarray | None]]
+    ) -> None:
+        parts = []
+        for matrix, slopes in jacobian:
+            part = csr_matrix(sum(X.sum() * A.matrix for X, A in matrix.factors))
+            parts.append(part if slopes is None else part @ diags(slopes[-self.dofs.N :]))
+        count = len(self.heat.material.storage)
+        totals[:] = sum(parts[count:] + totals[:1]), sum(parts[:count])
+
+    def settling(self) -> Linear:
+        """I + K⁻¹M for the `totals` of a period, which undoes the slow decay of smooth errors."""
+        assert self.totals is not None
+        K, M = (A[self.free][:, self.free] for A in self.totals)
+        K = csr_matrix(K + 1e-9 * M)  # for a body that no heat leaves
+        solve = factored(K) if worth_factoring(K, 10) else smoothed(K)
+
+        def apply(gap: np.ndarray) -> np.ndarray:
+            step = gap.copy()
+            step[self.free] += solve(M @ gap[self.free])
+            return step
+
+        return apply
+
     def advance(
         self,
         span: Span,
@@ -240,5 +266,7 @@ class ProductSteps:
                 second_half, a[-1], None, 2 * s[s > 0.5] - 1, ledger, None, halvings - 1
             )
             return np.vstack([a[:-1], b]), effort.most(more)
+        if self.totals is not None:
+            self._add_totals(self.totals, equations.jacobian(state.u))
         ledger.enter(state, np.tile(self.dirichlet.wall, len(times)), None)
         return self.time.at(s) @ state.u.reshape(len(times), -1), effort

@@ -84,6 +84,13 @@ class HeatSolution(Solution):
         }
 
 
+def moved_to(solution: HeatSolution, mesh: MeshHybrid4D, field: Field) -> HeatSolution:
+    """The same solution in another numbering."""
+    books = solution._initial_heat, solution._balance
+    material, inputs = solution._material, solution._inputs
+    return HeatSolution(mesh, field, solution._effort, solution._intorder, books, material, inputs)
+
+
 def restored_heat(
     mesh: MeshHybrid4D, field: Field, effort: Effort, arrays: Arrays, inputs: HeatInputs | None
 ) -> HeatSolution:

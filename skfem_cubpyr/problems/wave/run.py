@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from ..._settings import check_entries
-from ..._support import ConvergenceError, progress
+from ..._support import ConvergenceError, UnsupportedError, progress
 from ...assembly.dofs import HybridDofs
 from ...element.elements import ElementHybrid4D
 from ...mesh.hybrid import MeshHybrid4D, extruded_mesh
@@ -40,6 +40,11 @@ class WaveRun(Run[WaveSolution]):
         self, mesh: MeshHybrid4D, before: Snapshot | None, guess: Solution | None
     ) -> WaveSolution:
         wave = self.wave
+        if 3 in mesh.periodic_axes:
+            raise UnsupportedError(
+                "Wave needs a start, and this mesh is periodic in time. Solve on an open one until "
+                "damping has settled the wave, or write a form of your own."
+            )
         if before is None:
             start = on_mesh(wave.initial, mesh), on_mesh(wave.initial_velocity, mesh)
         else:
