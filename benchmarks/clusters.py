@@ -4,9 +4,14 @@ import importlib.util
 import os
 import shutil
 import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
 
 from skfem_cubpyr import solve_heat
 
+from . import heat_sink, laser
 from .common import half, isolated, peak_megabytes, table, timed
 
 
@@ -27,45 +32,64 @@ def available():
     )
 
 
-def measure(levels, repeats):
-    def solve(n):
-        solution = solve_heat(
-            half(0).distribute().refined(n), source=1.0, dirichlet={"lateral": 0.0}
-        )
-        return (
-            solution.ndofs,
-            solution.iterations,
-            float(solution([0.5, 0.5, 0.5, 1])),
-            solution.mesh.comm,
-        )
-
-    comm = solve(0)[3]  # starts MPI and PETSc
-    idle = peak_megabytes()
-    seconds, (dofs, iterations, value, _) = timed(lambda: solve(levels))
-    memory = max(comm.allgather(peak_megabytes() - idle))
-    seconds = min([seconds] + [timed(lambda: solve(levels))[0] for _ in range(repeats - 1)])
-    return (dofs, iterations, value, seconds, memory) if comm.rank == 0 else None
+def on_hybrid_cells(quick, comm):
+    mesh = half(0) if comm is None else half(0).distribute(comm)
+    solution = solve_heat(mesh.refined(1 if quick else 3), source=1.0, dirichlet={"lateral": 0.0})
+    return float(solution([0.5, 0.5, 0.5, 1])), solution.iterations
 
 
-def rows(quick):
-    first = None
-    for ranks in (1, 2) if quick else (1, 2, 4):
-        run = isolated(measure, *((1, 1) if quick else (3, 3)), launcher=launcher(ranks))
-        first = first or run
-        dofs, iterations, value, seconds, memory = run
-        if dofs != first[0] or abs(value - first[2]) > 1e-6 * value:
+def on_a_part(path, comm):
+    slabs = heat_sink.problem(False).march(path, np.linspace(0, heat_sink.END, 21), comm=comm)
+    most = 0
+    for slab in slabs:
+        most = max(most, slab.iterations)
+    return float(slab.history(heat_sink.SENSORS[:, 0], heat_sink.END)), most
+
+
+def with_the_laser(options, comm):
+    return float(laser.marched(**options, comm=comm)[0][-1].max()), ""
+
+
+def measure(case, argument, parallel):
+    """A reading, the iterations, the seconds, and the megabytes of the largest rank."""
+    comm = None
+    if parallel:
+        from mpi4py.MPI import COMM_WORLD as comm
+
+        on_hybrid_cells(True, comm)  # starts PETSc
+    seconds, (value, iterations) = timed(lambda: globals()[case](argument, comm))
+    memory = max(comm.allgather(peak_megabytes())) if parallel else peak_megabytes()
+    return None if parallel and comm.rank else (value, iterations, seconds, memory)
+
+
+def rows(title, case, argument, tolerance):
+    runs = [isolated(measure, case, argument, False)]
+    runs += [isolated(measure, case, argument, True, launcher=launcher(n)) for n in (1, 2)]
+    for ranks, (value, iterations, seconds, memory) in zip(("serial", 1, 2), runs, strict=True):
+        if abs(value - runs[0][0]) > tolerance * value:
             raise AssertionError("The solution depends on the number of ranks.")
-        ratios = (
-            f"{first[3] / seconds:.2f}×",
-            f"{memory:,.0f} MB",
-            f"{memory / max(first[4], 1):.2f}",
-        )
-        yield ranks, f"{dofs:,}", iterations, f"{seconds:.2f} s", *ratios
+        speed = f"{runs[1][2] / seconds:.2f}×"
+        yield title, ranks, iterations, f"{seconds:.1f} s", speed, f"{memory:,.0f} MB"
 
 
 def main(quick):
     if not available():
         print("\nSkipped the cluster benchmark: it needs mpiexec, petsc4py and mpi4py.")
         return
-    header = ("Ranks", "DOFs", "Iterations", "Time", "Speed-up", "Peak less idle", "Share")
-    table("solve_heat on parts, one thread a rank", header, rows(quick))
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder) / "sink.msh")
+        vertices = heat_sink.write_mesh(path, 10 if quick else 0.56)
+        found = [
+            *rows(f"The heat sink, {vertices:,} vertices", "on_a_part", path, 1e-6),
+            *rows("The laser", "with_the_laser", {"reads": 1, "levels": 2} if quick else {}, 1e-3),
+            *rows(f"half({1 if quick else 3})", "on_hybrid_cells", quick, 1e-6),
+        ]
+    header = ("Case", "Ranks", "Iterations", "Time", "Speed-up over one rank", "Peak memory")
+    table("Heat on parts, one thread a rank", header, found)
+    cases = (
+        {"reads": reads, "levels": 2 if quick else 4} for reads in ((1, 2) if quick else (8, 40))
+    )
+    short, long = (
+        isolated(measure, "with_the_laser", c, True, launcher=launcher(2))[3] for c in cases
+    )
+    print(f"\nFive times as many slabs of the laser take {long / short:.2f} times the memory.")

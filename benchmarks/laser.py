@@ -51,7 +51,7 @@ def error(readings, width):
     return float(np.linalg.norm(readings - right) / np.linalg.norm(right))
 
 
-def marched(width=8, reads=8, degree=1, levels=5, tol=None, hot=False):
+def marched(width=8, reads=8, degree=1, levels=5, tol=None, hot=False, comm=None):
     """The readings, and the heat held over the heat put in."""
     across = np.linspace(-width / 2, width / 2, width + 1)
     plate = MeshHex.init_tensor(across, across, [0, 0.6, DEPTH])
@@ -65,7 +65,7 @@ def marched(width=8, reads=8, degree=1, levels=5, tol=None, hot=False):
     )
     refine = None if tol else lambda mesh: mesh.refined_near(path, 0.7 * RADIUS, levels)
     readings = []
-    for slab in problem.march(plate, READ * np.arange(reads + 1), refine, tol):
+    for slab in problem.march(plate, READ * np.arange(reads + 1), refine, tol, comm=comm):
         end = slab.times[-1]
         readings.append(slab.history(sensors(end), end))
     return np.array(readings), float(slab.heat(end) / (POWER * end))

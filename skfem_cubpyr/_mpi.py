@@ -21,9 +21,8 @@ class Communicator(Protocol):
     size: int
 
     def allgather(self, value: _T) -> list[_T]: ...
-    def allreduce(self, value: int) -> int: ...
+    def gather(self, value: _T) -> list[_T] | None: ...
     def alltoall(self, values: list[int]) -> list[int]: ...
-    def exscan(self, value: int) -> int | None: ...
     def Alltoallv(self, sent: list[ArrayLike], received: list[ArrayLike]) -> None: ...
 
 
@@ -80,6 +79,15 @@ def gathered(comm: Communicator | None, value: _T) -> list[_T]:
 def summed(comm: Communicator | None, value: ArrayLike) -> np.ndarray:
     """The sum of all ranks' numbers or arrays."""
     return np.sum(gathered(comm, np.asarray(value)), axis=0)
+
+
+def everywhere(comm: Communicator | None, condition: object) -> bool:
+    """Whether a condition holds on all ranks."""
+    return all(gathered(comm, bool(condition)))
+
+
+def is_first(comm: Communicator | None) -> bool:
+    return comm is None or comm.rank == 0
 
 
 def check_same(comm: Communicator | None, what: str, *arrays: np.ndarray) -> None:

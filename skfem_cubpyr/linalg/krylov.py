@@ -5,10 +5,21 @@ from functools import partial
 
 import numpy as np
 
+from .._mpi import Communicator, summed
+
 Linear = Callable[[np.ndarray], np.ndarray]
 # After each step: the share of the residual's norm that is left, and a way to get the solution.
 Steps = Iterator[tuple[float, Callable[[], np.ndarray]]]
 Method = Callable[[np.ndarray, int], Steps]  # one cycle on a residual, of at most so many steps
+
+
+def _products(a: np.ndarray, b: np.ndarray, comm: Communicator | None) -> np.ndarray:
+    """``a @ b``, for vectors of which each rank has a part."""
+    return a @ b if comm is None else summed(comm, a @ b)
+
+
+def norm(r: np.ndarray, comm: Communicator | None = None) -> float:
+    return float(np.sqrt(_products(r.conj(), r, comm).real))
 
 
 def _combination(
@@ -18,16 +29,21 @@ def _combination(
 
 
 def fgmres(
-    apply: Linear, precondition: Linear | None, weights: np.ndarray, r: np.ndarray, steps: int
+    apply: Linear,
+    precondition: Linear | None,
+    weights: np.ndarray,
+    r: np.ndarray,
+    steps: int,
+    comm: Communicator | None = None,
 ) -> Steps:
     """One cycle on ``apply(z) = r`` that minimises ``‖weights · residual‖``."""
-    norm = np.linalg.norm(weights * r)
-    if not 0 < norm < np.inf:
+    size = norm(weights * r, comm)
+    if not 0 < size < np.inf:
         return
     V = np.empty((steps + 1, len(r)), r.dtype)
     Z, scale = (V, 1 / weights) if precondition is None else (np.empty_like(V), 1.0)
     H = np.zeros((steps + 1, steps), r.dtype)
-    V[0] = weights * r / norm
+    V[0] = weights * r / size
     for j in range(steps):
         with np.errstate(all="ignore"):
             z = V[j] / weights
@@ -35,16 +51,16 @@ def fgmres(
                 z = Z[j] = precondition(z)
             w = weights * apply(z)
             for _ in range(2):
-                overlap = (V[: j + 1] @ w.conj()).conj()
+                overlap = _products(V[: j + 1], w.conj(), comm).conj()
                 w -= overlap @ V[: j + 1]
                 H[: j + 1, j] += overlap
-                H[j + 1, j] = np.linalg.norm(w)
+                H[j + 1, j] = norm(w, comm)
                 if abs(H[j + 1, j]) > 0.05 * np.linalg.norm(overlap):
                     break  # too little cancelled to need a second pass
         if not np.isfinite(H).all():
             return
         Q, R = np.linalg.qr(H[: j + 2, : j + 1], mode="complete")
-        yield abs(Q[0, -1]), partial(_combination, R[:-1], norm * Q[0, :-1].conj(), Z, scale)
+        yield abs(Q[0, -1]), partial(_combination, R[:-1], size * Q[0, :-1].conj(), Z, scale)
         if H[j + 1, j] == 0:
             return
         V[j + 1] = w / H[j + 1, j]
@@ -55,13 +71,14 @@ class Recycled:
 
     MOST = 24
 
-    def __init__(self) -> None:
+    def __init__(self, comm: Communicator | None = None) -> None:
+        self.comm = comm
         self.solutions: list[np.ndarray] = []
         self.images: list[np.ndarray] = []  # under the weighted matrix, and orthonormal
 
     def _reduced(self, x: np.ndarray, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         for solution, known in zip(self.solutions, self.images, strict=True):
-            share = known @ image
+            share = _products(known, image, self.comm)
             x = x - share * solution
             image = image - share * known
         return x, image
@@ -75,6 +92,6 @@ class Recycled:
             self.solutions.clear()
             self.images.clear()
         x, image = self._reduced(x, image)
-        if size := np.linalg.norm(image):
+        if size := norm(image, self.comm):
             self.solutions.append(x / size)
             self.images.append(image / size)

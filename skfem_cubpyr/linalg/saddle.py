@@ -6,7 +6,7 @@ from scipy.sparse import csr_matrix, diags
 from .direct import factored
 from .krylov import Linear, fgmres
 from .multigrid import norm_weights
-from .stages import smoothed
+from .smoothing import smoothed
 
 _FACTORED = 12_000  # multipliers
 _SHIFT = 1e-9  # of the diagonal, so that a pressure without its constant has a solution

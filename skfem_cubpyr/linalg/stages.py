@@ -4,59 +4,22 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pyamg
-from pyamg.relaxation.relaxation import gauss_seidel
 from scipy.sparse import csr_matrix, diags
-from scipy.sparse.linalg import splu
 
-from .direct import factored
+from .._mpi import Communicator
 from .kronecker import Kronecker
-from .krylov import Linear, Recycled, fgmres
+from .krylov import Linear, Recycled, fgmres, norm
+from .unknowns import FreeNodes
 
 _RESTART = 30
-_WELL_CONDITIONED = 6
 _KEPT = 4  # preconditioners, for steps of different lengths
 _NEAR = 1.4  # a preconditioner serves steps up to this factor from its own
 _PATIENCE = 12  # iterations, after which an outdated preconditioner is made anew
 
 
-def smoothed(A: csr_matrix) -> Linear:
-    """One multigrid cycle, or Gauss–Seidel alone where the mass outweighs the stiffness."""
-
-    def sweep(r: np.ndarray) -> np.ndarray:
-        z = np.zeros_like(r)
-        gauss_seidel(A, z, r, sweep="symmetric")
-        return z
-
-    if np.quantile(A @ np.ones(A.shape[0]) / A.diagonal(), 0.1) * _WELL_CONDITIONED > 1:
-        return sweep
-    levels = pyamg.smoothed_aggregation_solver(
-        A,
-        strength=("symmetric", {"theta": 0.05}),
-        smooth=("jacobi", {"weighting": "local", "omega": 1.6}),  # the default draws random numbers
-        improve_candidates=None,
-        max_coarse=500,
-    )
-    restrictions = [level.R.tocsr() for level in levels.levels[:-1]]
-    prolongations = [level.P.tocsr() for level in levels.levels[:-1]]
-    matrices = [level.A.tocsr() for level in levels.levels]
-    coarsest = splu(matrices[-1].tocsc()).solve
-
-    def cycle(r: np.ndarray, depth: int = 0) -> np.ndarray:
-        """pyamg's own cycle spends as long again on norms that GMRES has no use for."""
-        if depth == len(restrictions):
-            return coarsest(r)
-        A = matrices[depth]
-        z = np.zeros_like(r)
-        gauss_seidel(A, z, r, sweep="symmetric" if depth else "forward")
-        z += prolongations[depth] @ cycle(restrictions[depth] @ (r - A @ z), depth + 1)
-        gauss_seidel(A, z, r, sweep="symmetric" if depth else "backward")
-        return z
-
-    return cycle
-
-
-def diagonalised(W: np.ndarray, matrices: Sequence[csr_matrix], factor: bool) -> Linear:
+def diagonalised(
+    W: np.ndarray, matrices: Sequence[csr_matrix], nodes: FreeNodes, factor: bool
+) -> Linear:
     """The inverse of ``Σ Wᵏ ⊗ Aₖ``, exact if ``factor``.
 
     In W's eigenvectors it falls apart into ``Σ λᵏ Aₖ``, and conjugate λ share a solve. Multigrid
@@ -72,9 +35,11 @@ def diagonalised(W: np.ndarray, matrices: Sequence[csr_matrix], factor: bool) ->
     columns = (vectors * (1 + (values.imag > 0)))[:, upper]
     values = values[upper]
     if factor:
-        solves = [factored(shifted(value if value.imag else value.real)) for value in values]
+        solves = [
+            nodes.inverse(shifted(value if value.imag else value.real), True) for value in values
+        ]
     else:
-        cycle = smoothed(shifted(abs(values).mean()))
+        cycle = nodes.inverse(shifted(abs(values).mean()), False)
 
         def both(r: np.ndarray) -> np.ndarray:
             return cycle(r.real.copy()) + 1j * cycle(r.imag.copy())
@@ -82,7 +47,7 @@ def diagonalised(W: np.ndarray, matrices: Sequence[csr_matrix], factor: bool) ->
         solves = [both if value.imag else cycle for value in values]
 
     def apply(r: np.ndarray) -> np.ndarray:
-        parts = zip(solves, values, rows @ r.reshape(len(W), -1), strict=True)
+        parts = zip(solves, values, rows @ r.reshape(len(W), len(nodes.index)), strict=True)
         solved = [solve(part if value.imag else part.real.copy()) for solve, value, part in parts]
         return (columns @ np.array(solved)).real.ravel()
 
@@ -96,8 +61,8 @@ class Scaled(NamedTuple):
     slopes: np.ndarray | None
 
 
-def stage_by_stage(terms: Sequence[Scaled], free: np.ndarray, factor: bool) -> Linear:
-    """Block Gauss–Seidel on the ``free`` nodes, for coefficients that differ between stages."""
+def stage_by_stage(terms: Sequence[Scaled], nodes: FreeNodes, factor: bool) -> Linear:
+    """Block Gauss–Seidel, for coefficients that differ between stages."""
     count = len(terms[0].matrix.factors[0][0])
 
     def block(i: int, j: int) -> csr_matrix:
@@ -105,15 +70,15 @@ def stage_by_stage(terms: Sequence[Scaled], free: np.ndarray, factor: bool) -> L
         for matrix, slopes in terms:
             part = sum(X[i, j] * A.matrix for X, A in matrix.factors)
             parts.append(part if slopes is None else part @ diags(slopes.reshape(count, -1)[j]))
-        return csr_matrix(sum(parts))[free][:, free]
+        return csr_matrix(sum(parts))
 
-    solves = [(factored if factor else smoothed)(block(i, i)) for i in range(count)]
-    below = [[block(i, j) for j in range(i)] for i in range(count)]
+    solves = [nodes.inverse(block(i, i), factor) for i in range(count)]
+    below = [[nodes.operator(block(i, j).dot, 1) for j in range(i)] for i in range(count)]
 
     def apply(r: np.ndarray) -> np.ndarray:
         solved: list[np.ndarray] = []
-        for solve, row, rhs in zip(solves, below, r.reshape(count, -1), strict=True):
-            solved.append(solve(rhs - sum(A @ z for A, z in zip(row, solved, strict=True))))
+        for solve, row, rhs in zip(solves, below, r.reshape(count, len(nodes.index)), strict=True):
+            solved.append(solve(rhs - sum(A(z) for A, z in zip(row, solved, strict=True))))
         return np.concatenate(solved)
 
     return apply
@@ -122,11 +87,12 @@ def stage_by_stage(terms: Sequence[Scaled], free: np.ndarray, factor: bool) -> L
 class StepSolver:
     """GMRES on one step after another, with preconditioners that are kept while they serve."""
 
-    def __init__(self) -> None:
+    def __init__(self, comm: Communicator | None) -> None:
+        self.comm = comm
         self.kept: dict[float, Linear] = {}
         self.seen: set[str] = set()
         self.outdated = False
-        self.recycled = Recycled()
+        self.recycled = Recycled(comm)
         self.dt = 0.0
 
     def _preconditioner(self, dt: float, build: Callable[[], Linear]) -> tuple[Linear, bool]:
@@ -163,21 +129,21 @@ class StepSolver:
         x = np.zeros_like(b)
         r = b
         if ages or abs(self.dt / dt - 1) > 1e-9:
-            self.recycled = Recycled()
+            self.recycled = Recycled(self.comm)
         self.dt = dt
         if self.recycled.images:
             x = self.recycled.guess(weights * b)
             r = b - apply(x)
-        first = np.linalg.norm(weights * b)
+        first = norm(weights * b, self.comm)
         goal = tol * first
         left, size = 1.0, first
         iterations = 0
         precondition, new = self._preconditioner(dt, build)
         while iterations < maxiter:
-            size = np.linalg.norm(weights * r)
+            size = norm(weights * r, self.comm)
             steps = min(_PATIENCE if ages and not new else _RESTART, maxiter - iterations)
             left, correction = 1.0, None
-            for left, correction in fgmres(apply, precondition, weights, r, steps):  # noqa: B007
+            for left, correction in fgmres(apply, precondition, weights, r, steps, self.comm):  # noqa: B007
                 iterations += 1
                 if left * size <= goal:
                     break

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._dependence import SPACE, TIME, at_time, reads_only
+from .._mpi import everywhere
 from .._types import Function, Selection
 from ..meshing.editing import moved
 from ..meshing.extrusion import Extrusion
@@ -44,7 +45,7 @@ def lasting_sides(extrusion: Extrusion, chosen: Mapping[str, Selection], outer_o
         if isinstance(given, str) and given in solid.names.sides:
             found.sides[name] = solid.names.sides[given]
         passed = _in_space(extrusion, given, x, "facets")
-        if passed is not None and (passed < len(sides)).all():
+        if passed is not None and everywhere(solid.comm, (passed < len(sides)).all()):
             found.sides[name] = sides[passed]
     return found
 
@@ -65,7 +66,8 @@ def moved_apart(
     solid = extrusion.solid
     times = move(at_time(solid.p[:, :1].repeat(len(extrusion.times), 1), extrusion.times))[3]
     p = move(at_time(solid.p, extrusion.times[0]))[:3]
-    if not (np.isfinite(times).all() and np.isfinite(p).all() and (np.diff(times) > 0).all()):
+    sound = np.isfinite(times).all() and np.isfinite(p).all() and (np.diff(times) > 0).all()
+    if not everywhere(solid.comm, sound):
         return None
     check_joined(moved(solid.section, solid.with_centres(p), method))
     return replace(extrusion, solid=replace(solid, p=p), times=times)

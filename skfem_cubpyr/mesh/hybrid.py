@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from math import prod
 from typing import NoReturn
 
@@ -29,7 +30,8 @@ from ..meshing.extrusion import Extrusion
 from ..meshing.following import refine_near
 from ..meshing.importing import imported
 from ..meshing.local import refine_marked, refine_uniformly
-from ..meshing.partition import Share, rank_cells, share_of
+from ..meshing.partition import Share, rank_cells, share_of, slab_share
+from ..meshing.pieces import piece_of
 from ..meshing.solid import Solid, box, periodic_solid
 from ..meshing.spatial_mesh import SpaceInput
 from ..reference.refdoms import REFDOMS, Ref4D
@@ -39,7 +41,7 @@ from ..topology.facets import side_centres
 from ..topology.mesh_data import MeshData, Names, check_joined
 from .extruded import lasting_cells, lasting_sides, moved_apart, separable
 from .part import BEFORE, changed_share, collective, refined_share, whole_only
-from .queries import MeshQueries, data_of, sides_of
+from .queries import MeshQueries, comm_of, data_of, sides_of
 
 _WALLS = (("left", "right"), ("bottom", "top"), ("front", "back"))
 _DRAW = "use skfem_cubpyr.visuals, or time_slice for a 3D mesh"
@@ -81,8 +83,6 @@ class MeshHybrid4D(MeshQueries):
       boundaries [facets]: initial [8], final [8], lateral [48]
     """
 
-    _share: Share | None = None  # of a part: its cells, and those that refining them needs
-    _owned: np.ndarray | None = None  # of a part of an extrusion: a mask of the whole's cells
     _solid: Solid | None = None  # the 3D mesh that this one was swept from, if nothing has moved
     draw = unsupported("draw", _DRAW)
     plot = unsupported("plot", _DRAW)
@@ -101,6 +101,12 @@ class MeshHybrid4D(MeshQueries):
         self._data = MeshData(vertices, checked_cells(cells, vertices.shape[1]))
         orientations(self._data)
         self._data.names.sides.update(self._data.classify(self._data.facets.outer))
+
+    @cached_property
+    def _share(self) -> Share | None:
+        """Of a part: its cells, and those that refining them needs."""
+        part = self._data.part if comm_of(self) else None
+        return part and changed_share(self._data, part)
 
     @classmethod
     def _of(cls, data: MeshData, share: Share | None = None) -> "MeshHybrid4D":
@@ -127,18 +133,8 @@ class MeshHybrid4D(MeshQueries):
         """A mesh like this one with the same cells and vertex numbers."""
         return self._of(data, None if data.part is None else changed_share(data, data.part))
 
-    def _with_extrusion(self, extrusion: Extrusion) -> "MeshHybrid4D":
-        """The mesh of an extrusion with the same cells; for a part, the same part of that."""
-        whole = self._swept(extrusion)
-        return whole if self._owned is None else whole._part(self.comm, self._owned)
-
-    def _part(self, comm: Communicator, owned: np.ndarray) -> "MeshHybrid4D":
-        share = share_of(self._data, owned)
-        part = self._finer(share.owned(comm), share)
-        if self._extrusion is not None:
-            part._extrusion = self._extrusion
-            part._owned = owned
-        return part
+    def _part(self, comm: Communicator, share: Share) -> "MeshHybrid4D":
+        return self._finer(share.owned(comm), share)
 
     def _with_names(self, lasting: Names, others: Names) -> "MeshHybrid4D":
         """With more names: ``lasting`` ones on the 3D mesh of an extrusion, and ``others``."""
@@ -148,13 +144,12 @@ class MeshHybrid4D(MeshQueries):
             mesh = self._with(editing.renamed(self._data, names, self._data.part))
             mesh._solid = self._solid
             return mesh
-        if any(others) and self._owned is not None:
-            part = self._with_names(lasting, Names({}, {}))
-            part._extrusion = part._owned = None
+        if any(others) and comm_of(self) is not None:
+            part = self._finer(extrusion.with_names(lasting, Names({}, {})).data, self._share)
             return part._with_names(Names({}, {}), others)
         if any(others):
             lasting |= extrusion.lifted(others)
-        return self._with_extrusion(extrusion.with_names(lasting, others.without(lasting)))
+        return self._swept(extrusion.with_names(lasting, others.without(lasting)))
 
     @classmethod
     def init_tensor(cls, x: ArrayLike, y: ArrayLike, z: ArrayLike, t: ArrayLike) -> "MeshHybrid4D":
@@ -226,7 +221,7 @@ class MeshHybrid4D(MeshQueries):
             f"{n:,} {REFDOMS[shape].name if n == 1 else REFDOMS[shape].plural}"
             for shape, n in self._counts().items()
         )
-        kind = type(self).__name__ if self._share is None else "MeshPart"
+        kind = type(self).__name__ if comm_of(self) is None else "MeshPart"
         lines = [f"<{kind}: {self.nvertices:,} vertices, {self.nelements:,} cells ({counts})>"]
         if self._unbuilt:
             sizes = self._unbuilt.name_sizes()
@@ -263,7 +258,7 @@ class MeshHybrid4D(MeshQueries):
         their centres. The result conforms either way.
         """
         if not isinstance(times_or_ix, numbers.Number):
-            if self._share is not None:
+            if comm_of(self) is not None:
                 raise UnsupportedError(f"A part cannot be refined locally: {BEFORE}.")
             return self._finer(refine_marked(self._data, self.normalize_elements(times_or_ix)))
         times = whole_number(times_or_ix, "The number of refinements", 0)
@@ -309,15 +304,20 @@ class MeshHybrid4D(MeshQueries):
     def distribute(self, comm: Communicator | None = None) -> "MeshHybrid4D":
         """This MPI rank's part of the mesh, which every rank of ``comm`` must hold.
 
-        ``comm`` is a communicator of mpi4py or PETSc, by default ``COMM_WORLD``.
+        ``comm`` is a communicator of mpi4py or PETSc, by default ``COMM_WORLD``. An extruded
+        mesh is cut in space, and its parts build their 4D cells only when those are asked for.
         """
         if self.periodic_axes:
             raise UnsupportedError("A periodic mesh cannot be distributed; solve it on one rank.")
         comm = communicator(comm)
+        extrusion = self._extrusion
         with together(comm):
-            part = self._part(comm, rank_cells(self._data, comm.size, comm.rank))
-        check_same(comm, "The mesh", *self._data.cells.blocks.values())
-        return part
+            if extrusion is None or any(extrusion.passing) or extrusion.solid.ncells < comm.size:
+                mine = rank_cells(self._data, comm.size, comm.rank)
+                check_same(comm, "The mesh", *self._data.cells.blocks.values())
+                return self._part(comm, share_of(self._data, mine))
+            check_same(comm, "The mesh", extrusion.times, *extrusion.solid.cells.values())
+            return self._swept(Extrusion(piece_of(extrusion.solid, comm), extrusion.times))
 
     def volumes(self) -> np.ndarray:
         """The 4-volume of each cell."""
@@ -356,7 +356,7 @@ class MeshHybrid4D(MeshQueries):
         >>> round(float(MeshHybrid4D().integrate(lambda x: x[0] * x[3] ** 3, 4)), 12)
         0.125
         """
-        comm = self._data.comm
+        comm = comm_of(self)
         with together(comm):
             if (degree is None) == (tol is None and rtol is None):
                 raise ValueError("Give either degree, for a fixed rule, or tol or rtol, to adapt.")
@@ -485,7 +485,7 @@ class MeshHybrid4D(MeshQueries):
     ) -> "MeshHybrid4D":
         """With the vertices ``move(p)``; ``apart`` promises that it mixes no time with space."""
         if self._extrusion and apart and (new := moved_apart(self._extrusion, move, method)):
-            return self._with_extrusion(new)
+            return self._swept(new)
         return self._with(editing.moved(self._data, checked_vertices(move(self.p)), method))
 
     @collective
@@ -552,9 +552,13 @@ def swept_from(mesh: MeshHybrid4D) -> Solid | None:
     return mesh._solid
 
 
-def owned_cells(mesh: MeshHybrid4D) -> np.ndarray | None:
-    """For a part of an extrusion, a mask of its cells among those of the whole."""
-    return mesh._owned
+def slab_part(mesh: MeshHybrid4D, comm: Communicator) -> MeshHybrid4D:
+    """This rank's share of the work on a refined slab, which every rank holds."""
+    data = mesh._data
+    check_same(comm, "The mesh that refine returns", np.array([data.nvertices, len(data.cells)]))
+    if mesh._extrusion is not None or mesh._solid is None:
+        return mesh.distribute(comm)
+    return mesh._part(comm, slab_share(data, rank_cells(data, comm.size, comm.rank)))
 
 
 def finer(mesh: MeshHybrid4D, data: MeshData) -> MeshHybrid4D:

@@ -96,7 +96,7 @@ def facets_of_sides(data: MeshData, sides: np.ndarray) -> np.ndarray:
 class MeshQueries(Mesh):
     """The read-only half of `MeshHybrid4D`."""
 
-    _extrusion: Extrusion | None = None  # what the mesh is, or is a part of, while it is one
+    _extrusion: Extrusion | None = None  # what the mesh is, while it is one
     elem = ElementHybrid4D
     brefdom = unsupported("brefdom", "facets are of three types; use FacetBasis")
     bndelem = unsupported("bndelem", "facets are of three types; use FacetBasis")
@@ -115,9 +115,10 @@ class MeshQueries(Mesh):
     @property
     def comm(self) -> Communicator:
         """The mpi4py communicator of a part."""
-        if self._data.comm is None:
+        comm = comm_of(self)
+        if comm is None:
             raise UnsupportedError("Only a part has a communicator; see distribute().")
-        return self._data.comm
+        return comm
 
     @property
     def doflocs(self) -> np.ndarray:
@@ -331,11 +332,13 @@ def data_of(mesh: MeshQueries) -> MeshData:
 
 def comm_of(mesh: object) -> Communicator | None:
     """The communicator of a part, and ``None`` for anything else."""
-    return mesh._data.comm if isinstance(mesh, MeshQueries) and not mesh._unbuilt else None
+    if not isinstance(mesh, MeshQueries):
+        return None
+    return (mesh._extrusion.solid if mesh._extrusion else mesh._data).comm
 
 
 def extrusion_of(mesh: MeshQueries) -> Extrusion | None:
-    """The 3D mesh and the times of an unrefined extrusion, or of the one that a part is from."""
+    """The 3D mesh and the times of an unrefined extrusion."""
     return mesh._extrusion
 
 

@@ -28,16 +28,21 @@ def _red_subset(red: RedMesh, keep: np.ndarray, used: np.ndarray) -> RedMesh | N
     )
 
 
+def names_on(names: Names, keep: np.ndarray) -> Names:
+    """The names on the cells of a mask, numbered among those."""
+    number = _new_numbers(keep).astype(np.int64)
+    sides = {}
+    for name, named in names.sides.items():
+        cell, local = np.divmod(named[keep[named // MAX_FACETS]], MAX_FACETS)
+        sides[name] = MAX_FACETS * number[cell] + local
+    return Names(sides, {name: number[ix[keep[ix]]] for name, ix in names.cells.items()})
+
+
 def subset(data: MeshData, keep: np.ndarray) -> tuple[MeshData, np.ndarray]:
     """The cells of a mask with the names on them, and the old numbers of their vertices."""
     cells = data.cells.only(keep)
     used = cells.used(data.nvertices)
-    number = _new_numbers(keep).astype(np.int64)
-    sides = {}
-    for name, named in data.names.sides.items():
-        cell, local = np.divmod(named[keep[named // MAX_FACETS]], MAX_FACETS)
-        sides[name] = MAX_FACETS * number[cell] + local
-    names = Names(sides, {name: number[ix[keep[ix]]] for name, ix in data.names.cells.items()})
+    names = names_on(data.names, keep)
     red = data.red and _red_subset(data.red, keep, used)
     p = data.p.compress(used, axis=1)
     part = replace(

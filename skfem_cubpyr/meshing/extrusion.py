@@ -13,14 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._mpi import scrambled
 from .._settings import check_cells
 from ..geometry.validity import orientations
 from ..reference.shape import MAX_FACETS, PENTATOPE, SHAPES, TESSERACT, Face, Shape
 from ..topology.cells import index_type, mean_of, number_columns, sorted_rows
-from ..topology.mesh_data import Lineage, MeshData, Names
+from ..topology.mesh_data import Lineage, MeshData, Names, Part
 from .children import Children
 from .editing import renamed
-from .solid import FACES, SOLIDS, SQUARE, Solid, face_masks
+from .solid import FACES, SOLIDS, SQUARE, Solid, face_masks, vertex_labels
 
 _BOTTOM, _TOP = 6, 7  # a prism's facets at its two times; the others are its 3D cell's faces
 
@@ -86,6 +87,11 @@ def _sweep(solid: Solid, times: np.ndarray) -> tuple[MeshData, Lineage]:
     total = len(slabs) * sum(cells_a_step(solid).values())
     check_cells(total, "Building the cells of this extruded mesh")
     p = np.array([*np.tile(solid.p, len(times)), times.repeat(nv)])
+    labels = np.zeros((2, 0), dtype=np.uint64)
+    if solid.piece is not None:
+        labels = vertex_labels(
+            (np.arange(len(times))[:, None] << 36 | solid.piece.vertices).ravel()
+        )
     nodes = {}
     centres = defaultdict(list)
     for kind, t in solid.cells.items():
@@ -101,6 +107,8 @@ def _sweep(solid: Solid, times: np.ndarray) -> tuple[MeshData, Lineage]:
             target[:] = p.shape[1] + numbers[: len(target)]
             numbers = numbers[len(target) :]
         p = np.hstack([p, mean_of(p, corners[:, first])])
+        if labels.size:
+            labels = np.hstack([labels, scrambled(labels[:, corners[:, first]].sum(axis=1))])
     children = Children(solid.ncells * len(slabs))
     for kind, template in templates.items():
         prisms = (solid.numbers(kind) + solid.ncells * slabs).ravel()
@@ -108,6 +116,9 @@ def _sweep(solid: Solid, times: np.ndarray) -> tuple[MeshData, Lineage]:
             children.stamp(shape, table, template.masks, nodes[kind], prisms)
     cells, lineage = children.finish(by_parent=solid.mixed)
     data = MeshData(p, cells)
+    if solid.piece is not None:
+        part = Part(solid.piece.comm, labels, np.zeros(0, int))
+        data = MeshData(p, cells, readiness="split" if solid.mixed else "ready", part=part)
     if solid.mixed:
         orientations(data, "The 3D mesh has a bad cell. ")
     return data, lineage
@@ -166,7 +177,11 @@ class Extrusion:
         ends = Names({"initial": first + _BOTTOM, "final": last + _TOP}, {})
         names = ends.inherited(lineage, count * self.nsteps)
         bare = replace(bare, periodic=self.periodic) if self.periodic else bare
-        return renamed(bare, names | self.spread(self.solid.names) | self.passing, None)
+        part = bare.part
+        if part is not None:
+            walls = self.spread(Names({"": self.solid.outer}, {})).sides[""]
+            part = part._replace(outer=np.sort(np.concatenate([walls, *names.sides.values()])))
+        return renamed(bare, names | self.spread(self.solid.names) | self.passing, part)
 
     def counts(self) -> dict[Shape, int]:
         return {shape: n * self.nsteps for shape, n in cells_a_step(self.solid).items()}

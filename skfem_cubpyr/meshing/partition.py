@@ -4,6 +4,7 @@ Every vertex carries a 128-bit label that depends only on its ancestry among the
 so two ranks give a shared vertex the same label without talking to each other.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
@@ -13,11 +14,12 @@ import numpy as np
 from .._mpi import Communicator, scrambled
 from ..element.function_spaces import Space
 from ..reference.shape import Shape
-from ..topology.cells import Cells, mask_of
-from ..topology.mesh_data import MeshData, Names, Part
+from ..topology.cells import mask_of, mean_of
+from ..topology.mesh_data import DEFAULT_NAMES, MeshData, Names, Part
 from ..topology.nodes import Nodes, blends
 from .editing import renamed, subset
 from .local import refine_once
+from .solid import vertex_labels
 from .uniform import readiness, refined_counts
 
 _OUTER, _OWNED = "\0outer", "\0owned"
@@ -29,25 +31,35 @@ def _work(shape: Shape) -> int:
     return sum(n * (kind.nverts**2 + 30) for kind, n in refined_counts({shape: 1}, 2).items())
 
 
-def _bisect(cells: Cells, p: np.ndarray, work: np.ndarray, size: int, rank: int) -> np.ndarray:
+def bisected(
+    blocks: Iterable[np.ndarray], p: np.ndarray, work: np.ndarray, size: int, rank: int
+) -> np.ndarray:
     """A mask of one rank's cells, by halving along the axis that cuts the fewest vertices."""
-    centres = cells.centres(p)
+    blocks = list(blocks)
+    bounds = np.cumsum([t.shape[1] for t in blocks])
+    centres = np.hstack([mean_of(p, t) for t in blocks])
     centres = ((centres - centres[:, :1]) / np.ptp(p, axis=1)[:, None]).round(9)
-    mine = np.arange(len(cells))
+
+    def touched(cells: np.ndarray) -> np.ndarray:
+        masks = np.split(mask_of(cells, bounds[-1]), bounds[:-1])
+        verts = [t[:, mask].ravel() for t, mask in zip(blocks, masks, strict=True)]
+        return mask_of(np.concatenate(verts), p.shape[1])
+
+    mine = np.arange(bounds[-1])
     while size > 1:
         half = size // 2
         options = []
-        for axis in range(4):
-            order = mine[np.lexsort([centres[i, mine] for i in (3, 2, 1, 0, axis)])]
+        for axis in range(len(p)):
+            order = mine[np.lexsort([*centres[::-1, mine], centres[axis, mine]])]
             cut = abs(work[order].cumsum() - work[order].sum() * half / size).argmin() + 1
             parts = np.split(order, [np.clip(cut, half, len(order) - (size - half))])
-            a, b = (cells.only(mask_of(part, len(cells))).used(p.shape[1]) for part in parts)
-            options.append(((a & b).sum() * (_TIME_PENALTY if axis == 3 else 1), parts))
+            seam = (touched(parts[0]) & touched(parts[1])).sum()
+            options.append((seam * (_TIME_PENALTY if axis == 3 else 1), parts))
         parts = min(options, key=lambda option: option[0])[1]
         mine, size, rank = (
             (parts[0], half, rank) if rank < half else (parts[1], size - half, rank - half)
         )
-    return mask_of(mine, len(cells))
+    return mask_of(mine, bounds[-1])
 
 
 class Share(NamedTuple):
@@ -111,12 +123,19 @@ def rank_cells(data: MeshData, size: int, rank: int) -> np.ndarray:
         )
     work = np.concatenate([np.full(n, _work(shape)) for shape, n in data.cells.counts().items()])
     parent = np.arange(len(units)) if data.red is None else data.red.lineage.parent
-    return _bisect(units, data.p, np.bincount(parent, work), size, rank)[parent]
+    return bisected(units.blocks.values(), data.p, np.bincount(parent, work), size, rank)[parent]
+
+
+def slab_share(data: MeshData, mine: np.ndarray) -> Share:
+    """`share_of`, for a refined extrusion that is only solved on: its names tell its boundary."""
+    outer = np.unique(np.concatenate([data.names.sides[name] for name in DEFAULT_NAMES]))
+    whole = replace(data, red=None, readiness="split", coarse=None)
+    return Share.of(whole, vertex_labels(np.arange(data.nvertices)), outer, np.flatnonzero(mine))
 
 
 def share_of(data: MeshData, mine: np.ndarray) -> Share:
     """The share of a whole mesh that has the cells of a mask."""
-    labels = scrambled(np.arange(2 * data.nvertices)).reshape(2, -1)
+    labels = vertex_labels(np.arange(data.nvertices))
     whole = replace(data, readiness=readiness(data), coarse=None)
     return Share.of(whole, labels, data.facets.outer, np.flatnonzero(mine))
 

@@ -4,12 +4,14 @@ import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
+from .._mpi import Communicator, scrambled
 from ..reference.shape import MAX_FACETS, Face, Shape, facets, vertices
 from ..topology.cells import find_columns, index_type, mask_of, mean_of, number_columns, sorted_rows
-from ..topology.mesh_data import DEFAULT_NAMES, Lineage, MeshData, Names
+from ..topology.mesh_data import DEFAULT_NAMES, Lineage, MeshData, Names, Part
 from ..topology.periodic import Box
 from .children import Children
 from .spatial_mesh import SpaceMesh, face_keys
@@ -32,6 +34,18 @@ def face_masks(kind: str) -> list[int]:
     return [sum(1 << f for f, face in enumerate(faces) if v in face.verts) for v in range(count)]
 
 
+class Piece(NamedTuple):
+    """What ties one rank's cells to a whole solid."""
+
+    comm: Communicator
+    vertices: np.ndarray  # their numbers in the whole
+    mixed: bool  # whether the whole is
+
+
+def vertex_labels(numbers: np.ndarray) -> np.ndarray:
+    return scrambled(2 * numbers.astype(np.int64) + np.arange(2)[:, None])
+
+
 @dataclass(frozen=True, eq=False)
 class Solid:
     """Cells are numbered kind by kind, and a side is ``8 * cell + face``."""
@@ -42,6 +56,11 @@ class Solid:
     outer: np.ndarray  # the sides on the boundary
     kept: np.ndarray  # a mask of the user's vertices that are in a cell
     periodic: tuple[int, ...] = ()
+    piece: Piece | None = None
+
+    @property
+    def comm(self) -> Communicator | None:
+        return self.piece and self.piece.comm
 
     @property
     def ncells(self) -> int:
@@ -50,6 +69,8 @@ class Solid:
     @property
     def mixed(self) -> bool:
         """Whether sweeping it needs vertices at the centres of prisms."""
+        if self.piece is not None:
+            return self.piece.mixed
         return list(self.cells) not in (["tetra"], ["hexahedron"])
 
     def numbers(self, kind: str) -> np.ndarray:
@@ -106,7 +127,18 @@ class Solid:
                 children.stamp(face.shape.coned(), cone, masks, nodes, self.numbers(kind))
         cells, lineage = children.finish()
         names = self.names.inherited(lineage, self.ncells)
-        return MeshData(self.with_centres(self.p), cells, names, periodic=self.periodic), lineage
+        part = None
+        if self.piece is not None:
+            outer = Names({"": self.outer}, {}).inherited(lineage, self.ncells).sides[""]
+            part = Part(self.piece.comm, self.section_labels(self.piece.vertices), outer)
+        p = self.with_centres(self.p)
+        return MeshData(p, cells, names, part=part, periodic=self.periodic), lineage
+
+    def section_labels(self, numbers: np.ndarray) -> np.ndarray:
+        """Of the `section`'s vertices, from the numbers of this one's in the whole."""
+        labels = vertex_labels(numbers)
+        wedges = self.cells.get("wedge", np.zeros((6, 0), int))
+        return np.hstack([labels, scrambled(labels[:, wedges].sum(axis=1))])
 
     @property
     def section(self) -> MeshData:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_matrix
 
 from .._dependence import at_time
-from .._mpi import Communicator, Sharing, check_same, gathered, summed, together
+from .._mpi import Communicator, check_same, gathered, summed, together
 from .._support import batches
 from ..assembly.dofs import HybridDofs, numbering
 from ..assembly.probes import probe_matrix, values_at
@@ -22,7 +22,7 @@ from ..geometry.locate import as_points, invert, locate, refuse_outside
 from ..geometry.patches import lagrange
 from ..geometry.quadrature_domains import cell_domain, collapsed, side_domain
 from ..geometry.slicing import slice_at, snapped
-from ..linalg.distributed import dof_labels
+from ..linalg.shared import SharedDofs
 from ..meshing.extrusion import Extrusion
 from ..meshing.slabs import sides_at, time_slack
 from ..quadrature.collapsed import collapsed_rule
@@ -71,7 +71,7 @@ class Field(ABC):
 
     @abstractmethod
     def at(self, t: float) -> Snapshot | Instant:
-        """The function of space at one time."""
+        """The function of space at one time; a snapshot has only this rank's cells."""
 
     @abstractmethod
     def tetrahedra(self, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -137,15 +137,17 @@ class Field(ABC):
         return float(summed(self.comm, mine))
 
 
+def _count(dofs: HybridDofs) -> int:
+    """Over all ranks."""
+    return round(SharedDofs(dofs).total(np.ones(dofs.N))) if dofs.data.comm else dofs.N
+
+
 class MeshField(Field):
     """``values`` is a DOF vector on a 4D mesh."""
 
     def __init__(self, dofs: HybridDofs, values: np.ndarray, times: np.ndarray) -> None:
         super().__init__(dofs, values, times)
-        self._count = dofs.N
-        if (part := dofs.data.part) is not None:
-            holders = Sharing(part.comm, dof_labels(dofs, part)).combine(np.ones(dofs.N), np.add)
-            self._count = round(float(summed(part.comm, (1 / holders).sum())))
+        self._count = _count(dofs)
 
     @property
     def ndofs(self) -> int:
@@ -197,7 +199,7 @@ class MeshField(Field):
         sides = self.sides_at_cut(t)
         if sides is None:
             return Instant(self, t)
-        return trace_of(self.dofs, sides).snapshot(self.values).joined(self.comm)
+        return trace_of(self.dofs, sides).snapshot(self.values)
 
     def tetrahedra(self, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         piece = slice_at(self.dofs.data, t, self.span)
@@ -211,6 +213,8 @@ class ProductField(Field):
         super().__init__(dofs, values, extrusion.times)
         self.extrusion = extrusion
         self.cyclic = extrusion.cyclic
+        if self.comm is not None:  # now, since later one rank alone may ask
+            vars(self)["ndofs"] = self.ndofs
 
     def _in_time(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For some times, the rows of ``values`` and their weights, each ``(n, p + 1)``."""
@@ -243,13 +247,16 @@ class ProductField(Field):
         times = self._wrapped(times)
         for t in (times.min(initial=self.span[0]), times.max(initial=self.span[0])):
             self.checked_time(t)
+        check_same(self.comm, "points and times", x, times)
         cells, y = locate(self.dofs.data, x)
-        refuse_outside(x, cells < 0)
-        probes = probe_matrix(self.dofs, cells, y).tocsr()
-        readings = np.empty((len(times), x.shape[1]))
+        holders = summed(self.comm, cells >= 0)
+        refuse_outside(x, holders == 0)
+        found = np.flatnonzero(cells >= 0)
+        probes = probe_matrix(self.dofs, cells[found], y[:, found]).tocsr()
+        readings = np.zeros((len(times), x.shape[1]))
         for reading, rows, weights in zip(readings, *self._in_time(times), strict=True):
-            reading[:] = probes @ (weights @ self.values[rows])
-        return readings
+            reading[found] = probes @ (weights @ self.values[rows])
+        return summed(self.comm, readings) / holders
 
     def _across(self, t: float) -> Iterator[tuple[Sample, np.ndarray]]:
         u = self._layer(t)
@@ -273,11 +280,14 @@ class ProductField(Field):
 
     @cached_property
     def ndofs(self) -> int:
-        first = self.dofs.N * (not self.cyclic)
-        if not self.extrusion.solid.mixed:
-            return first + self.values[1:].size
-        a_step = numbering(self.extrusion.step(0).data, self.space).total - self.dofs.N
-        return first + self.extrusion.nsteps * a_step
+        if self.dofs not in _COUNTS:
+            layer = _count(self.dofs)
+            a_step = self.space.p * layer
+            if self.extrusion.solid.mixed:
+                a_step = _count(HybridDofs(self.extrusion.step(0).data, self.dofs.element)) - layer
+            _COUNTS[self.dofs] = layer, a_step
+        layer, a_step = _COUNTS[self.dofs]
+        return layer * (not self.cyclic) + self.extrusion.nsteps * a_step
 
     def on_cells_if_cheap(self) -> np.ndarray:
         """`on_cells`, or the bare values of a history whose 4D cells would fill the memory."""
@@ -285,13 +295,11 @@ class ProductField(Field):
             self.on_cells() if sum(self.extrusion.counts().values()) < 1e6 else self.values.ravel()
         )
 
-    def on_cells(
-        self, dofs: HybridDofs | None = None, owned: np.ndarray | None = None
-    ) -> np.ndarray:
-        """The values at the nodes of the 4D cells, or at the ``dofs`` of the ``owned`` ones."""
+    def on_cells(self) -> np.ndarray:
+        """The values at the nodes of the 4D cells."""
         extrusion = self.extrusion
         p = self.space.p
-        if p == 1 and not (extrusion.solid.mixed or extrusion.periodic) and owned is None:
+        if p == 1 and not (extrusion.solid.mixed or extrusion.periodic):
             return self.values.ravel()
         whole = numbering(extrusion.data, self.space)
         u = np.zeros(whole.total)
@@ -301,14 +309,10 @@ class ProductField(Field):
             for shape, block in step.components[0].nodes.blocks.items():
                 count = block.shape[1]
                 u[whole.blocks[shape][:, j * count : (j + 1) * count]] = values[block]
-        if dofs is None or owned is None:
-            return u
-        part = np.zeros(dofs.N)
-        for shape, block in dofs.components[0].nodes.blocks.items():
-            part[block] = u[whole.blocks[shape][:, owned[extrusion.data.cells.numbers(shape)]]]
-        return part
+        return u
 
 
+_COUNTS: WeakKeyDictionary[HybridDofs, tuple[int, int]] = WeakKeyDictionary()
 _TETRAHEDRA: WeakKeyDictionary[MeshData, np.ndarray] = WeakKeyDictionary()
 
 

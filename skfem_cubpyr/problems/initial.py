@@ -42,8 +42,9 @@ def on_mesh(initial: Start | VertexValues, mesh: MeshHybrid4D) -> Start:
         return initial
     name, values = initial
     solid = swept_from(mesh)
-    if solid is not None and len(values) in (len(solid.kept), solid.p.shape[1]):
+    if solid is not None and len(values) in (len(solid.kept), solid.kept.sum()):
         values = values[solid.kept] if len(values) == len(solid.kept) else values
+        values = values if solid.piece is None else values[solid.piece.vertices]
         space = solid.section
         values = solid.with_centres(values[None])[0]
     elif solid is not None or data_of(mesh).comm is not None:
@@ -62,7 +63,8 @@ def on_mesh(initial: Start | VertexValues, mesh: MeshHybrid4D) -> Start:
                 f"{name} has {len(values)} values, but the boundary 'initial' has "
                 f"{space.nvertices} vertices. A function of x serves on any mesh."
             )
-    return Snapshot(space, LINEAR, {shape: values[t] for shape, t in space.cells.blocks.items()})
+    local = {shape: values[t] for shape, t in space.cells.blocks.items()}
+    return Snapshot(space, LINEAR, local).joined(space.comm)
 
 
 def nodal_values(

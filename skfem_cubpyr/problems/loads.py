@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from .._dependence import SPACE, TIME, at_time
-from .._mpi import Communicator, gathered
+from .._mpi import Communicator, everywhere, gathered
 from ..geometry.cell_maps import Chunk
 from ..geometry.patches import Patches, cones_of, crossed, cut, prisms
 from ..geometry.quadrature_domains import cell_domain, collapsed, side_domain
@@ -204,8 +204,8 @@ class Support:
         if span is None:
             return self._by_row(_equivalent(datum, groups, self.n, _NEVER, comm, _LOOK))
         at = _switches(datum, groups, span, comm)
-        x = self.some_points(0)
-        if not (x.size and datum.reads_only(TIME, x)):
+        x = self.any_place()
+        if not (x.size and self.reads_only(datum, TIME, 0)):
             return self._by_row(_equivalent(datum, groups, self.n, at, comm, _LOOK))
         few, patterns = zip(*(group.alike_in_time() for group in groups), strict=True)
         values = _equivalent(datum, list(few), self.n, _bends(datum, x, span, at), comm, _LOOK)
@@ -218,9 +218,16 @@ class Support:
         return x if len(x) == 4 else at_time(x, t)
 
     def is_steady(self, datum: Datum, span: Span) -> bool:
-        if not (datum.varies and len(self.members)):
-            return True
-        return datum.reads_only(SPACE, self.some_points(middle(span)))
+        return not datum.varies or self.reads_only(datum, SPACE, middle(span))
+
+    def reads_only(self, datum: Datum, rows: tuple[int, ...], t: float) -> bool:
+        """Whether a datum uses no other rows of x, as all ranks that have members find."""
+        mine = not len(self.members) or datum.reads_only(rows, self.some_points(t))
+        return everywhere(self.data.comm, mine)
+
+    def any_place(self) -> np.ndarray:
+        """Its first point ``(3, 1)``, the same on all ranks."""
+        return np.hstack(gathered(self.data.comm, self.some_points(0)[:3, :1]))[:, :1]
 
     def values_at(self, datum: Datum, t: float) -> np.ndarray:
         """On a 3D mesh at one time, ``(nq, nrows)``."""
@@ -228,16 +235,16 @@ class Support:
             return self._constant(datum)
         p = at_time(self.data.p, t)
         groups = [patches._replace(p=p) for _, patches in self._groups]
-        return self._by_row(_equivalent(datum, groups, self.n, _NEVER, None, _LOOK_ONCE))
+        return self._by_row(_equivalent(datum, groups, self.n, _NEVER, self.data.comm, _LOOK_ONCE))
 
     def values_during(self, datum: Datum, span: Span) -> np.ndarray:
         """On a 3D mesh at the Gauss times of a step, ``(n, nq, nrows)``."""
         groups = [
             Patches(*prisms(g.p, g.verts, span), (*g.cones, 0), g.sizes) for _, g in self._groups
         ]
-        at = _switches(datum, groups, span, None)
-        values = self._by_row(_equivalent(datum, groups, self.n, at, None, _LOOK))
-        return values.reshape(self.n, -1, len(self.members))
+        at = _switches(datum, groups, span, self.data.comm)
+        values = self._by_row(_equivalent(datum, groups, self.n, at, self.data.comm, _LOOK))
+        return values.reshape(self.n, len(values) // self.n, len(self.members))
 
 
 def clock(datum: Datum, place: np.ndarray, span: Span, n: int) -> np.ndarray:

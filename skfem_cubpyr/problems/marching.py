@@ -9,11 +9,11 @@ from typing import Generic, TypeVar, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._mpi import together
+from .._mpi import Communicator, communicator, is_first, together
 from .._settings import LimitError
-from .._support import ConvergenceError, checked_axis, positive_number, progress
-from ..linalg.distributed import petsc
-from ..mesh.hybrid import MeshHybrid4D, extruded_mesh, finer, swept_from
+from .._support import ConvergenceError, UnsupportedError, checked_axis, positive_number, progress
+from ..linalg.petsc import petsc
+from ..mesh.hybrid import MeshHybrid4D, extruded_mesh, finer, slab_part, swept_from
 from ..mesh.queries import comm_of, data_of, extrusion_of, named
 from ..meshing.extrusion import Extrusion
 from ..meshing.following import refine_like
@@ -21,8 +21,9 @@ from ..meshing.importing import imported
 from ..meshing.spatial_mesh import SpaceInput
 from ..topology.mesh_data import ROUNDING
 from .estimator import bulk
+from .fields import ProductField
 from .snapshots import Snapshot
-from .solution import Solution, estimate_of
+from .solution import Solution, estimate_of, fields_of, state_of
 
 _MOST_ROUNDS = 16
 _BULK = 0.7
@@ -106,7 +107,7 @@ class Problem(ABC, Generic[S]):
             if not (guess is None or isinstance(guess, Solution)):
                 raise TypeError(f"guess must be a Solution, not a {type(guess).__name__}.")
             if comm is not None:
-                petsc()
+                petsc(comm)
             run = self._run()
             solution = run.solve(mesh, None, guess or previous.get())
             run.finish()
@@ -122,6 +123,7 @@ class Problem(ABC, Generic[S]):
         thickness: float | None = None,
         merge: bool = False,
         name: str | None = None,
+        comm: Communicator | None = None,
     ) -> Iterator[S]:
         """Yield a solution for each interval of ``times``, and keep none.
 
@@ -135,14 +137,30 @@ class Problem(ABC, Generic[S]):
         tol
             Refine each slab until its estimated error is at most this share of the solution, both
             in the energy norm.
+        comm
+            An MPI communicator, all of whose ranks call this alike. Each slab is shared out by the
+            work on it, and each rank gets the solution on its part.
         """
-        times = checked_axis(times, "times")
-        if not (refine is None or callable(refine)):
-            raise TypeError("refine must be a function that takes a mesh and returns a finer one.")
-        if tol is not None:
-            positive_number(tol, "tol")
-        extrusion = Extrusion(imported(space, thickness, merge, name), times)
-        return _marched(self._run(), extrusion, refine, tol)
+        comm = None if comm is None else communicator(comm)
+        with together(comm):
+            times = checked_axis(times, "times")
+            if not (refine is None or callable(refine)):
+                raise TypeError(
+                    "refine must be a function that takes a mesh and returns a finer one."
+                )
+            if tol is not None:
+                positive_number(tol, "tol")
+            if comm is not None and tol is not None:
+                raise UnsupportedError(
+                    "A march with tol runs on one rank; on several, give refine."
+                )
+            mesh = extruded_mesh(Extrusion(imported(space, thickness, merge, name), times))
+            if comm is not None and refine is None:
+                mesh = mesh.distribute(comm)
+            extrusion = extrusion_of(mesh)
+            if extrusion is None:
+                raise ValueError("space has fewer cells than there are ranks; use fewer ranks.")
+            return _marched(self._run(), extrusion, refine, tol, comm)
 
 
 def _refined(coarse: MeshHybrid4D, refine: Refiner) -> MeshHybrid4D:
@@ -185,29 +203,48 @@ def _adapted(run: Run[S], mesh: MeshHybrid4D, before: Snapshot | None, tol: floa
     )
 
 
+def _slab(
+    run: Run[S],
+    mesh: MeshHybrid4D,
+    before: Snapshot | None,
+    refine: Refiner | None,
+    tol: float | None,
+    comm: Communicator | None,
+) -> S:
+    if refine is not None:
+        mesh = _refined(mesh, refine)
+        mesh = mesh if comm is None else slab_part(mesh, comm)
+    return run.solve(mesh, before, None) if tol is None else _adapted(run, mesh, before, tol)
+
+
 def _marched(
-    run: Run[S], extrusion: Extrusion, refine: Refiner | None, tol: float | None
+    run: Run[S],
+    extrusion: Extrusion,
+    refine: Refiner | None,
+    tol: float | None,
+    comm: Communicator | None,
 ) -> Iterator[S]:
     run.times = extrusion.times
     before = None
-    with progress("marching", extrusion.nsteps) as report:
+    with progress("marching", extrusion.nsteps, is_first(comm)) as report:
         for j, (start, end) in enumerate(pairwise(extrusion.times)):
-            mesh = extruded_mesh(extrusion.step(j))
             try:
-                mesh = mesh if refine is None else _refined(mesh, refine)
-                solution = (
-                    run.solve(mesh, before, None)
-                    if tol is None
-                    else _adapted(run, mesh, before, tol)
-                )
+                with together(comm):
+                    solution = _slab(
+                        run, extruded_mesh(extrusion.step(j)), before, refine, tol, comm
+                    )
+                    # Without refinement, a rank goes on with the cells that it has.
+                    stays = refine is None and all(
+                        isinstance(f, ProductField) for f in fields_of(solution).values()
+                    )
+                    before = cast(Snapshot, state_of(solution, end, None if stays else comm))
             except LimitError as error:
                 lower = "lower the levels" if tol is None else "raise tol"
                 raise LimitError(
                     f"The slab from t = {start:.6g} to {end:.6g} is too large: shorten the step, "
                     f"or {lower}. {error}"
                 ) from None
-            before = cast(Snapshot, solution.at(end))
             report(j + 1, f"t = {end:.4g}")
             yield solution
-            del solution, mesh
+            del solution
     run.finish()

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.spatial import cKDTree
 
-from .._mpi import Sharing, gathered, summed
+from .._mpi import Sharing, everywhere
 from ..assembly.dofs import HybridDofs
-from ..linalg.distributed import dof_labels, solve_parts
 from ..linalg.linear import FreeSystem, Options, Result
-from ..linalg.system import System
+from ..linalg.petsc import PetscSystem
+from ..linalg.shared import SharedDofs
 from ..meshing.slabs import sides_at, slab_spans, split_into_slabs, time_slack
 from ..topology.cells import mask_of
 from ..topology.facets import side_vertices
@@ -22,41 +22,12 @@ Solver = Callable[[np.ndarray, Options, np.ndarray | None], Result]  # the last 
 _T = TypeVar("_T")
 
 
-class Slab:
+class Slab(SharedDofs):
     """The cells between two cuts, with DOFs of their own; ``numbers`` are those in the mesh."""
 
     def __init__(self, dofs: HybridDofs, numbers: np.ndarray, span: tuple[float, float]) -> None:
-        self.dofs, self.numbers, self.span = dofs, numbers, span
-        self.data = dofs.data
-        self.comm = dofs.data.comm
-
-    @cached_property
-    def labels(self) -> np.ndarray:
-        assert self.data.part is not None
-        return dof_labels(self.dofs, self.data.part)
-
-    @cached_property
-    def _sharing(self) -> Sharing | None:
-        return None if self.comm is None else Sharing(self.comm, self.labels)
-
-    def whole(self, values: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
-        """At each DOF, the values of all ranks that hold it, combined."""
-        return values if self._sharing is None else self._sharing.combine(values, operation)
-
-    @cached_property
-    def mine(self) -> np.ndarray:
-        """A mask that counts each DOF on one rank."""
-        ranks = np.full(self.dofs.N, 0 if self.comm is None else self.comm.rank)
-        return self.whole(ranks, np.minimum) == ranks
-
-    def total(self, values: np.ndarray) -> float:
-        """The sum over all DOFs of a `whole` vector."""
-        return float(summed(self.comm, values @ self.mine))
-
-    def agreed(self, priority: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At each DOF, the highest priority over the ranks, and the value that comes with it."""
-        highest = self.whole(priority, np.maximum)
-        return highest, self.whole(np.where(priority == highest, values, -np.inf), np.maximum)
+        super().__init__(dofs)
+        self.numbers, self.span = numbers, span
 
     @cached_property
     def unused(self) -> np.ndarray:
@@ -70,15 +41,9 @@ class Slab:
 
     def solver(self, A: csr_matrix, free: np.ndarray, coarsening: str, uses: int = 1) -> Solver:
         """Solves for the ``free`` DOFs, with zeros at the others, given a `whole` load."""
-        part = self.data.part
-        if part is None:
+        if self.comm is None:
             return FreeSystem(A, free, self.dofs, np.arange(len(free)), coarsening, uses).solve
-        system = System(
-            self.dofs, A, self.mine * 1.0, (~free).astype(np.int32), np.zeros(len(free))
-        )
-        return lambda b, options, _: solve_parts(
-            system._replace(load=b * system.load), part, options
-        )
+        return PetscSystem(self, A, free).solve
 
     def continued(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         """On a whole mesh, each DOF with the value at the nearest known node in space."""
@@ -136,7 +101,7 @@ class Repeats(Generic[_T]):
             and np.array_equal(places[:3], self.places[:3])
             and bool((abs(places[3] - self.places[3]) <= 10 * time_slack(slab.span)).all())
         )
-        if not all(gathered(slab.comm, same)):
+        if not everywhere(slab.comm, same):
             self.places, self.indices, self.kept = places, indices, None
             return build(1)
         self.kept = self.kept or build(self.USES)
@@ -159,7 +124,7 @@ class Slabs:
         return self.spans.shape[1]
 
     def __iter__(self) -> Iterator[Slab]:
-        everywhere = self.dofs.components[0].nodes.blocks
+        blocks = self.dofs.components[0].nodes.blocks
         stride = len(self.dofs.components)
         pieces = split_into_slabs(self.data, self.spans)
         for (data, cells), (start, end) in zip(pieces, self.spans.T.tolist(), strict=True):
@@ -167,5 +132,5 @@ class Slabs:
             nodes = dofs.components[0].nodes
             numbers = np.arange(nodes.total)
             for shape, _, columns in self.data.cells.split(cells) if len(self) > 1 else ():
-                numbers[nodes.blocks[shape]] = everywhere[shape][:, columns]
+                numbers[nodes.blocks[shape]] = blocks[shape][:, columns]
             yield Slab(dofs, (stride * numbers[:, None] + np.arange(stride)).ravel(), (start, end))

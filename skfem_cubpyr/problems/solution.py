@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._mpi import check_same, together
+from .._mpi import Communicator, check_same, together
 from .._support import UnsupportedError
 from .._types import FilePath
 from ..assembly.cell_basis import HybridCellBasis
@@ -18,12 +18,13 @@ from ..element.elements import ElementHybrid4D
 from ..formats.archive import Arrays, write_arrays
 from ..io.paraview import Step
 from ..io.series import SeriesWriter, checked_times
-from ..mesh.hybrid import MeshHybrid4D, owned_cells
+from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.queries import comm_of
 from .estimator import Estimate
 from .fields import Field, ProductField
+from .gathering import whole_fields
 from .saving import packed_fields
-from .snapshots import in_space
+from .snapshots import Instant, Snapshot, in_space
 
 
 class Effort(NamedTuple):
@@ -72,10 +73,7 @@ class Solution(ABC):
         return HybridCellBasis(self.mesh, element, intorder=self._intorder, dofs=dofs)
 
     def _vector(self, field: Field) -> np.ndarray:
-        if not isinstance(field, ProductField):
-            return field.values
-        owned = owned_cells(self.mesh)
-        return field.on_cells(None if owned is None else self.basis.dofs, owned)
+        return field.on_cells() if isinstance(field, ProductField) else field.values
 
     @cached_property
     def u(self) -> np.ndarray:
@@ -119,10 +117,7 @@ class Solution(ABC):
 
         As ``initial``, it restarts a problem on any mesh of the domain, with any clock.
         """
-        state = self._field.at(float(t))
-        for name, field in list(self._fields.items())[1:]:
-            state.others[name] = field.at(float(t))
-        return state
+        return state_of(self, float(t), comm_of(self.mesh))
 
     @abstractmethod
     def _estimated(self) -> Estimate: ...
@@ -159,28 +154,31 @@ class Solution(ABC):
             return writer.index
         if times is not None:
             raise ValueError("An .npz file holds the whole solution; leave times out.")
-        if self._field.comm is not None:
-            raise UnsupportedError("A part of a refined mesh is saved as .pvd or .xdmf only.")
         with together(comm):
-            if comm is None or comm.rank == 0:
+            if fields := whole_fields(self._fields):
                 effort = {"effort": np.array(self._effort, dtype=float)}
-                write_arrays(path, packed_fields(self._fields) | effort | self._packed())
+                write_arrays(path, packed_fields(fields) | effort | self._packed())
         return Path(path)
 
 
 def steps_of(solution: Solution, times: ArrayLike) -> Iterator[Step]:
     """This rank's slices of all fields that a viewer shows."""
-    comm = comm_of(solution.mesh)
     main = solution._field
-    # A field that every rank holds whole is written by the first.
-    count = 0 if comm is not None and comm.rank and main.comm is None else None
     for time in checked_times(times, main.span, main.cyclic):
         slices = {
             name: field.tetrahedra(time) for name, field in list(solution._fields.items())[:2]
         }
         p, tets, _ = next(iter(slices.values()))
-        values = {name: piece[2][:count, None] for name, piece in slices.items()}
-        yield Step(time, p.T[:count], tets.T[:count].astype(np.int64), values)
+        values = {name: piece[2][:, None] for name, piece in slices.items()}
+        yield Step(time, p.T, tets.T.astype(np.int64), values)
+
+
+def state_of(solution: Solution, t: float, comm: Communicator | None) -> Snapshot | Instant:
+    """All fields at one time: on the cells of the ranks of ``comm``, or else on this rank's."""
+    found = {name: field.at(t) for name, field in solution._fields.items()}
+    state, *others = (s.joined(comm) if isinstance(s, Snapshot) else s for s in found.values())
+    state.others = dict(zip(list(found)[1:], others, strict=True))
+    return state
 
 
 def fields_of(solution: Solution) -> dict[str, Field]:

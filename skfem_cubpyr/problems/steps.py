@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from .._dependence import TIME
+from .._mpi import everywhere
 from ..assembly.assembler import Functions, assemble_matrix, assemble_vector
 from ..assembly.dofs import HybridDofs
 from ..assembly.symbols import Expression, dot, test_function, trial_function
@@ -44,10 +45,14 @@ class SpaceAssembler:
         self.data = dofs.data
         self.cells = Functions(cell_domain(self.data, collapsed(2 * n - 1)), dofs)
         self._matrices: dict[Hashable, Sparse] = {}
+        self._steady: dict[Property | Product, bool] = {}
         self._vectors: dict[Hashable, np.ndarray] = {}
 
     def is_steady(self, coefficient: Property | Product, span: Span) -> bool:
-        return coefficient.is_steady(self.data, middle(span))
+        if coefficient not in self._steady:
+            steady = coefficient.is_steady(self.data, middle(span))
+            self._steady[coefficient] = everywhere(self.data.comm, steady)
+        return self._steady[coefficient]
 
     def matrix(
         self,
@@ -105,16 +110,17 @@ class SpaceAssembler:
         span: Span,
     ) -> Separated[_T]:
         w = gauss(0, support.n)[1]
+        if everywhere(self.data.comm, not len(support.members)):
+            return [(w, assemble(support, datum, np.zeros((1, 0))))]
         if support.is_steady(datum, span):
             if (support, datum) not in kept:
                 values = support.values_at(datum, middle(span))
                 kept[support, datum] = assemble(support, datum, values)
             return [(w, kept[support, datum])]
-        if datum.reads_only(TIME, support.some_points(middle(span))):
+        if support.reads_only(datum, TIME, middle(span)):
             if (support, datum) not in kept:
                 kept[support, datum] = assemble(support, datum, np.ones((1, len(support.members))))
-            place = support.some_points(0)[:3, :1]
-            return [(w * clock(datum, place, span, support.n), kept[support, datum])]
+            return [(w * clock(datum, support.any_place(), span, support.n), kept[support, datum])]
         pairs = zip(np.diag(w), support.values_during(datum, span), strict=True)
         return [(row, assemble(support, datum, values)) for row, values in pairs]
 

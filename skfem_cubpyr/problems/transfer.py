@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._mpi import Communicator, gathered, summed
+from .._mpi import Communicator, everywhere, gathered, summed
 from .._support import batches
 from ..assembly.kernels import local_vectors
 from ..element.slots import VALUE
@@ -48,7 +48,8 @@ class Transfer:
 
     def __init__(self, old: Snapshot, new: Trace, comm: Communicator | None = None) -> None:
         self.old, self.new, self.comm = old, new, comm
-        self.exact = comm is None and old.space == new.space and _same_cells(old.data, new.data)
+        same = old.space == new.space and _same_cells(old.data, new.data)
+        self.exact = everywhere(comm, same)
         self.nodal = np.zeros(new.total)  # the interpolant, and zero at the slab's other DOFs
         pending = np.ones(new.total, dtype=bool)
         for shape, block in new.nodes.items():
@@ -57,7 +58,8 @@ class Transfer:
                 continue
             nodes, first = np.unique(block, return_index=True)
             node, columns = np.divmod(first[pending[nodes]], block.shape[1])
-            self.nodal[nodes[pending[nodes]]] = self._at_nodes(shape, node, columns)
+            if len(columns):
+                self.nodal[nodes[pending[nodes]]] = self._at_nodes(shape, node, columns)
             pending[nodes] = False
 
     def _at_nodes(self, shape: Shape, node: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._dependence import at_time
-from ..assembly.dofs import HybridDofs, nodes_on_sides
+from ..assembly.dofs import nodes_on_sides
+from ..linalg.shared import SharedDofs
 from ..mesh.queries import named
 from ..topology.mesh_data import ROUNDING
 from .data import Datum
@@ -72,11 +73,12 @@ def just_inside(times: np.ndarray | float, span: tuple[float, float]) -> np.ndar
 class Dirichlet:
     """The nodes that walls fix; where walls meet, the later one holds."""
 
-    def __init__(self, dofs: HybridDofs, walls: list[tuple[np.ndarray, Datum]]) -> None:
-        self.dofs = dofs
+    def __init__(self, shared: SharedDofs, walls: list[tuple[np.ndarray, Datum]]) -> None:
+        self.dofs = dofs = shared.dofs
         self.wall = np.zeros(dofs.N, dtype=np.int32)  # counted from 1, and 0 for a free node
         for number, (sides, _) in enumerate(walls, 1):
             self.wall[nodes_on_sides(dofs.data, dofs.components[0].space, sides)] = number
+        self.wall = shared.whole(self.wall, np.maximum)
         self.data = [
             (nodes, datum)
             for number, (_, datum) in enumerate(walls, 1)

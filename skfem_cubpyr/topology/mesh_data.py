@@ -122,8 +122,10 @@ class MeshData:
 
     def span(self, axis: int = 3) -> tuple[float, float]:
         """The range of a coordinate, over all ranks."""
-        ends = gathered(self.comm, (self.p[axis].min(), self.p[axis].max()))
-        return float(np.min(ends)), float(np.max(ends))
+        ends = gathered(
+            self.comm, (self.p[axis].min(initial=np.inf), self.p[axis].max(initial=-np.inf))
+        )
+        return float(min(low for low, _ in ends)), float(max(high for _, high in ends))
 
     @cached_property
     def facets(self) -> Facets:

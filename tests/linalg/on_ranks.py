@@ -1,6 +1,9 @@
 """The programs that test_clusters.py runs under mpiexec; the first argument names one."""
 
 import sys
+from contextlib import nullcontext
+from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,7 +13,8 @@ from skfem.models.poisson import laplace, unit_load
 
 import skfem_cubpyr as cp
 
-from ..kit import area, four_types, grid, half, shuffled, three_types
+from ..kit import area, four_types, grid, half, shuffled, three_types, zoo
+from ..problems.cases import block
 
 COMM = MPI.COMM_WORLD
 POINTS = np.random.default_rng(0).random((4, 40))
@@ -163,6 +167,143 @@ def one_fails(folder):
             file.write(str(error))
         COMM.barrier()
         raise
+
+
+def _plate(kind):
+    return block(kind, np.linspace(0, 1, 6), np.linspace(0, 1, 4), [0, 0.1, 0.3])
+
+
+def _line(t):
+    return 0.2 + 2 * t, 0.47, 0
+
+
+def _follow(mesh):
+    return mesh.refined_near(_line, 0.05, 2)
+
+
+TIMES = np.linspace(0, 0.3, 4)
+SENSORS = POINTS[:3] * [[1], [1], [0.3]]
+BEAM = {"z0": cp.GaussianBeam(_line, 5.0, 0.1)}
+PROBLEMS = {
+    "heat": cp.Heat(
+        2,
+        0.1,
+        source=lambda x: 9.0 * (x[3] > 0.13),
+        initial=lambda x: x[0],
+        dirichlet={"x0": lambda x: x[3]},
+        robin={"x1": (2.0, 1.0)},
+    ),
+    "laser": cp.Heat(diffusivity=0.1, neumann=BEAM),
+    "melting": cp.Heat(
+        diffusivity=cp.TemperatureDependent([0, 9], [0.1, 0.3]),
+        latent_heat=(2.0, 3.0, 4.0),
+        neumann=BEAM,
+        radiation={"y1": (0.5, 1.0)},
+        stefan_boltzmann=1e-3,
+    ),
+    "wave": cp.Wave(
+        initial=lambda x: np.cos(3 * x[0]),
+        source=cp.PointSource((0.4, 0.5, 0.1), np.sin),
+        absorbing=["x1"],
+    ),
+}
+
+
+def marching(folder):
+    """Against the serial march, also after a restart from what all ranks have saved."""
+    cases = [(name, "tetrahedra", None) for name in PROBLEMS]
+    cases += [(name, "hexahedra", _follow) for name in ("laser", "melting", "wave")]
+    for name, kind, refine in cases:
+        problem = PROBLEMS[name]
+        space = _plate(kind)
+        expected = None
+        if COMM.rank == 0:
+            *_, last = problem.march(space, TIMES, refine)
+            expected = last.ndofs, last.history(SENSORS, 0.3), getattr(last, "_balance", None)
+        count, readings, balance = COMM.bcast(expected)
+        with cp.TimeSeries(f"{folder}/{name}.pvd") as series:
+            for slab in problem.march(space, TIMES, refine, comm=COMM):
+                series.add(slab)
+                if slab.times[-1] == TIMES[2]:
+                    slab.save(f"{folder}/slab.npz")
+        assert slab.ndofs == count
+        assert slab.history(SENSORS, 0.3) == pytest.approx(readings, abs=1e-6 * abs(readings).max())
+        if balance:
+            assert slab.heat_balance().walls == pytest.approx(balance.walls, rel=1e-6, abs=1e-9)
+        if refine:
+            assert slab.mesh.nelements * COMM.size < 1.4 * COMM.allreduce(slab.mesh.nelements)
+        again = replace(problem, initial=cp.load_solution(f"{folder}/slab.npz").at(TIMES[2]))
+        for comm in (None, COMM):
+            (last,) = again.march(space, TIMES[2:], refine, comm=comm)
+            assert last.history(SENSORS, 0.3) == pytest.approx(
+                readings, abs=1e-6 * abs(readings).max()
+            )
+
+
+def lazy(folder):
+    problem = cp.Heat(source={"steel": 3.0, "rest": 0.0}, initial=np.zeros(17))
+    cp.settings.max_cells = 1000
+    part = cp.MeshHybrid4D.init_extruded(zoo(), np.linspace(0, 1, 41))
+    solution = problem.solve(part.distribute().with_boundaries({"end": lambda x: x[0] == 3}))
+    assert solution.heat(1.0) == pytest.approx(3)
+    loaded = cp.load_solution(solution.save(f"{folder}/all.npz"))
+    assert loaded(POINTS) == pytest.approx(solution(POINTS), abs=1e-12)
+    assert loaded.ndofs == solution.ndofs
+
+
+def failing(folder):
+    """In a user's function, and while writing."""
+    last = COMM.rank == COMM.size - 1
+
+    def refine(mesh):
+        return _follow(mesh) if not (last and mesh.p[3].min() > 0.15) else 1 / 0
+
+    series = cp.TimeSeries(f"{folder}/u.pvd")
+    with pytest.raises(ZeroDivisionError):
+        for slab in PROBLEMS["laser"].march(_plate("hexahedra"), TIMES, refine, comm=COMM):
+            series.add(slab, slab.times[-1])
+            slab.save(f"{folder}/u.npz")
+    late = cp.Heat(source=lambda x: x[0] / (1 - (last and x[3].min() > 0.15) * 1.0 or np.nan))
+    with pytest.raises(ValueError, match="source is NaN"):
+        list(late.march(_plate("tetrahedra"), TIMES, comm=COMM))
+    (slab,) = cp.Heat().march(_plate("tetrahedra"), [0.2, 0.3], comm=COMM)
+    with (
+        mock.patch("skfem_cubpyr.io.paraview.write_xml", side_effect=OSError("full"))
+        if last
+        else nullcontext(),
+        pytest.raises(OSError, match="full"),
+    ):
+        series.add(slab)
+    with (
+        mock.patch("os.replace", side_effect=OSError("full")),
+        pytest.raises(OSError, match="full"),
+    ):
+        slab.save(f"{folder}/u.npz")
+    assert cp.load_solution(f"{folder}/u.npz").times[-1] == TIMES[2]
+
+
+def some_ranks():
+    comm = COMM.Split(COMM.rank == 0)
+    if COMM.rank:
+        solution = cp.solve_heat(half(0).distribute(comm), source=2.0)
+        assert solution([0.5, 0.5, 0.5, 1]) == pytest.approx(2)
+
+
+def level():
+    """Iterations on product slabs, and on whole 4D systems."""
+    for diffusivity in (1e-6, 1e-2, 100):
+        problem = cp.Heat(diffusivity=diffusivity, source=1.0, dirichlet={"lateral": 0.0})
+        coarse, fine = (problem.solve(grid(n, 1, 0.1).distribute()).iterations for n in (12, 36))
+        assert fine <= min(30, 1.5 * coarse), (diffusivity, coarse, fine)
+    counts = []
+    for n in (40, 160):
+        axis = np.linspace(0, 1, n + 1)
+        mesh = cp.MeshHybrid4D.init_tensor(axis, axis, [0, 1 / n], [0, 1]).to_pyramids([0])
+        solution = cp.solve_heat(
+            mesh.distribute(), source=lambda x: x[0], robin={"rest": (1 / n, 0)}
+        )
+        counts.append(solution.iterations)
+    assert counts[1] <= 1.3 * counts[0], counts
 
 
 def options(*_):

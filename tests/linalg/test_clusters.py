@@ -37,6 +37,32 @@ def test_solutions_agree_with_the_serial_ones(ranks):
     run(ranks, "agree")
 
 
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_marching_agrees_with_the_serial_one(ranks, tmp_path):
+    run(ranks, "marching", tmp_path)
+    for name in ("heat", "laser"):
+        assert [step[2] for step in read_series(tmp_path / f"{name}.pvd")] == pytest.approx(
+            [0.3] * 4
+        )
+
+
+def test_parts_of_an_extrusion_build_no_cells(tmp_path):
+    run(3, "lazy", tmp_path)
+
+
+def test_a_failure_leaves_the_last_whole_files(tmp_path):
+    run(3, "failing", tmp_path)
+    assert [step[0] for step in read_series(tmp_path / "u.pvd")] == pytest.approx([0.1, 0.2])
+
+
+def test_only_the_ranks_of_a_communicator_take_part():
+    run(3, "some_ranks")
+
+
+def test_iterations_stay_level():
+    run(2, "level")
+
+
 def test_the_global_numbering():
     run(3, "numbering")
 

@@ -80,8 +80,8 @@ class HybridSlab:
         self.reference = slab.total(self.start * self.started) / max(
             slab.total(self.started * 1.0), 1
         )
-        dirichlet = Dirichlet(slab.dofs, [(self.sides[w.name], d) for w, d in heat.dirichlet])
-        self.wall, self.fixed_values = slab.agreed(dirichlet.wall, dirichlet.values(slab.span))
+        dirichlet = Dirichlet(slab, [(self.sides[w.name], d) for w, d in heat.dirichlet])
+        self.wall, self.fixed_values = dirichlet.wall, dirichlet.values(slab.span)
 
     def _matrix(self, domain: Domain, form: _Form) -> csr_matrix:
         on = Functions(domain, self.slab.dofs)

@@ -8,14 +8,15 @@ import numpy as np
 from scipy.sparse import csr_matrix, diags
 
 from ..._dependence import at_time
-from ..._mpi import Communicator
+from ..._mpi import gathered
 from ...assembly.dofs import HybridDofs
 from ...element.elements import ElementHybrid4D
-from ...linalg.direct import factored, worth_factoring
 from ...linalg.kronecker import Kronecker, Sparse
 from ...linalg.krylov import Linear
 from ...linalg.linear import Options
-from ...linalg.stages import Scaled, StepSolver, diagonalised, smoothed, stage_by_stage
+from ...linalg.shared import SharedDofs
+from ...linalg.stages import Scaled, StepSolver, diagonalised, stage_by_stage
+from ...linalg.unknowns import FreeNodes
 from ...meshing.solid import Solid
 from ..data import Datum
 from ..discretisation import Discretisation
@@ -40,8 +41,6 @@ _HALVINGS = 6
 class ProductSteps:
     """The steps of one problem on one 3D mesh, with all that they share."""
 
-    comm: Communicator | None = None
-
     def __init__(
         self,
         heat: HeatInputs,
@@ -61,18 +60,20 @@ class ProductSteps:
         self.dofs = HybridDofs(data, ElementHybrid4D(method.p))
         self.space = SpaceAssembler(self.dofs, method.cell_points())
         self.time = radau(method.p)
-        self.dirichlet = Dirichlet(self.dofs, [(sides[w.name], d) for w, d in heat.dirichlet])
+        self.shared, self.comm = SharedDofs(self.dofs), data.comm
+        self.dirichlet = Dirichlet(self.shared, [(sides[w.name], d) for w, d in heat.dirichlet])
         self.free = self.dirichlet.wall == 0
+        self.nodes = FreeNodes(self.shared, self.free)
         self.walls = {
             name: Support(data, members, heat.wall_points(name, method), True)
             for name, members in sides.items()
         }
-        n = method.load_points(data)
+        self.n = n = max(gathered(self.comm, method.load_points(data)))
         self.heaters = [
             (Support(data, heat.source.cells(data, part), n, False), part.factor)
             for part in heat.heaters
         ]
-        self.solver = StepSolver()
+        self.solver = StepSolver(self.comm)
         self.span = (0.0, 1.0)
         self.constant = False
         # If asked for: ∫ dt of the Jacobian on functions that are constant in time, and the mass.
@@ -84,13 +85,13 @@ class ProductSteps:
         t = float(just_inside(span[0], span))
         load = np.zeros(self.dofs.N)
         if isinstance(initial, Snapshot):
-            transfer = Transfer(initial, trace_of(self.dofs))
+            transfer = Transfer(initial, trace_of(self.dofs), self.comm)
             return transfer.nodal, None if transfer.exact else self.heat.material.moved(transfer, t)
-        u = nodal_values(initial, self.dofs, None, span[0])[1]
+        u = self.shared.agreed(*nodal_values(initial, self.dofs, None, span[0]))[1]
         if not initial.varies and len(initial.parts) == 1:
             return u, None
         for cells, datum in self.heat.initial_heat(initial, data):
-            support = Support(data, np.flatnonzero(cells), self.method.load_points(data), False)
+            support = Support(data, np.flatnonzero(cells), self.n, False)
             load += self.space.vector(support, datum, support.values_at(datum, t))
         return u, load
 
@@ -120,7 +121,7 @@ class ProductSteps:
         values = self.time.at_gauss(support.n)[0] * (span[1] - span[0])
         parts = [np.outer(w @ values, b) for w, b in self.space.loads(support, datum, span)]
         load = sum(parts[1:], parts[0]).ravel()
-        self.watch.note_load(datum, load, span, None)
+        self.watch.note_load(datum, load, span, self.comm)
         return load
 
     def _equations(self, span: Span, held: np.ndarray) -> Equations[Kronecker]:
@@ -138,9 +139,7 @@ class ProductSteps:
                 Term(self._in_time(space.matrices(mass, factor, span), -dt), law, Account.MADE)
             )
         loads: list[tuple[Account | str, np.ndarray]] = [
-            (Account.MADE, self._load(support, datum, span))
-            for support, datum in self.heaters
-            if len(support.members)
+            (Account.MADE, self._load(support, datum, span)) for support, datum in self.heaters
         ]
         loads.append((Account.STORED, np.outer(self.time.start, held).ravel()))
         steady = all(len(term.matrix.factors) == 1 for term in terms)
@@ -157,22 +156,25 @@ class ProductSteps:
         return Equations(terms, loads, self)
 
     def whole(self, values: np.ndarray) -> np.ndarray:
-        return values
+        return self.shared.whole(values)
 
     def total(self, values: np.ndarray) -> float:
-        return float(values.sum())
+        return self.shared.total(values)
 
     def _preconditioner(self, jacobian: list[Scaled]) -> Linear:
         (D, M), *others = (term.matrix.factors[0] for term in jacobian)
         if not self.constant:
-            return stage_by_stage(jacobian, self.free, worth_factoring(M.matrix, len(self.lengths)))
+            return stage_by_stage(
+                jacobian, self.nodes, self.nodes.worth_factoring(M.matrix, len(self.lengths))
+            )
         # With the diagonal time matrix of the other terms taken out, this is W ⊗ M + I ⊗ K.
         scale = np.diag(others[0][0])[:, None]
         K = csr_matrix(sum(A.matrix for _, A in others))
-        pencil = [A if self.free.all() else A[self.free][:, self.free] for A in (K, M.matrix)]
         alike = np.isclose(self.lengths, self.span[1] - self.span[0], rtol=1e-6, atol=0).sum()
-        inverse = diagonalised(D / scale, pencil, worth_factoring(M.matrix, alike))
-        return lambda r: inverse(r.reshape(len(D), -1) / scale)
+        inverse = diagonalised(
+            D / scale, [K, M.matrix], self.nodes, self.nodes.worth_factoring(M.matrix, alike)
+        )
+        return lambda r: inverse(r.reshape(len(D), len(r) // len(D)) / scale)
 
     def correction(
         self,
@@ -181,27 +183,24 @@ class ProductSteps:
         weights: np.ndarray,
         options: Options,
     ) -> tuple[np.ndarray, int]:
-        free = slice(None) if self.free.all() else np.flatnonzero(weights)
-        change = np.zeros(len(r))
+        nodes = self.nodes
+        stages = len(self.time.nodes)
 
         def apply(z: np.ndarray) -> np.ndarray:
-            change[free] = z
-            products = [
-                A @ (change if slopes is None else slopes * change) for A, slopes in jacobian
-            ]
-            return sum(products[1:], products[0])[free]
+            products = [A @ (z if slopes is None else slopes * z) for A, slopes in jacobian]
+            return sum(products[1:], products[0])
 
-        change[free], iterations, _ = self.solver.solve(
+        change, iterations, _ = self.solver.solve(
             self.span[1] - self.span[0],
             lambda: self._preconditioner([Scaled(*term) for term in jacobian]),
             not self.constant,
-            apply,
-            weights[free],
-            r[free],
+            nodes.operator(apply, stages),
+            nodes.take(weights),
+            nodes.take(r),
             options.tol,
             options.maxiter,
         )
-        return change, iterations
+        return nodes.spread(change, stages), iterations
 
     def _add_totals(
         self, totals: list[csr_matrix], jacobian: list[tuple[Kronecker, np.ndarray | None]]
@@ -216,16 +215,10 @@ class ProductSteps:
     def settling(self) -> Linear:
         """I + K⁻¹M for the `totals` of a period, which undoes the slow decay of smooth errors."""
         assert self.totals is not None
-        K, M = (A[self.free][:, self.free] for A in self.totals)
+        K, M = self.totals
         K = csr_matrix(K + 1e-9 * M)  # for a body that no heat leaves
-        solve = factored(K) if worth_factoring(K, 10) else smoothed(K)
-
-        def apply(gap: np.ndarray) -> np.ndarray:
-            step = gap.copy()
-            step[self.free] += solve(M @ gap[self.free])
-            return step
-
-        return apply
+        solve = self.nodes.inverse(K, self.nodes.worth_factoring(K, 10))
+        return lambda gap: gap + self.nodes.spread(solve(self.nodes.take(M @ gap)), 1)
 
     def advance(
         self,
@@ -244,7 +237,7 @@ class ProductSteps:
         for stage, t in zip(stages, times, strict=True) if self.dirichlet.data else ():
             stage[~self.free] = self.dirichlet.values(span, t)[~self.free]
         first = None
-        if guess is not None:
+        if guess is not None and self.comm is None:
             x = np.hstack([at_time(self.dofs.doflocs, t) for t in times])
             first = guess.where_defined(x, stages.ravel())
         try:
@@ -268,5 +261,5 @@ class ProductSteps:
             return np.vstack([a[:-1], b]), effort.most(more)
         if self.totals is not None:
             self._add_totals(self.totals, equations.jacobian(state.u))
-        ledger.enter(state, np.tile(self.dirichlet.wall, len(times)), None)
+        ledger.enter(state, np.tile(self.dirichlet.wall, len(times)), self.comm)
         return self.time.at(s) @ state.u.reshape(len(times), -1), effort

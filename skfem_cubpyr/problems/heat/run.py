@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..._mpi import is_first, summed
 from ..._settings import check_entries
 from ..._support import ConvergenceError, progress
 from ...assembly.dofs import HybridDofs
@@ -133,9 +134,11 @@ class HeatRun(Run[HeatSolution]):
         u, held = steps.start(start, spans[0])
         values[0] = np.where(steps.free, u, steps.dirichlet.values(spans[0], spans[0][0]))
         ledger = Ledger(self.heat)
-        ledger.initial_heat = float((steps.held(u, spans[0]) if held is None else held).sum())
+        ledger.initial_heat = float(
+            summed(steps.comm, (steps.held(u, spans[0]) if held is None else held).sum())
+        )
         effort = Effort()
-        with progress("solving", len(spans)) as report:
+        with progress("solving", len(spans), is_first(steps.comm)) as report:
             for j, span in enumerate(spans):
                 books = ledger.given.copy()
                 try:
@@ -154,7 +157,7 @@ class HeatRun(Run[HeatSolution]):
                 values[p * j + 1 : p * j + p + 1] = layers
                 u, held = layers[-1], None
                 effort = effort.most(spent)
-                self.watch.check_range(u, steps.dofs.doflocs, span[1], None)
+                self.watch.check_range(u, steps.dofs.doflocs, span[1], steps.comm)
                 report(j + 1, f"t = {span[1]:.4g}")
         return self._solution(mesh, ProductField(extrusion, steps.dofs, values), effort, ledger)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -193,6 +193,27 @@ class WaveSlab:
         cells = self._on_cells(chunk)
         return w.dt * cells.rho * rate + cells.K * dot(slope, w.grad)
 
+    def _holders(self, emitter: Emitter, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where a source lies at some times, on one rank, and −1 for the cell on the others.
+
+        The test function jumps between cells, so a source on a facet is nudged off it.
+        """
+        comm = self.slab.comm
+        nudge = 1e-8 * np.array([1, 0.61, 0.37]) * [np.ptp(self.data.span(i)) for i in range(3)]
+        cells, y = np.full(len(t), -1), np.zeros((4, len(t)))
+        lost = np.ones(len(t), dtype=bool)
+        for signs in [*product((1, -1), repeat=3), (0, 0, 0)]:
+            if lost.any() and len(self.data.cells):
+                place = emitter.place + (nudge * signs)[:, None]
+                x = at_time(place.repeat(lost.sum(), axis=1), t[lost])
+                cells[lost], y[:, lost] = locate(self.data, x)
+            found = np.array(gathered(comm, cells >= 0))
+            cells[found.argmax(axis=0) != (comm.rank if comm else 0)] = -1
+            lost = ~found.any(axis=0)
+        if lost.any():
+            raise emitter.refusal(f" at t = {t[lost.argmax()]:.6g}")
+        return cells, y
+
     def _emitted(self, emitter: Emitter) -> np.ndarray:
         """The load of a point source, along its line through the slab."""
         levels = np.unique(
@@ -204,14 +225,8 @@ class WaveSlab:
         t = (ends[:-1, None] + np.outer(np.diff(ends), s)).ravel()
         signal = [clock(emitter.signal, emitter.place, span, len(s)) for span in pairwise(ends)]
         impulses = (np.outer(np.diff(ends), w) * signal).ravel()
-        x = at_time(emitter.place.repeat(len(t), axis=1), t)
-        cells, y = locate(self.data, x) if len(self.data.cells) else (np.full(len(t), -1), x)
-        found = np.array(gathered(self.slab.comm, cells >= 0))
-        if not found.any(axis=0).all():
-            raise emitter.refusal(f" at t = {t[found.any(axis=0).argmin()]:.6g}")
-        mine = np.flatnonzero(
-            found.argmax(axis=0) == (self.slab.comm.rank if self.slab.comm else 0)
-        )
+        cells, y = self._holders(emitter, t)
+        mine = np.flatnonzero(cells >= 0)
         load = np.zeros((self.slab.dofs.N, 4))
         space, nodes = self.slab.dofs.components[0][:2]
         for shape, where, columns in self.data.cells.split(cells[mine]):
@@ -271,8 +286,8 @@ class WaveSlab:
         slab = self.slab
         options = self.method.options
         medium = self.medium
-        dirichlet = Dirichlet(slab.dofs, [(self.sides[w.name], d) for w, d in self.wave.dirichlet])
-        wall, on_walls = slab.agreed(dirichlet.wall, dirichlet.values(slab.span))
+        dirichlet = Dirichlet(slab, [(self.sides[w.name], d) for w, d in self.wave.dirichlet])
+        wall, on_walls = dirichlet.wall, dirichlet.values(slab.span)
         fixed = started | (wall > 0) | slab.unused
         bottom = np.concatenate([floor, self.sides["initial"]])
         steady = all(

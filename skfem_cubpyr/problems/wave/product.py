@@ -6,19 +6,20 @@ the energy exactly for any step, and has the order 2p at the ends.
 """
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
+from ..._mpi import gathered, summed
 from ..._support import ConvergenceError
 from ...assembly.dofs import HybridDofs
 from ...assembly.probes import probe_matrix
 from ...element.elements import ElementHybrid4D
 from ...geometry.locate import locate
 from ...geometry.patches import gauss
-from ...linalg.direct import worth_factoring
 from ...linalg.kronecker import Kronecker, Sparse
 from ...linalg.krylov import Linear
 from ...linalg.linear import not_converged
+from ...linalg.shared import SharedDofs
 from ...linalg.stages import StepSolver, diagonalised
+from ...linalg.unknowns import FreeNodes
 from ...meshing.solid import Solid
 from ..discretisation import Discretisation
 from ..initial import Start, nodal_values
@@ -51,29 +52,33 @@ class WaveSteps:
         self.space = SpaceAssembler(self.dofs, method.cell_points())
         self.trial = start_and_gauss(method.p)
         self.test = legendre(method.p)
-        self.dirichlet = Dirichlet(self.dofs, [(sides[w.name], d) for w, d in wave.dirichlet])
+        self.shared, self.comm = SharedDofs(self.dofs), data.comm
+        self.dirichlet = Dirichlet(self.shared, [(sides[w.name], d) for w, d in wave.dirichlet])
         self.free = self.dirichlet.wall == 0
+        self.nodes = FreeNodes(self.shared, self.free)
         n = method.wall_points()
         self.open_walls = [Support(data, sides[wall.name], n, True) for wall in wave.absorbing]
         self.forces = [(Support(data, sides[w.name], n, True), datum) for w, datum in wave.neumann]
+        n = max(gathered(self.comm, method.load_points(data)))
         for part in wave.source.parts:
-            cells = wave.source.cells(data, part)
-            if len(cells) and not part.factor.is_zero:
+            if not part.factor.is_zero:
                 self.forces.append(
-                    (Support(data, cells, method.load_points(data), False), part.factor)
+                    (Support(data, wave.source.cells(data, part), n, False), part.factor)
                 )
         self.deltas = []
         for emitter in wave.emitters:
             cells, y = locate(data, emitter.place)
-            if cells[0] < 0:
+            holders = summed(self.comm, cells[0] >= 0)
+            if not holders:
                 raise emitter.refusal()
-            self.deltas.append(probe_matrix(self.dofs, cells, y).toarray()[0])
-        self.solver = StepSolver()
+            probe = probe_matrix(self.dofs, cells[cells >= 0], y[:, cells >= 0])
+            self.deltas.append(probe.toarray().sum(axis=0) / holders)
+        self.solver = StepSolver(self.comm)
 
     def nodal(self, initial: Start, t: float) -> np.ndarray:
         if isinstance(initial, Snapshot):
-            return Transfer(initial, trace_of(self.dofs)).nodal
-        return nodal_values(initial, self.dofs, None, t)[1]
+            return Transfer(initial, trace_of(self.dofs), self.comm).nodal
+        return self.shared.agreed(*nodal_values(initial, self.dofs, None, t))[1]
 
     def _tested(
         self, parts: Separated[Sparse], derivative: int = 0
@@ -101,11 +106,10 @@ class WaveSteps:
         C = self.space.matrix(mass, medium.friction, span).matrix
         for wall in self.open_walls:
             C = C + self.space.matrix(mass, medium.impedance, span, on=wall).matrix
-        pencil = [csr_matrix(A)[self.free][:, self.free] for A in (K, C, M)]
         alike = np.isclose(self.lengths, span[1] - span[0], rtol=1e-6, atol=0).sum()
-        inverse = diagonalised(W, pencil, worth_factoring(M, alike))
+        inverse = diagonalised(W, [K, C, M], self.nodes, self.nodes.worth_factoring(M, alike))
         scale = gauss(0, len(W))[1][:, None]
-        return lambda r: inverse(r.reshape(len(W), -1) / scale)
+        return lambda r: inverse(r.reshape(len(W), len(r) // len(W)) / scale)
 
     def _fixed_change(self, span: Span, u: np.ndarray) -> np.ndarray:
         """What the walls add to u by each stage, so that they end the step on their data."""
@@ -137,25 +141,20 @@ class WaveSteps:
         known = Kronecker([(X.sum(axis=1, keepdims=True), A) for X, A in on_u]) @ u
         known += Kronecker([(X[:, :1], A) for X, A in on_v]) @ v
         change = self._fixed_change(span, u).ravel()
-        free = np.tile(self.free, len(W))
-        b = (self._load(span) - known - (system @ change if change.any() else 0))[free]
-
-        def apply(z: np.ndarray) -> np.ndarray:
-            full = np.zeros(len(free))
-            full[free] = z
-            return (system @ full)[free]
-
+        nodes = self.nodes
+        b = self._load(span) - known - (system @ change if change.any() else 0)
+        b = nodes.take(self.shared.whole(b))
         effort = Effort()
-        if b.any():
+        if summed(self.comm, b.any()):
             options = self.method.options
-            weights = system.sizes[free] ** -0.5
+            weights = nodes.take(self.shared.whole(system.sizes)) ** -0.5
             ages = not all(space.is_steady(c, span) for c in (medium.stiffness, medium.friction))
             tol = max(_MARGIN * options.tol, 1e-13)
-            change[free], iterations, residual = self.solver.solve(
+            found, iterations, residual = self.solver.solve(
                 dt,
                 lambda: self._preconditioner(W, span),
                 ages,
-                apply,
+                nodes.operator(system.__matmul__, len(W)),
                 weights,
                 b,
                 tol,
@@ -165,6 +164,7 @@ class WaveSteps:
                 raise ConvergenceError(
                     not_converged(f"tol={options.tol:g}", residual, iterations), residual
                 )
+            change += nodes.spread(found, len(W))
             effort = Effort(iterations, residual)
         stages = change.reshape(len(W), -1)
         values = self.trial.at(s)

@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 
+from ..._mpi import is_first
 from ..._settings import check_entries
 from ..._support import ConvergenceError, UnsupportedError, progress
 from ...assembly.dofs import HybridDofs
@@ -85,7 +86,7 @@ class WaveRun(Run[WaveSolution]):
         for nodes, datum in steps.dirichlet.data:
             v[0, nodes] *= datum.varies
         effort = Effort()
-        with progress("solving", len(spans)) as report:
+        with progress("solving", len(spans), is_first(steps.comm)) as report:
             for j, span in enumerate(spans):
                 later = slice(p * j + 1, p * j + p + 1)
                 try:
