@@ -14,6 +14,7 @@ NAMES = (
     "laser",
     "melt_pool",
     "waves",
+    "systems",
     "files",
     "clusters",
 )

@@ -1,6 +1,7 @@
 """A finned heat sink, from its Gmsh file to its sensors, against time stepping in scikit-fem."""
 
 import tempfile
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -181,6 +182,41 @@ def at_goal(path, method, goal, steps, repeats, large, hot):
     return steps, *run
 
 
+def pulsed(x):
+    return 2 * FLUX * (x[3] % 2 < 1)
+
+
+def periodic(path, steps):
+    """Seconds and periods for the state under pulses: ours, and BDF2 until it is 0.01 K from it."""
+
+    def ours():
+        mesh = MeshHybrid4D.init_extruded(path, np.linspace(0, 2, steps + 1)).with_periodic(3)
+        return replace(problem(False), initial=0.0, neumann={"underside": pulsed}, tol=1e-7).solve(
+            mesh
+        )
+
+    def stepper(limit, goal):
+        basis, under, air = _bases(path)
+        dt = 2 / (5 * steps)
+        M = CAPACITY * mass.assemble(basis) / dt
+        K = KAPPA * laplace.assemble(basis) + TRANSFER * mass.assemble(air)
+        on, off = 2 * FLUX * unit_load.assemble(under), TRANSFER * START * unit_load.assemble(air)
+        lu = _factored(1.5 * M + K)
+        old = u = np.full(basis.N, START)
+        for count in range(1, limit + 1):  # noqa: B007
+            for step in range(5 * steps):
+                old, u = u, lu.solve(M @ (2 * u - old / 2) + off + on * (2 * step < 5 * steps))
+            if abs(u - goal).max() < 0.01:
+                break
+        return count, u
+
+    seconds, solution = fastest(ours, 2)
+    settled = stepper(900, np.inf)[1]
+    gap = abs(settled - solution.u[: len(settled)]).max()
+    waited, (periods, _) = fastest(lambda: stepper(900, settled), 1)
+    return seconds, waited, periods, float(gap)
+
+
 def _rows(runs):
     best = min(run[2] for run in runs if run[0] != "Ours")
     for method, steps, seconds, memory, error in runs:
@@ -212,3 +248,8 @@ def main(quick):
                 table(f"{title}, at fixed steps", header, _rows(runs))
             runs = [(m, *at_goal(path, m, goal, 20, repeats, large, hot)) for m in methods]
             table(f"{title}, to an error of {goal:g} K", header, _rows(runs))
+        path = str(Path(folder) / f"{10 if quick else 2}.msh")
+        seconds, waited, periods, gap = isolated(periodic, path, 4)
+    row = f"{seconds:.2f} s", f"{waited:.1f} s", periods, f"{gap:.3f} K", f"{waited / seconds:.0f}×"
+    header = ("Ours", "Stepping", "Its periods", "Difference of the states", "Speed-up")
+    table("The periodic state of the pulsed heat sink", header, [row])

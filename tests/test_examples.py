@@ -69,6 +69,33 @@ def test_melt_pool(example):
     assert names["size"] == pytest.approx(names["MEASURED"], rel=0.15)
 
 
+@pytest.mark.slow
+def test_optimal_control(example):
+    names = example("optimal_control")
+    assert names["miss"] < 0.05
+    assert names["solver"].iterations <= 40
+
+
+@pytest.mark.slow
+def test_stokes(example):
+    assert example("stokes")["outflow"] == pytest.approx(0.8, rel=0.01)
+
+
+@pytest.mark.slow
+def test_allen_cahn(example):
+    assert example("allen_cahn")["radius"] == pytest.approx(np.sqrt(0.49 - 0.32), rel=0.03)
+
+
+@pytest.mark.slow
+def test_conservation(example):
+    names = example("conservation")
+    assert names["held"] == pytest.approx(1, rel=1e-6)
+    assert abs(names["defects"]).max() < 1e-8
+    assert (names["nodal"].interpolate(names["u"]) * names["nodal"].dx).sum() == pytest.approx(
+        0.75, rel=0.02
+    )
+
+
 def test_moving_domain(example):
     assert example("moving_domain")["error"] < 0.02
 
@@ -125,7 +152,8 @@ def test_benchmarks_check_their_results():
         "melt_pool",
         "waves",
         "files",
+        "systems",
     ]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("###") == 15
+    assert done.stdout.count("###") == 17

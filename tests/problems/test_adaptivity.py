@@ -1,7 +1,5 @@
 """Error indicators and the adaptive loop."""
 
-from itertools import islice
-
 import numpy as np
 import pytest
 from skfem import adaptive_theta
@@ -62,14 +60,13 @@ def test_the_wave_is_refined_where_it_is():
 
 @pytest.mark.parametrize("solver", [solve_heat, solve_wave])
 def test_each_round_starts_from_the_last(solver):
-    def solve(_):
-        return solver(
-            grid(2, 1).refined(2).to_pyramids(), initial=lambda x: 100 + np.cos(2 * x[0]), tol=1e-6
-        )
+    def solve(mesh):
+        return solver(mesh, initial=lambda x: 100 + np.cos(2 * x[0]), tol=1e-4)
 
-    first, second = islice(refine_adaptively(solve, grid(4), max_dofs=10**5), 2)
-    assert second.iterations < first.iterations
-    assert second.u == pytest.approx(first.u, abs=1e-3)
+    rounds = list(refine_adaptively(solve, grid(4), max_dofs=3000))
+    assert len(rounds) > 1
+    assert rounds[-1].ndofs <= 3000
+    assert rounds[-1].iterations < solve(rounds[-1].mesh).iterations
 
 
 def test_stopping():

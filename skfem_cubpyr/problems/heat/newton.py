@@ -132,7 +132,8 @@ def solved(
     """The state whose residual is ``tol`` times that of ``start``, which has the fixed values."""
     iteration = _Iteration(equations, start, free, options)
     if guess is not None:
-        iteration.offer(guess)
+        # The residual of a good guess may be large, but it is rough, and a few iterations end it.
+        iteration.offer(guess, if_better=not equations.linear)
     ranges = [law.melting for _, law, _ in equations.terms if law is not None and law.melting]
     if equations.linear:
         iteration.linear()
