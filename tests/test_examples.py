@@ -124,6 +124,10 @@ def test_programs_in_the_docs(page, tmp_path, monkeypatch):
     final = names["u"][names["basis"].get_dofs("final")]
     # The steady state's peak. Degree 1 is off by 0.0022 at h = 1/8, and by 0.0006 at h = 1/16.
     assert final.max() == pytest.approx(0.0562, abs={1: 0.003, 2: 0.002}[names["basis"].elem.p])
+    if "tutorial" in page:
+        assert names["centre"] == pytest.approx(0.0562, abs=0.001)
+    else:
+        assert names["slab"].heat(0.05) == pytest.approx(40 * 0.05, rel=1e-3)
     plt.close("all")
 
 

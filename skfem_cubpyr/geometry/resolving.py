@@ -313,7 +313,9 @@ def resolved(
         size, errors, sums = state.totals()
         totals.append(size)
         error = sums.sum()
-        settled = error <= TOLERANCE * size
+        # For smooth data the estimate lags behind a total that has stopped changing.
+        stopped = turn > 1 and abs(size - totals[-2]) < TOLERANCE / 10 * size
+        settled = error <= (DOUBTFUL if stopped else TOLERANCE) * size
         marked = np.zeros(len(errors), dtype=bool)
         if not settled:
             spared = np.searchsorted(sums.cumsum(), max(0.7 * TOLERANCE * size, 0.2 * error))

@@ -23,11 +23,16 @@ _T = TypeVar("_T")
 
 
 class Slab(SharedDofs):
-    """The cells between two cuts, with DOFs of their own; ``numbers`` are those in the mesh."""
+    """The cells between two cuts, with DOFs of their own.
 
-    def __init__(self, dofs: HybridDofs, numbers: np.ndarray, span: tuple[float, float]) -> None:
+    ``numbers`` are those in the mesh, which is ``graded`` if it was refined locally.
+    """
+
+    def __init__(
+        self, dofs: HybridDofs, numbers: np.ndarray, span: tuple[float, float], graded: bool
+    ) -> None:
         super().__init__(dofs)
-        self.numbers, self.span = numbers, span
+        self.numbers, self.span, self.graded = numbers, span, graded
 
     @cached_property
     def unused(self) -> np.ndarray:
@@ -133,4 +138,5 @@ class Slabs:
             numbers = np.arange(nodes.total)
             for shape, _, columns in self.data.cells.split(cells) if len(self) > 1 else ():
                 numbers[nodes.blocks[shape]] = blocks[shape][:, columns]
-            yield Slab(dofs, (stride * numbers[:, None] + np.arange(stride)).ravel(), (start, end))
+            numbers = (stride * numbers[:, None] + np.arange(stride)).ravel()
+            yield Slab(dofs, numbers, (start, end), self.data.red is not None)
