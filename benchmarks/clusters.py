@@ -39,7 +39,7 @@ def on_hybrid_cells(quick, comm):
 
 
 def on_a_part(path, comm):
-    slabs = heat_sink.problem(False).march(path, np.linspace(0, heat_sink.END, 21), comm=comm)
+    slabs = heat_sink.problem(False).march(path, np.linspace(0, heat_sink.END, 101), comm=comm)
     most = 0
     for slab in slabs:
         most = max(most, slab.iterations)

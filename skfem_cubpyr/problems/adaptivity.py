@@ -6,9 +6,9 @@ import numpy as np
 
 from .._support import positive_number
 from ..assembly.dofs import numbering
+from ..fields.estimator import bulk
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.queries import data_of
-from .estimator import bulk
 from .marching import check_mesh, previous
 from .solution import Solution
 

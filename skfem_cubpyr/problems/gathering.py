@@ -6,11 +6,11 @@ import numpy as np
 
 from .._mpi import gathered
 from ..assembly.dofs import HybridDofs
+from ..fields.field import Field, MeshField, ProductField
 from ..linalg.shared import SharedDofs, dof_labels
 from ..meshing.extrusion import Extrusion
 from ..meshing.pieces import joined_mesh, joined_solid
 from ..topology.mesh_data import MeshData
-from .fields import Field, MeshField, ProductField
 
 
 def _positions(labels: np.ndarray, among: np.ndarray) -> np.ndarray:

@@ -8,12 +8,12 @@ from .._dependence import at_time
 from ..assembly.dofs import HybridDofs, nodes_on_sides
 from ..element.elements import ElementHybrid4D
 from ..element.function_spaces import LINEAR
+from ..fields.snapshots import Snapshot, trace_of
 from ..mesh.hybrid import MeshHybrid4D, swept_from
 from ..mesh.queries import data_of
 from ..reference.shape import MAX_FACETS
 from .data import Bounds, check_bounds
 from .properties import Property
-from .snapshots import Snapshot, trace_of
 
 
 class VertexValues(NamedTuple):

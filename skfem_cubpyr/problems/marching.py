@@ -12,6 +12,9 @@ from numpy.typing import ArrayLike
 from .._mpi import Communicator, communicator, is_first, together
 from .._settings import LimitError
 from .._support import ConvergenceError, UnsupportedError, checked_axis, positive_number, progress
+from ..fields.estimator import bulk
+from ..fields.field import ProductField
+from ..fields.snapshots import Snapshot
 from ..linalg.petsc import petsc
 from ..mesh.hybrid import MeshHybrid4D, extruded_mesh, finer, slab_part, swept_from
 from ..mesh.queries import comm_of, data_of, extrusion_of, named
@@ -20,9 +23,6 @@ from ..meshing.following import refine_like
 from ..meshing.importing import imported
 from ..meshing.spatial_mesh import SpaceInput
 from ..topology.mesh_data import ROUNDING
-from .estimator import bulk
-from .fields import ProductField
-from .snapshots import Snapshot
 from .solution import Solution, estimate_of, fields_of, state_of
 
 _MOST_ROUNDS = 16

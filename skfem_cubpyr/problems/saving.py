@@ -9,6 +9,7 @@ import numpy as np
 from .._support import checked_axis
 from ..assembly.dofs import HybridDofs
 from ..element.elements import ElementHybrid4D
+from ..fields.field import Field, MeshField, ProductField
 from ..formats import archive
 from ..formats.archive import Arrays, checked_indices
 from ..formats.opening import CUT_OFF
@@ -17,7 +18,6 @@ from ..meshing.extrusion import Extrusion, checked_extrusion
 from ..meshing.solid import FACES, Solid, face_masks
 from ..reference.shape import MAX_FACETS, facets
 from .curves import TemperatureDependent, table_of
-from .fields import Field, MeshField, ProductField
 
 FORMAT, VERSION = "skfem-cubpyr solution", 1
 

@@ -15,16 +15,16 @@ from .._types import FilePath
 from ..assembly.cell_basis import HybridCellBasis
 from ..assembly.dofs import HybridDofs
 from ..element.elements import ElementHybrid4D
+from ..fields.estimator import Estimate
+from ..fields.field import Field, ProductField
+from ..fields.snapshots import Instant, Snapshot, in_space
 from ..formats.archive import Arrays, write_arrays
 from ..io.paraview import Step
 from ..io.series import SeriesWriter, checked_times
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.queries import comm_of
-from .estimator import Estimate
-from .fields import Field, ProductField
 from .gathering import whole_fields
 from .saving import packed_fields
-from .snapshots import Instant, Snapshot, in_space
 
 
 class Effort(NamedTuple):

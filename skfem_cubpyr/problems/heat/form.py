@@ -13,10 +13,10 @@ import numpy as np
 
 from ...assembly.dofs import HybridDofs
 from ...assembly.symbols import ZERO, Expression, Symbol, dot, test_function, total, trial_function
+from ...fields.estimator import Estimate, recovery
 from ...geometry.cell_maps import Chunk, facet_slopes
 from ...geometry.quadrature_domains import cell_domain, collapsed
 from ...reference.shape import PENTATOPE
-from ..estimator import Estimate, recovery
 from ..properties import Property, spatial_gradient
 from ..steps import stiffness
 from .equations import Account

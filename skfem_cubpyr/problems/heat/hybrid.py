@@ -14,6 +14,9 @@ from ..._mpi import gathered, summed
 from ...assembly.assembler import Functions, assemble_matrix, assemble_vector
 from ...assembly.dofs import nodes_on_sides
 from ...assembly.symbols import Expression, total
+from ...fields.field import Field
+from ...fields.snapshots import Snapshot, trace_of
+from ...fields.transfer import Transfer
 from ...geometry.cell_maps import Chunk
 from ...geometry.quadrature_domains import Domain, cell_domain, collapsed, side_domain
 from ...linalg.kronecker import Sparse
@@ -21,15 +24,12 @@ from ...linalg.linear import Options, Result
 from ...reference.shape import MAX_FACETS
 from ..data import Datum
 from ..discretisation import Discretisation
-from ..fields import Field
 from ..initial import Start, nodal_values
 from ..laws import Law
 from ..loads import Support, incidence
 from ..properties import Property, kinds_of
 from ..slabs import Repeats, Slab, Solver
-from ..snapshots import Snapshot, trace_of
 from ..solution import Effort
-from ..transfer import Transfer
 from ..walls import Dirichlet, just_inside
 from .equations import Account, Equations, Term
 from .form import CellTerm, OnCells, cell_terms, u, v

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._mpi import Communicator, gathered, summed
+from ...fields.snapshots import Snapshot
 from ..beams import GaussianBeam, power_of
 from ..data import Datum
 from ..initial import Start
 from ..loads import Span
-from ..snapshots import Snapshot
 from .equations import Account, State
 from .inputs import HeatInputs
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._dependence import at_time
+from ...fields.field import Sample
+from ...fields.transfer import Transfer
 from ..data import Datum
-from ..fields import Sample
 from ..laws import Law, integral_of, liquid_fraction
 from ..properties import Part, Property, Regions, by_subdomain
-from ..transfer import Transfer
 
 
 class Share(NamedTuple):

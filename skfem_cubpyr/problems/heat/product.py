@@ -11,6 +11,10 @@ from ..._dependence import at_time
 from ..._mpi import gathered
 from ...assembly.dofs import HybridDofs
 from ...element.elements import ElementHybrid4D
+from ...fields.field import Field
+from ...fields.snapshots import Snapshot, trace_of
+from ...fields.time_basis import radau
+from ...fields.transfer import Transfer
 from ...linalg.kronecker import Kronecker, Sparse
 from ...linalg.krylov import Linear
 from ...linalg.linear import Options
@@ -20,15 +24,11 @@ from ...linalg.unknowns import FreeNodes
 from ...meshing.solid import Solid
 from ..data import Datum
 from ..discretisation import Discretisation
-from ..fields import Field
 from ..initial import Start, nodal_values
 from ..loads import Span, Support, middle
 from ..properties import Property
-from ..snapshots import Snapshot, trace_of
 from ..solution import Effort
 from ..steps import Separated, SpaceAssembler, mass, stiffness
-from ..time_basis import radau
-from ..transfer import Transfer
 from ..walls import Dirichlet, just_inside
 from .equations import Account, Equations, Term
 from .inputs import HeatInputs

@@ -10,6 +10,8 @@ from ..._settings import check_entries
 from ..._support import ConvergenceError, progress
 from ...assembly.dofs import HybridDofs
 from ...element.elements import ElementHybrid4D
+from ...fields.field import Field, MeshField, ProductField
+from ...fields.snapshots import Snapshot, trace_of
 from ...linalg.krylov import Linear
 from ...mesh.hybrid import MeshHybrid4D, extruded_mesh, finer, swept_from
 from ...mesh.queries import data_of
@@ -18,12 +20,10 @@ from ...meshing.extrusion import Extrusion
 from ...meshing.slabs import sides_at, time_slack
 from ...topology.mesh_data import MeshData, Names
 from ..discretisation import Discretisation
-from ..fields import Field, MeshField, ProductField
 from ..initial import Start, on_mesh
 from ..marching import Run, failed_at, product_of
 from ..properties import Property
 from ..slabs import Repeats, Slabs
-from ..snapshots import Snapshot, trace_of
 from ..solution import Effort, Solution, fields_of
 from .cycles import first_guess, fixed_point
 from .hybrid import SWEPT, HybridSlab, Matrices

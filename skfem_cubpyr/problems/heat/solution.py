@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._support import UnsupportedError
+from ...fields.estimator import Estimate
+from ...fields.field import Field
 from ...formats.archive import Arrays
 from ...mesh.hybrid import MeshHybrid4D
-from ..estimator import Estimate
-from ..fields import Field
 from ..saving import checked_reals, packed_material, unpacked_material
 from ..solution import Effort, Solution
 from .form import estimate

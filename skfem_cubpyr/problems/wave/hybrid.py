@@ -18,6 +18,8 @@ from ...assembly.kernels import local_vectors
 from ...assembly.symbols import Expression, Factor, dot, test_function, trial_function
 from ...element.function_spaces import Lagrange, vertex_weights
 from ...element.slots import VALUE
+from ...fields.snapshots import Snapshot, trace_of
+from ...fields.transfer import Transfer
 from ...geometry.cell_maps import Chunk, Points, at_points
 from ...geometry.locate import locate
 from ...geometry.patches import gauss
@@ -30,9 +32,7 @@ from ..initial import Start, nodal_values
 from ..loads import Support, clock
 from ..properties import kinds_of
 from ..slabs import Repeats, Slab, Solver
-from ..snapshots import Snapshot, trace_of
 from ..solution import Effort
-from ..transfer import Transfer
 from ..walls import Dirichlet, just_inside
 from .form import OnCells, OnWall
 from .inputs import Emitter, WaveInputs

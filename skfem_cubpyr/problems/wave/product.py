@@ -12,6 +12,9 @@ from ..._support import ConvergenceError
 from ...assembly.dofs import HybridDofs
 from ...assembly.probes import probe_matrix
 from ...element.elements import ElementHybrid4D
+from ...fields.snapshots import Snapshot, trace_of
+from ...fields.time_basis import legendre, lobatto, start_and_gauss
+from ...fields.transfer import Transfer
 from ...geometry.locate import locate
 from ...geometry.patches import gauss
 from ...linalg.kronecker import Kronecker, Sparse
@@ -24,11 +27,8 @@ from ...meshing.solid import Solid
 from ..discretisation import Discretisation
 from ..initial import Start, nodal_values
 from ..loads import Span, Support, clock
-from ..snapshots import Snapshot, trace_of
 from ..solution import Effort
 from ..steps import Separated, SpaceAssembler, mass, stiffness
-from ..time_basis import legendre, lobatto, start_and_gauss
-from ..transfer import Transfer
 from ..walls import Dirichlet
 from .inputs import WaveInputs
 

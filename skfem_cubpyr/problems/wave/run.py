@@ -11,17 +11,17 @@ from ..._settings import check_entries
 from ..._support import ConvergenceError, UnsupportedError, progress
 from ...assembly.dofs import HybridDofs
 from ...element.elements import ElementHybrid4D
+from ...fields.field import Field, MeshField, ProductField
+from ...fields.snapshots import Snapshot
 from ...mesh.hybrid import MeshHybrid4D, extruded_mesh
 from ...mesh.queries import data_of
 from ...meshing.editing import renamed
 from ...meshing.extrusion import Extrusion
 from ...topology.mesh_data import MeshData, Names
 from ..discretisation import Discretisation
-from ..fields import Field, MeshField, ProductField
 from ..initial import Start, on_mesh
 from ..marching import Run, failed_at, product_of
 from ..slabs import Repeats, Slab, Slabs
-from ..snapshots import Snapshot
 from ..solution import Effort, Solution, fields_of
 from .hybrid import RIGID, STRESSES, Systems, WaveSlab
 from .inputs import WaveInputs

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._support import UnsupportedError
+from ...fields.estimator import Estimate, recovery
+from ...fields.field import Field, Sample
 from ...formats.archive import Arrays
 from ...geometry.cell_maps import Chunk
 from ...mesh.hybrid import MeshHybrid4D
 from ...topology.cells import number_columns
-from ..estimator import Estimate, recovery
-from ..fields import Field, Sample
 from ..saving import packed_material
 from ..solution import Effort, Solution
 from .inputs import Medium

@@ -1,0 +1,1 @@
+"""Functions of space and time, which know no equation: their values, instants and errors."""
