@@ -15,6 +15,7 @@ Fields: TypeAlias = DiscreteField | tuple[DiscreteField, ...]  # a composite has
 Derivative: TypeAlias = np.ndarray | Callable[[], np.ndarray | None] | None
 # Some slots of a field, ``(ncomponents, nslots, nrows, nq)``, with ones where they are constant.
 SlotValues = Callable[[Field, Sequence[int]], np.ndarray]
+DERIVATIVE_NAMES: tuple[str, ...] = DiscreteField._extra_attrs
 _DERIVATIVES = {1: "curl", 2: "curl", 3: "div"}
 
 
@@ -36,7 +37,7 @@ class LazyField(DiscreteField):
 
     derivatives: dict[str, Derivative]
     exterior = "grad"  # the derivative that ``skfem.helpers.d`` takes
-    grad, div, curl, hess, grad3, grad4, grad5, grad6 = map(_derivative, DiscreteField._extra_attrs)
+    grad, div, curl, hess, grad3, grad4, grad5, grad6 = map(_derivative, DERIVATIVE_NAMES)
 
     def __new__(cls, value: np.ndarray, exterior: str = "grad", **derivatives: Derivative) -> Self:
         field = cast(Self, np.asarray(value).view(cls))
@@ -77,7 +78,7 @@ def mapped(
         known = getattr(field, "derivatives", {}).get(name)
         return compute if callable(known) else compute()
 
-    derivatives = {name: later(name) for name in DiscreteField._extra_attrs}
+    derivatives = {name: later(name) for name in DERIVATIVE_NAMES}
     return kind(function(np.asarray(field)), getattr(field, "exterior", "grad"), **derivatives)
 
 
@@ -111,7 +112,7 @@ def _form_arrays(degree: int, slots: np.ndarray) -> tuple[np.ndarray, dict[str, 
     name = _DERIVATIVES.get(degree)
     has = f"only {name}(u), which is also d(u)" if name else "no derivative"
     lacking = _lacking(f"A field of ElementForm4D({degree}) has {has}.")
-    derivatives: dict[str, Derivative] = dict.fromkeys(DiscreteField._extra_attrs, lacking)
+    derivatives: dict[str, Derivative] = dict.fromkeys(DERIVATIVE_NAMES, lacking)
     if name:
         derivatives[name] = lambda: np.tensordot(proxies(degree + 1), slots[count:], 1)
     return np.tensordot(proxies(degree), slots[:count], 1), derivatives
@@ -127,7 +128,7 @@ def _plain_arrays(field: Field, get: SlotValues) -> tuple[np.ndarray, dict[str, 
         return second.reshape(*shape, *second.shape[1:])
 
     derivatives: dict[str, Derivative] = dict.fromkeys(
-        DiscreteField._extra_attrs, _lacking("Fields have derivatives up to the second, dd(u).")
+        DERIVATIVE_NAMES, _lacking("Fields have derivatives up to the second, dd(u).")
     )
     derivatives |= dict.fromkeys(
         ("div", "curl"), _lacking("div and curl need a vector of 2 to 4 components; use grad(u).")

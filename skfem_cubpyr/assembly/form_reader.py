@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from .._settings import LimitError, check_entries
 from ..element.slots import BLADES, DT, DX, FIRST_BLADE, HESSIAN
 from ..geometry.cell_maps import Chunk
-from .arguments import Fields, LazyField, SlotValues, as_fields
+from .arguments import DERIVATIVE_NAMES, Fields, LazyField, SlotValues, as_fields
 from .assembler import Slot
 from .dofs import Field, HybridDofs
 from .parameters import Parameters, ParameterSource, per_row
@@ -136,7 +136,7 @@ class FormReader:
                 found = symbols(algebra, [frozenset([((), name)]) for name in names], size)
                 return Traced(found.reshape(*real.shape[:-2], *size))
 
-            derivatives = {name: partial(array, name) for name in Traced._extra_attrs}
+            derivatives = {name: partial(array, name) for name in DERIVATIVE_NAMES}
             return Traced(np.asarray(array("")), getattr(value, "exterior", "grad"), **derivatives)
 
         gets: list[SlotValues] = [partial(argument, side) for side in range(len(self.spaces))]

@@ -41,7 +41,7 @@ from ..topology.facets import side_centres
 from ..topology.mesh_data import MeshData, Names, check_joined
 from .extruded import lasting_cells, lasting_sides, moved_apart, separable
 from .part import BEFORE, changed_share, collective, refined_share, whole_only
-from .queries import MeshQueries, comm_of, data_of, sides_of
+from .queries import MeshQueries, comm_of, data_of, extrusion_of, sides_of
 
 _WALLS = (("left", "right"), ("bottom", "top"), ("front", "back"))
 _DRAW = "use skfem_cubpyr.visuals, or time_slice for a 3D mesh"
@@ -109,29 +109,28 @@ class MeshHybrid4D(MeshQueries):
         return part and changed_share(self._data, part)
 
     @classmethod
-    def _of(cls, data: MeshData, share: Share | None = None) -> "MeshHybrid4D":
+    def _of(
+        cls, data: MeshData, share: Share | None = None, solid: Solid | None = None
+    ) -> "MeshHybrid4D":
         mesh = object.__new__(cls)
-        mesh._data, mesh._share = check_joined(data), share
+        mesh._data, mesh._share, mesh._solid = check_joined(data), share, solid
         return mesh
 
     @classmethod
     def _swept(cls, extrusion: Extrusion) -> "MeshHybrid4D":
         mesh = object.__new__(cls)
-        mesh._extrusion = extrusion
-        mesh._solid = extrusion.solid
+        mesh._extrusion, mesh._solid = extrusion, extrusion.solid
         return mesh
 
     def _finer(self, data: MeshData, share: Share | None = None) -> "MeshHybrid4D":
         """A mesh of the same domain in other cells."""
         if data is self._data:
             return self.copy()
-        mesh = self._of(data, share)
-        mesh._solid = self._solid
-        return mesh
+        return self._of(data, share, self._solid)
 
-    def _with(self, data: MeshData) -> "MeshHybrid4D":
+    def _with(self, data: MeshData, solid: Solid | None = None) -> "MeshHybrid4D":
         """A mesh like this one with the same cells and vertex numbers."""
-        return self._of(data, None if data.part is None else changed_share(data, data.part))
+        return self._of(data, None if data.part is None else changed_share(data, data.part), solid)
 
     def _part(self, comm: Communicator, share: Share) -> "MeshHybrid4D":
         return self._finer(share.owned(comm), share)
@@ -141,9 +140,7 @@ class MeshHybrid4D(MeshQueries):
         extrusion = self._extrusion
         if extrusion is None:
             names = self._data.names | others
-            mesh = self._with(editing.renamed(self._data, names, self._data.part))
-            mesh._solid = self._solid
-            return mesh
+            return self._with(editing.renamed(self._data, names, self._data.part), self._solid)
         if any(others) and comm_of(self) is not None:
             part = self._finer(extrusion.with_names(lasting, Names({}, {})).data, self._share)
             return part._with_names(Names({}, {}), others)
@@ -439,9 +436,7 @@ class MeshHybrid4D(MeshQueries):
         joined = tuple(sorted({*self.periodic_axes, *map(int, listed)}))
         extrusion = self._extrusion
         if extrusion is None or any(extrusion.passing):
-            mesh = self._of(editing.made_periodic(self._data, joined))
-            mesh._solid = self._solid
-            return mesh
+            return self._of(editing.made_periodic(self._data, joined), None, self._solid)
         solid = extrusion.solid
         if in_space := tuple(axis for axis in joined if axis < 3):
             solid = periodic_solid(solid, in_space)
@@ -554,9 +549,9 @@ def swept_from(mesh: MeshHybrid4D) -> Solid | None:
 
 def slab_part(mesh: MeshHybrid4D, comm: Communicator) -> MeshHybrid4D:
     """This rank's share of the work on a refined slab, which every rank holds."""
-    data = mesh._data
+    data = data_of(mesh)
     check_same(comm, "The mesh that refine returns", np.array([data.nvertices, len(data.cells)]))
-    if mesh._extrusion is not None or mesh._solid is None:
+    if extrusion_of(mesh) is not None or swept_from(mesh) is None:
         return mesh.distribute(comm)
     return mesh._part(comm, slab_share(data, rank_cells(data, comm.size, comm.rank)))
 

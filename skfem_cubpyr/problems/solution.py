@@ -163,11 +163,10 @@ class Solution(ABC):
 
 def steps_of(solution: Solution, times: ArrayLike) -> Iterator[Step]:
     """This rank's slices of all fields that a viewer shows."""
-    main = solution._field
+    shown = list(fields_of(solution).items())[:2]
+    main = shown[0][1]
     for time in checked_times(times, main.span, main.cyclic):
-        slices = {
-            name: field.tetrahedra(time) for name, field in list(solution._fields.items())[:2]
-        }
+        slices = {name: field.tetrahedra(time) for name, field in shown}
         p, tets, _ = next(iter(slices.values()))
         values = {name: piece[2][:, None] for name, piece in slices.items()}
         yield Step(time, p.T, tets.T.astype(np.int64), values)
@@ -175,7 +174,7 @@ def steps_of(solution: Solution, times: ArrayLike) -> Iterator[Step]:
 
 def state_of(solution: Solution, t: float, comm: Communicator | None) -> Snapshot | Instant:
     """All fields at one time: on the cells of the ranks of ``comm``, or else on this rank's."""
-    found = {name: field.at(t) for name, field in solution._fields.items()}
+    found = {name: field.at(t) for name, field in fields_of(solution).items()}
     state, *others = (s.joined(comm) if isinstance(s, Snapshot) else s for s in found.values())
     state.others = dict(zip(list(found)[1:], others, strict=True))
     return state

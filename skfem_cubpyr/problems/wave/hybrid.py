@@ -209,7 +209,7 @@ class WaveSlab:
                 cells[lost], y[:, lost] = locate(self.data, x)
             found = np.array(gathered(comm, cells >= 0))
             cells[found.argmax(axis=0) != (comm.rank if comm else 0)] = -1
-            lost = ~found.any(axis=0)
+            lost = found.sum(axis=0) == 0
         if lost.any():
             raise emitter.refusal(f" at t = {t[lost.argmax()]:.6g}")
         return cells, y
