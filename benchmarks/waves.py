@@ -62,12 +62,24 @@ def measure(method, n, steps, repeats):
     return float(abs(found - exact).max()), seconds, memory
 
 
-def at_goal(method, n, goal):
+def newmark(n, goal):
     """A run with few steps, among multiples of the readings, whose error is within the goal."""
     steps = 40 * READINGS
-    while not (error := isolated(measure, method, n, steps, 1)[0]) <= goal and steps < 8000:
+    while not (error := isolated(measure, "Newmark", n, steps, 1)[0]) <= goal and steps < 8000:
         steps = READINGS * int(np.ceil(steps * min(error / goal, 4) ** 0.4 / READINGS))
-    return method, steps, *isolated(measure, method, n, steps, 3 if n < 8 else 1)
+    return "Newmark", steps, *isolated(measure, "Newmark", n, steps, 3 if n < 8 else 1)
+
+
+def leapfrog(n, goal):
+    """From the limit of stability on, until the goal is met or shorter steps gain no more."""
+    steps, best = 5 * READINGS, np.inf
+    while True:
+        more = READINGS * int(np.ceil(1.2 * steps / READINGS))
+        with np.errstate(all="ignore"):
+            error = measure("Leapfrog", n, more, 1)[0]
+        if best < 1 and (best <= goal or error > 0.95 * best):
+            return "Leapfrog", steps, *isolated(measure, "Leapfrog", n, steps, 3)
+        steps, best = more, error
 
 
 def refined_corner(periods):
@@ -86,7 +98,8 @@ def main(quick):
     header = ("Method", "Steps", "Error", "Time", "Peak memory", "Time / ours")
     for n, steps in [(2, 80)] if quick else [(6, 120), (12, 160)]:
         runs = [("Ours", steps, *isolated(measure, "Ours", n, steps, 3))]
-        runs += [at_goal(method, n, runs[0][2] + quick) for method in ("Newmark", "Leapfrog")]
+        goal = runs[0][2] + quick
+        runs += [newmark(n, goal), leapfrog(n, goal)]
         rows = (
             (method, steps, f"{error:.4f}", f"{s:.2f} s", f"{mb:,.0f} MB", f"{s / runs[0][3]:.2f}")
             for method, steps, error, s, mb in runs

@@ -9,6 +9,7 @@ from .multigrid import norm_weights
 from .smoothing import smoothed
 
 _FACTORED = 12_000  # multipliers
+_BESIDE_WALLS = 0.1  # the weight of unknowns next to fixed ones, where the commutator is not small
 _SHIFT = 1e-9  # of the diagonal, so that a pressure without its constant has a solution
 
 
@@ -50,12 +51,15 @@ def block_triangular(
     L = csr_matrix(B @ diags(1 / sizes) @ G)
     stabilised = abs(C.diagonal()).sum() > 1e-2 * abs(L.diagonal()).sum()
     laplace = _laplace_solver(L - C)
+    beside_walls = abs(F @ np.ones(F.shape[1])) > 1e-8 * abs(sizes)
+    H = np.where(beside_walls, _BESIDE_WALLS, 1) / sizes
+    weighted_laplace = laplace if stabilised else _laplace_solver(B @ diags(H) @ G - C)
     field = _roughly(F, cycle, 0.1, 4)
 
     def apply(r: np.ndarray) -> np.ndarray:
         p = -laplace(r[second])
         if not stabilised:
-            p = laplace(B @ (F @ (G @ p / sizes) / sizes))
+            p = weighted_laplace(B @ (H * (F @ (G @ p / sizes))))
         z = np.empty_like(r)
         z[second] = p
         z[first] = field(r[first] - G @ p)
