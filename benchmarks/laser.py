@@ -142,6 +142,9 @@ def plot(curves):
     for label, runs in curves.items():
         ax.loglog([run[1] for run in runs], [100 * run[0] for run in runs], "o-", label=label)
     ax.set(xlabel="time / s", ylabel="error at the sensors / %", title="The laser on a plate")
+    for axis, ticks in ((ax.xaxis, [3, 10, 30]), (ax.yaxis, [2, 5, 10, 20])):
+        axis.set_ticks(ticks, list(map(str, ticks)))
+        axis.set_minor_formatter("")
     ax.legend()
     figure.savefig("laser_speed.png")
     print("\nWrote laser_speed.png")

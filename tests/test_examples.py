@@ -36,6 +36,7 @@ def test_heat(example):
     assert errors[2] == pytest.approx(np.array([[0.0106, 0.0391], [0.00154, 0.0103]]), rel=0.01)
 
 
+@pytest.mark.slow
 def test_quadrature(example):
     for strength, errors in example("quadrature")["polynomial_errors"].items():
         assert max(errors[: strength + 1]) < 1e-30 < 1e-9 < errors[strength + 1]
@@ -96,6 +97,7 @@ def test_conservation(example):
     )
 
 
+@pytest.mark.slow
 def test_moving_domain(example):
     assert example("moving_domain")["error"] < 0.02
 

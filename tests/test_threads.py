@@ -36,6 +36,7 @@ def blas_threads():
     ],
     ids=lambda form: type(form).__name__,
 )
+@pytest.mark.slow
 def test_results_are_the_same_to_the_last_bit(form, degree, distortion, monkeypatch):
     mesh, found = jiggled(half(1), distortion), []
     for count in (1, 2, 5):

@@ -25,6 +25,7 @@ Integrand = Callable[[np.ndarray], np.ndarray]  # of points ``(4, nq, n)``
 TOLERANCE = 3e-3
 DOUBTFUL = 1e-2
 BUDGET, BUDGET_A_PATCH = 1 << 25, 256  # evaluations
+_LAGGING = 0.05  # the largest estimate that a total which has stopped may overrule
 _ROUNDS = 150
 # Samples keep off the boundary, where data that jump, or that tell walls apart by np.isclose, have
 # a neighbour's value. Next to an apex that takes a second, small step towards the centre.
@@ -309,13 +310,17 @@ def resolved(
         levels = int(np.log2(look / (everywhere * 5**state.dim)) / state.dim)
         state.refine(state.whole, np.zeros(0, bool), levels, look)
     totals = []
+    before = np.inf
     for turn in range(_ROUNDS):
         size, errors, sums = state.totals()
         totals.append(size)
         error = sums.sum()
-        # For smooth data the estimate lags behind a total that has stopped changing.
-        stopped = turn > 1 and abs(size - totals[-2]) < TOLERANCE / 10 * size
-        settled = error <= (DOUBTFUL if stopped else TOLERANCE) * size
+        # For smooth data the estimate falls fast, and lags far behind a total that has stopped.
+        smooth = turn > 0 and error < min(before / 3.5, _LAGGING * size)
+        settled = error <= TOLERANCE * size or (
+            smooth and np.ptp(totals[-2:]) < TOLERANCE / 3 * size
+        )
+        before = error
         marked = np.zeros(len(errors), dtype=bool)
         if not settled:
             spared = np.searchsorted(sums.cumsum(), max(0.7 * TOLERANCE * size, 0.2 * error))
@@ -327,7 +332,7 @@ def resolved(
             break
         budget -= cost
     # Along a curved jump the boxes' errors mostly cancel, which shows as a total that has stopped.
-    steady = len(totals) > 2 and np.ptp(totals[-3:]) < 2 * TOLERANCE * size
+    steady = settled or (len(totals) > 2 and np.ptp(totals[-3:]) < 2 * TOLERANCE * size)
     doubt = None
     if error > DOUBTFUL * size * (10 if steady else 1):
         doubt = error / max(size, error), state.worst_place(state.totals()[1])

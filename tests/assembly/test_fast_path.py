@@ -103,6 +103,7 @@ def tricky_forms(basis):
 
 
 @pytest.mark.parametrize("name", tricky_forms(Basis(cp.MeshHybrid4D(), ElementHybrid4D(1)))[0])
+@pytest.mark.slow
 def test_forms_on_which_a_shortcut_would_be_wrong(name):
     basis = Basis(three_types(), ElementHybrid4D(1))
     forms, fields = tricky_forms(basis)

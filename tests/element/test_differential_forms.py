@@ -65,6 +65,7 @@ def constant(k):
 
 
 @each_degree
+@pytest.mark.slow
 def test_constants_are_reproduced(k, tmp_path):
     basis = Basis(shuffled(four_types()), ElementForm4D(k))
     u = basis.project(lambda x: np.multiply.outer(constant(k), 1 + 0 * x[0]))
@@ -135,6 +136,7 @@ def test_betti_numbers(tunnel, betti):
 
 @pytest.mark.parametrize("kind", [Basis, FacetBasis])
 @pytest.mark.parametrize("k", [1, 2, 3])
+@pytest.mark.slow
 def test_the_fast_path_agrees_with_the_hosts_loop(kind, k):
     mesh = shuffled(jiggled(three_types().restrict(lambda x: x[1:].max(axis=0) < 0.45), 0.02))
     basis = kind(mesh, ElementForm4D(k) * ElementForm4D(k + 1))

@@ -286,6 +286,7 @@ def test_bodies_that_touch(cells, gap):
         assert areas(read(both, merge=True))["lateral"] == pytest.approx(10 if gap < 0.1 else 11.6)
 
 
+@pytest.mark.slow
 def test_describing_a_file(tmp_path):
     command = [sys.executable, "-m", "skfem_cubpyr", str(EXPORTS / "boxes.med")]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

@@ -104,6 +104,7 @@ def read_series(path):
 
 
 @pytest.mark.parametrize("name", ["run é&.pvd", "run é&.xdmf", "plain"])
+@pytest.mark.slow
 def test_vtk_reads_the_series(name, tmp_path):
     basis, times = Basis(four_types(), ElementHybrid4D(1)), [0, 0.3, 0.5, 1]
     u = linear(basis.doflocs, basis.doflocs[3])

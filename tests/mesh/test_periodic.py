@@ -40,6 +40,7 @@ MESHES = {
 
 @pytest.mark.parametrize("name", MESHES)
 @pytest.mark.parametrize("axes", [(3,), (0, 2), (0, 1, 2, 3)])
+@pytest.mark.slow
 def test_every_function_is_periodic(name, axes, tmp_path):
     mesh = MESHES[name](axes)
     mesh.save(tmp_path / "m.npz")
@@ -114,6 +115,7 @@ def test_orders(way, p):
 
 
 @pytest.mark.parametrize("make", [lambda: grid(8), lambda: tetrahedra(8)])
+@pytest.mark.slow
 def test_product_slabs_that_are_periodic_in_space(make):
     mesh = make().with_periodic(0)
     solution = cp.solve_heat(mesh, 2, source=source, initial=wave)
@@ -126,6 +128,7 @@ def test_product_slabs_that_are_periodic_in_space(make):
 
 @each_mesh
 @pytest.mark.parametrize("hot", [False, True])
+@pytest.mark.slow
 def test_a_pulsed_bar_that_would_take_thousands_of_periods(kind, hot, tmp_path):
     """On average, all that comes in leaves at the far end."""
     data = STEEL | {"robin": {"x1": (50.0, 300.0)}}

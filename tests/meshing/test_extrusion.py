@@ -67,6 +67,7 @@ def test_other_projects_files(name, volume, named):
     check(extruded(sample_file(name)), volume, named)
 
 
+@pytest.mark.slow
 def test_a_second_order_sphere():
     source = meshio.read(sample_file("quadratic_sphere_tet.msh"))
     x = source.points[source.cells_dict["tetra10"][:, :4]]
@@ -110,6 +111,7 @@ def test_files_as_people_save_them(name, change, tmp_path):
 @pytest.mark.parametrize(
     "name", [f"cubes_{v}_{mode}.msh" for v in (22, 41) for mode in ("text", "binary")]
 )
+@pytest.mark.slow
 def test_a_cut_off_or_damaged_file_never_crashes(name, tmp_path):
     data, path, rng = (DATA / name).read_bytes(), tmp_path / "bad.msh", np.random.default_rng(0)
     for length in np.linspace(12, data.index(b"$EndElements"), 40).astype(int):

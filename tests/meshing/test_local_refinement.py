@@ -62,6 +62,7 @@ def zoomed(mesh, point, rounds):
 
 
 @pytest.mark.parametrize("point", [(0.01, 0.02, 0.01, 0.03), (0.49, 0.3, 0.52, 0.9)])
+@pytest.mark.slow
 def test_degeneracy_on_a_cubic_grid(point):
     meshes = list(zoomed(grid(2), point, 6))
     assert max(mesh.degeneracy().max() for mesh in meshes) <= 6.25

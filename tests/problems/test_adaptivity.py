@@ -22,6 +22,7 @@ def test_the_moving_peak_needs_six_times_fewer_dofs():
 
 @pytest.mark.parametrize("p", [1, 2])
 @pytest.mark.parametrize("make", [half, lambda n: grid(2).refined(n)], ids=["hybrid", "tesseracts"])
+@pytest.mark.slow
 def test_the_estimate_falls_like_the_error_of_the_gradient(p, make):
     def estimate(n):
         def exact(x):
@@ -59,6 +60,7 @@ def test_the_wave_is_refined_where_it_is():
 
 
 @pytest.mark.parametrize("solver", [solve_heat, solve_wave])
+@pytest.mark.slow
 def test_each_round_starts_from_the_last(solver):
     def solve(mesh):
         return solver(mesh, initial=lambda x: 100 + np.cos(2 * x[0]), tol=1e-4)

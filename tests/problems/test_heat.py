@@ -80,6 +80,7 @@ def test_order_on_tetrahedra_and_on_a_moving_domain():
 
 @pytest.mark.parametrize("p", [1, 2, 3])
 @pytest.mark.parametrize("size", [1e-3, 1])
+@pytest.mark.slow
 def test_the_stabilisation_is_consistent(p, size):
     """A polynomial of the degree is found exactly, with varying coefficients on distorted cells."""
     a = np.array([0.3, -0.2, 0.4, 0.5])

@@ -53,6 +53,7 @@ def test_cells_are_fine_along_a_path_and_conform(kind, name):
 
 @each_space
 @pytest.mark.parametrize("depth", [None, 0.02])
+@pytest.mark.slow
 def test_the_heat_held_is_the_heat_put_in(kind, depth):
     beam = GaussianBeam(line, lambda t: 5.0 * (t < 0.23), 0.05, depth)
     data = {"source": beam} if depth else {"neumann": {"rest": beam}}
@@ -65,6 +66,7 @@ def test_the_heat_held_is_the_heat_put_in(kind, depth):
 
 @each_space
 @pytest.mark.parametrize(("degree", "melts"), [(1, False), (1, True), (2, False)])
+@pytest.mark.slow
 def test_the_transfer_keeps_the_heat(kind, degree, melts):
     def bump(x):
         return np.exp(-6 * ((x[0] - 0.3) ** 2 + (x[1] - 0.5) ** 2))
@@ -119,6 +121,7 @@ def test_a_restart_gives_the_unbroken_run(how, tmp_path):
     assert again.u == pytest.approx(last.u, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_tolerance_finds_the_source():
     for slab in WELD.march(plate(), TIMES, tol=0.3):
         t = slab.times.mean()

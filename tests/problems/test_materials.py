@@ -110,6 +110,7 @@ def test_each_way_to_give_an_anisotropic_conductivity(kind, kappa):
 
 
 @pytest.mark.parametrize("kind", ["hexahedra", "refined"])
+@pytest.mark.slow
 def test_a_small_body_against_its_ordinary_equation(kind):
     capacity = TemperatureDependent([300, 600, 1200], [3e6, 5e6, 4e6])
     transfer = TemperatureDependent(lambda u: 10 + 0.02 * u)
@@ -136,6 +137,7 @@ def test_a_small_body_against_its_ordinary_equation(kind):
 
 
 @each_mesh
+@pytest.mark.slow
 def test_two_materials_of_which_one_melts(kind):
     space = bar(kind, 1.0, 4).with_subdomains({"wax": lambda x: x[0] < 0.5})
     problem = Heat(
@@ -183,6 +185,7 @@ def test_bad_input(arguments, message):
 
 
 @pytest.mark.parametrize("kind", ["hexahedra", "refined"])
+@pytest.mark.slow
 def test_a_runaway_gives_its_time_and_the_solution_so_far(kind):
     """u′ = u² from 1 has the solution 1 / (1 − t)."""
     problem = Heat(2, source=TemperatureDependent(np.square), initial=1.0)

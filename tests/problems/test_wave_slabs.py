@@ -68,6 +68,7 @@ def test_a_refined_corner_loses_little_and_never_gains():
 
 
 @each_mesh
+@pytest.mark.slow
 def test_a_plane_pulse_leaves_through_an_absorbing_wall(kind):
     problem = Wave(2, 2.0, density=3.0, absorbing=["x1"], **towards_the_right(0.6, 2.0))
     mesh = MeshHybrid4D.init_extruded(bar(kind, 1.0, 40), np.linspace(0, 0.4, 33))
@@ -145,6 +146,7 @@ def test_convergence_between_moving_walls(degree, speed):
 
 
 @pytest.mark.parametrize("refine", [None, lambda mesh: mesh.refined([0])])
+@pytest.mark.slow
 def test_a_restart_carries_the_velocity(refine, tmp_path):
     space = bar("hexahedra", 1.0, 4)
     problem = Wave(2, initial=lambda x: np.cos(np.pi * x[0]), tol=1e-10)
