@@ -1,7 +1,7 @@
 """What heat and waves share: solving on a mesh, and marching one slab at a time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from itertools import pairwise
 from typing import Generic, TypeVar, cast
@@ -23,7 +23,9 @@ from ..meshing.following import refine_like
 from ..meshing.importing import imported
 from ..meshing.spatial_mesh import SpaceInput
 from ..topology.mesh_data import ROUNDING
+from .properties import Property
 from .solution import Solution, estimate_of, fields_of, state_of
+from .walls import Wall
 
 _MOST_ROUNDS = 16
 _BULK = 0.7
@@ -52,13 +54,17 @@ def check_mesh(mesh: object) -> None:
         )
 
 
-def product_of(mesh: MeshHybrid4D, walls: list[str], subdomains: list[str]) -> Extrusion | None:
-    """The mesh as an unrefined extrusion, if it is one and none of these names varies in time."""
+def product_of(
+    mesh: MeshHybrid4D, walls: Iterable[Wall], properties: Iterable[Property]
+) -> Extrusion | None:
+    """The mesh as an unrefined extrusion, if it is one and none of their names varies in time."""
     extrusion = extrusion_of(mesh)
     if extrusion is None:
         return None
     sides, cells = extrusion.passing
-    varying = sides.keys() & {"initial", "lateral", *walls} or cells.keys() & set(subdomains)
+    boundaries = {"initial", "lateral", *(wall.name for wall in walls)}
+    subdomains = {key for p in properties for key in p.regions.keys or ()}
+    varying = sides.keys() & boundaries or cells.keys() & subdomains
     return None if varying else extrusion
 
 

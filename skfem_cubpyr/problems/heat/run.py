@@ -48,8 +48,7 @@ class HeatRun(Run[HeatSolution]):
         if before is None:
             self.watch.note_start(start)
         first = None if guess is None else next(iter(fields_of(guess).values()))
-        subdomains = [key for p in heat.properties for key in p.regions.keys or ()]
-        extrusion = product_of(mesh, [wall.name for wall in heat.walls], subdomains)
+        extrusion = product_of(mesh, heat.walls, heat.properties)
         if heat.velocity is not None:
             extrusion = None
         if 3 in mesh.periodic_axes:

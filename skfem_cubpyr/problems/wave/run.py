@@ -50,8 +50,7 @@ class WaveRun(Run[WaveSolution]):
             start = on_mesh(wave.initial, mesh), on_mesh(wave.initial_velocity, mesh)
         else:
             start = before, cast(Snapshot, before.others["velocity"])
-        subdomains = [key for p in wave.properties for key in p.regions.keys or ()]
-        extrusion = product_of(mesh, [wall.name for wall in wave.walls], subdomains)
+        extrusion = product_of(mesh, wave.walls, wave.properties)
         if extrusion is not None:
             return self._on_product(mesh, extrusion, *start)
         return self._on_any_cells(mesh, *start, guess)
