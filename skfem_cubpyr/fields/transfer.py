@@ -15,7 +15,7 @@ from .._support import batches
 from ..assembly.kernels import local_vectors
 from ..element.slots import VALUE
 from ..geometry.cell_maps import Chunk, at_points
-from ..geometry.locate import invert, locate
+from ..geometry.locate import confirmed, invert, locate
 from ..geometry.quadrature_domains import cell_domain, collapsed
 from ..reference.shape import Shape, clamp, lattice, vertices
 from ..topology.mesh_data import MeshData
@@ -77,14 +77,18 @@ class Transfer:
             found[:, where] = clamp(kind, invert(self.old.data, kind, ix, x[:, where])[0])
         return self.old.in_cells(cells, found)
 
-    def _holders(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The new cell of each point, on the first rank that has one, and else −1."""
-        cells, y = np.full(x.shape[1], -1), x
-        if len(self.new.data.cells):
-            cells, y = locate(self.new.data, x)
+    def _holders(self, x: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The new cell of each point, on one rank that has it, and else −1.
+
+        At most one rank has a guess for a point.
+        """
+        cells, y = confirmed(self.new.data, x, guesses)
+        lost = np.flatnonzero(~np.any(gathered(self.comm, cells >= 0), axis=0))
+        if len(self.new.data.cells) and len(lost):
+            cells[lost], y[:, lost] = locate(self.new.data, x[:, lost])
         if self.comm is not None:
-            first = np.argmax(gathered(self.comm, cells >= 0), axis=0)
-            cells[first != self.comm.rank] = -1
+            first = np.argmax(gathered(self.comm, cells[lost] >= 0), axis=0)
+            cells[lost[first != self.comm.rank]] = -1
         return cells, y
 
     @cached_property
@@ -94,18 +98,31 @@ class Transfer:
     @cached_property
     def _hosts(self) -> np.ndarray:
         """The new cell at the centre of each old one."""
-        return self._holders(self.old.data.centres())[0]
+        centres = self.old.data.centres()
+        return self._holders(centres, np.full(centres.shape[1], -1))[0]
+
+    def _unchanged(self) -> np.ndarray:
+        """A mask of the old cells that are their own hosts, where interpolation misses nothing."""
+        same = np.zeros(len(self._hosts), dtype=bool)
+        here = np.flatnonzero(self._hosts >= 0)
+        if len(here) and self.old.space.p <= self.new.space.p:
+            hosts = self._hosts[here]
+            old_sizes, new_sizes = self._sizes
+            shifts = self.old.data.centres()[:, here] - self.new.data.centres()[:, hosts]
+            centred = abs(shifts).max(axis=0) < 1e-9 * np.cbrt(old_sizes[here])
+            same[here] = centred & (abs(new_sizes[hosts] / old_sizes[here] - 1) < 1e-9)
+        return np.any(gathered(self.comm, same), axis=0)
 
     @cached_property
     def _finer(self) -> list[tuple[Chunk, np.ndarray, np.ndarray]]:
         """The old cells that are no larger than their hosts, and where their points lie."""
         old_sizes, new_sizes = self._sizes
         host_sizes = summed(self.comm, np.append(new_sizes, 0)[self._hosts])
+        finer = np.flatnonzero((old_sizes < 1.5 * host_sizes) & ~self._unchanged())
         found = []
-        for chunk in _chunks(
-            self.old.data, 2 * self.old.space.p, np.flatnonzero(old_sizes < 1.5 * host_sizes)
-        ):
-            cells, y = self._holders(chunk.x.reshape(3, -1))
+        for chunk in _chunks(self.old.data, 2 * self.old.space.p, finer):
+            guesses = np.tile(self._hosts[chunk.cells], chunk.nq)
+            cells, y = self._holders(chunk.x.reshape(3, -1), guesses)
             cells[
                 np.append(new_sizes, 0)[cells] * 8 < np.tile(old_sizes[chunk.cells], chunk.nq)
             ] = -1

@@ -75,6 +75,11 @@ class _Index:
             high = np.maximum(high[::2], high[1::2])
             self.levels.insert(0, (low, high))
 
+    def covered(self, x: np.ndarray) -> np.ndarray:
+        """Those of the points ``(n, 4)`` that are in the box around all cells."""
+        low, high = self.levels[0]
+        return np.flatnonzero(((low <= x) & (x <= high)).all(axis=1))
+
     def nearest(self, x: np.ndarray, ranks: range) -> tuple[np.ndarray, np.ndarray]:
         """Pairs of a point of ``x``, ``(n, 4)``, and a cell with a near centre."""
         cells = self.tree.query(x * self.scale, list(ranks))[1].ravel()
@@ -141,8 +146,9 @@ def locate(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     y = np.zeros(x.shape)
 
     def search(part: slice) -> None:
+        lost = part.start + index.covered(x[:, part].T)
         for ranks in (range(1, 2), range(2, 7), None):
-            lost = part.start + np.flatnonzero(cells[part] < 0)
+            lost = lost[cells[lost] < 0]
             if not len(lost):
                 return
             query = np.ascontiguousarray(x[:, lost].T)
@@ -158,6 +164,19 @@ def locate(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     for _ in in_order(search, batches(x.shape[1], 4096)):
         pass
+    return cells, y
+
+
+def confirmed(data: MeshData, x: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`locate`, trying only one cell for each point, or none for a guess of −1."""
+    cells = np.full(x.shape[1], -1)
+    y = np.zeros(x.shape)
+    guessed = np.flatnonzero(guesses >= 0)
+    for shape, where, columns in data.cells.split(guesses[guessed]):
+        for some in batches(len(where), CHUNK):
+            points = guessed[where[some]]
+            y[:, points], inside = invert(data, shape, columns[some], x[:, points])
+            cells[points[inside]] = guesses[points[inside]]
     return cells, y
 
 
