@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Iterable, Mapping
+from contextvars import ContextVar
 from dataclasses import replace
 from functools import cached_property
 from math import prod
@@ -29,8 +30,8 @@ from ..meshing import editing, splitting
 from ..meshing.extrusion import Extrusion
 from ..meshing.following import refine_near
 from ..meshing.importing import imported
-from ..meshing.local import refine_marked, refine_uniformly
-from ..meshing.partition import Share, rank_cells, share_of, slab_share
+from ..meshing.local import RedRefinement, refine_marked, refine_uniformly
+from ..meshing.partition import Share, closed_part, rank_cells, share_of
 from ..meshing.pieces import piece_of
 from ..meshing.solid import Solid, box, periodic_solid
 from ..meshing.spatial_mesh import SpaceInput
@@ -41,11 +42,14 @@ from ..topology.facets import side_centres
 from ..topology.mesh_data import MeshData, Names, check_joined
 from .extruded import lasting_cells, lasting_sides, moved_apart, separable
 from .part import BEFORE, changed_share, collective, refined_share, whole_only
-from .queries import MeshQueries, comm_of, data_of, extrusion_of, sides_of
+from .queries import MeshQueries, comm_of, data_of, sides_of
 
 _WALLS = (("left", "right"), ("bottom", "top"), ("front", "back"))
 _DRAW = "use skfem_cubpyr.visuals, or time_slice for a 3D mesh"
 _JOIN = "pass the joined p and cells to the constructor, then use remove_duplicate_nodes()"
+
+# While `slab_part` calls the user's function, local refinement leaves its closure for later.
+_sharing: ContextVar[bool] = ContextVar("sharing", default=False)
 
 
 def _four(values: ArrayLike, name: str) -> np.ndarray:
@@ -127,6 +131,16 @@ class MeshHybrid4D(MeshQueries):
         if data is self._data:
             return self.copy()
         return self._of(data, share, self._solid)
+
+    def _closure(self, refinement: RedRefinement | None) -> "MeshHybrid4D":
+        """The mesh of a local refinement of this one."""
+        if refinement is None:
+            return self._finer(self._data)
+        if not (_sharing.get() and refinement.divisible and self._solid is not None):
+            return self._finer(refinement.closed()[0])
+        mesh = object.__new__(type(self))
+        mesh._unclosed, mesh._solid = refinement, self._solid
+        return mesh
 
     def _with(self, data: MeshData, solid: Solid | None = None) -> "MeshHybrid4D":
         """A mesh like this one with the same cells and vertex numbers."""
@@ -257,7 +271,7 @@ class MeshHybrid4D(MeshQueries):
         if not isinstance(times_or_ix, numbers.Number):
             if comm_of(self) is not None:
                 raise UnsupportedError(f"A part cannot be refined locally: {BEFORE}.")
-            return self._finer(refine_marked(self._data, self.normalize_elements(times_or_ix)))
+            return self._closure(refine_marked(self._data, self.normalize_elements(times_or_ix)))
         times = whole_number(times_or_ix, "The number of refinements", 0)
         if times == 0:
             return self.copy()
@@ -276,7 +290,9 @@ class MeshHybrid4D(MeshQueries):
         The cells around those and in their wake are graded, and the result conforms.
         """
         radius = positive_number(radius, "radius")
-        return self._finer(refine_near(self._data, path, radius, whole_number(levels, "levels", 0)))
+        return self._closure(
+            refine_near(self._data, path, radius, whole_number(levels, "levels", 0))
+        )
 
     @whole_only
     def to_pyramids(self, elements: Selection | None = None) -> "MeshHybrid4D":
@@ -547,13 +563,27 @@ def swept_from(mesh: MeshHybrid4D) -> Solid | None:
     return mesh._solid
 
 
-def slab_part(mesh: MeshHybrid4D, comm: Communicator) -> MeshHybrid4D:
-    """This rank's share of the work on a refined slab, which every rank holds."""
-    data = data_of(mesh)
-    check_same(comm, "The mesh that refine returns", np.array([data.nvertices, len(data.cells)]))
-    if extrusion_of(mesh) is not None or swept_from(mesh) is None:
+def slab_part(
+    coarse: MeshHybrid4D,
+    refine: Callable[[MeshHybrid4D], MeshHybrid4D],
+    check: Callable[[MeshHybrid4D], None],
+    comm: Communicator,
+) -> MeshHybrid4D:
+    """This rank's share of the work on ``refine(coarse)``; ``check`` is shown its whole domain."""
+    token = _sharing.set(True)
+    try:
+        mesh = refine(coarse)
+    finally:
+        _sharing.reset(token)
+    refinement = mesh._unclosed if isinstance(mesh, MeshHybrid4D) else None
+    if refinement is None or len(refinement.cells) < comm.size:
+        check(mesh)
         return mesh.distribute(comm)
-    return mesh._part(comm, slab_share(data, rank_cells(data, comm.size, comm.rank)))
+    check(mesh._of(refinement.data, None, mesh._solid))
+    check_same(comm, "The mesh that refine returns", *refinement.cells.blocks.values())
+    part = mesh._of(closed_part(refinement, comm), None, mesh._solid)
+    del part._share  # it has no red cells around its own, and so cannot be refined
+    return part
 
 
 def finer(mesh: MeshHybrid4D, data: MeshData) -> MeshHybrid4D:

@@ -16,6 +16,7 @@ from ..element.elements import ElementHybrid4D
 from ..geometry.locate import as_points, locate_inside
 from ..geometry.quadrature_domains import collapsed, side_domain
 from ..meshing.extrusion import Extrusion
+from ..meshing.local import RedRefinement
 from ..reference.refdoms import REFDOMS, Ref4D
 from ..reference.shape import MAX_FACETS, Shape, facets
 from ..topology.cells import find_columns, mask_of
@@ -97,6 +98,7 @@ class MeshQueries(Mesh):
     """The read-only half of `MeshHybrid4D`."""
 
     _extrusion: Extrusion | None = None  # what the mesh is, while it is one
+    _unclosed: RedRefinement | None = None  # what it is, if it waits to be shared among ranks
     elem = ElementHybrid4D
     brefdom = unsupported("brefdom", "facets are of three types; use FacetBasis")
     bndelem = unsupported("bndelem", "facets are of three types; use FacetBasis")
@@ -104,7 +106,9 @@ class MeshQueries(Mesh):
 
     @cached_property
     def _data(self) -> MeshData:
-        """Set at once for every mesh but an extrusion."""
+        """Set at once for every mesh but those two kinds."""
+        if self._unclosed is not None:
+            return self._unclosed.closed()[0]
         assert self._extrusion is not None
         return self._extrusion.data
 
@@ -332,7 +336,7 @@ def data_of(mesh: MeshQueries) -> MeshData:
 
 def comm_of(mesh: object) -> Communicator | None:
     """The communicator of a part, and ``None`` for anything else."""
-    if not isinstance(mesh, MeshQueries):
+    if not isinstance(mesh, MeshQueries) or mesh._unclosed is not None:
         return None
     return (mesh._extrusion.solid if mesh._extrusion else mesh._data).comm
 

@@ -68,14 +68,27 @@ class _Cutter:
 _cutter = cache(_Cutter)
 
 
+@cache
+def _held_facets(shape: Shape, piece: Face) -> np.ndarray:
+    """A piece's row of `Lineage.facets`."""
+    return parent_facets(piece.shape, _cutter(shape).masks[list(piece.verts)][None])
+
+
+def pieces_of(
+    cells: Cells, split: dict[Shape, np.ndarray]
+) -> dict[Shape, list[tuple[Face, np.ndarray]]]:
+    """By type of red cell: the cells of its closures, each with the columns that have it."""
+    return {
+        shape: list(_cutter(shape).pieces(whole(shape), split[shape], np.arange(t.shape[1]), ()))
+        for shape, t in cells.blocks.items()
+    }
+
+
 def close(
     cells: Cells, split: dict[Shape, np.ndarray], verts: Vertices
 ) -> tuple[Cells, Lineage, int]:
     """The closure, its lineage, and the number of vertices that outlive it."""
-    pieces = {
-        shape: list(_cutter(shape).pieces(whole(shape), split[shape], np.arange(t.shape[1]), ()))
-        for shape, t in cells.blocks.items()
-    }
+    pieces = pieces_of(cells, split)
     check_cells(sum(len(columns) for found in pieces.values() for _, columns in found), "refined")
     nodes = {}
     cones = defaultdict(list)
@@ -103,9 +116,7 @@ def close(
     for shape, found in pieces.items():
         for piece, columns in found:
             local = np.array(piece.verts)
-            on = parent_facets(piece.shape, _cutter(shape).masks[local][None]).repeat(
-                len(columns), 0
-            )
+            on = _held_facets(shape, piece).repeat(len(columns), 0)
             children.add(
                 piece.shape, nodes[shape][local[:, None], columns], cells.start[shape] + columns, on
             )

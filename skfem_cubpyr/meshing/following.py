@@ -48,7 +48,7 @@ def _passed(curve: np.ndarray, low: np.ndarray, high: np.ndarray, reach: float) 
     return marked
 
 
-def refine_near(data: MeshData, path: Path, radius: float, levels: int) -> MeshData:
+def refine_near(data: MeshData, path: Path, radius: float, levels: int) -> RedRefinement | None:
     """Halve, ``levels`` times, the cells whose boxes the curve passes within ``radius``."""
     refinement = RedRefinement(prepared(data))
     low, high = refinement.boxes()
@@ -75,7 +75,7 @@ def refine_near(data: MeshData, path: Path, radius: float, levels: int) -> MeshD
         if not marked.any():
             break
         refinement.split(np.flatnonzero(marked))
-    return refinement.closed() if refinement.verts.origins else data
+    return refinement.balanced() if refinement.verts.origins else None
 
 
 def refine_like(data: MeshData, before: MeshData) -> MeshData:
@@ -98,5 +98,5 @@ def refine_like(data: MeshData, before: MeshData) -> MeshData:
                 gap = cKDTree(fine).query((low + high)[:3, here].T / 2, p=np.inf)[0]
                 marked[octaves == octave] = gap < 2**octave / 2
         if not marked.any():
-            return refinement.closed() if refinement.verts.origins else data
+            return refinement.balanced().closed()[0] if refinement.verts.origins else data
         refinement.split(first[marked])

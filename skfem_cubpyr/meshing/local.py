@@ -1,6 +1,7 @@
 """Local refinement: refine the red mesh, close it again, and carry the names along."""
 
 import warnings
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -8,11 +9,12 @@ import numpy as np
 from ..geometry.locate import locate
 from ..geometry.measures import areas, volumes
 from ..geometry.validity import orientations
-from ..reference.shape import MAX_FACETS
+from ..reference.shape import MAX_FACETS, Shape
 from ..topology.facets import side_centres
 from ..topology.mesh_data import MeshData, Names, Origin, RedMesh
 from . import uniform
 from .closure import close
+from .editing import names_on
 from .red import Mirror, Vertices, split, split_edges, unbalanced
 
 # Users' names are printable, so these cannot clash with them.
@@ -97,6 +99,19 @@ class RedRefinement:
             self.names = _lifted(data.names, red)
             self.verts = Vertices(data.p[:, : red.npermanent], red.midpoints)
         self.mirror = Mirror(self.verts, data.periodic) if data.periodic else None
+        self._masks: dict[Shape, np.ndarray] | None = None
+
+    @property
+    def masks(self) -> dict[Shape, np.ndarray]:
+        """The `split_edges` of the red cells."""
+        self._masks = self._masks or split_edges(self.cells, self.verts)
+        return self._masks
+
+    @property
+    def divisible(self) -> bool:
+        """Whether some of the red cells can be closed without the others."""
+        partial = any(name.startswith(_PARTLY) for table in self.names for name in table)
+        return not (partial or self.data.periodic)
 
     def boxes(self) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper corner of each red cell's bounding box, ``(4, n)``."""
@@ -110,19 +125,30 @@ class RedRefinement:
         nparents = len(self.cells)
         self.cells, lineage = split(self.cells, chosen, self.verts)
         self.names = self.names.inherited(lineage, nparents)
+        self._masks = None
         if self.mirror is not None:
             self.mirror.follow()
 
-    def closed(self, balance: bool = True) -> MeshData:
-        """The conforming mesh, once the cells are refined that must be to keep within one level."""
-        masks = split_edges(self.cells, self.verts)
-        while balance and len(lagging := unbalanced(self.cells, masks, self.verts)):
+    def balanced(self) -> "RedRefinement":
+        """Refine the cells that must be, to keep within one level."""
+        while len(lagging := unbalanced(self.cells, self.masks, self.verts)):
             self.split(lagging)
-            masks = split_edges(self.cells, self.verts)
-        closure, lineage, npermanent = close(self.cells, masks, self.verts)
-        red = RedMesh(self.cells, self.verts.midpoints, npermanent, lineage)
+        return self
+
+    def only(self, keep: np.ndarray) -> "RedRefinement":
+        """The red cells of a mask, with all vertices."""
+        some = copy(self)
+        some.cells, some.names = self.cells.only(keep), names_on(self.names, keep)
+        some._masks = {s: bits[keep[self.cells.numbers(s)]] for s, bits in self.masks.items()}
+        return some
+
+    def closed(self) -> tuple[MeshData, list[Origin]]:
+        """The conforming mesh, and the origins of the vertices that closing has added."""
+        verts = self.verts.copy()
+        closure, lineage, npermanent = close(self.cells, self.masks, verts)
+        red = RedMesh(self.cells, verts.midpoints, npermanent, lineage)
         fine = MeshData(
-            self.verts.p,
+            verts.p,
             closure,
             self.names.inherited(lineage, len(self.cells)),
             red,
@@ -134,20 +160,20 @@ class RedRefinement:
             orientations(fine, "The mesh is too distorted to refine. ")
         if self.data.red is not None:
             _settle_partial_names(self.data, fine)
-        return fine
+        return fine, verts.origins
 
 
-def refine_marked(data: MeshData, marked: np.ndarray) -> MeshData:
-    """Refine the marked cells of any mesh."""
+def refine_marked(data: MeshData, marked: np.ndarray) -> RedRefinement | None:
+    """Refine the marked cells of any mesh, if there are any."""
     if not len(marked):
-        return data
+        return None
     if uniform.readiness(data) != "ready":
         tagged = Names(data.names.sides, {**data.names.cells, _MARKED: marked})
         data = uniform.prepared(replace(data, names=tagged))
         marked = data.names.cells.pop(_MARKED)
     refinement = RedRefinement(data)
     refinement.split(np.unique(marked if data.red is None else data.red.lineage.parent[marked]))
-    return refinement.closed()
+    return refinement.balanced()
 
 
 def refine_once(data: MeshData) -> tuple[MeshData, list[Origin]]:
@@ -156,7 +182,8 @@ def refine_once(data: MeshData) -> tuple[MeshData, list[Origin]]:
         return uniform.refine(data)
     refinement = RedRefinement(data)
     refinement.split(np.arange(len(refinement.cells)))
-    return refinement.closed(balance=False), refinement.verts.origins
+    fine, origins = refinement.closed()
+    return fine, refinement.verts.origins + origins
 
 
 def refine_uniformly(data: MeshData, times: int) -> MeshData:

@@ -15,10 +15,11 @@ from .._mpi import Communicator, scrambled
 from ..element.function_spaces import Space
 from ..reference.shape import Shape
 from ..topology.cells import mask_of, mean_of
-from ..topology.mesh_data import DEFAULT_NAMES, MeshData, Names, Part
+from ..topology.mesh_data import DEFAULT_NAMES, MeshData, Names, Origin, Part
 from ..topology.nodes import Nodes, blends
+from .closure import pieces_of
 from .editing import renamed, subset
-from .local import refine_once
+from .local import RedRefinement, refine_once
 from .solid import vertex_labels
 from .uniform import readiness, refined_counts
 
@@ -26,9 +27,18 @@ _OUTER, _OWNED = "\0outer", "\0owned"
 _TIME_PENALTY = 2  # solvers sweep along time, so a cut across it costs more than its size
 
 
-def _work(shape: Shape) -> int:
+def _work(shape: Shape, levels: int) -> int:
     """The cost of assembling on a cell's descendants, in entries plus an overhead by cell."""
-    return sum(n * (kind.nverts**2 + 30) for kind, n in refined_counts({shape: 1}, 2).items())
+    counts = refined_counts({shape: 1}, levels)
+    return sum(n * (kind.nverts**2 + 30) for kind, n in counts.items())
+
+
+def _labelled(known: np.ndarray, origins: list[Origin], count: int) -> np.ndarray:
+    """The labels of ``count`` vertices, given those of the first and the origins of the rest."""
+    labels = np.pad(known, [(0, 0), (0, count - known.shape[1])])
+    for numbers, parents in origins:
+        labels[:, numbers] = scrambled(labels[:, parents].sum(axis=1))
+    return labels
 
 
 def bisected(
@@ -85,12 +95,8 @@ class Share(NamedTuple):
     def refined(self) -> "Share":
         """One level finer; the data must be `prepared`."""
         data, origins = refine_once(self.data)
-        labels = np.empty((2, data.nvertices), dtype=np.uint64)
         nkept = self.data.nvertices if self.data.red is None else self.data.red.npermanent
-        labels[:, :nkept] = self.labels[:, :nkept]
-        for numbers, parents in origins:
-            labels[:, numbers] = scrambled(labels[:, parents].sum(axis=1))
-        return Share(data, labels)._trimmed()
+        return Share(data, _labelled(self.labels[:, :nkept], origins, data.nvertices))._trimmed()
 
     def owned(self, comm: Communicator) -> MeshData:
         """The rank's own cells with the user's names."""
@@ -121,16 +127,28 @@ def rank_cells(data: MeshData, size: int, rank: int) -> np.ndarray:
             f"{len(units)} cells cannot be shared among {size} ranks. Refine first: "
             "mesh.refined(1).distribute()."
         )
-    work = np.concatenate([np.full(n, _work(shape)) for shape, n in data.cells.counts().items()])
+    work = np.concatenate([np.full(n, _work(shape, 2)) for shape, n in data.cells.counts().items()])
     parent = np.arange(len(units)) if data.red is None else data.red.lineage.parent
     return bisected(units.blocks.values(), data.p, np.bincount(parent, work), size, rank)[parent]
 
 
-def slab_share(data: MeshData, mine: np.ndarray) -> Share:
-    """`share_of`, for a refined extrusion that is only solved on: its names tell its boundary."""
+def closed_part(refinement: RedRefinement, comm: Communicator) -> MeshData:
+    """One rank's share of a refined extrusion, whose names tell its boundary.
+
+    The red cells are shared by the work on their closures, and each rank closes its own.
+    """
+    cells, p = refinement.cells, refinement.verts.p
+    work = np.zeros(len(cells))
+    for shape, pieces in pieces_of(cells, refinement.masks).items():
+        costs = {kind: _work(kind, 0) for kind in cells.shapes}
+        for piece, columns in pieces:
+            work[cells.start[shape] + columns] += costs[piece.shape]
+    mine = bisected(cells.blocks.values(), p, work, comm.size, comm.rank)
+    data, origins = refinement.only(mine).closed()
+    labels = _labelled(vertex_labels(np.arange(p.shape[1])), origins, data.nvertices)
+    data, used = subset(data, np.ones(len(data.cells), dtype=bool))
     outer = np.unique(np.concatenate([data.names.sides[name] for name in DEFAULT_NAMES]))
-    whole = replace(data, red=None, readiness="split", coarse=None)
-    return Share.of(whole, vertex_labels(np.arange(data.nvertices)), outer, np.flatnonzero(mine))
+    return renamed(data, data.names, Part(comm, labels[:, used], outer))
 
 
 def share_of(data: MeshData, mine: np.ndarray) -> Share:

@@ -30,6 +30,10 @@ class Vertices:
         self._centres = np.append(centres, -1)
         self._ends = mask_of(np.append(low, high), p.shape[1] + 1)  # the last stands for −1
 
+    def copy(self) -> "Vertices":
+        """The same vertices, with no origins."""
+        return Vertices(self.p, self.midpoints)
+
     @property
     def midpoints(self) -> np.ndarray:
         return np.array([*np.divmod(self._keys, 1 << _SHIFT), self._centres])[:, :-1]

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
+from functools import partial
 from itertools import pairwise
 from typing import Generic, TypeVar, cast
 
@@ -169,8 +170,7 @@ class Problem(ABC, Generic[S]):
             return _marched(self._run(), extrusion, refine, tol, comm)
 
 
-def _refined(coarse: MeshHybrid4D, refine: Refiner) -> MeshHybrid4D:
-    mesh = refine(coarse)
+def _check_refined(coarse: MeshHybrid4D, mesh: object) -> None:
     if not isinstance(mesh, MeshHybrid4D):
         raise TypeError(f"refine must return a MeshHybrid4D, not a {type(mesh).__name__}.")
     before, after = (np.array([m.p.min(axis=1), m.p.max(axis=1)]) for m in (coarse, mesh))
@@ -184,7 +184,6 @@ def _refined(coarse: MeshHybrid4D, refine: Refiner) -> MeshHybrid4D:
             "the mesh that it is given, as mesh.refined_near(...) does."
         )
     check_mesh(mesh)
-    return mesh
 
 
 def _adapted(run: Run[S], mesh: MeshHybrid4D, before: Snapshot | None, tol: float) -> S:
@@ -217,9 +216,12 @@ def _slab(
     tol: float | None,
     comm: Communicator | None,
 ) -> S:
-    if refine is not None:
-        mesh = _refined(mesh, refine)
-        mesh = mesh if comm is None else slab_part(mesh, comm)
+    check = partial(_check_refined, mesh)
+    if refine is not None and comm is not None:
+        mesh = slab_part(mesh, refine, check, comm)
+    elif refine is not None:
+        mesh = refine(mesh)
+        check(mesh)
     return run.solve(mesh, before, None) if tol is None else _adapted(run, mesh, before, tol)
 
 
