@@ -11,6 +11,7 @@ split, so the cells around it agree:
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -68,36 +69,70 @@ class _Cutter:
 _cutter = cache(_Cutter)
 
 
-@cache
-def _held_facets(shape: Shape, piece: Face) -> np.ndarray:
-    """A piece's row of `Lineage.facets`."""
-    return parent_facets(piece.shape, _cutter(shape).masks[list(piece.verts)][None])
+class _Table(NamedTuple):
+    """The pieces of one type for some patterns of split edges, pattern by pattern."""
+
+    counts: np.ndarray  # (npatterns,)
+    verts: np.ndarray  # (npieces, nverts), local nodes
+    facets: np.ndarray  # (npieces, 8), rows of `Lineage.facets`
 
 
-def pieces_of(
-    cells: Cells, split: dict[Shape, np.ndarray]
-) -> dict[Shape, list[tuple[Face, np.ndarray]]]:
-    """By type of red cell: the cells of its closures, each with the columns that have it."""
-    return {
-        shape: list(_cutter(shape).pieces(whole(shape), split[shape], np.arange(t.shape[1]), ()))
-        for shape, t in cells.blocks.items()
-    }
+class Cuts(NamedTuple):
+    """How the red cells of one type are closed. Those with the same split edges share a pattern."""
+
+    patterns: np.ndarray  # (ncells,)
+    tables: dict[Shape, _Table]
+    wanted: np.ndarray  # (nnodes, npatterns): the local nodes that the pieces use
+
+    @classmethod
+    def of(cls, shape: Shape, split: np.ndarray) -> "Cuts":
+        cutter = _cutter(shape)
+        distinct, patterns = np.unique(split, return_inverse=True)
+        found = defaultdict(list)
+        for piece, users in cutter.pieces(whole(shape), distinct, np.arange(len(distinct)), ()):
+            found[piece.shape].append((piece.verts, users))
+        tables = {}
+        wanted = np.zeros((len(cutter.masks), len(distinct)), dtype=bool)
+        for kind, uses in found.items():
+            pieces = np.array([verts for verts, _ in uses], dtype=np.int16)
+            pattern = np.concatenate([users for _, users in uses])
+            which = np.arange(len(uses)).repeat([len(users) for _, users in uses])
+            wanted[pieces[which].T, pattern] = True
+            which = which[np.argsort(pattern, kind="stable")]
+            counts = np.bincount(pattern, minlength=len(distinct))
+            facets = parent_facets(kind, cutter.masks[pieces])
+            tables[kind] = _Table(counts, pieces[which], facets[which])
+        return cls(patterns, tables, wanted)
+
+    def only(self, keep: np.ndarray) -> "Cuts":
+        return self._replace(patterns=self.patterns[keep])
+
+    def counts(self) -> dict[Shape, np.ndarray]:
+        """For each type of piece, how many each cell has."""
+        return {kind: table.counts[self.patterns] for kind, table in self.tables.items()}
+
+    def add_to(self, children: Children, nodes: np.ndarray, first: int) -> None:
+        """The pieces of cells with these local ``nodes``, whose numbers start at ``first``."""
+        by_cell = np.ascontiguousarray(nodes.T)
+        for kind, counts in self.counts().items():
+            table = self.tables[kind]
+            parents = np.arange(len(counts)).repeat(counts)
+            shifts = table.counts.cumsum()[self.patterns] - counts.cumsum()
+            rows = np.arange(len(parents)) + shifts.repeat(counts)
+            starts = len(nodes) * parents
+            t = np.array([by_cell.take(starts + local.take(rows)) for local in table.verts.T])
+            children.add(kind, t, first + parents, table.facets.take(rows, axis=0))
 
 
-def close(
-    cells: Cells, split: dict[Shape, np.ndarray], verts: Vertices
-) -> tuple[Cells, Lineage, int]:
+def close(cells: Cells, cuts: dict[Shape, Cuts], verts: Vertices) -> tuple[Cells, Lineage, int]:
     """The closure, its lineage, and the number of vertices that outlive it."""
-    pieces = pieces_of(cells, split)
-    check_cells(sum(len(columns) for found in pieces.values() for _, columns in found), "refined")
+    check_cells(sum(int(n.sum()) for c in cuts.values() for n in c.counts().values()), "refined")
     nodes = {}
     cones = defaultdict(list)
     for shape, t in cells.blocks.items():
         cutter = _cutter(shape)
         nodes[shape] = np.pad(t, [(0, len(cutter.masks) - shape.nverts), (0, 0)])
-        wanted = np.zeros(nodes[shape].shape, dtype=bool)
-        for piece, columns in pieces[shape]:
-            wanted[np.array(piece.verts)[:, None], columns] = True
+        wanted = cuts[shape].wanted.take(cuts[shape].patterns, axis=1)
         verts.fill(shape, nodes[shape], wanted)
         for row, face in enumerate(cutter.cones, cutter.nlattice):
             columns = np.flatnonzero(wanted[row])
@@ -113,11 +148,6 @@ def close(
             target[columns] = centres[: len(columns)]
             centres = centres[len(columns) :]
     children = Children(len(cells))
-    for shape, found in pieces.items():
-        for piece, columns in found:
-            local = np.array(piece.verts)
-            on = _held_facets(shape, piece).repeat(len(columns), 0)
-            children.add(
-                piece.shape, nodes[shape][local[:, None], columns], cells.start[shape] + columns, on
-            )
-    return *children.finish(by_parent=True), npermanent
+    for shape in cells.blocks:
+        cuts[shape].add_to(children, nodes[shape], cells.start[shape])
+    return *children.finish(), npermanent

@@ -3,6 +3,7 @@
 import warnings
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ..reference.shape import MAX_FACETS, Shape
 from ..topology.facets import side_centres
 from ..topology.mesh_data import MeshData, Names, Origin, RedMesh
 from . import uniform
-from .closure import close
+from .closure import Cuts, close
 from .editing import names_on
 from .red import Mirror, Vertices, split, split_edges, unbalanced
 
@@ -99,13 +100,13 @@ class RedRefinement:
             self.names = _lifted(data.names, red)
             self.verts = Vertices(data.p[:, : red.npermanent], red.midpoints)
         self.mirror = Mirror(self.verts, data.periodic) if data.periodic else None
-        self._masks: dict[Shape, np.ndarray] | None = None
+        self._masks: dict[Shape, np.ndarray] | None = None  # the `split_edges`, once balanced
 
-    @property
-    def masks(self) -> dict[Shape, np.ndarray]:
-        """The `split_edges` of the red cells."""
-        self._masks = self._masks or split_edges(self.cells, self.verts)
-        return self._masks
+    @cached_property
+    def cuts(self) -> dict[Shape, Cuts]:
+        """How the red cells are closed; ask once they are final."""
+        masks = self._masks or split_edges(self.cells, self.verts)
+        return {shape: Cuts.of(shape, bits) for shape, bits in masks.items()}
 
     @property
     def divisible(self) -> bool:
@@ -125,27 +126,29 @@ class RedRefinement:
         nparents = len(self.cells)
         self.cells, lineage = split(self.cells, chosen, self.verts)
         self.names = self.names.inherited(lineage, nparents)
-        self._masks = None
         if self.mirror is not None:
             self.mirror.follow()
 
     def balanced(self) -> "RedRefinement":
         """Refine the cells that must be, to keep within one level."""
-        while len(lagging := unbalanced(self.cells, self.masks, self.verts)):
+        masks = split_edges(self.cells, self.verts)
+        while len(lagging := unbalanced(self.cells, masks, self.verts)):
             self.split(lagging)
+            masks = split_edges(self.cells, self.verts)
+        self._masks = masks
         return self
 
     def only(self, keep: np.ndarray) -> "RedRefinement":
         """The red cells of a mask, with all vertices."""
         some = copy(self)
         some.cells, some.names = self.cells.only(keep), names_on(self.names, keep)
-        some._masks = {s: bits[keep[self.cells.numbers(s)]] for s, bits in self.masks.items()}
+        some.cuts = {s: cuts.only(keep[self.cells.numbers(s)]) for s, cuts in self.cuts.items()}
         return some
 
     def closed(self) -> tuple[MeshData, list[Origin]]:
         """The conforming mesh, and the origins of the vertices that closing has added."""
         verts = self.verts.copy()
-        closure, lineage, npermanent = close(self.cells, self.masks, verts)
+        closure, lineage, npermanent = close(self.cells, self.cuts, verts)
         red = RedMesh(self.cells, verts.midpoints, npermanent, lineage)
         fine = MeshData(
             verts.p,

@@ -17,7 +17,6 @@ from ..reference.shape import Shape
 from ..topology.cells import mask_of, mean_of
 from ..topology.mesh_data import DEFAULT_NAMES, MeshData, Names, Origin, Part
 from ..topology.nodes import Nodes, blends
-from .closure import pieces_of
 from .editing import renamed, subset
 from .local import RedRefinement, refine_once
 from .solid import vertex_labels
@@ -83,9 +82,8 @@ class Share(NamedTuple):
         keep = mask_of(data.names.cells[_OWNED], len(data.cells))
         if data.red is not None:
             near = data.cells.only(keep).used(data.nvertices)
-            touching = np.concatenate([near[t].any(axis=0) for t in data.red.cells.blocks.values()])
-            by_closure = np.concatenate([near[t].any(axis=0) for t in data.cells.blocks.values()])
-            touching[data.red.lineage.parent[by_closure]] = True
+            touching = data.red.cells.touching(near)
+            touching[data.red.lineage.parent[data.cells.touching(near)]] = True
             keep = touching[data.red.lineage.parent]
         if keep.all():
             return self
@@ -138,11 +136,12 @@ def closed_part(refinement: RedRefinement, comm: Communicator) -> MeshData:
     The red cells are shared by the work on their closures, and each rank closes its own.
     """
     cells, p = refinement.cells, refinement.verts.p
-    work = np.zeros(len(cells))
-    for shape, pieces in pieces_of(cells, refinement.masks).items():
-        costs = {kind: _work(kind, 0) for kind in cells.shapes}
-        for piece, columns in pieces:
-            work[cells.start[shape] + columns] += costs[piece.shape]
+    work = np.hstack(
+        [
+            sum(_work(kind, 0) * counts for kind, counts in cuts.counts().items())
+            for cuts in refinement.cuts.values()
+        ]
+    )
     mine = bisected(cells.blocks.values(), p, work, comm.size, comm.rank)
     data, origins = refinement.only(mine).closed()
     labels = _labelled(vertex_labels(np.arange(p.shape[1])), origins, data.nvertices)

@@ -70,7 +70,7 @@ class Vertices:
         keys, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
         numbers = self.append(cubes[:, missing[first]])
         found[missing] = numbers[inverse]
-        self._ends[cubes] = True
+        self._ends[cubes[:, missing[first]]] = True
         position = np.searchsorted(self._keys, keys)
         self._keys = np.insert(self._keys, position, keys)
         self._centres = np.insert(self._centres, position, numbers)

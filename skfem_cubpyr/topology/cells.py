@@ -56,6 +56,10 @@ class Cells:
         """The mean of each cell's vertices, ``(dim, ncells)``."""
         return np.hstack([mean_of(p, t) for t in self.blocks.values()])
 
+    def touching(self, vertices: np.ndarray) -> np.ndarray:
+        """A mask of the cells that have a vertex of a mask."""
+        return np.concatenate([vertices[t].any(axis=0) for t in self.blocks.values()])
+
     def used(self, nvertices: int) -> np.ndarray:
         """A mask of the vertices that belong to a cell."""
         mask = np.zeros(nvertices, dtype=bool)
@@ -66,8 +70,8 @@ class Cells:
 
 def mean_of(p: np.ndarray, verts: np.ndarray) -> np.ndarray:
     """The means of columns of vertices; a coordinate that they all share comes out exactly."""
-    first = p[:, verts[0]]
-    return first + sum(p[:, row] - first for row in verts[1:]) / len(verts)
+    first = p.take(verts[0], axis=1)
+    return first + sum(p.take(row, axis=1) - first for row in verts[1:]) / len(verts)
 
 
 def sorted_rows(rows: Sequence[np.ndarray] | np.ndarray) -> list[np.ndarray]:

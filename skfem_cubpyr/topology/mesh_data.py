@@ -47,13 +47,18 @@ class Names(NamedTuple):
 
     def inherited(self, lineage: Lineage, nparents: int) -> "Names":
         """The names after a subdivision."""
+        touched = np.zeros(nparents, dtype=bool)
+        for named in self.sides.values():
+            touched[named // MAX_FACETS] = True
+        children = np.flatnonzero(touched[lineage.parent])
+        on = lineage.facets.take(children, axis=0).ravel()
+        held = np.flatnonzero(on >= 0)
+        child, f = children[held // MAX_FACETS], held % MAX_FACETS
+        holders = MAX_FACETS * lineage.parent[child].astype(np.int64) + on[held]
         sides = {}
         for name, named in self.sides.items():
-            wanted = np.zeros((nparents, MAX_FACETS + 1), dtype=bool)  # −1 finds the last column
-            wanted[np.divmod(named, MAX_FACETS)] = True
-            children = np.flatnonzero(mask_of(named // MAX_FACETS, nparents)[lineage.parent])
-            child, f = np.nonzero(wanted[lineage.parent[children, None], lineage.facets[children]])
-            sides[name] = MAX_FACETS * children[child] + f
+            inside = np.flatnonzero(mask_of(named, MAX_FACETS * nparents)[holders])
+            sides[name] = MAX_FACETS * child[inside] + f[inside]
         cells = {
             name: np.flatnonzero(mask_of(named, nparents)[lineage.parent])
             for name, named in self.cells.items()
