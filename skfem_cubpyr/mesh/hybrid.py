@@ -137,7 +137,7 @@ class MeshHybrid4D(MeshQueries):
         if refinement is None:
             return self._finer(self._data)
         if not (_sharing.get() and refinement.divisible and self._solid is not None):
-            return self._finer(refinement.closed()[0])
+            return self._finer(refinement.balanced().closed()[0])
         mesh = object.__new__(type(self))
         mesh._unclosed, mesh._solid = refinement, self._solid
         return mesh

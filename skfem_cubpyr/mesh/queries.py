@@ -108,7 +108,7 @@ class MeshQueries(Mesh):
     def _data(self) -> MeshData:
         """Set at once for every mesh but those two kinds."""
         if self._unclosed is not None:
-            return self._unclosed.closed()[0]
+            return self._unclosed.balanced().closed()[0]
         assert self._extrusion is not None
         return self._extrusion.data
 

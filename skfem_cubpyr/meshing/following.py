@@ -75,7 +75,7 @@ def refine_near(data: MeshData, path: Path, radius: float, levels: int) -> RedRe
         if not marked.any():
             break
         refinement.split(np.flatnonzero(marked))
-    return refinement.balanced() if refinement.verts.origins else None
+    return refinement if refinement.verts.origins else None
 
 
 def refine_like(data: MeshData, before: MeshData) -> MeshData:

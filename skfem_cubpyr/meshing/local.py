@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._mpi import Communicator, gathered
 from ..geometry.locate import locate
 from ..geometry.measures import areas, volumes
 from ..geometry.validity import orientations
@@ -20,6 +21,7 @@ from .red import Mirror, Vertices, split, split_edges, unbalanced
 
 # Users' names are printable, so these cannot clash with them.
 _MARKED, _PARTLY = "\0marked", "\0partly "
+_STRIPE = 64  # consecutive cells that one rank searches
 
 
 def _red_sides(red: RedMesh, sides: np.ndarray) -> np.ndarray:
@@ -100,12 +102,11 @@ class RedRefinement:
             self.names = _lifted(data.names, red)
             self.verts = Vertices(data.p[:, : red.npermanent], red.midpoints)
         self.mirror = Mirror(self.verts, data.periodic) if data.periodic else None
-        self._masks: dict[Shape, np.ndarray] | None = None  # the `split_edges`, once balanced
 
     @cached_property
     def cuts(self) -> dict[Shape, Cuts]:
         """How the red cells are closed; ask once they are final."""
-        masks = self._masks or split_edges(self.cells, self.verts)
+        masks = split_edges(self.cells, self.verts)
         return {shape: Cuts.of(shape, bits) for shape, bits in masks.items()}
 
     @property
@@ -129,14 +130,17 @@ class RedRefinement:
         if self.mirror is not None:
             self.mirror.follow()
 
-    def balanced(self) -> "RedRefinement":
-        """Refine the cells that must be, to keep within one level."""
-        masks = split_edges(self.cells, self.verts)
-        while len(lagging := unbalanced(self.cells, masks, self.verts)):
-            self.split(lagging)
-            masks = split_edges(self.cells, self.verts)
-        self._masks = masks
-        return self
+    def balanced(self, comm: Communicator | None = None) -> "RedRefinement":
+        """Refine the cells that must be, to keep within one level; ranks share the search."""
+        rank, size = (0, 1) if comm is None else (comm.rank, comm.size)
+        while True:
+            mine = np.arange(len(self.cells)) // _STRIPE % size == rank
+            cells = self.cells.only(mine)
+            found = unbalanced(cells, split_edges(cells, self.verts), self.verts)
+            lagging = np.concatenate(gathered(comm, np.flatnonzero(mine)[found]))
+            if not len(lagging):
+                return self
+            self.split(np.sort(lagging))
 
     def only(self, keep: np.ndarray) -> "RedRefinement":
         """The red cells of a mask, with all vertices."""
@@ -176,7 +180,7 @@ def refine_marked(data: MeshData, marked: np.ndarray) -> RedRefinement | None:
         marked = data.names.cells.pop(_MARKED)
     refinement = RedRefinement(data)
     refinement.split(np.unique(marked if data.red is None else data.red.lineage.parent[marked]))
-    return refinement.balanced()
+    return refinement
 
 
 def refine_once(data: MeshData) -> tuple[MeshData, list[Origin]]:

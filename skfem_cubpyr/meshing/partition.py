@@ -50,24 +50,26 @@ def bisected(
     centres = ((centres - centres[:, :1]) / np.ptp(p, axis=1)[:, None]).round(9)
 
     def touched(cells: np.ndarray) -> np.ndarray:
-        masks = np.split(mask_of(cells, bounds[-1]), bounds[:-1])
-        verts = [t[:, mask].ravel() for t, mask in zip(blocks, masks, strict=True)]
-        return mask_of(np.concatenate(verts), p.shape[1])
+        found = np.zeros(p.shape[1], dtype=bool)
+        for t, mask in zip(blocks, np.split(mask_of(cells, bounds[-1]), bounds[:-1]), strict=True):
+            found[t.compress(mask, axis=1)] = True
+        return found
 
-    mine = np.arange(bounds[-1])
+    mine = np.lexsort(centres[::-1])  # which settles ties
     while size > 1:
         half = size // 2
         options = []
         for axis in range(len(p)):
-            order = mine[np.lexsort([*centres[::-1, mine], centres[axis, mine]])]
+            order = mine[np.argsort(centres[axis, mine], kind="stable")]
             cut = abs(work[order].cumsum() - work[order].sum() * half / size).argmin() + 1
             parts = np.split(order, [np.clip(cut, half, len(order) - (size - half))])
             seam = (touched(parts[0]) & touched(parts[1])).sum()
             options.append((seam * (_TIME_PENALTY if axis == 3 else 1), parts))
         parts = min(options, key=lambda option: option[0])[1]
-        mine, size, rank = (
+        kept, size, rank = (
             (parts[0], half, rank) if rank < half else (parts[1], size - half, rank - half)
         )
+        mine = mine[mask_of(kept, bounds[-1])[mine]]
     return mask_of(mine, bounds[-1])
 
 
@@ -135,6 +137,7 @@ def closed_part(refinement: RedRefinement, comm: Communicator) -> MeshData:
 
     The red cells are shared by the work on their closures, and each rank closes its own.
     """
+    refinement.balanced(comm)
     cells, p = refinement.cells, refinement.verts.p
     work = np.hstack(
         [

@@ -10,12 +10,31 @@ from ..reference.shape import Shape, faces, lattice
 from ..reference.subdivision import child_faces, child_table
 from ..topology.cells import Cells, mask_of, mean_of
 from ..topology.mesh_data import Lineage, Origin
-from ..topology.nodes import node_key
 from ..topology.periodic import Box
 from .children import Children
 from .uniform import refined_counts
 
 _SHIFT = 32
+_BATCH = 2048  # cells whose edges are looked up at once
+
+
+def _key(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.minimum(a, b).astype(np.int64) << _SHIFT | np.maximum(a, b)
+
+
+def _diagonals(cubes: np.ndarray) -> np.ndarray:
+    """The key of edges or cubes ``(2^d, ...)``: that of the diagonal from the lowest corner."""
+    half = len(cubes) // 2
+    return _key(cubes[:half], cubes[::-1][:half]).min(axis=0)
+
+
+@cache
+def _carriers(shape: Shape) -> list[tuple[np.ndarray, np.ndarray]]:
+    """By size of carrier: the degree-2 nodes beyond the vertices, and their corners."""
+    carriers = lattice(shape, 2).carriers
+    sizes = np.array([len(face.verts) for face in carriers])
+    groups = [np.flatnonzero(sizes == size) for size in np.unique(sizes[sizes > 1])]
+    return [(rows, np.array([carriers[i].verts for i in rows]).T) for rows in groups]
 
 
 class Vertices:
@@ -40,17 +59,25 @@ class Vertices:
 
     def is_end(self, vertices: np.ndarray) -> np.ndarray:
         """Whether each of some vertices, or −1, is a corner of an edge or a cube with a centre."""
-        return self._ends[vertices]
+        return self._ends.take(vertices)
 
     def find(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The vertex midway between a and b, or −1, which they may be too."""
         found = np.full(a.shape, -1)
-        likely = self.is_end(a) & self.is_end(b)
-        a, b = a[likely], b[likely]
-        keys = np.minimum(a, b).astype(np.int64) << _SHIFT | np.maximum(a, b)
-        position = np.searchsorted(self._keys, keys)
-        found[likely] = np.where(self._keys[position] == keys, self._centres[position], -1)
+        likely = np.flatnonzero(self.is_end(a) & self.is_end(b))
+        found.put(likely, self._at(_key(a.take(likely), b.take(likely))))
         return found
+
+    def _at(self, keys: np.ndarray) -> np.ndarray:
+        position = np.searchsorted(self._keys, keys)
+        return np.where(self._keys.take(position) == keys, self._centres.take(position), -1)
+
+    def nodes(self, shape: Shape, t: np.ndarray) -> np.ndarray:
+        """The degree-2 nodes of some cells, with −1 for those that are no vertices."""
+        nodes = np.pad(t, [(0, shape.nnodes(2) - shape.nverts), (0, 0)])
+        for rows, corners in _carriers(shape):
+            nodes[rows] = self._at(_diagonals(t[corners]))
+        return nodes
 
     def append(self, parents: np.ndarray) -> np.ndarray:
         """New vertices at the means of the columns of ``parents``."""
@@ -62,12 +89,10 @@ class Vertices:
 
     def centres(self, cubes: np.ndarray) -> np.ndarray:
         """The centres of edges or cubes ``(2^d, n)``, made where they do not exist yet."""
-        lowest = cubes.argmin(axis=0)
-        low, high = np.take_along_axis(cubes, np.array([lowest, len(cubes) - 1 - lowest]), axis=0)
-        found = self.find(low, high)
+        keys = _diagonals(cubes)
+        found = self._at(keys)
         missing = np.flatnonzero(found < 0)
-        keys = low[missing].astype(np.int64) << _SHIFT | high[missing]
-        keys, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        keys, first, inverse = np.unique(keys[missing], return_index=True, return_inverse=True)
         numbers = self.append(cubes[:, missing[first]])
         found[missing] = numbers[inverse]
         self._ends[cubes[:, missing[first]]] = True
@@ -78,13 +103,12 @@ class Vertices:
 
     def fill(self, shape: Shape, nodes: np.ndarray, wanted: np.ndarray) -> None:
         """Complete the degree-2 nodes ``(nnodes, ncells)`` where ``wanted``, from the vertices."""
-        carriers = lattice(shape, 2).carriers
-        for size in (2, 4, 8, 16):
-            rows = np.array([i for i, face in enumerate(carriers) if len(face.verts) == size], int)
-            row, column = np.nonzero(wanted[rows])
+        count = nodes.shape[1]
+        for rows, corners in _carriers(shape):
+            row, column = np.divmod(np.flatnonzero(wanted[rows]), count)
             if len(row):
-                verts = np.array([carriers[i].verts for i in rows])
-                nodes[rows[row], column] = self.centres(nodes[verts[row].T, column])
+                cubes = nodes.take((count * corners).take(row, axis=1) + column)
+                nodes.put(count * rows[row] + column, self.centres(cubes))
 
 
 class Mirror:
@@ -126,13 +150,19 @@ def split(cells: Cells, chosen: np.ndarray, verts: Vertices) -> tuple[Cells, Lin
     return children.finish(by_parent=True)
 
 
+@cache
+def _edges(shape: Shape) -> np.ndarray:
+    return np.array([edge.verts for edge in faces(shape, 1)]).T
+
+
 def split_edges(cells: Cells, verts: Vertices) -> dict[Shape, np.ndarray]:
     """For each cell, bit e is set if edge e of ``faces(shape, 1)`` has a midpoint."""
     masks = {}
     for shape, t in cells.blocks.items():
-        masks[shape] = np.zeros(t.shape[1], dtype=np.int64)
-        for e, edge in enumerate(faces(shape, 1)):
-            masks[shape] |= (verts.find(*t[list(edge.verts)]) >= 0).astype(np.int64) << e
+        a, b = _edges(shape)
+        bits = 1 << np.arange(len(a), dtype=np.int64)
+        parts = batches(t.shape[1], _BATCH)
+        masks[shape] = np.concatenate([bits @ (verts.find(t[a, n], t[b, n]) >= 0) for n in parts])
     return masks
 
 
@@ -145,20 +175,18 @@ def _outer_child_edges(shape: Shape) -> np.ndarray:
 
 def unbalanced(cells: Cells, masks: dict[Shape, np.ndarray], verts: Vertices) -> np.ndarray:
     """The cells to refine next: all their edges are split, or an edge of their children is."""
-    found = []
+    found = [np.zeros(0, dtype=np.int64)]
     for shape, t in cells.blocks.items():
-        edges = np.array([edge.verts for edge in faces(shape, 1)]).T
+        edges = _edges(shape)
         every = masks[shape] == (1 << edges.shape[1]) - 1
         # A neighbour's child that has been refined has the midpoint of an edge as a vertex.
         columns = np.flatnonzero(masks[shape])
         suspect = verts.is_end(verts.find(*t[:, columns][edges])).any(axis=0)
         columns = columns[suspect | every[columns]]
-        t = t[:, columns]
-        later = range(shape.nverts, shape.nnodes(2))
-        nodes = np.vstack([t, *(verts.find(*node_key(shape, 2, n, t)) for n in later)])
         must = every[columns]
         a, b = _outer_child_edges(shape).T
-        for part in batches(len(columns), 4096):
-            must[part] |= (verts.find(nodes[a, part], nodes[b, part]) >= 0).any(axis=0)
+        for part in batches(len(columns), _BATCH):
+            nodes = verts.nodes(shape, t[:, columns[part]])
+            must[part] |= (verts.find(nodes[a], nodes[b]) >= 0).any(axis=0)
         found.append(cells.start[shape] + columns[must])
     return np.concatenate(found)

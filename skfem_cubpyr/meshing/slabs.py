@@ -22,6 +22,7 @@ def _extents(data: MeshData) -> np.ndarray:
 
 def _merged(intervals: np.ndarray) -> np.ndarray:
     """Intervals ``(2, n)``, with those that overlap made one."""
+    intervals = intervals.compress(np.diff(intervals, prepend=np.nan).any(axis=0), axis=1)
     start, end = intervals[:, np.argsort(intervals[0])]
     slack = 1e-9 * (end - start) + ROUNDING * abs(start)
     end = np.maximum.accumulate(end)
