@@ -15,7 +15,7 @@ from .._support import batches
 from ..assembly.kernels import local_vectors
 from ..element.slots import VALUE
 from ..geometry.cell_maps import Chunk, at_points
-from ..geometry.locate import confirmed, invert, locate
+from ..geometry.locate import confirmed, invert, likely_cells, locate
 from ..geometry.quadrature_domains import cell_domain, collapsed
 from ..reference.shape import Shape, clamp, lattice, vertices
 from ..topology.mesh_data import MeshData
@@ -78,17 +78,17 @@ class Transfer:
         return self.old.in_cells(cells, found)
 
     def _holders(self, x: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The new cell of each point, on one rank that has it, and else −1.
+        """The new cell of each point, on the first rank that finds one, and else −1.
 
-        At most one rank has a guess for a point.
+        A search for a point that another rank has is slow, so all first try their ``guesses``.
         """
         cells, y = confirmed(self.new.data, x, guesses)
         lost = np.flatnonzero(~np.any(gathered(self.comm, cells >= 0), axis=0))
         if len(self.new.data.cells) and len(lost):
             cells[lost], y[:, lost] = locate(self.new.data, x[:, lost])
         if self.comm is not None:
-            first = np.argmax(gathered(self.comm, cells[lost] >= 0), axis=0)
-            cells[lost[first != self.comm.rank]] = -1
+            first = np.argmax(gathered(self.comm, cells >= 0), axis=0)
+            cells[first != self.comm.rank] = -1
         return cells, y
 
     @cached_property
@@ -99,7 +99,7 @@ class Transfer:
     def _hosts(self) -> np.ndarray:
         """The new cell at the centre of each old one."""
         centres = self.old.data.centres()
-        return self._holders(centres, np.full(centres.shape[1], -1))[0]
+        return self._holders(centres, likely_cells(self.new.data, centres))[0]
 
     def _unchanged(self) -> np.ndarray:
         """A mask of the old cells that are their own hosts, where interpolation misses nothing."""

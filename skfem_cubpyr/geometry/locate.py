@@ -167,6 +167,17 @@ def locate(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return cells, y
 
 
+def likely_cells(data: MeshData, x: np.ndarray) -> np.ndarray:
+    """For each point the cell with the nearest centre, if its box holds the point, and else −1."""
+    cells = np.full(x.shape[1], -1)
+    if len(data.cells):
+        index = _whole_index(data)
+        covered = index.covered(x.T)
+        points, met = index.nearest(np.ascontiguousarray(x[:, covered].T), range(1, 2))
+        cells[covered[points]] = met
+    return cells
+
+
 def confirmed(data: MeshData, x: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`locate`, trying only one cell for each point, or none for a guess of −1."""
     cells = np.full(x.shape[1], -1)

@@ -17,7 +17,7 @@ from .shared import SharedDofs
 if TYPE_CHECKING:
     from petsc4py.PETSc import KSP, Mat, Vec
 
-_TRIAL = 30  # iterations of Schwarz's method alone, before coarse levels are set up
+_TRIAL = 40  # iterations of block Jacobi, before coarse levels are set up
 
 
 def petsc(comm: Communicator) -> ModuleType:
@@ -151,9 +151,10 @@ class PetscSystem:
         self.matrix = _summed_matrix(shared, A, self.mine)
         scale = _vector(self.matrix, self.scale)
         self.matrix.diagonalScale(scale, scale)
-        self.ksp = self._schwarz()
         chosen = any(map(self.PETSc.Options().hasName, ("pc_type", "ksp_type")))
         self.on_trial = len(shared.dofs.components) == 1 and not chosen
+        # An overlap costs more to set up than it saves in a short solve.
+        self.ksp = self._schwarz("bjacobi" if self.on_trial else "asm")
 
     def _krylov(self, kind: str) -> "KSP":
         ksp = self.PETSc.KSP().create(self.comm)
@@ -164,16 +165,16 @@ class PetscSystem:
             ksp.setPCSide(self.PETSc.PC.Side.RIGHT)
         return ksp
 
-    def _schwarz(self) -> "KSP":
+    def _schwarz(self, kind: str) -> "KSP":
         ksp = self._krylov("gmres")
-        ksp.getPC().setType("asm")  # with PETSc's default of ILU(0) on each rank
+        ksp.getPC().setType(kind)  # with PETSc's default of ILU(0) on each rank
         return ksp
 
     def _multilevel(self) -> "KSP":
         x = self.shared.dofs.doflocs[:, self.mine]
         levels = _interpolations(self.comm, self.matrix, x, 1 / self.scale)
         if not levels:
-            return self.ksp
+            return self._schwarz("asm")
         ksp = self._krylov("fgmres")
         pc = ksp.getPC()
         pc.setType("mg")
