@@ -62,9 +62,16 @@ def measure(case, argument, parallel):
     return None if parallel and comm.rank else (value, iterations, seconds, memory)
 
 
-def rows(title, case, argument, tolerance):
-    runs = [isolated(measure, case, argument, False)]
-    runs += [isolated(measure, case, argument, True, launcher=launcher(n)) for n in (1, 2)]
+def rows(title, case, argument, tolerance, rounds):
+    """The three take turns, and each is shown by its run of median time."""
+    turns = [
+        [
+            isolated(measure, case, argument, n > 0, launcher=launcher(n) if n else ())
+            for n in (0, 1, 2)
+        ]
+        for _ in range(rounds)
+    ]
+    runs = [sorted(some, key=lambda run: run[2])[rounds // 2] for some in zip(*turns, strict=True)]
     for ranks, (value, iterations, seconds, memory) in zip(("serial", 1, 2), runs, strict=True):
         if abs(value - runs[0][0]) > tolerance * value:
             raise AssertionError("The solution depends on the number of ranks.")
@@ -76,13 +83,20 @@ def main(quick):
     if not available():
         print("\nSkipped the cluster benchmark: it needs mpiexec, petsc4py and mpi4py.")
         return
+    few, many = (1, 1) if quick else (3, 7)
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder) / "sink.msh")
         vertices = heat_sink.write_mesh(path, 10 if quick else 0.56)
         found = [
-            *rows(f"The heat sink, {vertices:,} vertices", "on_a_part", path, 1e-6),
-            *rows("The laser", "with_the_laser", {"reads": 1, "levels": 2} if quick else {}, 1e-3),
-            *rows(f"half({1 if quick else 3})", "on_hybrid_cells", quick, 1e-6),
+            *rows(f"The heat sink, {vertices:,} vertices", "on_a_part", path, 1e-6, few),
+            *rows(
+                "The laser",
+                "with_the_laser",
+                {"reads": 1, "levels": 2} if quick else {},
+                1e-3,
+                many,
+            ),
+            *rows(f"half({1 if quick else 3})", "on_hybrid_cells", quick, 1e-6, many),
         ]
     header = ("Case", "Ranks", "Iterations", "Time", "Speed-up over one rank", "Peak memory")
     table("Heat on parts, one thread a rank", header, found)

@@ -1,8 +1,10 @@
 """The programs that test_clusters.py runs under mpiexec; the first argument names one."""
 
 import sys
+import warnings
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -238,6 +240,49 @@ def marching(folder):
             assert last.history(SENSORS, 0.3) == pytest.approx(
                 readings, abs=1e-6 * abs(readings).max()
             )
+
+
+def _at_spot(x):
+    return abs(x[0] - 0.3) + abs(x[1] - 0.4) + x[2] < 0.3
+
+
+def closing():
+    """Each rank closes its own red cells, however ``refine`` has come by them."""
+
+    def named_first(mesh):
+        coarse = mesh.refined(_at_spot).with_subdomains({"a": lambda x: x[0] + x[3] < 0.5})
+        return coarse.refined([0])
+
+    problem = cp.Heat(diffusivity=0.1, neumann=BEAM, robin={"x0": (1.0, 2.0)})
+    for kind, degree, refine in (
+        ("hexahedra", 2, lambda mesh: mesh.refined([0])),
+        ("tetrahedra", 1, lambda mesh: mesh.refined(_at_spot)),
+        ("hexahedra", 1, lambda mesh: mesh.refined(_at_spot).refined([0])),
+        ("hexahedra", 1, lambda mesh: mesh.refined([0]).with_subdomains({"a": _at_spot})),
+        ("hexahedra", 1, named_first),
+    ):
+        march = partial(replace(problem, degree=degree).march, _plate(kind), TIMES[:3], refine)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "'a' cuts through")
+            (_, whole), (_, part) = march(), march(comm=COMM)
+        assert (part.ndofs, COMM.allreduce(part.mesh.nelements)) == (
+            whole.ndofs,
+            whole.mesh.nelements,
+        )
+        assert COMM.allreduce(area(part.mesh, None)) == pytest.approx(area(whole.mesh, None))
+        assert part.history(SENSORS, 0.2) == pytest.approx(whole.history(SENSORS, 0.2), abs=1e-5)
+    (whole,) = problem.march(_plate("hexahedra"), TIMES[:2], _follow)
+    cp.settings.max_cells = int(0.7 * whole.mesh.nelements)
+    (part,) = problem.march(_plate("hexahedra"), TIMES[:2], _follow, comm=COMM)
+    assert part.ndofs == whole.ndofs
+    with pytest.raises(NotImplementedError, match="before distribute"):
+        part.mesh.refined(1)
+    with pytest.raises(ValueError, match="same on every rank"):
+        next(problem.march(_plate("hexahedra"), TIMES, lambda m: m.refined([COMM.rank]), comm=COMM))
+    with pytest.raises(ValueError, match="another domain"):
+        next(
+            problem.march(_plate("hexahedra"), TIMES, lambda m: m.scaled(2).refined([0]), comm=COMM)
+        )
 
 
 def lazy(folder):

@@ -46,6 +46,10 @@ def test_marching_agrees_with_the_serial_one(ranks, tmp_path):
         )
 
 
+def test_ranks_close_their_own_cells_of_a_refined_slab():
+    run(3, "closing")
+
+
 def test_parts_of_an_extrusion_build_no_cells(tmp_path):
     run(3, "lazy", tmp_path)
 
