@@ -1,9 +1,10 @@
 """Values at a rule's points that integrate like a function which the rule does not resolve.
 
 Each patch is first screened: its vertices tell how far the function is from the polynomial through
-its Gauss points. Where that matters against ∫|f| over all patches, the patch is halved, along the
-axes that need it, into boxes of 5 points an axis. The boxes' moments then give the one polynomial
-that has the same integral as the function against every function of the element.
+its Gauss points. Where that matters against ∫|f| over all patches, higher rules are tried. If they
+fail too, the patch is halved, along the axes that need it, into boxes of 5 points an axis. The
+moments then give the one polynomial that has the same integral as the function against every
+function of the element.
 
 Each decision rests on sums over all ranks, so the result does not depend on how patches are shared.
 """
@@ -25,7 +26,6 @@ Integrand = Callable[[np.ndarray], np.ndarray]  # of points ``(4, nq, n)``
 TOLERANCE = 3e-3
 DOUBTFUL = 1e-2
 BUDGET, BUDGET_A_PATCH = 1 << 25, 256  # evaluations
-_LAGGING = 0.05  # the largest estimate that a total which has stopped may overrule
 _ROUNDS = 150
 # Samples keep off the boundary, where data that jump, or that tell walls apart by np.isclose, have
 # a neighbour's value. Next to an apex that takes a second, small step towards the centre.
@@ -70,13 +70,34 @@ class Resolved(NamedTuple):
     doubt: tuple[float, np.ndarray] | None  # the estimated relative error, and where it is worst
 
 
+def _between(cones: Cones, old: int, new: int) -> np.ndarray:
+    """Interpolation from the Gauss points of one rule to those of another."""
+    return tensor([lagrange(gauss(alpha, old)[0], gauss(alpha, new)[0]) for alpha in cones])
+
+
 @cache
-def _extrapolation(cones: Cones, n: int) -> np.ndarray:
-    """From the Gauss points to the vertices."""
+def _probes(cones: Cones, n: int, first: int) -> tuple[np.ndarray, np.ndarray]:
+    """The points that test a rule, as weights of the vertices, and interpolation to them.
+
+    They are the vertices and the points of the rules from ``first`` on, so nothing seen is lost.
+    """
     ends = tensor([lagrange(gauss(alpha, n)[0], np.array([0.0, 1.0])) for alpha in cones])
     vertex = corner_vertices(cones)
-    members = np.eye(vertex.max() + 1)[vertex].T
-    return members @ ends / members.sum(axis=1, keepdims=True)
+    corners = np.eye(vertex.max() + 1)
+    members = corners[vertex].T
+    blends = [(1 - _INSIDE) * corners + _INSIDE / len(corners)]
+    rows = [members @ ends / members.sum(axis=1, keepdims=True)]
+    for lower in range(first, n):
+        blends.append(gauss_points(cones, lower)[0])
+        rows.append(_between(cones, n, lower))
+    return np.vstack(blends), np.vstack(rows)
+
+
+@cache
+def _projection(cones: Cones, n: int, first: int) -> np.ndarray:
+    """From the values at a rule's points to those at a lower rule's that have the same moments."""
+    high, low = gauss_points(cones, n)[1], gauss_points(cones, first)[1]
+    return _between(cones, first, n).T * high / low[:, None]
 
 
 @cache
@@ -85,24 +106,29 @@ def _from_moments(cones: Cones, n: int) -> np.ndarray:
     return tensor([np.linalg.inv(w * (2 * z - 1) ** np.arange(n)[:, None]) for z, w in rules])
 
 
-def _screened(f: Integrand, patches: Patches, n: int) -> tuple[np.ndarray, _Leaves]:
+def _screened(f: Integrand, patches: Patches, n: int, first: int) -> tuple[np.ndarray, _Leaves]:
+    """By the rule of n points an axis: values for the rule of ``first``, and what is known."""
     blend, weights = gauss_points(patches.cones, n)
-    nq, nverts = blend.shape
-    blend = np.vstack([blend, (1 - _INSIDE) * np.eye(nverts) + _INSIDE / nverts])
+    nq = len(blend)
+    probes, to_probes = _probes(patches.cones, n, first)
+    blend = np.vstack([blend, probes])
     count = len(patches.sizes)
-    values = np.empty((nq, count))
+    values = np.empty((first ** len(patches.cones), count))
     found = _Leaves(patches.sizes, *np.empty((3, count)), *np.empty((2, 4, count)))
     for part in batches(count, max(1, _BATCH // len(blend))):
         corners = patches.p.take(patches.verts[:, part], axis=1)
         x = blend @ (corners - corners[:, :1])
         x += corners[:, :1]
         seen = np.broadcast_to(f(x), x.shape[1:])
-        values[:, part] = inner = seen[:nq]
+        inner = seen[:nq]
+        values[:, part] = inner if n == first else _projection(patches.cones, n, first) @ inner
         found.peak[part] = peak = abs(seen).max(axis=0)
-        missed = abs(seen[nq:] - _extrapolation(patches.cones, n) @ inner).max(axis=0)
-        # Gauss's rule has twice the order of the polynomial through its points.
+        missed = abs(seen[nq:] - to_probes @ inner)
+        # Gauss's rule has twice the order of the polynomial through its points, and each vertex
+        # answers for its share of the patch.
         square = np.minimum(missed / np.maximum(peak, 1e-300), 1) ** 2
-        found.error[part] = peak * patches.sizes[part] * (square / 5 + square**2)
+        share = (square / 5 + square**2).sum(axis=0) / len(patches.verts)
+        found.error[part] = peak * patches.sizes[part] * share
         found.size[part] = weights @ abs(inner) * patches.sizes[part]
         found.near[:, part] = corners.min(axis=1)
         found.far[:, part] = corners.max(axis=1)
@@ -135,7 +161,7 @@ class _Refinement:
         self.f, self.groups, self.n, self.comm = f, groups, n, comm
         self.dim = len(groups[0].cones)
         self.bounds = np.cumsum([0] + [len(group.sizes) for group in groups])
-        screened = [_screened(f, group, n) for group in groups]
+        screened = [_screened(f, group, n, n) for group in groups]
         self.values = np.hstack([values for values, _ in screened])
         self.patches = _Leaves.joined([leaves for _, leaves in screened])
         self.whole = np.ones(self.bounds[-1], dtype=bool)  # the patches that have no boxes
@@ -154,6 +180,17 @@ class _Refinement:
         where = (np.flatnonzero(group == g) for g in range(len(self.groups)))
         triples = zip(self.groups, where, self.bounds, strict=False)
         return [(patches, ix, patch[ix] - start) for patches, ix, start in triples if len(ix)]
+
+    def look_closer(self, marked: np.ndarray, n: int, budget: int) -> int:
+        """Screen the patches of a mask by a higher rule; returns the evaluations, as `refine`."""
+        chosen = np.flatnonzero(marked)
+        points = sum(lower**self.dim for lower in range(self.n, n + 1))
+        cost = int(summed(self.comm, len(chosen))) * points
+        for patches, where, own in self._members(chosen) if cost <= budget else ():
+            self.values[:, chosen[where]], found = _screened(self.f, patches.only(own), n, self.n)
+            for name in ("size", "error", "peak"):
+                getattr(self.patches, name)[chosen[where]] = getattr(found, name)
+        return cost
 
     def _evaluated(self, patch: np.ndarray, low: np.ndarray, high: np.ndarray) -> _Boxes:
         dim = self.dim
@@ -295,6 +332,25 @@ def _magnitude(errors: np.ndarray) -> np.ndarray:
     return (2 * np.log2(np.maximum(errors, 2.0**-1070)) + 2140).astype(int)
 
 
+def _worst(errors: np.ndarray, sums: np.ndarray, spare: float) -> np.ndarray:
+    """A mask of all errors but the smallest, which add up to ``spare``."""
+    return (_magnitude(errors) >= np.searchsorted(sums.cumsum(), spare)) & (errors > 0)
+
+
+def _by_higher_rules(state: _Refinement, budget: int) -> int:
+    """Try rules that cost less than a box, as smooth data need no more; returns the evaluations."""
+    spent = 0
+    for n in range(state.n + 1, len(_GRID) + 1):
+        size, errors, sums = state.totals()
+        if sums.sum() <= TOLERANCE * size:
+            break
+        cost = state.look_closer(_worst(errors, sums, 0.3 * TOLERANCE * size), n, budget - spent)
+        if spent + cost > budget:
+            break
+        spent += cost
+    return spent
+
+
 def resolved(
     f: Integrand, groups: list[Patches], n: int, look: int, comm: Communicator | None
 ) -> Resolved:
@@ -309,22 +365,17 @@ def resolved(
     if 0 < everywhere * 5**state.dim <= look:
         levels = int(np.log2(look / (everywhere * 5**state.dim)) / state.dim)
         state.refine(state.whole, np.zeros(0, bool), levels, look)
+    else:
+        budget -= _by_higher_rules(state, budget // 4)
     totals = []
-    before = np.inf
     for turn in range(_ROUNDS):
         size, errors, sums = state.totals()
         totals.append(size)
         error = sums.sum()
-        # For smooth data the estimate falls fast, and lags far behind a total that has stopped.
-        smooth = turn > 0 and error < min(before / 3.5, _LAGGING * size)
-        settled = error <= TOLERANCE * size or (
-            smooth and np.ptp(totals[-2:]) < TOLERANCE / 3 * size
-        )
-        before = error
+        settled = error <= TOLERANCE * size
         marked = np.zeros(len(errors), dtype=bool)
         if not settled:
-            spared = np.searchsorted(sums.cumsum(), max(0.7 * TOLERANCE * size, 0.2 * error))
-            marked = (_magnitude(errors) >= spared) & (errors > 0)
+            marked = _worst(errors, sums, max(0.7 * TOLERANCE * size, 0.2 * error))
         if settled or turn == 1:
             marked |= state.blind(size)
         cost = state.refine(marked[:count], marked[count:], 0, budget)

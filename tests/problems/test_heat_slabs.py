@@ -220,6 +220,33 @@ def test_a_load_that_does_not_settle_gets_a_warning():
         Heat(source=noise).solve(grid(1))
 
 
+@pytest.mark.slow
+def test_a_smooth_load_on_closure_cells_needs_few_boxes():
+    """A box takes 625 evaluations. Measured: 45 a cell, and 415 with boxes alone."""
+    mesh = grid(4, 1, 0.25).refined(lambda x: abs(x[:3] - 0.5).max(axis=0) < 0.25)
+    counts = []
+
+    def bell(x):
+        counts.append(x[0].size)
+        return np.exp(-((x[:3] - 0.45 - 0.2 * x[3]) ** 2).sum(axis=0) / 0.015)
+
+    assert Heat(source=bell).solve(mesh).heat(0.25) == pytest.approx(
+        0.25 * (0.015 * np.pi) ** 1.5, rel=3e-4
+    )
+    assert sum(counts) < 120 * mesh.nelements
+
+
+def test_a_needle_that_one_rule_has_seen_is_not_lost_by_the_next():
+    """It stands on a Gauss point, in a background that calls for higher rules."""
+    place = (3 + 0.5 + 0.5 / np.sqrt(3)) / 7
+
+    def source(x):
+        needle = np.exp(-((x[:3] - place) ** 2).sum(axis=0) / 2e-5) / (2e-5 * np.pi) ** 1.5
+        return needle + np.sin(10 * np.pi * x[0]) + 0 * x[3]
+
+    assert Heat(source=source).solve(grid(7, 1)).heat(1.0) == pytest.approx(1, rel=3e-3)
+
+
 @each_space
 def test_a_layer_that_the_mesh_misses_gets_a_warning(kind):
     mesh = extruded(kind, bar(kind, 0.1, 4), [0, 0.01])
