@@ -14,6 +14,7 @@ from skfem_cubpyr import (
     ElementHdiv4D,
     ElementHybrid4D,
     MeshHybrid4D,
+    SpaceTimeSolver,
 )
 from skfem_cubpyr.helpers import grad_x
 from skfem_cubpyr.visuals import plot_mesh, plot_solution
@@ -43,7 +44,7 @@ load = LinearForm(lambda G, v, q, w: heater(w.x) * q).assemble(basis)
 
 # No heat at the start and none through the walls: both say that F · n = 0.
 fixed = basis.get_dofs({"initial", "lateral"}).keep("u^1") | basis.get_dofs("initial").keep("u^2")
-x = solve(*condense(balance.assemble(basis), load, D=fixed))
+x = solve(*condense(balance.assemble(basis), load, D=fixed), solver=SpaceTimeSolver(basis, fixed))
 (F, fluxes), (u, nodal), _ = basis.split(x)
 
 defects = Functional(lambda w: div(w.F) - heater(w.x)).elemental(fluxes, F=F)

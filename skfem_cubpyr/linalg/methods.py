@@ -13,7 +13,7 @@ from ..assembly.dofs import HybridDofs
 from ..assembly.transfer import levels, prolongation
 from ..element.function_spaces import Space
 from .coupled import Layout, nodal_multigrid, row_sizes
-from .direct import by_layers, factored, worth_factoring
+from .direct import by_layers, factored, quasi_definite, worth_factoring
 from .krylov import Linear, Method, fgmres
 from .multigrid import DIRECT_SIZE, Transfer, multigrid, norm_weights
 from .saddle import block_triangular
@@ -116,7 +116,12 @@ class Methods:
         sweep = TimeSweep(self.A, self.diagonal, caution)
         return sweep.all_at_once if len(sweep.windows) <= _FEW_LAYERS else self._gmres(sweep)
 
-    def _direct(self, t: np.ndarray) -> Iterator[Method]:
+    def _sparse_direct(self) -> Iterator[Method]:
+        with suppress(RuntimeError):
+            if not self.diagonal.all() and (solve := quasi_definite(self.A)) is not None:
+                yield self._gmres(solve)
+
+    def _by_layers(self, t: np.ndarray) -> Iterator[Method]:
         with suppress(np.linalg.LinAlgError):
             if (solve := by_layers(self.A, t, self.weights)) is not None:
                 yield self._gmres(solve)
@@ -136,6 +141,10 @@ class Methods:
             return
         x = self.dofs.doflocs[:, self.unknowns]
         smoothable = (abs(self.diagonal) > 1e-10 * abs(self.sizes)).all()
+        # The block preconditioner is made for a field and its multiplier, and nothing more.
+        unusual = self.coupled and len(self.spaces(np.arange(A.shape[0]))) > 2
+        if unusual:
+            yield from self._sparse_direct()
         if self.coupled and (coarsening != "none" or not smoothable):
             yield from map(self._gmres, self._coupled(x))
         if smoothable and self.coupled:
@@ -143,6 +152,7 @@ class Methods:
         elif smoothable:
             yield from map(self._gmres, self._scalar(self.dofs, x, coarsening))
         if not (self.coupled and coarsening == "none"):
-            yield from self._direct(x[3])
+            yield from () if unusual else self._sparse_direct()
+            yield from self._by_layers(x[3])
         if smoothable and self.coupled:
             yield from map(self._sweep, _CAUTIONS)

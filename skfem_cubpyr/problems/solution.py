@@ -26,6 +26,8 @@ from ..mesh.queries import comm_of
 from .gathering import whole_fields
 from .saving import packed_fields
 
+_SHOWN = ("temperature", "displacement", "velocity")  # a wave's stresses are the solver's own
+
 
 class Effort(NamedTuple):
     """What the solver took on a slab, or the most that it took on any."""
@@ -163,7 +165,7 @@ class Solution(ABC):
 
 def steps_of(solution: Solution, times: ArrayLike) -> Iterator[Step]:
     """This rank's slices of all fields that a viewer shows."""
-    shown = list(fields_of(solution).items())[:2]
+    shown = [(name, field) for name, field in fields_of(solution).items() if name in _SHOWN]
     main = shown[0][1]
     for time in checked_times(times, main.span, main.cyclic):
         slices = {name: field.tetrahedra(time) for name, field in shown}

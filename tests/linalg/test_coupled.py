@@ -4,10 +4,16 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import spsolve
 from skfem import Basis, BilinearForm, Functional, LinearForm, condense, solve
-from skfem.helpers import dot
+from skfem.helpers import div, dot
 
 from benchmarks import systems
-from skfem_cubpyr import ConvergenceError, ElementHybrid4D, SpaceTimeSolver
+from skfem_cubpyr import (
+    ConvergenceError,
+    ElementForm4D,
+    ElementHdiv4D,
+    ElementHybrid4D,
+    SpaceTimeSolver,
+)
 from skfem_cubpyr.helpers import dt, grad_x
 
 from ..kit import grid, half
@@ -47,6 +53,20 @@ def test_plain_galerkin_with_little_diffusion():
     basis = Basis(half(2), ElementHybrid4D(1))
     A = BilinearForm(lambda u, v, w: dt(u) * v + 1e-6 * dot(grad_x(u), grad_x(v))).assemble(basis)
     assert check((basis, A, None, basis.get_dofs({"initial", "lateral"})), 300) < 1e-4
+
+
+@pytest.mark.parametrize("mesh", [grid(4), grid(3).refined([0])], ids=["tesseracts", "closure"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_saddle_point_of_three_spaces(mesh, sign):
+    def form(F, u, p, G, v, q, w):
+        misfit = dot(F[:3] + grad_x(u), G[:3] + grad_x(v)) + (F[3] - u) * (G[3] - v)
+        return misfit + p * div(G) + sign * div(F) * q
+
+    basis = Basis(mesh, ElementHdiv4D() * ElementHybrid4D(1) * ElementForm4D(4))
+    fixed = basis.get_dofs({"initial", "lateral"}).keep("u^1") | basis.get_dofs("initial").keep(
+        "u^2"
+    )
+    assert check((basis, BilinearForm(form).assemble(basis), None, fixed), 4) < 1e-5
 
 
 def flow(x):
