@@ -1,6 +1,6 @@
 """Solve heat on a mesh, by product slabs where they serve and by hybrid ones elsewhere."""
 
-from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -11,9 +11,8 @@ from ..._support import ConvergenceError, progress
 from ...assembly.dofs import HybridDofs
 from ...element.elements import ElementHybrid4D
 from ...fields.field import Field, MeshField, ProductField
-from ...fields.snapshots import Snapshot, trace_of
-from ...linalg.krylov import Linear
-from ...mesh.hybrid import MeshHybrid4D, extruded_mesh, finer, swept_from
+from ...fields.snapshots import Snapshot
+from ...mesh.hybrid import MeshHybrid4D, extruded_mesh, swept_from
 from ...mesh.queries import data_of
 from ...meshing.editing import renamed
 from ...meshing.extrusion import Extrusion
@@ -22,15 +21,14 @@ from ...topology.mesh_data import MeshData, Names
 from ..discretisation import Discretisation
 from ..initial import Start, on_mesh
 from ..marching import Run, failed_at, product_of
-from ..properties import Property
 from ..slabs import Repeats, Slabs
 from ..solution import Effort, Solution, fields_of
-from .cycles import first_guess, fixed_point
+from .cycles import settled_on_cells, settled_on_product
 from .hybrid import SWEPT, HybridSlab, Matrices
 from .inputs import HeatInputs
 from .ledger import Ledger, Watch
 from .product import ProductSteps
-from .solution import HeatSolution, moved_to
+from .solution import HeatSolution
 
 
 class HeatRun(Run[HeatSolution]):
@@ -54,52 +52,21 @@ class HeatRun(Run[HeatSolution]):
         if 3 in mesh.periodic_axes:
             return self._periodic(mesh, extrusion)
         if extrusion is not None:
-            return self._on_product(mesh, extrusion, start, first)
-        return self._on_any_cells(mesh, start, first)
+            return self.on_product(mesh, extrusion, start, first)
+        return self.on_any_cells(mesh, start, first)
 
     def _periodic(self, mesh: MeshHybrid4D, extrusion: Extrusion | None) -> HeatSolution:
         """Each period is solved more exactly than the state is wanted, since its errors add up."""
-        level = Property.of_place("initial", first_guess(self.heat, np.zeros((4, 1))))
         options = self.method.options
-        self.method = self.method._replace(
-            options=options._replace(tol=max(options.tol / 10, 1e-12))
-        )
-        self.watch.explained = True  # the starts on the way are no data
+        stricter = options._replace(tol=max(options.tol / 10, 1e-12))
         tol = max(100 * options.tol, 1e-9)
-        if extrusion is not None:
-            steps = self._steps_on(extrusion)
-            trace = trace_of(steps.dofs)
-            settling = None
-
-            def on_product(u: np.ndarray) -> tuple[np.ndarray, HeatSolution, Linear | None]:
-                nonlocal settling
-                steps.totals = None if settling and self.heat.linear else []
-                solution = self._on_product(mesh, extrusion, trace.snapshot(u), None)
-                settling = settling if steps.totals is None else steps.settling()
-                return fields_of(solution)["temperature"].values[-1], solution, settling
-
-            start = steps.start(level, (extrusion.times[0], extrusion.times[1]))[0]
-            return fixed_point(on_product, start, tol, self.heat.linear)
-        data = data_of(mesh)
-        opened = finer(mesh, replace(data, periodic=data.periodic[:-1], coarse=None))
-        field = fields_of(self._on_any_cells(opened, level, None))["temperature"]
-        trace = trace_of(field.dofs, data.names.sides["final"])
-        nodes = np.unique(np.concatenate([block.ravel() for block in trace.nodes.values()]))
-        dofs = HybridDofs(data, field.dofs.element, limited=False)
-
-        def on_cells(u: np.ndarray) -> tuple[np.ndarray, HeatSolution, None]:
-            solution = self._on_any_cells(opened, trace.snapshot(np.bincount(nodes, u)), None)
-            values = fields_of(solution)["temperature"].values
-            joined = np.zeros(dofs.N)
-            for shape, block in dofs.components[0].nodes.blocks.items():
-                joined[block] = values[field.nodes[shape]]
-            return (
-                values[nodes],
-                moved_to(solution, mesh, MeshField(dofs, joined, field.times)),
-                None,
-            )
-
-        return fixed_point(on_cells, field.values[nodes], tol, self.heat.linear)
+        run = HeatRun(self.heat, self.method._replace(options=stricter))
+        run.watch = self.watch
+        run.watch.explained = True  # the starts on the way are no data
+        if extrusion is None:
+            return settled_on_cells(self.heat, mesh, partial(run.on_any_cells, guess=None), tol)
+        period = partial(run.on_product, mesh, extrusion, guess=None)
+        return settled_on_product(self.heat, run.steps_on(extrusion), extrusion, period, tol)
 
     def restarted_from(self) -> Snapshot | None:
         return self.heat.initial if isinstance(self.heat.initial, Snapshot) else None
@@ -115,17 +82,17 @@ class HeatRun(Run[HeatSolution]):
             mesh, field, effort, self.method.intorder, books, self.heat.material, self.heat
         )
 
-    def _steps_on(self, extrusion: Extrusion) -> ProductSteps:
+    def steps_on(self, extrusion: Extrusion) -> ProductSteps:
         if self.steps is None or self.steps.solid is not extrusion.solid:
             times = extrusion.times if self.times is None else self.times
             self.steps = ProductSteps(self.heat, self.method, self.watch, extrusion.solid, times)
         return self.steps
 
-    def _on_product(
+    def on_product(
         self, mesh: MeshHybrid4D, extrusion: Extrusion, start: Start, guess: Field | None
     ) -> HeatSolution:
         p = self.method.p
-        steps = self._steps_on(extrusion)
+        steps = self.steps_on(extrusion)
         shape = (p * extrusion.nsteps + 1, steps.dofs.N)
         check_entries(shape[0] * shape[1], "Holding the whole history, where march holds one step,")
         values = np.zeros(shape)
@@ -173,7 +140,7 @@ class HeatRun(Run[HeatSolution]):
             sides[SWEPT] = np.setdiff1d(data.outer, np.concatenate([names["initial"], last]))
         return renamed(data, Names(sides, data.names.cells), data.part)
 
-    def _on_any_cells(self, mesh: MeshHybrid4D, start: Start, guess: Field | None) -> HeatSolution:
+    def on_any_cells(self, mesh: MeshHybrid4D, start: Start, guess: Field | None) -> HeatSolution:
         element = ElementHybrid4D(self.method.p)
         dofs = HybridDofs(data_of(mesh), element, limited=False)
         slabs = Slabs(self._with_own_names(mesh), dofs)
