@@ -31,7 +31,7 @@ from ..meshing.extrusion import Extrusion
 from ..meshing.following import refine_near
 from ..meshing.importing import imported
 from ..meshing.local import RedRefinement, refine_marked, refine_uniformly
-from ..meshing.partition import Share, closed_part, rank_cells, share_of
+from ..meshing.partition import Share, closed_part, closes_in_parts, rank_cells, share_of
 from ..meshing.pieces import piece_of
 from ..meshing.solid import Solid, box, periodic_solid
 from ..meshing.spatial_mesh import SpaceInput
@@ -136,7 +136,7 @@ class MeshHybrid4D(MeshQueries):
         """The mesh of a local refinement of this one."""
         if refinement is None:
             return self._finer(self._data)
-        if not (_sharing.get() and refinement.divisible and self._solid is not None):
+        if not (_sharing.get() and closes_in_parts(refinement)):
             return self._finer(refinement.balanced().closed()[0])
         mesh = object.__new__(type(self))
         mesh._unclosed, mesh._solid = refinement, self._solid
@@ -148,6 +148,19 @@ class MeshHybrid4D(MeshQueries):
 
     def _part(self, comm: Communicator, share: Share) -> "MeshHybrid4D":
         return self._finer(share.owned(comm), share)
+
+    def _shared_out(
+        self, check: Callable[["MeshHybrid4D"], None], comm: Communicator
+    ) -> "MeshHybrid4D":
+        refinement = self._unclosed
+        if refinement is None or len(refinement.cells) < comm.size:
+            check(self)
+            return self.distribute(comm)
+        check(self._of(refinement.data, None, self._solid))
+        check_same(comm, "The mesh that refine returns", *refinement.cells.blocks.values())
+        part = self._of(closed_part(refinement, comm), None, self._solid)
+        del part._share  # it has no red cells around its own, and so cannot be refined
+        return part
 
     def _with_names(self, lasting: Names, others: Names) -> "MeshHybrid4D":
         """With more names: ``lasting`` ones on the 3D mesh of an extrusion, and ``others``."""
@@ -290,9 +303,8 @@ class MeshHybrid4D(MeshQueries):
         The cells around those and in their wake are graded, and the result conforms.
         """
         radius = positive_number(radius, "radius")
-        return self._closure(
-            refine_near(self._data, path, radius, whole_number(levels, "levels", 0))
-        )
+        levels = whole_number(levels, "levels", 0)
+        return self._closure(refine_near(self._data, path, radius, levels))
 
     @whole_only
     def to_pyramids(self, elements: Selection | None = None) -> "MeshHybrid4D":
@@ -575,15 +587,9 @@ def slab_part(
         mesh = refine(coarse)
     finally:
         _sharing.reset(token)
-    refinement = mesh._unclosed if isinstance(mesh, MeshHybrid4D) else None
-    if refinement is None or len(refinement.cells) < comm.size:
+    if not isinstance(mesh, MeshHybrid4D):
         check(mesh)
-        return mesh.distribute(comm)
-    check(mesh._of(refinement.data, None, mesh._solid))
-    check_same(comm, "The mesh that refine returns", *refinement.cells.blocks.values())
-    part = mesh._of(closed_part(refinement, comm), None, mesh._solid)
-    del part._share  # it has no red cells around its own, and so cannot be refined
-    return part
+    return mesh._shared_out(check, comm)
 
 
 def finer(mesh: MeshHybrid4D, data: MeshData) -> MeshHybrid4D:

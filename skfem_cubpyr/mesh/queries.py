@@ -106,9 +106,9 @@ class MeshQueries(Mesh):
 
     @cached_property
     def _data(self) -> MeshData:
-        """Set at once for every mesh but those two kinds."""
+        """Set at once, unless the mesh is an extrusion or waits for its closure."""
         if self._unclosed is not None:
-            return self._unclosed.balanced().closed()[0]
+            return self._unclosed.copy().balanced().closed()[0]
         assert self._extrusion is not None
         return self._extrusion.data
 

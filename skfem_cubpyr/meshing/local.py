@@ -142,6 +142,12 @@ class RedRefinement:
                 return self
             self.split(np.sort(lagging))
 
+    def copy(self) -> "RedRefinement":
+        """One that can be refined apart from this `divisible` one."""
+        other = copy(self)
+        other.verts = self.verts.copy()
+        return other
+
     def only(self, keep: np.ndarray) -> "RedRefinement":
         """The red cells of a mask, with all vertices."""
         some = copy(self)

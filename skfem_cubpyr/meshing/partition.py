@@ -132,12 +132,26 @@ def rank_cells(data: MeshData, size: int, rank: int) -> np.ndarray:
     return bisected(units.blocks.values(), data.p, np.bincount(parent, work), size, rank)[parent]
 
 
+def _named_boundary(names: Names) -> np.ndarray:
+    return np.unique(np.concatenate([names.sides[name] for name in DEFAULT_NAMES]))
+
+
+def closes_in_parts(refinement: RedRefinement) -> bool:
+    """Whether `closed_part` can be used: a part tells its boundary from a cut by names alone."""
+    data = refinement.data
+    return (
+        refinement.divisible
+        and all(name in data.names.sides for name in DEFAULT_NAMES)
+        and np.array_equal(_named_boundary(data.names), np.sort(data.outer))
+    )
+
+
 def closed_part(refinement: RedRefinement, comm: Communicator) -> MeshData:
-    """One rank's share of a refined extrusion, whose names tell its boundary.
+    """One rank's share of a local refinement.
 
     The red cells are shared by the work on their closures, and each rank closes its own.
     """
-    refinement.balanced(comm)
+    refinement = refinement.copy().balanced(comm)
     cells, p = refinement.cells, refinement.verts.p
     work = np.hstack(
         [
@@ -149,8 +163,7 @@ def closed_part(refinement: RedRefinement, comm: Communicator) -> MeshData:
     data, origins = refinement.only(mine).closed()
     labels = _labelled(vertex_labels(np.arange(p.shape[1])), origins, data.nvertices)
     data, used = subset(data, np.ones(len(data.cells), dtype=bool))
-    outer = np.unique(np.concatenate([data.names.sides[name] for name in DEFAULT_NAMES]))
-    return renamed(data, data.names, Part(comm, labels[:, used], outer))
+    return renamed(data, data.names, Part(comm, labels[:, used], _named_boundary(data.names)))
 
 
 def share_of(data: MeshData, mine: np.ndarray) -> Share:

@@ -253,6 +253,11 @@ def closing():
         coarse = mesh.refined(_at_spot).with_subdomains({"a": lambda x: x[0] + x[3] < 0.5})
         return coarse.refined([0])
 
+    def shown_on_one_rank(mesh):
+        fine = _follow(mesh)
+        assert COMM.rank or "bipentatopes" in repr(fine)
+        return fine
+
     problem = cp.Heat(diffusivity=0.1, neumann=BEAM, robin={"x0": (1.0, 2.0)})
     for kind, degree, refine in (
         ("hexahedra", 2, lambda mesh: mesh.refined([0])),
@@ -260,6 +265,8 @@ def closing():
         ("hexahedra", 1, lambda mesh: mesh.refined(_at_spot).refined([0])),
         ("hexahedra", 1, lambda mesh: mesh.refined([0]).with_subdomains({"a": _at_spot})),
         ("hexahedra", 1, named_first),
+        ("hexahedra", 1, lambda mesh: mesh.with_boundaries({"lateral": "x1"}).refined([0])),
+        ("hexahedra", 1, shown_on_one_rank),
     ):
         march = partial(replace(problem, degree=degree).march, _plate(kind), TIMES[:3], refine)
         with warnings.catch_warnings():
