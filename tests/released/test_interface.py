@@ -56,8 +56,8 @@ def test_released_names_keep_their_arguments(record):
     assert {path: fault for path, fault in found.items() if fault} == {}
 
 
-def test_the_first_release_is_on_record():
-    assert "a9b3110" in [path.parent.name for path in RECORDS]
+def test_every_release_is_on_record():
+    assert {"a9b3110", "60f3f5c"} <= {path.parent.name for path in RECORDS}
 
 
 @pytest.mark.parametrize(
