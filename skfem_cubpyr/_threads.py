@@ -14,6 +14,7 @@ from ._settings import thread_count
 
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
+_LEAST_SHARE = 1 << 18  # entries; a thread takes as long to start as fewer take to visit
 _blas = cache(ThreadpoolController)
 
 
@@ -85,3 +86,12 @@ def in_order(work: Callable[[_In], _Out], items: Sequence[_In]) -> Iterator[_Out
             yield from _shared(
                 [partial(contextvars.copy_context().run, work, item) for item in items], threads
             )
+
+
+def in_shares(work: Callable[[int, int], object], size: int) -> None:
+    """Call ``work(share, nshares)`` for each share, with more shares for more entries to visit."""
+    count = max(1, min(thread_count(), size // _LEAST_SHARE))
+    if count == 1:
+        work(0, 1)
+    else:
+        list(_shared([partial(work, share, count) for share in range(count)], count))

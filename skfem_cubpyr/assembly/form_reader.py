@@ -253,6 +253,12 @@ class FormReader:
             table |= dict.fromkeys(keys, self._unit(keys[0], w, nrows))
         return table
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether every coefficient is one number."""
+        numbers = all(coefficient.size == 1 for coefficient in self.known.values())
+        return numbers and not self.varying and self.source.functions.scale is None
+
     def __call__(self, rows: np.ndarray, chunk: Chunk) -> Table:
         table = {key: c if c.shape[-1] == 1 else c[..., rows] for key, c in self.known.items()}
         if self.varying:

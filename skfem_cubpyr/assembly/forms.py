@@ -51,7 +51,9 @@ def bilinear(
     form: BilinearForm, trial: Functions, test: Functions, given: dict[str, Parameter]
 ) -> csr_matrix:
     _check_partners(trial.domain, test.domain)
-    matrix = assemble_matrix(test, trial, _reader(form, [test, trial], trial, given), keep=True)
+    reader = _reader(form, [test, trial], trial, given)
+    traits = np.zeros(len(trial.domain.data.cells), np.int8) if reader.is_constant else None
+    matrix = assemble_matrix(test, trial, reader, keep=True, traits=traits)
     return _typed(matrix, form.dtype)
 
 

@@ -110,13 +110,13 @@ def _tensor(v: _Half, u: _Half, even: bool) -> tuple[np.ndarray, np.ndarray] | N
         U = u.table
         found = None
         if even and v.size * u.size <= _LARGEST_MATRIX:
-            found = np.ones((1, 1)), (U.swapaxes(1, 2) @ V[:, None]).reshape(-1, u.size * v.size)
+            found = np.ones((1, 1)), (V.swapaxes(1, 2)[:, None] @ U).reshape(-1, v.size * u.size)
         elif not even and V.size * U.size <= nq * _LARGEST_PRODUCTS:
-            products = np.einsum("aqi,bqj->abqji", V, U).reshape(v.nslots * u.nslots, nq, -1)
+            products = np.einsum("aqi,bqj->abqij", V, U).reshape(v.nslots * u.nslots, nq, -1)
             left, sizes, _ = np.linalg.svd(np.hstack(products), full_matrices=False)
             moments = left[:, : max(1, np.count_nonzero(sizes > 1e-14 * sizes[0]))].T
             if len(moments) * max(v.nslots, u.nslots) <= 2 * nq:
-                found = moments, (moments @ products).reshape(-1, u.size * v.size)
+                found = moments, (moments @ products).reshape(-1, v.size * u.size)
         points.cache[even, key] = found
     return points.cache[even, key]
 
@@ -128,7 +128,7 @@ def _by_moments(v: _Half, u: _Half, terms: Terms, even: bool) -> np.ndarray | No
         return None
     (moments, tensor), measure = found, u.chunk.measure
     terms = {key: (c if even else moments @ c) * measure for key, c in terms.items()}
-    return (_canonical(v, u, terms).reshape(len(tensor), -1).T @ tensor).reshape(-1, u.size, v.size)
+    return (_canonical(v, u, terms).reshape(len(tensor), -1).T @ tensor).reshape(-1, v.size, u.size)
 
 
 def _by_points(v: _Half, u: _Half, terms: Terms) -> np.ndarray:
@@ -140,26 +140,28 @@ def _by_points(v: _Half, u: _Half, terms: Terms) -> np.ndarray:
     if not (v.chunk.points.shared and u.chunk.points.shared):
         applied = (pulled.transpose(3, 2, 0, 1) @ U.swapaxes(-2, -3)).reshape(ncells, -1, u.size)
         V = V.swapaxes(-2, -3)
-        return applied.swapaxes(1, 2) @ V.reshape(*V.shape[:-3], -1, v.size)
+        return V.reshape(*V.shape[:-3], -1, v.size).swapaxes(-1, -2) @ applied
     # One table is applied point by point. The other is the same in all cells, so its sum over
     # slots and points is one large product; that is left to the table with fewer slots.
     swap = u.nslots < v.nslots
     first, last, pulled = (V, U, pulled.swapaxes(0, 1)) if swap else (U, V, pulled)
     first = first.swapaxes(0, 1)
     last = last.reshape(-1, last.shape[-1])
-    out = np.empty((ncells, u.size, v.size), pulled.dtype)
+    out = np.empty((ncells, v.size, u.size), pulled.dtype)
     for part in batches(ncells, max(8, _CACHE_ENTRIES // (len(last) * first.shape[-1]))):
         applied = (pulled[..., part].transpose(0, 2, 3, 1) @ first).reshape(len(last), -1)
         if swap:
-            out[part] = (last.T @ applied).reshape(u.size, -1, v.size).swapaxes(0, 1)
+            np.matmul(applied.T, last, out=out[part].reshape(-1, u.size))
         else:
-            np.matmul(applied.T, last, out=out[part].reshape(-1, v.size))
+            out[part] = (last.T @ applied).reshape(v.size, -1, u.size).swapaxes(0, 1)
     return out
 
 
-def _each_cell(
+def local_matrices(
     test: Chunk, test_space: Space, trial: Chunk, trial_space: Space, terms: Terms
 ) -> np.ndarray:
+    """``(ncells, ntest, ntrial)``."""
+
     def halves(some: Terms) -> tuple[_Half, _Half]:
         return (
             _Half(test, test_space, _span(test, {a for a, _ in some})),
@@ -179,17 +181,3 @@ def _each_cell(
     return sum(parts[1:], parts[0])
 
 
-def local_matrices(
-    test: Chunk, test_space: Space, trial: Chunk, trial_space: Space, terms: Terms
-) -> np.ndarray:
-    """``(ncells, ntrial, ntest)``: each matrix column by column.
-
-    Cells that are translates of each other and have the same coefficients share one computation.
-    """
-    even = all(len(c) == 1 for c in terms.values())
-    if even and test is trial and trial.affine and trial.points.shared and trial.translates:
-        chunk, originals, of = trial.translates
-        few = {key: c if c.size == 1 else c[:, originals] for key, c in terms.items()}
-        if all(c.size == 1 or np.array_equal(few[key][:, of], c) for key, c in terms.items()):
-            return _each_cell(chunk, test_space, chunk, trial_space, few).take(of, axis=0)
-    return _each_cell(test, test_space, trial, trial_space, terms)

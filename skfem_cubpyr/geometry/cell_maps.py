@@ -5,7 +5,7 @@ a quantity is constant on each cell. Cells come last so that NumPy's inner loops
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -13,13 +13,11 @@ from ..element.function_spaces import LINEAR, SECOND, Space
 from ..element.slots import BLADES, DT, FIRST_BLADE, HESSIAN, LAPLACIAN, VALUE, blades_of
 from ..reference.matrices import determinants, inverses
 from ..reference.shape import Shape, halfspaces
-from ..topology.cells import index_type
 from ..topology.mesh_data import MeshData
 
 _T = TypeVar("_T")
 _AXES = {HESSIAN[i][j]: [(i, j)] for i in range(4) for j in range(i, 4)}
 _AXES[LAPLACIAN] = [(i, i) for i in range(3)]
-_MIXERS = np.random.default_rng(0).integers(2**64, size=32, dtype=np.uint64)  # of a hash
 
 
 class lazy(Generic[_T]):
@@ -134,23 +132,6 @@ class Chunk:
         return determinants(self.jacobian)
 
     @lazy
-    def translates(self) -> "Translates | None":
-        """For straight cells that share their points: which are alike, if at least half repeat."""
-        return self.alike()
-
-    def alike(self, *kinds: np.ndarray) -> "Translates | None":
-        """`translates` that also agree in some numbers."""
-        jacobian = self.jacobian.reshape(self.shape.dim**2, -1)
-        twins = _twins(np.vstack([jacobian, *kinds]) if kinds else jacobian)
-        originals = np.flatnonzero(twins == np.arange(len(twins)))
-        if 2 * len(originals) > len(twins):
-            return None
-        position = np.empty(len(twins), index_type(len(twins)))
-        position[originals] = np.arange(len(originals))
-        chunk = Chunk(self.data, self.points, self.columns[originals])
-        return Translates(chunk, originals, position[twins])
-
-    @lazy
     def _conormal(self) -> np.ndarray:
         assert self.points.normals is not None
         return np.einsum("riqc,rc->iqc", self.inverse, self.points.normals[:, self.which])
@@ -233,25 +214,6 @@ class Chunk:
         """Values ``(n, nq, nc)`` and gradients ``(n, 4, nq, nc)`` from ``(n, nfunctions, nc)``."""
         local = self.combine(space, slice(0, self.first.stop), coefficients)
         return local[:, 0], np.einsum("nrqc,riqc->niqc", local[:, 1:], self.inverse)
-
-
-class Translates(NamedTuple):
-    """Cell c of a chunk has the Jacobian of its cell ``originals[of[c]]``, bit for bit."""
-
-    chunk: Chunk  # of the originals
-    originals: np.ndarray
-    of: np.ndarray
-
-
-def _twins(values: np.ndarray) -> np.ndarray:
-    """For each column of up to 32 numbers, an equal one that stands for it; a few stand alone."""
-    bits = values.view(np.uint64)
-    own = np.arange(values.shape[1])
-    slots = (np.einsum("i,ic->c", _MIXERS[: len(bits)], bits ^ bits >> 32) >> 48).astype(np.intp)
-    table = np.empty(1 << 16, np.intp)
-    table[slots] = own
-    twins = table[slots]
-    return np.where((bits.take(twins, axis=1) == bits).all(axis=0), twins, own)
 
 
 def at_points(data: MeshData, shape: Shape, columns: np.ndarray, y: np.ndarray) -> Chunk:

@@ -15,10 +15,11 @@ from ..reference.shape import (
     halfspaces,
     vertices,
 )
-from ..topology.cells import number_columns
+from ..topology.cells import index_type, number_columns
 from ..topology.facets import side_vertices
 from ..topology.mesh_data import MeshData
 from .cell_maps import Chunk, Points
+from .translates import distinct_frames
 
 Rule = Callable[[Shape], tuple[np.ndarray, np.ndarray]]  # canonical points and weights
 _CHUNK_POINTS = 1 << 16
@@ -46,19 +47,44 @@ class Domain:
     def __len__(self) -> int:
         return len(self.cells)
 
+    def columns(self, rows: np.ndarray) -> tuple[Shape, np.ndarray]:
+        """The type of some rows' cells, which must be one, and their columns in its block."""
+        shape = self.data.cells.shapes[self.kinds[rows[0]]]
+        return shape, np.subtract(self.cells.take(rows), self.data.cells.start[shape], dtype=np.intp)
+
     def chunk(self, rows: np.ndarray) -> Chunk:
         """The geometry of rows whose cells are of one type."""
-        shape = self.data.cells.shapes[self.kinds[rows[0]]]
-        columns = self.cells[rows] - self.data.cells.start[shape]
+        shape, columns = self.columns(rows)
         which = slice(None) if self.which is None else self.which[rows]
         return Chunk(self.data, self.points[shape], columns, which)
 
     def groups(self, others: Sequence["Domain"] = ()) -> list[np.ndarray]:
-        """The rows, grouped so that the cell type is fixed here and in each other domain."""
-        code = self.kinds
-        for other in others:
-            code = 4 * code + other.kinds
-        return [np.flatnonzero(code == c) for c in np.flatnonzero(np.bincount(code))]
+        """The rows, by their cell's type here and in each other domain, and distorted ones apart."""
+        code = np.zeros(len(self), np.uint8)
+        for domain in (self, *others):
+            code = 8 * code + 2 * domain.kinds.view(np.uint8)
+            if not domain.data.affine:
+                code += np.concatenate(list(domain.data.distorted.values()))[domain.cells]
+        rows = np.arange(len(self), dtype=index_type(len(self)))
+        return [rows[code == c] for c in range(code.max(initial=0) + 1) if c in code]
+
+    def translates(
+        self, rows: np.ndarray, traits: np.ndarray, most: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Sort rows of one group into kinds, until there are ``most``.
+
+        Straight cells are of a kind if they have the same edges to the last bit, the same variant
+        of the points, and the same number in ``traits``. Returns a row of each kind, and the kind
+        of each row that has been sorted.
+        """
+        chunk = self.chunk(rows)
+        if not chunk.affine:
+            return rows[:most], np.arange(min(most, len(rows)), dtype=np.int32)
+        traits = traits[self.cells[rows]].astype(float)
+        if self.which is not None:
+            traits = traits * chunk.points.y.shape[1] + chunk.which
+        examples, kinds = distinct_frames(chunk, traits, most)
+        return rows[examples], kinds
 
     def chunk_size(self) -> int:
         return max(1, _CHUNK_POINTS // max(self.nq, 8))

@@ -194,13 +194,17 @@ class Product:
         return prod((f.on(chunk, t) ** power for f, power in self.factors), start=np.ones((1, 1)))
 
 
-def kinds_of(data: MeshData, coefficients: Iterable[Property]) -> list[np.ndarray] | None:
-    """The regions of each cell, if those settle the coefficients."""
-    listed = list(coefficients)
+def traits_of(data: MeshData, coefficients: Iterable[Property | Product]) -> np.ndarray | None:
+    """A number for the regions of each cell, if those settle the coefficients."""
+    listed = [
+        factor
+        for coefficient in coefficients
+        for factor, _ in (coefficient.factors if isinstance(coefficient, Product) else [(coefficient, 1)])
+    ]
     if any(coefficient.varies for coefficient in listed):
         return None
     regions = [c.regions.of(data) + 1 for c in listed if c.regions.keys is not None]
-    return [number_columns(regions)[0]] if regions else []
+    return number_columns(regions)[0] if regions else np.zeros(len(data.cells), np.int8)
 
 
 def spatial_gradient(chunk: Chunk, values: np.ndarray, p: int) -> np.ndarray:

@@ -16,7 +16,7 @@ from ..geometry.quadrature_domains import cell_domain, collapsed
 from ..linalg.kronecker import Sparse
 from .data import Datum
 from .loads import Span, Support, clock, incidence, middle
-from .properties import Product, Property
+from .properties import Product, Property, traits_of
 from .walls import just_inside
 
 _T = TypeVar("_T")
@@ -70,7 +70,11 @@ class SpaceAssembler:
         steady = self.is_steady(coefficient, span)
         side = self.cells if on is None else Functions(on.domain, self.dofs)
         matrix = assemble_matrix(
-            side, side, lambda _, c: form(coefficient.on(c, t)).coefficients(), keep=True
+            side,
+            side,
+            lambda _, chunk: form(coefficient.on(chunk, t)).coefficients(),
+            keep=True,
+            traits=traits_of(self.data, [coefficient]),
         )
         matrix.eliminate_zeros()
         return self._matrices.setdefault(key, Sparse(matrix)) if steady else Sparse(matrix)

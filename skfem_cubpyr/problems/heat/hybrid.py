@@ -27,7 +27,7 @@ from ..discretisation import Discretisation
 from ..initial import Start, nodal_values
 from ..laws import Law
 from ..loads import Support, incidence
-from ..properties import Property, kinds_of
+from ..properties import Property, traits_of
 from ..slabs import Repeats, Slab, Solver
 from ..solution import Effort
 from ..walls import Dirichlet, just_inside
@@ -154,11 +154,11 @@ class HybridSlab:
         def coefficients(terms: list[CellTerm], rows: np.ndarray, chunk: Chunk) -> dict:
             return total(map(self._on_cells(chunk).weak, terms)).coefficients()
 
-        kinds = kinds_of(self.data, self.heat.coefficients)
+        traits = traits_of(self.data, self.heat.coefficients)
         found = []
         for (law, account), terms in groups.items():
             form = partial(coefficients, terms)
-            matrix = assemble_matrix(cells, cells, form, keep=len(groups) > 1, kinds=kinds)
+            matrix = assemble_matrix(cells, cells, form, keep=len(groups) > 1, traits=traits)
             for operator, share, _ in terms:
                 if operator is OnCells.storage:
                     matrix = matrix + self._start_mass(share.factor, self.bottom)

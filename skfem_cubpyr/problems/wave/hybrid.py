@@ -30,7 +30,7 @@ from ..data import Datum
 from ..discretisation import Discretisation
 from ..initial import Start, nodal_values
 from ..loads import Support, clock
-from ..properties import kinds_of
+from ..properties import traits_of
 from ..slabs import Repeats, Slab, Solver
 from ..solution import Effort
 from ..walls import Dirichlet, just_inside
@@ -88,8 +88,8 @@ class WaveSlab:
 
     def _cell_matrix(self, form: Callable[[Chunk], Expression], slab: Slab) -> csr_matrix:
         on = Functions(self.cells, slab.dofs)
-        kinds = kinds_of(self.data, (self.medium.speed, self.medium.density, self.medium.damping))
-        return assemble_matrix(on, on, lambda _, chunk: form(chunk).coefficients(), kinds=kinds)
+        traits = traits_of(self.data, (self.medium.speed, self.medium.density, self.medium.damping))
+        return assemble_matrix(on, on, lambda _, chunk: form(chunk).coefficients(), traits=traits)
 
     def _vector(self, domain: Domain, form: _Form, slab: Slab | None = None) -> np.ndarray:
         on = Functions(domain, (slab or self.system).dofs)

@@ -1,0 +1,118 @@
+"""Plain loops that numba compiles when they are first called, and keeps on disk.
+
+A kernel checks no index, so its caller must. It may call other kernels, but only those of its own
+file: the cache notices changes to that file alone.
+"""
+
+import sys
+import threading
+import zlib
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import cache, wraps
+from pathlib import Path
+from types import FunctionType
+from typing import TYPE_CHECKING, ParamSpec, TypeVar, cast
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from numba.core.dispatcher import Dispatcher
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_LOOPS: dict[Callable, FunctionType] = {}  # the plain function behind each kernel
+_LOCK = threading.Lock()
+
+
+def unsigned(indices: np.ndarray) -> np.ndarray:
+    """Indices that are not negative, in a type for which a kernel need not test that."""
+    return np.ascontiguousarray(indices).view(f"u{indices.itemsize}")
+
+
+def _kind(value: object) -> Hashable:
+    """What numba compiles another version for."""
+    if isinstance(value, np.ndarray):
+        flags = value.flags
+        layout = "C" if flags.c_contiguous else "F" if flags.f_contiguous else "A"
+        return value.dtype.str, value.ndim, layout, flags.writeable
+    return tuple(map(_kind, value)) if isinstance(value, tuple) else type(value).__name__
+
+
+@cache
+def _announce() -> None:
+    if sys.stderr is not None and sys.stderr.isatty():
+        print("skfem-cubpyr is compiling its kernels; later runs reuse them.", file=sys.stderr)
+
+
+def _dispatcher(loop: FunctionType, suffix: str = "", cached: bool = False) -> "Dispatcher":
+    from numba import njit
+
+    names = dict(loop.__globals__)
+    for name in loop.__code__.co_names:
+        if isinstance(names.get(name), FunctionType) and names[name] in _LOOPS:
+            names[name] = _helper(_LOOPS[names[name]])
+    twin = FunctionType(loop.__code__, names)
+    twin.__qualname__ += suffix
+    return njit(twin, cache=cached, **_OPTIONS)
+
+
+_helper = cache(_dispatcher)
+
+
+def _checksum(files: list[Path]) -> str:
+    return str([zlib.crc32(file.read_bytes()) for file in files])
+
+
+def _cached(loop: FunctionType, arguments: tuple) -> "Dispatcher":
+    """The version for some arguments, from the cache if that is whole.
+
+    numba numbers the versions of a function as they arrive, so two processes can mix them up, and
+    it would run damaged machine code. So each version has files of its own, with a checksum.
+    """
+    from llvmlite.binding import get_host_cpu_name
+    from numba import __version__, config, typeof
+
+    version = _kind(arguments), __version__, get_host_cpu_name(), config.BOUNDSCHECK
+    suffix = f"_{zlib.crc32(repr((version, sys.version)).encode()):08x}"
+    dispatcher = _dispatcher(loop, suffix, cached=True)
+    folder = Path(dispatcher.stats.cache_path)
+    stem = f"{Path(loop.__code__.co_filename).stem}.{loop.__name__}{suffix}"
+    seal = folder / f"{stem}.crc"
+    files = sorted(folder.glob(f"{stem}-*.nb[ic]"))
+    if not (seal.exists() and seal.read_bytes() == _checksum(files).encode()):
+        for file in files:
+            file.unlink(missing_ok=True)
+        _announce()
+    dispatcher.compile(tuple(map(typeof, arguments)))
+    if dispatcher.stats.cache_misses:
+        _announce()
+        with suppress(OSError):
+            seal.write_text(_checksum(sorted(folder.glob(f"{stem}-*.nb[ic]"))), encoding="ascii")
+    return dispatcher
+
+
+def _version(loop: FunctionType, arguments: tuple) -> "Dispatcher":
+    try:
+        return _cached(loop, arguments)
+    except Exception:  # the cache cannot be used; a fault of the loop itself will show again
+        _announce()
+        return _dispatcher(loop)
+
+
+def compiled(loop: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Make a kernel of a function. It takes its arguments by position, and frees the GIL."""
+    versions: dict[Hashable, Callable[..., _Result]] = {}
+
+    @wraps(loop)
+    def kernel(*arguments: object) -> _Result:
+        kind = _kind(arguments)
+        if kind not in versions:
+            with _LOCK:
+                if kind not in versions:
+                    versions[kind] = _version(_LOOPS[kernel], arguments)
+        return versions[kind](*arguments)
+
+    _LOOPS[kernel] = cast(FunctionType, loop)
+    return cast(Callable[_Arguments, _Result], kernel)
