@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import cache, partial
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from threadpoolctl import ThreadpoolController
 
@@ -39,7 +39,7 @@ class _SerialBlas:
                 self.limit.close()
 
 
-_serial_blas = _SerialBlas()
+serial_blas = _SerialBlas()
 
 
 def _settled(task: Callable[[], _Out]) -> Future[_Out]:
@@ -79,7 +79,7 @@ def in_order(work: Callable[[_In], _Out], items: Sequence[_In]) -> Iterator[_Out
     """``map`` on all threads."""
     threads = min(thread_count(), len(items))
     # BLAS's own threads would fight ours for the cores, and their number changes its rounding.
-    with _serial_blas:
+    with serial_blas:
         if threads <= 1:
             yield from map(work, items)
         else:
@@ -95,3 +95,9 @@ def in_shares(work: Callable[[int, int], object], size: int) -> None:
         work(0, 1)
     else:
         list(_shared([partial(work, share, count) for share in range(count)], count))
+
+
+def together(first: Callable[[], _In], second: Callable[[], _Out]) -> tuple[_In, _Out]:
+    """The results of two independent tasks."""
+    tasks: list[Callable[[], object]] = [first, second]
+    return cast(tuple[_In, _Out], tuple(in_order(lambda task: task(), tasks)))

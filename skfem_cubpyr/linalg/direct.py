@@ -1,6 +1,7 @@
 """Direct solvers, and whether they pay."""
 
 import warnings
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -12,14 +13,33 @@ from scipy.sparse.linalg import splu
 from .._settings import settings
 from .krylov import Linear
 
+DIRECT_SIZE = 600  # sparse LU fills in so badly in 4D that it pays only below this
 _MOST_FILL = 6e7  # entries of the envelope; complex factors then take about half a gigabyte
 _MOST_ENTRIES = 400_000_000  # of a last resort: all layers' inverses, or an envelope
 _SHIFT = 1e-8
 _AT_PAR = 2000  # measured: factoring costs n · width² / _AT_PAR times one entry's share of a solve
 
 
-def _fits(entries: float) -> bool:
-    return entries <= min(_MOST_ENTRIES, settings.max_entries)
+def _check_size(entries: float) -> None:
+    if entries > min(_MOST_ENTRIES, settings.max_entries):
+        raise np.linalg.LinAlgError("The factors would take too much memory.")
+
+
+def restricted(A: csr_matrix, rows: np.ndarray, method: Callable[[csr_matrix], Linear]) -> Linear:
+    """A method for some rows and columns, on whole vectors."""
+    solve = method(A[rows][:, rows])
+
+    def apply(r: np.ndarray) -> np.ndarray:
+        z = np.zeros_like(r)
+        z[rows] = solve(r[rows])
+        return z
+
+    return apply
+
+
+def shifted_inverse(A: csr_matrix, sizes: np.ndarray) -> Linear:
+    """Of a small matrix. The shift gives a solution of a singular system that has any."""
+    return splu((A + diags(1e-13 * abs(sizes) + (sizes == 0))).tocsc()).solve
 
 
 def _envelope(A: csr_matrix, symmetric: bool) -> float:
@@ -29,7 +49,7 @@ def _envelope(A: csr_matrix, symmetric: bool) -> float:
 
 
 def worth_factoring(A: csr_matrix, nsolves: int) -> bool:
-    """Whether sparse LU beats iteration, going by the mean width of the matrix's envelope."""
+    """Whether sparse LU of a matrix of space beats iteration, by the width of its envelope."""
     if A.shape[0] < 3000:
         return True
     envelope = _envelope(A, True)
@@ -41,8 +61,8 @@ def factored(A: csr_matrix, pivoting: float = 0.01) -> Linear:
     return splu(A.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=pivoting, options=options).solve
 
 
-def quasi_definite(A: csr_matrix) -> Linear | None:
-    """Sparse LU of a saddle point, unless that takes too much memory.
+def quasi_definite(A: csr_matrix) -> Linear:
+    """Sparse LU of a saddle point.
 
     With a little of the Schur complement on its zero diagonal, the matrix needs no pivoting, which
     would ruin the ordering. The iteration around this takes that change back.
@@ -51,8 +71,9 @@ def quasi_definite(A: csr_matrix) -> Linear | None:
     inverse = 1 / np.where(diagonal == 0, np.inf, diagonal)
     schur = -(A.multiply(A.T) @ inverse) * (diagonal == 0)
     shifted = csr_matrix(A + diags(_SHIFT * schur))
-    if not (shifted.diagonal().all() and _fits(_envelope(shifted, False))):
-        return None
+    if diagonal.all() or not shifted.diagonal().all():
+        raise np.linalg.LinAlgError("The matrix is no saddle point.")
+    _check_size(_envelope(shifted, False))
     return factored(shifted, 0)
 
 
@@ -71,15 +92,14 @@ def _levels(A: csr_matrix, first: np.ndarray) -> list[np.ndarray]:
     return levels
 
 
-def by_layers(A: csr_matrix, t: np.ndarray, weights: np.ndarray) -> Linear | None:
-    """Block elimination, one layer of time after another, unless that takes too much memory.
+def by_layers(A: csr_matrix, t: np.ndarray, weights: np.ndarray) -> Linear:
+    """Block elimination, one layer of time after another.
 
     The blocks are dense, but only as large as a 3D mesh, where sparse LU fills in over all times.
     It starts at the end, so that what it has eliminated is always an initial-value problem.
     """
     levels = _levels(A, t == t.min())
-    if not _fits(sum(len(level) ** 2 for level in levels)):
-        return None
+    _check_size(sum(len(level) ** 2 for level in levels))
     scaled = csr_matrix(diags(weights) @ A @ diags(weights))
     ahead = [scaled[a][:, b] for a, b in pairwise(levels)]
     behind = [scaled[b][:, a] for a, b in pairwise(levels)]

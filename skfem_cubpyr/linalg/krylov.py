@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from .._mpi import Communicator, summed
+from .products import times
 
 Linear = Callable[[np.ndarray], np.ndarray]
 # After each step: the share of the residual's norm that is left, and a way to get the solution.
 Steps = Iterator[tuple[float, Callable[[], np.ndarray]]]
-Method = Callable[[np.ndarray, int], Steps]  # one cycle on a residual, of at most so many steps
 
 
 def _products(a: np.ndarray, b: np.ndarray, comm: Communicator | None) -> np.ndarray:
@@ -22,15 +23,18 @@ def norm(r: np.ndarray, comm: Communicator | None = None) -> float:
     return float(np.sqrt(_products(r.conj(), r, comm).real))
 
 
-def _combination(
-    R: np.ndarray, g: np.ndarray, Z: np.ndarray, scale: np.ndarray | float
-) -> np.ndarray:
-    return np.linalg.lstsq(R, g, None)[0] @ Z[: len(R)] * scale
+def norm_weights(diagonal: np.ndarray) -> np.ndarray:
+    """Weights under which the norm of a residual does not depend on the unknowns' units."""
+    return np.where(diagonal == 0, 1, abs(diagonal)) ** -0.5
+
+
+def _combination(R: np.ndarray, g: np.ndarray, Z: np.ndarray) -> np.ndarray:
+    return np.linalg.lstsq(R, g, None)[0] @ Z[: len(R)]
 
 
 def fgmres(
     apply: Linear,
-    precondition: Linear | None,
+    precondition: Linear,
     weights: np.ndarray,
     r: np.ndarray,
     steps: int,
@@ -41,15 +45,13 @@ def fgmres(
     if not 0 < size < np.inf:
         return
     V = np.empty((steps + 1, len(r)), r.dtype)
-    Z, scale = (V, 1 / weights) if precondition is None else (np.empty_like(V), 1.0)
+    Z = np.empty_like(V)
     H = np.zeros((steps + 1, steps), r.dtype)
     V[0] = weights * r / size
     for j in range(steps):
         with np.errstate(all="ignore"):
-            z = V[j] / weights
-            if precondition is not None:
-                z = Z[j] = precondition(z)
-            w = weights * apply(z)
+            Z[j] = precondition(V[j] / weights)
+            w = weights * apply(Z[j])
             for _ in range(2):
                 overlap = _products(V[: j + 1], w.conj(), comm).conj()
                 w -= overlap @ V[: j + 1]
@@ -60,10 +62,26 @@ def fgmres(
         if not np.isfinite(H).all():
             return
         Q, R = np.linalg.qr(H[: j + 2, : j + 1], mode="complete")
-        yield abs(Q[0, -1]), partial(_combination, R[:-1], size * Q[0, :-1].conj(), Z, scale)
+        yield abs(Q[0, -1]), partial(_combination, R[:-1], size * Q[0, :-1].conj(), Z)
         if H[j + 1, j] == 0:
             return
         V[j + 1] = w / H[j + 1, j]
+
+
+def roughly(
+    A: csr_matrix | Linear, precondition: Linear, weights: np.ndarray, share: float, steps: int
+) -> Linear:
+    """Iterate until this share of the residual is left."""
+    apply = A if callable(A) else partial(times, A)
+
+    def solve(r: np.ndarray) -> np.ndarray:
+        solution = None
+        for left, solution in fgmres(apply, precondition, weights, r, steps):  # noqa: B007
+            if left < share:
+                break
+        return np.zeros_like(r) if solution is None else solution()
+
+    return solve
 
 
 class Recycled:

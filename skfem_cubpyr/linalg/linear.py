@@ -7,16 +7,17 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_matrix, spmatrix
 from skfem.assembly import DofsView
 
-from .._support import ConvergenceError, batches, positive_number, progress, whole_number
+from .._support import ConvergenceError, positive_number, progress, whole_number
+from .._threads import serial_blas
 from ..assembly.basis import HybridBasis
 from ..assembly.dofs import HybridDofs
 from ..topology.cells import mask_of
-from .krylov import Method, Recycled
+from .krylov import Linear, Recycled, fgmres, norm
 from .methods import Methods
-from .multigrid import by_time
+from .products import times
 
 _RESTART = 40
-_TRIAL = 45  # sweeps, which cost about as much as setting multigrid up
+_TRIAL = 10  # iterations, in which a preconditioner must gain something
 _COARSENINGS = ("space", "hierarchy", "none")
 
 
@@ -32,12 +33,17 @@ class Options(NamedTuple):
         return cls(positive_number(tol, "tol"), whole_number(maxiter, "maxiter", 1), coarsening)
 
 
-def not_converged(cause: str, residual: float, iterations: int) -> str:
+def not_converged(cause: str, residual: float, iterations: int, stalled: bool = False) -> str:
+    remedy = (
+        "It has stalled, so more iterations will not help. Check the form and its boundary "
+        "conditions: curl–curl and grad–div need a mass term, and transport needs upwinding."
+        if stalled
+        else "Raise maxiter or tol, or check the form and its boundary conditions."
+    )
     return (
         f"The linear solver did not converge ({cause}): the relative residual is {residual:.2e} "
-        f"after {iterations} iterations. Raise maxiter or tol, or check the form and its boundary "
-        "conditions. The system may be singular with no solution, as when a closed domain has a "
-        "net inflow or a source."
+        f"after {iterations} iterations. {remedy} The system may be singular with no solution, as "
+        "when a closed domain has a net inflow or a source."
     )
 
 
@@ -47,18 +53,17 @@ class Result(NamedTuple):
     residual: float
     ndofs: int
 
-    def converged(self, ok: bool, cause: str) -> "Result":
+    def converged(self, ok: bool, cause: str, stalled: bool = False) -> "Result":
         if not ok:
-            message = not_converged(cause, self.residual, self.iterations)
+            message = not_converged(cause, self.residual, self.iterations, stalled)
             raise ConvergenceError(message, self.residual, self.u)
         return self
 
 
 class FreeSystem:
-    """The ``free`` rows and columns of a matrix, sorted by time, with their preconditioner.
+    """The ``free`` rows and columns of a matrix, with their preconditioner.
 
-    Row i is DOF ``numbers[i]``. ``uses`` is about how often the system will be solved. The
-    ``coarsening`` "cheapest" tries the sweep alone, and sets multigrid up if that is too slow.
+    Row i is DOF ``numbers[i]``. ``uses`` is about how often the system will be solved.
     """
 
     def __init__(
@@ -70,97 +75,74 @@ class FreeSystem:
         coarsening: str,
         uses: int = 1,
     ) -> None:
-        index = np.flatnonzero(free)
-        if dofs is not None and len(index):
-            index = index[by_time(dofs.doflocs[:, numbers[index]])]
-        self.index = index
-        self.A = A if np.array_equal(index, np.arange(len(free))) else _submatrix(A, index)
-        methods = Methods(self.A, dofs, numbers[index])
+        self.A, self.free = A, free
+        methods = Methods(A, free, dofs, numbers)
+        self.weights = methods.weights
         # The plain norm counts too, unless the unknowns may have different units.
-        self.norms = [methods.weights] if methods.coupled else [methods.weights, np.ones(1)]
-        self.methods = methods.in_turn(coarsening, uses)
-        self.method: Method | None = None
-        self.on_trial = coarsening == "cheapest"
+        self.norms = [self.weights] if methods.coupled else [self.weights, np.ones(1)]
+        self.methods = methods.in_turn(coarsening)
+        self.method: Linear | None = None
+        self.has_safer = True
         self.recycled = Recycled() if uses > 1 else None
+
+    def _apply(self, u: np.ndarray) -> np.ndarray:
+        return self.free * times(self.A, u)
 
     def solve(self, b: np.ndarray, options: Options, guess: np.ndarray | None = None) -> Result:
         """The solution, with zeros in the rows that are not free."""
-        u = np.zeros_like(b)
-        rhs = b[self.index]
-        if not rhs.any():
-            return Result(u, 0, 0.0, len(u))
-        inner = np.zeros_like(rhs) if guess is None else guess[self.index].astype(b.dtype)
-        if self.recycled is not None:
-            inner += self.recycled.guess(self.norms[0] * (rhs - self.A @ inner))
-        iterations, residual = self._iterate(rhs, inner, options)
-        if self.recycled is not None and iterations > 2:
-            self.recycled.add(inner, self.norms[0] * (self.A @ inner))
-        u[self.index] = inner
+        b = np.where(self.free, b, 0)
+        if not b.any():
+            return Result(b, 0, 0.0, len(b))
+        u = np.zeros_like(b) if guess is None else np.where(self.free, guess, 0).astype(b.dtype)
+        with serial_blas, np.errstate(all="ignore"):
+            if self.recycled is not None:
+                u += self.recycled.guess(self.weights * (b - self._apply(u)))
+            iterations, residual = self._iterate(b, u, options)
+            if self.recycled is not None and iterations > 2:
+                self.recycled.add(u, self.weights * self._apply(u))
+        stalled = iterations < options.maxiter or residual > 0.99 and iterations > _RESTART
         result = Result(u, iterations, residual, len(u))
-        return result.converged(residual <= options.tol, f"tol={options.tol:g}")
+        return result.converged(residual <= options.tol, f"tol={options.tol:g}", stalled)
 
     def _iterate(self, b: np.ndarray, u: np.ndarray, options: Options) -> tuple[int, float]:
         """Improve ``u`` in place; the iterations, and the largest relative residual in any norm."""
-        A = self.A
         iterations = 0
         self.method = self.method or next(self.methods, None)
         if self.method is None:
             return 0, 1.0
-        r = b - A @ u if u.any() else b
+        r = b - self._apply(u) if u.any() else b
+        sizes = [norm(w * b) for w in self.norms]
 
-        def relative(r: np.ndarray) -> list[float]:
-            with np.errstate(all="ignore"):
-                return [float(np.linalg.norm(w * r) / np.linalg.norm(w * b)) for w in self.norms]
+        def relative(r: np.ndarray) -> float:
+            return max(norm(w * r) / size for w, size in zip(self.norms, sizes, strict=True))
 
         with progress("solving", -np.log10(options.tol)) as report:
-            while (residual := max(relative(r))) > options.tol and iterations < options.maxiter:
+            while (residual := relative(r)) > options.tol and iterations < options.maxiter:
                 correction = None
                 steps = min(_RESTART, options.maxiter - iterations)
-                begun = iterations
-                for left, correction in self.method(r, steps):  # noqa: B007
+                cycle = fgmres(self._apply, self.method, self.weights, r, steps)
+                for done, (left, correction) in enumerate(cycle, 1):  # noqa: B007
                     iterations = iterations + 1
                     estimate = max(residual * left, 1e-300)
                     report(-np.log10(estimate), f"iteration {iterations}, residual {estimate:.1e}")
                     if estimate <= options.tol and left <= 0.5:
                         break
-                    done = iterations - begun
-                    if (
-                        self.on_trial
-                        and done >= 6
-                        and residual * left ** (_TRIAL / done) > options.tol
-                    ):
+                    if self.has_safer and done >= _TRIAL and left > 0.95:
                         break
                 trial = u if correction is None else u + correction()
-                trial_r = b - A @ trial
-                gain = relative(trial_r)[0] / relative(r)[0]
+                trial_r = b - self._apply(trial)
+                gain = norm(self.weights * trial_r) / norm(self.weights * r)
                 if gain < 1:
                     u[:], r = trial, trial_r
                 # At this rate, would the iterations that are left be enough?
-                cycles = (
-                    0
-                    if self.on_trial and gain > 1e-3
-                    else (options.maxiter - iterations) / _RESTART
-                )
-                outlook = max(relative(r)) * min(1, gain) ** cycles
+                outlook = relative(r) * min(1, gain) ** ((options.maxiter - iterations) / _RESTART)
                 if iterations < options.maxiter and not outlook <= options.tol:
                     safer = next(self.methods, None)
-                    self.on_trial = False
-                    if safer is None and not gain < 1:
+                    if not (self.has_safer or gain < 1):
                         break
+                    self.has_safer = safer is not None
                     self.method = safer or self.method
-        return iterations, max(relative(r))
-
-
-def _submatrix(A: csr_matrix, index: np.ndarray) -> csr_matrix:
-    """``A[index][:, index]``, which for a permutation takes one copy, not two."""
-    rows = A[index]
-    if len(index) < A.shape[0]:
-        return rows[:, index]
-    position = np.argsort(index).astype(rows.indices.dtype)
-    for part in batches(rows.nnz, 1 << 20):
-        rows.indices[part] = position[rows.indices[part]]
-    rows.has_sorted_indices = False
-    return rows
+        return iterations, relative(r)
 
 
 DofSet: TypeAlias = ArrayLike | DofsView | dict[str, DofsView]
@@ -189,7 +171,7 @@ class SpaceTimeSolver:
         `ConvergenceError` is raised unless the relative residual reaches ``tol`` in time.
     coarsening
         ``"space"`` coarsens algebraically within layers of time, ``"hierarchy"`` uses the meshes
-        that ``refined`` made, and ``"none"`` only sweeps through time.
+        that ``refined`` made, and ``"none"`` has incomplete LU alone.
 
     Attributes
     ----------
@@ -234,6 +216,7 @@ class SpaceTimeSolver:
             raise ValueError(
                 f"A must be square and b a vector as long, not {A.shape} and {b.shape}."
             )
+        A.check_format()
         numbers = np.arange(len(b)) if self._numbers is None else self._numbers
         if len(numbers) != len(b):
             raise ValueError(

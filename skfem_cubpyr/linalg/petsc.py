@@ -9,9 +9,10 @@ from scipy.sparse import csr_matrix, diags, identity
 
 from .._mpi import Communicator, gathered, summed
 from .._support import need, progress
+from .coarsening import Nodes, by_time, coarsen_in_space
+from .direct import DIRECT_SIZE
 from .krylov import Linear
 from .linear import Options, Result
-from .multigrid import DIRECT_SIZE, by_time, coarsen_in_space
 from .shared import SharedDofs
 
 if TYPE_CHECKING:
@@ -110,16 +111,16 @@ def _interpolations(
     """
     PETSc = petsc(comm)
     levels = []
+    nodes = Nodes(x, np.arange(len(smooth))[:, None])
     while matrix.getSize()[0] > DIRECT_SIZE:
-        row_sums = smooth * (matrix * _vector(matrix, smooth)).getArray().real
         indptr, indices, values = matrix.getDiagonalBlock().getValuesCSR()
         block = csr_matrix((values.real, indices, indptr), (len(smooth),) * 2)
         block = csr_matrix(diags(smooth) @ block @ diags(smooth)) if len(smooth) else block
         transfer = None
         if len(smooth) > 8 and block.diagonal().all():
-            transfer = coarsen_in_space(block, x, np.clip(1 - row_sums / block.diagonal(), 0, 1))
-        P, kept = transfer or (identity(len(smooth), format="csr"), np.arange(len(smooth)))
-        counts = gathered(comm, len(kept))
+            transfer = coarsen_in_space(block, nodes, block.diagonal())
+        P, nodes = transfer or (identity(len(smooth), format="csr"), nodes)
+        counts = gathered(comm, P.shape[1])
         if sum(counts) > 0.8 * matrix.getSize()[0]:
             break
         P.sort_indices()
@@ -128,11 +129,11 @@ def _interpolations(
             (P.indices + sum(counts[: comm.rank])).astype(PETSc.IntType),
             P.data * smooth.repeat(np.diff(P.indptr)),
         )
-        size = (len(smooth), None), (len(kept), None)
+        size = (len(smooth), None), (P.shape[1], None)
         interpolation = PETSc.Mat().createAIJ(size, csr=arrays, comm=comm)
         matrix = matrix.ptap(interpolation)
         levels.append((interpolation, matrix))
-        x, smooth = x[:, kept], np.ones(len(kept))
+        smooth = np.ones(P.shape[1])
     return levels
 
 

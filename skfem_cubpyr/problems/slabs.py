@@ -25,14 +25,12 @@ _T = TypeVar("_T")
 class Slab(SharedDofs):
     """The cells between two cuts, with DOFs of their own.
 
-    ``numbers`` are those in the mesh, which is ``graded`` if it was refined locally.
+    ``numbers`` are those in the mesh.
     """
 
-    def __init__(
-        self, dofs: HybridDofs, numbers: np.ndarray, span: tuple[float, float], graded: bool
-    ) -> None:
+    def __init__(self, dofs: HybridDofs, numbers: np.ndarray, span: tuple[float, float]) -> None:
         super().__init__(dofs)
-        self.numbers, self.span, self.graded = numbers, span, graded
+        self.numbers, self.span = numbers, span
 
     @cached_property
     def unused(self) -> np.ndarray:
@@ -139,4 +137,4 @@ class Slabs:
             for shape, _, columns in self.data.cells.split(cells) if len(self) > 1 else ():
                 numbers[nodes.blocks[shape]] = blocks[shape][:, columns]
             numbers = (stride * numbers[:, None] + np.arange(stride)).ravel()
-            yield Slab(dofs, numbers, (start, end), self.data.red is not None)
+            yield Slab(dofs, numbers, (start, end))

@@ -220,8 +220,7 @@ class HybridSlab:
     def _conserving(self, A: csr_matrix, free: np.ndarray, uses: int) -> Solver:
         """A solver that spreads the heat in its residual evenly, so that no tolerance loses any."""
         slab = self.slab
-        # Local refinement brings short steps, for which a sweep through time is often enough.
-        solve = slab.solver(A, free, "cheapest" if slab.graded else "space", uses)
+        solve = slab.solver(A, free, "space", uses)
         heats = slab.whole(free @ A) * free  # that a degree at each DOF takes
         capacity = slab.total(heats)
 

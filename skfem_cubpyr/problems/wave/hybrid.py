@@ -79,7 +79,7 @@ class WaveSlab:
         self.data = slab.data
         self.sides = slab.data.names.sides
         dofs = HybridDofs(slab.data, ElementVector(slab.dofs.element, 4))
-        self.system = Slab(dofs, slab.numbers[:0], slab.span, slab.graded)
+        self.system = Slab(dofs, slab.numbers[:0], slab.span)
         self.cells = cell_domain(self.data, collapsed(2 * method.cell_points() - 1))
 
     def _matrix(self, domain: Domain, form: _Form) -> csr_matrix:

@@ -1,0 +1,29 @@
+"""Products with sparse matrices, on all threads."""
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from .._compiled import compiled, unsigned
+from .._threads import in_shares
+
+Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # of a CSR matrix: starts, columns and values
+
+
+def rows_of(A: csr_matrix) -> Rows:
+    return unsigned(A.indptr), unsigned(A.indices), np.ascontiguousarray(A.data)
+
+
+@compiled
+def _multiply(share: int, nshares: int, A: Rows, x: np.ndarray, y: np.ndarray) -> None:
+    indptr, indices, values = A
+    for i in range(len(y) * share // nshares, len(y) * (share + 1) // nshares):
+        total = 0.0
+        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            total += values[k] * x[indices[k]]
+        y[i] = total
+
+
+def times(A: csr_matrix, x: np.ndarray) -> np.ndarray:
+    y = np.empty(A.shape[0], np.result_type(A.dtype, x))
+    in_shares(lambda share, nshares: _multiply(share, nshares, rows_of(A), x, y), A.nnz)
+    return y
