@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._compiled import compiled
 from .._settings import check_cells
 from ..reference.shape import Face, Shape, faces, facets_of, lattice, whole
 from ..reference.subdivision import children_of_face
@@ -77,6 +78,22 @@ class _Table(NamedTuple):
     facets: np.ndarray  # (npieces, 8), rows of `Lineage.facets`
 
 
+@compiled
+def _stamp(
+    nodes: np.ndarray, ends: np.ndarray, counts: np.ndarray, pieces: np.ndarray, t: np.ndarray
+) -> np.ndarray:
+    """Write to t each cell's ``counts`` of pieces, up to its end; returns their rows in those."""
+    rows = np.empty(t.shape[1], np.int32)
+    child = 0
+    for cell in range(len(counts)):
+        for row in range(ends[cell] - counts[cell], ends[cell]):
+            for i in range(len(t)):
+                t[i, child] = nodes[pieces[row, i], cell]
+            rows[child] = row
+            child += 1
+    return rows
+
+
 class Cuts(NamedTuple):
     """How the red cells of one type are closed. Those with the same split edges share a pattern."""
 
@@ -113,15 +130,12 @@ class Cuts(NamedTuple):
 
     def add_to(self, children: Children, nodes: np.ndarray, first: int) -> None:
         """The pieces of cells with these local ``nodes``, whose numbers start at ``first``."""
-        by_cell = np.ascontiguousarray(nodes.T)
         for kind, counts in self.counts().items():
             table = self.tables[kind]
-            parents = np.arange(len(counts)).repeat(counts)
-            shifts = table.counts.cumsum()[self.patterns] - counts.cumsum()
-            rows = np.arange(len(parents)) + shifts.repeat(counts)
-            starts = len(nodes) * parents
-            t = np.array([by_cell.take(starts + local.take(rows)) for local in table.verts.T])
-            children.add(kind, t, first + parents, table.facets.take(rows, axis=0))
+            t = np.empty((kind.nverts, counts.sum()), nodes.dtype)
+            rows = _stamp(nodes, table.counts.cumsum()[self.patterns], counts, table.verts, t)
+            parents = np.arange(first, first + len(counts), dtype=nodes.dtype).repeat(counts)
+            children.add(kind, t, parents, table.facets.view(np.int64)[rows, 0, None].view(np.int8))
 
 
 def close(cells: Cells, cuts: dict[Shape, Cuts], verts: Vertices) -> tuple[Cells, Lineage, int]:

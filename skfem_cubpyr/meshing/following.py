@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
+from .._compiled import compiled
 from .._settings import check_cells
-from .._support import along, batches
+from .._support import along
 from ..topology.mesh_data import MeshData
 from .local import RedRefinement
 from .uniform import prepared
@@ -34,17 +35,20 @@ def _sampled(path: Path, t: np.ndarray, spacing: float) -> np.ndarray:
     return x
 
 
-def _passed(curve: np.ndarray, low: np.ndarray, high: np.ndarray, reach: float) -> np.ndarray:
-    """A mask of the boxes that some point of the curve is within reach of, during their time."""
-    first = np.searchsorted(curve[3], low[3])
-    counts = np.searchsorted(curve[3], high[3], "right") - first
-    marked = np.zeros(len(first), dtype=bool)
-    for part in batches(len(first), max(1, (1 << 19) // max(1, int(counts.mean())))):
-        box = np.arange(part.start, part.stop).repeat(counts[part])
-        starts = counts[part].cumsum() - counts[part]
-        x = curve[:3, np.arange(len(box)) + (first[part] - starts).repeat(counts[part])]
-        gaps = np.maximum(np.maximum(low[:3, box] - x, x - high[:3, box]), 0)
-        marked[box[(gaps * gaps).sum(axis=0) <= reach**2]] = True
+@compiled
+def _passed(
+    curve: np.ndarray, first: np.ndarray, low: np.ndarray, high: np.ndarray, reach: float
+) -> np.ndarray:
+    """A mask of the boxes that the curve is within reach of, from their ``first`` point on."""
+    marked = np.zeros(low.shape[1], np.bool_)
+    for box in range(len(marked)):
+        for k in range(first[box], curve.shape[1]):
+            if curve[3, k] > high[3, box] or marked[box]:
+                break
+            square = 0.0
+            for i in range(3):
+                square += max(low[i, box] - curve[i, k], curve[i, k] - high[i, box], 0.0) ** 2
+            marked[box] = square <= reach**2
     return marked
 
 
@@ -65,7 +69,7 @@ def refine_near(data: MeshData, path: Path, radius: float, levels: int) -> RedRe
         low, high = refinement.boxes()
         size = (high - low)[:3].max(axis=0)
         low[3] -= WAKE * (high[3] - low[3])
-        marked = _passed(curve, low, high, radius)
+        marked = _passed(curve, np.searchsorted(curve[3], low[3]), low, high, float(radius))
         # Most children of a cell that is smaller than the radius are marked again.
         inside = int(np.count_nonzero(marked & (size < radius)))
         check_cells(

@@ -136,7 +136,7 @@ class RedRefinement:
         while True:
             mine = np.arange(len(self.cells)) // _STRIPE % size == rank
             cells = self.cells.only(mine)
-            found = unbalanced(cells, split_edges(cells, self.verts), self.verts)
+            found = unbalanced(cells, self.verts)
             lagging = np.concatenate(gathered(comm, np.flatnonzero(mine)[found]))
             if not len(lagging):
                 return self

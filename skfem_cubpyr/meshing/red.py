@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 
+from .._compiled import compiled
 from .._settings import check_cells
-from .._support import batches
 from ..reference.shape import Shape, faces, lattice
 from ..reference.subdivision import child_faces, child_table
 from ..topology.cells import Cells, mask_of, mean_of
@@ -15,26 +15,62 @@ from .children import Children
 from .uniform import refined_counts
 
 _SHIFT = 32
-_BATCH = 2048  # cells whose edges are looked up at once
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, for Fibonacci hashing
 
 
-def _key(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.minimum(a, b).astype(np.int64) << _SHIFT | np.maximum(a, b)
+@compiled
+def _slot(table: np.ndarray, a: int, b: int) -> tuple[int, int]:
+    """The key of two vertices, and its row in a hash table, or else the free row that it gets."""
+    key = np.int64(min(a, b)) << _SHIFT | max(a, b)
+    row = np.int64(np.uint64(key) * _MIXER >> np.uint64(_SHIFT)) & (len(table) - 1)
+    while table[row, 0] != key and table[row, 0] >= 0:
+        row = (row + 1) & (len(table) - 1)
+    return key, row
 
 
-def _diagonals(cubes: np.ndarray) -> np.ndarray:
-    """The key of edges or cubes ``(2^d, ...)``: that of the diagonal from the lowest corner."""
-    half = len(cubes) // 2
-    return _key(cubes[:half], cubes[::-1][:half]).min(axis=0)
+@compiled
+def _enter(table: np.ndarray, midpoints: np.ndarray) -> None:
+    for n in range(midpoints.shape[1]):
+        key, row = _slot(table, midpoints[0, n], midpoints[1, n])
+        table[row, 0], table[row, 1] = key, midpoints[2, n]
+
+
+@compiled
+def _diagonal(t: np.ndarray, cell: int, corners: np.ndarray) -> tuple[int, int]:
+    """An edge or a cube of a cell goes by the ends of the diagonal from its lowest corner."""
+    lowest = 0
+    for i in range(1, len(corners)):
+        if t[corners[i], cell] < t[corners[lowest], cell]:
+            lowest = i
+    return t[corners[lowest], cell], t[corners[len(corners) - 1 - lowest], cell]
+
+
+@compiled
+def _look_up(
+    table: np.ndarray, nodes: np.ndarray, rows: np.ndarray, corners: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
+    """Write some ``rows`` of nodes where wanted; returns the key, carrier and cell of the rest."""
+    missing = np.empty((len(rows) * nodes.shape[1], 3), np.int64)
+    count = 0
+    for carrier, row in enumerate(rows):
+        cube = corners[carrier]
+        for cell in range(nodes.shape[1]):
+            if wanted[row, cell]:
+                a, b = _diagonal(nodes, cell, cube)
+                key, slot = _slot(table, a, b)
+                nodes[row, cell] = table[slot, 1]
+                missing[count, 0], missing[count, 1], missing[count, 2] = key, carrier, cell
+                count += table[slot, 1] < 0
+    return missing[:count]
 
 
 @cache
 def _carriers(shape: Shape) -> list[tuple[np.ndarray, np.ndarray]]:
-    """By size of carrier: the degree-2 nodes beyond the vertices, and their corners."""
+    """By size of carrier: the degree-2 nodes beyond the vertices, and a row of corners for each."""
     carriers = lattice(shape, 2).carriers
     sizes = np.array([len(face.verts) for face in carriers])
     groups = [np.flatnonzero(sizes == size) for size in np.unique(sizes[sizes > 1])]
-    return [(rows, np.array([carriers[i].verts for i in rows]).T) for rows in groups]
+    return [(rows, np.array([carriers[i].verts for i in rows])) for rows in groups]
 
 
 class Vertices:
@@ -43,72 +79,54 @@ class Vertices:
     def __init__(self, p: np.ndarray, midpoints: np.ndarray) -> None:
         self.p = p
         self.origins: list[Origin] = []
-        low, high, centres = midpoints.astype(np.int64)
-        # The sentinel at the end spares `find` a test of its bounds.
-        self._keys = np.append(low << _SHIFT | high, np.iinfo(np.int64).max)
-        self._centres = np.append(centres, -1)
-        self._ends = mask_of(np.append(low, high), p.shape[1] + 1)  # the last stands for −1
+        self.midpoints = np.zeros((3, 0), np.int64)
+        self.table = np.full((1, 2), -1, np.int64)  # hashed rows of a key and its centre
+        self._remember(midpoints.astype(np.int64, order="C"))
+
+    def _remember(self, new: np.ndarray) -> None:
+        self.midpoints = np.ascontiguousarray(np.hstack([self.midpoints, new]))
+        count = self.midpoints.shape[1]
+        if 2 * count >= len(self.table):
+            self.table = np.full((4 << count.bit_length(), 2), -1, np.int64)
+            new = self.midpoints
+        _enter(self.table, new)
 
     def copy(self) -> "Vertices":
         """The same vertices, with no origins."""
         return Vertices(self.p, self.midpoints)
 
-    @property
-    def midpoints(self) -> np.ndarray:
-        return np.array([*np.divmod(self._keys, 1 << _SHIFT), self._centres])[:, :-1]
-
-    def is_end(self, vertices: np.ndarray) -> np.ndarray:
-        """Whether each of some vertices, or −1, is a corner of an edge or a cube with a centre."""
-        return self._ends.take(vertices)
-
-    def find(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """The vertex midway between a and b, or −1, which they may be too."""
-        found = np.full(a.shape, -1)
-        likely = np.flatnonzero(self.is_end(a) & self.is_end(b))
-        found.put(likely, self._at(_key(a.take(likely), b.take(likely))))
-        return found
-
-    def _at(self, keys: np.ndarray) -> np.ndarray:
-        position = np.searchsorted(self._keys, keys)
-        return np.where(self._keys.take(position) == keys, self._centres.take(position), -1)
-
-    def nodes(self, shape: Shape, t: np.ndarray) -> np.ndarray:
-        """The degree-2 nodes of some cells, with −1 for those that are no vertices."""
-        nodes = np.pad(t, [(0, shape.nnodes(2) - shape.nverts), (0, 0)])
-        for rows, corners in _carriers(shape):
-            nodes[rows] = self._at(_diagonals(t[corners]))
-        return nodes
+    def ends(self) -> np.ndarray:
+        """A mask of the vertices that end a diagonal with a centre. The last entry is for −1."""
+        return mask_of(self.midpoints[:2], self.p.shape[1] + 1)
 
     def append(self, parents: np.ndarray) -> np.ndarray:
         """New vertices at the means of the columns of ``parents``."""
         numbers = self.p.shape[1] + np.arange(parents.shape[1])
         self.p = np.hstack([self.p, mean_of(self.p, parents)])
-        self._ends = np.pad(self._ends, (0, len(numbers)))
         self.origins.append((numbers, parents))
         return numbers
 
+    def _complete(
+        self, nodes: np.ndarray, rows: np.ndarray, corners: np.ndarray, wanted: np.ndarray
+    ) -> None:
+        keys, carrier, cell = _look_up(self.table, nodes, rows, corners, wanted).T
+        if len(keys):
+            keys, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+            numbers = self.append(nodes[corners[carrier[first]].T, cell[first]])
+            nodes[rows[carrier], cell] = numbers[inverse]
+            self._remember(np.array([*np.divmod(keys, 1 << _SHIFT), numbers]))
+
     def centres(self, cubes: np.ndarray) -> np.ndarray:
         """The centres of edges or cubes ``(2^d, n)``, made where they do not exist yet."""
-        keys = _diagonals(cubes)
-        found = self._at(keys)
-        missing = np.flatnonzero(found < 0)
-        keys, first, inverse = np.unique(keys[missing], return_index=True, return_inverse=True)
-        numbers = self.append(cubes[:, missing[first]])
-        found[missing] = numbers[inverse]
-        self._ends[cubes[:, missing[first]]] = True
-        position = np.searchsorted(self._keys, keys)
-        self._keys = np.insert(self._keys, position, keys)
-        self._centres = np.insert(self._centres, position, numbers)
-        return found
+        nodes = np.ascontiguousarray(np.pad(cubes, [(0, 1), (0, 0)]))
+        rows, corners = np.array([len(cubes)]), np.arange(len(cubes))[None]
+        self._complete(nodes, rows, corners, np.ones(nodes.shape, dtype=bool))
+        return nodes[-1]
 
     def fill(self, shape: Shape, nodes: np.ndarray, wanted: np.ndarray) -> None:
         """Complete the degree-2 nodes ``(nnodes, ncells)`` where ``wanted``, from the vertices."""
-        count = nodes.shape[1]
         for rows, corners in _carriers(shape):
-            row, column = np.divmod(np.flatnonzero(wanted[rows]), count)
-            if len(row):
-                cubes = nodes.take((count * corners).take(row, axis=1) + column)
-                nodes.put(count * rows[row] + column, self.centres(cubes))
+            self._complete(nodes, rows, corners, wanted)
 
 
 class Mirror:
@@ -142,7 +160,7 @@ def split(cells: Cells, chosen: np.ndarray, verts: Vertices) -> tuple[Cells, Lin
     children = Children(len(cells))
     children.keep(cells, np.flatnonzero(~mask_of(chosen, len(cells))))
     for shape, where, columns in cells.split(chosen):
-        t = cells.blocks[shape][:, columns]
+        t = cells.blocks[shape].take(columns, axis=1)
         nodes = np.pad(t, [(0, shape.nnodes(2) - shape.nverts), (0, 0)])
         verts.fill(shape, nodes, np.ones(nodes.shape, dtype=bool))
         for kind, table in child_table(shape).items():
@@ -152,18 +170,30 @@ def split(cells: Cells, chosen: np.ndarray, verts: Vertices) -> tuple[Cells, Lin
 
 @cache
 def _edges(shape: Shape) -> np.ndarray:
-    return np.array([edge.verts for edge in faces(shape, 1)]).T
+    return np.array([edge.verts for edge in faces(shape, 1)])
+
+
+@compiled
+def _split_edges(
+    table: np.ndarray, ends: np.ndarray, t: np.ndarray, edges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each cell, a bit for each edge with a midpoint, and whether one of those is an end."""
+    masks = np.zeros(t.shape[1], np.int64)
+    deeper = np.zeros(t.shape[1], np.bool_)
+    for cell in range(len(masks)):
+        for e in range(len(edges)):
+            a, b = t[edges[e, 0], cell], t[edges[e, 1], cell]
+            if ends[a] and ends[b]:
+                middle = table[_slot(table, a, b)[1], 1]
+                masks[cell] |= (middle >= 0) << (e % 64)
+                deeper[cell] |= ends[middle]
+    return masks, deeper
 
 
 def split_edges(cells: Cells, verts: Vertices) -> dict[Shape, np.ndarray]:
     """For each cell, bit e is set if edge e of ``faces(shape, 1)`` has a midpoint."""
-    masks = {}
-    for shape, t in cells.blocks.items():
-        a, b = _edges(shape)
-        bits = 1 << np.arange(len(a), dtype=np.int64)
-        parts = batches(t.shape[1], _BATCH)
-        masks[shape] = np.concatenate([bits @ (verts.find(t[a, n], t[b, n]) >= 0) for n in parts])
-    return masks
+    ends = verts.ends()
+    return {s: _split_edges(verts.table, ends, t, _edges(s))[0] for s, t in cells.blocks.items()}
 
 
 @cache
@@ -173,20 +203,17 @@ def _outer_child_edges(shape: Shape) -> np.ndarray:
     return edges[masks[edges[:, 0]] & masks[edges[:, 1]] > 0]
 
 
-def unbalanced(cells: Cells, masks: dict[Shape, np.ndarray], verts: Vertices) -> np.ndarray:
+def unbalanced(cells: Cells, verts: Vertices) -> np.ndarray:
     """The cells to refine next: all their edges are split, or an edge of their children is."""
     found = [np.zeros(0, dtype=np.int64)]
+    ends = verts.ends()
     for shape, t in cells.blocks.items():
-        edges = _edges(shape)
-        every = masks[shape] == (1 << edges.shape[1]) - 1
-        # A neighbour's child that has been refined has the midpoint of an edge as a vertex.
-        columns = np.flatnonzero(masks[shape])
-        suspect = verts.is_end(verts.find(*t[:, columns][edges])).any(axis=0)
-        columns = columns[suspect | every[columns]]
-        must = every[columns]
-        a, b = _outer_child_edges(shape).T
-        for part in batches(len(columns), _BATCH):
-            nodes = verts.nodes(shape, t[:, columns[part]])
-            must[part] |= (verts.find(nodes[a], nodes[b]) >= 0).any(axis=0)
-        found.append(cells.start[shape] + columns[must])
+        # A neighbour's child that has been refined has the midpoint of an edge as an end.
+        masks, suspect = _split_edges(verts.table, ends, t, _edges(shape))
+        must = masks == (1 << len(_edges(shape))) - 1
+        nodes = np.pad(t.compress(suspect, axis=1), [(0, shape.nnodes(2) - shape.nverts), (0, 0)])
+        for rows, corners in _carriers(shape):
+            _look_up(verts.table, nodes, rows, corners, np.ones(nodes.shape, dtype=bool))
+        must[suspect] |= _split_edges(verts.table, ends, nodes, _outer_child_edges(shape))[0] != 0
+        found.append(cells.start[shape] + np.flatnonzero(must))
     return np.concatenate(found)
