@@ -3,14 +3,21 @@
 The model is that of Kopp, Calo, Rank and Kollmannsberger, as the pbf library gives it.
 """
 
+import sys
+
 import numpy as np
 from skfem import MeshHex
 
 from skfem_cubpyr import GaussianBeam, Heat, TemperatureDependent
 
+from . import peers
 from .common import isolated, peak_megabytes, table, timed
 
 DENSITY, SOLIDUS = 8440, 1290
+# At 0 °C and at the solidus:
+SPECIFIC_HEAT = 405, 405 + 0.247 * SOLIDUS
+CONDUCTIVITY = 9.5, 9.5 + 0.015 * SOLIDUS
+START, RADIUS, DEPTH, ABSORBED = 200e-6, 85e-6, 11.9e-6, 0.32
 # The power in W, the speed in m/s, and the measured length, width and depth in µm.
 CASES = {
     "A": (137.9, 0.4, (300, 147.9, 42.5)),
@@ -19,9 +26,15 @@ CASES = {
 }
 
 
-def pool(slab, front):
-    """The length, the width and the depth of the solidus isotherm at a slab's end, in µm."""
-    state = slab.at(slab.times[-1])
+def axes(length):
+    """Of half of the plate, for a straight track of some length."""
+    along = 50 * np.arange(round(length / 50e-6) + 11)
+    across, down = [0, 40, 80, 130, 220, 400], [0, 20, 45, 80, 150, 350]
+    return [1e-6 * np.array(axis) for axis in (along, across, down)]
+
+
+def pool(state, front):
+    """The length, the width and the depth of the solidus isotherm, in µm."""
     x = np.arange(max(front - 600e-6, 0), front + 100e-6, 0.5e-6)
     x = x[state([x, 0 * x, 0 * x]) > SOLIDUS]
     along, across = np.meshgrid(x[::20], np.arange(0, 120e-6, 0.25e-6))
@@ -31,11 +44,11 @@ def pool(slab, front):
 
 
 def track(case, levels, slabs):
-    """The pool after each 100 µm. Half of the plate is meshed, since the track is straight."""
+    """The pool after each 50 µm, of a track ``slabs`` times 100 µm long."""
     power, speed, _ = CASES[case]
 
     def path(t):
-        return 200e-6 + speed * t, 0, 0
+        return START + speed * t, 0, 0
 
     def refine(mesh):
         around = mesh.refined_near(lambda t: path(t - 150e-6 / speed), 180e-6, 1)
@@ -43,17 +56,17 @@ def track(case, levels, slabs):
 
     ends = [0, SOLIDUS]
     problem = Heat(
-        diffusivity=TemperatureDependent(ends, [9.5 + 0.015 * t for t in ends]),
-        capacity=TemperatureDependent(ends, [DENSITY * (405 + 0.247 * t) for t in ends]),
+        diffusivity=TemperatureDependent(ends, CONDUCTIVITY),
+        capacity=TemperatureDependent(ends, DENSITY * np.array(SPECIFIC_HEAT)),
         latent_heat=(DENSITY * 2.8e5, SOLIDUS, 1350),
-        source=GaussianBeam(path, 0.32 * power, radius=85e-6, depth=11.9e-6),
+        source=GaussianBeam(path, ABSORBED * power, radius=RADIUS, depth=DEPTH),
         initial=25.0,
         tol=1e-4,
     )
-    axes = 50 * np.arange(2 * slabs + 11), [0, 40, 80, 130, 220, 400], [0, 20, 45, 80, 150, 350]
-    plate = MeshHex.init_tensor(*(1e-6 * np.array(axis) for axis in axes))
+    plate = MeshHex.init_tensor(*axes(100e-6 * slabs))
     times = 50e-6 / speed * np.arange(2 * slabs + 1)
-    return [pool(slab, path(slab.times[-1])[0]) for slab in problem.march(plate, times, refine)]
+    marched = zip(problem.march(plate, times, refine), times[1:], strict=True)
+    return [pool(slab.at(end), path(end)[0]) for slab, end in marched]
 
 
 def measure(case, levels, slabs):
@@ -61,14 +74,29 @@ def measure(case, levels, slabs):
     return np.mean(sizes[-2:], axis=0).tolist(), seconds, peak_megabytes()
 
 
-def rows(quick):
-    for case in "B" if quick else CASES:
-        sizes, seconds, memory = isolated(measure, case, *((1, 2) if quick else (3, 10)))
-        pairs = zip(sizes, CASES[case][2], strict=True)
-        compared = (f"{ours:.0f} ({ours / measured - 1:+.0%})" for ours, measured in pairs)
-        yield case, *compared, f"{seconds:.0f} s", f"{memory:,.0f} MB"
+def measure_pbf(case, levels, slabs, steps=50):
+    peers.load()
+    length = 100e-6 * slabs
+    arguments = sys.modules[__name__], case, length, levels, steps
+    seconds, state = timed(lambda: peers.melt_pool(*arguments))
+    return pool(state, START + length).tolist(), seconds, peak_megabytes()
+
+
+def _row(name, case, run):
+    sizes, seconds, memory = run
+    pairs = zip(sizes, CASES[case][2], strict=True)
+    compared = (f"{ours:.0f} ({ours / measured - 1:+.0%})" for ours, measured in pairs)
+    return name, *compared, f"{seconds:.1f} s", f"{memory:,.0f} MB"
 
 
 def main(quick):
-    header = ("Case", "Length", "Width", "Depth", "Time", "Peak memory")
-    table("The melt pool in µm, against the measured one", header, rows(quick))
+    header = ("Length", "Width", "Depth", "Time", "Peak memory")
+    size = (1, 2) if quick else (3, 10)
+    rows = (_row(case, case, isolated(measure, case, *size)) for case in ("B" if quick else CASES))
+    table("The melt pool in µm, against the measured one", ("Case", *header), rows)
+    if not peers.installed():
+        print(peers.ABSENT)
+    elif not quick:
+        runs = {"Ours": isolated(measure, "B", 2, 10), "pbf": isolated(measure_pbf, "B", 2, 10)}
+        rows = [(*_row(n, "B", r), f"{r[1] / runs['pbf'][1]:.2f}") for n, r in runs.items()]
+        table("Case B with two levels", ("Method", *header, "Time / pbf"), rows)

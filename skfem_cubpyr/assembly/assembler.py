@@ -55,7 +55,7 @@ _KEPT: WeakKeyDictionary[Domain, WeakKeyDictionary[Domain, _Patterns]] = WeakKey
 
 
 class _MatrixAssembly:
-    """Computes tables of distinct local matrices, and adds each up over the cells that it serves."""
+    """Computes tables of distinct local matrices, and adds each up over the cells it serves."""
 
     def __init__(
         self, test: Functions, trial: Functions, coefficients: Coefficients, patterns: _Patterns
@@ -109,7 +109,9 @@ class _MatrixAssembly:
                 tables[block][part] = matrices
         return tables
 
-    def _batches(self, traits: np.ndarray | None) -> Iterator[tuple[np.ndarray, _Tables, np.ndarray]]:
+    def _batches(
+        self, traits: np.ndarray | None
+    ) -> Iterator[tuple[np.ndarray, _Tables, np.ndarray]]:
         """Some rows, their tables, and each row's place in those."""
         for group in self.groups:
             size = self._chunk_size(group)
@@ -119,7 +121,9 @@ class _MatrixAssembly:
                     examples = group[:most]
                     kinds = np.arange(len(examples), dtype=np.int32)
                 else:
-                    examples, kinds = self.trial.domain.translates(group[:_TABLE_CELLS], traits, most)
+                    examples, kinds = self.trial.domain.translates(
+                        group[:_TABLE_CELLS], traits, most
+                    )
                 yield group[: len(kinds)], self._tables(examples, size), kinds
                 group = group[len(kinds) :]
 

@@ -41,7 +41,9 @@ def join_blocks(blocks: Blocks, test: HybridDofs, trial: HybridDofs) -> csr_matr
         starts = indptr[:-1][component.dofs]
         for field in trial.fields:
             # The components of a field have one pattern, and their DOFs alternate.
-            coupled = [c for c in range(len(trial.components))[field.components] if (cv, c) in blocks]
+            coupled = [
+                c for c in range(len(trial.components))[field.components] if (cv, c) in blocks
+            ]
             for rank, cu in enumerate(coupled):
                 pattern, values = blocks.pop((cv, cu))
                 block = pattern.indptr, pattern.indices, values

@@ -179,5 +179,3 @@ def local_matrices(
                 return _by_points(*whole, terms)
             parts.append(part)
     return sum(parts[1:], parts[0])
-
-

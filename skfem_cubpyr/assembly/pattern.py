@@ -139,7 +139,6 @@ class Pattern:
 
         size = max(1, _JOB_ENTRIES * self.shape[1] // (widest * cells.nnz))
         lengths, found = zip(*in_order(listed, batches(self.shape[1], size)), strict=True)
-        del rows, cells
         return np.concatenate(lengths), np.concatenate(found)
 
     def add(
@@ -157,7 +156,9 @@ class Pattern:
 
         def add_share(share: int, nshares: int) -> None:
             first = np.zeros(self.shape[0], np.uint32)
-            _add_rows(share, nshares, matrix, *cells, first, np.empty(self.shape[1], matrix[0].dtype))
+            _add_rows(
+                share, nshares, matrix, *cells, first, np.empty(self.shape[1], matrix[0].dtype)
+            )
 
         in_shares(add_share, rows.size * columns.shape[1])
 

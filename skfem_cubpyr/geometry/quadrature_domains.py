@@ -50,7 +50,9 @@ class Domain:
     def columns(self, rows: np.ndarray) -> tuple[Shape, np.ndarray]:
         """The type of some rows' cells, which must be one, and their columns in its block."""
         shape = self.data.cells.shapes[self.kinds[rows[0]]]
-        return shape, np.subtract(self.cells.take(rows), self.data.cells.start[shape], dtype=np.intp)
+        return shape, np.subtract(
+            self.cells.take(rows), self.data.cells.start[shape], dtype=np.intp
+        )
 
     def chunk(self, rows: np.ndarray) -> Chunk:
         """The geometry of rows whose cells are of one type."""
@@ -59,7 +61,7 @@ class Domain:
         return Chunk(self.data, self.points[shape], columns, which)
 
     def groups(self, others: Sequence["Domain"] = ()) -> list[np.ndarray]:
-        """The rows, by their cell's type here and in each other domain, and distorted ones apart."""
+        """The rows, by their cell's type here and in each other domain; distorted ones apart."""
         code = np.zeros(len(self), np.uint8)
         for domain in (self, *others):
             code = 8 * code + 2 * domain.kinds.view(np.uint8)

@@ -55,7 +55,7 @@ def _sort_into_kinds(
 
 
 def distinct_frames(chunk: Chunk, traits: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """A cell of each kind, and each cell's kind, up to the cell that would make more than ``most``."""
+    """A cell of each kind, and each cell's kind, for as long as ``most`` kinds are enough."""
     most = min(most, len(chunk.columns))
     return _sort_into_kinds(
         np.ascontiguousarray(chunk.data.p),

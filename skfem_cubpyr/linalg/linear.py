@@ -100,7 +100,7 @@ class FreeSystem:
             iterations, residual = self._iterate(b, u, options)
             if self.recycled is not None and iterations > 2:
                 self.recycled.add(u, self.weights * self._apply(u))
-        stalled = iterations < options.maxiter or residual > 0.99 and iterations > _RESTART
+        stalled = iterations < options.maxiter or (residual > 0.99 and iterations > _RESTART)
         result = Result(u, iterations, residual, len(u))
         return result.converged(residual <= options.tol, f"tol={options.tol:g}", stalled)
 

@@ -177,7 +177,10 @@ def _edges(shape: Shape) -> np.ndarray:
 def _split_edges(
     table: np.ndarray, ends: np.ndarray, t: np.ndarray, edges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each cell, a bit for each edge with a midpoint, and whether one of those is an end."""
+    """For each cell, a bit for each edge with a midpoint, and whether one of those is an end.
+
+    Past 64 edges, several share a bit.
+    """
     masks = np.zeros(t.shape[1], np.int64)
     deeper = np.zeros(t.shape[1], np.bool_)
     for cell in range(len(masks)):

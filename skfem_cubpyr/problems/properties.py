@@ -199,7 +199,9 @@ def traits_of(data: MeshData, coefficients: Iterable[Property | Product]) -> np.
     listed = [
         factor
         for coefficient in coefficients
-        for factor, _ in (coefficient.factors if isinstance(coefficient, Product) else [(coefficient, 1)])
+        for factor, _ in (
+            coefficient.factors if isinstance(coefficient, Product) else [(coefficient, 1)]
+        )
     ]
     if any(coefficient.varies for coefficient in listed):
         return None

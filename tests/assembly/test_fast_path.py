@@ -9,9 +9,10 @@ from skfem.helpers import dot, grad
 import skfem_cubpyr as cp
 from benchmarks.baseline import host_assemble
 from skfem_cubpyr import ElementHybrid4D
-from skfem_cubpyr.assembly import pattern
-from skfem_cubpyr.geometry import cell_maps, quadrature_domains
+from skfem_cubpyr.assembly import assembler
+from skfem_cubpyr.geometry import quadrature_domains
 from skfem_cubpyr.helpers import dt
+from skfem_cubpyr.mesh.queries import data_of
 
 from ..kit import four_types, half, jiggled, shuffled, three_types
 
@@ -20,7 +21,7 @@ from ..kit import four_types, half, jiggled, shuffled, three_types
 def chunk_size(request, monkeypatch):
     monkeypatch.setattr(quadrature_domains, "_CHUNK_POINTS", request.param)
     if request.param == 300:  # as on a large mesh
-        monkeypatch.setattr(pattern, "_LEAST_STEP", 0)
+        monkeypatch.setattr(assembler, "_TABLE_CHUNKS", 2)
 
 
 def agree(form, basis, **fields):
@@ -177,11 +178,19 @@ def test_cells_that_are_almost_translates(odd, stretch):
     assert agree(form, Basis(mesh, ElementHybrid4D(1)), k=k)
 
 
-def test_cells_whose_hashes_collide_keep_their_own_matrices(monkeypatch):
-    monkeypatch.setattr(cell_maps, "_MIXERS", np.zeros(32, np.uint64))
-    x = np.array([0, 1, 3, 4, 5, 6.0])
-    basis = Basis(cp.MeshHybrid4D.init_tensor(x, *[np.arange(3.0)] * 3), ElementHybrid4D(1))
-    assert agree(BilinearForm(lambda u, v, w: dot(grad(u), grad(v))), basis)
+@pytest.mark.parametrize("most", [3, 40, 10_000])
+def test_cells_share_a_kind_only_with_their_translates(most):
+    """Random sizes from a short list, so that the hash table has both repeats and collisions."""
+    rng = np.random.default_rng(0)
+    axes = np.cumsum(rng.integers(1, 4, (4, 8)), axis=1) / 8
+    data = data_of(cp.MeshHybrid4D.init_tensor(*axes))
+    domain = quadrature_domains.cell_domain(data, quadrature_domains.collapsed(1))
+    traits = rng.integers(2, size=len(domain))
+    examples, kinds = domain.translates(np.arange(len(domain)), traits, most)
+    keys = np.vstack([np.ptp(data.corners(*data.cells.blocks, slice(None)), axis=1), traits])
+    assert np.array_equal(keys[:, examples[kinds]], keys[:, : len(kinds)])
+    assert len(examples) == min(most, np.unique(keys, axis=1).shape[1])
+    assert np.unique(keys[:, examples], axis=1).shape[1] == len(examples)
 
 
 def test_assembling_again_follows_the_new_form_and_spares_the_old_matrix():

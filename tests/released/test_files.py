@@ -31,7 +31,7 @@ def test_mesh_archive_version_2():
     assert mesh.periodic_axes == (0, 3)
     assert areas(mesh)["lateral"] == pytest.approx(4)
     assert mesh.volumes()[mesh.subdomains[NAME]].sum() == pytest.approx(0.5)
-    assert Basis(mesh, ElementHybrid4D(1)).N == (mesh.p[[0, 3]] < 1).all(axis=0).sum()
+    assert (mesh.p[[0, 3]] < 1).all(axis=0).sum() == Basis(mesh, ElementHybrid4D(1)).N
 
 
 @pytest.mark.parametrize("slabs", ["product", "refined"])

@@ -8,7 +8,7 @@ from skfem import Basis, BilinearForm, ElementVector, LinearForm, MeshHex, MeshT
 from skfem.helpers import ddot, dot
 
 import skfem_cubpyr as cp
-from skfem_cubpyr.helpers import curl_x, div_x, dt, grad_x, laplace_x, sym_grad_x
+from skfem_cubpyr.helpers import curl_x, div_x, dt, laplace_x, sym_grad_x
 
 AXIS = np.linspace(0, 1, 3)
 

@@ -1,0 +1,95 @@
+"""Kernels run whatever the state of their cache, each case in processes of its own."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from .kit import ROOT
+
+MODULE = """
+from skfem_cubpyr._compiled import compiled
+
+@compiled
+def square(x):
+    return x * x
+
+@compiled
+def squares(n):
+    total = 0
+    for k in range(n):
+        total += square(k)
+    return total
+"""
+PROGRAM = """
+import sys
+sys.stderr.isatty = lambda: {terminal}
+import kernels
+print(kernels.squares(10), kernels.squares(100), kernels.square(1.5))
+"""
+RIGHT = "285 328350 2.25\n"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "kernels.py").write_text(MODULE, encoding="utf-8")
+    return tmp_path
+
+
+def start(folder, terminal=True, **variables):
+    inherited = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    return subprocess.Popen(
+        [sys.executable, "-c", PROGRAM.format(terminal=terminal)],
+        cwd=folder,
+        env=inherited | {"PYTHONPATH": str(ROOT)} | variables,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def notices(process):
+    """How often a process that ends with the right answer has said that it compiles."""
+    out, errors = process.communicate()
+    assert out == RIGHT, errors
+    assert len(errors.splitlines()) == errors.count("is compiling")
+    return errors.count("is compiling")
+
+
+def test_importing_the_package_does_not_import_numba():
+    code = "import sys, skfem_cubpyr, skfem_cubpyr.helpers; sys.exit('numba' in sys.modules)"
+    assert subprocess.call([sys.executable, "-c", code], cwd=ROOT) == 0
+
+
+@pytest.mark.slow
+def test_a_terminal_is_told_once_and_damage_to_the_cache_is_mended(folder):
+    assert [notices(start(folder)) for _ in range(2)] == [1, 0]
+    damages = {
+        "*.nbc": lambda content: content[:1500] + bytes(200) + content[1700:],
+        "*.nbi": lambda content: content[:20],
+        "*.crc": lambda content: b"\xff",
+    }
+    for pattern, damage in damages.items():
+        for file in (folder / "__pycache__").glob(pattern):
+            file.write_bytes(damage(file.read_bytes()))
+        assert notices(start(folder)) == 1
+    assert notices(start(folder)) == 0
+
+
+@pytest.mark.slow
+def test_processes_may_compile_at_once_and_a_log_is_told_nothing(folder):
+    processes = [start(folder, terminal=False) for _ in range(4)]
+    assert [notices(process) for process in processes] == [0] * 4
+    notices(start(folder))
+    assert notices(start(folder)) == 0
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the user's cache is elsewhere")
+@pytest.mark.parametrize(("home", "expected"), [("home", [1, 0]), ("__pycache__", [1, 1])])
+def test_a_read_only_install(folder, home, expected):
+    """A file in the folder's place stops even an administrator from writing there."""
+    (folder / "__pycache__").touch()
+    variables = {"HOME": str(folder / home), "XDG_CACHE_HOME": str(folder / home / "cache")}
+    assert [notices(start(folder, **variables)) for _ in range(2)] == expected
