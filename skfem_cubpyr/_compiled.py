@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
 _LOOPS: dict[Callable, FunctionType] = {}  # the plain function behind each kernel
 _LOCK = threading.Lock()
 
@@ -55,7 +54,7 @@ def _dispatcher(loop: FunctionType, suffix: str = "", cached: bool = False) -> "
             names[name] = _helper(_LOOPS[names[name]])
     twin = FunctionType(loop.__code__, names)
     twin.__qualname__ += suffix
-    return njit(twin, cache=cached, **_OPTIONS)
+    return njit(twin, cache=cached, nogil=True, error_model="numpy")
 
 
 _helper = cache(_dispatcher)
@@ -74,10 +73,10 @@ def _cached(loop: FunctionType, arguments: tuple) -> "Dispatcher":
     from llvmlite.binding import get_host_cpu_name
     from numba import __version__, config, typeof
 
-    version = _kind(arguments), __version__, get_host_cpu_name(), config.BOUNDSCHECK
+    version = _kind(arguments), __version__, get_host_cpu_name(), vars(config)["BOUNDSCHECK"]
     suffix = f"_{zlib.crc32(repr((version, sys.version)).encode()):08x}"
     dispatcher = _dispatcher(loop, suffix, cached=True)
-    folder = Path(dispatcher.stats.cache_path)
+    folder = Path(str(dispatcher.stats.cache_path))
     stem = f"{Path(loop.__code__.co_filename).stem}.{loop.__name__}{suffix}"
     seal = folder / f"{stem}.crc"
     files = sorted(folder.glob(f"{stem}-*.nb[ic]"))

@@ -65,13 +65,21 @@ class _MatrixAssembly:
         self.same_cells = test.domain is trial.domain
         self.groups = trial.domain.groups([] if self.same_cells else [test.domain])
 
+    def _nodes(
+        self, cv: int, cu: int, groups: list[np.ndarray]
+    ) -> tuple[list[CellNodes], list[CellNodes]]:
+        """Those of a test and a trial component; one list twice if they are the same."""
+        v, u = self.test.dofs.components[cv], self.trial.dofs.components[cu]
+        rows = [self.test.nodes(cv, group) for group in groups]
+        if self.same_cells and v.nodes is u.nodes:
+            return rows, rows
+        return rows, [self.trial.nodes(cu, group) for group in groups]
+
     def _pattern(self, cv: int, cu: int) -> Pattern:
         v, u = self.test.dofs.components[cv], self.trial.dofs.components[cu]
         if (v.space, u.space) not in self.patterns:
-            rows = columns = [self.test.nodes(cv, group) for group in self.groups]
-            if not (self.same_cells and v.nodes is u.nodes):
-                columns = [self.trial.nodes(cu, group) for group in self.groups]
-            self.patterns[v.space, u.space] = Pattern(rows, columns, (v.nodes.total, u.nodes.total))
+            size = v.nodes.total, u.nodes.total
+            self.patterns[v.space, u.space] = Pattern(*self._nodes(cv, cu, self.groups), size)
         return self.patterns[v.space, u.space]
 
     def _chunk_size(self, group: np.ndarray) -> int:
@@ -138,8 +146,8 @@ class _MatrixAssembly:
                 pattern = self._pattern(cv, cu)
                 values = blocks[cv, cu][1] if (cv, cu) in blocks else np.zeros(len(pattern.indices))
                 blocks[cv, cu] = pattern, (values := _widened(values, table))
-                nodes = self.test.nodes(cv, rows), self.trial.nodes(cu, rows)
-                pattern.add(values, *nodes, table, kinds)
+                (test,), (trial,) = self._nodes(cv, cu, [rows])
+                pattern.add(values, test, trial, table, kinds)
         return blocks
 
 

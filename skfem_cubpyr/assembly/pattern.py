@@ -14,8 +14,7 @@ from .._support import batches
 from .._threads import in_order, in_shares
 from ..topology.cells import index_type
 
-_JOB_ENTRIES = 1 << 21
-_STRIPE = 64  # consecutive rows that one thread adds
+_JOB_NODES = 1 << 12
 
 
 class CellNodes(NamedTuple):
@@ -24,89 +23,106 @@ class CellNodes(NamedTuple):
     block: np.ndarray
     columns: np.ndarray
 
-    def by_cell(self) -> np.ndarray:
-        """``(ncolumns, nfunctions)``"""
-        return _transposed(np.ascontiguousarray(self.block), self.columns)
-
 
 @compiled
-def _transposed(block: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    nodes = np.empty((len(columns), len(block)), block.dtype)
+def _write_by_cell(block: np.ndarray, columns: np.ndarray, nodes: np.ndarray) -> None:
     for cell in range(len(columns)):
         for i in range(len(block)):
             nodes[cell, i] = block[i, columns[cell]]
-    return nodes
 
 
-def _incidence(groups: Sequence[CellNodes], count: int) -> csr_matrix:
-    """A row for each cell, with the ``count`` nodes as columns."""
-    sizes = [len(block) * len(columns) for block, columns in groups]
-    dtype = index_type(max(sum(sizes), count))
-    nodes = np.concatenate([group.by_cell().ravel() for group in groups], dtype=dtype)
-    widths = [np.full(len(columns), len(block), dtype) for block, columns in groups]
-    starts = np.concatenate([[0], *widths], dtype=dtype).cumsum(dtype=dtype)
-    return csr_matrix((np.ones(len(nodes), bool), nodes, starts), (len(starts) - 1, count))
+def _by_cell(groups: Sequence[CellNodes]) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes of one cell after another, and for each group its start in those and its width."""
+    widths = [len(group.block) for group in groups]
+    starts = np.cumsum([0] + [len(block) * len(columns) for block, columns in groups])
+    nodes = np.empty(starts[-1], np.result_type(*(group.block for group in groups)))
+    for (block, columns), part in zip(groups, np.split(nodes, starts[1:-1]), strict=True):
+        _write_by_cell(np.ascontiguousarray(block), unsigned(columns), part.reshape(-1, len(block)))
+    return unsigned(nodes), unsigned(np.array([starts, [*widths, 0]]).T)
+
+
+@compiled
+def _link(nodes: np.ndarray, last: np.ndarray, before: np.ndarray) -> np.ndarray:
+    met = np.empty(len(last) + 1, nodes.dtype)
+    count = np.uint64(0)
+    for place, node in enumerate(nodes):
+        met[count] = node
+        count += np.uint64(last[node] == 0)
+        before[place] = last[node]
+        last[node] = place + 1
+    return met[:count]
+
+
+def _chained(nodes: np.ndarray, count: int) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+    """The distinct nodes as they are met, an order in which their cells stay in the cache.
+
+    With them come each node's last place in ``nodes``, and for each place the one before of the
+    same node. Those are counted from 1, and 0 ends a chain.
+    """
+    last, before = (unsigned(np.zeros(n, index_type(len(nodes)))) for n in (count, len(nodes)))
+    return _link(nodes, last, before), (last, before)
 
 
 @compiled
 def _list_rows(
-    cell_starts: np.ndarray,
-    cells: np.ndarray,
-    row_starts: np.ndarray,
+    columns: np.ndarray,
+    chains: tuple[np.ndarray, np.ndarray],
+    trial: np.ndarray,
+    test: np.ndarray,
     rows: np.ndarray,
-    last_column: np.ndarray,
-    found: np.ndarray,
-) -> np.ndarray:
-    """List in ``found`` the ``rows`` of each column's ``cells``, once; returns their counts."""
-    ends = np.zeros(len(cell_starts), np.uint64)
+    seen: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The number of rows in each of some columns, and those rows in any order."""
+    last, before = chains
+    lengths = np.empty(len(columns), np.int64)
+    found = np.empty(2 * len(seen), rows.dtype)
     end = np.uint64(0)
-    for column in range(1, len(cell_starts)):
-        for k in range(cell_starts[column - 1], cell_starts[column]):
-            for m in range(row_starts[cells[k]], row_starts[cells[k] + 1]):
-                row = rows[np.uint64(m)]
-                found[end] = row
-                end += np.uint64(last_column[row] != column)
-                last_column[row] = column
-        ends[column] = end
-    return ends[1:] - ends[:-1]
+    for n, column in enumerate(columns):
+        if end + len(seen) > len(found):
+            found = np.concatenate((found, np.empty_like(found)))
+        begun = end
+        link, group = last[column], len(trial) - 1
+        while link:
+            place = np.uint64(link - 1)
+            while place < trial[group, 0]:
+                group -= 1
+            start = test[group, 0] + (place - trial[group, 0]) // trial[group, 1] * test[group, 1]
+            for k in range(start, start + test[group, 1]):
+                if seen[rows[k]] != n + 1:
+                    seen[rows[k]], found[end] = n + 1, rows[k]
+                    end += np.uint64(1)
+            link = before[place]
+        lengths[n] = end - begun
+    return lengths, found[:end].copy()
 
 
 @compiled
 def _add_rows(
-    share: int,
-    nshares: int,
-    matrix: tuple[np.ndarray, np.ndarray, np.ndarray],
     rows: np.ndarray,
+    chains: tuple[np.ndarray, np.ndarray],
     columns: np.ndarray,
     table: np.ndarray,
     kinds: np.ndarray,
-    first: np.ndarray,
-    place: np.ndarray,
+    matrix: tuple[np.ndarray, np.ndarray, np.ndarray],
+    sums: np.ndarray,
 ) -> None:
-    """Add one share of the rows. ``first`` is zero, and ``place`` has room for each column."""
+    """Add up some rows in ``sums``, which has a zero for each column, and move them to the matrix."""
+    last, before = chains
     indptr, indices, values = matrix
-    ntest = rows.shape[1]
-    # Chain the local rows, numbered from 1, that belong to each global one.
-    following = np.empty(rows.size + 1, np.uint32)
-    met = np.empty(rows.size, rows.dtype)
-    count = 0
-    for local in range(rows.size, 0, -1):
-        row = rows.flat[local - 1]
-        if nshares == 1 or row // _STRIPE % nshares == share:
-            met[count] = row
-            count += first[row] == 0
-            following[local] = first[row]
-            first[row] = local
-    for row in met[:count]:
-        for k in range(indptr[row], indptr[row + 1]):
-            place[indices[np.uint64(k)]] = k
-        link = first[row]
+    ntest, ntrial = np.uint32(table.shape[1]), np.uint64(table.shape[2])
+    entries = table.ravel()
+    for row in rows:
+        link = last[row]
         while link:
-            cell, i = divmod(np.uint32(link - 1), np.uint32(ntest))
-            kind = kinds[cell]
-            for j in range(columns.shape[1]):
-                values[place[columns[cell, j]]] += table[kind, i, j]
-            link = following[link]
+            place = np.uint32(link - 1)
+            cell = np.uint64(place // ntest)
+            start = (kinds[cell] * np.uint64(ntest) + place % ntest) * ntrial
+            for j in range(ntrial):
+                sums[columns[cell * ntrial + j]] += entries[start + j]
+            link = before[place]
+        for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            values[k] += sums[indices[k]]
+            sums[indices[k]] = 0
 
 
 class Pattern:
@@ -116,30 +132,27 @@ class Pattern:
         self, test: Sequence[CellNodes], trial: Sequence[CellNodes], shape: tuple[int, int]
     ) -> None:
         self.shape = shape
-        lengths, rows = self._by_column(test, trial)
-        starts = np.append(0, lengths.cumsum(dtype=np.int64))
         # Changing from columns to rows sorts each row.
-        matrix = csc_matrix((np.ones(len(rows), bool), rows, starts), shape).tocsr()
+        matrix = self._by_column(test, trial).tocsr()
         self.indptr, self.indices = matrix.indptr, matrix.indices
 
-    def _by_column(
-        self, test: Sequence[CellNodes], trial: Sequence[CellNodes]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The number of rows in each column, and those rows in any order."""
-        rows = _incidence(test, self.shape[0])
-        cells = (rows if trial is test else _incidence(trial, self.shape[1])).tocsc()
-        widest = max(len(group.block) for group in test)
+    def _by_column(self, test: Sequence[CellNodes], trial: Sequence[CellNodes]) -> csc_matrix:
+        # Simplices come last and are the most, so it is they that should set the order.
+        rows, test_groups = by_cell = _by_cell(test[::-1])
+        columns, trial_groups = by_cell if trial is test else _by_cell(trial[::-1])
+        met, chains = _chained(columns, self.shape[1])
 
         def listed(part: slice) -> tuple[np.ndarray, np.ndarray]:
-            starts = cells.indptr[part.start : part.stop + 1]
-            found = np.empty(int(starts[-1] - starts[0]) * widest + 1, rows.indices.dtype)
-            graphs = map(unsigned, (starts, cells.indices, rows.indptr, rows.indices))
-            lengths = _list_rows(*graphs, np.zeros(self.shape[0], np.int32), found)
-            return lengths, found[: lengths.sum()].copy()
+            seen = np.zeros(self.shape[0], np.uint32)
+            return _list_rows(met[part], chains, trial_groups, test_groups, rows, seen)
 
-        size = max(1, _JOB_ENTRIES * self.shape[1] // (widest * cells.nnz))
-        lengths, found = zip(*in_order(listed, batches(self.shape[1], size)), strict=True)
-        return np.concatenate(lengths), np.concatenate(found)
+        parts = batches(len(met), max(_JOB_NODES, len(met) // 32))
+        lengths, found = map(np.concatenate, zip(*in_order(listed, parts), strict=True))
+        starts = np.concatenate([[0, 0], lengths.cumsum()])  # the first column is an empty one
+        entries = np.ones(len(found), bool), found.view(f"i{found.itemsize}"), starts
+        position = np.zeros(self.shape[1], int)
+        position[met] = 1 + np.arange(len(met))
+        return csc_matrix(entries, (self.shape[0], len(met) + 1))[:, position]
 
     def add(
         self,
@@ -150,17 +163,17 @@ class Pattern:
         kinds: np.ndarray,
     ) -> None:
         """Add to the CSR ``values`` the local matrix ``table[kinds[c]]`` of each cell c."""
-        rows, columns = test.by_cell(), trial.by_cell()
+        rows = _by_cell([test])[0]
+        columns = rows if trial is test else _by_cell([trial])[0]
+        met, chains = _chained(rows, self.shape[0])
         matrix = unsigned(self.indptr), unsigned(self.indices), values
-        cells = unsigned(rows), unsigned(columns), table, unsigned(kinds)
 
         def add_share(share: int, nshares: int) -> None:
-            first = np.zeros(self.shape[0], np.uint32)
-            _add_rows(
-                share, nshares, matrix, *cells, first, np.empty(self.shape[1], matrix[0].dtype)
-            )
+            some = np.array_split(met, nshares)[share]
+            sums = np.zeros(self.shape[1], values.dtype)
+            _add_rows(some, chains, columns, table, unsigned(kinds), matrix, sums)
 
-        in_shares(add_share, rows.size * columns.shape[1])
+        in_shares(add_share, len(rows) * table.shape[2])
 
     def matrix(self, values: np.ndarray, copy: bool) -> csr_matrix:
         """With a ``copy`` of the pattern, the matrix can be changed while the pattern is kept."""

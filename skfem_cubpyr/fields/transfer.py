@@ -15,7 +15,7 @@ from .._support import batches
 from ..assembly.kernels import local_vectors
 from ..element.slots import VALUE
 from ..geometry.cell_maps import Chunk, at_points
-from ..geometry.locate import confirmed, invert, likely_cells, locate
+from ..geometry.locate import invert, locate
 from ..geometry.quadrature_domains import cell_domain, collapsed
 from ..reference.shape import Shape, clamp, lattice, vertices
 from ..topology.mesh_data import MeshData
@@ -77,15 +77,11 @@ class Transfer:
             found[:, where] = clamp(kind, invert(self.old.data, kind, ix, x[:, where])[0])
         return self.old.in_cells(cells, found)
 
-    def _holders(self, x: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The new cell of each point, on the first rank that finds one, and else −1.
-
-        A search for a point that another rank has is slow, so all first try their ``guesses``.
-        """
-        cells, y = confirmed(self.new.data, x, guesses)
-        lost = np.flatnonzero(~np.any(gathered(self.comm, cells >= 0), axis=0))
-        if len(self.new.data.cells) and len(lost):
-            cells[lost], y[:, lost] = locate(self.new.data, x[:, lost])
+    def _holders(
+        self, x: np.ndarray, guesses: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The new cell of each point, on the first rank that finds one, and else −1."""
+        cells, y = locate(self.new.data, x, guesses)
         if self.comm is not None:
             first = np.argmax(gathered(self.comm, cells >= 0), axis=0)
             cells[first != self.comm.rank] = -1
@@ -98,8 +94,7 @@ class Transfer:
     @cached_property
     def _hosts(self) -> np.ndarray:
         """The new cell at the centre of each old one."""
-        centres = self.old.data.centres()
-        return self._holders(centres, likely_cells(self.new.data, centres))[0]
+        return self._holders(self.old.data.centres())[0]
 
     def _unchanged(self) -> np.ndarray:
         """A mask of the old cells that are their own hosts, where interpolation misses nothing."""

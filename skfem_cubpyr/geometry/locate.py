@@ -8,27 +8,48 @@ from scipy.spatial import cKDTree
 
 from .._support import batches
 from .._threads import in_order
-from ..reference.matrices import inverses
 from ..reference.shape import Shape, clamp, vertices
+from ..topology.cells import extremes, totals
 from ..topology.mesh_data import CHUNK, ROUNDING, MeshData
 from .cell_maps import at_points
+from .searching import SLACK, Frames, invert_straight, search
 
-_SLACK = 1e-10  # of a cell's extent along each axis
 _LEAF = 4
+
+
+def _padded(x: np.ndarray) -> np.ndarray:
+    """Points ``(3 or 4, n)`` as the kernels take them."""
+    rows = np.zeros((x.shape[1], 4))
+    rows[:, : len(x)] = x.T
+    return rows
+
+
+def _frames(data: MeshData, cells: np.ndarray) -> Frames:
+    frames = np.empty((len(cells), len(data.p) + 2), np.int32)
+    straight = np.empty(len(cells), bool)
+    for shape, where, columns in data.cells.split(cells):
+        frames[where, :-1] = data.cells.blocks[shape][np.ix_([0, *shape.frame], columns)].T
+        frames[where, -1] = shape.k
+        straight[where] = ~data.distorted[shape][columns]
+    return data.by_vertex, frames, straight
 
 
 def invert(
     data: MeshData, shape: Shape, columns: np.ndarray, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Canonical points ``(4, n)`` for one point in each cell, and whether it is inside."""
-    corners = data.corners(shape, columns)
-    slack = _SLACK * np.ptp(corners, axis=1) + ROUNDING * abs(x)
-    if not data.distorted[shape][columns].any():
-        jacobian = corners[:, shape.frame] - corners[:, :1]
-        offset = x - corners[:, 0]
-        y = np.einsum("rin,in->rn", inverses(jacobian)[0], offset)
-        missed = offset - np.einsum("irn,rn->in", jacobian, clamp(shape, y))
-        return y, (abs(missed) <= slack).all(axis=0)
+    frames = _frames(data, data.cells.start[shape] + columns)
+    rows, inside = invert_straight(frames, _padded(x))
+    y = rows.T[: len(x)].copy()
+    if len(bent := np.flatnonzero(~frames[2])):
+        y[:, bent], inside[bent] = _invert_distorted(data, shape, columns[bent], x[:, bent])
+    return y, inside
+
+
+def _invert_distorted(
+    data: MeshData, shape: Shape, columns: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    slack = SLACK * np.ptp(data.corners(shape, columns), axis=1) + ROUNDING * abs(x)
     # Newton's method, linearised at points of the cell: the rational map has poles outside it.
     y = np.tile(vertices(shape).mean(axis=1)[:, None], len(columns))
     inside = np.zeros(len(columns), dtype=bool)
@@ -48,63 +69,38 @@ def invert(
 
 
 class _Index:
-    """A k-d tree of the cells' centres for a first guess, and a tree of boxes for certainty."""
+    """A tree of the boxes of some cells, which it lists in the order of a k-d tree of centres."""
 
     def __init__(self, data: MeshData, cells: np.ndarray) -> None:
-        self.cells = cells
-        self.low, self.high, centres = np.empty((3, len(cells), len(data.p)))
+        boxes = np.empty((len(cells), 2, 4))
         for shape, where, columns in data.cells.split(cells):
-            for part in batches(len(where), CHUNK):
-                corners = data.corners(shape, columns[part])
-                low = corners.min(axis=1)
-                high = corners.max(axis=1)
-                margin = _SLACK * (high - low) + ROUNDING * np.maximum(abs(low), abs(high))
-                self.low[where[part]] = (low - margin).T
-                self.high[where[part]] = (high + margin).T
-                centres[where[part]] = corners.mean(axis=1).T
-        self.scale = 1 / (self.high - self.low).mean(axis=0)
-        self.tree = cKDTree(centres * self.scale, leafsize=8, compact_nodes=False)
-        self.order = self.tree.indices
+            boxes[where] = extremes(data.by_vertex, data.cells.blocks[shape].take(columns, axis=1))
+        low, high = boxes.swapaxes(0, 1)
+        margin = SLACK * (high - low) + ROUNDING * np.maximum(abs(low), abs(high))
+        low -= margin
+        high += margin
+        self.scale = 1 / (high - low)[:, : len(data.p)].mean(axis=0)
+        centres = (low + high)[:, : len(data.p)] * (self.scale / 2)
+        order = cKDTree(centres, _LEAF, compact_nodes=False).indices
+        self.cells, boxes = cells[order], boxes.take(order, axis=0)
+        self.frames = _frames(data, self.cells)
         nleaves = 1 << max(0, len(cells) // _LEAF - 1).bit_length()
-        self.bounds = np.arange(nleaves + 1) * len(cells) // nleaves
-        low = np.minimum.reduceat(self.low[self.order], self.bounds[:-1])
-        high = np.maximum.reduceat(self.high[self.order], self.bounds[:-1])
-        self.levels = [(low, high)]
-        while len(low) > 1:
-            low = np.minimum(low[::2], low[1::2])
-            high = np.maximum(high[::2], high[1::2])
-            self.levels.insert(0, (low, high))
+        starts = np.arange(nleaves + 1) * len(cells) // nleaves
+        levels = [_merged(boxes, starts[:-1])]
+        while len(levels[0]) > 1:
+            levels.insert(0, _merged(levels[0], np.arange(0, len(levels[0]), 2)))
+        self.tree = np.concatenate(levels), starts, boxes
 
-    def covered(self, x: np.ndarray) -> np.ndarray:
-        """Those of the points ``(n, 4)`` that are in the box around all cells."""
-        low, high = self.levels[0]
-        return np.flatnonzero(((low <= x) & (x <= high)).all(axis=1))
-
-    def nearest(self, x: np.ndarray, ranks: range) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs of a point of ``x``, ``(n, 4)``, and a cell with a near centre."""
-        cells = self.tree.query(x * self.scale, list(ranks))[1].ravel()
-        points = np.repeat(np.arange(len(x)), len(ranks))
-        exists = cells < len(self.order)
-        return _within(self.low, self.high, x, points[exists], cells[exists])
-
-    def candidates(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Every pair of a point and a cell whose box holds it."""
-        points = np.arange(len(x))
-        nodes = np.zeros(len(x), dtype=int)
-        for low, high in self.levels[1:]:
-            halves = (2 * nodes[:, None] + [0, 1]).ravel()
-            points, nodes = _within(low, high, x, points.repeat(2), halves)
-        positions = self.bounds[nodes, None] + np.arange(np.diff(self.bounds).max())
-        pair, member = np.nonzero(positions < self.bounds[nodes + 1, None])
-        return _within(self.low, self.high, x, points[pair], self.order[positions[pair, member]])
+    def positions(self, cells: np.ndarray, count: int) -> np.ndarray:
+        """Where the index lists some of a mesh's ``count`` cells, or −1, which they may be too."""
+        position = np.full(count + 1, -1)
+        position[self.cells] = np.arange(len(self.cells))
+        return position[cells]
 
 
-def _within(
-    low: np.ndarray, high: np.ndarray, x: np.ndarray, points: np.ndarray, boxes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    here = x.take(points, axis=0)
-    keep = ((low.take(boxes, axis=0) <= here) & (here <= high.take(boxes, axis=0))).all(axis=1)
-    return points[keep], boxes[keep]
+def _merged(boxes: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    corners = np.minimum.reduceat(boxes[:, 0], starts), np.maximum.reduceat(boxes[:, 1], starts)
+    return np.stack(corners, axis=1)
 
 
 _INDICES: WeakKeyDictionary[MeshData, _Index] = WeakKeyDictionary()
@@ -119,13 +115,16 @@ def _whole_index(data: MeshData) -> _Index:
 
 def _cells_near(data: MeshData, x: np.ndarray) -> np.ndarray:
     """The cells whose boxes meet that of some points."""
-    margins = 2 * (_SLACK * np.ptp(data.p, axis=1) + ROUNDING * abs(data.p).max(axis=1))
-    beyond = np.zeros(data.nvertices, dtype=np.uint8)  # a bit for each side of the points' box
-    for p, row, margin in zip(data.p, x, margins, strict=True):
-        beyond = beyond << 1 | (p < row.min() - margin)
-        beyond = beyond << 1 | (p > row.max() + margin)
-    blocks = data.cells.blocks.values()
-    return np.flatnonzero(np.concatenate([np.bitwise_and.reduce(beyond[t]) for t in blocks]) == 0)
+    margins = 2 * (SLACK * np.ptp(data.p, axis=1) + ROUNDING * abs(data.p).max(axis=1))
+    beyond = np.zeros((data.nvertices, 8), np.uint8)  # a byte for each side of the points' box
+    for axis, (p, row, margin) in enumerate(zip(data.p, x, margins, strict=True)):
+        beyond[:, 2 * axis] = p < row.min() - margin
+        beyond[:, 2 * axis + 1] = p > row.max() + margin
+    masks = []
+    for t in data.cells.blocks.values():
+        counts = totals(beyond.view(np.int64).ravel(), t).view(np.uint8)
+        masks.append((counts == len(t)).view(np.int64) == 0)
+    return np.flatnonzero(np.concatenate(masks))
 
 
 def _index_for(data: MeshData, x: np.ndarray) -> _Index:
@@ -138,67 +137,58 @@ def _index_for(data: MeshData, x: np.ndarray) -> _Index:
     return _whole_index(data)
 
 
-def locate(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The cell of each point ``(4, n)``, −1 where there is none, and its canonical coordinates."""
+def locate(
+    data: MeshData, x: np.ndarray, guesses: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cell of each point ``(4, n)``, −1 where there is none, and its canonical coordinates.
+
+    ``guesses`` has a cell to try first, or −1, for each point.
+    """
+    cells = np.full(x.shape[1], -1)
+    y = np.zeros(x.shape)
+    if not len(data.cells):
+        return cells, y
     x = data.wrapped(x)
     index = _index_for(data, x)
-    cells = np.full(x.shape[1], -1)
-    y = np.zeros(x.shape)
+    found = cells.copy() if guesses is None else index.positions(guesses, len(data.cells))
 
-    def search(part: slice) -> None:
-        lost = part.start + index.covered(x[:, part].T)
-        for ranks in (range(1, 2), range(2, 7), None):
-            lost = lost[cells[lost] < 0]
-            if not len(lost):
-                return
-            query = np.ascontiguousarray(x[:, lost].T)
-            points, met = index.candidates(query) if ranks is None else index.nearest(query, ranks)
-            tried = index.cells[met]
-            for shape, where, columns in data.cells.split(tried):
-                for some in batches(len(where), CHUNK):
-                    point = lost[points[where[some]]]
-                    found, inside = invert(data, shape, columns[some], x[:, point])
-                    hit, first = np.unique(point[inside], return_index=True)
-                    cells[hit] = tried[where[some]][inside][first]
-                    y[:, hit] = found[:, inside][:, first]
+    def try_distorted(points: np.ndarray, tried: np.ndarray) -> None:
+        for shape, where, columns in data.cells.split(tried):
+            for some in batches(len(where), CHUNK):
+                point = points[where[some]]
+                places, inside = _invert_distorted(data, shape, columns[some], x[:, point])
+                hit, first = np.unique(point[inside], return_index=True)
+                cells[hit] = tried[where[some]][inside][first]
+                y[:, hit] = places[:, inside][:, first]
 
-    for _ in in_order(search, batches(x.shape[1], 4096)):
+    def work(part: slice) -> None:
+        points = _padded(x[:, part])
+        places = np.zeros_like(points)
+        doubts = search(index.tree, index.frames, points, found[part], places).reshape(-1, 3)
+        cells[part] = np.where(found[part] < 0, -1, index.cells[found[part]])
+        y[:, part] = np.where(found[part] < 0, 0, places.T[: len(x)])
+        point, position = doubts[np.argsort(doubts[:, 2], kind="stable"), :2].astype(int).T
+        point += part.start
+        likeliest = np.unique(point, return_index=True)[1]
+        try_distorted(point[likeliest], index.cells[position[likeliest]])
+        lost = cells[point] < 0
+        lost[likeliest] = False
+        try_distorted(point[lost], index.cells[position[lost]])
+
+    for _ in in_order(work, batches(x.shape[1], 8192)):
         pass
-    return cells, y
-
-
-def likely_cells(data: MeshData, x: np.ndarray) -> np.ndarray:
-    """For each point the cell with the nearest centre, if its box holds the point, and else −1."""
-    cells = np.full(x.shape[1], -1)
-    if len(data.cells):
-        index = _whole_index(data)
-        covered = index.covered(x.T)
-        points, met = index.nearest(np.ascontiguousarray(x[:, covered].T), range(1, 2))
-        cells[covered[points]] = met
-    return cells
-
-
-def confirmed(data: MeshData, x: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`locate`, trying only one cell for each point, or none for a guess of −1."""
-    cells = np.full(x.shape[1], -1)
-    y = np.zeros(x.shape)
-    guessed = np.flatnonzero(guesses >= 0)
-    for shape, where, columns in data.cells.split(guesses[guessed]):
-        for some in batches(len(where), CHUNK):
-            points = guessed[where[some]]
-            y[:, points], inside = invert(data, shape, columns[some], x[:, points])
-            cells[points[inside]] = guesses[points[inside]]
     return cells, y
 
 
 def nearest(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For points outside: a close point of a cell, or −1 beyond half its size."""
-    index = _whole_index(data)
+    scale = _whole_index(data).scale
+    tree = cKDTree(data.centres().T * scale)
     ranks = list(range(1, 1 + min(8, len(data.cells))))
     cells = np.full(x.shape[1], -1)
     y = np.zeros(x.shape)
     best = np.full(x.shape[1], np.inf)
-    for tried in index.tree.query(x.T * index.scale, ranks)[1].T:
+    for tried in tree.query(x.T * scale, ranks)[1].T:
         for shape, where, columns in data.cells.split(tried):
             close = clamp(shape, invert(data, shape, columns, x[:, where])[0])
             chunk = at_points(data, shape, columns, close)

@@ -7,6 +7,7 @@ from .cell_maps import Chunk
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 _HALF = np.uint64(32)
+_NOISE = np.uint64(10)  # the last bits of an edge, which hold the rounding of its ends
 
 
 @compiled
@@ -23,25 +24,24 @@ def _sort_into_kinds(
 
     ``keys`` has a row for each kind, and one more for the cell at hand.
     """
-    bits = keys.view(np.uint64)
     examples = np.empty(len(keys), np.int32)
     kinds = np.empty(len(columns), np.int32)
     mask = np.uint64(len(slots) - 1)
-    count = 0
-    for cell in range(len(columns)):
-        column = columns[cell]
-        for r in range(len(frame)):
-            for i in range(len(p)):
-                keys[count, len(p) * r + i] = p[i, t[frame[r], column]] - p[i, t[0, column]]
-        keys[count, -1] = traits[cell]
-        slot = np.uint64(0)
-        for k in range(keys.shape[1]):
-            slot = (slot ^ slot >> _HALF ^ bits[count, k]) * _MIXER
+    count = np.uint64(0)
+    for cell, column in enumerate(columns):
+        origin = t[0, column]
+        slot = keys[count, 16] = np.float64(traits[cell]).view(np.uint64)
+        for r in range(4):
+            corner = t[frame[r], column]
+            for i in range(4):
+                bits = np.float64(p[corner, i] - p[origin, i]).view(np.uint64)
+                keys[count, 4 * r + i] = bits = bits + (np.uint64(1) << _NOISE) // np.uint64(2) >> _NOISE
+                slot = (slot << np.uint64(7) | slot >> np.uint64(57)) + bits
         slot = (slot ^ slot >> _HALF) * _MIXER >> _HALF & mask
         while slots[slot] >= 0:
             difference = np.uint64(0)
-            for k in range(keys.shape[1]):
-                difference |= bits[slots[slot], k] ^ bits[count, k]
+            for k in range(17):
+                difference |= keys[np.uint64(slots[slot]), k] ^ keys[count, k]
             if not difference:
                 break
             slot = slot + np.uint64(1) & mask
@@ -49,7 +49,7 @@ def _sort_into_kinds(
             if count == len(keys) - 1:
                 return examples[:count], kinds[:cell]
             slots[slot], examples[count] = count, cell
-            count += 1
+            count += np.uint64(1)
         kinds[cell] = slots[slot]
     return examples[:count], kinds
 
@@ -58,11 +58,11 @@ def distinct_frames(chunk: Chunk, traits: np.ndarray, most: int) -> tuple[np.nda
     """A cell of each kind, and each cell's kind, for as long as ``most`` kinds are enough."""
     most = min(most, len(chunk.columns))
     return _sort_into_kinds(
-        np.ascontiguousarray(chunk.data.p),
+        chunk.data.by_vertex,
         unsigned(chunk.data.cells.blocks[chunk.shape]),
-        unsigned(np.array(chunk.shape.frame)),
+        unsigned(np.resize(chunk.shape.frame, 4)),
         unsigned(chunk.columns),
         traits,
-        np.empty((most + 1, chunk.shape.dim**2 + 1)),
-        np.full(2 << most.bit_length(), -1, np.int32),
+        np.empty((most + 1, 17), np.uint64),
+        np.full(4 << most.bit_length(), -1, np.int32),
     )

@@ -32,7 +32,8 @@ def _split(
             j = position[indices[k]]
             value = scale[row] * values[k] * scale[indices[k]]
             large = abs(value) > drop
-            diagonal[i] += value * (j == i)
+            if j == i:
+                diagonal[i] += value
             # Each entry is written to both, and kept by one at most: a branch would cost more.
             lcolumns[nlower] = ucolumns[nupper] = j
             lvalues[nlower] = uvalues[nupper] = value

@@ -18,6 +18,7 @@ from .products import times
 
 _RESTART = 40
 _TRIAL = 10  # iterations, in which a preconditioner must gain something
+_BORROWED = 6  # iterations with the preconditioner of another matrix; a new one costs twice that
 _COARSENINGS = ("space", "hierarchy", "none")
 
 
@@ -63,7 +64,8 @@ class Result(NamedTuple):
 class FreeSystem:
     """The ``free`` rows and columns of a matrix, with their preconditioner.
 
-    Row i is DOF ``numbers[i]``. ``uses`` is about how often the system will be solved.
+    Row i is DOF ``numbers[i]``. ``uses`` is about how often the system will be solved. The
+    preconditioner of a ``similar`` system is tried before one is made.
     """
 
     def __init__(
@@ -74,6 +76,7 @@ class FreeSystem:
         numbers: np.ndarray,
         coarsening: str,
         uses: int = 1,
+        similar: "FreeSystem | None" = None,
     ) -> None:
         self.A, self.free = A, free
         methods = Methods(A, free, dofs, numbers)
@@ -82,35 +85,44 @@ class FreeSystem:
         self.norms = [self.weights] if methods.coupled else [self.weights, np.ones(1)]
         self.methods = methods.in_turn(coarsening)
         self.method: Linear | None = None
+        self.made_for = self.weights  # those of the matrix that the method was made for
+        if similar is not None and np.array_equal(free, similar.free):
+            self.method, self.made_for = similar.method, similar.made_for
         self.has_safer = True
         self.recycled = Recycled() if uses > 1 else None
 
     def _apply(self, u: np.ndarray) -> np.ndarray:
         return self.free * times(self.A, u)
 
-    def solve(self, b: np.ndarray, options: Options, guess: np.ndarray | None = None) -> Result:
+    def __call__(self, b: np.ndarray, options: Options, guess: np.ndarray | None = None) -> Result:
         """The solution, with zeros in the rows that are not free."""
         b = np.where(self.free, b, 0)
         if not b.any():
             return Result(b, 0, 0.0, len(b))
         u = np.zeros_like(b) if guess is None else np.where(self.free, guess, 0).astype(b.dtype)
         with serial_blas, np.errstate(all="ignore"):
-            if self.recycled is not None:
-                u += self.recycled.guess(self.weights * (b - self._apply(u)))
-            iterations, residual = self._iterate(b, u, options)
+            r = b - self._apply(u) if u.any() else b
+            if self.recycled is not None and self.recycled.images:
+                u += self.recycled.guess(self.weights * r)
+                r = b - self._apply(u)
+            iterations, residual, r = self._iterate(b, u, r, options)
             if self.recycled is not None and iterations > 2:
-                self.recycled.add(u, self.weights * self._apply(u))
+                self.recycled.add(u, self.weights * (b - r))
         stalled = iterations < options.maxiter or (residual > 0.99 and iterations > _RESTART)
         result = Result(u, iterations, residual, len(u))
         return result.converged(residual <= options.tol, f"tol={options.tol:g}", stalled)
 
-    def _iterate(self, b: np.ndarray, u: np.ndarray, options: Options) -> tuple[int, float]:
-        """Improve ``u`` in place; the iterations, and the largest relative residual in any norm."""
+    def _precondition(self, r: np.ndarray) -> np.ndarray:
+        """Newton's matrices differ mostly by factors of their columns, as the diagonal shows."""
+        assert self.method is not None
+        z = self.method(r)
+        return z if self.made_for is self.weights else z * (self.weights / self.made_for) ** 2
+
+    def _iterate(
+        self, b: np.ndarray, u: np.ndarray, r: np.ndarray, options: Options
+    ) -> tuple[int, float, np.ndarray]:
+        """Improve ``u`` in place; the iterations, the largest relative norm, and the residual."""
         iterations = 0
-        self.method = self.method or next(self.methods, None)
-        if self.method is None:
-            return 0, 1.0
-        r = b - self._apply(u) if u.any() else b
         sizes = [norm(w * b) for w in self.norms]
 
         def relative(r: np.ndarray) -> float:
@@ -118,9 +130,14 @@ class FreeSystem:
 
         with progress("solving", -np.log10(options.tol)) as report:
             while (residual := relative(r)) > options.tol and iterations < options.maxiter:
+                if self.method is None:
+                    self.method, self.made_for = next(self.methods, None), self.weights
+                if self.method is None:
+                    break
+                borrowed = self.made_for is not self.weights
                 correction = None
-                steps = min(_RESTART, options.maxiter - iterations)
-                cycle = fgmres(self._apply, self.method, self.weights, r, steps)
+                steps = min(_BORROWED if borrowed else _RESTART, options.maxiter - iterations)
+                cycle = fgmres(self._apply, self._precondition, self.weights, r, steps)
                 for done, (left, correction) in enumerate(cycle, 1):  # noqa: B007
                     iterations = iterations + 1
                     estimate = max(residual * left, 1e-300)
@@ -136,13 +153,15 @@ class FreeSystem:
                     u[:], r = trial, trial_r
                 # At this rate, would the iterations that are left be enough?
                 outlook = relative(r) * min(1, gain) ** ((options.maxiter - iterations) / _RESTART)
-                if iterations < options.maxiter and not outlook <= options.tol:
+                if borrowed:
+                    self.method = self.method if relative(r) <= options.tol else None
+                elif iterations < options.maxiter and not outlook <= options.tol:
                     safer = next(self.methods, None)
                     if not (self.has_safer or gain < 1):
                         break
                     self.has_safer = safer is not None
                     self.method = safer or self.method
-        return iterations, relative(r)
+        return iterations, relative(r), r
 
 
 DofSet: TypeAlias = ArrayLike | DofsView | dict[str, DofsView]
@@ -234,7 +253,7 @@ class SpaceTimeSolver:
         A = A.astype(fixed.dtype, copy=False)
         system = FreeSystem(A, free, self._dofs, numbers, self._options.coarsening)
         try:
-            result = system.solve(b - A @ fixed, self._options, x0)
+            result = system(b - A @ fixed, self._options, x0)
         except ConvergenceError as error:
             error.iterate = fixed + np.asarray(error.iterate)
             raise

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pyamg
@@ -22,7 +22,7 @@ from .saddle import block_triangular
 
 def _hierarchy(dofs: HybridDofs, numbers: np.ndarray, nodes: Nodes) -> list[Transfer]:
     """The mesh's prolongations between free unknowns; a coarse one is free if its node is."""
-    found = []
+    found: list[Transfer] = []
     spread = identity(len(numbers), format="csc")[:, nodes.order]
     free = numbers[nodes.order]
     for fine in levels(dofs.data):
@@ -59,12 +59,9 @@ class Methods:
         self, A: csr_matrix, free: np.ndarray, dofs: HybridDofs | None, numbers: np.ndarray
     ) -> None:
         self.A, self.dofs, self.numbers = A, dofs, numbers
-        self.order = np.flatnonzero(free)
+        self.free = free
         self.coupled = dofs is not None and len(dofs.components) > 1
         self.sizes = self.diagonal = A.diagonal()
-        if dofs is not None and len(self.order):
-            self.layout = Layout.of(dofs, numbers)
-            self.order = self.order[by_time(self.layout.x[:, self.order])]
         if free.any() and (self.coupled or not self.diagonal[free].all()):
             self.sizes = row_sizes(A, np.where(free, self.layout.components if dofs else 0, -1))
         if len(zero := numbers[free & (self.sizes == 0)]):
@@ -73,6 +70,16 @@ class Methods:
                 "the form a term that tests it."
             )
         self.weights = norm_weights(self.sizes)
+
+    @cached_property
+    def layout(self) -> Layout:
+        assert self.dofs is not None
+        return Layout.of(self.dofs, self.numbers)
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        rows = np.flatnonzero(self.free)
+        return rows if self.dofs is None else rows[by_time(self.layout.x[:, rows])]
 
     def _spaces(self, rows: np.ndarray) -> list[Space]:
         assert self.dofs is not None

@@ -27,3 +27,25 @@ def times(A: csr_matrix, x: np.ndarray) -> np.ndarray:
     y = np.empty(A.shape[0], np.result_type(A.dtype, x))
     in_shares(lambda share, nshares: _multiply(share, nshares, rows_of(A), x, y), A.nnz)
     return y
+
+
+@compiled
+def _add_within(total: Rows, part: Rows, factors: np.ndarray) -> bool:
+    for i in range(len(part[0]) - 1):
+        place, end = np.uint64(total[0][i]), np.uint64(total[0][i + 1])
+        for k in range(np.uint64(part[0][i]), np.uint64(part[0][i + 1])):
+            column = part[1][k]
+            while place < end and total[1][place] != column:
+                place += np.uint64(1)
+            if place == end:
+                return False
+            total[2][place] += part[2][k] * factors[column]
+            place += np.uint64(1)
+    return True
+
+
+def add_within(total: csr_matrix, part: csr_matrix, factors: np.ndarray | None = None) -> None:
+    """Add ``part @ diag(factors)`` in place. The total's sorted pattern must hold the part's."""
+    factors = np.ones(part.shape[1]) if factors is None else factors
+    if not _add_within(rows_of(total), rows_of(part), factors):
+        raise RuntimeError("A part of a matrix lies outside the pattern of the whole.")

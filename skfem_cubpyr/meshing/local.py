@@ -12,6 +12,7 @@ from ..geometry.locate import locate
 from ..geometry.measures import areas, volumes
 from ..geometry.validity import orientations
 from ..reference.shape import MAX_FACETS, Shape
+from ..topology.cells import extremes
 from ..topology.facets import side_centres
 from ..topology.mesh_data import MeshData, Names, Origin, RedMesh
 from . import uniform
@@ -117,10 +118,9 @@ class RedRefinement:
 
     def boxes(self) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper corner of each red cell's bounding box, ``(4, n)``."""
-        corners = [self.verts.p.take(t, axis=1) for t in self.cells.blocks.values()]
-        return np.hstack([x.min(axis=1) for x in corners]), np.hstack(
-            [x.max(axis=1) for x in corners]
-        )
+        boxes = np.concatenate([extremes(self.verts.p.T, t) for t in self.cells.blocks.values()])
+        low, high = boxes.transpose(1, 2, 0).copy()
+        return low, high
 
     def split(self, chosen: np.ndarray) -> None:
         """Refine some red cells."""

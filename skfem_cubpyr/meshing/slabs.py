@@ -6,7 +6,7 @@ import numpy as np
 
 from .._mpi import gathered
 from ..reference.shape import MAX_FACETS, facets
-from ..topology.cells import Cells
+from ..topology.cells import Cells, extremes, totals
 from ..topology.mesh_data import ROUNDING, MeshData, Names, Part
 
 
@@ -15,9 +15,8 @@ def time_slack(span: tuple[float, float]) -> float:
     return 1e-12 * (span[1] - span[0]) + ROUNDING * max(abs(span[0]), abs(span[1]))
 
 
-def _extents(data: MeshData) -> np.ndarray:
-    times = [data.p[3][t] for t in data.cells.blocks.values()]
-    return np.hstack([[t.min(axis=0), t.max(axis=0)] for t in times])
+def _extents(data: MeshData, cells: Cells) -> np.ndarray:
+    return np.hstack([extremes(data.p[3, :, None], t)[:, :, 0].T for t in cells.blocks.values()])
 
 
 def _merged(intervals: np.ndarray) -> np.ndarray:
@@ -32,7 +31,8 @@ def _merged(intervals: np.ndarray) -> np.ndarray:
 
 def slab_spans(data: MeshData) -> np.ndarray:
     """The start and the end of each slab, ``(2, nslabs)``, over all ranks."""
-    return _merged(np.hstack(gathered(data.comm, _merged(_extents(data)))))
+    mine = _merged(_extents(data, (data.red or data).cells))
+    return _merged(np.hstack(gathered(data.comm, mine)))
 
 
 def sides_at(data: MeshData, time: float, slack: float) -> tuple[np.ndarray, np.ndarray]:
@@ -40,11 +40,12 @@ def sides_at(data: MeshData, time: float, slack: float) -> tuple[np.ndarray, np.
     level = abs(data.p[3] - time) <= slack
     found = [np.zeros((2, 0), dtype=np.int64)]
     for shape, t in data.cells.blocks.items():
-        on = level[t]
-        columns = np.flatnonzero(on.sum(axis=0, dtype=np.int8) >= 4)
-        later = data.p[3][t[:, columns]].mean(axis=0) > time
+        columns = np.flatnonzero(totals(level, t) >= 4)
+        verts = t.take(columns, axis=1)
+        on = level.take(verts)
+        later = data.p[3].take(verts).mean(axis=0) > time
         for f, face in enumerate(facets(shape)):
-            flat = on[np.ix_(np.array(face.verts), columns)].all(axis=0)
+            flat = on[list(face.verts)].all(axis=0)
             sides = MAX_FACETS * (data.cells.start[shape] + columns[flat]) + f
             found.append(np.array([sides, later[flat]]))
     sides, later = np.hstack(found)
@@ -57,7 +58,7 @@ def split_into_slabs(data: MeshData, spans: np.ndarray) -> Iterator[tuple[MeshDa
     if count == 1:
         yield data, np.arange(len(data.cells))
         return
-    slab = np.searchsorted(spans[0], _extents(data).mean(axis=0)) - 1
+    slab = np.searchsorted(spans[0], _extents(data, data.cells).mean(axis=0)) - 1
 
     def grouped(members: np.ndarray, stride: int) -> list[np.ndarray]:
         owner = slab[members // stride]

@@ -42,11 +42,19 @@ class Slab(SharedDofs):
     def _vertex_nodes(self) -> np.ndarray:
         return self.dofs.components[0].nodes.at_vertices(self.data.nvertices)
 
-    def solver(self, A: csr_matrix, free: np.ndarray, coarsening: str, uses: int = 1) -> Solver:
+    def solver(
+        self,
+        A: csr_matrix,
+        free: np.ndarray,
+        coarsening: str,
+        uses: int = 1,
+        similar: Solver | None = None,
+    ) -> Solver:
         """Solves for the ``free`` DOFs, with zeros at the others, given a `whole` load."""
-        if self.comm is None:
-            return FreeSystem(A, free, self.dofs, np.arange(len(free)), coarsening, uses).solve
-        return PetscSystem(self, A, free).solve
+        if self.comm is not None:
+            return PetscSystem(self, A, free)
+        lender = similar if isinstance(similar, FreeSystem) else None
+        return FreeSystem(A, free, self.dofs, np.arange(len(free)), coarsening, uses, lender)
 
     def continued(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         """On a whole mesh, each DOF with the value at the nearest known node in space."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from .._compiled import compiled, unsigned
 from ..reference.shape import SHAPES, Shape, family
 
 
@@ -64,8 +65,45 @@ class Cells:
         """A mask of the vertices that belong to a cell."""
         mask = np.zeros(nvertices, dtype=bool)
         for t in self.blocks.values():
-            mask[t] = True
+            _mark(mask, unsigned(t).ravel())
         return mask
+
+
+@compiled
+def _mark(mask: np.ndarray, indices: np.ndarray) -> None:
+    for i in indices:
+        mask[i] = True
+
+
+@compiled
+def _totals(values: np.ndarray, t: np.ndarray) -> np.ndarray:
+    sums = np.zeros(t.shape[1], np.int64)
+    for row in range(len(t)):
+        for cell in range(len(sums)):
+            sums[cell] += values[t[row, cell]]
+    return sums
+
+
+def totals(values: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """The sum over each cell's vertices of their integer ``values``."""
+    return _totals(values.astype(np.int64, copy=False), unsigned(t))
+
+
+@compiled
+def _extremes(values: np.ndarray, t: np.ndarray) -> np.ndarray:
+    ends = np.empty((t.shape[1], 2, values.shape[1]))
+    for cell in range(len(ends)):
+        for i in range(values.shape[1]):
+            low = high = values[t[0, cell], i]
+            for row in range(1, len(t)):
+                low, high = min(low, values[t[row, cell], i]), max(high, values[t[row, cell], i])
+            ends[cell, 0, i], ends[cell, 1, i] = low, high
+    return ends
+
+
+def extremes(values: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """The least and the greatest of ``(nvertices, m)`` values in each cell, ``(ncells, 2, m)``."""
+    return _extremes(np.ascontiguousarray(values), unsigned(t))
 
 
 def mean_of(p: np.ndarray, verts: np.ndarray) -> np.ndarray:

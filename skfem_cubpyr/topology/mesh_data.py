@@ -133,6 +133,13 @@ class MeshData:
         return float(min(low for low, _ in ends)), float(max(high for _, high in ends))
 
     @cached_property
+    def by_vertex(self) -> np.ndarray:
+        """The coordinates as kernels read them best, ``(n, 4)``; in space alone, t is zero."""
+        x = np.zeros((self.nvertices, 4))
+        x[:, : len(self.p)] = self.p.T
+        return x
+
+    @cached_property
     def facets(self) -> Facets:
         return Facets(self.cells)
 
@@ -164,10 +171,12 @@ class MeshData:
         """Sort boundary sides: those at one instant are initial or final, the rest lateral."""
         kind = np.full(len(sides), 2)
         time = self.p[3]
-        middle = np.concatenate([time[t].mean(axis=0) for t in self.cells.blocks.values()])
+        middle = np.empty(len(sides))
+        for shape, where, columns in self.cells.split(sides // MAX_FACETS):
+            middle[where] = time.take(self.cells.blocks[shape].take(columns, axis=1)).mean(axis=0)
         for _, where, verts in side_vertices(self.cells, sides):
             t = time[verts]
-            ahead = middle[sides[where] // MAX_FACETS] - t[0]
+            ahead = middle[where] - t[0]
             flat = np.ptp(t, axis=0) <= 1e-10 * abs(ahead) + ROUNDING * abs(t[0])
             kind[where[flat]] = ahead[flat] < 0
         return {name: sides[kind == i] for i, name in enumerate(DEFAULT_NAMES)}

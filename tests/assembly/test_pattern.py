@@ -18,7 +18,7 @@ def threads(request, monkeypatch):
     """Small matrices are shared out as large ones are."""
     monkeypatch.setattr(settings, "threads", request.param)
     monkeypatch.setattr(_threads, "_LEAST_SHARE", 1)
-    monkeypatch.setattr(pattern, "_JOB_ENTRIES", 500)
+    monkeypatch.setattr(pattern, "_JOB_NODES", 20)
 
 
 def draw(rng, total, ncells, nfunctions):

@@ -21,6 +21,7 @@ from ...geometry.cell_maps import Chunk
 from ...geometry.quadrature_domains import Domain, cell_domain, collapsed, side_domain
 from ...linalg.kronecker import Sparse
 from ...linalg.linear import Options, Result
+from ...linalg.products import add_within
 from ...reference.shape import MAX_FACETS
 from ..data import Datum
 from ..discretisation import Discretisation
@@ -67,6 +68,7 @@ class HybridSlab:
         self.heat, self.method, self.watch, self.slab = heat, method, watch, slab
         self.data, self.comm = slab.data, slab.comm
         self.sides = slab.data.names.sides
+        self.last_solver: Solver | None = None
         floor = slab.floor(known) if known.any() else self.sides["initial"][:0]
         self.bottom = np.concatenate([floor, self.sides["initial"]])
         fresh, values, self.held = self._initial(initial)
@@ -83,9 +85,9 @@ class HybridSlab:
         dirichlet = Dirichlet(slab, [(self.sides[w.name], d) for w, d in heat.dirichlet])
         self.wall, self.fixed_values = dirichlet.wall, dirichlet.values(slab.span)
 
-    def _matrix(self, domain: Domain, form: _Form) -> csr_matrix:
+    def _matrix(self, domain: Domain, form: _Form, traits: np.ndarray | None = None) -> csr_matrix:
         on = Functions(domain, self.slab.dofs)
-        return assemble_matrix(on, on, lambda rows, chunk: form(rows, chunk).coefficients())
+        return assemble_matrix(on, on, lambda *where: form(*where).coefficients(), traits=traits)
 
     def _vector(self, domain: Domain, form: _Form) -> np.ndarray:
         on = Functions(domain, self.slab.dofs)
@@ -103,7 +105,9 @@ class HybridSlab:
 
     def _start_mass(self, factor: Property, sides: np.ndarray) -> csr_matrix:
         return self._matrix(
-            self._on_sides(sides), lambda _, c: self._inside(factor, c) * abs(c.normal[3]) * u * v
+            self._on_sides(sides),
+            lambda _, c: self._inside(factor, c) * abs(c.normal[3]) * u * v,
+            traits_of(self.data, [factor]),
         )
 
     def _initial(self, initial: Start) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -161,7 +165,7 @@ class HybridSlab:
             matrix = assemble_matrix(cells, cells, form, keep=len(groups) > 1, traits=traits)
             for operator, share, _ in terms:
                 if operator is OnCells.storage:
-                    matrix = matrix + self._start_mass(share.factor, self.bottom)
+                    add_within(matrix, self._start_mass(share.factor, self.bottom))
             found.append(Term(Sparse(matrix), law, account))
         return found
 
@@ -220,7 +224,7 @@ class HybridSlab:
     def _conserving(self, A: csr_matrix, free: np.ndarray, uses: int) -> Solver:
         """A solver that spreads the heat in its residual evenly, so that no tolerance loses any."""
         slab = self.slab
-        solve = slab.solver(A, free, "space", uses)
+        solve = self.last_solver = slab.solver(A, free, "space", uses, self.last_solver)
         heats = slab.whole(free @ A) * free  # that a degree at each DOF takes
         capacity = slab.total(heats)
 
@@ -243,9 +247,7 @@ class HybridSlab:
         linear = all(slopes is None for _, slopes in jacobian)
         solver = kept.solver
         if solver is None:
-            parts = [A.matrix if s is None else _scaled(A.matrix, s) for A, s in jacobian]
-            matrix = sum(parts[1:], parts[0])
-            solver = self._conserving(matrix, weights > 0, kept.uses if linear else 1)
+            solver = self._conserving(_summed(jacobian), weights > 0, kept.uses if linear else 1)
             kept.solver = solver if linear else None
         result = solver(r, options, None)
         return result.u, result.iterations
@@ -311,5 +313,13 @@ class HybridSlab:
         return float(summed(self.slab.comm, amount))
 
 
-def _scaled(A: csr_matrix, slopes: np.ndarray) -> csr_matrix:
-    return csr_matrix((A.data * slopes[A.indices], A.indices, A.indptr), A.shape)
+def _summed(jacobian: list[tuple[Sparse, np.ndarray | None]]) -> csr_matrix:
+    """The first matrix is one of cells, whose pattern holds those of the others."""
+    (first, slopes), *others = jacobian
+    A = first.matrix
+    if slopes is None and not others:
+        return A
+    total = csr_matrix((np.zeros_like(A.data), A.indices, A.indptr), A.shape)
+    for part, slopes in jacobian:
+        add_within(total, part.matrix, slopes)
+    return total
