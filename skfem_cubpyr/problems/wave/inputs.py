@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...fields.snapshots import Instant, Snapshot
 from ..data import Datum
 from ..initial import checked_initial
 from ..properties import Product, Property
@@ -56,6 +57,11 @@ class Medium:
         self.friction = Product((self.density, 1), (self.damping, 1))
 
 
+def carried_velocity(initial: object) -> Snapshot | Instant | None:
+    """The velocity that the state of another wave brings with it."""
+    return initial.others.get("velocity") if isinstance(initial, (Snapshot, Instant)) else None
+
+
 class WaveInputs:
     """``given`` holds the arguments of `Wave` by name."""
 
@@ -70,9 +76,8 @@ class WaveInputs:
         self.source = Property.of_place("source", spread[0] if spread else 0.0)
         self.initial = checked_initial("initial", given["initial"])
         velocity = given["initial_velocity"]
-        carried = getattr(given["initial"], "others", {})
         if isinstance(velocity, (int, float)) and velocity == 0:
-            velocity = carried.get("velocity", velocity)
+            velocity = carried_velocity(given["initial"]) or velocity
         self.initial_velocity = checked_initial("initial_velocity", velocity)
         self.dirichlet, self.neumann = (
             [(wall, Datum(str(wall), value)) for wall, value in entries(kind, given[kind])]

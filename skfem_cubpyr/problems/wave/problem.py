@@ -1,7 +1,7 @@
 """`Wave` and `solve_wave`."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import TypeAlias
 
 from numpy.typing import ArrayLike
@@ -12,7 +12,7 @@ from ...mesh.hybrid import MeshHybrid4D
 from ...mesh.queries import comm_of
 from ..discretisation import Discretisation
 from ..marching import Problem
-from .inputs import PointSource, WaveInputs
+from .inputs import PointSource, WaveInputs, carried_velocity
 from .run import WaveRun
 from .solution import WaveSolution
 
@@ -33,7 +33,7 @@ class Wave(Problem[WaveSolution]):
         It may also be a `PointSource`, or a list of those.
     initial, initial_velocity
         u and ∂u/∂t at the start. ``initial=solution.at(t)`` brings its own velocity, unless
-        ``initial_velocity`` is given.
+        ``initial_velocity`` is given with it. One that ``dataclasses.replace`` copies is dropped.
     dirichlet
         The displacement, by boundary name.
     neumann
@@ -62,8 +62,15 @@ class Wave(Problem[WaveSolution]):
     intorder: int | None = None
     tol: float = 1e-8
     maxiter: int = 3000
+    # `dataclasses.replace` copies this pair, which shows what it has changed.
+    _start: tuple[object, object] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
+        old_initial, old_velocity = self._start or (self.initial, None)
+        restarted = self.initial is not old_initial and carried_velocity(self.initial) is not None
+        if restarted and self.initial_velocity is old_velocity:
+            object.__setattr__(self, "initial_velocity", 0.0)
+        object.__setattr__(self, "_start", (self.initial, self.initial_velocity))
         self._run()
 
     def _run(self) -> WaveRun:
