@@ -1,13 +1,14 @@
-"""Reading large text meshes, against meshio."""
+"""Reading large text meshes, against meshio, and writing long series."""
 
 import tempfile
+import time
 from pathlib import Path
 
 import meshio
 import numpy as np
 import skfem
 
-from skfem_cubpyr import MeshHybrid4D
+from skfem_cubpyr import Heat, MeshHybrid4D, TimeSeries
 from skfem_cubpyr.meshing.spatial_mesh import listing_of
 
 from .common import fastest, isolated, table
@@ -54,6 +55,21 @@ def rows(sizes):
                 )
 
 
+def series_rows(count):
+    solution = Heat().solve(MeshHybrid4D())
+    for suffix in (".pvd", ".xdmf"):
+        with tempfile.TemporaryDirectory() as folder:
+            series = TimeSeries(Path(folder) / f"u{suffix}")
+            clock = [time.perf_counter()]
+            for t in np.linspace(0, 1, count):
+                series.add(solution, t)
+                clock.append(time.perf_counter())
+        tenths = np.array_split(np.diff(clock), 10)
+        yield suffix, count, *(f"{np.median(tenths[i]) * 1e3:.1f} ms" for i in (0, -1))
+
+
 def main(quick):
     header = ("Format", "Tetrahedra", "meshio", "Reading / meshio", "All / meshio", "All, a cell")
     table("Text files", header, rows((3,) if quick else (28, 56)))
+    header = ("Format", "Frames", "First tenth", "Last tenth")
+    table("One call of TimeSeries.add", header, series_rows(20 if quick else 600))

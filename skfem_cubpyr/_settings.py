@@ -4,6 +4,9 @@ import os
 from dataclasses import dataclass
 from decimal import Decimal
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 
 @dataclass(slots=True)
 class Settings:
@@ -52,6 +55,13 @@ def check_cells(count: int, what: str) -> None:
 def check_entries(count: int, what: str) -> None:
     """Refuse a request for more array entries than the limit."""
     _refuse_above("max_entries", count, what, "entries")
+
+
+def real_array(values: ArrayLike, name: str) -> np.ndarray:
+    """A user's times or coordinates as a new array. A range is measured before it is spelt out."""
+    if isinstance(values, range):
+        _refuse_above("max_cells", (values.stop - values.start) // values.step, name, "steps")
+    return np.array(values, dtype=float)
 
 
 def thread_count() -> int:

@@ -75,25 +75,6 @@ def whole_number(value: object, name: str, least: int) -> int:
     return int(value)
 
 
-def checked_axis(values: ArrayLike, name: str) -> np.ndarray:
-    """At least two finite values that increase strictly."""
-    axis = np.array(values, dtype=float)
-    if axis.ndim != 1 or len(axis) < 2:
-        raise ValueError(
-            f"{name} must be a 1D array of at least two values, such as np.linspace(0, 1, 5); "
-            f"it has shape {axis.shape}."
-        )
-    if not np.isfinite(axis).all():
-        raise ValueError(f"{name} has a NaN or infinite value; all must be finite.")
-    if (np.diff(axis) <= 0).any():
-        i = int((np.diff(axis) <= 0).argmax())
-        raise ValueError(
-            f"{name} must increase, but {name}[{i + 1}] = {axis[i + 1]} follows {axis[i]}. "
-            "Sort it and remove repeats, as np.unique does."
-        )
-    return axis
-
-
 def sample(f: object, x: np.ndarray, name: str, leading: tuple[int, ...] = ()) -> np.ndarray:
     """A user's number or function at ``x`` of shape ``(4, ...)``, checked to be finite.
 

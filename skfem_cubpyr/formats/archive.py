@@ -1,13 +1,17 @@
 """Our own mesh format: plain arrays in an ``.npz`` archive, as docs/files.md describes it."""
 
+import io
 import json
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from math import prod
 from pathlib import Path
 
 import numpy as np
 
+from .._settings import check_cells, check_entries
 from .._support import replacing
 from .._types import FilePath
 from ..geometry.validity import checked_cells, checked_vertices, orientations
@@ -16,7 +20,7 @@ from ..reference.shape import MAX_FACETS, facets
 from ..topology.cells import Cells
 from ..topology.mesh_data import Lineage, MeshData, Names, RedMesh, check_joined
 from . import mfem
-from .opening import CUT_OFF, contents, reading
+from .opening import CUT_OFF, check_unpacked, contents, reading
 
 FORMAT, VERSION = "skfem-cubpyr mesh", 2
 Arrays = dict[str, np.ndarray]
@@ -61,26 +65,58 @@ def packed(data: MeshData) -> Arrays:
     return arrays
 
 
-def read_arrays(file: Path) -> Arrays:
-    """The archive's arrays, each checked against its header before memory is taken for it."""
-    arrays = {}
-    npy = np.lib.format
-    try:
-        with zipfile.ZipFile(file) as archive:
+class Archive:
+    """An ``.npz`` file, whose arrays are checked by their headers before memory is taken."""
+
+    def __init__(self, file: Path) -> None:
+        self._data = file.read_bytes()
+        self._shapes: dict[str, tuple[int, ...]] = {}
+        self._sizes: dict[str, int] = {}
+        npy = np.lib.format
+        with self._opened() as archive:
             for member in archive.infolist():
                 with archive.open(member) as stream:
                     first = npy.read_magic(stream) == (1, 0)
                     header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
                     shape, _, dtype = header(stream)
-                    if dtype.hasobject:
-                        raise ValueError("it holds pickled objects, which save() never writes.")
-                    if prod(shape) * dtype.itemsize > member.file_size:
-                        raise ValueError(f"{member.filename} claims more than it holds. {CUT_OFF}")
-                    stream.seek(0)
-                    arrays[member.filename.removesuffix(".npy")] = npy.read_array(stream, False)
-    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-        raise ValueError(f"{error}. {CUT_OFF}") from error
-    return arrays
+                if dtype.hasobject:
+                    raise ValueError("it holds pickled objects, which save() never writes.")
+                if prod(shape) * dtype.itemsize > member.file_size:
+                    raise ValueError(f"{member.filename} claims more than it holds. {CUT_OFF}")
+                self._shapes[member.filename] = shape
+                self._sizes[member.filename] = member.file_size
+
+    @contextmanager
+    def _opened(self) -> Iterator[zipfile.ZipFile]:
+        try:
+            with zipfile.ZipFile(io.BytesIO(self._data)) as archive:
+                yield archive
+        except (zipfile.BadZipFile, zlib.error, EOFError) as error:
+            raise ValueError(f"{error}. {CUT_OFF}") from error
+
+    def _read(self, names: list[str]) -> Arrays:
+        with self._opened() as archive:
+            return {
+                name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), False)
+                for name in names
+            }
+
+    def arrays(self) -> Arrays:
+        """All but the fields."""
+        names = [name for name in self._shapes if not name.startswith("field_")]
+        blocks = [self._shapes[name] for name in names if name.startswith("cells_")]
+        check_cells(sum(prod(shape[1:]) for shape in blocks), "The file")
+        check_unpacked(sum(self._sizes[name] for name in names), len(self._data))
+        return self._read(names)
+
+    def fields(self, shape: tuple[int, ...]) -> Arrays:
+        """By name. A constant packs to almost nothing, so the mesh's ``shape`` is their limit."""
+        names = [name for name in self._shapes if name.startswith("field_")]
+        check_entries(len(names) * prod(shape), "The file")
+        for name in names:
+            if self._shapes[name] != shape or self._sizes[name] > 8 * prod(shape) + 4096:
+                raise ValueError(f"{name} is not the {shape} numbers of its mesh. {CUT_OFF}")
+        return {name.removeprefix("field_"): u for name, u in self._read(names).items()}
 
 
 def checked_indices(
@@ -173,6 +209,6 @@ def load(path: FilePath) -> MeshData:
         if not zipped:
             return mfem.read(contents(file))
         try:
-            return _mesh(read_arrays(file))
+            return _mesh(Archive(file).arrays())
         except KeyError as error:
             raise ValueError(f"the entry {error} is missing. {CUT_OFF}") from None

@@ -1,15 +1,18 @@
-"""The files of a time series: VTK's XML formats, or XDMF with HDF5."""
+"""Slices in the forms that viewers take: VTK's XML files, XDMF with HDF5, and PyVista's grids."""
 
 import base64
 import zlib
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
 import numpy as np
 
 from .._support import need
+
+if TYPE_CHECKING:
+    import pyvista
 
 _VTK_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
 _VTK_TETRA = 10
@@ -94,35 +97,24 @@ def write_vtu(folder: Path, mark: str, first: int, rank: int, steps: Iterable[St
     return pieces
 
 
-def _step_file(pieces: list[Piece]) -> str:
-    return pieces[0].file if len(pieces) == 1 else pieces[0].file.rpartition("_")[0] + ".pvtu"
+def _join_pieces(path: Path, pieces: list[Piece]) -> None:
+    root, grid = _vtk_file("PUnstructuredGrid")
+    SubElement(SubElement(grid, "PPoints"), "PDataArray", type="Float64", NumberOfComponents="3")
+    values = SubElement(grid, "PPointData")
+    for name, width in pieces[0].widths.items():
+        SubElement(values, "PDataArray", type="Float64", Name=name, NumberOfComponents=str(width))
+    for piece in pieces:
+        SubElement(grid, "Piece", Source=piece.file)
+    write_xml(root, path)
 
 
-def join_pieces(folder: Path, steps: list[list[Piece]]) -> None:
-    """Where several ranks have written a step, a file that lists their pieces."""
-    for pieces in steps:
-        if len(pieces) == 1:
-            continue
-        root, grid = _vtk_file("PUnstructuredGrid")
-        SubElement(
-            SubElement(grid, "PPoints"), "PDataArray", type="Float64", NumberOfComponents="3"
-        )
-        values = SubElement(grid, "PPointData")
-        for name, width in pieces[0].widths.items():
-            SubElement(
-                values, "PDataArray", type="Float64", Name=name, NumberOfComponents=str(width)
-            )
-        for piece in pieces:
-            SubElement(grid, "Piece", Source=piece.file)
-        write_xml(root, folder / _step_file(pieces))
-
-
-def pvd_index(folder: str, steps: list[list[Piece]]) -> Element:
-    index, collection = _vtk_file("Collection")
-    for pieces in steps:
-        file = f"{folder}/{_step_file(pieces)}"
-        SubElement(collection, "DataSet", timestep=repr(pieces[0].time), file=file)
-    return index
+def pvd_entry(folder: Path, pieces: list[Piece]) -> Element:
+    """A step in the index. The pieces of several ranks get a file that lists them."""
+    file = pieces[0].file
+    if len(pieces) > 1:
+        file = file.rpartition("_")[0] + ".pvtu"
+        _join_pieces(folder / file, pieces)
+    return Element("DataSet", timestep=repr(pieces[0].time), file=f"{folder.name}/{file}")
 
 
 def write_hdf5(
@@ -164,23 +156,27 @@ def _empty_grid(grid: Element) -> None:
     SubElement(geometry, "DataItem", Format="XML", Dimensions="1 3").text = "0 0 0"
 
 
-def xdmf_index(folder: str, steps: list[list[Piece]]) -> Element:
-    """The index of all steps, each a collection of the ranks' pieces if there are several."""
-    root = Element("Xdmf", Version="2.0")
-    domain = SubElement(root, "Domain")
-    series = SubElement(domain, "Grid", Name="series", GridType="Collection")
-    series.set("CollectionType", "Temporal")
-    for i, pieces in enumerate(steps):
-        step = SubElement(series, "Grid", Name=f"step {i}", GridType="Uniform")
-        SubElement(step, "Time", Value=repr(pieces[0].time))
-        if len(pieces) > 1:
-            step.attrib.update(GridType="Collection", CollectionType="Spatial")
-        for rank, piece in enumerate(pieces):
-            if piece.npoints and len(pieces) == 1:
-                _xdmf_grid(step, folder, piece)
-            elif piece.npoints:
-                grid = SubElement(step, "Grid", Name=f"rank {rank}", GridType="Uniform")
-                _xdmf_grid(grid, folder, piece)
-        if not any(piece.npoints for piece in pieces):
-            _empty_grid(step)
-    return root
+def xdmf_entry(folder: Path, pieces: list[Piece]) -> Element:
+    """A step in the index, as a collection of the ranks' pieces if there are several."""
+    time = repr(pieces[0].time)
+    step = Element("Grid", Name=f"t = {time}", GridType="Uniform")
+    SubElement(step, "Time", Value=time)
+    if len(pieces) > 1:
+        step.attrib.update(GridType="Collection", CollectionType="Spatial")
+    for rank, piece in enumerate(pieces):
+        if piece.npoints and len(pieces) == 1:
+            _xdmf_grid(step, folder.name, piece)
+        elif piece.npoints:
+            grid = SubElement(step, "Grid", Name=f"rank {rank}", GridType="Uniform")
+            _xdmf_grid(grid, folder.name, piece)
+    if not any(piece.npoints for piece in pieces):
+        _empty_grid(step)
+    return step
+
+
+def pyvista_grid(step: Step) -> "pyvista.UnstructuredGrid":
+    """With arrays of its own, which the user may change."""
+    grid = need("pyvista", "vtk").UnstructuredGrid({_VTK_TETRA: step.tets}, step.points, deep=True)
+    for name, values in step.fields.items():
+        grid.point_data[name] = values.copy()
+    return grid

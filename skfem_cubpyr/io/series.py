@@ -2,7 +2,8 @@
 
 import re
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 from math import prod
 from pathlib import Path
 
@@ -10,20 +11,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from skfem.assembly.basis import AbstractBasis
 
-from .._mpi import Communicator, gathered, together
-from .._support import replacing
+from .._mpi import Communicator, gathered, is_first, together
+from .._settings import real_array
 from .._types import FilePath
 from ..assembly.basis import HybridBasis
 from ..geometry.slicing import slice_at, snapped
 from . import paraview
+from .index import Frame, frame_of, read_index, write_index
 from .slices import checked_basis, values_on
 
-_FORMATS: dict[str, Callable[..., list[paraview.Piece]]] = {
-    ".pvd": paraview.write_vtu,
-    ".xdmf": paraview.write_hdf5,
+# For each format, what writes a rank's data and what makes a step's entry in the index.
+_FORMATS = {
+    ".pvd": (paraview.write_vtu, paraview.pvd_entry),
+    ".xdmf": (paraview.write_hdf5, paraview.xdmf_entry),
 }
-# The data files of a series: a mark of the run that wrote them, the first step, and the rank.
-_OURS = re.compile(r"([0-9a-f]{8}_)?\d+(_\d+)?\.(p?vtu|h5)")
 Fields = Mapping[str, np.ndarray | tuple[HybridBasis, np.ndarray]]
 
 
@@ -59,7 +60,7 @@ def _checked_fields(
 
 
 def checked_times(times: ArrayLike, span: tuple[float, float], periodic: bool) -> list[float]:
-    values = np.atleast_1d(np.asarray(times, dtype=float))
+    values = np.atleast_1d(real_array(times, "times"))
     if values.ndim != 1 or not len(values) or (np.diff(values) <= 0).any():
         raise ValueError("times must be one or more values that increase strictly.")
     for time in values[[0, -1, np.isnan(values).argmax()]]:
@@ -75,66 +76,76 @@ def _checked_path(path: FilePath) -> Path:
         raise ValueError(f"A time series is written as .pvd or .xdmf, not as {index.suffix}.")
     if not index.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {index}: create the folder {index.parent} first.")
-    return index
+    # ParaView takes a backslash for the end of a folder's name, on every system.
+    return index.with_name(index.name.replace("\\", "%5C"))
+
+
+def _data_folder(name: str) -> str:
+    """A folder's name without the characters at which XDMF's readers split a path."""
+    return re.sub("[:;|]", "_", name)
 
 
 class SeriesWriter:
-    """Adds steps to a series. The index is replaced last, so it names whole files of one run."""
+    """Adds steps to a series. The index is replaced last, so it only ever names whole files."""
 
     def __init__(self, path: FilePath) -> None:
         self.index = _checked_path(path)
-        # In XDMF, a colon ends the name of a file.
-        stem = self.index.stem.replace(":", "_") if self._hdf5 else self.index.stem
-        self.folder = self.index.with_name(f"{stem}_steps")
-        self.steps: list[list[paraview.Piece]] = []  # by step and rank
-        self.mark = ""
+        self.folder = self.index.with_name(_data_folder(f"{self.index.stem}_steps"))
+        self._mark = ""  # sets this writer's files apart from all others
+        self._count = 0
 
-    def append(self, steps: Iterable[paraview.Step], comm: Communicator | None) -> None:
-        """Write some steps, all or none; every rank must call this."""
+    @cached_property
+    def _frames(self) -> list[Frame]:
+        """What the index lists; only the first rank asks."""
+        return read_index(self.index)
+
+    def times(self, comm: Communicator | None) -> np.ndarray:
+        """Of the frames that the series has; every rank must call this."""
+        with together(comm):
+            times = [frame.time for frame in self._frames] if is_first(comm) else []
+        return np.array(gathered(comm, times)[0])
+
+    def write(
+        self, steps: Iterable[paraview.Step], comm: Communicator | None, after: float = -np.inf
+    ) -> None:
+        """Replace the frames ``after`` a time by all steps, or change nothing; on every rank."""
         rank = 0 if comm is None else comm.rank
-        suffix = self.index.suffix.lower()
-        self.mark = self.mark or gathered(comm, uuid.uuid4().hex[:8])[0]
-        listed = self.steps
+        write_data = _FORMATS[self.index.suffix.lower()][0]
+        self._mark = self._mark or gathered(comm, uuid.uuid4().hex[:8])[0]
         try:
             with together(comm):
                 self.folder.mkdir(exist_ok=True)
-                mine = _FORMATS[suffix](self.folder, self.mark, len(listed), rank, steps)
+                mine = write_data(self.folder, self._mark, self._count, rank, steps)
+            self._count += len(mine)
             added = [list(pieces) for pieces in zip(*gathered(comm, mine), strict=True)]
             with together(comm):
                 if rank == 0:
-                    self._write_index(added)
-            self.steps = listed + added
-        finally:
-            if rank == 0 and (not listed or self.steps is listed):
-                self._tidy()
+                    self._replace_frames(after, added)
+        except BaseException:
+            if rank == 0 and self.folder.is_dir():
+                self._frames = read_index(self.index)
+                self._delete(set(self.folder.glob(f"{self._mark}_*")))
+                if not any(self.folder.iterdir()):
+                    self.folder.rmdir()
+            raise
 
-    def _write_index(self, added: list[list[paraview.Piece]]) -> None:
-        if self.index.suffix.lower() == ".pvd":
-            paraview.join_pieces(self.folder, added)
-            root = paraview.pvd_index(self.folder.name, self.steps + added)
-        else:
-            root = paraview.xdmf_index(self.folder.name, self.steps + added)
-        with replacing(self.index) as temporary:
-            paraview.write_xml(root, temporary)
+    def _replace_frames(self, after: float, added: list[list[paraview.Piece]]) -> None:
+        entry_of = _FORMATS[self.index.suffix.lower()][1]
+        new = [frame_of(entry_of(self.folder, pieces), self.index) for pieces in added]
+        replaced = [frame for frame in self._frames if frame.time > after]
+        frames = [frame for frame in self._frames if frame.time <= after] + new
+        write_index(self.index, frames)
+        self._frames = frames
+        written = {self.folder / piece.file for pieces in added for piece in pieces}
+        empty = written.difference(*(frame.files for frame in new))  # XDMF lists no empty piece
+        if replaced or empty:
+            self._delete(empty.union(*(frame.files for frame in replaced)))
 
-    def _tidy(self) -> None:
-        """Remove the data files of this format that the index does not name."""
-        if not self.folder.is_dir():
-            return
-        index = self.index.read_text(encoding="utf-8") if self.index.is_file() else ""
-        named = {found[0] for found in _OURS.finditer(index)}
-        joined = {name.removesuffix(".pvtu") for name in named}
-        for file in self.folder.iterdir():
-            ours = _OURS.fullmatch(file.name) and (file.suffix == ".h5") == self._hdf5
-            unused = file.name not in named and file.stem.rpartition("_")[0] not in joined
-            if ours and unused and (self.steps or file.name.startswith(self.mark)):
-                file.unlink()
-        if not any(self.folder.iterdir()):
-            self.folder.rmdir()
-
-    @property
-    def _hdf5(self) -> bool:
-        return self.index.suffix.lower() == ".xdmf"
+    def _delete(self, files: set[Path]) -> None:
+        """Those that no frame needs. A copied index lists another series' folder, which stays."""
+        for file in files.difference(*(frame.files for frame in self._frames)):
+            if file.parent.parent / _data_folder(file.parent.name) == self.folder:
+                file.unlink(missing_ok=True)
 
 
 def save_time_series(path: FilePath, basis: HybridBasis, fields: Fields, times: ArrayLike) -> Path:
@@ -163,5 +174,5 @@ def save_time_series(path: FilePath, basis: HybridBasis, fields: Fields, times: 
             }
             yield paraview.Step(time, piece.p.T, piece.t.T.astype(np.int64), values)
 
-    writer.append(steps(), data.comm)
+    writer.write(steps(), data.comm)
     return writer.index

@@ -15,7 +15,6 @@ from .._mpi import Communicator, check_same, communicator, gathered, together
 from .._settings import check_cells
 from .._support import (
     UnsupportedError,
-    checked_axis,
     positive_number,
     sample,
     unsupported,
@@ -27,7 +26,7 @@ from ..geometry import measures
 from ..geometry.integration import integrate, integrate_adaptively
 from ..geometry.validity import check_conformity, checked_cells, checked_vertices, orientations
 from ..meshing import editing, splitting
-from ..meshing.extrusion import Extrusion
+from ..meshing.extrusion import Extrusion, checked_axis
 from ..meshing.following import refine_near
 from ..meshing.importing import imported
 from ..meshing.local import RedRefinement, refine_marked, refine_uniformly

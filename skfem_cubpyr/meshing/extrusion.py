@@ -12,9 +12,10 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._mpi import scrambled
-from .._settings import check_cells
+from .._settings import check_cells, real_array
 from ..geometry.validity import orientations
 from ..reference.shape import MAX_FACETS, PENTATOPE, SHAPES, TESSERACT, Face, Shape
 from ..topology.cells import index_type, mean_of, number_columns, sorted_rows
@@ -24,6 +25,25 @@ from .editing import renamed
 from .solid import FACES, SOLIDS, SQUARE, Solid, face_masks, vertex_labels
 
 _BOTTOM, _TOP = 6, 7  # a prism's facets at its two times; the others are its 3D cell's faces
+
+
+def checked_axis(values: ArrayLike, name: str) -> np.ndarray:
+    """At least two finite values that increase strictly."""
+    axis = real_array(values, name)
+    if axis.ndim != 1 or len(axis) < 2:
+        raise ValueError(
+            f"{name} must be a 1D array of at least two values, such as np.linspace(0, 1, 5); "
+            f"it has shape {axis.shape}."
+        )
+    if not np.isfinite(axis).all():
+        raise ValueError(f"{name} has a NaN or infinite value; all must be finite.")
+    if (np.diff(axis) <= 0).any():
+        i = int((np.diff(axis) <= 0).argmax())
+        raise ValueError(
+            f"{name} must increase, but {name}[{i + 1}] = {axis[i + 1]} follows {axis[i]}. "
+            "Sort it and remove repeats, as np.unique does."
+        )
+    return axis
 
 
 class _Template(NamedTuple):

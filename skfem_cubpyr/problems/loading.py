@@ -1,7 +1,7 @@
 """Read a saved solution."""
 
 from .._types import FilePath
-from ..formats.archive import check_version, read_arrays
+from ..formats.archive import Archive, check_version
 from ..formats.opening import CUT_OFF, reading
 from .heat.inputs import HeatInputs
 from .heat.problem import Heat
@@ -22,14 +22,15 @@ def load_solution(path: FilePath, problem: Heat | Wave | None = None) -> Solutio
     material that is given by functions.
     """
     with reading(path, "solution") as file:
-        arrays = read_arrays(file)
+        archive = Archive(file)
+        arrays = archive.arrays()
         if str(arrays.get("format")) != FORMAT:
             raise ValueError(
                 "it is no file that solution.save wrote; a mesh needs MeshHybrid4D.load."
             )
         try:
             check_version(arrays, VERSION)
-            mesh, fields = unpacked_fields(arrays)
+            mesh, fields = unpacked_fields(archive, arrays)
             iterations, residual, steps = checked_reals(arrays["effort"], (3,)).tolist()
             effort = Effort(int(iterations), residual, int(steps))
             equation = str(arrays["equation"])

@@ -12,20 +12,20 @@ from numpy.typing import ArrayLike
 
 from .._mpi import Communicator, communicator, is_first, together
 from .._settings import LimitError
-from .._support import ConvergenceError, UnsupportedError, checked_axis, positive_number, progress
+from .._support import ConvergenceError, UnsupportedError, positive_number, progress
 from ..fields.estimator import bulk
 from ..fields.field import ProductField
 from ..fields.snapshots import Snapshot
 from ..linalg.petsc import petsc
 from ..mesh.hybrid import MeshHybrid4D, extruded_mesh, finer, slab_part, swept_from
 from ..mesh.queries import comm_of, data_of, extrusion_of, named
-from ..meshing.extrusion import Extrusion
+from ..meshing.extrusion import Extrusion, checked_axis
 from ..meshing.following import refine_like
 from ..meshing.importing import imported
 from ..meshing.spatial_mesh import SpaceInput
 from ..topology.mesh_data import ROUNDING
 from .properties import Property
-from .solution import Solution, estimate_of, fields_of, state_of
+from .solution import Solution, estimate_of, fields_of, mark_continued, state_of
 from .walls import Wall
 
 _MOST_ROUNDS = 16
@@ -117,6 +117,7 @@ class Problem(ABC, Generic[S]):
                 petsc(comm)
             run = self._run()
             solution = run.solve(mesh, None, guess or previous.get())
+            mark_continued(solution, run.restarted_from() is not None)
             run.finish()
         return solution
 
@@ -252,6 +253,7 @@ def _marched(
                     f"The slab from t = {start:.6g} to {end:.6g} is too large: shorten the step, "
                     f"or {lower}. {error}"
                 ) from None
+            mark_continued(solution, j > 0 or run.restarted_from() is not None)
             report(j + 1, f"t = {end:.4g}")
             yield solution
             del solution

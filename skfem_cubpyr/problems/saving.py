@@ -6,15 +6,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._support import checked_axis
 from ..assembly.dofs import HybridDofs
 from ..element.elements import ElementHybrid4D
 from ..fields.field import Field, MeshField, ProductField
 from ..formats import archive
-from ..formats.archive import Arrays, checked_indices
+from ..formats.archive import Archive, Arrays, checked_indices
 from ..formats.opening import CUT_OFF
 from ..mesh.hybrid import MeshHybrid4D, extruded_mesh, mesh_from
-from ..meshing.extrusion import Extrusion, checked_extrusion
+from ..meshing.extrusion import Extrusion, checked_axis, checked_extrusion
 from ..meshing.solid import FACES, Solid, face_masks
 from ..reference.shape import MAX_FACETS, facets
 from .curves import TemperatureDependent, table_of
@@ -74,20 +73,21 @@ def packed_fields(fields: Mapping[str, Field]) -> Arrays:
     return arrays | {f"field_{name}": field.values for name, field in fields.items()}
 
 
-def unpacked_fields(arrays: Arrays) -> tuple[MeshHybrid4D, dict[str, Field]]:
+def unpacked_fields(file: Archive, arrays: Arrays) -> tuple[MeshHybrid4D, dict[str, Field]]:
     times = checked_axis(arrays["times"], "times")
     p = int(checked_indices(arrays["degree"], (), 1, 100))
-    values = {k.removeprefix("field_"): v for k, v in arrays.items() if k.startswith("field_")}
     if "space_p" not in arrays:
         dofs = HybridDofs(archive.unpacked(arrays), ElementHybrid4D(p), limited=False)
         return mesh_from(dofs.data), {
-            name: MeshField(dofs, checked_reals(u, (dofs.N,)), times) for name, u in values.items()
+            name: MeshField(dofs, checked_reals(u, (dofs.N,)), times)
+            for name, u in file.fields((dofs.N,)).items()
         }
     extrusion = _unpacked_extrusion(arrays, times)
     dofs = HybridDofs(extrusion.solid.section, ElementHybrid4D(p))
     shape = (p * extrusion.nsteps + 1, dofs.N)
     return extruded_mesh(extrusion), {
-        name: ProductField(extrusion, dofs, checked_reals(u, shape)) for name, u in values.items()
+        name: ProductField(extrusion, dofs, checked_reals(u, shape))
+        for name, u in file.fields(shape).items()
     }
 
 

@@ -4,12 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._mpi import Communicator, check_same, together
+from .._settings import real_array
 from .._support import UnsupportedError
 from .._types import FilePath
 from ..assembly.cell_basis import HybridCellBasis
@@ -19,12 +20,15 @@ from ..fields.estimator import Estimate
 from ..fields.field import Field, ProductField
 from ..fields.snapshots import Instant, Snapshot, in_space
 from ..formats.archive import Arrays, write_arrays
-from ..io.paraview import Step
+from ..io.paraview import Step, pyvista_grid
 from ..io.series import SeriesWriter, checked_times
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.queries import comm_of
 from .gathering import whole_fields
 from .saving import packed_fields
+
+if TYPE_CHECKING:
+    import pyvista
 
 _SHOWN = ("temperature", "displacement", "velocity")  # a wave's stresses are the solver's own
 
@@ -67,6 +71,7 @@ class Solution(ABC):
         self._field = next(iter(fields.values()))
         self._effort = effort
         self._intorder = intorder
+        self._continues = False
 
     @cached_property
     def basis(self) -> HybridCellBasis:
@@ -111,7 +116,7 @@ class Solution(ABC):
                 "solution itself for points in space and time."
             )
         x = in_space(points)
-        t = self.times if times is None else np.asarray(times, dtype=float)
+        t = self.times if times is None else real_array(times, "times")
         return self._field.history(x.reshape(3, -1), t.ravel()).reshape(t.shape + x.shape[1:])
 
     def at(self, t: float) -> Callable[[ArrayLike], np.ndarray]:
@@ -120,6 +125,14 @@ class Solution(ABC):
         As ``initial``, it restarts a problem on any mesh of the domain, with any clock.
         """
         return state_of(self, float(t), comm_of(self.mesh))
+
+    def to_pyvista(self, t: float) -> "pyvista.UnstructuredGrid":
+        """The domain at one time as tetrahedra, with the fields that `save` gives to ParaView.
+
+        Under MPI, it is the rank's part. This needs the extra ``vtk``.
+        """
+        (step,) = steps_of(self, [float(t)])
+        return pyvista_grid(step)
 
     @abstractmethod
     def _estimated(self) -> Estimate: ...
@@ -152,7 +165,7 @@ class Solution(ABC):
             raise ValueError(f"A solution is saved as .pvd, .xdmf or .npz, not as {suffix}.")
         if suffix != ".npz":
             writer = SeriesWriter(path)
-            writer.append(steps_of(self, self.times if times is None else times), comm)
+            writer.write(steps_of(self, self.times if times is None else times), comm)
             return writer.index
         if times is not None:
             raise ValueError("An .npz file holds the whole solution; leave times out.")
@@ -185,6 +198,15 @@ def state_of(solution: Solution, t: float, comm: Communicator | None) -> Snapsho
 def fields_of(solution: Solution) -> dict[str, Field]:
     """The unknowns by name, the temperature or the displacement first."""
     return solution._fields
+
+
+def mark_continued(solution: Solution, continues: bool) -> None:
+    solution._continues = continues
+
+
+def is_continued(solution: Solution) -> bool:
+    """Whether it starts from the state of another solution."""
+    return solution._continues
 
 
 def estimate_of(solution: Solution) -> Estimate:

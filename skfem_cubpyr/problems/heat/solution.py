@@ -5,6 +5,7 @@ import json
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._settings import real_array
 from ..._support import UnsupportedError
 from ...fields.estimator import Estimate
 from ...fields.field import Field
@@ -56,7 +57,7 @@ class HeatSolution(Solution):
 
     def heat(self, times: ArrayLike | None = None) -> np.ndarray:
         """∫ enthalpy dx at each time, by default at `times`; it is zero at the temperature zero."""
-        t = self.times if times is None else np.asarray(times, dtype=float)
+        t = self.times if times is None else real_array(times, "times")
         return np.reshape([self._heat(time) for time in t.ravel()], t.shape)[()]
 
     def heat_balance(self) -> HeatBalance:

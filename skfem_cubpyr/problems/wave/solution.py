@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._settings import real_array
 from ..._support import UnsupportedError
 from ...fields.estimator import Estimate, recovery
 from ...fields.field import Field, Sample
@@ -69,7 +70,7 @@ class WaveSolution(Solution):
 
         Between those, it is the energy of an interpolant, and varies by the error in time.
         """
-        t = self.times if times is None else np.asarray(times, dtype=float)
+        t = self.times if times is None else real_array(times, "times")
         return np.reshape([self._energy(time) for time in t.ravel()], t.shape)[()]
 
     def _estimated(self) -> Estimate:
