@@ -1,6 +1,7 @@
 """Read Exodus II, in classic netCDF or in HDF5. meshio's reader drops blocks and side sets."""
 
 import io
+import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from itertools import count
@@ -10,7 +11,7 @@ import numpy as np
 from scipy.io import netcdf_file
 
 from .hdf5 import array_of
-from .listing import EDGES, FLAT, Listing, Name
+from .listing import DIMENSIONS, EDGES, FLAT, Listing, Name
 from .opening import CUT_OFF
 from .text import check_count, name_of, whole
 
@@ -28,8 +29,9 @@ _KINDS = {
     **dict.fromkeys(("BAR", "BEA", "TRU", "EDG", "ROD"), "line"),
     **dict.fromkeys(("SPH", "CIR", "NOD", "POI"), "vertex"),
 }
-# In space, a flat cell's first two sides are its faces.
-_SIDES = {
+# What else has names: blocks and sets of edges and of faces.
+_UNREAD = {"ed": "edge block", "fa": "face block", "es": "edge set", "fs": "face set"}
+_SIDES = EDGES | {
     "tetra": ((0, 1, 3), (1, 2, 3), (0, 3, 2), (0, 2, 1)),
     "pyramid": ((0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4), (0, 3, 2, 1)),
     "wedge": ((0, 1, 4, 3), (1, 2, 5, 4), (0, 3, 5, 2), (0, 2, 1), (3, 4, 5)),
@@ -38,8 +40,6 @@ _SIDES = {
         (0, 3, 2, 1),
         (4, 5, 6, 7),
     ),
-    "triangle": ((0, 1, 2), (0, 2, 1), *EDGES["triangle"]),
-    "quad": ((0, 1, 2, 3), (0, 3, 2, 1), *EDGES["quad"]),
 }
 
 
@@ -55,7 +55,7 @@ class _Variables:
         return self.array(key)
 
     def names(self, prefix: str) -> list[Name]:
-        """Of the blocks, the side sets or the node sets."""
+        """Of the blocks, or of one kind of sets."""
         ids = self[f"{prefix}_prop1"].ravel().tolist() if f"{prefix}_prop1" in self.keys else []
         rows = (
             self[f"{prefix}_names"] if f"{prefix}_names" in self.keys else [np.zeros(0)] * len(ids)
@@ -67,7 +67,6 @@ def _listed(variables: _Variables) -> Listing:
     keys = variables.keys
     axes = [variables[key] for key in ("coordx", "coordy", "coordz") if key in keys]
     listing = Listing(np.array(axes or variables["coord"], dtype=float).T)
-    solid = False
     for i, name in zip(count(1), variables.names("eb")):
         if f"connect{i}" in keys:
             title = name_of(variables.cell_type(f"connect{i}")).upper()
@@ -77,20 +76,39 @@ def _listed(variables: _Variables) -> Listing:
             kind = _KINDS[title[:3]]
             if title.startswith("SHELL"):
                 kind = FLAT.get(nodes.shape[-1], kind)
-            listing.add(kind, nodes, name)
-            solid |= "SHELL" in title or title[:3] in ("TET", "PYR", "WED", "HEX")
+            shell = "SHELL" in title or (kind == "triangle" and listing.points.shape[1:] == (3,))
+            listing.add(kind, nodes, name, shell=shell and kind in EDGES)
+    ncells, nblocks = listing.ncells, len(listing.blocks)
+    for i, name in zip(count(1), variables.names("els")):
+        if f"elem_els{i}" in keys:
+            cells = whole(variables[f"elem_els{i}"], "an element set").ravel() - 1
+            if cells.size and not 0 <= cells.min() <= cells.max() < ncells:
+                raise ValueError(f"the set {name!r} lists a cell that does not exist. {CUT_OFF}")
+            # Its number may be a block's too.
+            listing.groups[name if isinstance(name, str) else f"set {name}"].append(cells)
     for i, name in zip(count(1), variables.names("ss")):
         if f"elem_ss{i}" in keys:
             cells, sides = (
                 whole(variables[f"{k}_ss{i}"], "a side set") - 1 for k in ("elem", "side")
             )
             check_count(cells.size, sides.size, f"sides in {name!r}")
-            listing.name_sides(name, cells.ravel(), sides.ravel(), _SIDES if solid else EDGES)
+            listing.name_sides(name, cells.ravel(), sides.ravel(), _SIDES)
+    flat = all(DIMENSIONS[block.kind] < 3 for block in listing.blocks)
+    if flat and any(block.kind in EDGES for block in listing.blocks[nblocks:]):
+        warnings.warn(
+            "Side sets hold faces of this 2D mesh, and those become subdomains. Sides 1 and 2 of "
+            "a shell, or of a triangle with three coordinates, are its faces; its edges follow.",
+            stacklevel=2,
+        )
     for i, name in zip(count(1), variables.names("ns")):
         if f"node_ns{i}" in keys:
             listing.node_sets[name].append(
                 whole(variables[f"node_ns{i}"], "a node set").ravel() - 1
             )
+    listing.expect(
+        n for key in ("eb", "ss", "ns", "els") for n in variables.names(key) if isinstance(n, str)
+    )
+    listing.lost += [f"{what} {n}" for key, what in _UNREAD.items() for n in variables.names(key)]
     return listing
 
 

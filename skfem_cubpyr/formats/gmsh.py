@@ -12,9 +12,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from . import scikit_fem
-from .listing import DIMENSIONS, Labels, Listing, Name
+from .listing import DIMENSIONS, Labels, Listing, Name, split_by
 from .opening import CUT_OFF
-from .text import check_count, name_of, numbers_in, records, uncommented, whole
+from .text import check_count, name_of, numbers_in, record_starts, rows_at, uncommented, whole
 
 # Gmsh's element types up to order 5, with their numbers of nodes.
 _TYPES = {
@@ -148,35 +148,45 @@ def _elements_1(numbers: _Numbers) -> _Elements:
     """A row is a tag, a type, a group, an entity, a count, and the nodes."""
     count = numbers.count_line()
     values = numbers.take("i4", numbers.room("i4"))
-    runs = list(records(values, "$ELM", [1], lambda code: 5 + _element_type(code)[1]))
-    check_count(count, sum(map(len, runs)), "elements")
-    return ((int(rows[0, 1]), rows[:, 5:], rows[:, 2]) for rows in runs)
+    starts = record_starts(values, "$ELM", [1], lambda code: 5 + _element_type(code)[1])
+    check_count(count, len(starts), "elements")
+    return _by_type(values, values[starts + 1], starts + 5, values[starts + 2])
+
+
+def _by_type(
+    values: np.ndarray, codes: np.ndarray, first_nodes: np.ndarray, groups: np.ndarray
+) -> _Elements:
+    for code, where in split_by(codes):
+        yield code, rows_at(values, first_nodes[where], _TYPES[code][1]), groups[where]
 
 
 def _elements_22(numbers: _Numbers) -> _Elements:
-    left = numbers.count_line()
-    numbers.claim(left, numbers.room("i4"))
-    while left > 0:
-        head = numbers.peek("i4", 3).tolist()
-        # A text row starts: tag, type, ntags. A binary record starts: type, count, ntags.
-        text = numbers.order is None
-        ntags = head[2]
-        code, count = (head[1], 1) if text else head[:2]
-        numbers.claim(min(count - 1, ntags), numbers.room("i4"))
-        width = (0 if text else 1) + ntags + _element_type(code)[1]
-        size = 3 + count * width
-        ahead = max(1, min(4096, left // count, numbers.room("i4") // size))
-        alike = (
-            numbers.peek("i4", ahead * size).reshape(ahead, size)[:, text:3] == head[text:]
-        ).all(1)
-        run = ahead if alike.all() else int(alike.argmin())
-        rows = (
-            numbers.take("i4", run * size)
-            .reshape(run, size)[:, 3:]
-            .reshape(-1, width)[:, 1 - text :]
+    """A row of text is a label, a type, a count of tags, the tags and the nodes.
+
+    A binary record is a type, a count of rows and of tags, and rows of a label, tags and nodes.
+    """
+    count = numbers.count_line()
+    values = numbers.take("i4", numbers.room("i4"))
+
+    def width(code: int, ntags: int) -> int:
+        numbers.claim(ntags, len(values))
+        return ntags + _element_type(code)[1]
+
+    if numbers.order is None:
+        starts = record_starts(values, "$Elements", [1, 2], lambda *key: 3 + width(*key))
+        codes, ntags, first_tags = values[starts + 1], values[starts + 2], starts + 3
+    else:
+        starts = record_starts(
+            values, "$Elements", [0, 1, 2], lambda code, n, ntags: 3 + n * (1 + width(code, ntags))
         )
-        yield code, rows[:, ntags:], rows[:, 0] if ntags else []
-        left -= len(rows)
+        nrows = values[starts + 1]
+        record = np.repeat(np.arange(len(starts)), nrows)
+        row = np.arange(len(record)) - (nrows.cumsum() - nrows)[record]
+        widths = (np.diff(starts, append=len(values)) - 3)[record] // nrows[record]
+        codes, ntags = values[starts][record], values[starts + 2][record]
+        first_tags = starts[record] + 4 + row * widths
+    check_count(count, len(codes), "elements")
+    return _by_type(values, codes, first_tags + ntags, np.where(ntags, values[first_tags], 0))
 
 
 def _groups_4(numbers: _Numbers, old: bool) -> dict[tuple[int, int], list[int]]:

@@ -1,7 +1,8 @@
 """What every reader of a 2D or 3D mesh returns: points, blocks of cells, and named groups."""
 
+from array import array
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ class Block(NamedTuple):
     kind: str
     nodes: np.ndarray  # (ncells, nnodes), corners first, in VTK's order
     start: int  # the number of its first cell
+    shell: bool = False  # flat cells whose format counts their two faces as sides
 
 
 class Listing:
@@ -39,24 +41,31 @@ class Listing:
     def __init__(self, points: np.ndarray) -> None:
         self.points = points  # (n, 2) or (n, 3)
         self.blocks: list[Block] = []
+        self._starts = array("q")  # of the blocks, for a search that copies nothing
         self.ncells = 0
+        self.axisymmetric = False
         self.curved = False  # though no cell lists more nodes than its corners
         self.groups: dict[Name, list[np.ndarray]] = defaultdict(list)
         self.node_sets: dict[Name, list[np.ndarray]] = defaultdict(list)
         self.walls: list[Name] = []  # groups that stay as walls even if they are empty
         self.lost: list[Name] = []  # names that the file holds, and the reader cannot place
 
-    def add(self, kind: str, nodes: np.ndarray, *names: Name) -> np.ndarray:
+    def add(self, kind: str, nodes: np.ndarray, *names: Name, shell: bool = False) -> np.ndarray:
         """Add cells, all in some groups; returns their numbers."""
         numbers = np.arange(self.ncells, self.ncells + len(nodes))
         if len(nodes):
             if nodes.ndim != 2 or nodes.shape[1] < CORNERS[kind]:
                 raise ValueError(f"a {kind} has too few nodes. {CUT_OFF}")
-            self.blocks.append(Block(kind, nodes, self.ncells))
+            self.blocks.append(Block(kind, nodes, self.ncells, shell))
+            self._starts.append(self.ncells)
             self.ncells += len(nodes)
         for name in names:
             self.groups[name].append(numbers)
         return numbers
+
+    def expect(self, names: Iterable[Name]) -> None:
+        """Note names that the file declares, so that one with no member is reported."""
+        self.lost += [n for n in names if n not in self.groups and n not in self.node_sets]
 
     def name_by_tags(
         self, numbers: np.ndarray, tags: np.ndarray, names: Mapping[int, Sequence[Name]]
@@ -70,17 +79,22 @@ class Listing:
         """For each block that holds some of the cells, their positions in ``numbers``."""
         if len(numbers) and not 0 <= numbers.min() <= numbers.max() < self.ncells:
             raise ValueError(f"a group lists a cell that does not exist. {CUT_OFF}")
-        starts = [block.start for block in self.blocks]
-        for b, where in split_by(np.searchsorted(starts, numbers, "right") - 1):
+        for b, where in split_by(np.searchsorted(self._starts, numbers, "right") - 1):
             yield self.blocks[b], where
 
     def name_sides(
         self, name: Name, numbers: np.ndarray, sides: np.ndarray, table: SideTable
     ) -> None:
-        """Make a group of one side, counted from 0, of each of some cells."""
+        """Make a group of one side, counted from 0, of each of some cells.
+
+        A shell's first two sides are its faces, and those of the ``table`` follow.
+        """
         self.groups.setdefault(name, [])
         for block, where in list(self.by_block(numbers)):
-            known = table.get(block.kind, ())
+            faces = [range(CORNERS[block.kind])] * 2 if block.shell else []
+            known = [*faces, *table.get(block.kind, ())]
+            if not known:
+                self.lost.append(str(name))
             for side, chosen in split_by(sides[where]) if known else ():
                 if not 0 <= side < len(known):
                     raise ValueError(f"{name!r} lists side {side + 1} of a {block.kind}. {CUT_OFF}")

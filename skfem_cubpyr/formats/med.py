@@ -30,6 +30,7 @@ _TYPES = {
     for key, nnodes in sizes.items()
 }
 _NAME_LENGTH = 80
+_CYLINDRICAL, _SPHERICAL = 1, 2
 
 
 def _chosen(meshes: list[str], name: str | None) -> str:
@@ -50,6 +51,20 @@ def _families(root: "h5py.Group | None", part: str, size: int) -> dict[int, list
     return found
 
 
+def _cartesian(x: np.ndarray, mesh: "h5py.Group") -> np.ndarray:
+    """Of points ``(dim, n)`` in the mesh's frame: r, θ, z; or r, θ from the z axis, and φ."""
+    frame = int(mesh.attrs.get("REP", 0))
+    if frame not in (_CYLINDRICAL, _SPHERICAL):
+        return x
+    units = np.bytes_(mesh.attrs.get("UNI", b"")).lower()
+    angles = np.radians(x[1:]) if b"deg" in units else x[1:]
+    if frame == _CYLINDRICAL or len(x) == 2:
+        radius, azimuth, height = x[0], angles[0], x[2:]
+    else:
+        radius, azimuth, height = x[0] * np.sin(angles[0]), angles[1], x[0] * np.cos(angles[0])
+    return np.vstack([radius * np.cos(azimuth), radius * np.sin(azimuth), height])
+
+
 def read(root: "h5py.File", size: int, name: str | None) -> Listing:
     name = _chosen(list(root["ENS_MAA"]), name)
     mesh = root["ENS_MAA"][name]
@@ -61,7 +76,7 @@ def read(root: "h5py.File", size: int, name: str | None) -> Listing:
     coordinates = array_of(step["NOE/COO"], size)
     if dim not in (2, 3) or coordinates.size % dim:
         raise ValueError(f"its coordinates are not those of a 2D or 3D mesh. {CUT_OFF}")
-    listing = Listing(coordinates.reshape(dim, -1).T)
+    listing = Listing(_cartesian(coordinates.reshape(dim, -1), mesh).T)
     of_cells = _families(families, "ELEME", size)
     for key, cells in step["MAI"].items():
         if key not in _TYPES or "NOD" not in cells:
@@ -78,4 +93,5 @@ def read(root: "h5py.File", size: int, name: str | None) -> Listing:
     for tag, nodes in split_by(array_of(step["NOE/FAM"], size)) if "FAM" in step["NOE"] else ():
         for group in of_nodes.get(tag, ()):
             listing.node_sets[group].append(np.asarray(nodes))
+    listing.expect(name for names in (*of_cells.values(), *of_nodes.values()) for name in names)
     return listing

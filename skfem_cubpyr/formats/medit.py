@@ -25,6 +25,8 @@ def read(data: bytes) -> Listing:
     text = re.sub(rb'"[^"]*"', b" ", uncommented(data))
     for title, body in keyword_sections(b" " + text, rb"\s([A-Za-z]\w+)"):
         kind = _KINDS.get(re.sub(r"[pq][2-4]$", "", title))
+        if title in ("polygons", "polyhedra") and body.split(None, 1)[:1] != [b"0"]:
+            raise ValueError(f"Medit's {title} are not supported.")
         if kind or title == "vertices":
             values = numbers_in(body, title, int if kind else float)
             count = int(whole(values[:1], title).sum())

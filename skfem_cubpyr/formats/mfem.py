@@ -9,9 +9,9 @@ from ..reference.refdoms import RefPentatope
 from ..topology.cells import find_columns
 from ..topology.facets import padded_vertices
 from ..topology.mesh_data import MeshData
-from .listing import CORNERS, Listing, Name
+from .listing import CORNERS, Listing, Name, split_by
 from .opening import CUT_OFF
-from .text import check_count, keyword_sections, name_of, numbers_in, records, uncommented, whole
+from .text import check_count, keyword_sections, name_of, numbers_in, record_starts, rows_at, whole
 
 _KEYWORD = (
     rb"\s(dimension|elements|boundary|vertices|nodes|(?:bdr_)?attribute_sets|mfem_\w*mesh_end)(?![^\s])"
@@ -21,7 +21,7 @@ _KINDS = ("vertex", "line", "triangle", "quad", "tetra", "hexahedron", "wedge", 
 
 
 def _sections(data: bytes) -> dict[str, bytes]:
-    text = uncommented(data).lstrip()
+    text = re.sub(rb'("[^"\n]*")|#.*', rb"\1", data).lstrip() if b"#" in data else data.lstrip()
     header = name_of(text[:80].partition(b"\n")[0])
     if not header.startswith("MFEM"):
         raise ValueError(
@@ -71,11 +71,13 @@ def _size(geometry: int) -> int:
 
 
 def _rows(sections: dict[str, bytes], title: str, size: int | None = None) -> list[np.ndarray]:
-    """Each is an attribute, a geometry, and the vertices."""
-    values = numbers_in(sections[title], title, int)
-    runs = list(records(values[1:], title, [1], _size if size is None else lambda _: size))
-    check_count(int(values[0]), sum(map(len, runs)), title)
-    return runs
+    """Tables of rows of one geometry, or of one ``size``: an attribute, a geometry, vertices."""
+    numbers = numbers_in(sections[title], title, int)
+    count, values = int(numbers[0]), numbers[1:]
+    starts = record_starts(values, title, [1], _size if size is None else lambda _: size)
+    check_count(count, len(starts), title)
+    keys = values[starts + 1] if size is None else np.zeros_like(starts)
+    return [rows_at(values, starts[where], size or _size(key)) for key, where in split_by(keys)]
 
 
 def _attribute_sets(body: bytes) -> dict[int, list[Name]]:
@@ -96,6 +98,7 @@ def read_space(data: bytes) -> Listing:
         names = _attribute_sets(sections.get(sets, b""))
         for rows in _rows(sections, title):
             listing.name_by_tags(listing.add(_KINDS[rows[0, 1]], rows[:, 2:]), rows[:, 0], names)
+        listing.expect(name for given in names.values() for name in given[1:])
     return listing
 
 

@@ -1,5 +1,7 @@
 """Read Netgen's text format, ``.vol``."""
 
+import re
+
 import numpy as np
 
 from .listing import Listing, Name, split_by
@@ -17,7 +19,9 @@ _LAYOUTS = {"volumeelements": (_SOLIDS, 0, 1)} | {
 
 
 def _rows(title: str, body: bytes) -> list[bytes]:
-    count, *lines = [line for line in body.splitlines() if line.strip()] or [b""]
+    """A name may hold a #, so only whole lines are comments here."""
+    rows = [line for line in body.splitlines() if line.lstrip()[:1] not in (b"", b"#")]
+    count, lines = uncommented(b"".join(rows[:1])), rows[1:]
     if not count.strip().isdigit():
         raise ValueError(f"its section {title} has no count. {CUT_OFF}")
     check_count(int(count), len(lines), title)
@@ -29,21 +33,28 @@ def _names(title: str, sections: dict[str, bytes]) -> dict[int, list[Name]]:
     return {int(pair[0]): [name_of(pair[1])] for pair in pairs if len(pair) == 2}
 
 
+def _edge_names(sections: dict[str, bytes]) -> dict[int, list[Name]]:
+    """By row, from 1. The name follows eight numbers, or six in older files."""
+    rows = _rows("edgedescriptors", sections.get("edgedescriptors", b"0"))
+    names = (re.sub(rb"^\s*(\S+\s+){6}(-?\d+\s+-?\d+(\s+|$))?", b"", row) for row in rows)
+    return {i: [name_of(name)] for i, name in enumerate(names, 1) if name.strip()}
+
+
 def _tables(title: str, sections: dict[str, bytes], least: int) -> list[np.ndarray]:
-    found = list(tables(_rows(title, sections.get(title, b"0")), title))
+    found = list(tables(_rows(title, uncommented(sections.get(title, b"0"))), title))
     if any(rows.shape[1] < least for rows in found):
         raise ValueError(f"a row of its {title} is too short. {CUT_OFF}")
     return found
 
 
 def read(data: bytes) -> Listing:
-    text = uncommented(data.partition(b"\nendmesh")[0])
+    text = data.partition(b"\nendmesh")[0]
     sections = dict(keyword_sections(text, rb"(?m)^([A-Za-z]\w*)"))
     points = _tables("points", sections, 2)
     if len(points) != 1:
         raise ValueError(f"it has no table of points. {CUT_OFF}")
     listing = Listing(points[0])
-    flat = sections.get("dimension", b"").strip() == b"2"
+    flat = uncommented(sections.get("dimension", b"")).strip() == b"2"
     materials, walls = _names("materials", sections), _names("bcnames", sections)
     for title, (kinds, group, count) in _LAYOUTS.items():
         names = materials if flat or kinds is _SOLIDS else walls
@@ -58,6 +69,11 @@ def read(data: bytes) -> Listing:
         for rows in _tables(title, sections, 4):
             columns = whole(rows[:, :4], title)
             listing.name_by_tags(listing.add("line", columns[:, 2:] - 1), columns[:, 0], walls)
-    given = [name for table in (materials, walls) for (name,) in table.values()]
-    listing.lost += [name for name in given if name not in listing.groups and name != "default"]
+    edges = _edge_names(sections)
+    for rows in _tables("edgesegmentsgi3", sections, 7) if flat else ():
+        columns = whole(rows[:, [0, 1, 6]], "edgesegmentsgi3")
+        listing.name_by_tags(listing.add("line", columns[:, :2] - 1), columns[:, 2] + 1, edges)
+    lower = (_names(title, sections) for title in ("cd2names", "cd3names"))  # of edges and points
+    given = (name for table in (materials, walls, *lower) for (name,) in table.values())
+    listing.expect(name for name in given if name != "default")
     return listing

@@ -76,13 +76,16 @@ class Includes:
         pieces = self.line.split(b"\n" + text)
         if len(pieces) == 1:
             return text
+        size = 0
         for i in range(1, len(pieces), 2):
             pieces[i] = b"\n" + self.included(pieces[i], *files) + b"\n"
-            check_unpacked(sum(map(len, pieces[1 : i + 1 : 2])), self.read)
+            size += len(pieces[i])
+            check_unpacked(size, self.read)
         return b"".join(pieces)
 
     def included(self, name: bytes, *files: Path) -> bytes:
-        relative = name.strip().strip(b"'\"").decode(errors="replace").replace("\\", "/")
+        name = b"".join(map(bytes.strip, name.splitlines()))  # it may run over several lines
+        relative = name.strip(b"'\"").decode(errors="replace").replace("\\", "/")
         places = [(file.parent / relative).resolve() for file in (files[-1], files[0])]
         file = next((place for place in places if place.is_file()), None)
         if file is None:

@@ -32,6 +32,7 @@ def read(data: bytes) -> Listing:
     for title, body in sections:
         if title == "marker_tag":
             marker = [name_of(body)]
+            listing.groups.setdefault(marker[0], [])
         if title not in ("nelem", "marker_elems"):
             continue
         for table in tables(_rows(title, body), title.upper()):

@@ -55,26 +55,39 @@ def check_count(claimed: int, held: int, what: str) -> None:
         )
 
 
-def records(
+def record_starts(
     values: np.ndarray, where: str, keys: list[int], size: Callable[..., int]
-) -> Iterator[np.ndarray]:
-    """Split numbers into records, and yield the rows of each run with equal ``keys``.
-
-    The numbers at the positions ``keys`` of a record give its ``size``.
-    """
-    at = 0
-    ahead = 8
+) -> np.ndarray:
+    """Split numbers into records, whose numbers at the positions ``keys`` give their ``size``."""
+    lengths = []
+    counts = []
+    last_key = max(keys)
+    at = streak = 0
+    previous = None
     while at < len(values):
-        rest = values[at:]
-        length = size(*rest[keys].tolist()) if len(rest) > max(keys) else 0
-        if not max(keys) < length <= len(rest):
+        left = len(values) - at
+        key = [values.item(at + k) for k in keys] if left > last_key else []
+        length = size(*key) if key else 0
+        if not last_key < length <= left:
             raise ValueError(f"{where} ends in the middle of a cell. {CUT_OFF}")
-        rows = rest[: min(ahead, len(rest) // length) * length].reshape(-1, length)
-        alike = (rows[:, keys] == rest[keys]).all(axis=1)
-        run = len(rows) if alike.all() else int(alike.argmin())
-        yield rows[:run]
-        at += run * length
-        ahead = 4 * run
+        streak = streak if key == previous else 0
+        count = 1
+        if streak >= 16:  # look ahead, by no more than a multiple of the work done
+            rows = values[at : at + min(4 * streak, left // length) * length].reshape(-1, length)
+            alike = (rows[:, keys] == key).all(axis=1)
+            count = len(rows) if alike.all() else int(alike.argmin())
+        lengths.append(length)
+        counts.append(count)
+        at += count * length
+        streak += count
+        previous = key
+    each = np.repeat(np.array(lengths, dtype=np.int64), counts)
+    return each.cumsum() - each
+
+
+def rows_at(values: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
+    """The ``length`` numbers from each start on, as a table."""
+    return np.lib.stride_tricks.sliding_window_view(values, length)[starts]
 
 
 def tables(lines: Iterable[bytes], where: str) -> Iterator[np.ndarray]:

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .listing import Labels, Listing
+from .listing import Labels, Listing, split_by
 from .opening import CUT_OFF
-from .text import name_of, numbers_in, records, whole
+from .text import name_of, numbers_in, record_starts, rows_at, whole
 
 _BEAMS = (11, 21, 22, 23, 24, 31, 32)  # whose rows have three more numbers
+_AXISYMMETRIC = (81, 82, 84, 85)
 # A second-order cell lists its corners and the nodes between them in turn.
 _TYPES = {
     code: (kind, corners)
@@ -39,11 +40,11 @@ def _datasets(data: bytes) -> dict[int, bytes]:
     pieces = re.split(rb"(?m)^[ \t]*-1[ \t\r]*$", data)
     if len(pieces) % 2 == 0 and pieces[-1].strip():
         raise ValueError(f"its last dataset has no end. {CUT_OFF}")
-    found: dict[int, bytes] = defaultdict(bytes)
+    found = defaultdict(list)
     for piece in pieces[1::2]:
         if match := re.match(rb"\s*(\d+).*\n", piece):
-            found[int(match[1])] += piece[match.end() :]
-    return found
+            found[int(match[1])].append(piece[match.end() :])
+    return defaultdict(bytes, {number: b"".join(parts) for number, parts in found.items()})
 
 
 def _groups(body: bytes, width: int) -> Iterator[tuple[str | int, np.ndarray]]:
@@ -72,23 +73,27 @@ def read(data: bytes) -> Listing:
     table = values.reshape(-1, 7)
     nodes = Labels(whole(table[:, 0], "the nodes"), "node")
     listing = Listing(table[:, 4:])
-    heads = []
     values = numbers_in(datasets[2412], "the elements", int)
-    for rows in records(values, "dataset 2412", [1, 5], lambda c, n: 6 + 3 * (c in _BEAMS) + n):
-        code, nnodes = rows[0, [1, 5]].tolist()
-        if code not in _TYPES or nnodes <= max(_TYPES[code][1]):
-            raise ValueError(
-                f"UNV's elements of type {code}, with {nnodes} nodes, are not supported."
-            )
-        kind, corners = _TYPES[code]
-        listing.add(kind, nodes[rows[:, -nnodes:][:, corners]])
-        heads.append(rows[:, :3])
-    labels, _, properties = np.vstack([np.zeros((0, 3), int), *heads]).T
+    starts = record_starts(values, "dataset 2412", [1, 5], lambda c, n: 6 + 3 * (c in _BEAMS) + n)
+    heads = [np.zeros((0, 3), int)]
+    for code, of_type in split_by(values[starts + 1]):
+        for nnodes, where in split_by(values[starts[of_type] + 5]):
+            if code not in _TYPES or nnodes <= max(_TYPES[code][1]):
+                raise ValueError(
+                    f"UNV's elements of type {code}, with {nnodes} nodes, are not supported."
+                )
+            kind, corners = _TYPES[code]
+            rows = rows_at(values, starts[of_type[where]], 6 + 3 * (code in _BEAMS) + nnodes)
+            listing.add(kind, nodes[rows[:, -nnodes:][:, corners]])
+            listing.axisymmetric |= code in _AXISYMMETRIC
+            heads.append(rows[:, :3])
+    labels, _, properties = np.vstack(heads).T
     cells = Labels(labels, "element")
     for number, width in _GROUPS.items():
         for name, members in _groups(datasets[number], width):
             listing.groups[name].append(cells[members[members[:, 0] == _ELEMENT, 1]])
             listing.node_sets[name].append(nodes[members[members[:, 0] == _NODE, 1]])
+    listing.lost += ["the groups of dataset 752"] * bool(datasets[752])
     if not listing.groups:
         listing.name_by_tags(np.arange(len(labels)), properties, {0: []})
     return listing

@@ -24,7 +24,10 @@ def merge_vertices(listing: Listing) -> None:
     """Make one of vertices that are closer than a thousandth of the shortest edge."""
     x = listing.points
     solids = [b.nodes[:, : CORNERS[b.kind]] for b in listing.blocks if DIMENSIONS[b.kind] == 3]
-    shortest = min(np.linalg.norm(x[t] - x[np.roll(t, 1, axis=1)], axis=2).min() for t in solids)
+    edges = [np.linalg.norm(x[t] - x[np.roll(t, 1, axis=1)], axis=2).ravel() for t in solids]
+    lengths = np.concatenate(edges)
+    # An edge on the axis of a polar grid has no length but rounding.
+    shortest = lengths.min(initial=lengths.max(), where=lengths > 1e-12 * lengths.max())
     used = np.unique(np.concatenate([t.ravel() for t in solids]))
     a, b = cKDTree(x[used]).query_pairs(_CLOSE * shortest, output_type="ndarray").T
     place = _components(used[a], used[b], len(x))

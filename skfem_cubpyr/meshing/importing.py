@@ -7,6 +7,7 @@ from .._support import positive_number
 from ..formats.listing import Listing
 from ..formats.opening import reading
 from ..geometry.validity import orientations
+from .collapsed import uncollapsed
 from .contact import merge_vertices, warn_of_contact
 from .layer import layered, normal_axis
 from .solid import Solid, solid_of
@@ -14,6 +15,7 @@ from .spatial_mesh import SpaceInput, gathered, listing_of
 
 
 def solid_from(listing: Listing, thickness: float | None, merge: bool) -> Solid:
+    listing = uncollapsed(listing)
     axis = normal_axis(listing)
     if axis is None and listing.points.shape[1] == 2:
         raise ValueError("The mesh has 3D cells, but its points have only two coordinates.")
@@ -25,6 +27,7 @@ def solid_from(listing: Listing, thickness: float | None, merge: bool) -> Solid:
         listing = layered(listing, axis, thickness)
     if merge:
         merge_vertices(listing)
+        listing = uncollapsed(listing)
     solid = solid_of(gathered(listing))
     orientations(solid.section, "The 3D mesh has a bad cell. ")
     warn_of_contact(solid, merge)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..formats.listing import CORNERS, DIMENSIONS, EDGES, Block, Listing
-from ..topology.cells import mask_of, number_columns, sorted_rows
+from ..topology.cells import number_columns, sorted_rows
+from .spatial_mesh import covered_by
 
 FACES_NAME = "faces"  # of the two flat sides
 
@@ -53,7 +54,7 @@ def layered(flat: Listing, axis: int, thickness: float) -> Listing:
     cells = [block for block in flat.blocks if block.kind in EDGES]
     simplices = all(block.kind == "triangle" for block in cells)
     children = np.full((3, flat.ncells), -1)
-    for kind, nodes, start in flat.blocks:
+    for kind, nodes, start, _ in flat.blocks:
         corners = nodes[:, : CORNERS[kind]]
         for row, piece in zip(
             children, _swept(corners, count, simplices) if kind != "vertex" else (), strict=False
@@ -71,8 +72,8 @@ def layered(flat: Listing, axis: int, thickness: float) -> Listing:
         for block, _ in flat.by_block(np.concatenate([rim[:0, 0], *parts]))
         if block.kind == "line"
     }
-    for name, parts in flat.node_sets.items():
-        covered = mask_of(np.concatenate(parts), count)[rim].all(axis=1)
+    node_sets = {name: np.concatenate(parts) for name, parts in flat.node_sets.items()}
+    for name, covered in zip(node_sets, covered_by(node_sets.values(), rim.T, count), strict=True):
         for piece in _swept(rim[covered], count, simplices) if name not in walls else ():
             solid.add(*piece, name)
     return solid

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._mpi import Communicator, scrambled
 from ..reference.shape import MAX_FACETS, Face, Shape, facets, vertices
-from ..topology.cells import find_columns, index_type, mask_of, mean_of, number_columns, sorted_rows
+from ..topology.cells import find_columns, index_type, mean_of, number_columns, sorted_rows
 from ..topology.mesh_data import DEFAULT_NAMES, Lineage, MeshData, Names, Part
 from ..topology.periodic import Box
 from .children import Children
-from .spatial_mesh import SpaceMesh, face_keys
+from .spatial_mesh import SpaceMesh, covered_by, face_keys
 
 TRIANGLE = Shape(1, 1)
 SQUARE = Shape(2, 0)
@@ -169,7 +169,8 @@ def solid_of(space: SpaceMesh) -> Solid:
         cells["tetra"] = np.array(sorted_rows(cells["tetra"]))
     bare = Solid(space.p, cells, Names({}, space.subdomains), np.zeros(0, int), space.kept)
     sides, keys = bare.faces()
-    numbers, count = number_columns(sorted_rows(np.hstack([keys, *space.surfaces.values()])))
+    listed = np.hstack([keys, *space.surfaces.values(), space.unnamed])
+    numbers, count = number_columns(sorted_rows(listed))
     own = numbers[: len(sides)]
     outer = np.bincount(own)[own] == 1
     _check_conformity(keys[:, outer])
@@ -186,17 +187,20 @@ def solid_of(space: SpaceMesh) -> Solid:
             message = f"{stray} faces of {name!r} lie on no 3D cell and are left out."
             warnings.warn(message, stacklevel=3)
         walls[name] = np.unique(found[found != nowhere])
+    if stray := np.count_nonzero(first_side[numbers[start:]] == nowhere):
+        message = f"{stray} faces or shells with no name lie on no 3D cell and are left out."
+        warnings.warn(message, stacklevel=3)
     lost = list(space.lost)
-    for name, nodes in space.node_sets.items():
-        inside = np.append(True, mask_of(nodes, space.p.shape[1] + 1))
-        covered = np.sort(sides[outer][inside[keys[:, outer]].all(axis=0)])
+    outer_sides = sides[outer]
+    covers = covered_by(space.node_sets.values(), keys[:, outer] - 1, space.p.shape[1] + 1)
+    for name, covered in zip(space.node_sets, covers, strict=True):
         if len(covered):
-            walls.setdefault(name, covered)
+            walls.setdefault(name, np.sort(outer_sides[covered]))
         elif name not in walls and name not in space.subdomains:
             lost.append(name)
     if lost:
         warnings.warn(
-            f"The names {lost} are left out: they are not of whole cells or faces, or are defined "
+            f"The names {lost} are left out: they hold no whole cell or face, or are defined "
             "in a way that is not supported.",
             stacklevel=3,
         )

@@ -3,11 +3,13 @@
 import os
 import warnings
 from collections import defaultdict
+from collections.abc import Collection
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.sparse import csr_array
 from skfem import Mesh
 
 from .._settings import check_cells
@@ -41,11 +43,24 @@ class SpaceMesh(NamedTuple):
     kept: np.ndarray  # a mask of the user's vertices that are in a cell
     node_sets: dict[str, np.ndarray]
     lost: list[str]  # names of nothing that is a cell or a face
+    unnamed: np.ndarray  # the faces that are in no surface
 
 
 def face_keys(verts: np.ndarray) -> np.ndarray:
     """Triangles or squares as four rows: the vertices counted from 1, and 0 for a missing one."""
     return np.pad(verts.astype(np.int64) + 1, [(0, 4 - len(verts)), (0, 0)])
+
+
+def covered_by(sets: Collection[np.ndarray], faces: np.ndarray, count: int) -> list[np.ndarray]:
+    """For each set of vertices below ``count``, the faces that lie in it; −1 pads a face."""
+    if not sets:
+        return []
+    rows, columns = np.nonzero(faces >= 0)
+    ones = np.ones(len(rows), np.int8)
+    incidence = csr_array((ones, (faces[rows, columns], columns)), (count, faces.shape[1]))
+    sizes = np.bincount(columns)
+    met = (np.unique(incidence[np.unique(nodes)].indices, return_counts=True) for nodes in sets)
+    return [found[times == sizes[found]] for found, times in met]
 
 
 def listing_of(space: SpaceInput, name: str | None) -> Listing:
@@ -75,6 +90,12 @@ def listing_of(space: SpaceInput, name: str | None) -> Listing:
         np.isfinite(listing.points[block.nodes]).all() for block in cells
     ):
         raise ValueError("A vertex of the mesh is NaN or infinite; all must be finite.")
+    if listing.axisymmetric:
+        warnings.warn(
+            "The mesh has axisymmetric elements, which are read as plane ones. For the body of "
+            "revolution, revolve the mesh into 3D cells first.",
+            stacklevel=2,
+        )
     if listing.curved or any(block.nodes.shape[1] > CORNERS[block.kind] for block in cells):
         warnings.warn(
             "The mesh has second-order cells, or higher ones. They are read by their corners, as "
@@ -127,24 +148,38 @@ def gathered(listing: Listing) -> SpaceMesh:
     vertex = np.where(kept, kept.cumsum() - 1, kept.sum())  # the unused are on no cell's face
     subdomains: dict[Name, np.ndarray] = {}
     surfaces = {name: np.zeros((4, 0), dtype=np.int64) for name in listing.walls}
-    for name, parts in listing.groups.items():
-        members = np.concatenate([numbers[:0], *parts])
-        solids = numbers[members]
-        if (solids >= 0).any():
-            subdomains[name] = np.flatnonzero(np.bincount(solids[solids >= 0]))
-        members = members[solids < 0]
-        faces = [
+    grouped = np.zeros(listing.ncells, bool)
+    empty = []
+
+    def faces_among(members: np.ndarray) -> list[np.ndarray]:
+        members = members[numbers[members] < 0]
+        return [
             face_keys(vertex[block.nodes[members[where] - block.start, : CORNERS[block.kind]].T])
             for block, where in listing.by_block(members)
             if DIMENSIONS[block.kind] == 2
         ]
-        if faces:
+
+    for name, parts in listing.groups.items():
+        members = np.concatenate([numbers[:0], *parts])
+        grouped[members] = True
+        solids = np.sort(numbers[members])
+        solids = solids[np.diff(solids, prepend=-1) > 0]
+        if len(solids):
+            subdomains[name] = solids
+        if faces := faces_among(members):
             surfaces[name] = np.hstack(faces)
+        if not len(members):
+            empty.append(name)
+    lines = (block.nodes[:, :2] for block in listing.blocks if block.kind == "line")
+    if loose := sum(np.count_nonzero(~kept[ends].all(axis=1)) for ends in lines):
+        warnings.warn(f"{loose} lines or beams lie on no 3D cell and are left out.", stacklevel=2)
     node_sets: dict[str, np.ndarray] = defaultdict(lambda: numbers[:0])
     for name, parts in listing.node_sets.items():
         node_sets[str(name)] = np.append(node_sets[str(name)], vertex[np.concatenate(parts)])
     placed = subdomains.keys() | surfaces.keys() | listing.node_sets.keys()
-    lost = listing.lost + [name for name in listing.groups if name not in placed]
+    # Points and lines that only have a number are what a mesher leaves behind.
+    reported = [*(name for name in listing.groups if isinstance(name, str)), *empty]
+    lost = listing.lost + [name for name in reported if name not in placed]
     return SpaceMesh(
         np.array(listing.points[kept].T, dtype=float),
         {kind: t if kept.all() else vertex[t] for kind, t in cells.items()},
@@ -152,6 +187,6 @@ def gathered(listing: Listing) -> SpaceMesh:
         _spelt(subdomains),
         kept,
         dict(node_sets),
-        # Points and lines that only have a number are what a mesher leaves behind.
-        list(dict.fromkeys(name for name in lost if isinstance(name, str))),
+        list(dict.fromkeys(map(str, lost))),
+        np.hstack([np.zeros((4, 0), np.int64), *faces_among(np.flatnonzero(~grouped))]),
     )

@@ -5,6 +5,7 @@ from functools import cache, cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._mpi import Communicator, gathered
 from .._support import batches
@@ -32,6 +33,15 @@ class Lineage(NamedTuple):
     facets: np.ndarray  # (ncells, 8): the parent's facet that holds each facet, or −1
 
 
+def _positions(sets: dict[str, np.ndarray], values: np.ndarray, size: int) -> dict[str, np.ndarray]:
+    """For each set of numbers below ``size``, where ``values`` has one of them."""
+    if len(sets) <= 32:  # a pass for each is then quicker than an index for all
+        return {name: np.flatnonzero(mask_of(named, size)[values]) for name, named in sets.items()}
+    count = len(values)
+    index = csr_array((np.ones(count, bool), (values, np.arange(count))), (size, count))
+    return {name: np.unique(index[named].indices).astype(int) for name, named in sets.items()}
+
+
 class Names(NamedTuple):
     """Named sides and named cells, each sorted."""
 
@@ -55,14 +65,11 @@ class Names(NamedTuple):
         held = np.flatnonzero(on >= 0)
         child, f = children[held // MAX_FACETS], held % MAX_FACETS
         holders = MAX_FACETS * lineage.parent[child].astype(np.int64) + on[held]
-        sides = {}
-        for name, named in self.sides.items():
-            inside = np.flatnonzero(mask_of(named, MAX_FACETS * nparents)[holders])
-            sides[name] = MAX_FACETS * child[inside] + f[inside]
-        cells = {
-            name: np.flatnonzero(mask_of(named, nparents)[lineage.parent])
-            for name, named in self.cells.items()
+        sides = {
+            name: MAX_FACETS * child[inside] + f[inside]
+            for name, inside in _positions(self.sides, holders, MAX_FACETS * nparents).items()
         }
+        cells = _positions(self.cells, lineage.parent, nparents)
         return Names(sides, cells)
 
 

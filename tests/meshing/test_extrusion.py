@@ -141,8 +141,8 @@ def gmsh_text(nodes="4", elements="1\n1 4 0 1 2 3 4", version="2.2"):
     [
         ("a.msh", "", "empty"),
         ("a.msh", gmsh_text(nodes="4000000000000"), "claims more"),
-        ("a.msh", gmsh_text(elements="9000000000\n1 4 0 1 2 3 4"), "claims more"),
-        ("a.msh", gmsh_text(elements="1\n1 4 0 1 2 3 4\n2 4 0 1 2 3 4"), "more than its header"),
+        ("a.msh", gmsh_text(elements="9000000000\n1 4 0 1 2 3 4"), "claims 9000000000"),
+        ("a.msh", gmsh_text(elements="1\n1 4 0 1 2 3 4\n2 4 0 1 2 3 4"), "claims 1 .*holds 2"),
         ("a.msh", gmsh_text(elements="1\n1 4 0 1 2 3 5"), "unknown node 5"),
         ("a.msh", gmsh_text(elements="2\n1 2 0 1 2 3\n2 2 0 1 2 4"), "surface mesh"),
         ("a.msh", gmsh_text(elements="1\n1 42 0 1 2 3 4"), "order 1 to 5"),

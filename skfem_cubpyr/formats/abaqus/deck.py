@@ -1,6 +1,7 @@
 """The keywords of an input file, sorted into the parts and instances that they define."""
 
 import re
+import warnings
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, field
@@ -14,11 +15,16 @@ from ..opening import CUT_OFF, Includes
 from ..text import name_of, numbers_in, whole
 
 _SOLID = re.compile(r"(?:(?:[DAEFQ]|DC|EM)?C3D|[FQ]3D|COH3D|SC|CSS)(\d+)")
-_FLAT = re.compile(r"(?:CP[SE]G?|D?C?C2D|AC2D|COH2D|[DA]?CG?AX|(?:SF)?M3D|R3D|D?S|STRI)(\d)")
+_FLAT = re.compile(
+    r"(?:CP[SE]G?|D?C?C2D|AC2D|COH2D|(?:[DA]?C?CG?|COH)AX|(?:SF)?M3D|R3D|D?S|STRI)(\d)"
+)
+_SHELL = re.compile(r"(?:D?S|STRI|(?:SF)?M3D|R3D)\d")
+_AXISYMMETRIC = re.compile(r"(?:[DA]?C?CG?|COH)AX")
 _LINE = re.compile(r"(?:T[23]D|R2D|DC1D)([23])|B[23]([123])")
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 13: "pyramid", 6: "wedge", 15: "wedge"}
 _SOLIDS |= dict.fromkeys((8, 20, 27), "hexahedron")
 _FLATS = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
+_COMMA = re.compile(r',(?=[^"]*(?:"[^"]*"[^"]*)*$)')  # outside quotes
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT")
 
 
@@ -26,11 +32,13 @@ class Keyword(NamedTuple):
     title: str  # in capitals, with no blanks
     options: dict[str, str]
     data: bytes
+    position: int  # among the keywords of the file
 
     def rows(self) -> list[list[str]]:
-        """The words of each line, without a trailing comma."""
+        """The words of each line, without quotes or a trailing comma."""
         lines = (name_of(line).rstrip(", \t") for line in self.data.splitlines())
-        return [[word.strip().strip('"') for word in line.split(",")] for line in lines if line]
+        rows = (_COMMA.split(line) if '"' in line else line.split(",") for line in lines if line)
+        return [[word.strip().replace('"', "") for word in row] for row in rows]
 
     def numbers(self, dtype: type) -> np.ndarray:
         return numbers_in(self.data.replace(b",", b" "), f"*{self.title}", dtype)
@@ -47,8 +55,14 @@ class Named(NamedTuple):
     """A set or a surface, with its name as it was first spelt."""
 
     name: str
-    keywords: tuple[Keyword, ...] = ()
-    members: tuple[Members, ...] = ()
+    entries: list[tuple[Keyword, list[Members]]]  # each adds to it
+
+
+class Elements(NamedTuple):
+    kind: str  # the type itself, if it is none of ours
+    rows: np.ndarray  # a label, then nodes
+    shell: bool
+    axisymmetric: bool
 
 
 @dataclass
@@ -57,14 +71,13 @@ class Scope:
 
     name: str
     nodes: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
-    elements: list[tuple[str, np.ndarray]] = field(default_factory=list)  # a label, then nodes
+    elements: list[Elements] = field(default_factory=list)
     named: dict[tuple[str, str], Named] = field(default_factory=dict)  # by keyword and name
     placement: list[list[str]] = field(default_factory=list)
 
     def extend(self, title: str, name: str, keyword: Keyword, *members: Members) -> None:
-        old = self.named.get((title, name.upper()), Named(name))
-        new = Named(old.name, (*old.keywords, keyword), old.members + members)
-        self.named[title, name.upper()] = new
+        named = self.named.setdefault((title, name.upper()), Named(name, []))
+        named.entries.append((keyword, list(members)))
 
     def points(self) -> np.ndarray:
         """An instance is first shifted, and then turned about the axis through two points."""
@@ -112,14 +125,14 @@ def _keywords(data: bytes, file: Path) -> Iterator[Keyword]:
             found.append((text[at + 1 : end], []))
         if found:
             found[-1][1].append(text[end:following])
-    for line, pieces in found:
+    for position, (line, pieces) in enumerate(found):
         title, *words = re.findall(r'(?:"[^"]*"|[^,])+', name_of(line)) or [""]
         pairs = (word.partition("=") for word in words)
         options = {"".join(k.split()).upper(): v.strip().strip('"') for k, _, v in pairs}
         title = "".join(title.split()).upper()
         if "INPUT" in options and title in ("NODE", "ELEMENT"):
             pieces = [includes.included(options["INPUT"].encode(), file)]
-        yield Keyword(title, options, b"".join(pieces))
+        yield Keyword(title, options, b"".join(pieces), position)
 
 
 def _nodes(keyword: Keyword) -> tuple[np.ndarray, np.ndarray]:
@@ -135,8 +148,7 @@ def _nodes(keyword: Keyword) -> tuple[np.ndarray, np.ndarray]:
     return whole(table[:, 0], "*NODE"), table[:, 1:]
 
 
-def _elements(keyword: Keyword) -> tuple[str, np.ndarray]:
-    """The kind, or else the type if it is none of ours, and a row for each element."""
+def _elements(keyword: Keyword) -> Elements:
     title = keyword.options.get("TYPE", "").upper()
     kind, nnodes = None, 0
     if match := _SOLID.match(title):
@@ -163,7 +175,10 @@ def _elements(keyword: Keyword) -> tuple[str, np.ndarray]:
     if len(values) % (1 + nnodes):
         raise ValueError(f"an element of type {title} has not {nnodes} nodes. {CUT_OFF}")
     table = values.reshape(-1, 1 + nnodes)
-    return kind or title, table[:, [0, 1, -1]] if kind == "line" else table
+    table = table[:, [0, 1, -1]] if kind == "line" else table
+    return Elements(
+        kind or title, table, bool(_SHELL.match(title)), bool(_AXISYMMETRIC.match(title))
+    )
 
 
 def members_of(word: str, instance: str | None = None) -> Members:
@@ -181,7 +196,7 @@ def _members(keyword: Keyword) -> list[Members]:
 
 
 def _enter(scope: Scope, keyword: Keyword) -> None:
-    title, options, _ = keyword
+    title, options = keyword[:2]
     if title == "NODE":
         scope.nodes.append(_nodes(keyword))
         if "NSET" in options:
@@ -189,7 +204,7 @@ def _enter(scope: Scope, keyword: Keyword) -> None:
     elif title == "ELEMENT":
         scope.elements.append(_elements(keyword))
         if "ELSET" in options:
-            labels = scope.elements[-1][1][:, 0]
+            labels = scope.elements[-1].rows[:, 0]
             scope.extend("ELSET", options["ELSET"], keyword, Members(None, labels))
     elif title in ("NSET", "ELSET"):
         scope.extend(title, options.get(title, ""), keyword, *_members(keyword))
@@ -202,9 +217,10 @@ def scopes(data: bytes, file: Path) -> list[Scope]:
     scope = root = Scope("")
     parts: dict[str, Scope] = {}
     instances = []
+    placed = set()
     local_system = False
     for keyword in _keywords(data, file):
-        title, options, _ = keyword
+        title, options = keyword[:2]
         if title in _GENERATORS or (title == "NODE" and local_system):
             raise ValueError(
                 f"*{title if title in _GENERATORS else 'SYSTEM'} is not supported; write the "
@@ -218,7 +234,9 @@ def scopes(data: bytes, file: Path) -> list[Scope]:
             part = parts.get(options.get("PART", "").upper())
             if part is None:
                 raise ValueError(f"an *INSTANCE needs the unknown part {options.get('PART')!r}.")
-            own = copy(part.nodes), copy(part.elements), copy(part.named)
+            placed.add(part.name)
+            named = {key: Named(name, copy(entries)) for key, (name, entries) in part.named.items()}
+            own = copy(part.nodes), copy(part.elements), named
             scope = Scope(options.get("NAME", ""), *own, keyword.rows())
             instances.append(scope)
         elif title in ("ENDPART", "ENDINSTANCE"):
@@ -227,4 +245,7 @@ def scopes(data: bytes, file: Path) -> list[Scope]:
             _enter(scope, keyword)
     if scope is not root:
         raise ValueError(f"the part or instance {scope.name!r} has no end. {CUT_OFF}")
+    unplaced = [part.name for part in parts.values() if part.elements and part.name not in placed]
+    if instances and unplaced:
+        warnings.warn(f"The parts {unplaced} have no instance, and are left out.", stacklevel=2)
     return [root, *(instances or parts.values())]

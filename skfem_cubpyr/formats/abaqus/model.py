@@ -1,5 +1,7 @@
 """Number the nodes and elements of all instances, and resolve their sets and surfaces."""
 
+import re
+import sys
 import warnings
 from collections import Counter, defaultdict
 from pathlib import Path
@@ -7,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from ..._settings import check_cells
-from ..listing import CORNERS, EDGES, Labels, Listing
+from ..listing import CORNERS, EDGES, Block, Labels, Listing
 from ..opening import CUT_OFF
-from .deck import Members, Named, Scope, members_of, scopes
+from .deck import Keyword, Members, Named, Scope, members_of, scopes
 
 _SIDES = EDGES | {
     "tetra": ((0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)),
@@ -22,7 +24,27 @@ _SIDES = EDGES | {
     ),
 }
 _NONE = np.zeros(0, dtype=np.int64)
+_END = sys.maxsize  # a position after every keyword
 _DEEPEST = 64  # sets within sets
+
+
+def _is_named(members: Members, name: str) -> bool:
+    return isinstance(members.which, str) and members.which.upper() == name.upper()
+
+
+def _side_of(block: Block, label: str) -> int | None:
+    """As `Listing.name_sides` counts, or None for a flat cell's own face and for no side.
+
+    A shell's edges are E1 to E4 in Abaqus, and S3 to S6 in CalculiX, where a plane cell's faces
+    are S5 and S6.
+    """
+    if not re.fullmatch("[SE][1-6]", label):
+        return None
+    side = int(label[1]) - 1
+    if block.shell and label[0] == "E":
+        return side + 2
+    on_face = side < 2 if block.shell else block.kind in EDGES and side >= 4
+    return None if on_face else side
 
 
 class _Body:
@@ -32,22 +54,24 @@ class _Body:
         self.scope = scope
         nodes = Labels(np.concatenate([_NONE, *(labels for labels, _ in scope.nodes)]), "node")
         numbers = [_NONE]
-        for kind, rows in scope.elements:
-            known = kind in CORNERS
-            added = listing.add(kind, first_node + nodes[rows[:, 1:]]) if known else -1
+        for kind, rows, shell, axisymmetric in scope.elements:
+            added: np.ndarray | int = -1
+            if kind in CORNERS:
+                added = listing.add(kind, first_node + nodes[rows[:, 1:]], shell=shell)
+            listing.axisymmetric |= axisymmetric
             numbers.append(np.broadcast_to(added, len(rows)))
-        labels = np.concatenate([_NONE, *(rows[:, 0] for _, rows in scope.elements)])
+        labels = np.concatenate([_NONE, *(block.rows[:, 0] for block in scope.elements)])
         # For each kind of set, the labels and the number in the listing of each, or −1.
         self.tables = {
             "NSET": (nodes, first_node + np.arange(len(nodes.order))),
             "ELSET": (Labels(labels, "element"), np.concatenate(numbers)),
         }
-        self.resolved: dict[tuple[str, str], np.ndarray] = {}
+        self.resolved: dict[tuple[str, str, int], np.ndarray] = {}  # by the count of entries
 
 
 class _Model:
     def __init__(self, found: list[Scope]) -> None:
-        check_cells(sum(len(rows) for s in found for _, rows in s.elements), "The file")
+        check_cells(sum(len(block.rows) for s in found for block in s.elements), "The file")
         points = [scope.points() for scope in found]
         self.listing = Listing(np.vstack(points))
         starts = np.cumsum([0, *map(len, points)]).tolist()
@@ -60,52 +84,68 @@ class _Model:
         """Resolve ``instance=`` and ``instance.name``."""
         instance, which = members
         if isinstance(which, str) and (title, which.upper()) not in body.scope.named:
-            prefix, dot, rest = which.partition(".")
-            if dot and prefix.upper() in self.by_name:
-                instance, which = members_of(rest.strip('"'), prefix)
+            dots = (i for i, letter in enumerate(which) if letter == ".")
+            dot = next((i for i in dots if which[:i].upper() in self.by_name), None)
+            if dot is not None:
+                instance, which = members_of(which[dot + 1 :], which[:dot])
         if instance is not None and instance.upper() not in self.by_name:
             raise ValueError(f"a set lies in the unknown instance {instance!r}. {CUT_OFF}")
         return body if instance is None else self.by_name[instance.upper()], Members(None, which)
 
-    def numbers(self, body: _Body, title: str, members: Members, depth: int = 0) -> np.ndarray:
-        """In the listing, of some nodes or elements."""
+    def numbers(
+        self, body: _Body, title: str, members: Members, before: int = _END, depth: int = 0
+    ) -> np.ndarray:
+        """In the listing, of some nodes or elements; a set as it stood ``before`` a keyword."""
         body, (_, which) = self._owner(body, title, members)
         labels, numbers = body.tables[title]
         if isinstance(which, str):
-            return self._set(body, title, which, depth)
+            return self._set(body, title, which, before, depth)
         if isinstance(which, range):
-            within = (labels.sorted >= which.start) & (labels.sorted < which.stop)
-            found = labels.order[within & ((labels.sorted - which.start) % which.step == 0)]
+            first, end = np.searchsorted(labels.sorted, [which.start, which.stop])
+            within = slice(first, end)
+            found = labels.order[within][(labels.sorted[within] - which.start) % which.step == 0]
         else:
             found = labels.find(which)
             self.unknown |= dict.fromkeys(map(str, which[found < 0][:5]))
         found = numbers[found[found >= 0]]
         return found[found >= 0]
 
-    def _set(self, body: _Body, title: str, name: str, depth: int) -> np.ndarray:
-        key = title, name.upper()
-        if key not in body.scope.named:
+    def _set(self, body: _Body, title: str, name: str, before: int, depth: int) -> np.ndarray:
+        if (title, name.upper()) not in body.scope.named:
             self.unknown[name] = None
             return _NONE
+        entries = body.scope.named[title, name.upper()].entries
+        # CalculiX reads all nodes and elements first. A set that is yet to come counts whole.
+        entries = [e for e in entries if e[0].position < before or e[0].title != title] or entries
+        key = title, name.upper(), len(entries)
         if key not in body.resolved:
             if depth > _DEEPEST:
                 raise ValueError(f"the set {name!r} lies within more than {_DEEPEST} others.")
-            body.resolved[key] = _NONE  # a set may list itself
-            named = body.scope.named[key]
-            parts = [self.numbers(body, title, members, depth + 1) for members in named.members]
-            for keyword in named.keywords:
+            body.resolved[key] = _NONE  # sets may list each other
+            parts = []
+            for keyword, listed in entries:
+                parts += [
+                    self.numbers(body, title, members, keyword.position, depth + 1)
+                    for members in listed
+                    if members.instance or not _is_named(members, name)
+                ]
                 if keyword.title == "NSET" and "ELSET" in keyword.options:
-                    cells = self.numbers(body, "ELSET", Members(None, keyword.options["ELSET"]))
-                    blocks = self.listing.by_block(cells)
-                    parts += [b.nodes[cells[where] - b.start].ravel() for b, where in blocks]
+                    parts += self._nodes_of(body, keyword)
             found = np.concatenate([_NONE, *parts])
             body.resolved[key] = np.unique(found) if len(parts) > 1 else found
         return body.resolved[key]
 
+    def _nodes_of(self, body: _Body, keyword: Keyword) -> list[np.ndarray]:
+        members = Members(keyword.options.get("INSTANCE"), keyword.options["ELSET"])
+        cells = self.numbers(body, "ELSET", members)
+        return [
+            b.nodes[cells[where] - b.start].ravel() for b, where in self.listing.by_block(cells)
+        ]
+
     def add_surface(self, body: _Body, surface: Named, name: str) -> None:
         listing = self.listing
         faces = defaultdict(list)
-        for keyword in surface.keywords:
+        for keyword, _ in surface.entries:
             kind = keyword.options.get("TYPE", "ELEMENT").upper()
             if kind not in ("ELEMENT", "NODE") or keyword.options.keys() & {"COMBINE", "CROP"}:
                 listing.lost.append(name)
@@ -113,20 +153,23 @@ class _Model:
             for word, face, *_ in ([*row, ""] for row in keyword.rows()):
                 title = "NSET" if kind == "NODE" else "ELSET"
                 self.helpers.add((title, word.upper()))
-                numbers = self.numbers(body, title, members_of(word))
-                faces["NODE" if kind == "NODE" else face.upper()].append(numbers)
-        for face, parts in faces.items():
-            numbers = np.concatenate(parts)
+                faces["NODE" if kind == "NODE" else face.upper()].append((title, members_of(word)))
+        if not faces:
+            listing.lost.append(name)
+        for face, listed in faces.items():
+            numbers = np.concatenate([self.numbers(body, *entry) for entry in listed])
             if face == "NODE":
                 listing.node_sets[name].append(numbers)
-            elif len(face) == 2 and face[0] in "SE" and face[1] in "123456":
-                listing.name_sides(name, numbers, np.full(len(numbers), int(face[1]) - 1), _SIDES)
-            else:  # a shell's own face, or the free faces of solids
-                for block, where in list(listing.by_block(numbers)):
-                    if block.kind in EDGES:
-                        listing.groups[name].append(numbers[where])
-                    else:
-                        listing.lost.append(name)
+                continue
+            listing.groups.setdefault(name, [])
+            for block, where in list(listing.by_block(numbers)):
+                side = _side_of(block, face)
+                if side is not None:
+                    listing.name_sides(name, numbers[where], np.full(len(where), side), _SIDES)
+                elif block.kind in EDGES:
+                    listing.groups[name].append(numbers[where])
+                else:  # the free faces of solids
+                    listing.lost.append(name)
 
     def add_names(self) -> None:
         """A name that several instances have becomes ``instance.name``."""
@@ -137,16 +180,16 @@ class _Model:
             prefix = f"{body.scope.name}." if counts[key] > 1 and body.scope.name else ""
             if title == "SURFACE":
                 self.add_surface(body, named, prefix + named.name)
-            elif not (key in self.helpers and "INTERNAL" in named.keywords[0].options):
+            elif not (key in self.helpers and "INTERNAL" in named.entries[0][0].options):
                 table = self.listing.groups if title == "ELSET" else self.listing.node_sets
-                table[prefix + named.name].append(self._set(body, title, named.name, 0))
+                table[prefix + named.name].append(self._set(body, title, named.name, _END, 0))
 
 
 def read(data: bytes, file: Path) -> Listing:
     found = scopes(data, file)
     model = _Model(found)
     model.add_names()
-    others = sorted({kind for scope in found for kind, _ in scope.elements} - CORNERS.keys())
+    others = sorted({block.kind for scope in found for block in scope.elements} - CORNERS.keys())
     if others:
         message = f"Elements of the types {others} are not supported, and are left out."
         warnings.warn(message, stacklevel=2)

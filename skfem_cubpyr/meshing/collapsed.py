@@ -1,0 +1,73 @@
+"""Cells that list a vertex twice, as a mesher writes a wedge where only hexahedra are allowed."""
+
+import numpy as np
+
+from ..formats.listing import CORNERS, DIMENSIONS, Block, Listing, split_by
+
+# Each face's corners in turn.
+_FACES = {
+    "pyramid": ((0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)),
+    "wedge": ((0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)),
+    "hexahedron": (
+        (0, 1, 2, 3),
+        (4, 5, 6, 7),
+        *((i, (i + 1) % 4, (i + 1) % 4 + 4, i + 4) for i in range(4)),
+    ),
+}
+
+
+def _true_cell(kind: str, nodes: list[int]) -> tuple[str, list[int]]:
+    """The kind and the corners of what is left; a cell that has no volume is left to be refused."""
+    distinct = list(dict.fromkeys(nodes))
+    if len(distinct) == len(nodes) or len(distinct) <= DIMENSIONS[kind]:
+        return kind, nodes
+    if len(distinct) == DIMENSIONS[kind] + 1:
+        return "triangle" if kind == "quad" else "tetra", distinct
+    faces = [list(dict.fromkeys(nodes[i] for i in face)) for face in _FACES[kind]]
+    triangles, squares = ([face for face in faces if len(face) == n] for n in (3, 4))
+    counts = len(distinct), len(triangles), len(squares)
+    if counts == (5, 4, 1):
+        return "pyramid", [*squares[0], *(set(distinct) - set(squares[0]))]
+    if counts == (6, 2, 3):
+        bottom, top = triangles
+        edges = {frozenset((face[i - 1], face[i])) for face in squares for i in range(4)}
+        above = [b for a in bottom for b in top if frozenset((a, b)) in edges]
+        if sorted(bottom + above) == sorted(distinct):
+            return "wedge", bottom + above
+    raise ValueError(
+        f"The {kind} on the vertices {nodes} is collapsed into no wedge, pyramid or tetrahedron. "
+        "Mesh that place again."
+    )
+
+
+def _patterns(block: Block) -> np.ndarray:
+    """For each cell, a number that tells which of its corners are the same; 0 if none are."""
+    patterns = np.zeros(len(block.nodes), np.int64)
+    if block.kind in ("quad", *_FACES):
+        corners = block.nodes[:, : CORNERS[block.kind]]
+        chosen = np.flatnonzero((np.diff(np.sort(corners)) == 0).any(axis=1))
+        if len(chosen):
+            a, b = np.triu_indices(corners.shape[1], 1)
+            patterns[chosen] = (corners[chosen][:, a] == corners[chosen][:, b]) @ 2 ** np.arange(
+                len(a)
+            )
+    return patterns
+
+
+def uncollapsed(listing: Listing) -> Listing:
+    """With each collapsed cell listed as what it is."""
+    patterns = [_patterns(block) for block in listing.blocks]
+    if not any(map(np.any, patterns)):
+        return listing
+    plain = Listing(listing.points)
+    plain.node_sets, plain.walls, plain.lost = listing.node_sets, listing.walls, listing.lost
+    numbers = np.empty(listing.ncells, np.int64)
+    for block, of_block in zip(listing.blocks, patterns, strict=True):
+        for _, where in split_by(of_block):
+            first = block.nodes[where[0], : CORNERS[block.kind]].tolist()
+            kind, corners = _true_cell(block.kind, first)
+            columns = [first.index(corner) for corner in corners]
+            numbers[block.start + where] = plain.add(kind, block.nodes[where][:, columns])
+    for name, parts in listing.groups.items():
+        plain.groups[name] = [numbers[part] for part in parts]
+    return plain
