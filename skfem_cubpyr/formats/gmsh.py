@@ -325,5 +325,6 @@ def read(data: bytes) -> Listing:
     nodes.finish()
     listing = _listed(points, Labels(tags, "node"), found, b"".join(sections["PhysicalNames"][:1]))
     elements.finish()
-    scikit_fem.decode_names(listing, _scikit_fem_arrays(sections["ElementData"], order))
+    arrays = _scikit_fem_arrays(sections["ElementData"], order)
+    scikit_fem.decode_names(listing, np.arange(listing.ncells), arrays)
     return listing

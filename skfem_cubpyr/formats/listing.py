@@ -75,6 +75,12 @@ class Listing:
             for name in names.get(tag, [tag]):
                 self.groups[name].append(numbers[where])
 
+    def renumber(self, nodes: np.ndarray) -> None:
+        """Put ``nodes[i]`` in the place of each node i."""
+        self.blocks = [block._replace(nodes=nodes[block.nodes]) for block in self.blocks]
+        for parts in self.node_sets.values():
+            parts[:] = [nodes[part] for part in parts]
+
     def by_block(self, numbers: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
         """For each block that holds some of the cells, their positions in ``numbers``."""
         if len(numbers) and not 0 <= numbers.min() <= numbers.max() < self.ncells:

@@ -43,15 +43,14 @@ def listing_of(mesh: Mesh) -> Listing:
     return listing
 
 
-def decode_names(listing: Listing, arrays: Mapping[str, np.ndarray]) -> None:
+def decode_names(listing: Listing, numbers: np.ndarray, arrays: Mapping[str, np.ndarray]) -> None:
     """``skfem:s:NAME`` marks cells, and ``skfem:b:NAME`` has a bit for each of their facets."""
-    count = listing.ncells
     for key, values in arrays.items():
         role, _, name = key.removeprefix("skfem:").partition(":")
-        if len(values) != count:
+        if len(values) != len(numbers):
             listing.lost.append(name)
         elif role == "s":
-            listing.groups[name].append(np.flatnonzero(values))
+            listing.groups[name].append(numbers[np.flatnonzero(values)])
         else:
             cells, sides = np.nonzero(values.astype(int)[:, None] >> np.arange(6) & 1)
-            listing.name_sides(name, cells, sides, _SIDES)
+            listing.name_sides(name, numbers[cells], sides, _SIDES)

@@ -1,7 +1,6 @@
 """Meshes that meshio has read, and the formats that are left to it."""
 
 import io
-import re
 import tempfile
 import warnings
 from contextlib import redirect_stderr, redirect_stdout
@@ -11,15 +10,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._support import need
-from . import scikit_fem
+from .cell_arrays import name_by_arrays
 from .listing import CORNERS, DIMENSIONS, Listing, Name
 
 if TYPE_CHECKING:
     import meshio
 
 _VTK_KINDS = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
-_NO_GROUPS = re.compile(r"gmsh:|skfem:|vtk|cell_ids$|(?i:.*(global|pedigree|object).*ids?$)")
-_MOST_GROUPS = 1000  # an array with more values numbers the cells
 
 
 def _kind(cells: "meshio.CellBlock") -> str:
@@ -52,23 +49,6 @@ def _name_by_sets(listing: Listing, mesh: "meshio.Mesh", numbers: list[np.ndarra
         listing.node_sets[name].append(np.asarray(nodes, dtype=int))
 
 
-def _name_by_arrays(listing: Listing, arrays: dict[str, np.ndarray]) -> None:
-    """Each value of an array of whole numbers is a group; with several arrays, ``array:value``."""
-    chosen = {
-        key: values
-        for key, values in arrays.items()
-        if values.dtype.kind in "iu" and len(values) == listing.ncells and not _NO_GROUPS.match(key)
-    }
-    for key, values in chosen.items():
-        tags = np.unique(values).tolist()
-        if len(tags) > _MOST_GROUPS:
-            listing.lost.append(key)
-            continue
-        names: dict[int, list[Name]] = {t: [f"{key}:{t}"] for t in tags if len(chosen) > 1}
-        names |= {tag: [] for tag in tags if tag < 0 or tags == [0]}
-        listing.name_by_tags(np.arange(listing.ncells), values, names)
-
-
 def listing_of(mesh: "meshio.Mesh") -> Listing:
     listing = Listing(np.asarray(mesh.points))
     kinds = [_kind(cells) for cells in mesh.cells]
@@ -85,17 +65,16 @@ def listing_of(mesh: "meshio.Mesh") -> Listing:
         for key, parts in mesh.cell_data.items()
         if len(parts)
     }
-    _name_by_arrays(listing, arrays)
-    scikit_fem.decode_names(listing, {k: v for k, v in arrays.items() if k.startswith("skfem:")})
+    name_by_arrays(listing, np.arange(listing.ncells), arrays)
     return listing
 
 
-def read(file: Path, data: bytes, file_format: str | None) -> Listing:
-    """``data`` are the file's contents, unpacked and with no byte-order mark."""
+def opened(file: Path, data: bytes, file_format: str | None) -> tuple["meshio.Mesh", str]:
+    """The mesh, and what meshio complained of. ``data`` are the file's contents, unpacked."""
     library = need("meshio", "files")
     said = io.StringIO()
     with tempfile.TemporaryDirectory() as folder:
-        if file_format is not None and len(data) != file.stat().st_size:
+        if file_format is not None and data != file.read_bytes():
             file = Path(folder) / "plain"
             file.write_bytes(data)
         try:
@@ -105,7 +84,15 @@ def read(file: Path, data: bytes, file_format: str | None) -> Listing:
             raise
         except (Exception, SystemExit) as error:  # meshio exits on some files, and raises anything
             cause = " ".join(said.getvalue().split()) or f"{type(error).__name__}: {error}"
-            raise ValueError(f"it is cut off, damaged or in an unknown format ({cause}).") from None
-    if said.getvalue().strip():
-        warnings.warn(f"meshio: {' '.join(said.getvalue().split())}", stacklevel=2)
+            raise ValueError(
+                f"it is in an unknown format, or meshio fails on it ({cause}). If pyvista.read "
+                "opens it, pass that grid as the space."
+            ) from None
+    return mesh, " ".join(said.getvalue().split())
+
+
+def read(file: Path, data: bytes) -> Listing:
+    mesh, complaint = opened(file, data, None)
+    if complaint:
+        warnings.warn(f"meshio: {complaint}", stacklevel=2)
     return listing_of(mesh)

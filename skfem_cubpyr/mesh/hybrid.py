@@ -197,7 +197,8 @@ class MeshHybrid4D(MeshQueries):
         Parameters
         ----------
         space
-            A mesh of scikit-fem, a ``meshio.Mesh`` or the path of a mesh file.
+            A mesh of scikit-fem, a ``meshio.Mesh``, a grid of PyVista or VTK, or the path of a
+            mesh file.
         thickness
             A 2D mesh gets one layer this thick, whose two flat sides are the wall ``"faces"``.
         merge

@@ -31,10 +31,7 @@ def merge_vertices(listing: Listing) -> None:
     used = np.unique(np.concatenate([t.ravel() for t in solids]))
     a, b = cKDTree(x[used]).query_pairs(_CLOSE * shortest, output_type="ndarray").T
     place = _components(used[a], used[b], len(x))
-    first = np.unique(place, return_index=True)[1][place]
-    listing.blocks = [block._replace(nodes=first[block.nodes]) for block in listing.blocks]
-    for parts in listing.node_sets.values():
-        parts[:] = [first[nodes] for nodes in parts]
+    listing.renumber(np.unique(place, return_index=True)[1][place])
 
 
 def warn_of_contact(solid: Solid, merged: bool) -> None:

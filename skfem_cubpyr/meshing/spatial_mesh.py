@@ -1,4 +1,4 @@
-"""Bring a mesh, from scikit-fem, meshio or a file, into the one form that extrusion takes."""
+"""Bring a mesh, from scikit-fem, meshio, VTK or a file, into the form that extrusion takes."""
 
 import os
 import warnings
@@ -14,7 +14,7 @@ from skfem import Mesh
 
 from .._settings import check_cells
 from .._types import FilePath
-from ..formats import scikit_fem, through_meshio
+from ..formats import grids, scikit_fem, through_meshio
 from ..formats.choosing import read_space
 from ..formats.listing import CORNERS, DIMENSIONS, Listing, Name
 from ..topology.cells import mask_of, number_columns, sorted_rows
@@ -22,7 +22,7 @@ from ..topology.cells import mask_of, number_columns, sorted_rows
 if TYPE_CHECKING:
     import meshio
 
-SpaceInput: TypeAlias = "FilePath | Mesh | meshio.Mesh"
+SpaceInput: TypeAlias = "FilePath | Mesh | meshio.Mesh | grids.Grid"
 
 # The corners in VTK's order, picked so that cubes and squares come in binary order.
 _SOLIDS = {
@@ -71,11 +71,14 @@ def listing_of(space: SpaceInput, name: str | None) -> Listing:
         raise ValueError("name picks one of the meshes in a file; space is no file.")
     elif isinstance(space, Mesh):
         listing = scikit_fem.listing_of(space)
+    elif grids.is_grid(space):
+        listing = grids.listing_of(space)
     elif hasattr(space, "cell_sets"):
         listing = through_meshio.listing_of(space)
     else:
         raise TypeError(
-            f"space must be a scikit-fem mesh, a meshio.Mesh or a path, not {type(space).__name__}."
+            "space must be a scikit-fem mesh, a meshio.Mesh, a grid of PyVista or VTK, or a path, "
+            f"not {type(space).__name__}."
         )
     if listing.points.shape[1:] not in ((2,), (3,)):
         raise ValueError("The points must have two or three coordinates each.")

@@ -1,0 +1,90 @@
+"""Read VTK's files: by meshio where it gets every cell, and else by VTK's own readers."""
+
+import re
+import tempfile
+from contextlib import suppress
+from math import prod
+from pathlib import Path
+
+from .._settings import check_cells
+from .._support import need
+from . import grids, through_meshio
+from .hdf5 import MAGIC
+from .listing import Listing
+from .opening import CUT_OFF, MOST_GROWTH
+
+# By the type that an XML file states.
+_EXTENSIONS = {
+    b"UnstructuredGrid": ".vtu",
+    b"PolyData": ".vtp",
+    b"ImageData": ".vti",
+    b"RectilinearGrid": ".vtr",
+    b"StructuredGrid": ".vts",
+    b"PUnstructuredGrid": ".pvtu",
+    b"PImageData": ".pvti",
+    b"PRectilinearGrid": ".pvtr",
+    b"vtkMultiBlockDataSet": ".vtm",
+}
+
+
+def _claimed_cells(data: bytes, legacy: bool) -> list[int]:
+    """Of each piece, by its header; sizes that cannot be right are refused here."""
+    if legacy:
+        shapes = re.findall(rb"(?i)\nDIMENSIONS\s+(\d+)\s+(\d+)\s+(\d+)", data)
+        steps = [[int(n) - 1 for n in shape] for shape in shapes]
+        counts = re.findall(rb"(?i)\n(?:POINTS|CELLS|POLYGONS|CELL_TYPES) +(\d+) *(\d*)", data)
+        listed = re.findall(rb"(?i)\nCELL_TYPES +(\d+)", data)
+    else:
+        extents = re.findall(rb"""WholeExtent=["']((?:\s*-?\d+){6})\s*["']""", data)
+        ends = [[int(n) for n in re.findall(rb"-?\d+", extent)] for extent in extents]
+        steps = [[b - a for a, b in zip(e[::2], e[1::2], strict=False)] for e in ends]
+        counts = re.findall(rb"""NumberOf(?:Points|Cells|Polys|Tuples)=["']\s*(\d+)()""", data)
+        listed = re.findall(rb"""NumberOfCells=["']\s*(\d+)""", data)
+    cells = [*map(int, listed), *(prod(max(n, 1) for n in row) for row in steps)]
+    check_cells(sum(cells), "The file")
+    largest = max((int(n or 0) for pair in counts for n in pair), default=0)
+    if largest > MOST_GROWTH * len(data):
+        raise ValueError(f"its header claims {largest} items, which it cannot hold. {CUT_OFF}")
+    return cells
+
+
+def _read_by_vtk(file: Path, data: bytes, extension: str) -> Listing:
+    """``data`` are the file's contents, unpacked and with no byte-order mark."""
+    library = need("pyvista", "vtk")
+    with tempfile.TemporaryDirectory() as folder:
+        if data != file.read_bytes():
+            file = Path(folder) / "plain"
+            file.write_bytes(data)
+        catcher = library.VtkErrorCatcher(send_to_logging=False)
+        with library.vtk_verbosity("off"), catcher:
+            reader = library.get_reader(file, force_ext=extension).reader
+            reader.Update()
+    if catcher.events:
+        cause = " ".join(catcher.events[0].alert.split())
+        raise ValueError(
+            f"VTK's own reader fails on it ({cause}). Check that it is not cut off, and that any "
+            "file that it lists is there."
+        )
+    return grids.listing_of(reader.GetOutputDataObject(0))
+
+
+def read(data: bytes, file: Path) -> Listing:
+    if data.startswith(MAGIC):
+        return _read_by_vtk(file, data, ".vtkhdf")
+    stated = re.search(rb"""<VTKFile[^>]*\stype=["'](\w+)""", data[:65536])
+    legacy = data[:1024].lstrip().startswith(b"#")
+    if stated is None and not legacy:
+        raise ValueError(f"it states no type of grid. {CUT_OFF}")
+    extension = ".vtk" if legacy or stated is None else _EXTENSIONS.get(stated[1])
+    if extension is None:
+        raise ValueError(
+            "it is a collection or another kind of VTK file than a mesh. Open it with PyVista, "
+            "and pass one grid."
+        )
+    cells = _claimed_cells(data, legacy)
+    if extension in (".vtk", ".vtu") and len(cells) == 1 and b"vtkGhostType" not in data:
+        with suppress(ValueError, ImportError):
+            mesh, complaint = through_meshio.opened(file, data, extension[1:])
+            if not complaint and sum(map(len, mesh.cells)) == cells[0]:
+                return through_meshio.listing_of(mesh)
+    return _read_by_vtk(file, data, extension)
