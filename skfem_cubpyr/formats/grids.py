@@ -69,6 +69,8 @@ def _offsets(grid: "pyvista.UnstructuredGrid") -> np.ndarray:
 def _unstructured(leaf: "pyvista.DataSet") -> "pyvista.UnstructuredGrid":
     """Strips, polygons and chains of lines are cut up, where no 3D cell needs them whole."""
     grid = leaf.cast_to_unstructured_grid()
+    if not grid.n_cells:
+        raise ValueError("The grid has cells, but no points; build it again.")
     types = grid.celltypes
     large = np.diff(_offsets(grid)) > 4
     uncut = np.isin(types, (_POLYLINE, _STRIP)) | (types == _POLYGON) & large

@@ -44,6 +44,14 @@ def places(mesh):
             ALL + "*ELSET,ELSET=A\n10\n*ELSET,ELSET=B\n30\n*ELSET,ELSET=C\na, B, 40, C\n",
             {"A": [0], "B": [2], "C": [0, 2, 3]},
         ),
+        (
+            ALL
+            + "*ELSET,ELSET=A\n10\n*ELSET,ELSET=B\nA\n*ELSET,ELSET=A\n20\n*ELSET,ELSET=C\nB,A\n",
+            {"A": [0, 1], "B": [0], "C": [0, 1]},
+        ),
+        (ALL + "*ELSET,ELSET=B\nA\n*ELSET,ELSET=A\n20\n", {"A": [1], "B": [1]}),
+        (ALL + "*ELSET,ELSET=A\n10\n" + "*ELSET,ELSET=A\nA,20\n" * 70, {"A": [0, 1]}),
+        (ALL + '*ELSET,ELSET="a, b"\n10\n*ELSET,ELSET=C\n"a, b", 30\n', {"a, b": [0], "C": [0, 2]}),
         (NODES + cubes([0, 1]) + "*ELSET,ELSET=A\n20\n" + cubes([2, 3]), {"A": [1]}),
         (ALL + '*Elset, elset="a, b",\n generate\n20, 9000000000000, 20\n', {"a, b": [1, 3]}),
         (
@@ -97,6 +105,47 @@ def test_the_faces_of_surfaces(title, points, sizes, deck):
     text += "".join(f"*SURFACE,NAME={i}\n7, S{i}\n" for i in range(1, len(sizes) + 1 - flat))
     found = walls(deck(text, thickness=1 if flat else None))
     assert [found[key] for key in sorted(found)] == pytest.approx(sizes)
+
+
+@pytest.mark.parametrize("instance", ['"My Part-1"', '"v1.2, left"', "plain"])
+def test_members_of_an_instance_with_any_name(instance, deck):
+    mesh = deck(
+        f"{PART}*Assembly, name=A\n*Instance, name={instance}, part=P\n*End Instance\n"
+        f'*Elset, elset=S\n{instance}.10\n*Surface, name=W\n{instance}."Core", S3\n'
+        f"*Nset, nset=N, elset=Core, instance={instance}\n*End Assembly\n"
+    )
+    assert places(mesh) == {"S": [0], "Core": [0]}
+    assert walls(mesh) == pytest.approx({"W": 1, "N": 6})
+
+
+TRAPEZIUM = "*NODE\n1,0,0\n2,5,0\n3,2,4\n4,0,4\n*ELEMENT,TYPE={}\n1,1,2,3,4\n"
+
+
+@pytest.mark.parametrize(
+    ("title", "edges", "faces"),
+    [
+        ("S4", "S3 S4 S5 S6", "S1 S2 SPOS"),
+        ("DS4", "E1 E2 E3 E4", "SNEG"),
+        ("M3D4R", "S3 S4 S5 S6", "S1"),
+        ("CPS4", "S1 S2 S3 S4", "S5 S6 SP"),
+    ],
+)
+def test_the_sides_of_shells_and_of_plane_cells(title, edges, faces, deck):
+    surfaces = "".join(f"*SURFACE,NAME={side}\n1,{side}\n" for side in f"{edges} {faces}".split())
+    mesh = deck(TRAPEZIUM.format(title) + surfaces, thickness=1)
+    assert [walls(mesh)[side] for side in edges.split()] == pytest.approx([5, 5, 2, 4])
+    assert list(mesh.subdomains) == faces.split()
+
+
+@pytest.mark.parametrize("title", ["CAX4", "DCAX4", "CGAX4R", "ACAX4", "DCCAX4", "COHAX4"])
+def test_axisymmetric_elements_are_named(title, deck):
+    with pytest.warns(UserWarning, match="axisymmetric"):
+        assert deck(TRAPEZIUM.format(title), thickness=1).volumes().sum() == pytest.approx(14)
+
+
+def test_a_part_with_no_instance_is_named(deck):
+    with pytest.warns(UserWarning, match=r"\['Q'\] have no instance"):
+        deck(PART + PART.replace("=P", "=Q") + "*Instance, name=I, part=P\n*End Instance\n")
 
 
 def test_a_node_set_names_the_facets_that_it_covers(deck):

@@ -244,6 +244,109 @@ def test_the_sides_of_exodus(title, points, sizes, tmp_path):
     assert list(mesh.subdomains) == ["1"]
 
 
+@pytest.mark.parametrize(
+    ("title", "dim", "first"),
+    [("TRI3", 2, 1), ("TRI3", 3, 3), ("TRISHELL3", 3, 3), ("QUAD4", 3, 1), ("SHELL4", 3, 3)],
+)
+def test_the_first_sides_of_a_shell_are_its_faces(title, dim, first, tmp_path):
+    corners, lengths = [[0, 0, 0], [5, 0, 0], [2, 4, 0], [0, 4, 0]], [5, 5, 2, 4]
+    if "3" in title:
+        corners, lengths = [[0, 0, 0], [4, 0, 0], [0, 3, 0]], [4, 5, 3]
+    points, cell = np.array(corners, float)[:, :dim], {"": (title, [range(len(corners))])}
+    sides = {f"edge {i}": ([1], [first + i]) for i in range(len(corners))}
+    write_exodus(tmp_path / "a.e", points, cell, sides)
+    found = walls(read(tmp_path / "a.e", thickness=1))
+    assert [found[name] for name in sides] == pytest.approx(lengths)
+    if first == 3:
+        write_exodus(tmp_path / "a.e", points, cell, {"top": ([1], [1])})
+        with pytest.warns(UserWarning, match="Sides 1 and 2"):
+            assert "top" in read(tmp_path / "a.e", thickness=1).subdomains
+
+
+def test_the_other_sets_of_exodus(tmp_path):
+    path = written("part.exo", tmp_path)
+    with h5py.File(path, "a") as file:
+        file.update({"els_prop1": [1], "elem_els1": np.arange(7, 13), "fs_prop1": [4]})
+    with pytest.warns(UserWarning, match="face set 4"):
+        assert volumes(read(path))["set 1"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize("name", ["part.vol", "mfem.mesh"])
+def test_a_name_may_hold_the_sign_of_comments(name, tmp_path):
+    path = written(name, tmp_path)
+    path.write_text(path.read_text().replace("steel", "bolt#1").replace("copper", "bolt #2"))
+    found = volumes(read(path))
+    assert [found["bolt#1"], found["bolt #2"]] == pytest.approx([1, 2])
+
+
+@pytest.mark.parametrize("domains", ["1 0 ", ""])
+def test_the_edges_of_netgen(domains, tmp_path):
+    names = ["b", "wall #2", "7", "b"]
+    (tmp_path / "a.vol").write_text(
+        "mesh3d\ndimension\n2\nsurfaceelements\n1\n2 1 0 0 4 1 2 3 4\nedgesegmentsgi3\n4\n"
+        + "".join(f"{i + 1} {(i + 1) % 4 + 1} -1 -1 0 0.5 {i}\n" for i in range(4))
+        + "points\n4\n0 0 0\n5 0 0\n2 4 0\n0 4 0\ncd2names\n1\n1 pin\nedgedescriptors\n4\n"
+        + "".join(f"{9 - i} 1 0 0.0 0.0 -1 {domains}{name}\n" for i, name in enumerate(names))
+    )
+    with pytest.warns(UserWarning, match=r"\['pin'\]"):
+        found = walls(read(tmp_path / "a.vol", thickness=1))
+    assert found == pytest.approx({"b": 9, "wall #2": 5, "7": 2, "faces": 28})
+
+
+@pytest.mark.parametrize(("frame", "unit"), [(1, "rad"), (1, "deg"), (2, "")])
+def test_the_curved_frames_of_med(frame, unit, tmp_path):
+    path = written("boxes.med", tmp_path)
+    expected = read(path).p
+    with h5py.File(path, "a") as file:
+        (mesh,) = file["ENS_MAA"].values()
+        (step,) = mesh.values()
+        x, y, z = step["NOE/COO"][()].reshape(3, -1)
+        radius, azimuth = np.hypot(x, y), np.arctan2(y, x)
+        cylindrical = [radius, np.degrees(azimuth) if unit == "deg" else azimuth, z]
+        spherical = [np.hypot(radius, z), np.arctan2(radius, z), azimuth]
+        step["NOE/COO"][:] = np.ravel(cylindrical if frame == 1 else spherical)
+        mesh.attrs.update(REP=frame, UNI=np.bytes_(f"{'m':16}{unit:16}{'m':16}"))
+    assert read(path).p == pytest.approx(expected, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("kind", "nodes", "volume", "bottom"),
+    [
+        ("hexahedron", [0, 1, 2, 2, 4, 5, 6, 6], 1 / 2, 1 / 2),
+        ("hexahedron", [0, 0, 2, 3, 4, 4, 6, 7], 1 / 2, 1 / 2),
+        ("hexahedron", [0, 1, 2, 3, 4, 4, 7, 7], 1 / 2, 1),
+        ("hexahedron", [0, 1, 2, 3, 4, 5, 5, 4], 1 / 2, 1),
+        ("hexahedron", [0, 1, 2, 3, 4, 4, 4, 4], 1 / 3, 1),
+        ("hexahedron", [0, 1, 2, 2, 4, 4, 4, 4], 1 / 6, 1 / 2),
+        ("wedge", [0, 1, 3, 4, 5, 3], 1 / 3, 1 / 2),
+        ("wedge", [0, 1, 3, 4, 4, 4], 1 / 6, 1 / 2),
+        ("pyramid", [0, 1, 2, 2, 4], 1 / 6, 1 / 2),
+    ],
+)
+def test_collapsed_cells(kind, nodes, volume, bottom):
+    cube = np.array([[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
+    face = [*nodes[:3], nodes[2 if kind == "wedge" else 3]]
+    cells = [("hexahedron", [range(8, 16)]), (kind, [nodes]), ("quad", [face])]
+    sets = {"whole": [[0], [], []], "collapsed": [[], [0], []], "bottom": [[], [], [0]]}
+    mesh = read(meshio.Mesh(np.vstack([cube, cube + 5]), cells, cell_sets=sets))
+    assert mesh.is_valid(raise_=True)
+    assert volumes(mesh) == pytest.approx({"whole": 1, "collapsed": volume})
+    assert walls(mesh) == pytest.approx({"bottom": bottom})
+
+
+def test_collapsed_cells_in_a_plane_on_an_axis_and_of_no_shape():
+    triangle = meshio.Mesh([[0, 0], [3, 0], [0, 4]], [("quad", [[0, 1, 2, 2]])])
+    assert read(triangle, thickness=1).volumes().sum() == pytest.approx(6)
+    polar = skfem.MeshHex.init_tensor([0, 1], np.linspace(0, 2 * np.pi, 5), [0, 1])
+    r, angle, z = polar.p
+    prism = read(
+        skfem.MeshHex(np.array([r * np.cos(angle), r * np.sin(angle), z]), polar.t), merge=True
+    )
+    assert areas(prism)["lateral"] == pytest.approx(4 + 4 * 2**0.5)
+    with pytest.raises(ValueError, match="collapsed into no"):
+        read(meshio.Mesh(PART.p.T, [("hexahedron", [[0, 1, 2, 3, 4, 5, 6, 6]])]))
+
+
 @pytest.mark.parametrize("kind", [skfem.MeshTri, skfem.MeshQuad])
 @pytest.mark.parametrize("suffix", [None, ".vtu"])
 def test_a_2d_mesh_gets_a_thickness(kind, suffix, tmp_path):

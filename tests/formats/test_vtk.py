@@ -164,9 +164,12 @@ def test_grids_that_are_no_mesh():
     source = vtkCellTypeSource()
     source.SetCellType(pv.CellType.HEXAGONAL_PRISM)
     source.Update()
+    pointless = pv.StructuredGrid()
+    pointless.SetDimensions(2, 2, 2)
     for grid, message in [
         (source.GetOutput(), "vtkHexagonalPrism are not supported"),
         (vtkUnstructuredGrid(), "no 3D cells"),
+        (pointless, "no points"),
         (pv.Table(), "Table is no mesh"),
         (pv.ImageData(dimensions=(1000, 1000, 1000)), "max_cells"),
     ]:
@@ -180,7 +183,10 @@ LEGACY = "# vtk DataFile Version 3.0\nx\nASCII\nDATASET "
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (LEGACY + "STRUCTURED_POINTS\nDIMENSIONS 350 350 350\nSPACING 1 1 1\n", "42,508,549.*max_c"),
+        (
+            LEGACY + "STRUCTURED_POINTS\nDIMENSIONS 350 350 350\nSPACING 1 1 1\n",
+            "42,508,549.*max_c",
+        ),
         ('<VTKFile type="ImageData"><ImageData WholeExtent="-9 991 0 999 0 99">', "max_cells"),
         ('<VTKFile type="UnstructuredGrid"><Piece NumberOfCells="40000000">', "max_cells"),
         (LEGACY + "UNSTRUCTURED_GRID\nPOINTS 900000000 float\n0 0 0\n", "claims 900000000"),
