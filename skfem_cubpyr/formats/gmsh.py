@@ -107,11 +107,12 @@ def _lines(body: bytes) -> list[bytes]:
 def _names(body: bytes) -> dict[tuple[int, int], str]:
     names = {}
     for line in _lines(body)[1:]:
-        match = re.match(rb'(\d)\s+(-?\d+)\s+"(.*)"', line)
+        match = re.match(rb'(?:(\d)\s+)?(-?\d+)\s+"(.*)"', line)
         if match is None:
             raise ValueError(f'{line!r} in $PhysicalNames is not: dimension number "name".')
+        dims = [int(match[1])] if match[1] else range(4)  # version 2.0 states none
         if match[3]:
-            names[int(match[1]), abs(int(match[2]))] = name_of(match[3])
+            names |= {(dim, abs(int(match[2]))): name_of(match[3]) for dim in dims}
     return names
 
 
@@ -288,7 +289,7 @@ def _listed(points: np.ndarray, nodes: Labels, found: _Elements, names: bytes) -
             listing.name_by_tags(listing.add(kind, nodes[rows]), abs(groups), known)
     if named and not listing.groups:
         warnings.warn(
-            f"The file has the names {sorted(named.values())}, but no cell is in those groups. "
+            f"The file has the names {sorted(set(named.values()))}, but no cell is in those groups. "
             "Mesh.SaveAll does that in format 2.2: turn it off, or save as 4.1.",
             stacklevel=2,
         )

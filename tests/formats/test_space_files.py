@@ -263,6 +263,17 @@ def test_the_first_sides_of_a_shell_are_its_faces(title, dim, first, tmp_path):
             assert "top" in read(tmp_path / "a.e", thickness=1).subdomains
 
 
+def test_the_names_of_gmsh_20_have_no_dimension(tmp_path):
+    (tmp_path / "a.msh").write_text(
+        '$MeshFormat\n2 0 8\n$EndMeshFormat\n$PhysicalNames\n2\n1 "base"\n2 "steel"\n'
+        "$EndPhysicalNames\n$Nodes\n4\n1 0 0 0\n2 3 0 0\n3 0 3 0\n4 0 0 2\n$EndNodes\n"
+        "$Elements\n2\n1 2 3 1 7 0 1 2 3\n2 4 3 2 7 0 1 2 3 4\n$EndElements\n"
+    )
+    mesh = read(tmp_path / "a.msh")
+    assert volumes(mesh) == pytest.approx({"steel": 3})
+    assert walls(mesh) == pytest.approx({"base": 4.5})
+
+
 def test_the_other_sets_of_exodus(tmp_path):
     path = written("part.exo", tmp_path)
     with h5py.File(path, "a") as file:
