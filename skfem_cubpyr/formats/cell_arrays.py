@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,18 +15,23 @@ _NO_GROUPS = re.compile(
 _MOST_GROUPS = 1000  # an array with more values numbers the cells
 
 
-def name_by_arrays(listing: Listing, numbers: np.ndarray, arrays: Mapping[str, np.ndarray]) -> None:
+class CellArray(NamedTuple):
+    numbers: np.ndarray  # in the listing, of the cells that have a value
+    values: np.ndarray
+
+
+def name_by_arrays(listing: Listing, arrays: Mapping[str, CellArray]) -> None:
     """A mask is a group, and so is each value of an array of texts or of whole numbers.
 
     With several arrays of whole numbers, a value's group is ``array:value``.
     """
     usable = {
-        key: values
-        for key, values in arrays.items()
-        if values.shape == numbers.shape and not _NO_GROUPS.match(key)
+        key: array
+        for key, array in arrays.items()
+        if array.values.shape == array.numbers.shape and not _NO_GROUPS.match(key)
     }
-    several = sum(values.dtype.kind in "iu" for values in usable.values()) > 1
-    for key, values in usable.items():
+    several = sum(values.dtype.kind in "iu" for _, values in usable.values()) > 1
+    for key, (numbers, values) in usable.items():
         if values.dtype.kind == "b":
             listing.groups[key].append(numbers[values])
         if values.dtype.kind not in "iuU":
@@ -41,5 +47,6 @@ def name_by_arrays(listing: Listing, numbers: np.ndarray, arrays: Mapping[str, n
                 listing.groups[tag].append(numbers[where])
             elif isinstance(tag, int) and tag >= 0 and tags != [0]:
                 listing.groups[f"{key}:{tag}" if several else tag].append(numbers[where])
-    encoded = {key: values for key, values in arrays.items() if key.startswith("skfem:")}
-    scikit_fem.decode_names(listing, numbers, encoded)
+    for key, (numbers, values) in arrays.items():
+        if key.startswith("skfem:"):
+            scikit_fem.decode_names(listing, numbers, {key: values})

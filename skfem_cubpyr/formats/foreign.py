@@ -7,7 +7,8 @@ from typing import NoReturn
 
 _GRID = "Open it with {}, and pass that grid as the space."
 _WAYS_IN = {
-    "Fluent": _GRID.format("pyvista.read({path!r}, force_ext='.cas')"),
+    "Fluent": _GRID.format("pyvista.read({path!r}, force_ext='.cas')")
+    + " Its face zones become subdomains of the cells beside them; for walls, see docs/files.md.",
     "Fluent CFF": _GRID.format("pyvista.read({path!r})"),
     "CGNS": _GRID.format("pyvista.read({path!r}, force_ext='.cgns')"),
     "AVS UCD": _GRID.format("pyvista.read({path!r}, force_ext='.inp')"),

@@ -1,5 +1,6 @@
 """The grids of PyVista and VTK. Their arrays and the names of their blocks become groups."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, TypeAlias, cast
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from .._settings import check_cells
 from .._support import need
-from .cell_arrays import name_by_arrays
+from .cell_arrays import CellArray, name_by_arrays
 from .listing import CORNERS, FLAT, Listing, split_by
 from .text import rows_at
 
@@ -104,6 +105,11 @@ def _add_cells(listing: Listing, grid: "pyvista.UnstructuredGrid", first_node: i
     return numbers
 
 
+def _joined(parts: list[CellArray]) -> CellArray:
+    numbers, values = zip(*parts, strict=True)
+    return CellArray(np.concatenate(numbers), np.concatenate(values))
+
+
 def _join_blocks(listing: Listing, sizes: list[int]) -> None:
     """Each block has its own copy of a shared point. Two points of one block stay apart."""
     block = np.repeat(np.arange(len(sizes)), sizes)
@@ -118,6 +124,7 @@ def listing_of(grid: Grid) -> Listing:
     grids = [_unstructured(leaf) for leaf, _ in leaves]
     listing = Listing(np.vstack([np.zeros((0, 3)), *(np.asarray(part.points) for part in grids)]))
     first_node = 0
+    pieces = defaultdict(list)  # of each array; its groups run through all blocks
     for part, (_, names) in zip(grids, leaves, strict=True):
         nodes = part.cell_connectivity
         if nodes.size and not 0 <= nodes.min() <= nodes.max() < part.n_points:
@@ -126,12 +133,14 @@ def listing_of(grid: Grid) -> Listing:
         real = numbers >= 0
         for name in names:
             listing.groups[name].append(numbers[real])
-        values = {key: np.asarray(array)[real] for key, array in part.cell_data.items()}
-        name_by_arrays(listing, numbers[real], values)
+        for key, array in part.cell_data.items():
+            if array.ndim == 1:
+                pieces[key].append(CellArray(numbers[real], np.asarray(array)[real]))
         for key, array in part.point_data.items():
             if array.dtype == bool and array.ndim == 1:
                 listing.node_sets[key].append(first_node + np.flatnonzero(array))
         first_node += part.n_points
+    name_by_arrays(listing, {key: _joined(parts) for key, parts in pieces.items()})
     if len(grids) > 1:
         _join_blocks(listing, [part.n_points for part in grids])
     return listing

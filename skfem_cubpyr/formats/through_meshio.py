@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._support import need
-from .cell_arrays import name_by_arrays
+from .cell_arrays import CellArray, name_by_arrays
 from .listing import CORNERS, DIMENSIONS, Listing, Name
 
 if TYPE_CHECKING:
@@ -65,7 +65,8 @@ def listing_of(mesh: "meshio.Mesh") -> Listing:
         for key, parts in mesh.cell_data.items()
         if len(parts)
     }
-    name_by_arrays(listing, np.arange(listing.ncells), arrays)
+    cells = np.arange(listing.ncells)
+    name_by_arrays(listing, {key: CellArray(cells, values) for key, values in arrays.items()})
     return listing
 
 

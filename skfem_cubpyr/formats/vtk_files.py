@@ -6,10 +6,12 @@ from contextlib import suppress
 from math import prod
 from pathlib import Path
 
+import numpy as np
+
 from .._settings import check_cells
 from .._support import need
 from . import grids, through_meshio
-from .hdf5 import MAGIC
+from .hdf5 import MAGIC, array_of, opened
 from .listing import Listing
 from .opening import CUT_OFF, MOST_GROWTH
 
@@ -24,7 +26,10 @@ _EXTENSIONS = {
     b"PImageData": ".pvti",
     b"PRectilinearGrid": ".pvtr",
     b"vtkMultiBlockDataSet": ".vtm",
+    b"vtkPartitionedDataSet": ".vtpd",
 }
+# Of a note that another reader has left on an array, and of a file from a newer VTK.
+_HARMLESS = re.compile(r"Could not locate key|[Ff]ile version.*reader")
 
 
 def _claimed_cells(data: bytes, legacy: bool) -> list[int]:
@@ -48,6 +53,16 @@ def _claimed_cells(data: bytes, legacy: bool) -> list[int]:
     return cells
 
 
+def _check_hdf5_size(data: bytes) -> None:
+    with opened(data) as root:
+        grid = root["VTKHDF"]
+        steps = np.diff(grid.attrs.get("WholeExtent", [0, 0]))[::2]
+        cells = [prod(max(n, 1) for n in steps.tolist())]
+        if "NumberOfCells" in grid:  # of each piece, at each time
+            cells += array_of(grid["NumberOfCells"], len(data)).tolist()
+    check_cells(max(cells), "The file")
+
+
 def _read_by_vtk(file: Path, data: bytes, extension: str) -> Listing:
     """``data`` are the file's contents, unpacked and with no byte-order mark."""
     library = need("pyvista", "vtk")
@@ -59,17 +74,20 @@ def _read_by_vtk(file: Path, data: bytes, extension: str) -> Listing:
         with library.vtk_verbosity("off"), catcher:
             reader = library.get_reader(file, force_ext=extension).reader
             reader.Update()
-    if catcher.events:
-        cause = " ".join(catcher.events[0].alert.split())
+    # Binary data that end too soon get only a warning, so warnings count as failures too.
+    causes = [" ".join(event.alert.split()) for event in catcher.events]
+    causes = [cause for cause in causes if not _HARMLESS.search(cause)]
+    if causes:
         raise ValueError(
-            f"VTK's own reader fails on it ({cause}). Check that it is not cut off, and that any "
-            "file that it lists is there."
+            f"VTK's own reader fails on it ({causes[0]}). Check that it is not cut off, and that "
+            "any file that it lists is there."
         )
     return grids.listing_of(reader.GetOutputDataObject(0))
 
 
 def read(data: bytes, file: Path) -> Listing:
     if data.startswith(MAGIC):
+        _check_hdf5_size(data)
         return _read_by_vtk(file, data, ".vtkhdf")
     stated = re.search(rb"""<VTKFile[^>]*\stype=["'](\w+)""", data[:65536])
     legacy = data[:1024].lstrip().startswith(b"#")

@@ -48,9 +48,8 @@ def _patterns(block: Block) -> np.ndarray:
         chosen = np.flatnonzero((np.diff(np.sort(corners)) == 0).any(axis=1))
         if len(chosen):
             a, b = np.triu_indices(corners.shape[1], 1)
-            patterns[chosen] = (corners[chosen][:, a] == corners[chosen][:, b]) @ 2 ** np.arange(
-                len(a)
-            )
+            same = corners[chosen][:, a] == corners[chosen][:, b]
+            patterns[chosen] = same @ 2 ** np.arange(len(a))
     return patterns
 
 

@@ -13,6 +13,8 @@ import numpy as np
 import pytest
 import pyvista as pv
 
+from skfem_cubpyr.meshing.spatial_mesh import listing_of
+
 from .test_space_files import read, volumes, walls
 from .writers import lines, write_exodus
 
@@ -235,6 +237,15 @@ def test_every_cell_and_set_is_read_or_named(write, seed, tmp_path):
             assert "1 lines or beams" in said
         elif group in (SHELL, BEAM) or write in DECLARING:
             assert (f"'{name}'" in said) == (sizes[group] == 0)
+
+
+@pytest.mark.parametrize("write", [gmsh, binary_gmsh, unv, mfem, nastran])
+def test_interleaved_cells_make_one_block_for_each_kind(write, tmp_path):
+    """Later steps go block by block, which is slow if each run of cells is one."""
+    points, cells, _ = model(np.random.default_rng(0))
+    write(tmp_path / "a", points, cells)
+    found = [(block.kind, len(block.nodes)) for block in listing_of(tmp_path / "a", None).blocks]
+    assert sorted(found) == sorted(Counter(cell.kind for cell in cells).items())
 
 
 @pytest.mark.parametrize("write", [gmsh, medit])

@@ -15,6 +15,7 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
 from skfem_cubpyr import Heat
 
+from ..kit import ROOT
 from .test_space_files import read, volumes, walls
 from .writers import CELLS, POINTS, lines
 
@@ -91,6 +92,8 @@ def test_every_packing(settings, tmp_path):
     ("name", "old", "new"),
     [
         ("a.vtu", rb'(Grid" version=)"[\d.]+"', rb'\1"2.3"'),
+        ("a.vtu", rb'(Grid" version=)"[\d.]+"', rb'\1"9.0"'),
+        ("a.vtk", rb"Version 5.1", b"Version 5.9"),
         ("a.vtk", rb"\r?\n", b"\r"),
         ("a.vtk", rb"\nCELLS", b"\nMETADATA\nINFORMATION 0\n\nCELLS"),
         ("a.vtk", rb"\Z", b"METADATA\nCOMPONENT_NAMES\nsteel\n\n"),
@@ -103,6 +106,26 @@ def test_every_version_of_text(name, old, new, tmp_path):
     path.write_bytes(text)
     assert count
     assert volumes(read(path)) == pytest.approx({"7": 0.5, "8": 1.5})
+
+
+def test_a_note_on_an_array_that_vtk_does_not_know(tmp_path):
+    path = tmp_path / "a.vtu"
+    write_vtu(bar().cast_to_unstructured_grid(), path, "SetDataModeToAscii")
+    note = '<InformationKey name="TEMPORAL" location="vtkOtherReader">1</InformationKey>'
+    path.write_text(path.read_text().replace("</DataArray>", f"{note}</DataArray>", 1))
+    assert volumes(read(path)) == pytest.approx({"7": 0.5, "8": 1.5})
+
+
+def test_binary_data_with_no_last_line_end_as_gmsh_writes_them(tmp_path):
+    (tmp_path / "a.vtk").write_bytes(
+        b"# vtk DataFile Version 2.0\nx\nBINARY\nDATASET UNSTRUCTURED_GRID\n"
+        + b"POINTS 12 double\n%b\n" % POINTS.astype(">f8").tobytes()
+        + b"CELLS 12 60\n%b\n" % np.insert(CELLS, 0, 4, axis=1).astype(">i4").tobytes()
+        + b"CELL_TYPES 12\n%b\n" % np.full(12, 10, ">i4").tobytes()
+        + b"CELL_DATA 12\nSCALARS CellEntityIds int 1\nLOOKUP_TABLE default\n"
+        + np.full(12, 5, ">i4").tobytes()
+    )
+    assert volumes(read(tmp_path / "a.vtk")) == pytest.approx({"5": 3})
 
 
 def test_all_pieces_are_read_and_no_ghost(tmp_path):
@@ -154,6 +177,17 @@ def test_blocks_are_joined_and_named(tmp_path):
         read(tmp_path / "a.vtm")
 
 
+def test_an_array_gives_the_same_names_in_every_block(tmp_path):
+    left, right = bar(), bar().translate([2, 0, 0])
+    left.cell_data["material"][:] = 0
+    right.cell_data["layer"] = np.full(4, 7)
+    expected = {"material:0": 2, "material:7": 0.5, "material:8": 1.5, "layer:7": 2}
+    partitions = pv.PartitionedDataSet([left, right])
+    partitions.save(tmp_path / "a.vtpd")
+    for space in (partitions, tmp_path / "a.vtpd"):
+        assert volumes(read(space)) == pytest.approx(expected)
+
+
 def test_polygons_and_strips_are_cut_up():
     points = [[0, 0, 0], [2, 0, 0], [2, 1, 0], [1, 2, 0], [0, 1, 0], [3, 0, 0], [3, 1, 0.0]]
     house = pv.PolyData(points, faces=[5, 0, 1, 2, 3, 4], strips=[4, 1, 5, 2, 6])
@@ -203,6 +237,16 @@ def test_sizes_are_refused_from_the_header(text, message, tmp_path):
         tracemalloc.stop()
 
 
+def test_sizes_are_refused_from_the_header_of_vtkhdf(tmp_path):
+    with h5py.File(tmp_path / "image", "w") as file:
+        file.create_group("VTKHDF").attrs["WholeExtent"] = [0, 350, 0, 350, 1, 351]
+    with h5py.File(tmp_path / "grid", "w") as file:
+        file["VTKHDF/NumberOfCells"] = [42_875_000]
+    for name in ("image", "grid"):
+        with pytest.raises(ValueError, match=r"42,875,000.*max_cells"):
+            read(tmp_path / name)
+
+
 @pytest.mark.parametrize("name", ["a.vtu", "a.vtk", "a.vti"])
 @pytest.mark.parametrize("binary", [False, True])
 def test_a_file_that_is_cut_off(name, binary, tmp_path):
@@ -230,8 +274,8 @@ def test_either_extra_reads_a_plain_file(missing, tmp_path, monkeypatch):
 FLUENT = (
     '(0 "a tetrahedron")\n(2 3)\n(10 (0 1 4 0 3))\n(12 (0 1 1 0))\n(13 (0 1 4 0))\n'
     "(10 (1 1 4 1 3)(\n0 0 0\n3 0 0\n0 3 0\n0 0 2\n))\n(12 (2 1 1 1 2))\n"
-    "(13 (3 1 4 3 3)(\n1 2 3 1 0\n1 4 2 1 0\n2 4 3 1 0\n3 4 1 1 0\n))\n"
-    "(45 (2 fluid steel)())\n(45 (3 wall skin)())\n"
+    "(13 (3 1 1 3 3)(\n1 2 3 1 0\n))\n(13 (4 2 4 3 3)(\n1 4 2 1 0\n2 4 3 1 0\n3 4 1 1 0\n))\n"
+    "(45 (2 fluid steel)())\n(45 (3 wall base)())\n(45 (4 wall skin)())\n"
 )
 AVS = "# a bar\n12 12 0 0 0\n" + lines(range(1, 13), POINTS)
 AVS += lines(range(1, 13), [1] * 12, ["tet"] * 12, CELLS + 1)
@@ -246,6 +290,18 @@ def test_the_line_in_the_message_opens_the_file(name, text, title, tmp_path):
         read(tmp_path / name)
     grid = eval(re.search("Open it with (.*), and", str(caught.value))[1], {"pyvista": pv})
     assert read(grid).volumes().sum() == pytest.approx(3)
+
+
+def test_the_manual_gives_the_walls_of_fluent(tmp_path, monkeypatch):
+    blocks = re.findall(r"(?s)```py\n(.*?)```", (ROOT / "docs" / "files.md").read_text("utf-8"))
+    (recipe,) = (block for block in blocks if "pipe.msh" in block)
+    (tmp_path / "pipe.msh").write_text(FLUENT)
+    monkeypatch.chdir(tmp_path)
+    names = {"pyvista": pv}
+    exec(recipe, names)
+    mesh = read(names["space"])
+    assert volumes(mesh) == pytest.approx({"steel:fluid": 3})
+    assert walls(mesh) == pytest.approx({"base:wall": 4.5, "skin:wall": 6 + 153**0.5 / 2})
 
 
 @pytest.mark.parametrize(
