@@ -105,7 +105,7 @@ def _lines(body: bytes) -> list[bytes]:
 
 
 def _names(body: bytes) -> dict[tuple[int, int], str]:
-    names = {}
+    names: dict[tuple[int, int], str] = {}
     for line in _lines(body)[1:]:
         match = re.match(rb'(?:(\d)\s+)?(-?\d+)\s+"(.*)"', line)
         if match is None:
@@ -289,8 +289,8 @@ def _listed(points: np.ndarray, nodes: Labels, found: _Elements, names: bytes) -
             listing.name_by_tags(listing.add(kind, nodes[rows]), abs(groups), known)
     if named and not listing.groups:
         warnings.warn(
-            f"The file has the names {sorted(set(named.values()))}, but no cell is in those groups. "
-            "Mesh.SaveAll does that in format 2.2: turn it off, or save as 4.1.",
+            f"The file has the names {sorted(set(named.values()))}, but no cell is in those "
+            "groups. Mesh.SaveAll does that in format 2.2: turn it off, or save as 4.1.",
             stacklevel=2,
         )
     else:
