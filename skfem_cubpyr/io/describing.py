@@ -46,10 +46,9 @@ def describe_mesh(path: FilePath, name: str | None = None) -> str:
         solid = solid_from(listing, thickness if flat else None, merge=False)
     data = solid.section
     volumes = cell_domain(data, collapsed(3)).sizes() / thickness
-    areas = {
-        wall: side_domain(data, collapsed(5), sides).sizes().sum() / thickness
-        for wall, sides in data.names.sides.items()
-    }
+    named = np.unique(np.concatenate(list(data.names.sides.values())))
+    sizes = side_domain(data, collapsed(5), named).sizes() / thickness
+    areas = {wall: sizes[named.searchsorted(ix)].sum() for wall, ix in data.names.sides.items()}
     counts = {kind: t.shape[1] for kind, t in solid.cells.items()}
     if flat:
         triangles = counts.get("tetra", 0) // 3 + counts.get("wedge", 0)

@@ -184,7 +184,7 @@ def gathered(listing: Listing) -> SpaceMesh:
     reported = [*(name for name in listing.groups if isinstance(name, str)), *empty]
     lost = listing.lost + [name for name in reported if name not in placed]
     return SpaceMesh(
-        np.array(listing.points[kept].T, dtype=float),
+        np.ascontiguousarray(listing.points[kept].T, dtype=float),
         {kind: t if kept.all() else vertex[t] for kind, t in cells.items()},
         _spelt(surfaces),
         _spelt(subdomains),
