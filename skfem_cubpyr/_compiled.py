@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _LOOPS: dict[Callable, FunctionType] = {}  # the plain function behind each kernel
+_IN_ANY_ORDER: set[Callable] = set()
 _LOCK = threading.Lock()
 
 
@@ -54,7 +55,8 @@ def _dispatcher(loop: FunctionType, suffix: str = "", cached: bool = False) -> "
             names[name] = _helper(_LOOPS[names[name]])
     twin = FunctionType(loop.__code__, names)
     twin.__qualname__ += suffix
-    return njit(twin, cache=cached, nogil=True, error_model="numpy")
+    liberties = {"reassoc", "contract"} if loop in _IN_ANY_ORDER else set()
+    return njit(twin, cache=cached, fastmath=liberties, nogil=True, error_model="numpy")
 
 
 _helper = cache(_dispatcher)
@@ -98,6 +100,12 @@ def _version(loop: FunctionType, arguments: tuple) -> "Dispatcher":
     except Exception:  # the cache cannot be used; a fault of the loop itself will show again
         _announce()
         return _dispatcher(loop)
+
+
+def in_any_order(loop: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Below `compiled`: let the compiler regroup sums, so that no term waits for the one before."""
+    _IN_ANY_ORDER.add(loop)
+    return loop
 
 
 def compiled(loop: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

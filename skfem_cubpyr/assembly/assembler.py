@@ -105,35 +105,21 @@ class _MatrixAssembly:
             trial.orient(cu, matrices.transpose(2, 0, 1), u)
         return tables
 
-    def _tables(self, rows: np.ndarray, size: int) -> _Tables:
-        """The local matrices of some rows, computed ``size`` at a time."""
-        tables: _Tables = {}
-        parts = batches(len(rows), size)
-        for part, found in zip(parts, in_order(self._local, [rows[p] for p in parts]), strict=True):
-            for block, matrices in found.items():
-                if block not in tables:
-                    tables[block] = np.zeros((len(rows), *matrices.shape[1:]))
-                tables[block] = _widened(tables[block], matrices)
-                tables[block][part] = matrices
-        return tables
-
     def _batches(
         self, traits: np.ndarray | None
     ) -> Iterator[tuple[np.ndarray, _Tables, np.ndarray]]:
         """Some rows, their tables, and each row's place in those."""
         for group in self.groups:
             size = self._chunk_size(group)
-            most = size * _TABLE_CHUNKS
-            while len(group):
-                if traits is None:
-                    examples = group[:most]
-                    kinds = np.arange(len(examples), dtype=np.int32)
-                else:
-                    examples, kinds = self.trial.domain.translates(
-                        group[:_TABLE_CELLS], traits, most
-                    )
-                yield group[: len(kinds)], self._tables(examples, size), kinds
+            while len(group) and traits is not None and self.trial.domain.is_straight(group):
+                rows = group[:_TABLE_CELLS]
+                examples, kinds = self.trial.domain.translates(rows, traits, size * _TABLE_CHUNKS)
+                parts = [examples[part] for part in batches(len(examples), size)]
+                yield rows[: len(kinds)], _stacked(list(in_order(self._local, parts)), parts), kinds
                 group = group[len(kinds) :]
+            parts = [group[part] for part in batches(len(group), size)]
+            for rows, tables in zip(parts, in_order(self._local, parts), strict=True):
+                yield rows, tables, np.arange(len(rows), dtype=np.int32)
 
     def blocks(self, traits: np.ndarray | None) -> Blocks:
         """The scalar matrix between each pair of components that the form couples."""
@@ -147,8 +133,22 @@ class _MatrixAssembly:
                 values = blocks[cv, cu][1] if (cv, cu) in blocks else np.zeros(len(pattern.indices))
                 blocks[cv, cu] = pattern, (values := _widened(values, table))
                 (test,), (trial,) = self._nodes(cv, cu, [rows])
-                pattern.add(values, test, trial, table, kinds)
+                pattern.add(values, test, trial, np.ascontiguousarray(table), kinds)
         return blocks
+
+
+def _stacked(found: list[_Tables], parts: list[np.ndarray]) -> _Tables:
+    """The tables of several parts as one. A block that a part lacks is zero there."""
+    shapes = {block: table.shape[1:] for tables in found for block, table in tables.items()}
+    return {
+        block: np.concatenate(
+            [
+                tables[block] if block in tables else np.zeros((len(rows), *shape))
+                for tables, rows in zip(found, parts, strict=True)
+            ]
+        )
+        for block, shape in shapes.items()
+    }
 
 
 def _widened(total: np.ndarray, values: np.ndarray) -> np.ndarray:

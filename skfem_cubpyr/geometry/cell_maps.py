@@ -5,6 +5,7 @@ a quantity is constant on each cell. Cells come last so that NumPy's inner loops
 """
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..reference.shape import Shape, halfspaces
 from ..topology.mesh_data import MeshData
 
 _T = TypeVar("_T")
+_KEPT_ENTRIES = 1 << 18
 _AXES = {HESSIAN[i][j]: [(i, j)] for i in range(4) for j in range(i, 4)}
 _AXES[LAPLACIAN] = [(i, i) for i in range(3)]
 
@@ -31,6 +33,12 @@ class lazy(Generic[_T]):
             return self  # type: ignore[return-value]
         value = instance.__dict__[self.compute.__name__] = self.compute(instance)
         return value
+
+
+@lru_cache(maxsize=48)
+def _kept_table(space: Space, shape: Shape, y: bytes, second: bool) -> np.ndarray:
+    """One slab after another has the same rules."""
+    return space.tabulate(shape, np.frombuffer(y).reshape(shape.dim, -1), second)
 
 
 class Points:
@@ -49,13 +57,17 @@ class Points:
     ) -> None:
         self.shape, self.y, self.normals = shape, y, normals
         self.weights = np.ones(y.shape[1:]) if weights is None else weights
-        self.shared = y.ndim == 2
+        self.shared, self.of_rule = y.ndim == 2, weights is not None
         self.cache: dict[Hashable, Any] = {}
 
     def table(self, space: Space, second: bool = False) -> np.ndarray:
         """``(nslots, nq, nfunctions)``, after a leading axis of variants if there are any."""
         if (space, second) not in self.cache:
-            table = space.tabulate(self.shape, self.y.reshape(len(self.y), -1), second)
+            y = self.y.reshape(len(self.y), -1).astype(float, copy=False)
+            if self.of_rule and y.size * space.size(self.shape) <= _KEPT_ENTRIES:
+                table = _kept_table(space, self.shape, y.tobytes(), second)
+            else:
+                table = space.tabulate(self.shape, y, second)
             if not self.shared:
                 table = table.reshape(len(table), *self.y.shape[1:], -1).swapaxes(0, 1)
             self.cache[space, second] = table

@@ -70,18 +70,19 @@ class Domain:
         rows = np.arange(len(self), dtype=index_type(len(self)))
         return [rows[code == c] for c in range(code.max(initial=0) + 1) if c in code]
 
+    def is_straight(self, group: np.ndarray) -> bool:
+        return self.chunk(group[:1]).affine
+
     def translates(
         self, rows: np.ndarray, traits: np.ndarray, most: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Sort rows of one group into kinds, until there are ``most``.
+        """Sort rows of one straight group into kinds, until there are ``most``.
 
-        Straight cells are of a kind if they have the same edges to the last bit, the same variant
-        of the points, and the same number in ``traits``. Returns a row of each kind, and the kind
-        of each row that has been sorted.
+        Cells are of a kind if they have the same edges up to rounding, the same variant of the
+        points, and the same number in ``traits``. Returns a row of each kind, and the kind of each
+        row that has been sorted.
         """
         chunk = self.chunk(rows)
-        if not chunk.affine:
-            return rows[:most], np.arange(min(most, len(rows)), dtype=np.int32)
         traits = traits[self.cells[rows]].astype(float)
         if self.which is not None:
             traits = traits * chunk.points.y.shape[1] + chunk.which

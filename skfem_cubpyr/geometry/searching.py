@@ -34,7 +34,9 @@ def _solve(system: np.ndarray, y: np.ndarray) -> None:
 
 
 @compiled
-def _miss(p: np.ndarray, frame: np.ndarray, x: np.ndarray, y: np.ndarray, work: np.ndarray) -> float:
+def _miss(
+    p: np.ndarray, frame: np.ndarray, x: np.ndarray, y: np.ndarray, work: np.ndarray
+) -> float:
     """How far x is outside a straight cell, in units of the slack; its canonical place goes to y."""
     dim, k = len(frame) - 2, frame[-1]
     system, edges, beyond = work[:4], work[4:8], work[8]

@@ -35,7 +35,9 @@ def _sort_into_kinds(
             corner = t[frame[r], column]
             for i in range(4):
                 bits = np.float64(p[corner, i] - p[origin, i]).view(np.uint64)
-                keys[count, 4 * r + i] = bits = bits + (np.uint64(1) << _NOISE) // np.uint64(2) >> _NOISE
+                keys[count, 4 * r + i] = bits = (
+                    bits + (np.uint64(1) << _NOISE) // np.uint64(2) >> _NOISE
+                )
                 slot = (slot << np.uint64(7) | slot >> np.uint64(57)) + bits
         slot = (slot ^ slot >> _HALF) * _MIXER >> _HALF & mask
         while slots[slot] >= 0:

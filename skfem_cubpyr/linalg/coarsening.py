@@ -51,16 +51,17 @@ def _aggregates(
     """For each node, the one that heads its aggregate."""
     indptr, indices, _ = A
     heads = np.full(len(rows), -1)
-    weights = np.empty(len(node_of))
+    listed, weights = np.empty(len(node_of), np.uint32), np.empty(len(node_of))
     for founding in (True, False):
         for i in range(len(rows)):
             if heads[i] >= 0:
                 continue
-            near = node_of[indices[indptr[rows[i]] : indptr[rows[i] + 1]]]
-            near = near[near >= 0]
-            step = 0.0
-            for j in near:
-                step = max(step, abs(x[j, 3] - x[i, 3]))
+            count, step = 0, 0.0
+            for column in indices[indptr[rows[i]] : indptr[rows[i] + 1]]:
+                if node_of[column] >= 0:
+                    listed[count] = j = np.uint32(node_of[column])
+                    count, step = count + 1, max(step, abs(x[j, 3] - x[i, 3]))
+            near = listed[:count]
             for k, j in enumerate(near):
                 d2 = (x[j, 0] - x[i, 0]) ** 2 + (x[j, 1] - x[i, 1]) ** 2 + (x[j, 2] - x[i, 2]) ** 2
                 # The smaller size follows a jump of the coefficient, the distance stretched cells.

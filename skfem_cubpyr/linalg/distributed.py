@@ -53,7 +53,7 @@ def solve_distributed(
         u = shared.whole(fixed * x) / np.maximum(holders, 1)
         system = PetscSystem(shared, A.astype(float, copy=False), holders == 0)
         try:
-            return u + system.solve(shared.whole(b - A @ u), options).u
+            return u + system(shared.whole(b - A @ u), options).u
         except ConvergenceError as error:
             error.iterate = u + np.asarray(error.iterate)
             raise

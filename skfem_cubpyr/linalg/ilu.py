@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._compiled import compiled, unsigned
+from .._compiled import compiled, in_any_order, unsigned
 from .products import Rows, rows_of
 
 # The work grows with the square of a row's length, so long rows drop more of their small entries.
@@ -26,27 +26,27 @@ def _split(
     position = np.full(len(scale), -1, np.int32)
     for i in range(len(order)):
         position[order[i]] = i
-    nlower = nupper = np.uint64(0)
+    columns, entries = np.empty(len(order) + 1, np.int32), np.empty(len(order) + 1, lvalues.dtype)
+    nupper = np.uint64(0)
     for i, row in enumerate(order):
+        nlower, own = np.uint64(0), scale[row]
         for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
             j = position[indices[k]]
-            value = scale[row] * values[k] * scale[indices[k]]
+            value = own * values[k] * scale[indices[k]]
             large = abs(value) > drop
             if j == i:
                 diagonal[i] += value
             # Each entry is written to both, and kept by one at most: a branch would cost more.
-            lcolumns[nlower] = ucolumns[nupper] = j
-            lvalues[nlower] = uvalues[nupper] = value
+            columns[nlower] = ucolumns[nupper] = j
+            entries[nlower] = uvalues[nupper] = value
             nlower += np.uint64(large & (j >= 0) & (j < i))
             nupper += np.uint64(large & (j > i))
-        lstarts[i + 1], ustarts[i + 1] = nlower, nupper
-        one = np.uint64(1)
-        for k in range(np.uint64(lstarts[i]), nlower):
-            column, entry = lcolumns[k], lvalues[k]
-            while k > lstarts[i] and lcolumns[k - one] > column:
-                lcolumns[k], lvalues[k] = lcolumns[k - one], lvalues[k - one]
-                k -= one
-            lcolumns[k], lvalues[k] = column, entry
+        lstarts[i + 1], ustarts[i + 1] = lstarts[i] + nlower, nupper
+        for k in range(nlower):  # sorting by counting has no branch either
+            rank = np.uint32(0)
+            for m in range(nlower):
+                rank = np.uint32(rank + (columns[m] < columns[k]))
+            lcolumns[lstarts[i] + rank], lvalues[lstarts[i] + rank] = columns[k], entries[k]
     return diagonal
 
 
@@ -84,6 +84,7 @@ def _eliminate(lower: Rows, diagonal: np.ndarray, upper: Rows, cautious: bool) -
 
 
 @compiled
+@in_any_order
 def _substitute(lower: Rows, inverse: np.ndarray, upper: Rows, z: np.ndarray) -> None:
     for forward in (True, False):
         starts, columns, values = lower if forward else upper

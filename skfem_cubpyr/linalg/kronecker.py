@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from .products import magnitudes, rows_of
+
 
 class Sparse:
     """A sparse matrix that knows the size of its rows."""
@@ -19,8 +21,7 @@ class Sparse:
     @cached_property
     def sizes(self) -> np.ndarray:
         """The sum of each row's magnitudes."""
-        A = self.matrix
-        return csr_matrix((abs(A.data), A.indices, A.indptr), A.shape) @ np.ones(A.shape[1])
+        return magnitudes(rows_of(self.matrix))
 
 
 class Kronecker(NamedTuple):

@@ -87,10 +87,8 @@ def roughly(
 class Recycled:
     """Earlier solutions of one system, whose span holds most of the next."""
 
-    MOST = 24
-
-    def __init__(self, comm: Communicator | None = None) -> None:
-        self.comm = comm
+    def __init__(self, comm: Communicator | None = None, most: int = 0) -> None:
+        self.comm, self.most = comm, max(most, 24)
         self.solutions: list[np.ndarray] = []
         self.images: list[np.ndarray] = []  # under the weighted matrix, and orthonormal
 
@@ -106,7 +104,7 @@ class Recycled:
         return -self._reduced(np.zeros_like(b), b)[0]
 
     def add(self, x: np.ndarray, image: np.ndarray) -> None:
-        if len(self.images) == self.MOST:
+        if len(self.images) == self.most:
             self.solutions.clear()
             self.images.clear()
         x, image = self._reduced(x, image)

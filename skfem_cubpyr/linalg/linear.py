@@ -18,7 +18,6 @@ from .products import times
 
 _RESTART = 40
 _TRIAL = 10  # iterations, in which a preconditioner must gain something
-_BORROWED = 6  # iterations with the preconditioner of another matrix; a new one costs twice that
 _COARSENINGS = ("space", "hierarchy", "none")
 
 
@@ -64,8 +63,7 @@ class Result(NamedTuple):
 class FreeSystem:
     """The ``free`` rows and columns of a matrix, with their preconditioner.
 
-    Row i is DOF ``numbers[i]``. ``uses`` is about how often the system will be solved. The
-    preconditioner of a ``similar`` system is tried before one is made.
+    Row i is DOF ``numbers[i]``.
     """
 
     def __init__(
@@ -75,8 +73,6 @@ class FreeSystem:
         dofs: HybridDofs | None,
         numbers: np.ndarray,
         coarsening: str,
-        uses: int = 1,
-        similar: "FreeSystem | None" = None,
     ) -> None:
         self.A, self.free = A, free
         methods = Methods(A, free, dofs, numbers)
@@ -85,11 +81,9 @@ class FreeSystem:
         self.norms = [self.weights] if methods.coupled else [self.weights, np.ones(1)]
         self.methods = methods.in_turn(coarsening)
         self.method: Linear | None = None
-        self.made_for = self.weights  # those of the matrix that the method was made for
-        if similar is not None and np.array_equal(free, similar.free):
-            self.method, self.made_for = similar.method, similar.made_for
         self.has_safer = True
-        self.recycled = Recycled() if uses > 1 else None
+        # The earlier solutions may take about half as much memory as the matrix.
+        self.recycled = Recycled(most=A.nnz // (3 * len(free) + 1))
 
     def _apply(self, u: np.ndarray) -> np.ndarray:
         return self.free * times(self.A, u)
@@ -102,21 +96,15 @@ class FreeSystem:
         u = np.zeros_like(b) if guess is None else np.where(self.free, guess, 0).astype(b.dtype)
         with serial_blas, np.errstate(all="ignore"):
             r = b - self._apply(u) if u.any() else b
-            if self.recycled is not None and self.recycled.images:
+            if self.recycled.images:
                 u += self.recycled.guess(self.weights * r)
                 r = b - self._apply(u)
             iterations, residual, r = self._iterate(b, u, r, options)
-            if self.recycled is not None and iterations > 2:
+            if iterations > 2:
                 self.recycled.add(u, self.weights * (b - r))
         stalled = iterations < options.maxiter or (residual > 0.99 and iterations > _RESTART)
         result = Result(u, iterations, residual, len(u))
         return result.converged(residual <= options.tol, f"tol={options.tol:g}", stalled)
-
-    def _precondition(self, r: np.ndarray) -> np.ndarray:
-        """Newton's matrices differ mostly by factors of their columns, as the diagonal shows."""
-        assert self.method is not None
-        z = self.method(r)
-        return z if self.made_for is self.weights else z * (self.weights / self.made_for) ** 2
 
     def _iterate(
         self, b: np.ndarray, u: np.ndarray, r: np.ndarray, options: Options
@@ -130,14 +118,12 @@ class FreeSystem:
 
         with progress("solving", -np.log10(options.tol)) as report:
             while (residual := relative(r)) > options.tol and iterations < options.maxiter:
-                if self.method is None:
-                    self.method, self.made_for = next(self.methods, None), self.weights
+                self.method = self.method or next(self.methods, None)
                 if self.method is None:
                     break
-                borrowed = self.made_for is not self.weights
                 correction = None
-                steps = min(_BORROWED if borrowed else _RESTART, options.maxiter - iterations)
-                cycle = fgmres(self._apply, self._precondition, self.weights, r, steps)
+                steps = min(_RESTART, options.maxiter - iterations)
+                cycle = fgmres(self._apply, self.method, self.weights, r, steps)
                 for done, (left, correction) in enumerate(cycle, 1):  # noqa: B007
                     iterations = iterations + 1
                     estimate = max(residual * left, 1e-300)
@@ -153,9 +139,7 @@ class FreeSystem:
                     u[:], r = trial, trial_r
                 # At this rate, would the iterations that are left be enough?
                 outlook = relative(r) * min(1, gain) ** ((options.maxiter - iterations) / _RESTART)
-                if borrowed:
-                    self.method = self.method if relative(r) <= options.tol else None
-                elif iterations < options.maxiter and not outlook <= options.tol:
+                if iterations < options.maxiter and not outlook <= options.tol:
                     safer = next(self.methods, None)
                     if not (self.has_safer or gain < 1):
                         break

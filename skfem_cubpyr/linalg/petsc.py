@@ -207,7 +207,9 @@ class PetscSystem:
             ksp.monitorCancel()
         return ksp.getIterationNumber(), ksp.getConvergedReason()
 
-    def __call__(self, load: np.ndarray, options: Options, guess: np.ndarray | None = None) -> Result:
+    def __call__(
+        self, load: np.ndarray, options: Options, guess: np.ndarray | None = None
+    ) -> Result:
         """For a whole load, with zeros at the DOFs that are not free. PETSc takes no ``guess``."""
         u = np.zeros(len(load))
         if not summed(self.comm, load[self.mine].any()):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._compiled import compiled, unsigned
+from .._compiled import compiled, in_any_order, unsigned
 from .._threads import in_shares
 
 Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # of a CSR matrix: starts, columns and values
@@ -14,6 +14,7 @@ def rows_of(A: csr_matrix) -> Rows:
 
 
 @compiled
+@in_any_order
 def _multiply(share: int, nshares: int, A: Rows, x: np.ndarray, y: np.ndarray) -> None:
     indptr, indices, values = A
     for i in range(len(y) * share // nshares, len(y) * (share + 1) // nshares):
@@ -27,6 +28,17 @@ def times(A: csr_matrix, x: np.ndarray) -> np.ndarray:
     y = np.empty(A.shape[0], np.result_type(A.dtype, x))
     in_shares(lambda share, nshares: _multiply(share, nshares, rows_of(A), x, y), A.nnz)
     return y
+
+
+@compiled
+def magnitudes(A: Rows) -> np.ndarray:
+    """The sum of each row's absolute values."""
+    indptr, _, values = A
+    sums = np.zeros(len(indptr) - 1)
+    for i in range(len(sums)):
+        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            sums[i] += abs(values[k])
+    return sums
 
 
 @compiled

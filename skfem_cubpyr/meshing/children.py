@@ -1,6 +1,7 @@
 """Collect the cells of a subdivision, type by type, with their lineage."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -24,6 +25,10 @@ def parent_facets(shape: Shape, masks: np.ndarray) -> np.ndarray:
     shared = np.bitwise_and.reduce(masks.astype(np.uint8)[:, _facet_table(shape)], axis=2)
     out[:, : shared.shape[1]] = _BIT[shared]
     return out
+
+
+def _joined(parts: Sequence[np.ndarray], axis: int = 0) -> np.ndarray:
+    return np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.concatenate(parts, axis)
 
 
 class Children:
@@ -76,9 +81,7 @@ class Children:
             if shape not in self._parts:
                 continue
             ts, parent_parts, on_parts = zip(*self._parts.pop(shape), strict=True)
-            t = np.hstack(ts)
-            parent = np.concatenate(parent_parts)
-            on = np.concatenate(on_parts)
+            t, parent, on = _joined(ts, 1), _joined(parent_parts), _joined(on_parts)
             if by_parent:
                 order = np.argsort(parent, kind="stable")
                 t = t.take(order, axis=1)

@@ -42,19 +42,11 @@ class Slab(SharedDofs):
     def _vertex_nodes(self) -> np.ndarray:
         return self.dofs.components[0].nodes.at_vertices(self.data.nvertices)
 
-    def solver(
-        self,
-        A: csr_matrix,
-        free: np.ndarray,
-        coarsening: str,
-        uses: int = 1,
-        similar: Solver | None = None,
-    ) -> Solver:
+    def solver(self, A: csr_matrix, free: np.ndarray, coarsening: str) -> Solver:
         """Solves for the ``free`` DOFs, with zeros at the others, given a `whole` load."""
-        if self.comm is not None:
-            return PetscSystem(self, A, free)
-        lender = similar if isinstance(similar, FreeSystem) else None
-        return FreeSystem(A, free, self.dofs, np.arange(len(free)), coarsening, uses, lender)
+        if self.comm is None:
+            return FreeSystem(A, free, self.dofs, np.arange(len(free)), coarsening)
+        return PetscSystem(self, A, free)
 
     def continued(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         """On a whole mesh, each DOF with the value at the nearest known node in space."""
@@ -88,15 +80,13 @@ class Slab(SharedDofs):
 class Repeats(Generic[_T]):
     """Keeps what was built for a slab while the next ones are the same but for a shift in time."""
 
-    USES = 30  # a guess at how often a slab that has come twice will come
-
     def __init__(self) -> None:
         self.places = np.zeros(0)
         self.indices: list[np.ndarray] = []
         self.kept: _T | None = None
 
-    def get(self, slab: Slab, bottom: np.ndarray, steady: bool, build: Callable[[int], _T]) -> _T:
-        """``build(uses)``, or its earlier result if the data are ``steady``."""
+    def get(self, slab: Slab, bottom: np.ndarray, steady: bool, build: Callable[[], _T]) -> _T:
+        """``build()``, or its earlier result if the data are ``steady``."""
         data = slab.data
         places = data.p - np.array([0, 0, 0, slab.span[0]])[:, None]
         indices = [
@@ -114,9 +104,9 @@ class Repeats(Generic[_T]):
         )
         if not everywhere(slab.comm, same):
             self.places, self.indices, self.kept = places, indices, None
-            return build(1)
-        self.kept = self.kept or build(self.USES)
-        return self.kept
+        built = self.kept or build()
+        self.kept = built if steady else None
+        return built
 
 
 class Slabs:

@@ -106,10 +106,21 @@ def extremes(values: np.ndarray, t: np.ndarray) -> np.ndarray:
     return _extremes(np.ascontiguousarray(values), unsigned(t))
 
 
+@compiled
+def _means(p: np.ndarray, verts: np.ndarray) -> np.ndarray:
+    means = np.zeros((len(p), verts.shape[1]))
+    for i in range(len(p)):
+        for cell in range(verts.shape[1]):
+            first = p[i, verts[0, cell]]
+            for row in range(1, len(verts)):
+                means[i, cell] += p[i, verts[row, cell]] - first
+            means[i, cell] = first + means[i, cell] / len(verts)
+    return means
+
+
 def mean_of(p: np.ndarray, verts: np.ndarray) -> np.ndarray:
     """The means of columns of vertices; a coordinate that they all share comes out exactly."""
-    first = p.take(verts[0], axis=1)
-    return first + sum(p.take(row, axis=1) - first for row in verts[1:]) / len(verts)
+    return _means(np.ascontiguousarray(p, float), np.ascontiguousarray(verts))
 
 
 def sorted_rows(rows: Sequence[np.ndarray] | np.ndarray) -> list[np.ndarray]:

@@ -1,15 +1,15 @@
 """The arrays of a mesh, which every mesh operation takes and returns."""
 
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from .._compiled import compiled, unsigned
 from .._mpi import Communicator, gathered
-from .._support import batches
-from ..reference.shape import MAX_FACETS, Shape, vertices
+from ..reference.shape import MAX_FACETS, Shape
 from .cells import Cells, mask_of
 from .facets import Facets, side_vertices
 from .periodic import Box, joined_sides
@@ -153,14 +153,8 @@ class MeshData:
     @cached_property
     def distorted(self) -> dict[Shape, np.ndarray]:
         """Masks of the cells that are no affine image of their reference cell."""
-        masks = {}
-        for shape, t in self.cells.blocks.items():
-            masks[shape] = mask = np.zeros(t.shape[1], dtype=bool)
-            for part in batches(t.shape[1] if shape.k > 1 else 0, CHUNK):
-                cube = self.p.take(t[: 1 << shape.k, part], axis=1)
-                defect = abs(_affine_defects(shape.k) @ cube).max(axis=1)
-                mask[part] = (defect > ROUNDING * abs(cube).max(axis=1)).any(axis=0)
-        return masks
+        blocks = self.cells.blocks.items()
+        return {shape: _bent(self.by_vertex, unsigned(t[: 1 << shape.k])) for shape, t in blocks}
 
     @property
     def affine(self) -> bool:
@@ -196,11 +190,16 @@ def check_joined(data: MeshData) -> MeshData:
     return data
 
 
-@cache
-def _affine_defects(k: int) -> np.ndarray:
-    """Rows that take a k-cube's corners to their offsets from the parallelotope on its frame."""
-    cube = Shape(k, 0)
-    rows = np.eye(cube.nverts)
-    rows[:, cube.frame] -= vertices(cube).T
-    rows[:, 0] += vertices(cube).sum(axis=0) - 1
-    return rows[rows.any(axis=1)]
+@compiled
+def _bent(p: np.ndarray, cubes: np.ndarray) -> np.ndarray:
+    """A mask of the cubes that are no parallelotopes, whose parallel edges would be equal."""
+    bent = np.zeros(cubes.shape[1], np.bool_)
+    for cell in range(len(bent)):
+        for corner in range(3, len(cubes)):
+            axis = corner & -corner
+            a, b = cubes[0, cell], cubes[axis, cell]
+            c, d = cubes[corner - axis, cell], cubes[corner, cell]
+            for i in range(4):
+                size = max(abs(p[a, i]), abs(p[b, i]), abs(p[c, i]), abs(p[d, i]))
+                bent[cell] |= abs((p[d, i] - p[c, i]) - (p[b, i] - p[a, i])) > ROUNDING * size
+    return bent

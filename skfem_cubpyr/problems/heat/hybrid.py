@@ -11,6 +11,7 @@ from scipy.sparse import csr_matrix
 
 from ..._dependence import at_time
 from ..._mpi import gathered, summed
+from ..._threads import together
 from ...assembly.assembler import Functions, assemble_matrix, assemble_vector
 from ...assembly.dofs import nodes_on_sides
 from ...assembly.symbols import Expression, total
@@ -41,6 +42,7 @@ from .newton import NewtonError, solved
 _Form = Callable[[np.ndarray, Chunk], Expression]  # of some rows and their geometry
 # Sides that material passes through, under a name that no user can give.
 SWEPT = "\0swept"
+_FEW_ITERATIONS = 12
 
 
 @dataclass
@@ -48,7 +50,6 @@ class Matrices:
     """The left side of a slab's equations, and for a linear problem its solver."""
 
     terms: list[Term[Sparse]]
-    uses: int
     solver: Solver | None = None
 
 
@@ -68,17 +69,14 @@ class HybridSlab:
         self.heat, self.method, self.watch, self.slab = heat, method, watch, slab
         self.data, self.comm = slab.data, slab.comm
         self.sides = slab.data.names.sides
-        self.last_solver: Solver | None = None
-        floor = slab.floor(known) if known.any() else self.sides["initial"][:0]
-        self.bottom = np.concatenate([floor, self.sides["initial"]])
-        fresh, values, self.held = self._initial(initial)
-        self.fresh_heat = float(summed(slab.comm, self.held.sum()))
+        self.iterations: list[int] = []  # of each of Newton's steps
+        self.floor = slab.floor(known) if known.any() else self.sides["initial"][:0]
+        self.bottom = np.concatenate([self.floor, self.sides["initial"]])
+        self.initial, self.known, self.before = initial, known, before
+        self.transfer: Transfer | None = None
+        fresh, values = self._initial_values()
         self.started = known | fresh
         self.start = np.where(known, before, values)
-        for factor, law, _ in heat.material.storage if len(floor) else ():
-            nodal = before.copy()
-            nodal[known] = before[known] if law is None else law.value(before[known])
-            self.held += self._start_mass(factor, floor) @ nodal
         self.reference = slab.total(self.start * self.started) / max(
             slab.total(self.started * 1.0), 1
         )
@@ -110,27 +108,48 @@ class HybridSlab:
             traits_of(self.data, [factor]),
         )
 
-    def _initial(self, initial: Start) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A mask of the DOFs on the boundary "initial", their temperatures, and ∫ H v there."""
+    def _initial_values(self) -> tuple[np.ndarray, np.ndarray]:
+        """A mask of the DOFs on the boundary "initial", and their temperatures."""
         slab = self.slab
         sides = self.sides["initial"]
-        held = np.zeros(slab.dofs.N)
         if not summed(slab.comm, len(sides)):
-            return held != 0, held.copy(), held
-        if isinstance(initial, Snapshot):
-            transfer = Transfer(initial, trace_of(slab.dofs, sides), slab.comm)
-            held = self.heat.material.moved(transfer, float(just_inside(slab.span[0], slab.span)))
-            number = nodes_on_sides(self.data, transfer.new.space, sides).astype(np.int32)
-            values = transfer.nodal
+            return np.zeros(slab.dofs.N, bool), np.zeros(slab.dofs.N)
+        if isinstance(self.initial, Snapshot):
+            self.transfer = Transfer(self.initial, trace_of(slab.dofs, sides), slab.comm)
+            number = nodes_on_sides(self.data, self.transfer.new.space, sides).astype(np.int32)
+            values = self.transfer.nodal
         else:
-            number, values = nodal_values(initial, slab.dofs, sides, slab.span[0])
-            for cells, datum in self.heat.initial_heat(initial, self.data):
+            number, values = nodal_values(self.initial, slab.dofs, sides, slab.span[0])
+        number, values = slab.agreed(number, values)
+        return number > 0, values
+
+    def _initial_heat(self) -> np.ndarray:
+        """∫ H v on the boundary "initial"."""
+        slab = self.slab
+        sides = self.sides["initial"]
+        if self.transfer is not None:
+            t = float(just_inside(slab.span[0], slab.span))
+            return self.heat.material.moved(self.transfer, t)
+        held = np.zeros(slab.dofs.N)
+        if summed(slab.comm, len(sides)) and not isinstance(self.initial, Snapshot):
+            for cells, datum in self.heat.initial_heat(self.initial, self.data):
                 support = Support(
                     self.data, sides[cells[sides // MAX_FACETS]], self.method.wall_points(), True
                 )
                 held += self._spread(support, datum, lambda c: abs(c.normal[3]) * v, False)
-        number, values = slab.agreed(number, values)
-        return number > 0, values, held
+        return held
+
+    def _held(self) -> np.ndarray:
+        """∫ H v at the start, with what the slab before has left."""
+        held = self._initial_heat()
+        self.fresh_heat = float(summed(self.slab.comm, held.sum()))
+        self.transfer = None
+        for factor, law, _ in self.heat.material.storage if len(self.floor) else ():
+            nodal = self.before.copy()
+            if law is not None:
+                nodal[self.known] = law.value(nodal[self.known])
+            held += self._start_mass(factor, self.floor) @ nodal
+        return held
 
     def _spread(
         self,
@@ -180,29 +199,32 @@ class HybridSlab:
     def _wall_load(self, support: Support, datum: Datum) -> np.ndarray:
         return self._spread(support, datum, lambda chunk: incidence(datum, chunk) * v)
 
-    def _equations(self, repeats: Repeats[Matrices]) -> Equations[Sparse]:
+    def _on_wall(self, name: str) -> Support:
+        return Support(self.data, self.sides[name], self.heat.wall_points(name, self.method), True)
+
+    def _loads(self) -> list[tuple[Account | str, np.ndarray]]:
         heat = self.heat
-        span = self.slab.span
-        loads: list[tuple[Account | str, np.ndarray]] = [(Account.STORED, self.held)]
+        loads: list[tuple[Account | str, np.ndarray]] = [(Account.STORED, self._held())]
         for part in heat.heaters:
             n = max(gathered(self.slab.comm, self.method.load_points(self.data)))
             support = Support(self.data, heat.source.cells(self.data, part), n, False)
             load = self._spread(support, part.factor, lambda c: v + self._on_cells(c).upwind())
             loads.append((Account.MADE, load))
-        supports = {
-            name: Support(self.data, self.sides[name], heat.wall_points(name, self.method), True)
-            for name in dict.fromkeys(inflow.wall.name for inflow in heat.inflows)
-        }
-        reacting = [(supports[i.wall.name], i) for i in heat.inflows if i.reacts]
         for wall, datum, reacts, _ in heat.inflows:
             if not reacts:
-                loads.append((wall.name, self._wall_load(supports[wall.name], datum)))
+                loads.append((wall.name, self._wall_load(self._on_wall(wall.name), datum)))
+        return loads
 
-        def build(uses: int) -> Matrices:
+    def _matrices(self, repeats: Repeats[Matrices]) -> Matrices:
+        heat = self.heat
+        span = self.slab.span
+        reacting = [(self._on_wall(i.wall.name), i) for i in heat.inflows if i.reacts]
+
+        def build() -> Matrices:
             on_walls = [
                 Term(self._wall_mass(on, i.datum), i.law, i.wall.name) for on, i in reacting
             ]
-            return Matrices(self._cell_terms() + on_walls, uses)
+            return Matrices(self._cell_terms() + on_walls)
 
         # Where a coefficient depends on the temperature, so does τ.
         factors = [heat.material.conductivity, heat.material.capacity, heat.velocity]
@@ -212,7 +234,13 @@ class HybridSlab:
             if f is not None
         )
         steady &= all(on.is_steady(inflow.datum, span) for on, inflow in reacting)
-        self.matrices = repeats.get(self.slab, self.bottom, steady, build)
+        return repeats.get(self.slab, self.bottom, steady, build)
+
+    def _equations(self, repeats: Repeats[Matrices]) -> Equations[Sparse]:
+        if self.comm is None:
+            loads, self.matrices = together(self._loads, partial(self._matrices, repeats))
+        else:  # all ranks must communicate in the same order
+            loads, self.matrices = self._loads(), self._matrices(repeats)
         return Equations(self.matrices.terms, loads, self)
 
     def whole(self, values: np.ndarray) -> np.ndarray:
@@ -221,10 +249,10 @@ class HybridSlab:
     def total(self, values: np.ndarray) -> float:
         return self.slab.total(values)
 
-    def _conserving(self, A: csr_matrix, free: np.ndarray, uses: int) -> Solver:
+    def _conserving(self, A: csr_matrix, free: np.ndarray, coarsening: str) -> Solver:
         """A solver that spreads the heat in its residual evenly, so that no tolerance loses any."""
         slab = self.slab
-        solve = self.last_solver = slab.solver(A, free, "space", uses, self.last_solver)
+        solve = slab.solver(A, free, coarsening)
         heats = slab.whole(free @ A) * free  # that a degree at each DOF takes
         capacity = slab.total(heats)
 
@@ -244,12 +272,15 @@ class HybridSlab:
         options: Options,
     ) -> tuple[np.ndarray, int]:
         kept = self.matrices
-        linear = all(slopes is None for _, slopes in jacobian)
-        solver = kept.solver
-        if solver is None:
-            solver = self._conserving(_summed(jacobian), weights > 0, kept.uses if linear else 1)
-            kept.solver = solver if linear else None
+        if all(slopes is None for _, slopes in jacobian):
+            kept.solver = kept.solver or self._conserving(_summed(jacobian), weights > 0, "space")
+            result = kept.solver(r, options, None)
+            return result.u, result.iterations
+        # After the first step the error is mostly local, and coarse levels cost more than they save.
+        local = options.tol >= 1e-3 and 0 < max(self.iterations, default=0) <= _FEW_ITERATIONS
+        solver = self._conserving(_summed(jacobian), weights > 0, "none" if local else "space")
         result = solver(r, options, None)
+        self.iterations.append(result.iterations)
         return result.u, result.iterations
 
     def _continued(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -319,7 +350,7 @@ def _summed(jacobian: list[tuple[Sparse, np.ndarray | None]]) -> csr_matrix:
     A = first.matrix
     if slopes is None and not others:
         return A
-    total = csr_matrix((np.zeros_like(A.data), A.indices, A.indptr), A.shape)
+    total = csr_matrix((np.zeros(A.nnz), A.indices, A.indptr), A.shape)
     for part, slopes in jacobian:
         add_within(total, part.matrix, slopes)
     return total

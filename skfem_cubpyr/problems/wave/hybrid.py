@@ -172,7 +172,7 @@ class WaveSlab:
         walls = self._on_sides(self.sides[name])
         return self._matrix(walls, lambda _, chunk: condition(self._on_wall(chunk)))
 
-    def _systems(self, bottom: np.ndarray, fixed: np.ndarray, uses: int) -> Systems:
+    def _systems(self, bottom: np.ndarray, fixed: np.ndarray) -> Systems:
         start = self._matrix(self._on_sides(bottom), lambda _, c: self._on_cells(c).start())
         conditions = [(RIGID, OnWall.rigid)]
         conditions += [(wall.name, OnWall.absorbing) for wall in self.wave.absorbing]
@@ -181,11 +181,11 @@ class WaveSlab:
         for name, condition in conditions:
             matrix = matrix + self._wall_matrix(name, condition)
         matrix = matrix + self._cell_matrix(lambda c: self._on_cells(c).form(), self.system)
-        waves = self.system.solver(matrix, ~self.system.unused, "none", uses)
+        waves = self.system.solver(matrix, ~self.system.unused, "none")
         del matrix
         u = trial_function()
         laplacian = self._cell_matrix(lambda c: self._fitted(c, u.dt, u.grad), self.slab)
-        return Systems(waves, start, self.slab.solver(laplacian, ~fixed, "none", uses), laplacian)
+        return Systems(waves, start, self.slab.solver(laplacian, ~fixed, "none"), laplacian)
 
     def _fitted(self, chunk: Chunk, rate: Factor, slope: Sequence[Factor]) -> Expression:
         """A space-time gradient against the test function's, in the energy's own weights."""
