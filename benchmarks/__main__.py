@@ -1,7 +1,9 @@
 """Run the benchmarks, each case in a process of its own, and print Markdown tables."""
 
 import argparse
+import contextlib
 import importlib
+import io
 import os
 import platform
 
@@ -27,4 +29,8 @@ if set(args.names) - set(NAMES):
     parser.error(f"the benchmarks are {', '.join(NAMES)}")
 print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
 for name in args.names or NAMES:
-    importlib.import_module(f"benchmarks.{name}").main(args.quick)
+    benchmark = importlib.import_module(f"benchmarks.{name}")
+    if not args.quick:
+        with contextlib.redirect_stdout(io.StringIO()):
+            benchmark.main(True)  # which compiles the kernels
+    benchmark.main(args.quick)

@@ -1,5 +1,7 @@
 """A laser on a plate, against Crank–Nicolson on a graded grid. The units are mm, s and W."""
 
+import sys
+
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 from scipy.sparse import diags, kron
@@ -9,9 +11,12 @@ from skfem import MeshHex
 
 from skfem_cubpyr import GaussianBeam, Heat, TemperatureDependent
 
+from . import peers
 from .common import isolated, peak_megabytes, table, timed
 
 KAPPA, CAPACITY, POWER, RADIUS, SPEED, DEPTH, READ = 0.02, 4e-3, 40.0, 0.1, 100.0, 2.0, 0.01
+
+RULES = {"Gauss": 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3), "trapezoid": (0, 1)}  # over a step
 
 
 def path(t):
@@ -91,26 +96,27 @@ def _spot(x, centre):
     return np.diff(np.diff(twice) / np.diff(x), prepend=-0.5, append=0.5)
 
 
-def stepped(width, n, reads=8):
+def stepped(width, n, reads=8, rule="Gauss"):
     """With n cells in 8 mm and n steps in 0.08 s. Matrices and loads are products of 1D ones."""
+    steps = n // 8  # between two readings
     x = np.linspace(-width / 2, width / 2, n * width // 8 + 1)
     z = np.append(0, np.cumsum(4 / n * 1.35 ** np.arange(40)))
     z = np.append(z[z < 0.85 * DEPTH], DEPTH)
     (Mx, Kx), (Mz, Kz) = _line(x), _line(z)
-    dt = 8 * READ / n
+    dt = READ / steps
     plane = kron(Mx, Mx, "csr")
     M = kron(CAPACITY * Mz, plane, "csr")
     A = M + KAPPA * dt / 2 * (kron(Kz, plane, "csr") + kron(Mz, kron(Kx, Mx) + kron(Mx, Kx), "csr"))
     jacobi = diags(1 / A.diagonal())
     u = np.zeros(A.shape[0])
     readings = []
-    for step in range(n * reads // 8):
+    for step in range(steps * reads):
         b = M @ u
-        for s in (0.5 - 0.5 / np.sqrt(3), 0.5 + 0.5 / np.sqrt(3)):
+        for s in RULES[rule]:
             centre = path((step + s) * dt)
             b[: len(x) ** 2] += POWER * dt / 4 * np.kron(_spot(x, centre[1]), _spot(x, centre[0]))
         u = 2 * cg(A, b, u, rtol=1e-5, M=jacobi)[0] - u
-        if (step + 1) % (n // 8) == 0:
+        if (step + 1) % steps == 0:
             field = RegularGridInterpolator((z, x, x), u.reshape(len(z), len(x), len(x)))
             readings.append(field(sensors((step + 1) * dt)[::-1].T))
     return np.array(readings), float((M @ u).sum() / (POWER * READ * reads))
@@ -123,6 +129,36 @@ def measure(method, arguments):
     if abs(held - 1) > (1e-3 if method == "marched" else 1e-2):
         raise AssertionError(f"The plate holds {held:.4%} of the heat that was put in.")
     return error(readings, arguments.get("width", 8)), seconds, memory
+
+
+def measure_mlhp(arguments):
+    peers.load()
+    seconds, readings = timed(lambda: peers.laser(sys.modules[__name__], **arguments))
+    memory = peak_megabytes()
+    return error(readings, arguments.get("width", 8)), seconds, memory
+
+
+def _best_stepped(arguments):
+    """The more accurate rule for the load, and its run. Which that is depends on the grid."""
+    runs = [(rule, isolated(measure, "stepped", arguments | {"rule": rule})) for rule in RULES]
+    return min(runs, key=lambda pair: pair[1][0])
+
+
+def against_mlhp(rounds):
+    """Medians of runs that take turns. Each pair has about the same error."""
+    pairs = {
+        "": ({}, {}),
+        ", finer": ({"degree": 2, "levels": 4}, {"degree": 3, "steps": 36, "first_depth": 0.5}),
+        ", twice as wide": ({"width": 16}, {"width": 16}),
+    }
+    for name, (our_settings, their_settings) in pairs.items():
+        runs = [
+            (isolated(measure, "marched", our_settings), isolated(measure_mlhp, their_settings))
+            for _ in range(rounds)
+        ]
+        ours, theirs = np.median(runs, axis=0)
+        yield _row(f"mlhp{name}", theirs, "1.00")
+        yield _row(f"Ours{name}", ours, f"{ours[1] / theirs[1]:.2f}")
 
 
 def _at_error(runs, goal):
@@ -142,7 +178,7 @@ def plot(curves):
     for label, runs in curves.items():
         ax.loglog([run[1] for run in runs], [100 * run[0] for run in runs], "o-", label=label)
     ax.set(xlabel="time / s", ylabel="error at the sensors / %", title="The laser on a plate")
-    for axis, ticks in ((ax.xaxis, [3, 10, 30]), (ax.yaxis, [2, 5, 10, 20])):
+    for axis, ticks in ((ax.xaxis, [1, 3, 10, 30]), (ax.yaxis, [2, 5, 10, 20])):
         axis.set_ticks(ticks, list(map(str, ticks)))
         axis.set_minor_formatter("")
     ax.legend()
@@ -155,21 +191,19 @@ def main(quick):
     common = {"reads": 1} if quick else {}
     levels, grids = ((3, 4), (48, 64)) if quick else ((3, 4, 5), (96, 160, 208))
     ours = [isolated(measure, "marched", {"levels": n, **common}) for n in levels]
-    theirs = [isolated(measure, "stepped", {"width": 8, "n": n, **common}) for n in grids]
-    rows = [_row(f"Crank–Nicolson, {n}² cells", r, "") for n, r in zip(grids, theirs, strict=True)]
+    best = {n: _best_stepped({"width": 8, "n": n, **common}) for n in grids}
+    theirs = [run for _, run in best.values()]
+    rows = [_row(f"Crank–Nicolson, {n}² cells, {rule}", run, "") for n, (rule, run) in best.items()]
     for n, run in zip(levels, ours, strict=True):
         rows.append(_row(f"Ours, {n} levels", run, f"{_at_error(theirs, run[0]) / run[1]:.1f}×"))
     table("The laser", (*header, "Speed-up at equal error"), rows)
+    if not peers.installed():
+        print(peers.ABSENT)
+    elif not quick:
+        table("Against mlhp", (*header, "Time / mlhp"), against_mlhp(3))
     if quick:
         return
     plot({"Crank–Nicolson": theirs, "march with refined_near": ours})
-    wide = isolated(measure, "marched", {"width": 16})
-    baseline = isolated(measure, "stepped", {"width": 16, "n": 200})
-    rows = [
-        _row("Crank–Nicolson, 400² cells", baseline, ""),
-        _row("Ours, 5 levels", wide, f"{baseline[1] / wide[1]:.1f}×"),
-    ]
-    table("A plate twice as wide", (*header, "Speed-up"), rows)
     variants = {
         "A path ten times as long": {"reads": 80},
         "`tol=0.19`, and no path": {"tol": 0.19},

@@ -74,10 +74,10 @@ def measure(case, levels, slabs):
     return np.mean(sizes[-2:], axis=0).tolist(), seconds, peak_megabytes()
 
 
-def measure_pbf(case, levels, slabs, steps=50):
+def measure_pbf(case, levels, slabs):
     peers.load()
     length = 100e-6 * slabs
-    arguments = sys.modules[__name__], case, length, levels, steps
+    arguments = sys.modules[__name__], case, length, levels
     seconds, state = timed(lambda: peers.melt_pool(*arguments))
     return pool(state, START + length).tolist(), seconds, peak_megabytes()
 
@@ -97,6 +97,6 @@ def main(quick):
     if not peers.installed():
         print(peers.ABSENT)
     elif not quick:
-        runs = {"Ours": isolated(measure, "B", 2, 10), "pbf": isolated(measure_pbf, "B", 2, 10)}
+        runs = {"Ours": isolated(measure, "B", 1, 10), "pbf": isolated(measure_pbf, "B", 1, 10)}
         rows = [(*_row(n, "B", r), f"{r[1] / runs['pbf'][1]:.2f}") for n, r in runs.items()]
-        table("Case B with two levels", ("Method", *header, "Time / pbf"), rows)
+        table("Case B with one level", ("Method", *header, "Time / pbf"), rows)

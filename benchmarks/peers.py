@@ -11,7 +11,7 @@ from importlib.util import find_spec
 import numpy as np
 from scipy.sparse import csr_matrix
 
-ABSENT = "\nmlhp and pbf are not installed; the extra `peers` has them, for an x86-64 processor."
+ABSENT = "\nmlhp and pbf are absent. On x86-64, `pip install '.[peers]'` adds them to this table."
 
 
 def installed():
@@ -94,7 +94,7 @@ def laser(case, width=8, reads=8, degree=2, steps=18, first_depth=0.6):
     return np.array(readings)
 
 
-def melt_pool(case, name, length, levels=2, steps=50):
+def melt_pool(case, name, length, levels, steps=50):
     """The temperature in half of the plate after a track of some length, as a function in SI."""
     import mlhp
     import pbf

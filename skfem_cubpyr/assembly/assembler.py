@@ -8,7 +8,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._compiled import compiled
 from .._support import batches
 from .._threads import in_order
 from ..element.function_spaces import Space
@@ -178,12 +177,6 @@ def assemble_matrix(
     return join_blocks(blocks, test.dofs, trial.dofs)
 
 
-@compiled
-def _add_at(total: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
-    for k in range(len(places)):
-        total[places[k]] += values[k]
-
-
 def assemble_vector(test: Functions, coefficients: Coefficients) -> np.ndarray:
     """The vector of a linear form."""
 
@@ -204,7 +197,7 @@ def assemble_vector(test: Functions, coefficients: Coefficients) -> np.ndarray:
     for found in in_order(work, test.domain.partition()):
         for places, local in found:
             total = _widened(total, local)
-            _add_at(total, places.ravel(), local.reshape(places.size))
+            np.add.at(total, places.ravel(), local.reshape(places.size))
     return total
 
 

@@ -20,7 +20,7 @@ def _copy_block(
     indices: np.ndarray,
     data: np.ndarray,
 ) -> None:
-    """Write row i of a block from ``starts[i]`` on, at every ``step``, with its columns' ``dofs``."""
+    """Write a block's row i from ``starts[i]`` on, at every ``step``, with ``dofs`` as columns."""
     indptr, nodes, values = block
     for row in range(len(starts)):
         for k in range(indptr[row], indptr[row + 1]):

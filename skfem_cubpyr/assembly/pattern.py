@@ -106,7 +106,7 @@ def _add_rows(
     matrix: tuple[np.ndarray, np.ndarray, np.ndarray],
     sums: np.ndarray,
 ) -> None:
-    """Add up some rows in ``sums``, which has a zero for each column, and move them to the matrix."""
+    """Add up each of some rows in ``sums``, a zero for each column, and move it to the matrix."""
     last, before = chains
     indptr, indices, values = matrix
     ntest, ntrial = np.uint32(table.shape[1]), np.uint64(table.shape[2])

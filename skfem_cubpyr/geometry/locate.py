@@ -28,7 +28,9 @@ def _frames(data: MeshData, cells: np.ndarray) -> Frames:
     frames = np.empty((len(cells), len(data.p) + 2), np.int32)
     straight = np.empty(len(cells), bool)
     for shape, where, columns in data.cells.split(cells):
-        frames[where, :-1] = data.cells.blocks[shape][np.ix_([0, *shape.frame], columns)].T
+        frames[where, :-1] = data.cells.blocks[shape][
+            np.array([0, *shape.frame])[:, None], columns
+        ].T
         frames[where, -1] = shape.k
         straight[where] = ~data.distorted[shape][columns]
     return data.by_vertex, frames, straight

@@ -16,7 +16,7 @@ Tree = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 @compiled
 def _solve(system: np.ndarray, y: np.ndarray) -> None:
-    """Gaussian elimination, with pivoting, of four equations whose last column is the right side."""
+    """Gaussian elimination with pivoting; the last column is the right-hand side."""
     for k in range(3):
         for i in range(k + 1, 4):
             if abs(system[i, k]) > abs(system[k, k]):
@@ -37,7 +37,7 @@ def _solve(system: np.ndarray, y: np.ndarray) -> None:
 def _miss(
     p: np.ndarray, frame: np.ndarray, x: np.ndarray, y: np.ndarray, work: np.ndarray
 ) -> float:
-    """How far x is outside a straight cell, in units of the slack; its canonical place goes to y."""
+    """How far x is outside a straight cell, in slacks; its canonical place goes to y."""
     dim, k = len(frame) - 2, frame[-1]
     system, edges, beyond = work[:4], work[4:8], work[8]
     for i in range(4):

@@ -81,7 +81,7 @@ class FreeSystem:
         self.norms = [self.weights] if methods.coupled else [self.weights, np.ones(1)]
         self.methods = methods.in_turn(coarsening)
         self.method: Linear | None = None
-        self.has_safer = True
+        self.has_safer, self.gained_at = True, 0
         # The earlier solutions may take about half as much memory as the matrix.
         self.recycled = Recycled(most=A.nnz // (3 * len(free) + 1))
 
@@ -102,7 +102,7 @@ class FreeSystem:
             iterations, residual, r = self._iterate(b, u, r, options)
             if iterations > 2:
                 self.recycled.add(u, self.weights * (b - r))
-        stalled = iterations < options.maxiter or (residual > 0.99 and iterations > _RESTART)
+        stalled = iterations < options.maxiter or iterations > self.gained_at + _RESTART
         result = Result(u, iterations, residual, len(u))
         return result.converged(residual <= options.tol, f"tol={options.tol:g}", stalled)
 
@@ -110,7 +110,7 @@ class FreeSystem:
         self, b: np.ndarray, u: np.ndarray, r: np.ndarray, options: Options
     ) -> tuple[int, float, np.ndarray]:
         """Improve ``u`` in place; the iterations, the largest relative norm, and the residual."""
-        iterations = 0
+        iterations = self.gained_at = 0
         sizes = [norm(w * b) for w in self.norms]
 
         def relative(r: np.ndarray) -> float:
@@ -137,6 +137,7 @@ class FreeSystem:
                 gain = norm(self.weights * trial_r) / norm(self.weights * r)
                 if gain < 1:
                     u[:], r = trial, trial_r
+                self.gained_at = iterations if gain < 0.99 else self.gained_at
                 # At this rate, would the iterations that are left be enough?
                 outlook = relative(r) * min(1, gain) ** ((options.maxiter - iterations) / _RESTART)
                 if iterations < options.maxiter and not outlook <= options.tol:
@@ -203,12 +204,16 @@ class SpaceTimeSolver:
         if coarsening == "hierarchy" and (basis is None or basis.dofs.data.coarse is None):
             raise ValueError("coarsening='hierarchy' needs a basis on a mesh from refined(n).")
         self._numbers = None if I is None else dof_indices(I)
-        if basis is not None and I is None:
-            self._numbers = np.flatnonzero(~mask_of(dof_indices(() if D is None else D), basis.N))
+        if basis is not None:
+            listed = dof_indices(() if D is None else D) if I is None else dof_indices(I)
+            if (abs(listed + 0.5) > basis.N).any():
+                raise ValueError(f"D or I has a DOF that is not among the basis's {basis.N}.")
+            self._numbers = np.flatnonzero(~mask_of(listed, basis.N)) if I is None else listed
         self.iterations, self.residual = 0, np.nan
 
     def __call__(self, A: spmatrix, b: np.ndarray, x0: np.ndarray | None = None) -> np.ndarray:
         A = csr_matrix(A)
+        A.check_format()
         b = np.asarray(b)
         if not A.has_canonical_format:
             A = A.copy()
@@ -219,7 +224,6 @@ class SpaceTimeSolver:
             raise ValueError(
                 f"A must be square and b a vector as long, not {A.shape} and {b.shape}."
             )
-        A.check_format()
         numbers = np.arange(len(b)) if self._numbers is None else self._numbers
         if len(numbers) != len(b):
             raise ValueError(

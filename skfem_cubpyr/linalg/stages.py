@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix, diags
 
-from .._mpi import Communicator
+from .._mpi import Communicator, gathered
 from .kronecker import Kronecker
 from .krylov import Linear, Recycled, fgmres, norm
 from .unknowns import FreeNodes
 
 _RESTART = 30
-_KEPT = 4  # preconditioners, for steps of different lengths
+_KEPT, _KEPT_UNKNOWNS = 4, 400_000  # preconditioners for steps of different lengths, or their size
 _NEAR = 1.4  # a preconditioner serves steps up to this factor from its own
 _PATIENCE = 12  # iterations, after which an outdated preconditioner is made anew
 
@@ -95,18 +95,21 @@ class StepSolver:
         self.recycled = Recycled(comm)
         self.dt = 0.0
 
-    def _preconditioner(self, dt: float, build: Callable[[], Linear]) -> tuple[Linear, bool]:
-        """One for the step, and whether it is new. A length that comes back gets its own."""
+    def _preconditioner(
+        self, dt: float, build: Callable[[], Linear], n: int
+    ) -> tuple[Linear, bool]:
+        """One for n unknowns, and whether it is new. A length that comes back gets its own."""
         nearest = min(self.kept, key=lambda known: abs(np.log(known / dt)), default=np.inf)
         ratio = max(nearest / dt, dt / nearest)
         repeats = f"{dt:.6e}" in self.seen
         self.seen.add(f"{dt:.6e}")
+        room = max(_KEPT, _KEPT_UNKNOWNS // max(gathered(self.comm, n + 1))) if repeats else 2
         if self.outdated:
             self.kept.clear()
-        elif ratio < 1 + 1e-6 or (ratio < _NEAR and not repeats):
+        elif ratio < 1 + 1e-6 or (ratio < _NEAR and (not repeats or len(self.kept) >= room)):
             self.kept[nearest] = self.kept.pop(nearest)
             return self.kept[nearest], False
-        self.kept = dict(list(self.kept.items())[1 - (_KEPT if repeats else 2) :])
+        self.kept = dict(list(self.kept.items())[1 - room :])
         self.kept[dt] = build()
         self.outdated = False
         return self.kept[dt], True
@@ -138,7 +141,7 @@ class StepSolver:
         goal = tol * first
         left, size = 1.0, first
         iterations = 0
-        precondition, new = self._preconditioner(dt, build)
+        precondition, new = self._preconditioner(dt, build, len(b))
         while iterations < maxiter:
             size = norm(weights * r, self.comm)
             steps = min(_PATIENCE if ages and not new else _RESTART, maxiter - iterations)
@@ -155,7 +158,7 @@ class StepSolver:
             r = b - apply(x)
             if ages and not new:
                 self.outdated = True
-                precondition, new = self._preconditioner(dt, build)
+                precondition, new = self._preconditioner(dt, build, len(b))
         if iterations > 2 and not ages:
             self.recycled.add(x, weights * apply(x))
         return x, iterations, float(left * size / first)

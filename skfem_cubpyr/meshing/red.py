@@ -19,7 +19,7 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, for Fib
 
 
 @compiled
-def _slot(table: np.ndarray, a: int, b: int) -> tuple[int, int]:
+def _slot(table: np.ndarray, a: int, b: int) -> tuple[np.int64, np.int64]:
     """The key of two vertices, and its row in a hash table, or else the free row that it gets."""
     key = np.int64(min(a, b)) << _SHIFT | max(a, b)
     row = np.int64(np.uint64(key) * _MIXER >> np.uint64(_SHIFT)) & (len(table) - 1)

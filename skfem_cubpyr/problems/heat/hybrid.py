@@ -276,7 +276,7 @@ class HybridSlab:
             kept.solver = kept.solver or self._conserving(_summed(jacobian), weights > 0, "space")
             result = kept.solver(r, options, None)
             return result.u, result.iterations
-        # After the first step the error is mostly local, and coarse levels cost more than they save.
+        # After the first step the error is mostly local, and coarse levels do not pay.
         local = options.tol >= 1e-3 and 0 < max(self.iterations, default=0) <= _FEW_ITERATIONS
         solver = self._conserving(_summed(jacobian), weights > 0, "none" if local else "space")
         result = solver(r, options, None)

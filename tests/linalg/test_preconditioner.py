@@ -1,0 +1,172 @@
+"""Systems on which a preconditioner stalls, breaks down or wastes its set-up."""
+
+import numpy as np
+import pytest
+from scipy.sparse import csr_matrix, diags, random
+from skfem import Basis, BilinearForm, ElementVector, FacetBasis, MeshHex
+from skfem.helpers import ddot, dot, mul
+
+import skfem_cubpyr as cp
+from benchmarks import laser
+from skfem_cubpyr import ElementHybrid4D, SpaceTimeSolver
+from skfem_cubpyr.helpers import div_x, dt, grad_x
+from skfem_cubpyr.linalg import direct, stages
+from skfem_cubpyr.linalg.ilu import IncompleteLU
+from skfem_cubpyr.linalg.products import add_within
+
+from ..kit import grid, half
+
+
+def recovered(basis, A, fixed):
+    """The largest error in a solution that is made up, and the iterations."""
+    x = np.cos(np.arange(1, 5) @ basis.doflocs)
+    free = basis.complement_dofs(fixed)
+    solver = SpaceTimeSolver(basis, I=free)
+    A = A[free][:, free]
+    return abs(solver(A, A @ x[free]) - x[free]).max(), solver.iterations
+
+
+def laser_slab(levels, tol):
+    plate = MeshHex.init_tensor(np.arange(1, 5.0), np.arange(-1, 3.0), [0, 0.6, laser.DEPTH])
+    mesh = cp.MeshHybrid4D.init_extruded(
+        plate.with_boundaries({"top": lambda x: x[2] == 0}), [0, laser.READ]
+    ).refined_near(laser.path, 0.7 * laser.RADIUS, levels)
+    beam = cp.GaussianBeam(laser.path, laser.POWER, laser.RADIUS)
+    return cp.Heat(1, laser.KAPPA, laser.CAPACITY, neumann={"top": beam}, tol=tol).solve(mesh)
+
+
+@pytest.mark.slow
+def test_iterations_stay_level_and_a_loose_tolerance_costs_no_accuracy():
+    coarse, fine, loose = laser_slab(3, 1e-6), laser_slab(6, 1e-6), laser_slab(6, 1e-4)
+    assert fine.iterations <= 1.5 * coarse.iterations
+    sensors = laser.sensors(laser.READ)
+    errors = [laser.error(u.history(sensors, [laser.READ]), 8) for u in (fine, loose)]
+    assert errors[1] < 1.05 * errors[0] < 0.01
+
+
+@pytest.mark.parametrize("unit", [1, 1 + 0.5j])
+def test_incomplete_lu_is_exact_where_there_is_no_fill(unit):
+    """A band matrix in a shuffled order, with some rows left out."""
+    rng = np.random.default_rng(0)
+    band = diags(
+        [rng.uniform(-1, 1, 40) + 6 * unit * (k == 0) for k in range(-2, 3)], range(-2, 3), (40, 40)
+    )
+    order = rng.permutation(50)[:40]
+    A = rng.uniform(-1, 1, (50, 50)).astype(band.dtype)
+    A[np.ix_(order, order)] = band.toarray()
+    r = (unit * rng.uniform(-1, 1, 50)).astype(band.dtype)
+    z = IncompleteLU(csr_matrix(A), order, rng.uniform(0.3, 0.5, 50), False, drop=False)(r)
+    assert band @ z[order] == pytest.approx(
+        r[order], abs=1e-5
+    )  # the factors are in single precision
+    assert not np.delete(z, order).any()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_zero_pivots_give_a_solution_or_an_error(seed):
+    """Random values in a true pattern: indefinite, with zeros on the diagonal, or half a rank."""
+    rng = np.random.default_rng(seed)
+    basis = Basis(grid(5), ElementHybrid4D(1))
+    A = BilinearForm(lambda u, v, w: u * v).assemble(basis)
+    A.data = rng.choice([[1.0], [-1.0, 1.0], [0.0, 0.0, 1e-200, 1.0]][seed % 3], A.nnz)
+    if seed >= 3:
+        A.setdiag(0)
+    b = rng.uniform(size=basis.N)
+    try:
+        u = SpaceTimeSolver(basis, maxiter=100)(A, b)
+    except cp.ConvergenceError as error:
+        assert np.isfinite(error.iterate).all()
+    else:
+        assert np.linalg.norm(A @ u - b) < 1e-7 * np.linalg.norm(b)
+
+
+def test_adding_within_a_pattern():
+    total = random(30, 20, 0.5, "csr", random_state=0)
+    part = csr_matrix(total.multiply(total > 0.5))
+    factors = np.arange(20.0)
+    expected = (total + part @ diags(factors)).toarray()
+    add_within(total, part, factors)
+    assert total.toarray() == pytest.approx(expected, rel=1e-15)
+    with pytest.raises(RuntimeError, match="outside the pattern"):
+        add_within(part, total)
+
+
+@pytest.mark.slow
+def test_repeated_slabs_are_never_factored(monkeypatch):
+    """Sparse LU of a 4D slab takes minutes where iteration takes a second."""
+    sizes, splu = [], direct.splu
+    monkeypatch.setattr(
+        direct, "splu", lambda A, *a, **k: sizes.append(A.shape[0]) or splu(A, *a, **k)
+    )
+    bar = MeshHex.init_tensor(np.arange(3.0), np.arange(3.0), np.arange(12.0))
+    wave = cp.Wave(2, initial=lambda x: np.cos(np.pi * x[2] / 11))
+    slabs = list(wave.march(bar, np.arange(4.0), lambda mesh: mesh.refined([0])))
+    assert slabs[-1].history([[1], [1], [11]], [3]) == pytest.approx(
+        -np.cos(3 * np.pi / 11), abs=1e-3
+    )
+    assert max(sizes, default=0) <= direct.DIRECT_SIZE
+
+
+@pytest.mark.parametrize("cycle", [4, 5, 9])
+@pytest.mark.parametrize("solve", [cp.solve_heat, cp.solve_wave])
+def test_a_cycle_of_steps_is_factored_once(cycle, solve, monkeypatch):
+    built, preconditioner = [], stages.StepSolver._preconditioner
+
+    def counted(*arguments):
+        method, new = preconditioner(*arguments)
+        built.append(new)
+        return method, new
+
+    monkeypatch.setattr(stages.StepSolver, "_preconditioner", counted)
+    times = np.append(0, np.tile(1e-3 * 1.5 ** np.arange(cycle), 5).cumsum())
+    solve(cp.MeshHybrid4D.init_extruded(MeshHex().refined(2), times), source=lambda x: x[0])
+    assert len(built) >= 5 * cycle
+    assert sum(built) <= 2 * cycle
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kappa", [0.019, 0.19])
+def test_plain_galerkin_with_a_weak_start(kappa):
+    axes = [np.linspace(0, end, n + 1) for end, n in ((1, 32), (1, 32), (0.25, 8), (0.125, 8))]
+    basis = Basis(cp.MeshHybrid4D.init_tensor(*axes), ElementHybrid4D(1))
+    form = BilinearForm(lambda u, v, w: dt(u) * v + kappa * dot(grad_x(u), grad_x(v)))
+    start = FacetBasis(basis.mesh, basis.elem, facets="initial")
+    A = form.assemble(basis) + BilinearForm(lambda u, v, w: u * v).assemble(start)
+    error, iterations = recovered(basis, A, basis.get_dofs("lateral"))
+    assert error < 1e-5
+    assert iterations < 30
+
+
+@pytest.mark.slow
+def test_newtons_matrix_of_ethier_and_steinmans_flow():
+    a, d = np.pi / 4, np.pi / 2
+    axis = np.linspace(-1, 1, 7)
+    mesh = cp.MeshHybrid4D.init_tensor(axis, axis, axis, [0, 0.1])
+    velocity = ElementVector(ElementHybrid4D(2), 3)
+    basis = Basis(mesh, velocity * ElementHybrid4D(1))
+    part = basis.with_element(velocity)
+    places = part.doflocs[:3, ::3]
+    x, y, z = (np.roll(places, -k, axis=0) for k in range(3))
+    flow = -a * (np.exp(a * x) * np.sin(a * y + d * z) + np.exp(a * z) * np.cos(a * x + d * y))
+
+    def form(u, p, v, q, w):
+        carried = mul(grad_x(u), w.flow) + mul(grad_x(w.flow), u)
+        stokes = 0.1 * ddot(grad_x(u), grad_x(v)) - p * div_x(v) - div_x(u) * q
+        return dot(dt(u) + carried, v) + stokes
+
+    A = BilinearForm(form).assemble(basis, flow=part.interpolate(flow.T.ravel()))
+    fixed = basis.get_dofs({"initial", "lateral"}).drop("u^2")
+    free = basis.complement_dofs(fixed)
+    A = A[free][:, free]
+    b = A @ np.cos(np.arange(1, 5) @ basis.doflocs[:, free])
+    solver = SpaceTimeSolver(basis, I=free, maxiter=40)
+    assert np.linalg.norm(A @ solver(A, b) - b) < 1e-6 * np.linalg.norm(b)
+
+
+@pytest.mark.parametrize("mesh", [grid(2), half(1)], ids=["small", "large"])
+def test_a_singular_system_is_called_singular(mesh):
+    basis = Basis(mesh, cp.ElementHcurl4D())
+    A = BilinearForm(lambda u, v, w: ddot(u.curl, v.curl)).assemble(basis)
+    with pytest.raises(cp.ConvergenceError, match=r"stalled.*curl–curl.*singular") as caught:
+        SpaceTimeSolver(basis)(A, np.random.default_rng(0).uniform(size=basis.N))
+    assert "Raise maxiter" not in str(caught.value)
