@@ -25,18 +25,18 @@ from .io.slices import time_slice
 from .linalg.distributed import solve_distributed
 from .linalg.linear import SpaceTimeSolver
 from .mesh.hybrid import MeshHybrid4D
-from .problems.adaptivity import refine_adaptively
-from .problems.beams import GaussianBeam
-from .problems.curves import TemperatureDependent
-from .problems.heat.ledger import HeatBalance
-from .problems.heat.problem import Heat, solve_heat
-from .problems.heat.solution import HeatSolution
-from .problems.loading import load_solution
-from .problems.series import TimeSeries
-from .problems.solution import Solution
-from .problems.wave.inputs import PointSource
-from .problems.wave.problem import Wave, solve_wave
-from .problems.wave.solution import WaveSolution
+from .marching.adaptivity import refine_adaptively
+from .inputs.beams import GaussianBeam
+from .inputs.curves import TemperatureDependent
+from .equations.heat.ledger import HeatBalance
+from .equations.heat.problem import Heat, solve_heat
+from .equations.heat.solution import HeatSolution
+from .equations.loading import load_solution
+from .results.time_series import TimeSeries
+from .results.solution import Solution
+from .equations.wave.inputs import PointSource
+from .equations.wave.problem import Wave, solve_wave
+from .equations.wave.solution import WaveSolution
 from .quadrature.symmetric import SymmetricRule, symmetric_rule
 from .reference.refdoms import RefBipentatope, RefCubicPyramid, RefPentatope, RefTesseract
 from .registration import register as _register

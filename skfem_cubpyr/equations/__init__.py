@@ -1,0 +1,3 @@
+"""Heat, waves and users' own forms: each one's arguments, terms and results."""
+
+__all__: list[str] = []

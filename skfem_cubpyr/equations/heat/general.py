@@ -1,0 +1,356 @@
+"""Heat on one slab of any cells: continuous inside it, with a weak start."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from ..._dependence import at_time
+from ..._mpi import gathered, summed
+from ..._threads import together
+from ...assembly.assembler import Functions, assemble_matrix, assemble_vector
+from ...assembly.dofs import nodes_on_sides
+from ...assembly.symbols import Expression, total
+from ...fields.field import Field
+from ...fields.snapshots import Snapshot, trace_of
+from ...fields.transfer import Transfer
+from ...geometry.cell_maps import Chunk
+from ...geometry.quadrature_domains import Domain, cell_domain, collapsed, side_domain
+from ...linalg.kronecker import Sparse
+from ...linalg.linear import Options, Result
+from ...linalg.products import add_within
+from ...reference.shape import MAX_FACETS
+from ...inputs.data import Datum
+from ...marching.discretisation import Discretisation
+from ...inputs.initial import Start, nodal_values
+from ...inputs.laws import Law
+from ...inputs.loads import Support, incidence
+from ...inputs.properties import Property, traits_of
+from ...marching.general_slabs import RepeatedSlabs, Slab, Solver
+from ...results.solution import SolverStatistics
+from ...inputs.walls import Dirichlet, just_inside
+from .system import Account, Equations, Term
+from .form import CellTerm, OnCells, cell_terms, u, v
+from .inputs import HeatInputs
+from .ledger import Ledger, Plausibility
+from ...marching.newton import NewtonError, solve_newton
+
+_Form = Callable[[np.ndarray, Chunk], Expression]  # of some rows and their geometry
+# Sides that material passes through, under a name that no user can give.
+SWEPT = "\0swept"
+_FEW_ITERATIONS = 12
+
+
+@dataclass
+class Matrices:
+    """The left side of a slab's equations, and for a linear problem its solver."""
+
+    terms: list[Term[Sparse]]
+    solver: Solver | None = None
+
+
+class HybridSlab:
+    """The equations of a slab. ``known`` masks the DOFs at which the one before left ``before``."""
+
+    def __init__(
+        self,
+        heat: HeatInputs,
+        method: Discretisation,
+        plausibility: Plausibility,
+        slab: Slab,
+        initial: Start,
+        known: np.ndarray,
+        before: np.ndarray,
+    ) -> None:
+        self.heat, self.method, self.plausibility, self.slab = heat, method, plausibility, slab
+        self.data, self.comm = slab.data, slab.comm
+        self.sides = slab.data.names.sides
+        self.iterations: list[int] = []  # of each of Newton's steps
+        self.floor = slab.floor(known) if known.any() else self.sides["initial"][:0]
+        self.bottom = np.concatenate([self.floor, self.sides["initial"]])
+        self.initial, self.known, self.before = initial, known, before
+        self.transfer: Transfer | None = None
+        fresh, values = self._initial_values()
+        self.started = known | fresh
+        self.start = np.where(known, before, values)
+        self.reference = slab.total(self.start * self.started) / max(
+            slab.total(self.started * 1.0), 1
+        )
+        dirichlet = Dirichlet(slab, [(self.sides[w.name], d) for w, d in heat.dirichlet])
+        self.wall, self.fixed_values = dirichlet.wall, dirichlet.values(slab.span)
+
+    def _matrix(self, domain: Domain, form: _Form, traits: np.ndarray | None = None) -> csr_matrix:
+        on = Functions(domain, self.slab.dofs)
+        return assemble_matrix(on, on, lambda *where: form(*where).coefficients(), traits=traits)
+
+    def _vector(self, domain: Domain, form: _Form) -> np.ndarray:
+        on = Functions(domain, self.slab.dofs)
+        return assemble_vector(on, lambda rows, chunk: form(rows, chunk).coefficients())
+
+    def _on_sides(self, sides: np.ndarray) -> Domain:
+        return side_domain(self.data, collapsed(2 * self.method.wall_points() - 1), sides)
+
+    def _inside(self, factor: Property, chunk: Chunk) -> np.ndarray:
+        """A coefficient on facets, which at an end of the slab is its limit from inside."""
+        if not factor.varies:
+            return factor.on(chunk)
+        x = at_time(chunk.x[:3], just_inside(chunk.x[3], self.slab.span))
+        return factor.at(x, self.data, chunk.cells)
+
+    def _start_mass(self, factor: Property, sides: np.ndarray) -> csr_matrix:
+        return self._matrix(
+            self._on_sides(sides),
+            lambda _, c: self._inside(factor, c) * abs(c.normal[3]) * u * v,
+            traits_of(self.data, [factor]),
+        )
+
+    def _initial_values(self) -> tuple[np.ndarray, np.ndarray]:
+        """A mask of the DOFs on the boundary "initial", and their temperatures."""
+        slab = self.slab
+        sides = self.sides["initial"]
+        if not summed(slab.comm, len(sides)):
+            return np.zeros(slab.dofs.N, bool), np.zeros(slab.dofs.N)
+        if isinstance(self.initial, Snapshot):
+            self.transfer = Transfer(self.initial, trace_of(slab.dofs, sides), slab.comm)
+            number = nodes_on_sides(self.data, self.transfer.new.space, sides).astype(np.int32)
+            values = self.transfer.nodal
+        else:
+            number, values = nodal_values(self.initial, slab.dofs, sides, slab.span[0])
+        number, values = slab.agreed(number, values)
+        return number > 0, values
+
+    def _initial_heat(self) -> np.ndarray:
+        """∫ H v on the boundary "initial"."""
+        slab = self.slab
+        sides = self.sides["initial"]
+        if self.transfer is not None:
+            t = float(just_inside(slab.span[0], slab.span))
+            return self.heat.material.moved(self.transfer, t)
+        held = np.zeros(slab.dofs.N)
+        if summed(slab.comm, len(sides)) and not isinstance(self.initial, Snapshot):
+            for cells, datum in self.heat.initial_heat(self.initial, self.data):
+                support = Support(
+                    self.data, sides[cells[sides // MAX_FACETS]], self.method.wall_points(), True
+                )
+                held += self._spread(support, datum, lambda c: abs(c.normal[3]) * v, False)
+        return held
+
+    def _held(self) -> np.ndarray:
+        """∫ H v at the start, with what the slab before has left."""
+        held = self._initial_heat()
+        self.fresh_heat = float(summed(self.slab.comm, held.sum()))
+        self.transfer = None
+        for factor, law, _ in self.heat.material.storage if len(self.floor) else ():
+            nodal = self.before.copy()
+            if law is not None:
+                nodal[self.known] = law.value(nodal[self.known])
+            held += self._start_mass(factor, self.floor) @ nodal
+        return held
+
+    def _spread(
+        self,
+        support: Support,
+        datum: Datum,
+        test: Callable[[Chunk], Expression],
+        during: bool = True,
+    ) -> np.ndarray:
+        values = support.values(datum, self.slab.span if during else None)
+        load = self._vector(support.domain, lambda rows, chunk: values[:, rows] * test(chunk))
+        self.plausibility.note_load(datum, load, self.slab.span, self.slab.comm)
+        return load
+
+    def _on_cells(self, chunk: Chunk) -> OnCells:
+        return OnCells(self.heat, self.method.p, chunk, np.full((1, 1), self.reference))
+
+    def _cell_terms(self) -> list[Term[Sparse]]:
+        groups: dict[tuple[Law | None, Account], list[CellTerm]] = defaultdict(list)
+        for term in cell_terms(self.heat):
+            groups[term.share.law, term.account].append(term)
+        cells = Functions(
+            cell_domain(self.data, collapsed(2 * self.method.cell_points() - 1)), self.slab.dofs
+        )
+
+        def coefficients(terms: list[CellTerm], rows: np.ndarray, chunk: Chunk) -> dict:
+            return total(map(self._on_cells(chunk).weak, terms)).coefficients()
+
+        traits = traits_of(self.data, self.heat.coefficients)
+        found = []
+        for (law, account), terms in groups.items():
+            form = partial(coefficients, terms)
+            matrix = assemble_matrix(cells, cells, form, keep=len(groups) > 1, traits=traits)
+            for operator, share, _ in terms:
+                if operator is OnCells.storage:
+                    add_within(matrix, self._start_mass(share.factor, self.bottom))
+            found.append(Term(Sparse(matrix), law, account))
+        return found
+
+    def _wall_mass(self, support: Support, datum: Datum) -> Sparse:
+        values = support.values(datum, self.slab.span)
+        return Sparse(
+            self._matrix(
+                support.domain, lambda rows, c: values[:, rows] * incidence(datum, c) * u * v
+            )
+        )
+
+    def _wall_load(self, support: Support, datum: Datum) -> np.ndarray:
+        return self._spread(support, datum, lambda chunk: incidence(datum, chunk) * v)
+
+    def _on_wall(self, name: str) -> Support:
+        return Support(self.data, self.sides[name], self.heat.wall_points(name, self.method), True)
+
+    def _loads(self) -> list[tuple[Account | str, np.ndarray]]:
+        heat = self.heat
+        loads: list[tuple[Account | str, np.ndarray]] = [(Account.STORED, self._held())]
+        for part in heat.heaters:
+            n = max(gathered(self.slab.comm, self.method.load_points(self.data)))
+            support = Support(self.data, heat.source.cells(self.data, part), n, False)
+            load = self._spread(support, part.factor, lambda c: v + self._on_cells(c).upwind())
+            loads.append((Account.MADE, load))
+        for wall, datum, reacts, _ in heat.inflows:
+            if not reacts:
+                loads.append((wall.name, self._wall_load(self._on_wall(wall.name), datum)))
+        return loads
+
+    def _matrices(self, repeats: RepeatedSlabs[Matrices]) -> Matrices:
+        heat = self.heat
+        span = self.slab.span
+        reacting = [(self._on_wall(i.wall.name), i) for i in heat.inflows if i.reacts]
+
+        def build() -> Matrices:
+            on_walls = [
+                Term(self._wall_mass(on, i.datum), i.law, i.wall.name) for on, i in reacting
+            ]
+            return Matrices(self._cell_terms() + on_walls)
+
+        # Where a coefficient depends on the temperature, so does τ.
+        factors = [heat.material.conductivity, heat.material.capacity, heat.velocity]
+        steady = all(
+            f.is_steady(self.data, span[0]) and not any(part.curve for part in f.parts)
+            for f in factors
+            if f is not None
+        )
+        steady &= all(on.is_steady(inflow.datum, span) for on, inflow in reacting)
+        return repeats.get(self.slab, self.bottom, steady, build)
+
+    def _equations(self, repeats: RepeatedSlabs[Matrices]) -> Equations[Sparse]:
+        if self.comm is None:
+            loads, self.matrices = together(self._loads, partial(self._matrices, repeats))
+        else:  # all ranks must communicate in the same order
+            loads, self.matrices = self._loads(), self._matrices(repeats)
+        return Equations(self.matrices.terms, loads, self)
+
+    def whole(self, values: np.ndarray) -> np.ndarray:
+        return self.slab.whole(values)
+
+    def total(self, values: np.ndarray) -> float:
+        return self.slab.total(values)
+
+    def _conserving(self, A: csr_matrix, free: np.ndarray, coarsening: str) -> Solver:
+        """A solver that spreads the heat in its residual evenly, so that no tolerance loses any."""
+        slab = self.slab
+        solve = slab.solver(A, free, coarsening)
+        heats = slab.whole(free @ A) * free  # that a degree at each DOF takes
+        capacity = slab.total(heats)
+
+        def conserving(r: np.ndarray, options: Options, guess: np.ndarray | None) -> Result:
+            result = solve(r, options, guess)
+            if capacity > 1e-6 * slab.total(abs(heats)):
+                result.u[free] += slab.total(r * free - heats * result.u) / capacity
+            return result
+
+        return conserving
+
+    def correction(
+        self,
+        jacobian: list[tuple[Sparse, np.ndarray | None]],
+        r: np.ndarray,
+        weights: np.ndarray,
+        options: Options,
+    ) -> tuple[np.ndarray, int]:
+        kept = self.matrices
+        if all(slopes is None for _, slopes in jacobian):
+            kept.solver = kept.solver or self._conserving(_summed(jacobian), weights > 0, "space")
+            result = kept.solver(r, options, None)
+            return result.u, result.iterations
+        # After the first step the error is mostly local, and coarse levels do not pay.
+        local = options.tol >= 1e-3 and 0 < max(self.iterations, default=0) <= _FEW_ITERATIONS
+        solver = self._conserving(_summed(jacobian), weights > 0, "none" if local else "space")
+        result = solver(r, options, None)
+        self.iterations.append(result.iterations)
+        return result.u, result.iterations
+
+    def _continued(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        if self.slab.comm is not None or not known.any():
+            return np.where(known, values, self.reference)
+        return self.slab.continued(values, known)
+
+    def _in_stretches(
+        self, equations: Equations[Sparse], start: np.ndarray, free: np.ndarray, count: int
+    ) -> np.ndarray:
+        """A better guess for Newton's method, found by advancing through the slab in parts."""
+        t = self.slab.dofs.doflocs[3]
+        rough = self.method.options._replace(tol=1e-3)
+        ends = np.linspace(*self.slab.span, count + 1)
+        values = start
+        for begin, end in pairwise(ends):
+            values = solve_newton(equations, values, free & (t <= end), rough)[0].u
+            front = (t <= end) & (t >= (begin + end) / 2)
+            values = np.where(free & (t > end), self._continued(values, front), values)
+        return values
+
+    def solve(
+        self, repeats: RepeatedSlabs[Matrices], ledger: Ledger, guess: Field | None
+    ) -> tuple[np.ndarray, SolverStatistics]:
+        """The temperatures, with the slab's own values at its start."""
+        slab = self.slab
+        equations = self._equations(repeats)
+        free = (self.wall == 0) & ~slab.unused
+        start = np.where(self.wall > 0, self.fixed_values, self.reference * ~slab.unused)
+        first = None
+        if guess is not None and slab.comm is None:
+            first = guess.where_defined(slab.dofs.doflocs, start)
+        elif not equations.linear:
+            first = self._continued(self.start, self.started)
+        for count in (0, 4, 16):
+            try:
+                first = self._in_stretches(equations, start, free, count) if count else first
+                state, statistics = solve_newton(equations, start, free, self.method.options, first)
+                break
+            except NewtonError as error:
+                if count == 16:
+                    equations.check(np.asarray(error.iterate))
+                    raise
+        ledger.enter(state, self.wall, slab.comm)
+        ledger.carry(self._swept(state.u))
+        return state.u, statistics
+
+    def _swept_weights(self, factor: Property) -> np.ndarray:
+        walls = self._on_sides(self.sides[SWEPT])
+        return self._vector(walls, lambda _, c: self._inside(factor, c) * c.normal[3] * v)
+
+    def _swept(self, temperatures: np.ndarray) -> float:
+        """The heat of the material that the domain has taken in: −∫ H nₜ over its boundary."""
+        amount = 0.0
+        for factor, law, _ in self.heat.material.storage if len(self.sides[SWEPT]) else ():
+            weights = self._swept_weights(factor)
+            nodes = np.flatnonzero(weights)
+            amount -= weights[nodes] @ (
+                temperatures[nodes] if law is None else law.value(temperatures[nodes])
+            )
+        return float(summed(self.slab.comm, amount))
+
+
+def _summed(jacobian: list[tuple[Sparse, np.ndarray | None]]) -> csr_matrix:
+    """The first matrix is one of cells, whose pattern holds those of the others."""
+    (first, slopes), *others = jacobian
+    A = first.matrix
+    if slopes is None and not others:
+        return A
+    total = csr_matrix((np.zeros(A.nnz), A.indices, A.indptr), A.shape)
+    for part, slopes in jacobian:
+        add_within(total, part.matrix, slopes)
+    return total

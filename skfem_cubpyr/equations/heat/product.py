@@ -1,0 +1,265 @@
+"""Heat on product slabs: a 3D space times polynomials on each step.
+
+The start is weak, so this is the discontinuous Galerkin method in time. With its nodes at Radau's
+points it is Radau's collocation rule: of order 2p + 1 at the ends, and it damps stiff modes.
+"""
+
+import numpy as np
+from scipy.sparse import csr_matrix, diags
+
+from ..._dependence import at_time
+from ..._mpi import gathered
+from ...assembly.dofs import HybridDofs
+from ...element.elements import ElementHybrid4D
+from ...fields.field import Field
+from ...fields.snapshots import Snapshot, trace_of
+from ...fields.time_basis import radau
+from ...fields.transfer import Transfer
+from ...linalg.kronecker import Kronecker, Sparse
+from ...linalg.krylov import Linear
+from ...linalg.linear import Options
+from ...linalg.shared import SharedDofs
+from ...linalg.stages import Scaled, StepSolver, diagonalised, stage_by_stage
+from ...linalg.unknowns import FreeNodes
+from ...meshing.solid import Solid
+from ...inputs.data import Datum
+from ...marching.discretisation import Discretisation
+from ...inputs.initial import Start, nodal_values
+from ...inputs.loads import Span, Support, middle
+from ...inputs.properties import Property
+from ...results.solution import SolverStatistics
+from ...marching.product_slabs import Separated, SpaceAssembler, mass, stiffness
+from ...inputs.walls import Dirichlet, just_inside
+from .system import Account, Equations, Term
+from .inputs import HeatInputs
+from .ledger import Ledger, Plausibility
+from ...marching.newton import NewtonError, solve_newton
+
+_HALVINGS = 6
+
+
+class ProductSteps:
+    """The steps of one problem on one 3D mesh, with all that they share."""
+
+    def __init__(
+        self,
+        heat: HeatInputs,
+        method: Discretisation,
+        plausibility: Plausibility,
+        solid: Solid,
+        times: np.ndarray,
+    ) -> None:
+        self.heat, self.method, self.plausibility, self.solid = heat, method, plausibility, solid
+        self.lengths = np.diff(times)
+        data = solid.section
+        for coefficient in heat.properties:
+            coefficient.regions.of(data)
+        sides = heat.sides(
+            {"initial": solid.outer[:0], "final": solid.outer[:0]} | data.names.sides
+        )
+        self.dofs = HybridDofs(data, ElementHybrid4D(method.p))
+        self.space = SpaceAssembler(self.dofs, method.cell_points())
+        self.time = radau(method.p)
+        self.shared, self.comm = SharedDofs(self.dofs), data.comm
+        self.dirichlet = Dirichlet(self.shared, [(sides[w.name], d) for w, d in heat.dirichlet])
+        self.free = self.dirichlet.wall == 0
+        self.nodes = FreeNodes(self.shared, self.free)
+        self.walls = {
+            name: Support(data, members, heat.wall_points(name, method), True)
+            for name, members in sides.items()
+        }
+        self.n = n = max(gathered(self.comm, method.load_points(data)))
+        self.heaters = [
+            (Support(data, heat.source.cells(data, part), n, False), part.factor)
+            for part in heat.heaters
+        ]
+        self.solver = StepSolver(self.comm)
+        self.span = (0.0, 1.0)
+        self.constant = False
+        # If asked for: ∫ dt of the Jacobian on functions that are constant in time, and the mass.
+        self.totals: list[csr_matrix] | None = None
+
+    def start(self, initial: Start, span: Span) -> tuple[np.ndarray, np.ndarray | None]:
+        """The nodal temperatures, and ∫ H v unless that follows from them."""
+        data = self.dofs.data
+        t = float(just_inside(span[0], span))
+        load = np.zeros(self.dofs.N)
+        if isinstance(initial, Snapshot):
+            transfer = Transfer(initial, trace_of(self.dofs), self.comm)
+            return transfer.nodal, None if transfer.exact else self.heat.material.moved(transfer, t)
+        u = self.shared.agreed(*nodal_values(initial, self.dofs, None, span[0]))[1]
+        if not initial.varies and len(initial.parts) == 1:
+            return u, None
+        for cells, datum in self.heat.initial_heat(initial, data):
+            support = Support(data, np.flatnonzero(cells), self.n, False)
+            load += self.space.vector(support, datum, support.values_at(datum, t))
+        return u, load
+
+    def held(self, u: np.ndarray, span: Span) -> np.ndarray:
+        """∫ H v at the start of a step."""
+        shares = [
+            self.space.matrix(mass, factor, span, 0) @ (u if law is None else law.value(u))
+            for factor, law, _ in self.heat.material.storage
+        ]
+        return np.sum(shares, axis=0)
+
+    def _in_time(self, parts: Separated[Sparse], dt: float) -> Kronecker:
+        """∫ dt of a form without time derivatives."""
+        values = self.time.at_gauss(len(parts[0][0]))[0]
+        return Kronecker([(dt * values.T * w @ values, A) for w, A in parts])
+
+    def _storage(self, factor: Property, span: Span) -> Kronecker:
+        """∫∫ c ∂u/∂t v + ∫_start c u v"""
+        values, slopes = self.time.at_gauss(self.space.n)
+        rates = [(values.T * w @ slopes, M) for w, M in self.space.matrices(mass, factor, span)]
+        jump = np.outer(self.time.start, self.time.start)
+        if len(rates) == 1:
+            return Kronecker([(rates[0][0] + jump, rates[0][1])])
+        return Kronecker([*rates, (jump, self.space.matrix(mass, factor, span, 0))])
+
+    def _load(self, support: Support, datum: Datum, span: Span) -> np.ndarray:
+        values = self.time.at_gauss(support.n)[0] * (span[1] - span[0])
+        parts = [np.outer(w @ values, b) for w, b in self.space.loads(support, datum, span)]
+        load = sum(parts[1:], parts[0]).ravel()
+        self.plausibility.note_load(datum, load, span, self.comm)
+        return load
+
+    def _equations(self, span: Span, held: np.ndarray) -> Equations[Kronecker]:
+        heat = self.heat
+        space = self.space
+        dt = span[1] - span[0]
+        terms = [
+            Term(self._storage(f, span), law, Account.STORED) for f, law, _ in heat.material.storage
+        ]
+        for factor, law, _ in heat.material.conduction:
+            matrix = self._in_time(space.matrices(stiffness, factor, span), dt)
+            terms.append(Term(matrix, law, Account.STORED))
+        for factor, law, _ in heat.reactions:
+            terms.append(
+                Term(self._in_time(space.matrices(mass, factor, span), -dt), law, Account.MADE)
+            )
+        loads: list[tuple[Account | str, np.ndarray]] = [
+            (Account.MADE, self._load(support, datum, span)) for support, datum in self.heaters
+        ]
+        loads.append((Account.STORED, np.outer(self.time.start, held).ravel()))
+        steady = all(len(term.matrix.factors) == 1 for term in terms)
+        for wall, datum, reacts, law in heat.inflows:
+            support = self.walls[wall.name]
+            if reacts:
+                matrix = self._in_time(space.masses(support, datum, span), dt)
+                terms.append(Term(matrix, law, wall.name))
+                steady &= support.is_steady(datum, span)
+            else:
+                loads.append((wall.name, self._load(support, datum, span)))
+        self.span = span
+        self.constant = steady and all(term.law is None for term in terms)
+        return Equations(terms, loads, self)
+
+    def whole(self, values: np.ndarray) -> np.ndarray:
+        return self.shared.whole(values)
+
+    def total(self, values: np.ndarray) -> float:
+        return self.shared.total(values)
+
+    def _preconditioner(self, jacobian: list[Scaled]) -> Linear:
+        (D, M), *others = (term.matrix.factors[0] for term in jacobian)
+        if not self.constant:
+            return stage_by_stage(
+                jacobian, self.nodes, self.nodes.worth_factoring(M.matrix, len(self.lengths))
+            )
+        # With the diagonal time matrix of the other terms taken out, this is W ⊗ M + I ⊗ K.
+        scale = np.diag(others[0][0])[:, None]
+        K = csr_matrix(sum(A.matrix for _, A in others))
+        alike = np.isclose(self.lengths, self.span[1] - self.span[0], rtol=1e-6, atol=0).sum()
+        inverse = diagonalised(
+            D / scale, [K, M.matrix], self.nodes, self.nodes.worth_factoring(M.matrix, alike)
+        )
+        return lambda r: inverse(r.reshape(len(D), len(r) // len(D)) / scale)
+
+    def correction(
+        self,
+        jacobian: list[tuple[Kronecker, np.ndarray | None]],
+        r: np.ndarray,
+        weights: np.ndarray,
+        options: Options,
+    ) -> tuple[np.ndarray, int]:
+        nodes = self.nodes
+        stages = len(self.time.nodes)
+
+        def apply(z: np.ndarray) -> np.ndarray:
+            products = [A @ (z if slopes is None else slopes * z) for A, slopes in jacobian]
+            return sum(products[1:], products[0])
+
+        change, iterations, _ = self.solver.solve(
+            self.span[1] - self.span[0],
+            lambda: self._preconditioner([Scaled(*term) for term in jacobian]),
+            not self.constant,
+            nodes.operator(apply, stages),
+            nodes.take(weights),
+            nodes.take(r),
+            options.tol,
+            options.maxiter,
+        )
+        return nodes.spread(change, stages), iterations
+
+    def _add_totals(
+        self, totals: list[csr_matrix], jacobian: list[tuple[Kronecker, np.ndarray | None]]
+    ) -> None:
+        parts = []
+        for matrix, slopes in jacobian:
+            part = csr_matrix(sum(X.sum() * A.matrix for X, A in matrix.factors))
+            parts.append(part if slopes is None else part @ diags(slopes[-self.dofs.N :]))
+        count = len(self.heat.material.storage)
+        totals[:] = sum(parts[count:] + totals[:1]), sum(parts[:count])
+
+    def settling(self) -> Linear:
+        """I + K⁻¹M for the `totals` of a period, which undoes the slow decay of smooth errors."""
+        assert self.totals is not None
+        K, M = self.totals
+        K = csr_matrix(K + 1e-9 * M)  # for a body that no heat leaves
+        solve = self.nodes.inverse(K, self.nodes.worth_factoring(K, 10))
+        return lambda gap: gap + self.nodes.spread(solve(self.nodes.take(M @ gap)), 1)
+
+    def advance(
+        self,
+        span: Span,
+        u: np.ndarray,
+        held: np.ndarray | None,
+        s: np.ndarray,
+        ledger: Ledger,
+        guess: Field | None = None,
+        halvings: int = _HALVINGS,
+    ) -> tuple[np.ndarray, SolverStatistics]:
+        """The temperatures at the times s of a step; it is halved if Newton's method fails."""
+        equations = self._equations(span, self.held(u, span) if held is None else held)
+        times = span[0] + self.time.nodes * (span[1] - span[0])
+        stages = np.tile(u, (len(times), 1))
+        for stage, t in zip(stages, times, strict=True) if self.dirichlet.data else ():
+            stage[~self.free] = self.dirichlet.values(span, t)[~self.free]
+        first = None
+        if guess is not None and self.comm is None:
+            x = np.hstack([at_time(self.dofs.doflocs, t) for t in times])
+            first = guess.where_defined(x, stages.ravel())
+        try:
+            state, statistics = solve_newton(
+                equations,
+                stages.ravel(),
+                np.tile(self.free, len(times)),
+                self.method.options,
+                first,
+            )
+        except NewtonError as error:
+            if not halvings:
+                equations.check(np.asarray(error.iterate))
+                raise
+            first_half, second_half = (span[0], middle(span)), (middle(span), span[1])
+            early = np.append(2 * s[s <= 0.5], 1)
+            a, statistics = self.advance(first_half, u, held, early, ledger, None, halvings - 1)
+            b, more = self.advance(
+                second_half, a[-1], None, 2 * s[s > 0.5] - 1, ledger, None, halvings - 1
+            )
+            return np.vstack([a[:-1], b]), statistics.most(more)
+        if self.totals is not None:
+            self._add_totals(self.totals, equations.jacobian(state.u))
+        ledger.enter(state, np.tile(self.dirichlet.wall, len(times)), self.comm)
+        return self.time.at(s) @ state.u.reshape(len(times), -1), statistics

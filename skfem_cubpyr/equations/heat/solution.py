@@ -1,0 +1,106 @@
+"""The solution of a heat problem."""
+
+import json
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._settings import real_array
+from ..._support import UnsupportedError
+from ...fields.estimator import Estimate
+from ...fields.field import Field
+from ...formats.archive import Arrays
+from ...mesh.hybrid import MeshHybrid4D
+from ...results.archive import checked_reals, packed_material, unpacked_material
+from ...results.solution import SolverStatistics, Solution
+from .form import estimate
+from .inputs import HeatInputs
+from .ledger import HeatBalance
+from .material import Material
+
+_NEEDS_PROBLEM = "{} needs functions that a file cannot hold: use load_solution(path, problem)."
+
+
+class HeatSolution(Solution):
+    """A `Solution` of the heat equation, which also has its heat and its flux.
+
+    Attributes
+    ----------
+    newton_steps
+        The most steps that Newton's method took on a slab; 0 for a linear problem.
+    """
+
+    def __init__(
+        self,
+        mesh: MeshHybrid4D,
+        field: Field,
+        statistics: SolverStatistics,
+        intorder: int | None,
+        books: tuple[float, HeatBalance],
+        material: Material | None,
+        inputs: HeatInputs | None,
+    ) -> None:
+        super().__init__(mesh, {"temperature": field}, statistics, intorder)
+        self.newton_steps = statistics.newton_steps
+        self._initial_heat, self._balance = books
+        self._material, self._inputs = material, inputs
+
+    def _heat(self, t: float) -> float:
+        cut = self._field.cut_at(t)
+        if cut == 0:
+            return self._initial_heat
+        if self._material is not None:
+            return self._field.integral(t, self._material.enthalpy)
+        if cut == len(self.times) - 1:
+            return self._initial_heat + self._balance.stored
+        raise UnsupportedError(_NEEDS_PROBLEM.format("The heat between the start and the end"))
+
+    def heat(self, times: ArrayLike | None = None) -> np.ndarray:
+        """∫ enthalpy dx at each time, by default at `times`; it is zero at the temperature zero."""
+        t = self.times if times is None else real_array(times, "times")
+        return np.reshape([self._heat(time) for time in t.ravel()], t.shape)[()]
+
+    def heat_balance(self) -> HeatBalance:
+        """What was stored, made, and let in by each named wall, from the start to the end."""
+        return self._balance._replace(walls=dict(self._balance.walls))
+
+    def flux(self, points: ArrayLike) -> np.ndarray:
+        """−κ∇u at points ``(4, ...)``, as ``(3, ...)``."""
+        if self._material is None:
+            raise UnsupportedError(_NEEDS_PROBLEM.format("The flux"))
+        return self._field.evaluate(points, self._material.flux, 3)
+
+    def _estimated(self) -> Estimate:
+        if self._inputs is None:
+            raise UnsupportedError(_NEEDS_PROBLEM.format("The error estimate"))
+        return estimate(self._inputs, self.basis.dofs, self.u)
+
+    def _packed(self) -> Arrays:
+        stored, made, walls, carried = self._balance
+        given = None if self._material is None else self._material.given
+        return packed_material(given) | {
+            "equation": np.array("heat"),
+            "walls": np.array(json.dumps(list(walls))),
+            "balance": np.array([self._initial_heat, stored, made, carried, *walls.values()]),
+        }
+
+
+def moved_to(solution: HeatSolution, mesh: MeshHybrid4D, field: Field) -> HeatSolution:
+    """The same solution in another numbering."""
+    books = solution._initial_heat, solution._balance
+    material, inputs = solution._material, solution._inputs
+    return HeatSolution(mesh, field, solution._statistics, solution._intorder, books, material, inputs)
+
+
+def restored_heat(
+    mesh: MeshHybrid4D, field: Field, statistics: SolverStatistics, arrays: Arrays, inputs: HeatInputs | None
+) -> HeatSolution:
+    """The solution in a file's arrays."""
+    names = json.loads(str(arrays["walls"]))
+    initial, stored, made, carried, *amounts = checked_reals(
+        arrays["balance"], (4 + len(names),)
+    ).tolist()
+    balance = HeatBalance(stored, made, dict(zip(names, amounts, strict=True)), carried)
+    given = unpacked_material(arrays)
+    material = inputs.material if inputs else Material(**given) if given else None
+    return HeatSolution(mesh, field, statistics, None, (initial, balance), material, inputs)

@@ -1,0 +1,182 @@
+"""The equations of one slab, ``Σ matrix · law(u) = Σ load``."""
+
+from collections import defaultdict
+from enum import Enum
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from ..._mpi import Communicator
+from ...linalg.kronecker import Kronecker, Sparse
+from ...linalg.linear import Options
+from ...inputs.laws import Law, widened
+
+Matrix = TypeVar("Matrix", Sparse, Kronecker)
+_NOISE = 16 * np.finfo(float).eps
+
+
+class Account(Enum):
+    """The entries of the heat balance other than walls, which go by their names."""
+
+    STORED = 0
+    MADE = 1
+    CARRIED = 2
+
+
+Flows = dict[Account | str, np.ndarray]  # the heat that each account gives to each DOF
+
+
+class Term(NamedTuple, Generic[Matrix]):
+    matrix: Matrix
+    law: Law | None
+    account: Account | str
+
+
+class Unknowns(Protocol[Matrix]):
+    """The DOFs of a slab, which several ranks may share, and their linear solver."""
+
+    comm: Communicator | None
+
+    def whole(self, values: np.ndarray) -> np.ndarray: ...
+    def total(self, values: np.ndarray) -> float: ...
+    def correction(
+        self,
+        jacobian: list[tuple[Matrix, np.ndarray | None]],
+        r: np.ndarray,
+        weights: np.ndarray,
+        options: Options,
+    ) -> tuple[np.ndarray, int]:
+        """Solve for the DOFs that have a weight; also the iterations."""
+
+
+class Equations(Generic[Matrix]):
+    """``loads`` pairs accounts with vectors."""
+
+    def __init__(
+        self,
+        terms: list[Term[Matrix]],
+        loads: list[tuple[Account | str, np.ndarray]],
+        unknowns: Unknowns[Matrix],
+    ) -> None:
+        self.terms: list[Term[Matrix]] = terms
+        self.unknowns: Unknowns[Matrix] = unknowns
+        self.loads = loads
+        self.linear = all(term.law is None for term in terms)
+        self.sizes = [unknowns.whole(term.matrix.sizes) for term in terms]
+        # A law is asked only about the temperatures of its own cells or wall.
+        self.nodes = [
+            None if t.law is None else np.flatnonzero(s)
+            for t, s in zip(terms, self.sizes, strict=True)
+        ]
+
+    def widened(self, width: float) -> "Equations[Matrix]":
+        """With no melting range narrower than this."""
+        terms = [term._replace(law=widened(term.law, width)) for term in self.terms]
+        return Equations(terms, self.loads, self.unknowns)
+
+    def jacobian(self, u: np.ndarray) -> list[tuple[Matrix, np.ndarray | None]]:
+        """Each matrix, with the factors of its columns."""
+        return list(zip((term.matrix for term in self.terms), self._nodal(u, True), strict=True))
+
+    def _nodal(self, u: np.ndarray, slopes: bool) -> list[np.ndarray | None]:
+        found: list[np.ndarray | None] = []
+        for (_, law, _), nodes in zip(self.terms, self.nodes, strict=True):
+            values = None
+            if law is not None:
+                values = np.zeros(len(u))
+                values[nodes] = (law.slope if slopes else law.value)(u[nodes])
+            found.append(values)
+        return found
+
+    def check(self, u: np.ndarray) -> None:
+        """Refuse temperatures at which a coefficient is not allowed."""
+        for (_, law, _), nodes in zip(self.terms, self.nodes, strict=True):
+            if law is not None and law.curve is not None:
+                law.curve.check(u[nodes])
+
+    def state(self, u: np.ndarray, weights: np.ndarray) -> "State":
+        flows: Flows = defaultdict(lambda: np.zeros(len(u)))
+        for account, load in self.loads:
+            flows[account] += load
+        for term, values in zip(self.terms, self._nodal(u, False), strict=True):
+            flows[term.account] -= term.matrix @ (u if values is None else values)
+        r = self.unknowns.whole(sum(flows.values(), np.zeros(len(u))))
+        return State(u, dict(flows), r, self._norm(weights * r))
+
+    def _norm(self, values: np.ndarray) -> float:
+        return float(np.sqrt(self.unknowns.total(values * values)))
+
+    def weights(self, u: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """Under these, the residual's norm does not depend on units or on the cells' sizes."""
+        sizes = np.zeros(len(u))
+        for term, size, slopes in zip(self.terms, self.sizes, self._nodal(u, True), strict=True):
+            if term.law is None or term.law.curve is not None:
+                sizes += size if slopes is None else size * abs(slopes)
+        return free / np.sqrt(np.where(sizes > 0, sizes, 1))
+
+    def noise(self, u: np.ndarray, slopes: list[np.ndarray | None], weights: np.ndarray) -> float:
+        """The norm of the residual that rounding alone can cause."""
+        sizes = sum(
+            size if s is None else size * abs(s) for size, s in zip(self.sizes, slopes, strict=True)
+        )
+        for size, values in zip(self.sizes, self._nodal(u, False), strict=True):
+            if values is not None:
+                sizes = sizes + size * abs(values) / np.maximum(abs(u), 1e-150)
+        return _NOISE * self._norm(weights * sizes * u)
+
+    def _own_heat(self, u: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A rising function of each node's temperature, like its own equation, and the slope."""
+        value = np.zeros(len(u))
+        slope = np.zeros(len(u))
+        for (_, law, _), sizes in zip(self.terms, self.sizes, strict=True):
+            here = np.flatnonzero(sizes[nodes])
+            size = sizes[nodes[here]]
+            if law is None or law.rising:
+                value[here] += size * (u[here] if law is None else law.value(u[here]))
+                slope[here] += size * (1 if law is None else law.slope(u[here]))
+        return value, slope
+
+    def moved(self, u: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """Take a Newton step in each node's own heat, rather than in its temperature.
+
+        A node that enters the melting range then stays in it until it has had its latent heat.
+        """
+        nodes = np.flatnonzero(abs(change) > 1e-13 * abs(u))
+        value, slope = self._own_heat(u[nodes], nodes)
+        return self._heated(u, nodes, value, slope * change[nodes], u + change)
+
+    def as_hot_as(self, other: "Equations[Matrix]", u: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """The temperatures at which the free nodes have the heat that u gives them in ``other``."""
+        nodes = np.flatnonzero(free)
+        value = self._own_heat(u[nodes], nodes)[0]
+        return self._heated(u, nodes, value, other._own_heat(u[nodes], nodes)[0] - value, u.copy())
+
+    def _heated(
+        self, u: np.ndarray, nodes: np.ndarray, value: np.ndarray, gain: np.ndarray, new: np.ndarray
+    ) -> np.ndarray:
+        """Improve the guess ``new`` until the nodes' own heat is ``gain`` above u's ``value``."""
+        target = value + gain
+        slack = 1e-3 * abs(gain) + _NOISE * abs(value)
+        low = np.where(gain > 0, u[nodes], -np.inf)
+        high = np.where(gain > 0, np.inf, u[nodes])
+        for _ in range(60):
+            value, slope = self._own_heat(new[nodes], nodes)
+            off = abs(value - target) > slack
+            if not off.any():
+                break
+            nodes, value, slope, target, slack, low, high = (
+                array[off] for array in (nodes, value, slope, target, slack, low, high)
+            )
+            low = np.where(value < target, new[nodes], low)
+            high = np.where(value > target, new[nodes], high)
+            newton = new[nodes] + (target - value) / slope
+            inside = ((low < newton) & (newton < high)) | np.isinf(high - low)
+            new[nodes] = np.where(inside, newton, (low + high) / 2)
+        return new
+
+
+class State(NamedTuple):
+    u: np.ndarray
+    flows: Flows  # of this rank's cells
+    r: np.ndarray  # their sum over all accounts and ranks
+    norm: float

@@ -1,0 +1,313 @@
+"""Waves on one slab of any cells: the first-order system, and from it the displacement."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import pairwise, product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_matrix
+from skfem import ElementVector
+
+from ..._dependence import at_time
+from ..._mpi import gathered, summed
+from ..._support import batches
+from ...assembly.assembler import Functions, assemble_matrix, assemble_vector, evaluate
+from ...assembly.dofs import HybridDofs, nodes_on_sides
+from ...assembly.kernels import local_vectors
+from ...assembly.symbols import Expression, Factor, dot, test_function, trial_function
+from ...element.function_spaces import Lagrange, vertex_weights
+from ...element.slots import VALUE
+from ...fields.snapshots import Snapshot, trace_of
+from ...fields.transfer import Transfer
+from ...geometry.cell_maps import Chunk, Points, at_points
+from ...geometry.locate import locate
+from ...geometry.patches import gauss
+from ...geometry.quadrature_domains import Domain, cell_domain, collapsed, side_domain
+from ...reference.shape import MAX_FACETS, lattice
+from ...topology.facets import split_sides
+from ...inputs.data import Datum
+from ...marching.discretisation import Discretisation
+from ...inputs.initial import Start, nodal_values
+from ...inputs.loads import Support, clock
+from ...inputs.properties import traits_of
+from ...marching.general_slabs import RepeatedSlabs, Slab, Solver
+from ...results.solution import SolverStatistics
+from ...inputs.walls import Dirichlet, just_inside
+from .form import OnCells, OnWall
+from .inputs import Emitter, WaveInputs
+
+_Form = Callable[[np.ndarray, Chunk], Expression]  # of some rows and their geometry
+# The walls that are neither fixed nor absorbing, under a name that no user can give.
+RIGID = "\0rigid"
+STRESSES = ("stress_x", "stress_y", "stress_z")
+
+
+class Systems(NamedTuple):
+    """What congruent slabs share."""
+
+    waves: Solver
+    start: csr_matrix
+    displacement: Solver
+    laplacian: csr_matrix
+
+
+def _gradient_on_facets(
+    values_at: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    p: int,
+    sides: np.ndarray,
+    chunk: Chunk,
+) -> np.ndarray:
+    """The gradient of an interpolant of degree p + 1 on facets; it is right along them only.
+
+    ``values_at`` takes points ``(4, n)`` and their cells.
+    """
+    nodes = lattice(chunk.shape, p + 1)
+    node, column = np.nonzero(nodes.masks[:, None] >> sides % MAX_FACETS & 1)
+    x = vertex_weights(chunk.shape, nodes.points / (p + 1)) @ chunk.offsets + chunk.corners[:, :1]
+    values = np.zeros(x.shape[1:])
+    values[node, column] = values_at(x[:, node, column], chunk.cells[column])
+    return chunk.field(Lagrange(p + 1), values[None])[1][0]
+
+
+class WaveSlab:
+    """``slab`` has the scalar DOFs, and ``system`` the four components (v, s) of each."""
+
+    def __init__(self, wave: WaveInputs, method: Discretisation, slab: Slab) -> None:
+        self.wave, self.method, self.slab = wave, method, slab
+        self.medium = wave.medium
+        self.data = slab.data
+        self.sides = slab.data.names.sides
+        dofs = HybridDofs(slab.data, ElementVector(slab.dofs.element, 4))
+        self.system = Slab(dofs, slab.numbers[:0], slab.span)
+        self.cells = cell_domain(self.data, collapsed(2 * method.cell_points() - 1))
+
+    def _matrix(self, domain: Domain, form: _Form) -> csr_matrix:
+        on = Functions(domain, self.system.dofs)
+        return assemble_matrix(on, on, lambda rows, chunk: form(rows, chunk).coefficients())
+
+    def _cell_matrix(self, form: Callable[[Chunk], Expression], slab: Slab) -> csr_matrix:
+        on = Functions(self.cells, slab.dofs)
+        traits = traits_of(self.data, (self.medium.speed, self.medium.density, self.medium.damping))
+        return assemble_matrix(on, on, lambda _, chunk: form(chunk).coefficients(), traits=traits)
+
+    def _vector(self, domain: Domain, form: _Form, slab: Slab | None = None) -> np.ndarray:
+        on = Functions(domain, (slab or self.system).dofs)
+        return assemble_vector(on, lambda rows, chunk: form(rows, chunk).coefficients())
+
+    def _on_sides(self, sides: np.ndarray) -> Domain:
+        n = max(self.method.cell_points(), self.method.p + 1 + (not self.data.affine))
+        return side_domain(self.data, collapsed(2 * n - 1), sides)
+
+    def _on_cells(self, chunk: Chunk) -> OnCells:
+        return OnCells(self.medium, self.method.p, chunk)
+
+    def _on_wall(self, chunk: Chunk) -> OnWall:
+        wall = OnWall(self.medium, chunk)
+        ratio = abs(wall.w) / wall.c
+        if (ratio >= 1).any():
+            x = chunk.corners[:, 0, np.broadcast_to(ratio, chunk.x.shape[1:]).max(axis=0).argmax()]
+            raise ValueError(
+                f"A wall near ({x[0]:.6g}, {x[1]:.6g}, {x[2]:.6g}) at t = {x[3]:.6g} moves "
+                f"{ratio.max():.3g} times as fast as the wave. Walls must be slower than speed."
+            )
+        return wall
+
+    def _scalar_start(self, initial: Start) -> np.ndarray:
+        sides = self.sides["initial"]
+        if isinstance(initial, Snapshot):
+            values = Transfer(initial, trace_of(self.slab.dofs, sides), self.slab.comm).nodal
+            number = nodes_on_sides(self.data, Lagrange(self.method.p), sides).astype(np.int32)
+        else:
+            number, values = nodal_values(initial, self.slab.dofs, sides, self.slab.span[0])
+        return self.slab.agreed(number, values)[1]
+
+    def _initial_stress(self, initial: Start) -> np.ndarray:
+        """At each node, the mean of K∇u over its initial facets, ``(n, 3)``."""
+        p = self.method.p
+        start = self.sides["initial"]
+        nodes = self.slab.dofs.components[0].nodes
+        sums = np.zeros((4, nodes.total))
+
+        def values_at(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+            return (
+                initial(x)
+                if isinstance(initial, Snapshot)
+                else initial.at(x[:, None], self.data, cells)[0]
+            )
+
+        for shape, f, where, columns in split_sides(self.data.cells, start):
+            local = np.flatnonzero(lattice(shape, p).masks >> f & 1)
+            y = lattice(shape, p).points[:, local] / p
+            # A hair inside the facet, a gradient at an apex is the limit along this facet, and a
+            # coefficient that jumps takes this cell's value.
+            points = Points(shape, y + 1e-9 * (y.mean(axis=1, keepdims=True) - y))
+            for part in batches(len(columns), 1024):
+                chunk = Chunk(self.data, points, columns[part])
+                slope = _gradient_on_facets(values_at, p, start[where[part]], chunk)[:3]
+                places = nodes.blocks[shape][np.ix_(local, columns[part])]
+                for total, values in zip(
+                    sums, [*self.medium.stiffness.on(chunk) * slope, 1], strict=True
+                ):
+                    np.add.at(total, places, values)
+        *stress, counts = map(self.slab.whole, sums)
+        return np.transpose(stress / np.maximum(counts, 1))
+
+    def initial_state(self, displacement: Start, velocity: Start) -> tuple[np.ndarray, np.ndarray]:
+        """A mask of the nodes on the boundary "initial", and u, v and s there, ``(n, 5)``."""
+        sides = self.sides["initial"]
+        state = np.zeros((self.slab.dofs.N, 5))
+        fresh = nodes_on_sides(self.data, Lagrange(self.method.p), sides)
+        if summed(self.slab.comm, len(sides)):
+            fresh = self.slab.whole(fresh * 1.0) > 0
+            carried = displacement.others if isinstance(displacement, Snapshot) else {}
+            stresses = [s for s in map(carried.get, STRESSES) if isinstance(s, Snapshot)]
+            for column, part in enumerate([displacement, velocity, *stresses]):
+                state[:, column] = self._scalar_start(part)
+            if not stresses:
+                state[:, 2:] = self._initial_stress(displacement)
+        return fresh, state
+
+    def _wall_matrix(self, name: str, condition: Callable[[OnWall], Expression]) -> csr_matrix:
+        walls = self._on_sides(self.sides[name])
+        return self._matrix(walls, lambda _, chunk: condition(self._on_wall(chunk)))
+
+    def _systems(self, bottom: np.ndarray, fixed: np.ndarray) -> Systems:
+        start = self._matrix(self._on_sides(bottom), lambda _, c: self._on_cells(c).start())
+        conditions = [(RIGID, OnWall.rigid)]
+        conditions += [(wall.name, OnWall.absorbing) for wall in self.wave.absorbing]
+        conditions += [(wall.name, OnWall.fixed) for wall, _ in self.wave.dirichlet]
+        matrix = start
+        for name, condition in conditions:
+            matrix = matrix + self._wall_matrix(name, condition)
+        matrix = matrix + self._cell_matrix(lambda c: self._on_cells(c).form(), self.system)
+        waves = self.system.solver(matrix, ~self.system.unused, "none")
+        del matrix
+        u = trial_function()
+        laplacian = self._cell_matrix(lambda c: self._fitted(c, u.dt, u.grad), self.slab)
+        return Systems(waves, start, self.slab.solver(laplacian, ~fixed, "none"), laplacian)
+
+    def _fitted(self, chunk: Chunk, rate: Factor, slope: Sequence[Factor]) -> Expression:
+        """A space-time gradient against the test function's, in the energy's own weights."""
+        w = test_function()
+        cells = self._on_cells(chunk)
+        return w.dt * cells.rho * rate + cells.K * dot(slope, w.grad)
+
+    def _holders(self, emitter: Emitter, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where a source lies at some times, on one rank, and −1 for the cell on the others.
+
+        The test function jumps between cells, so a source on a facet is nudged off it.
+        """
+        comm = self.slab.comm
+        nudge = 1e-8 * np.array([1, 0.61, 0.37]) * [np.ptp(self.data.span(i)) for i in range(3)]
+        cells, y = np.full(len(t), -1), np.zeros((4, len(t)))
+        lost = np.ones(len(t), dtype=bool)
+        for signs in [*product((1, -1), repeat=3), (0, 0, 0)]:
+            if lost.any() and len(self.data.cells):
+                place = emitter.place + (nudge * signs)[:, None]
+                x = at_time(place.repeat(lost.sum(), axis=1), t[lost])
+                cells[lost], y[:, lost] = locate(self.data, x)
+            found = np.array(gathered(comm, cells >= 0))
+            cells[found.argmax(axis=0) != (comm.rank if comm else 0)] = -1
+            lost = found.sum(axis=0) == 0
+        if lost.any():
+            raise emitter.refusal(f" at t = {t[lost.argmax()]:.6g}")
+        return cells, y
+
+    def _emitted(self, emitter: Emitter) -> np.ndarray:
+        """The load of a point source, along its line through the slab."""
+        levels = np.unique(
+            np.concatenate([self.slab.span, *gathered(self.slab.comm, np.unique(self.data.p[3]))])
+        )
+        ends = levels if len(levels) <= 65 else np.linspace(*self.slab.span, 65)
+        ends = ends[np.diff(ends, prepend=-np.inf) > 1e-9 * np.ptp(ends)]
+        s, w = gauss(0, self.method.p + 3)
+        t = (ends[:-1, None] + np.outer(np.diff(ends), s)).ravel()
+        signal = [clock(emitter.signal, emitter.place, span, len(s)) for span in pairwise(ends)]
+        impulses = (np.outer(np.diff(ends), w) * signal).ravel()
+        cells, y = self._holders(emitter, t)
+        mine = np.flatnonzero(cells >= 0)
+        load = np.zeros((self.slab.dofs.N, 4))
+        space, nodes = self.slab.dofs.components[0][:2]
+        for shape, where, columns in self.data.cells.split(cells[mine]):
+            chunk = at_points(self.data, shape, columns, y[:, mine[where]])
+            test = impulses[mine[where]] / chunk.dx * self._on_cells(chunk).force_test()
+            for ((component, slot),), factor in test.coefficients().items():
+                local = local_vectors(chunk, space, {slot: factor})
+                np.add.at(load[:, component], nodes.blocks[shape][:, columns], local)
+        return load.ravel()
+
+    def _spread(
+        self, support: Support, datum: Datum, test: Callable[[Chunk], Expression]
+    ) -> np.ndarray:
+        values = support.values(datum, self.slab.span)
+        return self._vector(support.domain, lambda rows, chunk: values[:, rows] * test(chunk))
+
+    def _fixed_load(
+        self, datum: Datum, sides: np.ndarray, rows: np.ndarray, chunk: Chunk
+    ) -> Expression:
+        def values_at(x: np.ndarray, _: np.ndarray) -> np.ndarray:
+            return datum.at(at_time(x[:3], just_inside(x[3], self.slab.span)))
+
+        return self._on_wall(chunk).fixed_load(
+            _gradient_on_facets(values_at, self.method.p, sides[rows], chunk)
+        )
+
+    def _load(self) -> np.ndarray:
+        wave = self.wave
+        load = sum(map(self._emitted, wave.emitters), np.zeros(self.system.dofs.N))
+        n = max(gathered(self.slab.comm, self.method.load_points(self.data)))
+        for part in wave.source.parts:
+            if not part.factor.is_zero:
+                support = Support(self.data, wave.source.cells(self.data, part), n, False)
+                load += self._spread(support, part.factor, lambda c: self._on_cells(c).force_test())
+        for wall, datum in wave.neumann:
+            sides = self.sides[wall.name]
+            rigid = np.isin(sides, self.sides[RIGID])
+            # On an absorbing wall, a force sends in half the wave that it does on a rigid one.
+            for share, chosen in ((1.0, sides[rigid]), (0.5, sides[~rigid])):
+                support = Support(self.data, chosen, self.method.wall_points(), True)
+                load += share * self._spread(support, datum, lambda c: self._on_wall(c).driven())
+        for wall, datum in wave.dirichlet:
+            if datum.varies:
+                sides = self.sides[wall.name]
+                load += self._vector(self._on_sides(sides), partial(self._fixed_load, datum, sides))
+        return load
+
+    def solve(
+        self,
+        repeats: RepeatedSlabs[Systems],
+        started: np.ndarray,
+        start: np.ndarray,
+        floor: np.ndarray,
+        guess: np.ndarray | None,
+    ) -> tuple[np.ndarray, SolverStatistics]:
+        """u, v and s at all nodes, ``(n, 5)``, from those at the nodes that are ``started``."""
+        slab = self.slab
+        options = self.method.options
+        medium = self.medium
+        dirichlet = Dirichlet(slab, [(self.sides[w.name], d) for w, d in self.wave.dirichlet])
+        wall, on_walls = dirichlet.wall, dirichlet.values(slab.span)
+        fixed = started | (wall > 0) | slab.unused
+        bottom = np.concatenate([floor, self.sides["initial"]])
+        steady = all(
+            c.is_steady(self.data, slab.span[0]) for c in (medium.stiffness, medium.friction)
+        )
+        systems = repeats.get(slab, bottom, steady, partial(self._systems, bottom, fixed))
+
+        load = self.system.whole(self._load() + systems.start @ start[:, 1:].ravel())
+        waves = systems.waves(load, options, None if guess is None else guess[:, 1:].ravel())
+
+        dofs = self.system.dofs
+
+        def gradient(_: np.ndarray, chunk: Chunk) -> Expression:
+            velocity, *stress = evaluate(dofs, dofs.fields[0], chunk, waves.u, [VALUE])[:, 0]
+            return self._fitted(chunk, velocity, np.array(stress) / medium.stiffness.on(chunk))
+
+        # Only differences count, so the solver's tolerance should not be spent on a common level.
+        level = slab.total(start[:, 0] * started) / max(slab.total(started * 1.0), 1)
+        u = np.where(wall > 0, on_walls, np.where(started, start[:, 0], level))
+        load = slab.whole(self._vector(self.cells, gradient, slab) - systems.laplacian @ u)
+        fit = systems.displacement(load, options, None)
+        statistics = SolverStatistics(waves.iterations, max(waves.residual, fit.residual))
+        return np.column_stack([u + fit.u, waves.u.reshape(-1, 4)]), statistics

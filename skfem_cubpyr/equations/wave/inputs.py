@@ -1,0 +1,113 @@
+"""The arguments of a wave problem, checked."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...fields.snapshots import Instant, Snapshot
+from ...inputs.data import Datum
+from ...inputs.initial import checked_initial
+from ...inputs.properties import Product, Property
+from ...inputs.walls import Wall, entries, wall_sides
+
+
+@dataclass(frozen=True, eq=False)
+class PointSource:
+    """A ``source`` of `Wave` at one place ``(x, y, z)``: ``signal(t)`` times Dirac's delta.
+
+    In free space it gives ``u = signal(t − r/c) / (4π ρ c² r)``.
+    """
+
+    position: ArrayLike
+    signal: float | Callable[[np.ndarray], ArrayLike]
+
+    def __post_init__(self) -> None:
+        place = np.asarray(self.position)
+        if place.size != 3 or place.dtype.kind not in "iuf" or not np.isfinite(place).all():
+            raise ValueError(f"position must be three finite numbers, not {self.position!r}.")
+
+
+class Emitter:
+    """A checked `PointSource`."""
+
+    def __init__(self, source: PointSource) -> None:
+        signal = source.signal
+        self.place = np.asarray(source.position, dtype=float).reshape(3, 1)
+        self.signal = Datum("signal", (lambda x: signal(x[3])) if callable(signal) else signal)
+
+    def refusal(self, when: str = "") -> ValueError:
+        return ValueError(
+            f"The PointSource at {tuple(self.place[:, 0].tolist())} is outside the mesh{when}; "
+            "check its position and its units."
+        )
+
+
+class Medium:
+    """The coefficients of the equation, each a function of a chunk and, in 3D, of the time."""
+
+    def __init__(self, speed: object, density: object, damping: object) -> None:
+        self.given = {"speed": speed, "density": density, "damping": damping}
+        self.speed = Property.of_place("speed", speed, "positive")
+        self.density = Property.of_place("density", density, "positive")
+        self.damping = Property.of_place("damping", damping, "non-negative")
+        self.stiffness = Product((self.density, 1), (self.speed, 2))
+        self.impedance = Product((self.density, 1), (self.speed, 1))
+        self.friction = Product((self.density, 1), (self.damping, 1))
+
+
+def carried_velocity(initial: object) -> Snapshot | Instant | None:
+    """The velocity that the state of another wave brings with it."""
+    return initial.others.get("velocity") if isinstance(initial, (Snapshot, Instant)) else None
+
+
+class WaveInputs:
+    """``given`` holds the arguments of `Wave` by name."""
+
+    def __init__(self, given: Mapping[str, object]) -> None:
+        self.medium = Medium(given["speed"], given["density"], given["damping"])
+        source = given["source"]
+        sources = list(source) if isinstance(source, (list, tuple)) else [source]
+        self.emitters = [Emitter(s) for s in sources if isinstance(s, PointSource)]
+        spread = [s for s in sources if not isinstance(s, PointSource)]
+        if len(spread) > 1:
+            raise ValueError("source may list several PointSources, but only one other datum.")
+        self.source = Property.of_place("source", spread[0] if spread else 0.0)
+        self.initial = checked_initial("initial", given["initial"])
+        velocity = given["initial_velocity"]
+        if isinstance(velocity, (int, float)) and velocity == 0:
+            velocity = carried_velocity(given["initial"]) or velocity
+        self.initial_velocity = checked_initial("initial_velocity", velocity)
+        self.dirichlet, self.neumann = (
+            [(wall, Datum(str(wall), value)) for wall, value in entries(kind, given[kind])]
+            for kind in ("dirichlet", "neumann")
+        )
+        names = given["absorbing"] or ()
+        if isinstance(names, Mapping) or not isinstance(names, Collection):
+            raise TypeError("absorbing must be a list of boundary names, such as ['rest'].")
+        self.absorbing = [
+            Wall("absorbing", n)
+            for n in dict.fromkeys([names] if isinstance(names, str) else names)
+        ]
+        self.walls = [wall for wall, _ in self.dirichlet + self.neumann] + self.absorbing
+
+    @property
+    def properties(self) -> list[Property]:
+        medium = self.medium
+        found = [
+            medium.speed,
+            medium.density,
+            medium.damping,
+            self.source,
+            self.initial,
+            self.initial_velocity,
+        ]
+        return [entry for entry in found if isinstance(entry, Property)]
+
+    def sides(self, names: dict[str, np.ndarray], outer: np.ndarray) -> dict[str, np.ndarray]:
+        sides = wall_sides(self.walls, names, adding=("neumann", "absorbing"))
+        for wall in self.walls:
+            if not np.isin(sides[wall.name], outer).all():
+                raise ValueError(f"{wall} lies inside the domain; a wave needs it on the boundary.")
+        return sides

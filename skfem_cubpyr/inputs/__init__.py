@@ -1,0 +1,3 @@
+"""What users give: data, coefficients, walls, starts and beams."""
+
+__all__: list[str] = []

@@ -1,0 +1,90 @@
+"""The loop of solve, estimate, mark and refine."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .._support import positive_number
+from ..assembly.dofs import numbering
+from ..fields.estimator import bulk
+from ..mesh.hybrid import MeshHybrid4D
+from ..mesh.queries import data_of
+from .problem import check_mesh, previous
+from ..results.solution import Solution
+
+_FULL = 0.9  # the share of max_dofs from which another round does not pay
+
+
+def _within_budget(
+    solution: Solution, marked: np.ndarray, max_dofs: float
+) -> tuple[MeshHybrid4D | None, bool]:
+    """The mesh with as many of the marked cells refined as fit, and whether that is all."""
+    space = solution.basis.dofs.components[0].space
+    count = len(marked)
+    while count:
+        mesh = solution.mesh.refined(marked[:count])
+        ndofs = numbering(data_of(mesh), space).total
+        if ndofs <= max_dofs:
+            return mesh, count == len(marked)
+        # The first cells bring most of the closure with them, so aim below the proportion.
+        count = int(
+            count * min(0.95, ((max_dofs - solution.ndofs) / (ndofs - solution.ndofs)) ** 1.25)
+        )
+    return None, False
+
+
+def _rounds(
+    solve: Callable[[MeshHybrid4D], Solution],
+    mesh: MeshHybrid4D | None,
+    max_dofs: float,
+    tol: float,
+    fraction: float,
+) -> Iterator[Solution]:
+    solution, room = None, True
+    while mesh is not None:
+        token = previous.set(solution)
+        try:
+            solution = solve(mesh)
+        finally:
+            previous.reset(token)
+        if not isinstance(solution, Solution):
+            raise TypeError(
+                "solve must return the result of solve_heat or solve_wave on its argument."
+            )
+        yield solution
+        if not room or solution.ndofs >= _FULL * max_dofs:
+            return
+        squares = solution.error_indicators() ** 2
+        if squares.sum() <= tol**2:
+            return
+        mesh, room = _within_budget(
+            solution, bulk(data_of(solution.mesh), squares, fraction), max_dofs
+        )
+
+
+def refine_adaptively(
+    solve: Callable[[MeshHybrid4D], Solution],
+    mesh: MeshHybrid4D,
+    max_dofs: int | None = None,
+    tol: float | None = None,
+    *,
+    fraction: float = 0.75,
+) -> Iterator[Solution]:
+    """Yield ``solve(mesh)`` on ever finer meshes; each solve starts from the one before.
+
+    Parameters
+    ----------
+    max_dofs
+        No refined mesh has more DOFs; the last round refines only as many cells as fit.
+    tol
+        Stop once the norm of ``solution.error_indicators()`` is at most this.
+    fraction
+        Each round refines the fewest cells that hold this share of the squared estimate.
+    """
+    check_mesh(mesh)
+    if max_dofs is None and tol is None:
+        raise ValueError("Give max_dofs or tol, or the loop would never stop.")
+    if positive_number(fraction, "fraction") > 1:
+        raise ValueError(f"fraction must be at most 1, not {fraction}.")
+    most = np.inf if max_dofs is None else positive_number(max_dofs, "max_dofs")
+    return _rounds(solve, mesh, most, 0.0 if tol is None else positive_number(tol, "tol"), fraction)

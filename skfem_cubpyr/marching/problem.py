@@ -1,0 +1,260 @@
+"""What heat and waves share: solving on a mesh, and marching one slab at a time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
+from functools import partial
+from itertools import pairwise
+from typing import Generic, TypeVar, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._mpi import Communicator, communicator, is_first, together
+from .._settings import LimitError
+from .._support import ConvergenceError, UnsupportedError, positive_number, progress
+from ..fields.estimator import bulk
+from ..fields.field import ProductField
+from ..fields.snapshots import Snapshot
+from ..linalg.petsc import petsc
+from ..mesh.hybrid import MeshHybrid4D, extruded_mesh, finer, slab_part, swept_from
+from ..mesh.queries import comm_of, data_of, extrusion_of, named
+from ..meshing.extrusion import Extrusion, checked_axis
+from ..meshing.following import refine_like
+from ..meshing.importing import imported
+from ..meshing.spatial_mesh import SpaceInput
+from ..topology.mesh_data import ROUNDING
+from ..inputs.properties import Property
+from ..results.solution import Solution, estimate_of, fields_of, mark_continued, state_of
+from ..inputs.walls import Wall
+
+_MOST_ROUNDS = 16
+_BULK = 0.7
+S = TypeVar("S", bound=Solution)
+Refiner = Callable[[MeshHybrid4D], MeshHybrid4D]
+
+# While `refine_adaptively` calls the user's function: the solution of the round before.
+previous: ContextVar[Solution | None] = ContextVar("previous", default=None)
+
+
+def check_mesh(mesh: object) -> None:
+    """Refuse a mesh that a solver cannot start on."""
+    if not isinstance(mesh, MeshHybrid4D):
+        raise TypeError(
+            f"mesh must be a MeshHybrid4D, not a {type(mesh).__name__}; "
+            "MeshHybrid4D.init_extruded makes one of a 3D mesh."
+        )
+    if product_of(mesh, [], []) is not None:
+        return
+    data = data_of(mesh)
+    start = named(data.names.sides, "initial", "boundary, needed for the initial values:")
+    if len(data.classify(start)["final"]):
+        raise ValueError(
+            "The boundary 'initial' lies at the end of time, as after a reflection. Swap the names "
+            "with with_boundaries({'initial': 'final', 'final': 'initial'})."
+        )
+
+
+def product_of(
+    mesh: MeshHybrid4D, walls: Iterable[Wall], properties: Iterable[Property]
+) -> Extrusion | None:
+    """The mesh as an unrefined extrusion, if it is one and none of their names varies in time."""
+    extrusion = extrusion_of(mesh)
+    if extrusion is None:
+        return None
+    sides, cells = extrusion.passing
+    boundaries = {"initial", "lateral", *(wall.name for wall in walls)}
+    subdomains = {key for p in properties for key in p.regions.keys or ()}
+    varying = sides.keys() & boundaries or cells.keys() & subdomains
+    return None if varying else extrusion
+
+
+def failed_at(
+    error: ConvergenceError, time: float, so_far: Solution | None, iterate: np.ndarray
+) -> ConvergenceError:
+    """A slab's error, with its time and what came before."""
+    message = f"{error} It happened in the slab that starts at t = {time:.6g}."
+    failure = ConvergenceError(message, error.residual, iterate)
+    failure.time, failure.solution = time, so_far
+    return failure
+
+
+class Run(ABC, Generic[S]):
+    """A problem's checked data, and what its solver keeps from one mesh to the next."""
+
+    times: np.ndarray | None = None  # of a march, which tell whether a factorisation will pay
+
+    @abstractmethod
+    def solve(self, mesh: MeshHybrid4D, before: Snapshot | None, guess: Solution | None) -> S:
+        """The solution that starts from the state ``before``, or else from the initial values."""
+
+    @abstractmethod
+    def restarted_from(self) -> Snapshot | None:
+        """The initial values, if they are the state of another solution."""
+
+    @abstractmethod
+    def finish(self) -> None:
+        """Warn of what only the whole run can show."""
+
+
+class Problem(ABC, Generic[S]):
+    """An initial-value problem, apart from any mesh."""
+
+    @abstractmethod
+    def _run(self) -> Run[S]: ...
+
+    def solve(self, mesh: MeshHybrid4D, guess: Solution | None = None) -> S:
+        """The solution on any 4D mesh, found slab by slab.
+
+        ``guess``, a solution on any mesh of the domain, is where iterations start.
+        """
+        comm = comm_of(mesh)
+        with together(comm):
+            check_mesh(mesh)
+            if not (guess is None or isinstance(guess, Solution)):
+                raise TypeError(f"guess must be a Solution, not a {type(guess).__name__}.")
+            if comm is not None:
+                petsc(comm)
+            run = self._run()
+            solution = run.solve(mesh, None, guess or previous.get())
+            mark_continued(solution, run.restarted_from() is not None)
+            run.finish()
+        return solution
+
+    def march(
+        self,
+        space: SpaceInput,
+        times: ArrayLike,
+        refine: Refiner | None = None,
+        tol: float | None = None,
+        *,
+        thickness: float | None = None,
+        merge: bool = False,
+        name: str | None = None,
+        comm: Communicator | None = None,
+    ) -> Iterator[S]:
+        """Yield a solution for each interval of ``times``, and keep none.
+
+        Parameters
+        ----------
+        space, thickness, merge, name
+            A mesh of space, as `MeshHybrid4D.init_extruded` takes it.
+        refine
+            Maps the mesh of one slab to a finer one. Each slab is refined on its own, so the mesh
+            coarsens again behind a source.
+        tol
+            Refine each slab until its estimated error is at most this share of the solution, both
+            in the energy norm.
+        comm
+            An MPI communicator, all of whose ranks call this alike. Each slab is shared out by the
+            work on it, and each rank gets the solution on its part.
+        """
+        comm = None if comm is None else communicator(comm)
+        with together(comm):
+            times = checked_axis(times, "times")
+            if not (refine is None or callable(refine)):
+                raise TypeError(
+                    "refine must be a function that takes a mesh and returns a finer one."
+                )
+            if tol is not None:
+                positive_number(tol, "tol")
+            if comm is not None and tol is not None:
+                raise UnsupportedError(
+                    "A march with tol runs on one rank; on several, give refine."
+                )
+            mesh = extruded_mesh(Extrusion(imported(space, thickness, merge, name), times))
+            if comm is not None and refine is None:
+                mesh = mesh.distribute(comm)
+            extrusion = extrusion_of(mesh)
+            if extrusion is None:
+                raise ValueError("space has fewer cells than there are ranks; use fewer ranks.")
+            return _marched(self._run(), extrusion, refine, tol, comm)
+
+
+def _check_refined(coarse: MeshHybrid4D, mesh: object) -> None:
+    if not isinstance(mesh, MeshHybrid4D):
+        raise TypeError(f"refine must return a MeshHybrid4D, not a {type(mesh).__name__}.")
+    before, after = (np.array([m.p.min(axis=1), m.p.max(axis=1)]) for m in (coarse, mesh))
+    same = (abs(after - before) <= 1e-9 * np.ptp(before, axis=0) + ROUNDING * abs(before)).all()
+    solid = swept_from(mesh)
+    if same and (solid is None or solid.p is not getattr(swept_from(coarse), "p", None)):
+        same = abs(mesh.volumes().sum() / coarse.volumes().sum() - 1) < 1e-6
+    if not same:
+        raise ValueError(
+            "refine returned a mesh of another domain or other times. It must only refine or name "
+            "the mesh that it is given, as mesh.refined_near(...) does."
+        )
+    check_mesh(mesh)
+
+
+def _adapted(run: Run[S], mesh: MeshHybrid4D, before: Snapshot | None, tol: float) -> S:
+    """Solve, estimate and refine, from a mesh that is fine where the last slab ended fine."""
+    start = before or run.restarted_from()
+    if start is not None:
+        mesh = finer(mesh, refine_like(data_of(mesh), start.data))
+    for _ in range(_MOST_ROUNDS):
+        solution = run.solve(mesh, before, None)
+        squares, norm = estimate_of(solution)
+        if squares.sum() <= (tol * norm) ** 2:
+            return solution
+        # Halving a cell leaves 4⁻ᵖ of its squared error; take no more cells than that calls for.
+        needed = 1.4 * (1 - (tol * norm) ** 2 / squares.sum())
+        mesh = mesh.refined(bulk(data_of(mesh), squares, np.clip(needed, 0.2, _BULK)))
+    left = float(np.sqrt(squares.sum()) / norm)
+    raise ConvergenceError(
+        f"After {_MOST_ROUNDS} rounds of refinement, the slab from t = {solution.times[0]:.6g} "
+        f"still has a relative estimate of {left:.3g}. Raise tol, or smooth data that jump.",
+        left,
+        solution.u,
+    )
+
+
+def _slab(
+    run: Run[S],
+    mesh: MeshHybrid4D,
+    before: Snapshot | None,
+    refine: Refiner | None,
+    tol: float | None,
+    comm: Communicator | None,
+) -> S:
+    check = partial(_check_refined, mesh)
+    if refine is not None and comm is not None:
+        mesh = slab_part(mesh, refine, check, comm)
+    elif refine is not None:
+        mesh = refine(mesh)
+        check(mesh)
+    return run.solve(mesh, before, None) if tol is None else _adapted(run, mesh, before, tol)
+
+
+def _marched(
+    run: Run[S],
+    extrusion: Extrusion,
+    refine: Refiner | None,
+    tol: float | None,
+    comm: Communicator | None,
+) -> Iterator[S]:
+    run.times = extrusion.times
+    before = None
+    with progress("marching", extrusion.nsteps, is_first(comm)) as report:
+        for j, (start, end) in enumerate(pairwise(extrusion.times)):
+            try:
+                with together(comm):
+                    solution = _slab(
+                        run, extruded_mesh(extrusion.step(j)), before, refine, tol, comm
+                    )
+                    # Without refinement, a rank goes on with the cells that it has.
+                    stays = refine is None and all(
+                        isinstance(f, ProductField) for f in fields_of(solution).values()
+                    )
+                    before = cast(Snapshot, state_of(solution, end, None if stays else comm))
+            except LimitError as error:
+                lower = "lower the levels" if tol is None else "raise tol"
+                raise LimitError(
+                    f"The slab from t = {start:.6g} to {end:.6g} is too large: shorten the step, "
+                    f"or {lower}. {error}"
+                ) from None
+            mark_continued(solution, j > 0 or run.restarted_from() is not None)
+            report(j + 1, f"t = {end:.4g}")
+            yield solution
+            del solution
+    run.finish()

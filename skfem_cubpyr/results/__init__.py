@@ -1,0 +1,3 @@
+"""Solutions, their archive, and series."""
+
+__all__: list[str] = []
