@@ -19,27 +19,28 @@ from .element.elements import (
     ElementTesseract,
     orthonormal_basis,
 )
+from .equations.evolution.problem import Evolution
+from .equations.heat.ledger import HeatBalance
+from .equations.heat.problem import Heat, solve_heat
+from .equations.heat.solution import HeatSolution
+from .equations.loading import load_solution
+from .equations.wave.inputs import PointSource
+from .equations.wave.problem import Wave, solve_wave
+from .equations.wave.solution import WaveSolution
+from .inputs.beams import GaussianBeam
+from .inputs.curves import TemperatureDependent
 from .io.describing import describe_mesh
 from .io.series import save_time_series
 from .io.slices import time_slice
 from .linalg.distributed import solve_distributed
 from .linalg.linear import SpaceTimeSolver
-from .mesh.hybrid import MeshHybrid4D
 from .marching.adaptivity import refine_adaptively
-from .inputs.beams import GaussianBeam
-from .inputs.curves import TemperatureDependent
-from .equations.heat.ledger import HeatBalance
-from .equations.heat.problem import Heat, solve_heat
-from .equations.heat.solution import HeatSolution
-from .equations.loading import load_solution
-from .results.time_series import TimeSeries
-from .results.solution import Solution
-from .equations.wave.inputs import PointSource
-from .equations.wave.problem import Wave, solve_wave
-from .equations.wave.solution import WaveSolution
+from .mesh.hybrid import MeshHybrid4D
 from .quadrature.symmetric import SymmetricRule, symmetric_rule
 from .reference.refdoms import RefBipentatope, RefCubicPyramid, RefPentatope, RefTesseract
 from .registration import register as _register
+from .results.solution import Solution
+from .results.time_series import TimeSeries
 
 __version__ = "0.2.0"
 __all__ = [
@@ -53,6 +54,7 @@ __all__ = [
     "ElementOrthonormal4D",
     "ElementPentatope",
     "ElementTesseract",
+    "Evolution",
     "GaussianBeam",
     "Heat",
     "HeatBalance",

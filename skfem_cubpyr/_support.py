@@ -31,12 +31,12 @@ class ConvergenceError(RuntimeError):
     iterate
         The last iterate: a vector of unknowns, or the integral.
     time, solution
-        From a solver of heat or waves: the start of the slab that failed, and the solution up to
+        From a problem: the start of the slab that failed, and the solution up to
         there, which is ``None`` if that was the first.
     """
 
     time: float | None = None
-    solution: Callable[[ArrayLike], np.ndarray] | None = None
+    solution: Callable[[ArrayLike], object] | None = None
 
     def __init__(
         self, message: str, residual: float = np.nan, iterate: ArrayLike | None = None

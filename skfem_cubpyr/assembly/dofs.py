@@ -1,6 +1,6 @@
 """Degrees of freedom: scalar numberings, and the components of vector and composite elements."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from math import prod
 from operator import methodcaller
@@ -222,6 +222,13 @@ class HybridDofs(Dofs):
     def doflocs(self) -> np.ndarray:
         firsts = [self.components[field.components.start] for field in self.fields]
         return np.hstack([node_places(self.data, c.space).repeat(c.stride, axis=1) for c in firsts])
+
+    def joined(self, components: Sequence[np.ndarray]) -> np.ndarray:
+        """The DOF vector with these values at each component's nodes."""
+        u = np.empty(self.N, np.result_type(*components))
+        for component, values in zip(self.components, components, strict=True):
+            u[component.dofs] = values
+        return u
 
     def checked(self, u: ArrayLike, name: str = "The vector") -> np.ndarray:
         """A user's DOF vector as an array, or an error that names it."""

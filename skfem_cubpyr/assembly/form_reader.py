@@ -28,7 +28,7 @@ Key = tuple[Slot, ...]  # the test slot first
 Table = dict[Key, np.ndarray]
 _Values = Callable[[Slot], np.ndarray | float]  # of one argument, each ``(nq, nc)`` or less
 _TOLERANCE = 1e-12
-_TRACED_SIZES = ((2, 2), (3, 1))
+TRACED_SIZES = ((2, 2), (3, 1))
 # The axes along which each slot is a derivative, or a component of a differential form.
 _AXES: dict[int, tuple[int, ...]] = {HESSIAN[i][j]: (i, j) for i in range(4) for j in range(4)}
 _AXES |= {slot: (slot - DX,) for slot in range(DX, DT + 1)} | dict(enumerate(BLADES, FIRST_BLADE))
@@ -38,7 +38,7 @@ class NotLinearError(Exception):
     """The form is not a sum of coefficients times slots, point by point."""
 
 
-def _compressed(values: np.ndarray) -> np.ndarray:
+def compressed(values: np.ndarray) -> np.ndarray:
     """``(nq, nc)`` as ``(1, nc)`` if it is constant on each cell."""
     if (values[-1] == values[0]).all() and (values == values[:1]).all():
         return values[:1]
@@ -54,7 +54,7 @@ def _members(field: Field) -> range:
     return range(field.components.start, field.components.stop)
 
 
-def _line_of(error: BaseException) -> str:
+def line_of(error: BaseException) -> str:
     """The last line of the user's code that an error passed."""
     libraries = ("numpy", "scipy", "skfem", "skfem_cubpyr")
     lines = [
@@ -113,7 +113,7 @@ class FormReader:
 
     def _unit(self, key: Key, w: Parameters, nrows: int) -> np.ndarray:
         value = self._call([slot.__eq__ for slot in key], w, (nrows, self.domain.nq))
-        return _compressed(value) if key else value
+        return compressed(value) if key else value
 
     def _symbolic(self, algebra: Algebra, sample: Parameters, size: Place) -> list[Sum]:
         """The form on symbols, with parameters in the shapes that ``sample`` has."""
@@ -151,19 +151,19 @@ class FormReader:
         sample = self.source.on_chunk(rows, chunk)
         algebra = Algebra()
         try:
-            first, second = (self._symbolic(algebra, sample, size) for size in _TRACED_SIZES)
+            first, second = (self._symbolic(algebra, sample, size) for size in TRACED_SIZES)
             if first != second:
                 return "depends on the number of cells or points"
             if not self._plan(first):
                 return "is not linear in its arguments"
             self._confirm(sample, chunk)
         except Untraceable as error:
-            return f"{error}{_line_of(error)}"
+            return f"{error}{line_of(error)}"
         except Exception as error:  # if the form is simply wrong, that shows on real numbers too
             cause = (
                 "holds arrays over all cells" if "broadcast" in str(error) else f"raises {error!r}"
             )
-            return f"{cause}{_line_of(error)}"
+            return f"{cause}{line_of(error)}"
         return None
 
     def _plan(self, sums: list[Sum]) -> bool:

@@ -38,7 +38,7 @@ class Algebra:
     """Sums of coefficients times monomials. Equal expressions get the same name."""
 
     def __init__(self) -> None:
-        self.names: dict[Hashable, str] = {}
+        self.names: dict[tuple, str] = {}
         self.results: dict[Hashable, Sum] = {}
 
     def name(self, *expression: Hashable) -> str:

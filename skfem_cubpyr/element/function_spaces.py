@@ -114,16 +114,17 @@ class Space:
         """The table at the canonical points ``y``, ``(4, npoints)``."""
         table = self._first_order(shape, y)
         if second:
+            table = np.pad(table, [(0, 4 - shape.dim), (0, 0), (0, 0)])  # space alone has no time
             table = np.concatenate([table, self._second_order(shape, y)])
         return np.ascontiguousarray(table)
 
     def _second_order(self, shape: Shape, y: np.ndarray) -> np.ndarray:
         stepped = [self._first_order(shape, z).imag / COMPLEX_STEP for z in _stepped(y)]
-        return np.array([stepped[i][1 + j] for i, j in SECOND])
+        return np.array([stepped[i][1 + j] if j < len(y) else 0 * stepped[0][0] for i, j in SECOND])
 
 
 def _stepped(y: np.ndarray) -> list[np.ndarray]:
-    return [y + 1j * COMPLEX_STEP * axis[:, None] for axis in np.eye(4)]
+    return [y + 1j * COMPLEX_STEP * axis[:, None] for axis in np.eye(len(y))]
 
 
 @dataclass(frozen=True)

@@ -3,15 +3,22 @@
 from .._types import FilePath
 from ..formats.archive import Archive, check_version
 from ..formats.opening import CUT_OFF, reading
+from ..results.archive import (
+    FORMAT,
+    VERSION,
+    checked_reals,
+    unpacked_fields,
+    unpacked_material,
+    unpacked_unknowns,
+)
+from ..results.solution import Solution, SolverStatistics, make_solution
 from .heat.inputs import HeatInputs
 from .heat.problem import Heat
 from .heat.solution import restored_heat
-from ..results.archive import FORMAT, VERSION, checked_reals, unpacked_fields, unpacked_material
-from ..results.solution import SolverStatistics, Solution
 from .wave.inputs import Medium, WaveInputs
 from .wave.problem import Wave
 from .wave.run import FIELDS
-from .wave.solution import WaveSolution
+from .wave.solution import WaveSolution, with_medium
 
 
 def load_solution(path: FilePath, problem: Heat | Wave | None = None) -> Solution:
@@ -34,15 +41,20 @@ def load_solution(path: FilePath, problem: Heat | Wave | None = None) -> Solutio
             iterations, residual, steps = checked_reals(arrays["effort"], (3,)).tolist()
             statistics = SolverStatistics(int(iterations), residual, int(steps))
             equation = str(arrays["equation"])
-            if equation not in ("heat", "wave"):
+            if equation not in ("heat", "wave", "forms"):
                 raise ValueError(f"it names the unknown equation {equation!r}. {CUT_OFF}")
+            if equation == "forms":
+                unknowns = list(unpacked_unknowns(arrays))
+                return make_solution(Solution, mesh, fields, statistics, None, unknowns)
             if problem is not None and type(problem).__name__.lower() != equation:
                 raise ValueError(f"it solves a {equation} problem, not a {type(problem).__name__}.")
             if equation == "wave":
                 given = unpacked_material(arrays)
                 medium = WaveInputs(vars(problem)).medium if problem else given and Medium(**given)
                 ordered = {name: fields[name] for name in FIELDS[: max(2, len(fields))]}
-                return WaveSolution(mesh, ordered, statistics, None, medium or None)
+                return with_medium(
+                    make_solution(WaveSolution, mesh, ordered, statistics), medium or None
+                )
             inputs = None if problem is None else HeatInputs(vars(problem))
             return restored_heat(mesh, fields["temperature"], statistics, arrays, inputs)
         except KeyError as error:

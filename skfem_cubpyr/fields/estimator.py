@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._threads import in_order
-from ..assembly.dofs import HybridDofs
-from ..geometry.cell_maps import Chunk
+from ..assembly.dofs import HybridDofs, numbering
+from ..element.function_spaces import Lagrange
+from ..geometry.cell_maps import Chunk, cell_sizes
 from ..geometry.quadrature_domains import cell_domain, collapsed
 from ..topology.cells import number_columns
 from ..topology.mesh_data import MeshData
@@ -31,8 +32,7 @@ def recovery(
     data = dofs.data
     space, nodes = dofs.components[0][:2]
     domain = cell_domain(data, collapsed(2 * space.p))
-    slots = nodes.blocks
-    count = nodes.total
+    slots, count = numbering(data, Lagrange(space.p))[:2]  # a discontinuous field is averaged too
     if materials is not None:
         at_nodes = np.concatenate([block.ravel() for block in slots.values()])
         kinds = [np.tile(materials[data.cells.numbers(s)], len(b)) for s, b in slots.items()]
@@ -86,6 +86,20 @@ def recovery(
         squares = ((factor @ gradient) ** 2).sum(axis=1)
         energy += spatial @ squares[:3].sum(axis=0) + temporal @ squares[3]
     return Estimate(out, float(np.sqrt(energy)))
+
+
+def plain_recovery(dofs: HybridDofs, components: list[np.ndarray]) -> Estimate:
+    """Of ``∫ |∇e|² + (hₜ/hₓ)² (∂e/∂t)²``, which needs no knowledge of the equation."""
+
+    def weights(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+        h_x, h_t = cell_sizes(chunk)
+        return np.ones((1, 1)), (h_t / h_x) ** 2
+
+    # What varies no more than a solver's rounding does has nothing to resolve.
+    level = max(abs(u).max() for u in components)
+    found = [recovery(dofs, u, weights, None) for u in components if np.ptp(u) > 1e-7 * level]
+    squares = sum((part.squares for part in found), np.zeros(len(dofs.data.cells)))
+    return Estimate(squares, float(np.linalg.norm([part.norm for part in found])))
 
 
 def bulk(data: MeshData, squares: np.ndarray, fraction: float) -> np.ndarray:

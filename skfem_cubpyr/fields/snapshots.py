@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -96,6 +97,18 @@ class Instant:
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
         return self.function(at_time(in_space(points), self.t))
+
+
+@dataclass
+class Components:
+    """A vector or a tensor at one time, as a function of points ``(3, ...)``."""
+
+    parts: "list[Snapshot | Instant]"
+    shape: tuple[int, ...]
+
+    def __call__(self, points: ArrayLike) -> np.ndarray:
+        values = np.array([part(points) for part in self.parts])
+        return values.reshape(self.shape + values.shape[1:])
 
 
 class Snapshot:

@@ -109,9 +109,10 @@ class Archive:
         check_unpacked(sum(self._sizes[name] for name in names), len(self._data))
         return self._read(names)
 
-    def fields(self, shape: tuple[int, ...]) -> Arrays:
+    def fields(self, shape: tuple[int, ...], only: list[str] | None = None) -> Arrays:
         """By name. A constant packs to almost nothing, so the mesh's ``shape`` is their limit."""
         names = [name for name in self._shapes if name.startswith("field_")]
+        names = names if only is None else [f"field_{name}.npy" for name in only]
         check_entries(len(names) * prod(shape), "The file")
         for name in names:
             if self._shapes[name] != shape or self._sizes[name] > 8 * prod(shape) + 4096:

@@ -213,13 +213,15 @@ class Chunk:
 
     def _second_derivative(self, axes: list[tuple[int, int]]) -> np.ndarray:
         """The factors of the sum of ∂²/∂xᵢ∂xⱼ over some pairs of axes."""
-        a, b = (self.inverse[:, list(side)] for side in zip(*axes, strict=True))
+        rows = [(0, 4 - self.shape.dim), (0, 0), (0, 0), (0, 0)]  # space alone has no fourth
+        inverse = np.pad(self.inverse, rows)
+        a, b = (inverse[:, list(side)] for side in zip(*axes, strict=True))
         both = np.einsum("riqc,siqc->rsqc", a, b)
         second = np.array([both[r, s] + (r != s) * both[s, r] for r, s in SECOND])
         first = np.zeros((4, *second.shape[1:]))
         if not self.affine:
             bending = (self.combine(LINEAR, slice(5, 15), self.offsets) * second).sum(axis=1)
-            first = -(self.inverse * bending).sum(axis=1)
+            first = -(inverse * bending).sum(axis=1)
         return np.concatenate([first, second])
 
     def field(self, space: Space, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -239,3 +241,11 @@ def facet_slopes(chunk: Chunk) -> np.ndarray:
     Along a direction d, the largest ``|slope · d|`` is one over the length of the cell.
     """
     return np.tensordot(halfspaces(chunk.shape)[0], chunk.inverse.mean(axis=2), 1)
+
+
+def cell_sizes(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's least height in space and its length in time, ``(1, nc)``; in 3D that is ∞."""
+    slopes = facet_slopes(chunk)
+    steepest = np.linalg.norm(slopes[:, :3], axis=1), abs(slopes[:, 3:]).sum(axis=1)
+    with np.errstate(divide="ignore"):
+        return 1 / steepest[0].max(axis=0)[None], 1 / steepest[1].max(axis=0)[None]

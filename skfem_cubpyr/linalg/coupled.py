@@ -24,7 +24,8 @@ class Layout(NamedTuple):
         for c, component in enumerate(dofs.components):
             table[0, component.dofs] = c
             table[1, component.dofs] = np.arange(component.nodes.total)
-        return cls(table[0, numbers], table[1, numbers], dofs.doflocs[:, numbers])
+        x = np.pad(dofs.doflocs[:, numbers], [(0, 4 - len(dofs.doflocs)), (0, 0)])
+        return cls(table[0, numbers], table[1, numbers], x)
 
     def grouped(self, order: np.ndarray) -> Nodes:
         """The nodes of some rows of one Lagrange space, which are sorted by time."""

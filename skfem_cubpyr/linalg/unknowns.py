@@ -1,11 +1,14 @@
 """The free nodes of a 3D mesh, each on one rank, and solvers of space on them."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.sparse import csr_matrix
 
 from .._mpi import summed
-from .direct import factored, worth_factoring
+from .direct import factored, quasi_definite, worth_factoring
 from .krylov import Linear
+from .methods import Methods
 from .petsc import cycle_of
 from .shared import SharedDofs
 from .smoothing import mass_dominates, smoothed
@@ -14,7 +17,8 @@ from .smoothing import mass_dominates, smoothed
 class FreeNodes:
     """Vectors of unknowns hold this rank's free nodes, stage after stage."""
 
-    def __init__(self, shared: SharedDofs, free: np.ndarray) -> None:
+    def __init__(self, shared: SharedDofs, free: np.ndarray, definite: bool = True) -> None:
+        self.free, self.definite = free, definite
         self.shared, self.comm = shared, shared.comm
         self.count = len(free)
         self.index = np.flatnonzero(free & shared.mine)
@@ -39,8 +43,21 @@ class FreeNodes:
     def worth_factoring(self, A: csr_matrix, nsolves: int) -> bool:
         return self.comm is None and worth_factoring(A, nsolves)
 
+    def _general_inverse(self, A: csr_matrix, factor: bool) -> Linear:
+        if factor:
+            A = A[self.index][:, self.index]
+            with suppress(np.linalg.LinAlgError):
+                return quasi_definite(A)
+            return factored(A)
+        cycle = next(
+            Methods(A, self.free, self.shared.dofs, np.arange(self.count)).in_turn("space")
+        )
+        return lambda r: self.take(cycle(self.spread(r, 1)))
+
     def inverse(self, A: csr_matrix, factor: bool) -> Linear:
         """Of a matrix of this rank's cells: exact if ``factor``, and else one cycle."""
+        if self.comm is None and not self.definite:
+            return self._general_inverse(A, factor)
         if self.comm is None:
             A = A if self.all else A[self.index][:, self.index]
             return factored(A) if factor else smoothed(A)

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._support import positive_number
-from ..assembly.dofs import numbering
+from ..assembly.dofs import HybridDofs
 from ..fields.estimator import bulk
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.queries import data_of
-from .problem import check_mesh, previous
 from ..results.solution import Solution
+from .problem import check_mesh, previous
 
 _FULL = 0.9  # the share of max_dofs from which another round does not pay
 
@@ -19,11 +19,10 @@ def _within_budget(
     solution: Solution, marked: np.ndarray, max_dofs: float
 ) -> tuple[MeshHybrid4D | None, bool]:
     """The mesh with as many of the marked cells refined as fit, and whether that is all."""
-    space = solution.basis.dofs.components[0].space
     count = len(marked)
     while count:
         mesh = solution.mesh.refined(marked[:count])
-        ndofs = numbering(data_of(mesh), space).total
+        ndofs = HybridDofs(mesh, solution.basis.elem, limited=False).N
         if ndofs <= max_dofs:
             return mesh, count == len(marked)
         # The first cells bring most of the closure with them, so aim below the proportion.
@@ -49,7 +48,8 @@ def _rounds(
             previous.reset(token)
         if not isinstance(solution, Solution):
             raise TypeError(
-                "solve must return the result of solve_heat or solve_wave on its argument."
+                "solve must return a Solution on its argument, such as that of solve_heat, or "
+                "Solution(basis, u)."
             )
         yield solution
         if not room or solution.ndofs >= _FULL * max_dofs:

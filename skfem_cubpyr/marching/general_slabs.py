@@ -1,22 +1,27 @@
-"""Walk through the slabs of any mesh, whole or in parts, and hand values on at the cuts."""
+"""The slabs of any mesh, whole or in parts, and the values that one hands on to the next."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.spatial import cKDTree
+from skfem import Element
 
-from .._mpi import Sharing, everywhere
+from .._mpi import Sharing, everywhere, gathered, is_first
 from ..assembly.dofs import HybridDofs
+from ..fields.field import Field, MeshField
+from ..inputs.loads import Span
 from ..linalg.linear import FreeSystem, Options, Result
 from ..linalg.petsc import PetscSystem
 from ..linalg.shared import SharedDofs
+from ..mesh.hybrid import MeshHybrid4D
+from ..mesh.queries import data_of
 from ..meshing.slabs import sides_at, slab_spans, split_into_slabs, time_slack
-from ..topology.cells import mask_of
 from ..topology.facets import side_vertices
 from ..topology.mesh_data import MeshData
+from .walk import Values
 
 Solver = Callable[[np.ndarray, Options, np.ndarray | None], Result]  # the last is a guess
 _T = TypeVar("_T")
@@ -35,12 +40,17 @@ class Slab(SharedDofs):
     @cached_property
     def unused(self) -> np.ndarray:
         """A mask of the DOFs at vertices that are in no cell."""
-        loose = self._vertex_nodes[~self.data.cells.used(self.data.nvertices)]
-        return mask_of(loose, self.dofs.components[0].nodes.total).repeat(len(self.dofs.components))
+        loose = ~self.data.cells.used(self.data.nvertices)
+        mask = np.zeros(self.dofs.N, dtype=bool)
+        for component in self.dofs.components:
+            if component.space.continuous:
+                mask[component.dofs][component.nodes.at_vertices(len(loose))[loose]] = True
+        return mask
 
-    @cached_property
-    def _vertex_nodes(self) -> np.ndarray:
-        return self.dofs.components[0].nodes.at_vertices(self.data.nvertices)
+    @property
+    def fractions(self) -> np.ndarray:
+        """Each DOF's time, from 0 at the start to 1 at the end."""
+        return (self.dofs.doflocs[3] - self.span[0]) / (self.span[1] - self.span[0])
 
     def solver(self, A: csr_matrix, free: np.ndarray, coarsening: str) -> Solver:
         """Solves for the ``free`` DOFs, with zeros at the others, given a `whole` load."""
@@ -48,12 +58,16 @@ class Slab(SharedDofs):
             return FreeSystem(A, free, self.dofs, np.arange(len(free)), coarsening)
         return PetscSystem(self, A, free)
 
-    def continued(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """On a whole mesh, each DOF with the value at the nearest known node in space."""
-        stride = len(self.dofs.components)
-        x = self.dofs.doflocs[:3, ::stride].T
-        known = known[::stride]
-        return values.reshape(-1, stride)[known][cKDTree(x[known]).query(x)[1]].ravel()
+    def extend(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Each DOF with the value of its component at the known node that is nearest in space."""
+        extended = values.copy()
+        for component in self.dofs.components:
+            x, here = self.dofs.doflocs[:3, component.dofs].T, known[component.dofs]
+            sources = gathered(self.comm, (x[here], values[component.dofs][here]))
+            places, there = map(np.concatenate, zip(*sources, strict=True))
+            if len(places):
+                extended[component.dofs] = there[cKDTree(places).query(x)[1]]
+        return extended
 
     def hand_over(self, before: "Slab", values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A mask of the DOFs that the slab before has too, and its values there."""
@@ -72,9 +86,19 @@ class Slab(SharedDofs):
         """The sides on which the slab before ends, given its DOFs."""
         sides = sides_at(self.data, self.span[0], 1e3 * time_slack(self.span))[1]
         rests = ~np.isin(sides, self.data.names.sides["initial"])
-        for _, where, verts in side_vertices(self.data.cells, sides):
-            rests[where] &= known[len(self.dofs.components) * self._vertex_nodes[verts]].all(axis=0)
+        space, nodes = self.dofs.components[0][:2]
+        for _, where, verts in side_vertices(self.data.cells, sides) if space.continuous else ():
+            rests[where] &= known[nodes.at_vertices(self.data.nvertices)[verts]].all(axis=0)
         return sides[rests]
+
+
+class GeneralSlab(NamedTuple):
+    """A slab of any cells, with an entry in each list for each scalar field."""
+
+    parts: list[Slab]
+    inherited: list[np.ndarray]  # masks of the nodes that the slab before has too
+    previous: list[np.ndarray]  # its values there, and zeros elsewhere
+    floor: np.ndarray  # the sides on which it ends
 
 
 class RepeatedSlabs(Generic[_T]):
@@ -109,30 +133,53 @@ class RepeatedSlabs(Generic[_T]):
         return built
 
 
-class Slabs:
-    """All slabs of a mesh, made one at a time; ``dofs`` are those of one field on its cells."""
+class GeneralHistory:
+    """``data`` is the mesh with an equation's own names, and each element is a scalar field's."""
 
-    def __init__(self, data: MeshData, dofs: HybridDofs) -> None:
-        self.data, self.dofs = data, dofs
+    def __init__(self, mesh: MeshHybrid4D, data: MeshData, elements: Sequence[Element]) -> None:
+        self.mesh, self.data = mesh, data
+        distinct = {e: HybridDofs(data_of(mesh), e, limited=False) for e in dict.fromkeys(elements)}
+        self.dofs = [distinct[element] for element in elements]
+        self.values = [np.zeros(dofs.N) for dofs in self.dofs]
         self.spans = slab_spans(data)
-        self.shows_progress = len(self) > 1 and (data.comm is None or data.comm.rank == 0)
+        self.times = np.append(self.spans[0, 0], self.spans[1])
+        self.shows_progress = len(self.times) > 2 and is_first(data.comm)
 
-    @property
-    def times(self) -> np.ndarray:
-        return np.append(self.spans[0, 0], self.spans[1])
+    def _part(self, whole: HybridDofs, data: MeshData, cells: np.ndarray, span: Span) -> Slab:
+        dofs = HybridDofs(data, whole.element)
+        own, blocks = dofs.components[0].nodes.blocks, whole.components[0].nodes.blocks
+        numbers = np.arange(dofs.N)
+        for shape, _, columns in self.data.cells.split(cells) if len(self.times) > 2 else ():
+            numbers[own[shape]] = blocks[shape][:, columns]
+        return Slab(dofs, numbers, span)
 
-    def __len__(self) -> int:
-        return self.spans.shape[1]
-
-    def __iter__(self) -> Iterator[Slab]:
-        blocks = self.dofs.components[0].nodes.blocks
-        stride = len(self.dofs.components)
+    def __iter__(self) -> Iterator[GeneralSlab]:
+        before: list[Slab] = []
         pieces = split_into_slabs(self.data, self.spans)
         for (data, cells), (start, end) in zip(pieces, self.spans.T.tolist(), strict=True):
-            dofs = HybridDofs(data, self.dofs.element)
-            nodes = dofs.components[0].nodes
-            numbers = np.arange(nodes.total)
-            for shape, _, columns in self.data.cells.split(cells) if len(self) > 1 else ():
-                numbers[nodes.blocks[shape]] = blocks[shape][:, columns]
-            numbers = (stride * numbers[:, None] + np.arange(stride)).ravel()
-            yield Slab(dofs, numbers, (start, end))
+            distinct = {
+                d: self._part(d, data, cells, (start, end)) for d in dict.fromkeys(self.dofs)
+            }
+            parts = [distinct[dofs] for dofs in self.dofs]
+            inherited = [np.zeros(part.dofs.N, dtype=bool) for part in parts]
+            previous = [np.zeros(part.dofs.N) for part in parts]
+            for k, last in enumerate(before):
+                inherited[k], previous[k] = parts[k].hand_over(last, self.values[k][last.numbers])
+            floor = parts[0].floor(inherited[0]) if before else data.names.sides["initial"][:0]
+            yield GeneralSlab(parts, inherited, previous, floor)
+            before = parts
+
+    def record(self, slab: GeneralSlab, values: Values) -> None:
+        """Where two slabs meet, the values are those of the earlier."""
+        for k, (part, new) in enumerate(zip(slab.parts, values, strict=True)):
+            self.values[k][part.numbers] = np.where(slab.inherited[k], slab.previous[k], new)
+
+    def fields(self, count: int) -> tuple[MeshHybrid4D, list[Field]]:
+        pairs = zip(self.dofs, self.values, strict=True)
+        return self.mesh, [MeshField(dofs, u, self.times[: count + 1]) for dofs, u in pairs]
+
+    def iterate(self, slab: GeneralSlab, last: np.ndarray) -> np.ndarray:
+        new = ~slab.inherited[0]
+        if last.shape == new.shape:
+            self.values[0][slab.parts[0].numbers[new]] = last[new]
+        return self.values[0]

@@ -1,32 +1,65 @@
 """Solve the equations of a slab, by Newton's method if they are not linear."""
 
-from typing import Generic
+from collections.abc import Callable, Hashable
+from itertools import pairwise
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._mpi import gathered
 from .._support import ConvergenceError
 from ..linalg.linear import Options, not_converged
 from ..results.solution import SolverStatistics
-from ..equations.heat.system import Equations, Matrix, State
 
 _MOST_STEPS = 40
-_PATIENCE = 12  # steps with a sharp melting front, before it is widened
 _CORRECTIONS = 4  # of a linear problem, whose first one may be spoilt by rounding
 
 
 class NewtonError(ConvergenceError):
     """Newton's method has failed on a slab, which a shorter one may mend."""
 
+    has_halved = False  # whether the slab has been shortened already
+    # Once nothing has helped: raises a better error, if the equation sees one in the iterate.
+    explain: Callable[[], None] = staticmethod(lambda: None)
 
-class _Iteration(Generic[Matrix]):
+
+class State(NamedTuple):
+    u: np.ndarray
+    r: np.ndarray  # the right-hand side minus the left, over all ranks
+    norm: float
+    accounts: dict[Hashable, np.ndarray]  # this rank's terms of r, if the equation keeps books
+
+
+class System(Protocol):
+    """The equations of one slab."""
+
+    linear: bool
+
+    def weights(self, u: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """Under these, the residual's norm does not depend on units; fixed DOFs have none."""
+
+    def state(self, u: np.ndarray, weights: np.ndarray) -> State: ...
+
+    def noise(self, u: np.ndarray, weights: np.ndarray) -> float:
+        """The norm of the residual that rounding alone can cause."""
+
+    def correction(
+        self, state: State, weights: np.ndarray, options: Options
+    ) -> tuple[np.ndarray, int]:
+        """Newton's step for the DOFs that have a weight, and the iterations that it took."""
+
+    def moved(self, u: np.ndarray, change: np.ndarray) -> np.ndarray: ...
+
+    def check(self, u: np.ndarray) -> None:
+        """Refuse values at which the equation does not hold."""
+
+
+class Newton:
     """From ``start``, which has the fixed values, until the residual is ``tol`` times its own."""
 
     def __init__(
-        self, equations: Equations[Matrix], start: np.ndarray, free: np.ndarray, options: Options
+        self, equations: System, start: np.ndarray, free: np.ndarray, options: Options
     ) -> None:
-        self.equations: Equations[Matrix] = equations
-        self.free, self.options = free, options
+        self.equations, self.free, self.options = equations, free, options
         self.weights = equations.weights(start, free)
         self.state = equations.state(start, self.weights)
         self.wanted = options.tol * self.state.norm
@@ -39,9 +72,7 @@ class _Iteration(Generic[Matrix]):
 
     def _converged(self, stepped: bool) -> bool:
         """Once a step has been taken, a residual that rounding can explain is enough."""
-        u = self.state.u
-        self.jacobian: list[tuple[Matrix, np.ndarray | None]] = self.equations.jacobian(u)
-        self.noise = self.equations.noise(u, [slopes for _, slopes in self.jacobian], self.weights)
+        self.noise = self.equations.noise(self.state.u, self.weights)
         goal = max(self.wanted, self.noise)
         residual = self.options.tol * self.state.norm / goal if goal else 0.0
         self.statistics = self.statistics._replace(residual=residual)
@@ -51,7 +82,7 @@ class _Iteration(Generic[Matrix]):
         needed = min(max(self.wanted, self.noise / 100) / self.state.norm, 0.1)
         tol = max(needed / 2, loosest) if loosest else needed
         budget = self.options._replace(tol=tol, maxiter=maxiter)
-        return self.equations.unknowns.correction(self.jacobian, self.state.r, self.weights, budget)
+        return self.equations.correction(self.state, self.weights, budget)
 
     def linear(self) -> None:
         corrections = 0
@@ -80,7 +111,7 @@ class _Iteration(Generic[Matrix]):
                 break
         return min(trials, key=lambda trial: np.nan_to_num(trial.norm, nan=np.inf))
 
-    def newton(self, limit: int) -> bool:
+    def iterate(self, limit: int) -> bool:
         """Whether it converges within so many more steps."""
         norms = [self.state.norm]
         while not self._converged(len(norms) > 1):
@@ -103,50 +134,69 @@ class _Iteration(Generic[Matrix]):
             self.statistics.newton_steps + statistics.newton_steps,
         )
 
-    def sharpen(self, narrowest: float) -> None:
-        """Pass through ever narrower melting ranges, from one as wide as half of all temperatures.
-
-        Newton's method moves a sharp front by about a cell a step, and a wide one any distance.
-        """
-        u = self.state.u
-        ends = gathered(self.equations.unknowns.comm, [u.min(), u.max()] if len(u) else [])
-        width = float(np.ptp(np.concatenate(ends))) / 2
-        easier = self.equations.widened(width)
-        while 2 * narrowest < width < np.inf:
-            stage = _Iteration(easier, u, self.free, self.options._replace(tol=0.02))
-            stage.newton(_PATIENCE)
-            self.spend(stage.statistics)
-            width /= 3
-            easier = self.equations.widened(width if width > 2 * narrowest else 0)
-            u = easier.as_hot_as(stage.equations, stage.state.u, self.free)
-        self.offer(u, if_better=False)
-
 
 def solve_newton(
-    equations: Equations[Matrix],
+    equations: System,
     start: np.ndarray,
     free: np.ndarray,
     options: Options,
     guess: np.ndarray | None = None,
+    prepare: Callable[[Newton], bool] = lambda _: False,
 ) -> tuple[State, SolverStatistics]:
-    """The state whose residual is ``tol`` times that of ``start``, which has the fixed values."""
-    iteration = _Iteration(equations, start, free, options)
+    """The state whose residual is ``tol`` times that of ``start``, which has the fixed values.
+
+    ``prepare`` may take the first steps in a way of its own, and says whether they were enough.
+    """
+    newton = Newton(equations, start, free, options)
     if guess is not None:
         # The residual of a good guess may be large, but it is rough, and a few iterations end it.
-        iteration.offer(guess, if_better=not equations.linear)
-    ranges = [law.melting for _, law, _ in equations.terms if law is not None and law.melting]
+        newton.offer(guess, if_better=not equations.linear)
     if equations.linear:
-        iteration.linear()
-    elif not (ranges and iteration.newton(_PATIENCE)):
-        if ranges:
-            iteration.sharpen(min(liquidus - solidus for solidus, liquidus in ranges))
-        if not iteration.newton(_MOST_STEPS):
-            raise NewtonError(
-                "Newton's method did not converge, even with the step shortened: the relative "
-                f"residual is {iteration.statistics.residual:.2e}. Take shorter steps, and check that "
-                "the temperature cannot run away.",
-                iteration.statistics.residual,
-                iteration.state.u,
-            )
-    equations.check(iteration.state.u)
-    return iteration.state, iteration.statistics
+        newton.linear()
+    elif not (prepare(newton) or newton.iterate(_MOST_STEPS)):
+        error = NewtonError(
+            "Newton's method did not converge, even with the step shortened: the relative "
+            f"residual is {newton.statistics.residual:.2e}. Take shorter steps, and check that "
+            "the solution cannot run away.",
+            newton.statistics.residual,
+            newton.state.u,
+        )
+        last = newton.state.u
+        error.explain = lambda: equations.check(last)
+        raise error
+    equations.check(newton.state.u)
+    return newton.state, newton.statistics
+
+
+# From a start, a mask of the free DOFs, the options and a guess.
+Solve = Callable[
+    [np.ndarray, np.ndarray, Options, np.ndarray | None], tuple[State, SolverStatistics]
+]
+
+
+def solve_in_stretches(
+    solve: Solve,
+    start: np.ndarray,
+    free: np.ndarray,
+    options: Options,
+    guess: np.ndarray | None,
+    t: np.ndarray,
+    extend: Callable[[np.ndarray, np.ndarray], np.ndarray],
+) -> tuple[State, SolverStatistics]:
+    """Where Newton's method fails, find a better guess by advancing through the slab in parts.
+
+    ``t`` is each DOF's time as a fraction of the slab. ``extend`` continues the values of a mask.
+    """
+    rough = options._replace(tol=1e-3)
+    for count in (0, 4, 16):
+        try:
+            for begin, end in pairwise(np.linspace(0, 1, count + 1)):
+                known = start if guess is None or begin == 0 else guess
+                values = solve(known, free & (t <= end + 1e-9), rough, None)[0].u
+                front = (t <= end + 1e-9) & (t >= (begin + end) / 2)
+                guess = np.where(free & (t > end + 1e-9), extend(values, front), values)
+            return solve(start, free, options, guess)
+        except NewtonError as error:
+            failure = error
+    failure.explain()
+    raise failure

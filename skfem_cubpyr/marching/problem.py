@@ -1,8 +1,9 @@
-"""What heat and waves share: solving on a mesh, and marching one slab at a time."""
+"""What all problems share: solving on a mesh, and marching one slab at a time."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from typing import Generic, TypeVar, cast
@@ -12,10 +13,15 @@ from numpy.typing import ArrayLike
 
 from .._mpi import Communicator, communicator, is_first, together
 from .._settings import LimitError
-from .._support import ConvergenceError, UnsupportedError, positive_number, progress
-from ..fields.estimator import bulk
-from ..fields.field import ProductField
+from .._support import ConvergenceError, positive_number, progress, sample
+from .._types import Function
+from ..assembly.dofs import HybridDofs
+from ..fields.estimator import Estimate, bulk
+from ..fields.field import Field, MeshField, ProductField
 from ..fields.snapshots import Snapshot
+from ..inputs.loads import Span
+from ..inputs.properties import Property
+from ..inputs.walls import Wall
 from ..linalg.petsc import petsc
 from ..mesh.hybrid import MeshHybrid4D, extruded_mesh, finer, slab_part, swept_from
 from ..mesh.queries import comm_of, data_of, extrusion_of, named
@@ -23,13 +29,13 @@ from ..meshing.extrusion import Extrusion, checked_axis
 from ..meshing.following import refine_like
 from ..meshing.importing import imported
 from ..meshing.spatial_mesh import SpaceInput
+from ..results.solution import Solution, estimate_of, fields_of, mark_continued, relocated, state_of
 from ..topology.mesh_data import ROUNDING
-from ..inputs.properties import Property
-from ..results.solution import Solution, estimate_of, fields_of, mark_continued, state_of
-from ..inputs.walls import Wall
+from .newton import NewtonError
 
 _MOST_ROUNDS = 16
 _BULK = 0.7
+_CUTS = (4, 16)
 S = TypeVar("S", bound=Solution)
 Refiner = Callable[[MeshHybrid4D], MeshHybrid4D]
 
@@ -67,16 +73,6 @@ def product_of(
     subdomains = {key for p in properties for key in p.regions.keys or ()}
     varying = sides.keys() & boundaries or cells.keys() & subdomains
     return None if varying else extrusion
-
-
-def failed_at(
-    error: ConvergenceError, time: float, so_far: Solution | None, iterate: np.ndarray
-) -> ConvergenceError:
-    """A slab's error, with its time and what came before."""
-    message = f"{error} It happened in the slab that starts at t = {time:.6g}."
-    failure = ConvergenceError(message, error.residual, iterate)
-    failure.time, failure.solution = time, so_far
-    return failure
 
 
 class Run(ABC, Generic[S]):
@@ -132,6 +128,7 @@ class Problem(ABC, Generic[S]):
         merge: bool = False,
         name: str | None = None,
         comm: Communicator | None = None,
+        move: Function | None = None,
     ) -> Iterator[S]:
         """Yield a solution for each interval of ``times``, and keep none.
 
@@ -148,6 +145,9 @@ class Problem(ABC, Generic[S]):
         comm
             An MPI communicator, all of whose ranks call this alike. Each slab is shared out by the
             work on it, and each rank gets the solution on its part.
+        move
+            A moving domain: ``move(x)`` is the place ``(3, ...)`` at the time ``x[3]`` of the point
+            ``x[:3]`` of ``space``. Each slab is moved before it is refined.
         """
         comm = None if comm is None else communicator(comm)
         with together(comm):
@@ -158,17 +158,15 @@ class Problem(ABC, Generic[S]):
                 )
             if tol is not None:
                 positive_number(tol, "tol")
-            if comm is not None and tol is not None:
-                raise UnsupportedError(
-                    "A march with tol runs on one rank; on several, give refine."
-                )
+            if not (move is None or callable(move)):
+                raise TypeError("move must be a function of x that gives (x, y, z).")
             mesh = extruded_mesh(Extrusion(imported(space, thickness, merge, name), times))
-            if comm is not None and refine is None:
+            if comm is not None and refine is None and tol is None:
                 mesh = mesh.distribute(comm)
             extrusion = extrusion_of(mesh)
             if extrusion is None:
                 raise ValueError("space has fewer cells than there are ranks; use fewer ranks.")
-            return _marched(self._run(), extrusion, refine, tol, comm)
+            return _March(self._run(), refine, tol, move, comm).slabs(extrusion)
 
 
 def _check_refined(coarse: MeshHybrid4D, mesh: object) -> None:
@@ -187,74 +185,109 @@ def _check_refined(coarse: MeshHybrid4D, mesh: object) -> None:
     check_mesh(mesh)
 
 
-def _adapted(run: Run[S], mesh: MeshHybrid4D, before: Snapshot | None, tol: float) -> S:
-    """Solve, estimate and refine, from a mesh that is fine where the last slab ended fine."""
-    start = before or run.restarted_from()
-    if start is not None:
-        mesh = finer(mesh, refine_like(data_of(mesh), start.data))
-    for _ in range(_MOST_ROUNDS):
-        solution = run.solve(mesh, before, None)
-        squares, norm = estimate_of(solution)
-        if squares.sum() <= (tol * norm) ** 2:
-            return solution
-        # Halving a cell leaves 4⁻ᵖ of its squared error; take no more cells than that calls for.
-        needed = 1.4 * (1 - (tol * norm) ** 2 / squares.sum())
-        mesh = mesh.refined(bulk(data_of(mesh), squares, np.clip(needed, 0.2, _BULK)))
-    left = float(np.sqrt(squares.sum()) / norm)
-    raise ConvergenceError(
-        f"After {_MOST_ROUNDS} rounds of refinement, the slab from t = {solution.times[0]:.6g} "
-        f"still has a relative estimate of {left:.3g}. Raise tol, or smooth data that jump.",
-        left,
-        solution.u,
-    )
+def _moved(mesh: MeshHybrid4D, move: Function, span: Span) -> MeshHybrid4D:
+    def along(axis: int, x: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(sample(move, x, "move", (3,))[axis], x.shape[1:])
+
+    try:
+        return mesh.morphed(*(partial(along, axis) for axis in range(3)))
+    except ValueError as error:
+        raise ValueError(
+            f"move fails between t = {span[0]:.6g} and {span[1]:.6g}: {error}"
+        ) from None
 
 
-def _slab(
-    run: Run[S],
-    mesh: MeshHybrid4D,
-    before: Snapshot | None,
-    refine: Refiner | None,
-    tol: float | None,
-    comm: Communicator | None,
-) -> S:
-    check = partial(_check_refined, mesh)
-    if refine is not None and comm is not None:
-        mesh = slab_part(mesh, refine, check, comm)
-    elif refine is not None:
-        mesh = refine(mesh)
-        check(mesh)
-    return run.solve(mesh, before, None) if tol is None else _adapted(run, mesh, before, tol)
+@dataclass
+class _March(Generic[S]):
+    """Makes each slab's mesh, and starts it from the end of the one before."""
 
+    run: Run[S]
+    refine: Refiner | None
+    tol: float | None
+    move: Function | None
+    comm: Communicator | None
+    before: Snapshot | None = None
 
-def _marched(
-    run: Run[S],
-    extrusion: Extrusion,
-    refine: Refiner | None,
-    tol: float | None,
-    comm: Communicator | None,
-) -> Iterator[S]:
-    run.times = extrusion.times
-    before = None
-    with progress("marching", extrusion.nsteps, is_first(comm)) as report:
-        for j, (start, end) in enumerate(pairwise(extrusion.times)):
+    def _estimated(self, mesh: MeshHybrid4D) -> tuple[S, Estimate]:
+        """On a whole mesh. Ranks share the solving, and then each estimates on all of it."""
+        if self.comm is None:
+            solution = self.run.solve(mesh, self.before, None)
+            return solution, estimate_of(solution)
+        solution = self.run.solve(mesh.distribute(self.comm), self.before, None)
+        fields: list[Field] = []
+        for field in fields_of(solution).values():
+            dofs = HybridDofs(data_of(mesh), field.dofs.element, limited=False)
+            values = field(dofs.doflocs)
+            fields.append(MeshField(dofs, values, field.times))
+        return solution, estimate_of(relocated(solution, mesh, fields))
+
+    def _adapted(self, mesh: MeshHybrid4D, tol: float) -> S:
+        """Solve, estimate and refine, from a mesh that is fine where the last slab ended fine."""
+        start = self.before or self.run.restarted_from()
+        if start is not None:
+            mesh = finer(mesh, refine_like(data_of(mesh), start.data))
+        for _ in range(_MOST_ROUNDS):
+            solution, (squares, norm) = self._estimated(mesh)
+            if squares.sum() <= (tol * norm) ** 2:
+                return solution
+            # Halving a cell leaves 4⁻ᵖ of its squared error; take no more cells than that needs.
+            needed = 1.4 * (1 - (tol * norm) ** 2 / squares.sum())
+            mesh = mesh.refined(bulk(data_of(mesh), squares, np.clip(needed, 0.2, _BULK)))
+        left = float(np.sqrt(squares.sum()) / norm)
+        raise ConvergenceError(
+            f"After {_MOST_ROUNDS} rounds of refinement, the slab from t = {solution.times[0]:.6g} "
+            f"still has a relative estimate of {left:.3g}. Raise tol, or smooth data that jump.",
+            left,
+            solution.u,
+        )
+
+    def _solve(self, mesh: MeshHybrid4D, span: Span) -> S:
+        if self.move is not None:
+            mesh = _moved(mesh, self.move, span)
+        check = partial(_check_refined, mesh)
+        if self.refine is not None and self.comm is not None and self.tol is None:
+            mesh = slab_part(mesh, self.refine, check, self.comm)
+        elif self.refine is not None:
+            mesh = self.refine(mesh)
+            check(mesh)
+        if self.tol is None:
+            return self.run.solve(mesh, self.before, None)
+        return self._adapted(mesh, self.tol)
+
+    def _slab(self, step: Extrusion) -> S:
+        """If Newton's method fails on a general slab, the step is cut into shorter ones."""
+        span = step.times[0], step.times[1]
+        for count in _CUTS:
             try:
-                with together(comm):
-                    solution = _slab(
-                        run, extruded_mesh(extrusion.step(j)), before, refine, tol, comm
-                    )
-                    # Without refinement, a rank goes on with the cells that it has.
-                    stays = refine is None and all(
-                        isinstance(f, ProductField) for f in fields_of(solution).values()
-                    )
-                    before = cast(Snapshot, state_of(solution, end, None if stays else comm))
-            except LimitError as error:
-                lower = "lower the levels" if tol is None else "raise tol"
-                raise LimitError(
-                    f"The slab from t = {start:.6g} to {end:.6g} is too large: shorten the step, "
-                    f"or {lower}. {error}"
-                ) from None
-            mark_continued(solution, j > 0 or run.restarted_from() is not None)
-            report(j + 1, f"t = {end:.4g}")
-            yield solution
-            del solution
-    run.finish()
+                return self._solve(extruded_mesh(step), span)
+            except NewtonError as error:
+                if error.has_halved:
+                    raise
+            step = Extrusion(step.solid, np.linspace(*span, count + 1))
+        return self._solve(extruded_mesh(step), span)
+
+    def slabs(self, extrusion: Extrusion) -> Iterator[S]:
+        run, comm = self.run, self.comm
+        run.times = extrusion.times
+        with progress("marching", extrusion.nsteps, is_first(comm)) as report:
+            for j, (start, end) in enumerate(pairwise(extrusion.times)):
+                try:
+                    with together(comm):
+                        solution = self._slab(extrusion.step(j))
+                        # Without refinement, a rank goes on with the cells that it has.
+                        stays = not (self.refine or self.tol or self.move) and all(
+                            isinstance(f, ProductField) for f in fields_of(solution).values()
+                        )
+                        state = state_of(solution, end, None if stays else comm)
+                except LimitError as error:
+                    lower = "lower the levels" if self.tol is None else "raise tol"
+                    raise LimitError(
+                        f"The slab from t = {start:.6g} to {end:.6g} is too large: shorten the "
+                        f"step, or {lower}. {error}"
+                    ) from None
+                self.before = cast(Snapshot, state)
+                mark_continued(solution, j > 0 or run.restarted_from() is not None)
+                report(j + 1, f"t = {end:.4g}")
+                yield solution
+                del solution
+        run.finish()

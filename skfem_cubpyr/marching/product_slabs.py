@@ -1,137 +1,94 @@
-"""The matrices and loads of product slabs: a 3D mesh, times polynomials on a step."""
+"""The slabs of an unrefined extrusion: a 3D space times polynomials on each step."""
 
-from collections.abc import Callable, Hashable
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+from math import prod
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .._dependence import TIME
-from .._mpi import everywhere
-from ..assembly.assembler import Functions, assemble_matrix, assemble_vector
+from .._mpi import is_first
+from .._settings import check_entries
 from ..assembly.dofs import HybridDofs
-from ..assembly.symbols import Expression, dot, test_function, trial_function
-from ..geometry.cell_maps import Chunk
-from ..geometry.patches import gauss
-from ..geometry.quadrature_domains import cell_domain, collapsed
-from ..linalg.kronecker import Sparse
-from ..inputs.data import Datum
-from ..inputs.loads import Span, Support, clock, incidence, middle
-from ..inputs.properties import Product, Property, traits_of
-from ..inputs.walls import just_inside
+from ..fields.field import Field, ProductField
+from ..inputs.loads import Span, middle
+from ..mesh.hybrid import MeshHybrid4D, extruded_mesh
+from ..meshing.extrusion import Extrusion
+from ..results.solution import SolverStatistics
+from .newton import NewtonError
+from .walk import Values
 
-_T = TypeVar("_T")
-Form = Callable[[np.ndarray], Expression]  # of a coefficient's values
-# A datum on a step as a sum: ∫ datum · g ds = Σ (weights · g at the Gauss times) · part.
-Separated = list[tuple[np.ndarray, _T]]
-_U, _V = trial_function(), test_function()
+_HALVINGS = 6
+_State = TypeVar("_State")
+# From a state, over a span: the values at some fractions of it, and the state at its end.
+Advance = Callable[[Span, _State, np.ndarray], tuple[np.ndarray, _State, SolverStatistics]]
 
 
-def mass(c: np.ndarray) -> Expression:
-    return c * _U * _V
+class Step(NamedTuple):
+    """A field of degree p has values at p + 1 even times of it, its start first."""
+
+    number: int
+    span: Span
 
 
-def stiffness(kappa: np.ndarray) -> Expression:
-    """κ∇u · ∇v"""
-    if kappa.ndim == 4:
-        return dot([dot(row, _U.grad) for row in kappa], _V.grad)
-    return kappa * dot(_U.grad, _V.grad)
+def fractions(p: int) -> np.ndarray:
+    """Those times, as fractions of the step."""
+    return np.arange(p + 1) / p
 
 
-class SpaceAssembler:
-    """Assembles on a 3D mesh, and keeps what is the same in every step."""
+class ProductHistory:
+    """``dofs`` has those of each scalar field on the 3D mesh."""
 
-    def __init__(self, dofs: HybridDofs, n: int) -> None:
-        self.dofs, self.n = dofs, n
-        self.data = dofs.data
-        self.cells = Functions(cell_domain(self.data, collapsed(2 * n - 1)), dofs)
-        self._matrices: dict[Hashable, Sparse] = {}
-        self._steady: dict[Property | Product, bool] = {}
-        self._vectors: dict[Hashable, np.ndarray] = {}
+    def __init__(
+        self, mesh: MeshHybrid4D, extrusion: Extrusion, dofs: Sequence[HybridDofs]
+    ) -> None:
+        self.mesh, self.extrusion, self.dofs = mesh, extrusion, dofs
+        self.times = extrusion.times
+        self.shows_progress = is_first(dofs[0].data.comm)
+        shapes = [(own.degree * extrusion.nsteps + 1, own.N) for own in dofs]
+        entries = sum(map(prod, shapes))
+        check_entries(entries, "Holding the whole history, where march holds one step,")
+        self.values = [np.zeros(shape) for shape in shapes]
 
-    def is_steady(self, coefficient: Property | Product, span: Span) -> bool:
-        if coefficient not in self._steady:
-            steady = coefficient.is_steady(self.data, middle(span))
-            self._steady[coefficient] = everywhere(self.data.comm, steady)
-        return self._steady[coefficient]
+    def __iter__(self) -> Iterator[Step]:
+        return (Step(j, span) for j, span in enumerate(pairwise(self.times.tolist())))
 
-    def matrix(
-        self,
-        form: Form,
-        coefficient: Property | Product,
-        span: Span,
-        s: float = 0.5,
-        on: Support | None = None,
-    ) -> Sparse:
-        """A form over the cells or a support, with its coefficient at the time s of a step."""
-        key = (form, coefficient, on)
-        if key in self._matrices:
-            return self._matrices[key]
-        t = just_inside(span[0] + s * (span[1] - span[0]), span)
-        steady = self.is_steady(coefficient, span)
-        side = self.cells if on is None else Functions(on.domain, self.dofs)
-        matrix = assemble_matrix(
-            side,
-            side,
-            lambda _, chunk: form(coefficient.on(chunk, t)).coefficients(),
-            keep=True,
-            traits=traits_of(self.data, [coefficient]),
-        )
-        matrix.eliminate_zeros()
-        return self._matrices.setdefault(key, Sparse(matrix)) if steady else Sparse(matrix)
+    def record(self, step: Step, values: Values) -> None:
+        """Where two steps meet, the values are those of the earlier."""
+        for history, layers in zip(self.values, values, strict=True):
+            p = len(layers) - 1
+            first = min(step.number, 1)
+            history[p * step.number + first : p * step.number + p + 1] = layers[first:]
 
-    def matrices(
-        self, form: Form, coefficient: Property | Product, span: Span, on: Support | None = None
-    ) -> Separated[Sparse]:
-        """`matrix` during a step."""
-        times, w = gauss(0, self.n)
-        if self.is_steady(coefficient, span):
-            return [(w, self.matrix(form, coefficient, span, on=on))]
-        return [
-            (row, self.matrix(form, coefficient, span, s, on))
-            for row, s in zip(np.diag(w), times, strict=True)
+    def fields(self, count: int) -> tuple[MeshHybrid4D, list[Field]]:
+        mesh, extrusion = self.mesh, self.extrusion
+        if count < extrusion.nsteps:
+            extrusion = Extrusion(extrusion.solid, self.times[: count + 1])
+            mesh = extruded_mesh(extrusion)
+        return mesh, [
+            ProductField(extrusion, own, values[: own.degree * count + 1])
+            for own, values in zip(self.dofs, self.values, strict=True)
         ]
 
-    def vector(self, support: Support, datum: Datum, values: np.ndarray) -> np.ndarray:
-        """∫ datum · v, from its values on a support."""
+    def iterate(self, step: Step, last: np.ndarray) -> np.ndarray:
+        return ProductField(self.extrusion, self.dofs[0], self.values[0]).on_cells_if_cheap()
 
-        def coefficients(rows: np.ndarray, chunk: Chunk) -> dict:
-            return (values[:, rows] * incidence(datum, chunk) * _V).coefficients()
 
-        return assemble_vector(Functions(support.domain, self.dofs), coefficients)
-
-    def _mass(self, support: Support, datum: Datum, values: np.ndarray) -> Sparse:
-        on = Functions(support.domain, self.dofs)
-        return Sparse(
-            assemble_matrix(on, on, lambda rows, _: mass(values[:, rows]).coefficients(), keep=True)
-        )
-
-    def _separated(
-        self,
-        assemble: Callable[[Support, Datum, np.ndarray], _T],
-        kept: dict[Hashable, _T],
-        support: Support,
-        datum: Datum,
-        span: Span,
-    ) -> Separated[_T]:
-        w = gauss(0, support.n)[1]
-        if everywhere(self.data.comm, not len(support.members)):
-            return [(w, assemble(support, datum, np.zeros((1, 0))))]
-        if support.is_steady(datum, span):
-            if (support, datum) not in kept:
-                values = support.values_at(datum, middle(span))
-                kept[support, datum] = assemble(support, datum, values)
-            return [(w, kept[support, datum])]
-        if support.reads_only(datum, TIME, middle(span)):
-            if (support, datum) not in kept:
-                kept[support, datum] = assemble(support, datum, np.ones((1, len(support.members))))
-            return [(w * clock(datum, support.any_place(), span, support.n), kept[support, datum])]
-        pairs = zip(np.diag(w), support.values_during(datum, span), strict=True)
-        return [(row, assemble(support, datum, values)) for row, values in pairs]
-
-    def loads(self, support: Support, datum: Datum, span: Span) -> Separated[np.ndarray]:
-        """∫ datum · v during a step."""
-        return self._separated(self.vector, self._vectors, support, datum, span)
-
-    def masses(self, support: Support, datum: Datum, span: Span) -> Separated[Sparse]:
-        """∫ datum · u · v during a step."""
-        return self._separated(self._mass, self._matrices, support, datum, span)
+def advance_in_halves(
+    advance: Advance[_State], span: Span, state: _State, s: np.ndarray, halvings: int = _HALVINGS
+) -> tuple[np.ndarray, _State, SolverStatistics]:
+    """``advance(span, state, s)``, in shorter steps where Newton's method fails."""
+    try:
+        return advance(span, state, s)
+    except NewtonError as error:
+        if not halvings:
+            error.explain()
+            error.has_halved = True
+            raise
+    early = s <= 0.5
+    halves = (span[0], middle(span)), (middle(span), span[1])
+    a, state, first = advance_in_halves(advance, halves[0], state, 2 * s[early], halvings - 1)
+    b, state, second = advance_in_halves(advance, halves[1], state, 2 * s[~early] - 1, halvings - 1)
+    values = np.empty((len(s), a.shape[1]))
+    values[early], values[~early] = a, b
+    return values, state, first.most(second)

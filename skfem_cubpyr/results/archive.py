@@ -7,18 +7,19 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..assembly.dofs import HybridDofs
-from ..element.elements import ElementHybrid4D
+from ..element.function_spaces import Lagrange
 from ..fields.field import Field, MeshField, ProductField
 from ..formats import archive
 from ..formats.archive import Archive, Arrays, checked_indices
 from ..formats.opening import CUT_OFF
+from ..inputs.curves import TemperatureDependent, table_of
 from ..mesh.hybrid import MeshHybrid4D, extruded_mesh, mesh_from
 from ..meshing.extrusion import Extrusion, checked_axis, checked_extrusion
 from ..meshing.solid import FACES, Solid, face_masks
 from ..reference.shape import MAX_FACETS, facets
-from ..inputs.curves import TemperatureDependent, table_of
+from .unknowns import Unknown, scalar_element
 
-FORMAT, VERSION = "skfem-cubpyr solution", 1
+FORMAT, VERSION = "skfem-cubpyr solution", 2
 
 
 def checked_reals(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -64,7 +65,7 @@ def _unpacked_extrusion(arrays: Arrays, times: np.ndarray) -> Extrusion:
 def packed_fields(fields: Mapping[str, Field]) -> Arrays:
     """Fields on one mesh, with that mesh."""
     first = next(iter(fields.values()))
-    arrays = {"format": np.array(FORMAT), "version": np.array(VERSION), "times": first.times}
+    arrays = {"format": np.array(FORMAT), "version": np.array(1), "times": first.times}
     arrays["degree"] = np.array(first.space.p)
     if isinstance(first, ProductField):
         arrays |= _packed_extrusion(first.extrusion)
@@ -73,22 +74,45 @@ def packed_fields(fields: Mapping[str, Field]) -> Arrays:
     return arrays | {f"field_{name}": field.values for name, field in fields.items()}
 
 
+def packed_unknowns(unknowns: list[Unknown], fields: Mapping[str, Field]) -> Arrays:
+    """What a solution of neither heat nor waves needs, and only the newest version has."""
+    spaces = [fields[unknown.components[0]].space for unknown in unknowns]
+    rows = [
+        unknown._asdict() | {"degree": space.p, "continuous": space.continuous}
+        for unknown, space in zip(unknowns, spaces, strict=True)
+    ]
+    described = {"equation": "forms", "version": VERSION, "unknowns": json.dumps(rows)}
+    return {key: np.array(value) for key, value in described.items()}
+
+
+def unpacked_unknowns(arrays: Arrays) -> dict[Unknown, Lagrange]:
+    found = {}
+    for row in json.loads(str(arrays["unknowns"])) if "unknowns" in arrays else ():
+        shape = checked_indices(np.array(row["shape"], dtype=int), (-1,), 1, 1000)
+        p = int(checked_indices(np.array(row["degree"]), (), 1, 100))
+        unknown = Unknown(str(row["name"]), tuple(shape[:2].tolist()), bool(row["evolves"]))
+        found[unknown] = Lagrange(p, bool(row["continuous"]))
+    return found
+
+
 def unpacked_fields(file: Archive, arrays: Arrays) -> tuple[MeshHybrid4D, dict[str, Field]]:
     times = checked_axis(arrays["times"], "times")
-    p = int(checked_indices(arrays["degree"], (), 1, 100))
-    if "space_p" not in arrays:
-        dofs = HybridDofs(archive.unpacked(arrays), ElementHybrid4D(p), limited=False)
-        return mesh_from(dofs.data), {
-            name: MeshField(dofs, checked_reals(u, (dofs.N,)), times)
-            for name, u in file.fields((dofs.N,)).items()
-        }
-    extrusion = _unpacked_extrusion(arrays, times)
-    dofs = HybridDofs(extrusion.solid.section, ElementHybrid4D(p))
-    shape = (p * extrusion.nsteps + 1, dofs.N)
-    return extruded_mesh(extrusion), {
-        name: ProductField(extrusion, dofs, checked_reals(u, shape))
-        for name, u in file.fields(shape).items()
-    }
+    extrusion = _unpacked_extrusion(arrays, times) if "space_p" in arrays else None
+    data = archive.unpacked(arrays) if extrusion is None else extrusion.solid.section
+
+    def read(space: Lagrange, names: list[str] | None) -> dict[str, Field]:
+        dofs = HybridDofs(data, scalar_element(space), limited=False)
+        shape = (dofs.N,) if extrusion is None else (space.p * extrusion.nsteps + 1, dofs.N)
+        values = {name: checked_reals(u, shape) for name, u in file.fields(shape, names).items()}
+        if extrusion is None:
+            return {name: MeshField(dofs, u, times) for name, u in values.items()}
+        return {name: ProductField(extrusion, dofs, u) for name, u in values.items()}
+
+    fields: dict[str, Field] = {}
+    for unknown, space in unpacked_unknowns(arrays).items():
+        fields |= read(space, unknown.components)
+    fields = fields or read(Lagrange(int(checked_indices(arrays["degree"], (), 1, 100))), None)
+    return mesh_from(data) if extrusion is None else extruded_mesh(extrusion), fields
 
 
 def _plain(value: object) -> object:

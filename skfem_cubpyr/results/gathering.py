@@ -22,6 +22,14 @@ def _positions(labels: np.ndarray, among: np.ndarray) -> np.ndarray:
 
 def whole_fields(fields: dict[str, Field]) -> dict[str, Field]:
     """On the whole mesh; the other ranks get none."""
+    whole: dict[str, Field] = {}
+    for space in dict.fromkeys(field.space for field in fields.values()):
+        whole |= _whole({name: field for name, field in fields.items() if field.space == space})
+    return whole
+
+
+def _whole(fields: dict[str, Field]) -> dict[str, Field]:
+    """Of fields in one space."""
     first = next(iter(fields.values()))
     comm, data = first.comm, first.dofs.data
     if comm is None or data.part is None:

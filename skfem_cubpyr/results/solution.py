@@ -1,10 +1,10 @@
 """What the solvers return."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,24 +13,27 @@ from .._mpi import Communicator, check_same, together
 from .._settings import real_array
 from .._support import UnsupportedError
 from .._types import FilePath
+from ..assembly.basis import HybridBasis
 from ..assembly.cell_basis import HybridCellBasis
 from ..assembly.dofs import HybridDofs
-from ..element.elements import ElementHybrid4D
-from ..fields.estimator import Estimate
+from ..fields.estimator import Estimate, plain_recovery
 from ..fields.field import Field, ProductField
-from ..fields.snapshots import Instant, Snapshot, in_space
+from ..fields.snapshots import Components, Instant, Snapshot, in_space
 from ..formats.archive import Arrays, write_arrays
 from ..io.paraview import Step, pyvista_grid
 from ..io.series import SeriesWriter, checked_times
 from ..mesh.hybrid import MeshHybrid4D
-from ..mesh.queries import comm_of
+from ..mesh.queries import comm_of, data_of
+from .archive import packed_fields, packed_unknowns
 from .gathering import whole_fields
-from .archive import packed_fields
+from .unknowns import Unknown, element_of, fields_from
 
 if TYPE_CHECKING:
     import pyvista
 
-_SHOWN = ("temperature", "displacement", "velocity")  # a wave's stresses are the solver's own
+_Solution = TypeVar("_Solution", bound="Solution")
+Values: TypeAlias = np.ndarray | tuple[np.ndarray, ...]
+OfSpace: TypeAlias = Callable[[ArrayLike], np.ndarray]
 
 
 class SolverStatistics(NamedTuple):
@@ -40,42 +43,82 @@ class SolverStatistics(NamedTuple):
     residual: float = 0.0
     newton_steps: int = 0
 
-    def most(self, other: "Effort") -> "Effort":
+    def most(self, other: "SolverStatistics") -> "SolverStatistics":
         return SolverStatistics(*map(max, self, other))  # type: ignore[arg-type]
 
 
-class Solution(ABC):
-    """A solved problem. Call it with points ``(4, ...)`` for its values there.
+class Solution:
+    """A function of space and time. Call it with points ``(4, ...)`` for its values there.
+
+    The solvers return one, and ``Solution(basis, u)`` makes one of any DOF vector. The values of a
+    vector have its components first, and those of a composite element are a tuple.
 
     Attributes
     ----------
     basis, mesh
-        A scalar basis and its mesh; under MPI, the rank's part.
+        Under MPI, those of the rank's part.
     u
-        The temperature or the displacement, as a DOF vector on ``basis``.
+        The DOF vector on ``basis``: for `Heat` the temperature, and for `Wave` the displacement.
     ndofs
         The number of DOFs of ``u``, over all ranks.
     times
         The times at which slabs meet, with the first and the last.
-    iterations, residual
-        The most iterations that the linear solver took on a slab, and the largest relative
-        residual that it left.
+    iterations, residual, newton_steps
+        The most iterations that the linear solver took on a slab, the largest relative residual
+        that it left, and the most steps of Newton's method.
     """
 
     def __init__(
-        self, mesh: MeshHybrid4D, fields: dict[str, Field], statistics: SolverStatistics, intorder: int | None
+        self,
+        basis: HybridCellBasis,
+        result: ArrayLike | tuple[ArrayLike, int, float, int] | None = None,
+        form: object = None,
+        *,
+        u: ArrayLike | None = None,
+    ) -> None:
+        """``result`` is u, or ``(u, iterations, residual, ndofs)``; ``form`` is not used."""
+        if not isinstance(basis, HybridBasis):
+            raise TypeError(f"basis must be a Basis on a 4D mesh, not a {type(basis).__name__}.")
+        given, statistics = result if u is None else u, SolverStatistics()
+        if isinstance(result, tuple) and len(result) == 4 and np.ndim(result[0]):
+            given, statistics = result[0], SolverStatistics(*result[1:3])
+            vars(self)["ndofs"] = result[3]
+        vector = basis.dofs.checked(np.asarray(given), "u")
+        if vector.dtype.kind not in "biuf":
+            raise ValueError("u must be real; make a solution of its real or its imaginary part.")
+        unknowns, fields = fields_from(basis.dofs, vector)
+        self._adopt(basis.mesh, fields, statistics, unknowns)
+        vars(self).update(basis=basis, u=vector)
+
+    def _adopt(
+        self,
+        mesh: MeshHybrid4D,
+        fields: dict[str, Field],
+        statistics: SolverStatistics,
+        unknowns: list[Unknown],
+        intorder: int | None = None,
     ) -> None:
         self.mesh = mesh
-        self.iterations, self.residual = statistics[:2]
-        self._fields = fields
+        self.iterations, self.residual, self.newton_steps = self._statistics = statistics
+        self._fields, self._unknowns = fields, unknowns
         self._field = next(iter(fields.values()))
-        self._statistics = statistics
         self._intorder = intorder
         self._continues = False
 
+    def _components(self, unknown: Unknown) -> list[Field]:
+        return [self._fields[name] for name in unknown.components]
+
+    def _each(self, compute: Callable[[Field], np.ndarray]) -> Values:
+        """For each unknown, an array with its components first."""
+        found = []
+        for unknown in self._unknowns:
+            values = np.array([compute(field) for field in self._components(unknown)])
+            found.append(values.reshape(unknown.shape + values.shape[1:]))
+        return tuple(found) if len(found) > 1 else found[0]
+
     @cached_property
     def basis(self) -> HybridCellBasis:
-        element = ElementHybrid4D(self._field.space.p)
+        element = element_of(self._unknowns, self._fields)
         dofs = HybridDofs(self.mesh, element, limited=False)
         return HybridCellBasis(self.mesh, element, intorder=self._intorder, dofs=dofs)
 
@@ -84,11 +127,14 @@ class Solution(ABC):
 
     @cached_property
     def u(self) -> np.ndarray:
-        return self._vector(self._field)
+        parts = [list(map(self._vector, self._components(unknown))) for unknown in self._unknowns]
+        if len(parts) == len(parts[0]) == 1:
+            return parts[0][0]
+        return np.concatenate([np.transpose(components).ravel() for components in parts])
 
-    @property
+    @cached_property
     def ndofs(self) -> int:
-        return self._field.ndofs
+        return sum(field.ndofs for unknown in self._unknowns for field in self._components(unknown))
 
     @property
     def times(self) -> np.ndarray:
@@ -101,11 +147,11 @@ class Solution(ABC):
             f"t = {start:g} to {end:g}, {self.iterations} iterations, residual {self.residual:.1e}>"
         )
 
-    def __call__(self, points: ArrayLike) -> np.ndarray:
+    def __call__(self, points: ArrayLike) -> Values:
         check_same(comm_of(self.mesh), "points", np.asarray(points, dtype=float))
-        return self._field(points)
+        return self._each(lambda field: field(points))
 
-    def history(self, points: ArrayLike, times: ArrayLike | None = None) -> np.ndarray:
+    def history(self, points: ArrayLike, times: ArrayLike | None = None) -> Values:
         """The readings of sensors at ``points``, ``(3, n)``, as ``(ntimes, n)``.
 
         The ``times`` are by default those at which slabs meet, where the values are best.
@@ -117,14 +163,21 @@ class Solution(ABC):
             )
         x = in_space(points)
         t = self.times if times is None else real_array(times, "times")
-        return self._field.history(x.reshape(3, -1), t.ravel()).reshape(t.shape + x.shape[1:])
+        shape = t.shape + x.shape[1:]
+        return self._each(lambda field: field.history(x.reshape(3, -1), t.ravel()).reshape(shape))
 
-    def at(self, t: float) -> Callable[[ArrayLike], np.ndarray]:
+    def at(self, t: float) -> OfSpace | tuple[OfSpace, ...]:
         """The state at one time, as a function of points ``(3, ...)``; a fourth row is ignored.
 
         As ``initial``, it restarts a problem on any mesh of the domain, with any clock.
         """
-        return state_of(self, float(t), comm_of(self.mesh))
+        state = state_of(self, float(t), comm_of(self.mesh))
+        by_name = dict(zip(self._fields, [state, *state.others.values()], strict=True))
+        found = []
+        for unknown in self._unknowns:
+            parts = [by_name[name] for name in unknown.components]
+            found.append(Components(parts, unknown.shape) if unknown.shape else parts[0])
+        return tuple(found) if len(found) > 1 else found[0]
 
     def to_pyvista(self, t: float) -> "pyvista.UnstructuredGrid":
         """The domain at one time as tetrahedra, with the fields that `save` gives to ParaView.
@@ -134,8 +187,22 @@ class Solution(ABC):
         (step,) = steps_of(self, [float(t)])
         return pyvista_grid(step)
 
-    @abstractmethod
-    def _estimated(self) -> Estimate: ...
+    def _estimated(self) -> Estimate:
+        """Of the unknowns that evolve; if they are several, each relative to its own norm."""
+        data = data_of(self.mesh)
+        found = []
+        for unknown in (unknown for unknown in self._unknowns if unknown.evolves):
+            fields = self._components(unknown)
+            dofs = HybridDofs(data, fields[0].dofs.element, limited=False)
+            found.append(plain_recovery(dofs, list(map(self._vector, fields))))
+        if len(found) == 1:
+            return found[0]
+        squares = np.sum([part.squares / (part.norm**2 or 1) for part in found], axis=0)
+        return Estimate(squares, len(found) ** 0.5)
+
+    def _shown(self) -> list[Unknown]:
+        """What a viewer gets."""
+        return self._unknowns
 
     @cached_property
     def _estimate(self) -> Estimate:
@@ -149,9 +216,9 @@ class Solution(ABC):
         """An estimate of the error on each cell, in the energy norm; their squares add up."""
         return np.sqrt(self._estimate.squares)
 
-    @abstractmethod
     def _packed(self) -> Arrays:
         """What a file holds besides the mesh and the fields."""
+        return packed_unknowns(self._unknowns, self._fields)
 
     def save(self, path: FilePath, times: ArrayLike | None = None) -> Path:
         """Write ``.pvd`` or ``.xdmf`` for ParaView, or ``.npz`` for `load_solution`.
@@ -178,13 +245,40 @@ class Solution(ABC):
 
 def steps_of(solution: Solution, times: ArrayLike) -> Iterator[Step]:
     """This rank's slices of all fields that a viewer shows."""
-    shown = [(name, field) for name, field in fields_of(solution).items() if name in _SHOWN]
-    main = shown[0][1]
+    fields = fields_of(solution)
+    main = next(iter(fields.values()))
     for time in checked_times(times, main.span, main.cyclic):
-        slices = {name: field.tetrahedra(time) for name, field in shown}
-        p, tets, _ = next(iter(slices.values()))
-        values = {name: piece[2][:, None] for name, piece in slices.items()}
+        values = {}
+        for unknown in solution._shown():
+            slices = [fields[name].tetrahedra(time) for name in unknown.components]
+            values[unknown.name] = np.transpose([piece[2] for piece in slices])
+        p, tets, _ = slices[0]
         yield Step(time, p.T, tets.T.astype(np.int64), values)
+
+
+def make_solution(
+    kind: type[_Solution],
+    mesh: MeshHybrid4D,
+    fields: dict[str, Field],
+    statistics: SolverStatistics,
+    intorder: int | None = None,
+    unknowns: list[Unknown] | None = None,
+) -> _Solution:
+    """Of some scalar fields. Without ``unknowns``, its values are those of the first."""
+    solution = object.__new__(kind)
+    unknowns = unknowns or [Unknown(next(iter(fields)), ())]
+    solution._adopt(mesh, fields, statistics, unknowns, intorder)
+    return solution
+
+
+def relocated(solution: _Solution, mesh: MeshHybrid4D, fields: list[Field]) -> _Solution:
+    """The same solution in another numbering."""
+    other = copy(solution)
+    for computed in ("basis", "u", "ndofs"):
+        vars(other).pop(computed, None)
+    named = dict(zip(fields_of(solution), fields, strict=True))
+    other._adopt(mesh, named, other._statistics, other._unknowns, other._intorder)
+    return other
 
 
 def state_of(solution: Solution, t: float, comm: Communicator | None) -> Snapshot | Instant:
@@ -196,7 +290,7 @@ def state_of(solution: Solution, t: float, comm: Communicator | None) -> Snapsho
 
 
 def fields_of(solution: Solution) -> dict[str, Field]:
-    """The unknowns by name, the temperature or the displacement first."""
+    """The scalar fields by name."""
     return solution._fields
 
 

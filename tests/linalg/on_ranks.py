@@ -16,7 +16,7 @@ from skfem.models.poisson import laplace, unit_load
 import skfem_cubpyr as cp
 
 from ..kit import area, four_types, grid, half, shuffled, three_types, zoo
-from ..problems.cases import block
+from ..equations.cases import block
 
 COMM = MPI.COMM_WORLD
 POINTS = np.random.default_rng(0).random((4, 40))

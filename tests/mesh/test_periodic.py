@@ -10,7 +10,7 @@ from skfem_cubpyr import ElementForm4D, ElementHybrid4D, Heat, MeshHybrid4D, Tem
 from skfem_cubpyr.helpers import dt
 
 from ..kit import ROOT, area, grid, half, l2_error, tetrahedra
-from ..problems.cases import STEEL, bar, each_mesh, extruded, on_axis
+from ..equations.cases import STEEL, bar, each_mesh, extruded, on_axis
 
 TURN = 2 * np.pi
 POINTS = np.random.default_rng(0).random((4, 20))

@@ -16,12 +16,12 @@ from ...assembly.symbols import ZERO, Expression, Symbol, dot, test_function, to
 from ...fields.estimator import Estimate, recovery
 from ...geometry.cell_maps import Chunk, facet_slopes
 from ...geometry.quadrature_domains import cell_domain, collapsed
-from ...reference.shape import PENTATOPE
 from ...inputs.properties import Property, spatial_gradient
-from ...marching.product_slabs import stiffness
-from .system import Account
+from ...marching.in_space import stiffness
+from ...reference.shape import PENTATOPE
 from .inputs import HeatInputs
 from .material import Share
+from .system import Account
 
 u, v = trial_function(), test_function()
 

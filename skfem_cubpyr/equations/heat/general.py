@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -20,24 +19,24 @@ from ...fields.snapshots import Snapshot, trace_of
 from ...fields.transfer import Transfer
 from ...geometry.cell_maps import Chunk
 from ...geometry.quadrature_domains import Domain, cell_domain, collapsed, side_domain
-from ...linalg.kronecker import Sparse
-from ...linalg.linear import Options, Result
-from ...linalg.products import add_within
-from ...reference.shape import MAX_FACETS
 from ...inputs.data import Datum
-from ...marching.discretisation import Discretisation
 from ...inputs.initial import Start, nodal_values
 from ...inputs.laws import Law
 from ...inputs.loads import Support, incidence
 from ...inputs.properties import Property, traits_of
-from ...marching.general_slabs import RepeatedSlabs, Slab, Solver
-from ...results.solution import SolverStatistics
 from ...inputs.walls import Dirichlet, just_inside
-from .system import Account, Equations, Term
+from ...linalg.kronecker import Sparse
+from ...linalg.linear import Options, Result
+from ...linalg.products import add_within
+from ...marching.discretisation import Discretisation
+from ...marching.general_slabs import GeneralSlab, RepeatedSlabs, Solver
+from ...marching.newton import solve_in_stretches
+from ...reference.shape import MAX_FACETS
+from ...results.solution import SolverStatistics
 from .form import CellTerm, OnCells, cell_terms, u, v
 from .inputs import HeatInputs
 from .ledger import Ledger, Plausibility
-from ...marching.newton import NewtonError, solve_newton
+from .system import Account, Equations, Term
 
 _Form = Callable[[np.ndarray, Chunk], Expression]  # of some rows and their geometry
 # Sides that material passes through, under a name that no user can give.
@@ -54,29 +53,27 @@ class Matrices:
 
 
 class HybridSlab:
-    """The equations of a slab. ``known`` masks the DOFs at which the one before left ``before``."""
+    """The equations of a slab. On the boundary "initial", it starts from ``initial``."""
 
     def __init__(
         self,
         heat: HeatInputs,
         method: Discretisation,
         plausibility: Plausibility,
-        slab: Slab,
+        general: GeneralSlab,
         initial: Start,
-        known: np.ndarray,
-        before: np.ndarray,
     ) -> None:
+        (slab,), (self.inherited,), (self.previous,), self.floor = general
         self.heat, self.method, self.plausibility, self.slab = heat, method, plausibility, slab
         self.data, self.comm = slab.data, slab.comm
         self.sides = slab.data.names.sides
-        self.iterations: list[int] = []  # of each of Newton's steps
-        self.floor = slab.floor(known) if known.any() else self.sides["initial"][:0]
         self.bottom = np.concatenate([self.floor, self.sides["initial"]])
-        self.initial, self.known, self.before = initial, known, before
+        self.initial = initial
+        self.iterations: list[int] = []  # of each of Newton's steps
         self.transfer: Transfer | None = None
-        fresh, values = self._initial_values()
-        self.started = known | fresh
-        self.start = np.where(known, before, values)
+        initial_nodes, values = self._initial_values()
+        self.started = self.inherited | initial_nodes
+        self.start = np.where(self.inherited, self.previous, values)
         self.reference = slab.total(self.start * self.started) / max(
             slab.total(self.started * 1.0), 1
         )
@@ -123,33 +120,33 @@ class HybridSlab:
         number, values = slab.agreed(number, values)
         return number > 0, values
 
-    def _initial_heat(self) -> np.ndarray:
+    def _initial_load(self) -> np.ndarray:
         """∫ H v on the boundary "initial"."""
         slab = self.slab
         sides = self.sides["initial"]
         if self.transfer is not None:
             t = float(just_inside(slab.span[0], slab.span))
             return self.heat.material.moved(self.transfer, t)
-        held = np.zeros(slab.dofs.N)
+        enthalpy_load = np.zeros(slab.dofs.N)
         if summed(slab.comm, len(sides)) and not isinstance(self.initial, Snapshot):
             for cells, datum in self.heat.initial_heat(self.initial, self.data):
                 support = Support(
                     self.data, sides[cells[sides // MAX_FACETS]], self.method.wall_points(), True
                 )
-                held += self._spread(support, datum, lambda c: abs(c.normal[3]) * v, False)
-        return held
+                enthalpy_load += self._spread(support, datum, lambda c: abs(c.normal[3]) * v, False)
+        return enthalpy_load
 
-    def _held(self) -> np.ndarray:
+    def _enthalpy_load(self) -> np.ndarray:
         """∫ H v at the start, with what the slab before has left."""
-        held = self._initial_heat()
-        self.fresh_heat = float(summed(self.slab.comm, held.sum()))
+        enthalpy_load = self._initial_load()
+        self.initial_heat = float(summed(self.slab.comm, enthalpy_load.sum()))
         self.transfer = None
         for factor, law, _ in self.heat.material.storage if len(self.floor) else ():
-            nodal = self.before.copy()
+            nodal = self.previous.copy()
             if law is not None:
-                nodal[self.known] = law.value(nodal[self.known])
-            held += self._start_mass(factor, self.floor) @ nodal
-        return held
+                nodal[self.inherited] = law.value(nodal[self.inherited])
+            enthalpy_load += self._start_mass(factor, self.floor) @ nodal
+        return enthalpy_load
 
     def _spread(
         self,
@@ -204,7 +201,7 @@ class HybridSlab:
 
     def _loads(self) -> list[tuple[Account | str, np.ndarray]]:
         heat = self.heat
-        loads: list[tuple[Account | str, np.ndarray]] = [(Account.STORED, self._held())]
+        loads: list[tuple[Account | str, np.ndarray]] = [(Account.STORED, self._enthalpy_load())]
         for part in heat.heaters:
             n = max(gathered(self.slab.comm, self.method.load_points(self.data)))
             support = Support(self.data, heat.source.cells(self.data, part), n, False)
@@ -283,25 +280,6 @@ class HybridSlab:
         self.iterations.append(result.iterations)
         return result.u, result.iterations
 
-    def _continued(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
-        if self.slab.comm is not None or not known.any():
-            return np.where(known, values, self.reference)
-        return self.slab.continued(values, known)
-
-    def _in_stretches(
-        self, equations: Equations[Sparse], start: np.ndarray, free: np.ndarray, count: int
-    ) -> np.ndarray:
-        """A better guess for Newton's method, found by advancing through the slab in parts."""
-        t = self.slab.dofs.doflocs[3]
-        rough = self.method.options._replace(tol=1e-3)
-        ends = np.linspace(*self.slab.span, count + 1)
-        values = start
-        for begin, end in pairwise(ends):
-            values = solve_newton(equations, values, free & (t <= end), rough)[0].u
-            front = (t <= end) & (t >= (begin + end) / 2)
-            values = np.where(free & (t > end), self._continued(values, front), values)
-        return values
-
     def solve(
         self, repeats: RepeatedSlabs[Matrices], ledger: Ledger, guess: Field | None
     ) -> tuple[np.ndarray, SolverStatistics]:
@@ -314,16 +292,10 @@ class HybridSlab:
         if guess is not None and slab.comm is None:
             first = guess.where_defined(slab.dofs.doflocs, start)
         elif not equations.linear:
-            first = self._continued(self.start, self.started)
-        for count in (0, 4, 16):
-            try:
-                first = self._in_stretches(equations, start, free, count) if count else first
-                state, statistics = solve_newton(equations, start, free, self.method.options, first)
-                break
-            except NewtonError as error:
-                if count == 16:
-                    equations.check(np.asarray(error.iterate))
-                    raise
+            first = slab.extend(self.start, self.started)
+        state, statistics = solve_in_stretches(
+            equations.solve, start, free, self.method.options, first, slab.fractions, slab.extend
+        )
         ledger.enter(state, self.wall, slab.comm)
         ledger.carry(self._swept(state.u))
         return state.u, statistics

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._support import positive_number
-from ...topology.mesh_data import MeshData
 from ...inputs.beams import GaussianBeam
 from ...inputs.data import Bounds, Datum, combined
-from ...marching.discretisation import Discretisation
 from ...inputs.initial import checked_initial
 from ...inputs.laws import Law, power_law
 from ...inputs.properties import Property, factor_and_curve
 from ...inputs.walls import Wall, entries, wall_sides
+from ...marching.discretisation import Discretisation
+from ...topology.mesh_data import MeshData
 from .material import Material, Share
 
 _PAIRS: dict[str, tuple[str, Bounds, int]] = {

@@ -2,6 +2,8 @@
 
 import warnings
 from collections import defaultdict
+from collections.abc import Hashable
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +14,9 @@ from ...inputs.beams import GaussianBeam, power_of
 from ...inputs.data import Datum
 from ...inputs.initial import Start
 from ...inputs.loads import Span
-from .system import Account, State
+from ...marching.newton import State
 from .inputs import HeatInputs
+from .system import Account
 
 
 class HeatBalance(NamedTuple):
@@ -51,14 +54,19 @@ class Ledger:
         self.given = dict.fromkeys(accounts, 0.0)
         self.initial_heat = 0.0
 
+    def copy(self) -> "Ledger":
+        other = copy(self)
+        other.given = self.given.copy()
+        return other
+
     def enter(self, state: State, wall: np.ndarray, comm: Communicator | None) -> None:
         """Add a slab. ``wall`` numbers the fixed DOFs, whose residuals are their walls' heat."""
-        slab = dict.fromkeys(self.given, 0.0)
-        for account, flow in state.flows.items():
+        slab: dict[Hashable, float] = dict.fromkeys(self.given, 0.0)
+        for account, flow in state.accounts.items():
             slab[account] += flow.sum()
             for number, name in enumerate(self.fixed_walls, 1):
                 slab[name] -= flow @ (wall == number)
-        for account, amount in zip(slab, summed(comm, list(slab.values())), strict=True):
+        for account, amount in zip(self.given, summed(comm, list(slab.values())), strict=True):
             self.given[account] += float(amount)
 
     def carry(self, amount: float) -> None:

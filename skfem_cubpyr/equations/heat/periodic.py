@@ -13,16 +13,16 @@ from ..._support import ConvergenceError, progress
 from ...assembly.dofs import HybridDofs
 from ...fields.field import MeshField
 from ...fields.snapshots import trace_of
+from ...inputs.initial import Start
+from ...inputs.properties import Property
 from ...linalg.krylov import Linear
 from ...mesh.hybrid import MeshHybrid4D, finer
 from ...mesh.queries import data_of
 from ...meshing.extrusion import Extrusion
-from ...inputs.initial import Start
-from ...inputs.properties import Property
-from ...results.solution import fields_of
+from ...results.solution import fields_of, relocated
 from .inputs import HeatInputs
 from .product import ProductSteps
-from .solution import HeatSolution, moved_to
+from .solution import HeatSolution
 
 _T = TypeVar("_T")
 # From a start: the end, the solution, and a guess at the inverse of one minus the map, if any.
@@ -114,6 +114,10 @@ def find_periodic_on_cells(
         joined = np.zeros(dofs.N)
         for shape, block in dofs.components[0].nodes.blocks.items():
             joined[block] = values[field.nodes[shape]]
-        return values[nodes], moved_to(solution, mesh, MeshField(dofs, joined, field.times)), None
+        return (
+            values[nodes],
+            relocated(solution, mesh, [MeshField(dofs, joined, field.times)]),
+            None,
+        )
 
     return _fixed_point(period, field.values[nodes], tol, heat.linear)

@@ -9,11 +9,11 @@ from scipy.constants import Stefan_Boltzmann
 
 from ..._mpi import together
 from ..._types import Coefficient, Function, Scalar
-from ...mesh.hybrid import MeshHybrid4D
-from ...mesh.queries import comm_of
 from ...inputs.curves import TemperatureDependent
 from ...marching.discretisation import Discretisation
 from ...marching.problem import Problem
+from ...mesh.hybrid import MeshHybrid4D
+from ...mesh.queries import comm_of
 from .inputs import HeatInputs
 from .run import HeatRun
 from .solution import HeatSolution

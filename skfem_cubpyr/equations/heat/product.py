@@ -4,6 +4,8 @@ The start is weak, so this is the discontinuous Galerkin method in time. With it
 points it is Radau's collocation rule: of order 2p + 1 at the ends, and it damps stiff modes.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.sparse import csr_matrix, diags
 
@@ -15,27 +17,31 @@ from ...fields.field import Field
 from ...fields.snapshots import Snapshot, trace_of
 from ...fields.time_basis import radau
 from ...fields.transfer import Transfer
+from ...inputs.data import Datum
+from ...inputs.initial import Start, nodal_values
+from ...inputs.loads import Span, Support
+from ...inputs.properties import Property
+from ...inputs.walls import Dirichlet, just_inside
 from ...linalg.kronecker import Kronecker, Sparse
 from ...linalg.krylov import Linear
 from ...linalg.linear import Options
 from ...linalg.shared import SharedDofs
 from ...linalg.stages import Scaled, StepSolver, diagonalised, stage_by_stage
 from ...linalg.unknowns import FreeNodes
-from ...meshing.solid import Solid
-from ...inputs.data import Datum
 from ...marching.discretisation import Discretisation
-from ...inputs.initial import Start, nodal_values
-from ...inputs.loads import Span, Support, middle
-from ...inputs.properties import Property
+from ...marching.in_space import Separated, SpaceAssembler, mass, stiffness
+from ...meshing.solid import Solid
 from ...results.solution import SolverStatistics
-from ...marching.product_slabs import Separated, SpaceAssembler, mass, stiffness
-from ...inputs.walls import Dirichlet, just_inside
-from .system import Account, Equations, Term
 from .inputs import HeatInputs
 from .ledger import Ledger, Plausibility
-from ...marching.newton import NewtonError, solve_newton
+from .system import Account, Equations, Term
 
-_HALVINGS = 6
+
+class StepStart(NamedTuple):
+    u: np.ndarray
+    enthalpy_load: np.ndarray | None  # ∫ H v, unless it follows from u
+    ledger: Ledger
+    guess: Field | None
 
 
 class ProductSteps:
@@ -95,7 +101,7 @@ class ProductSteps:
             load += self.space.vector(support, datum, support.values_at(datum, t))
         return u, load
 
-    def held(self, u: np.ndarray, span: Span) -> np.ndarray:
+    def enthalpy_load(self, u: np.ndarray, span: Span) -> np.ndarray:
         """∫ H v at the start of a step."""
         shares = [
             self.space.matrix(mass, factor, span, 0) @ (u if law is None else law.value(u))
@@ -124,7 +130,7 @@ class ProductSteps:
         self.plausibility.note_load(datum, load, span, self.comm)
         return load
 
-    def _equations(self, span: Span, held: np.ndarray) -> Equations[Kronecker]:
+    def _equations(self, span: Span, enthalpy_load: np.ndarray) -> Equations[Kronecker]:
         heat = self.heat
         space = self.space
         dt = span[1] - span[0]
@@ -141,7 +147,7 @@ class ProductSteps:
         loads: list[tuple[Account | str, np.ndarray]] = [
             (Account.MADE, self._load(support, datum, span)) for support, datum in self.heaters
         ]
-        loads.append((Account.STORED, np.outer(self.time.start, held).ravel()))
+        loads.append((Account.STORED, np.outer(self.time.start, enthalpy_load).ravel()))
         steady = all(len(term.matrix.factors) == 1 for term in terms)
         for wall, datum, reacts, law in heat.inflows:
             support = self.walls[wall.name]
@@ -221,17 +227,11 @@ class ProductSteps:
         return lambda gap: gap + self.nodes.spread(solve(self.nodes.take(M @ gap)), 1)
 
     def advance(
-        self,
-        span: Span,
-        u: np.ndarray,
-        held: np.ndarray | None,
-        s: np.ndarray,
-        ledger: Ledger,
-        guess: Field | None = None,
-        halvings: int = _HALVINGS,
-    ) -> tuple[np.ndarray, SolverStatistics]:
-        """The temperatures at the times s of a step; it is halved if Newton's method fails."""
-        equations = self._equations(span, self.held(u, span) if held is None else held)
+        self, span: Span, before: StepStart, s: np.ndarray
+    ) -> tuple[np.ndarray, StepStart, SolverStatistics]:
+        """The temperatures at the fractions s of a step."""
+        u, load, ledger, guess = before
+        equations = self._equations(span, self.enthalpy_load(u, span) if load is None else load)
         times = span[0] + self.time.nodes * (span[1] - span[0])
         stages = np.tile(u, (len(times), 1))
         for stage, t in zip(stages, times, strict=True) if self.dirichlet.data else ():
@@ -240,26 +240,11 @@ class ProductSteps:
         if guess is not None and self.comm is None:
             x = np.hstack([at_time(self.dofs.doflocs, t) for t in times])
             first = guess.where_defined(x, stages.ravel())
-        try:
-            state, statistics = solve_newton(
-                equations,
-                stages.ravel(),
-                np.tile(self.free, len(times)),
-                self.method.options,
-                first,
-            )
-        except NewtonError as error:
-            if not halvings:
-                equations.check(np.asarray(error.iterate))
-                raise
-            first_half, second_half = (span[0], middle(span)), (middle(span), span[1])
-            early = np.append(2 * s[s <= 0.5], 1)
-            a, statistics = self.advance(first_half, u, held, early, ledger, None, halvings - 1)
-            b, more = self.advance(
-                second_half, a[-1], None, 2 * s[s > 0.5] - 1, ledger, None, halvings - 1
-            )
-            return np.vstack([a[:-1], b]), statistics.most(more)
+        free = np.tile(self.free, len(times))
+        state, statistics = equations.solve(stages.ravel(), free, self.method.options, first)
         if self.totals is not None:
             self._add_totals(self.totals, equations.jacobian(state.u))
+        ledger = ledger.copy()
         ledger.enter(state, np.tile(self.dirichlet.wall, len(times)), self.comm)
-        return self.time.at(s) @ state.u.reshape(len(times), -1), statistics
+        stages = state.u.reshape(len(times), -1)
+        return self.time.at(s) @ stages, StepStart(stages[-1], None, ledger, guess), statistics

@@ -1,34 +1,33 @@
-"""Solve heat on a mesh, by product slabs where they serve and by hybrid ones elsewhere."""
+"""Solve heat on a mesh, by product slabs where they serve and by general ones elsewhere."""
 
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
-from ..._mpi import is_first, summed
-from ..._settings import check_entries
-from ..._support import ConvergenceError, progress
-from ...assembly.dofs import HybridDofs
+from ..._mpi import summed
 from ...element.elements import ElementHybrid4D
-from ...fields.field import Field, MeshField, ProductField
+from ...fields.field import Field
 from ...fields.snapshots import Snapshot
-from ...mesh.hybrid import MeshHybrid4D, extruded_mesh, swept_from
+from ...inputs.initial import Start, on_mesh
+from ...inputs.loads import Span
+from ...marching.discretisation import Discretisation
+from ...marching.general_slabs import GeneralHistory, GeneralSlab, RepeatedSlabs
+from ...marching.problem import Run, product_of
+from ...marching.product_slabs import ProductHistory, Step, advance_in_halves, fractions
+from ...marching.walk import Values, walk
+from ...mesh.hybrid import MeshHybrid4D, swept_from
 from ...mesh.queries import data_of
 from ...meshing.editing import renamed
 from ...meshing.extrusion import Extrusion
 from ...meshing.slabs import sides_at, time_slack
+from ...results.solution import Solution, SolverStatistics, fields_of, make_solution
 from ...topology.mesh_data import MeshData, Names
-from ...marching.discretisation import Discretisation
-from ...inputs.initial import Start, on_mesh
-from ...marching.problem import Run, failed_at, product_of
-from ...marching.general_slabs import RepeatedSlabs, Slabs
-from ...results.solution import SolverStatistics, Solution, fields_of
-from .periodic import find_periodic_on_cells, find_periodic_on_product
 from .general import SWEPT, HybridSlab, Matrices
 from .inputs import HeatInputs
 from .ledger import Ledger, Plausibility
-from .product import ProductSteps
-from .solution import HeatSolution
+from .periodic import find_periodic_on_cells, find_periodic_on_product
+from .product import ProductSteps, StepStart
+from .solution import HeatSolution, with_books
 
 
 class HeatRun(Run[HeatSolution]):
@@ -64,7 +63,9 @@ class HeatRun(Run[HeatSolution]):
         run.plausibility = self.plausibility
         run.plausibility.explained = True  # the starts on the way are no data
         if extrusion is None:
-            return find_periodic_on_cells(self.heat, mesh, partial(run.on_any_cells, guess=None), tol)
+            return find_periodic_on_cells(
+                self.heat, mesh, partial(run.on_any_cells, guess=None), tol
+            )
         period = partial(run.on_product, mesh, extrusion, guess=None)
         return find_periodic_on_product(self.heat, run.steps_on(extrusion), extrusion, period, tol)
 
@@ -74,58 +75,30 @@ class HeatRun(Run[HeatSolution]):
     def finish(self) -> None:
         self.plausibility.check_beams()
 
-    def _solution(
+    def solution(
         self, mesh: MeshHybrid4D, field: Field, statistics: SolverStatistics, ledger: Ledger
     ) -> HeatSolution:
-        books = ledger.initial_heat, ledger.balance()
-        return HeatSolution(
-            mesh, field, statistics, self.method.intorder, books, self.heat.material, self.heat
+        solution = make_solution(
+            HeatSolution, mesh, {"temperature": field}, statistics, self.method.intorder
+        )
+        return with_books(
+            solution, ledger.initial_heat, ledger.balance(), self.heat.material, self.heat
         )
 
     def steps_on(self, extrusion: Extrusion) -> ProductSteps:
         if self.steps is None or self.steps.solid is not extrusion.solid:
             times = extrusion.times if self.times is None else self.times
-            self.steps = ProductSteps(self.heat, self.method, self.plausibility, extrusion.solid, times)
+            self.steps = ProductSteps(
+                self.heat, self.method, self.plausibility, extrusion.solid, times
+            )
         return self.steps
 
     def on_product(
         self, mesh: MeshHybrid4D, extrusion: Extrusion, start: Start, guess: Field | None
     ) -> HeatSolution:
-        p = self.method.p
         steps = self.steps_on(extrusion)
-        shape = (p * extrusion.nsteps + 1, steps.dofs.N)
-        check_entries(shape[0] * shape[1], "Holding the whole history, where march holds one step,")
-        values = np.zeros(shape)
-        spans = list(pairwise(extrusion.times.tolist()))
-        u, held = steps.start(start, spans[0])
-        values[0] = np.where(steps.free, u, steps.dirichlet.values(spans[0], spans[0][0]))
-        ledger = Ledger(self.heat)
-        ledger.initial_heat = float(
-            summed(steps.comm, (steps.held(u, spans[0]) if held is None else held).sum())
-        )
-        statistics = SolverStatistics()
-        with progress("solving", len(spans), is_first(steps.comm)) as report:
-            for j, span in enumerate(spans):
-                books = ledger.given.copy()
-                try:
-                    layers, spent = steps.advance(
-                        span, u, held, np.arange(1, p + 1) / p, ledger, guess
-                    )
-                except ConvergenceError as error:
-                    ledger.given = books
-                    done = Extrusion(extrusion.solid, extrusion.times[: j + 1])
-                    field = ProductField(done, steps.dofs, values[: p * j + 1])
-                    so_far = (
-                        self._solution(extruded_mesh(done), field, statistics, ledger) if j else None
-                    )
-                    iterate = ProductField(extrusion, steps.dofs, values).on_cells_if_cheap()
-                    raise failed_at(error, span[0], so_far, iterate) from None
-                values[p * j + 1 : p * j + p + 1] = layers
-                u, held = layers[-1], None
-                statistics = statistics.most(spent)
-                self.plausibility.check_range(u, steps.dofs.doflocs, span[1], steps.comm)
-                report(j + 1, f"t = {span[1]:.4g}")
-        return self._solution(mesh, ProductField(extrusion, steps.dofs, values), statistics, ledger)
+        history = ProductHistory(mesh, extrusion, [steps.dofs])
+        return walk(history, _OnProduct(self, steps, start, next(iter(history)).span, guess))
 
     def _with_own_names(self, mesh: MeshHybrid4D) -> MeshData:
         """The mesh with the walls that the problem names, and those that material passes."""
@@ -141,39 +114,59 @@ class HeatRun(Run[HeatSolution]):
         return renamed(data, Names(sides, data.names.cells), data.part)
 
     def on_any_cells(self, mesh: MeshHybrid4D, start: Start, guess: Field | None) -> HeatSolution:
-        element = ElementHybrid4D(self.method.p)
-        dofs = HybridDofs(data_of(mesh), element, limited=False)
-        slabs = Slabs(self._with_own_names(mesh), dofs)
-        u = np.zeros(dofs.N)
-        ledger = Ledger(self.heat)
-        statistics = SolverStatistics()
-        last = None
-        with progress("solving", len(slabs), slabs.shows_progress) as report:
-            for j, slab in enumerate(slabs):
-                known = np.zeros(slab.dofs.N, dtype=bool)
-                known, before = (known, known * 0.0) if last is None else slab.hand_over(*last)
-                equations = HybridSlab(
-                    self.heat, self.method, self.plausibility, slab, start, known, before
-                )
-                try:
-                    values, spent = equations.solve(self.repeats, ledger, guess)
-                except ConvergenceError as error:
-                    u[slab.numbers[~known]] = np.asarray(error.iterate)[~known]
-                    field = MeshField(dofs, u, slabs.times[: j + 1])
-                    so_far = self._solution(mesh, field, statistics, ledger) if j else None
-                    raise failed_at(error, slab.span[0], so_far, u) from None
-                if j:
-                    ledger.carry(equations.fresh_heat)
-                else:
-                    ledger.initial_heat = equations.fresh_heat
-                # The start belongs to the slab before, or to the initial values off fixed walls.
-                kept = known | (equations.started & (equations.wall == 0))
-                u[slab.numbers] = shown = np.where(kept, equations.start, values)
-                last = slab, values
-                statistics = statistics.most(spent)
-                used = ~slab.unused
-                self.plausibility.check_range(
-                    shown[used], slab.dofs.doflocs[:, used], slab.span[1], slab.comm
-                )
-                report(j + 1, f"t = {slab.span[1]:.4g}")
-        return self._solution(mesh, MeshField(dofs, u, slabs.times), statistics, ledger)
+        history = GeneralHistory(mesh, self._with_own_names(mesh), [ElementHybrid4D(self.method.p)])
+        return walk(history, _OnAnyCells(self, start, guess))
+
+
+class _OnProduct:
+    def __init__(
+        self, run: HeatRun, steps: ProductSteps, initial: Start, span: Span, guess: Field | None
+    ) -> None:
+        self.run, self.steps = run, steps
+        u, load = steps.start(initial, span)
+        self.initial = np.where(steps.free, u, steps.dirichlet.values(span, span[0]))
+        ledger = Ledger(run.heat)
+        total = (steps.enthalpy_load(u, span) if load is None else load).sum()
+        ledger.initial_heat = float(summed(steps.comm, total))
+        self.start = StepStart(u, load, ledger, guess)
+
+    def advance(self, step: Step) -> tuple[Values, SolverStatistics]:
+        steps = self.steps
+        s = fractions(self.run.method.p)
+        layers, self.start, statistics = advance_in_halves(steps.advance, step.span, self.start, s)
+        layers[0] = self.initial
+        self.run.plausibility.check_range(layers[-1], steps.dofs.doflocs, step.span[1], steps.comm)
+        return [layers], statistics
+
+    def solution(
+        self, mesh: MeshHybrid4D, fields: list[Field], statistics: SolverStatistics
+    ) -> HeatSolution:
+        return self.run.solution(mesh, fields[0], statistics, self.start.ledger)
+
+
+class _OnAnyCells:
+    def __init__(self, run: HeatRun, initial: Start, guess: Field | None) -> None:
+        self.run, self.initial, self.guess = run, initial, guess
+        self.ledger = Ledger(run.heat)
+        self.is_first = True
+
+    def advance(self, general: GeneralSlab) -> tuple[Values, SolverStatistics]:
+        run, (slab,) = self.run, general.parts
+        equations = HybridSlab(run.heat, run.method, run.plausibility, general, self.initial)
+        values, statistics = equations.solve(run.repeats, self.ledger, self.guess)
+        if self.is_first:
+            self.ledger.initial_heat, self.is_first = equations.initial_heat, False
+        else:
+            self.ledger.carry(equations.initial_heat)
+        # The start belongs to the slab before, or to the initial values off fixed walls.
+        kept = equations.inherited | (equations.started & (equations.wall == 0))
+        shown = np.where(kept, equations.start, values)
+        used = ~slab.unused
+        x = slab.dofs.doflocs[:, used]
+        run.plausibility.check_range(shown[used], x, slab.span[1], slab.comm)
+        return [shown], statistics
+
+    def solution(
+        self, mesh: MeshHybrid4D, fields: list[Field], statistics: SolverStatistics
+    ) -> HeatSolution:
+        return self.run.solution(mesh, fields[0], statistics, self.ledger)

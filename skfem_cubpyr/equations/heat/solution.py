@@ -12,7 +12,7 @@ from ...fields.field import Field
 from ...formats.archive import Arrays
 from ...mesh.hybrid import MeshHybrid4D
 from ...results.archive import checked_reals, packed_material, unpacked_material
-from ...results.solution import SolverStatistics, Solution
+from ...results.solution import Solution, SolverStatistics, make_solution
 from .form import estimate
 from .inputs import HeatInputs
 from .ledger import HeatBalance
@@ -22,28 +22,12 @@ _NEEDS_PROBLEM = "{} needs functions that a file cannot hold: use load_solution(
 
 
 class HeatSolution(Solution):
-    """A `Solution` of the heat equation, which also has its heat and its flux.
+    """A `Solution` of the heat equation, which also has its heat and its flux."""
 
-    Attributes
-    ----------
-    newton_steps
-        The most steps that Newton's method took on a slab; 0 for a linear problem.
-    """
-
-    def __init__(
-        self,
-        mesh: MeshHybrid4D,
-        field: Field,
-        statistics: SolverStatistics,
-        intorder: int | None,
-        books: tuple[float, HeatBalance],
-        material: Material | None,
-        inputs: HeatInputs | None,
-    ) -> None:
-        super().__init__(mesh, {"temperature": field}, statistics, intorder)
-        self.newton_steps = statistics.newton_steps
-        self._initial_heat, self._balance = books
-        self._material, self._inputs = material, inputs
+    _initial_heat: float
+    _balance: HeatBalance
+    _material: Material | None = None
+    _inputs: HeatInputs | None = None
 
     def _heat(self, t: float) -> float:
         cut = self._field.cut_at(t)
@@ -85,15 +69,24 @@ class HeatSolution(Solution):
         }
 
 
-def moved_to(solution: HeatSolution, mesh: MeshHybrid4D, field: Field) -> HeatSolution:
-    """The same solution in another numbering."""
-    books = solution._initial_heat, solution._balance
-    material, inputs = solution._material, solution._inputs
-    return HeatSolution(mesh, field, solution._statistics, solution._intorder, books, material, inputs)
+def with_books(
+    solution: HeatSolution,
+    initial_heat: float,
+    balance: HeatBalance,
+    material: Material | None,
+    inputs: HeatInputs | None,
+) -> HeatSolution:
+    solution._initial_heat, solution._balance = initial_heat, balance
+    solution._material, solution._inputs = material, inputs
+    return solution
 
 
 def restored_heat(
-    mesh: MeshHybrid4D, field: Field, statistics: SolverStatistics, arrays: Arrays, inputs: HeatInputs | None
+    mesh: MeshHybrid4D,
+    field: Field,
+    statistics: SolverStatistics,
+    arrays: Arrays,
+    inputs: HeatInputs | None,
 ) -> HeatSolution:
     """The solution in a file's arrays."""
     names = json.loads(str(arrays["walls"]))
@@ -103,4 +96,5 @@ def restored_heat(
     balance = HeatBalance(stored, made, dict(zip(names, amounts, strict=True)), carried)
     given = unpacked_material(arrays)
     material = inputs.material if inputs else Material(**given) if given else None
-    return HeatSolution(mesh, field, statistics, None, (initial, balance), material, inputs)
+    solution = make_solution(HeatSolution, mesh, {"temperature": field}, statistics)
+    return with_books(solution, initial, balance, material, inputs)

@@ -1,18 +1,22 @@
 """The equations of one slab, ``Σ matrix · law(u) = Σ load``."""
 
 from collections import defaultdict
+from collections.abc import Hashable
 from enum import Enum
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from ..._mpi import Communicator
+from ..._mpi import Communicator, gathered
+from ...inputs.laws import Law, widened
 from ...linalg.kronecker import Kronecker, Sparse
 from ...linalg.linear import Options
-from ...inputs.laws import Law, widened
+from ...marching.newton import Newton, State, solve_newton
+from ...results.solution import SolverStatistics
 
 Matrix = TypeVar("Matrix", Sparse, Kronecker)
 _NOISE = 16 * np.finfo(float).eps
+_PATIENCE = 12  # steps with a sharp melting front, before it is widened
 
 
 class Account(Enum):
@@ -21,9 +25,6 @@ class Account(Enum):
     STORED = 0
     MADE = 1
     CARRIED = 2
-
-
-Flows = dict[Account | str, np.ndarray]  # the heat that each account gives to each DOF
 
 
 class Term(NamedTuple, Generic[Matrix]):
@@ -94,28 +95,27 @@ class Equations(Generic[Matrix]):
             if law is not None and law.curve is not None:
                 law.curve.check(u[nodes])
 
-    def state(self, u: np.ndarray, weights: np.ndarray) -> "State":
-        flows: Flows = defaultdict(lambda: np.zeros(len(u)))
+    def state(self, u: np.ndarray, weights: np.ndarray) -> State:
+        flows: dict[Hashable, np.ndarray] = defaultdict(lambda: np.zeros(len(u)))
         for account, load in self.loads:
             flows[account] += load
         for term, values in zip(self.terms, self._nodal(u, False), strict=True):
             flows[term.account] -= term.matrix @ (u if values is None else values)
         r = self.unknowns.whole(sum(flows.values(), np.zeros(len(u))))
-        return State(u, dict(flows), r, self._norm(weights * r))
+        return State(u, r, self._norm(weights * r), dict(flows))
 
     def _norm(self, values: np.ndarray) -> float:
         return float(np.sqrt(self.unknowns.total(values * values)))
 
     def weights(self, u: np.ndarray, free: np.ndarray) -> np.ndarray:
-        """Under these, the residual's norm does not depend on units or on the cells' sizes."""
         sizes = np.zeros(len(u))
         for term, size, slopes in zip(self.terms, self.sizes, self._nodal(u, True), strict=True):
             if term.law is None or term.law.curve is not None:
                 sizes += size if slopes is None else size * abs(slopes)
         return free / np.sqrt(np.where(sizes > 0, sizes, 1))
 
-    def noise(self, u: np.ndarray, slopes: list[np.ndarray | None], weights: np.ndarray) -> float:
-        """The norm of the residual that rounding alone can cause."""
+    def noise(self, u: np.ndarray, weights: np.ndarray) -> float:
+        slopes = self._nodal(u, True)
         sizes = sum(
             size if s is None else size * abs(s) for size, s in zip(self.sizes, slopes, strict=True)
         )
@@ -174,9 +174,35 @@ class Equations(Generic[Matrix]):
             new[nodes] = np.where(inside, newton, (low + high) / 2)
         return new
 
+    def correction(
+        self, state: State, weights: np.ndarray, options: Options
+    ) -> tuple[np.ndarray, int]:
+        return self.unknowns.correction(self.jacobian(state.u), state.r, weights, options)
 
-class State(NamedTuple):
-    u: np.ndarray
-    flows: Flows  # of this rank's cells
-    r: np.ndarray  # their sum over all accounts and ranks
-    norm: float
+    def solve(
+        self, start: np.ndarray, free: np.ndarray, options: Options, guess: np.ndarray | None
+    ) -> tuple[State, SolverStatistics]:
+        return solve_newton(self, start, free, options, guess, self._pass_melting)
+
+    def _pass_melting(self, newton: Newton) -> bool:
+        """If need be, go through ever narrower melting ranges, from half of all temperatures.
+
+        Newton's method moves a sharp front by about a cell a step, and a wide one any distance.
+        """
+        ranges = [law.melting for _, law, _ in self.terms if law is not None and law.melting]
+        if not ranges or newton.iterate(_PATIENCE):
+            return bool(ranges)
+        narrowest = min(liquidus - solidus for solidus, liquidus in ranges)
+        u = newton.state.u
+        ends = gathered(self.unknowns.comm, [u.min(), u.max()] if len(u) else [])
+        width = float(np.ptp(np.concatenate(ends))) / 2
+        easier = self.widened(width)
+        while 2 * narrowest < width < np.inf:
+            stage = Newton(easier, u, newton.free, newton.options._replace(tol=0.02))
+            stage.iterate(_PATIENCE)
+            newton.spend(stage.statistics)
+            width /= 3
+            wider, easier = easier, self.widened(width if width > 2 * narrowest else 0)
+            u = easier.as_hot_as(wider, stage.state.u, newton.free)
+        newton.offer(u, if_better=False)
+        return False

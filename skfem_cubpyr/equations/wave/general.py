@@ -24,16 +24,16 @@ from ...geometry.cell_maps import Chunk, Points, at_points
 from ...geometry.locate import locate
 from ...geometry.patches import gauss
 from ...geometry.quadrature_domains import Domain, cell_domain, collapsed, side_domain
-from ...reference.shape import MAX_FACETS, lattice
-from ...topology.facets import split_sides
 from ...inputs.data import Datum
-from ...marching.discretisation import Discretisation
 from ...inputs.initial import Start, nodal_values
 from ...inputs.loads import Support, clock
 from ...inputs.properties import traits_of
-from ...marching.general_slabs import RepeatedSlabs, Slab, Solver
-from ...results.solution import SolverStatistics
 from ...inputs.walls import Dirichlet, just_inside
+from ...marching.discretisation import Discretisation
+from ...marching.general_slabs import RepeatedSlabs, Slab, Solver
+from ...reference.shape import MAX_FACETS, lattice
+from ...results.solution import SolverStatistics
+from ...topology.facets import split_sides
 from .form import OnCells, OnWall
 from .inputs import Emitter, WaveInputs
 

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from ..._mpi import together
 from ..._types import Coefficient, Scalar
-from ...mesh.hybrid import MeshHybrid4D
-from ...mesh.queries import comm_of
 from ...marching.discretisation import Discretisation
 from ...marching.problem import Problem
+from ...mesh.hybrid import MeshHybrid4D
+from ...mesh.queries import comm_of
 from .inputs import PointSource, WaveInputs, carried_velocity
 from .run import WaveRun
 from .solution import WaveSolution

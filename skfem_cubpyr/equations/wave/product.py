@@ -17,19 +17,19 @@ from ...fields.time_basis import legendre, lobatto, start_and_gauss
 from ...fields.transfer import Transfer
 from ...geometry.locate import locate
 from ...geometry.patches import gauss
+from ...inputs.initial import Start, nodal_values
+from ...inputs.loads import Span, Support, clock
+from ...inputs.walls import Dirichlet
 from ...linalg.kronecker import Kronecker, Sparse
 from ...linalg.krylov import Linear
 from ...linalg.linear import not_converged
 from ...linalg.shared import SharedDofs
 from ...linalg.stages import StepSolver, diagonalised
 from ...linalg.unknowns import FreeNodes
-from ...meshing.solid import Solid
 from ...marching.discretisation import Discretisation
-from ...inputs.initial import Start, nodal_values
-from ...inputs.loads import Span, Support, clock
+from ...marching.in_space import Separated, SpaceAssembler, mass, stiffness
+from ...meshing.solid import Solid
 from ...results.solution import SolverStatistics
-from ...marching.product_slabs import Separated, SpaceAssembler, mass, stiffness
-from ...inputs.walls import Dirichlet
 from .inputs import WaveInputs
 
 _MARGIN = 1e-3  # of the tolerance, since the energy drifts by each step's residual
@@ -168,4 +168,8 @@ class WaveSteps:
             statistics = SolverStatistics(iterations, residual)
         stages = change.reshape(len(W), -1)
         values = self.trial.at(s)
-        return u + values[:, 1:] @ stages, values[:, :1] * v + values[:, 1:] @ W @ stages, statistics
+        return (
+            u + values[:, 1:] @ stages,
+            values[:, :1] * v + values[:, 1:] @ W @ stages,
+            statistics,
+        )

@@ -1,32 +1,30 @@
-"""Solve for waves on a mesh, by product slabs where they serve and by hybrid ones elsewhere."""
+"""Solve for waves on a mesh, by product slabs where they serve and by general ones elsewhere."""
 
-from itertools import pairwise
-from math import prod
 from typing import cast
 
 import numpy as np
 
-from ..._mpi import is_first
-from ..._settings import check_entries
-from ..._support import ConvergenceError, UnsupportedError, progress
-from ...assembly.dofs import HybridDofs
+from ..._support import UnsupportedError
 from ...element.elements import ElementHybrid4D
-from ...fields.field import Field, MeshField, ProductField
+from ...fields.field import Field
 from ...fields.snapshots import Snapshot
-from ...mesh.hybrid import MeshHybrid4D, extruded_mesh
+from ...inputs.initial import Start, on_mesh
+from ...inputs.loads import Span
+from ...marching.discretisation import Discretisation
+from ...marching.general_slabs import GeneralHistory, GeneralSlab, RepeatedSlabs, Slab
+from ...marching.problem import Run, product_of
+from ...marching.product_slabs import ProductHistory, Step, fractions
+from ...marching.walk import Values, walk
+from ...mesh.hybrid import MeshHybrid4D
 from ...mesh.queries import data_of
 from ...meshing.editing import renamed
 from ...meshing.extrusion import Extrusion
+from ...results.solution import Solution, SolverStatistics, fields_of, make_solution
 from ...topology.mesh_data import MeshData, Names
-from ...marching.discretisation import Discretisation
-from ...inputs.initial import Start, on_mesh
-from ...marching.problem import Run, failed_at, product_of
-from ...marching.general_slabs import RepeatedSlabs, Slab, Slabs
-from ...results.solution import SolverStatistics, Solution, fields_of
 from .general import RIGID, STRESSES, Systems, WaveSlab
 from .inputs import WaveInputs
 from .product import WaveSteps
-from .solution import WaveSolution
+from .solution import WaveSolution, with_medium
 
 FIELDS = ("displacement", "velocity", *STRESSES)
 
@@ -53,7 +51,9 @@ class WaveRun(Run[WaveSolution]):
         extrusion = product_of(mesh, wave.walls, wave.properties)
         if extrusion is not None:
             return self._on_product(mesh, extrusion, *start)
-        return self._on_any_cells(mesh, *start, guess)
+        elements = [ElementHybrid4D(self.method.p)] * len(FIELDS)
+        history = GeneralHistory(mesh, self._with_own_names(mesh), elements)
+        return walk(history, _OnAnyCells(self, *start, guess))
 
     def restarted_from(self) -> Snapshot | None:
         return self.wave.initial if isinstance(self.wave.initial, Snapshot) else None
@@ -61,50 +61,15 @@ class WaveRun(Run[WaveSolution]):
     def finish(self) -> None:
         """A wave has nothing to warn of."""
 
-    def _solution(self, mesh: MeshHybrid4D, fields: list[Field], statistics: SolverStatistics) -> WaveSolution:
-        named = dict(zip(FIELDS, fields, strict=False))
-        return WaveSolution(mesh, named, statistics, self.method.intorder, self.wave.medium)
-
     def _on_product(
         self, mesh: MeshHybrid4D, extrusion: Extrusion, displacement: Start, velocity: Start
     ) -> WaveSolution:
-        p = self.method.p
         if self.steps is None or self.steps.solid is not extrusion.solid:
             times = extrusion.times if self.times is None else self.times
             self.steps = WaveSteps(self.wave, self.method, extrusion.solid, times)
-        steps = self.steps
-        shape = (2, p * extrusion.nsteps + 1, steps.dofs.N)
-        check_entries(prod(shape), "Holding the whole history, where march holds one step,")
-        u, v = history = np.zeros(shape)
-        spans = list(pairwise(extrusion.times.tolist()))
-        t = spans[0][0]
-        u[0] = np.where(
-            steps.free, steps.nodal(displacement, t), steps.dirichlet.values(spans[0], t)
-        )
-        v[0] = steps.nodal(velocity, t)
-        for nodes, datum in steps.dirichlet.data:
-            v[0, nodes] *= datum.varies
-        statistics = SolverStatistics()
-        with progress("solving", len(spans), is_first(steps.comm)) as report:
-            for j, span in enumerate(spans):
-                later = slice(p * j + 1, p * j + p + 1)
-                try:
-                    u[later], v[later], spent = steps.advance(
-                        span, u[p * j], v[p * j], np.arange(1, p + 1) / p
-                    )
-                except ConvergenceError as error:
-                    done = Extrusion(extrusion.solid, extrusion.times[: j + 1])
-                    fields: list[Field] = [
-                        ProductField(done, steps.dofs, part[: p * j + 1]) for part in history
-                    ]
-                    so_far = self._solution(extruded_mesh(done), fields, statistics) if j else None
-                    iterate = ProductField(extrusion, steps.dofs, u).on_cells_if_cheap()
-                    raise failed_at(error, span[0], so_far, iterate) from None
-                statistics = statistics.most(spent)
-                report(j + 1, f"t = {span[1]:.4g}")
-        return self._solution(
-            mesh, [ProductField(extrusion, steps.dofs, part) for part in history], statistics
-        )
+        history = ProductHistory(mesh, extrusion, [self.steps.dofs] * 2)
+        span = next(iter(history)).span
+        return walk(history, _OnProduct(self, self.steps, displacement, velocity, span))
 
     def _with_own_names(self, mesh: MeshHybrid4D) -> MeshData:
         """The mesh with the walls that the problem names, and the rigid ones."""
@@ -120,44 +85,59 @@ class WaveRun(Run[WaveSolution]):
         )
         return renamed(data, Names(sides, data.names.cells), data.part)
 
-    def _on_any_cells(
-        self, mesh: MeshHybrid4D, displacement: Start, velocity: Start, guess: Solution | None
+
+class _Stepper:
+    def __init__(self, run: WaveRun) -> None:
+        self.run = run
+
+    def solution(
+        self, mesh: MeshHybrid4D, fields: list[Field], statistics: SolverStatistics
     ) -> WaveSolution:
-        dofs = HybridDofs(data_of(mesh), ElementHybrid4D(self.method.p), limited=False)
-        slabs = Slabs(self._with_own_names(mesh), dofs)
-        history = np.zeros((len(FIELDS), dofs.N))
-        statistics = SolverStatistics()
-        last: tuple[Slab, np.ndarray] | None = None
-        with progress("solving", len(slabs), slabs.shows_progress) as report:
-            for j, slab in enumerate(slabs):
-                equations = WaveSlab(self.wave, self.method, slab)
-                started, start = equations.initial_state(displacement, velocity)
-                floor = slab.data.names.sides["initial"][:0]
-                if last is not None:
-                    for column, values in enumerate(last[1].T):
-                        known, before = slab.hand_over(last[0], values)
-                        start[known, column] = before[known]
-                    floor = slab.floor(known)
-                    started |= known
-                try:
-                    state, spent = equations.solve(
-                        self.repeats, started, start, floor, _guessed(guess, slab)
-                    )
-                except ConvergenceError as error:
-                    fields: list[Field] = [
-                        MeshField(dofs, part, slabs.times[: j + 1]) for part in history
-                    ]
-                    so_far = self._solution(mesh, fields, statistics) if j else None
-                    raise failed_at(error, slab.span[0], so_far, history[0]) from None
-                history[:, slab.numbers] = np.where(started, start.T, state.T)
-                if j == 0:
-                    history[0, slab.numbers] = state[:, 0]
-                last = slab, state
-                statistics = statistics.most(spent)
-                report(j + 1, f"t = {slab.span[1]:.4g}")
-        return self._solution(
-            mesh, [MeshField(dofs, part, slabs.times) for part in history], statistics
-        )
+        named = dict(zip(FIELDS, fields, strict=False))
+        solution = make_solution(WaveSolution, mesh, named, statistics, self.run.method.intorder)
+        return with_medium(solution, self.run.wave.medium)
+
+
+class _OnProduct(_Stepper):
+    def __init__(
+        self, run: WaveRun, steps: WaveSteps, displacement: Start, velocity: Start, span: Span
+    ) -> None:
+        super().__init__(run)
+        self.steps = steps
+        t = span[0]
+        self.u = np.where(steps.free, steps.nodal(displacement, t), steps.dirichlet.values(span, t))
+        self.v = steps.nodal(velocity, t)
+        for nodes, datum in steps.dirichlet.data:
+            self.v[nodes] *= datum.varies
+
+    def advance(self, step: Step) -> tuple[Values, SolverStatistics]:
+        s = fractions(self.run.method.p)[1:]
+        u, v, statistics = self.steps.advance(step.span, self.u, self.v, s)
+        layers = np.vstack([self.u, u]), np.vstack([self.v, v])
+        self.u, self.v = u[-1], v[-1]
+        return layers, statistics
+
+
+class _OnAnyCells(_Stepper):
+    def __init__(
+        self, run: WaveRun, displacement: Start, velocity: Start, guess: Solution | None
+    ) -> None:
+        super().__init__(run)
+        self.initial, self.guess = (displacement, velocity), guess
+        self.is_first = True
+
+    def advance(self, general: GeneralSlab) -> tuple[Values, SolverStatistics]:
+        run, slab, inherited = self.run, general.parts[0], general.inherited[0]
+        equations = WaveSlab(run.wave, run.method, slab)
+        started, start = equations.initial_state(*self.initial)
+        start[inherited] = np.transpose(general.previous)[inherited]
+        started |= inherited
+        guess = _guessed(self.guess, slab)
+        state, statistics = equations.solve(run.repeats, started, start, general.floor, guess)
+        shown = np.where(started, start.T, state.T)
+        if self.is_first:
+            shown[0], self.is_first = state[:, 0], False
+        return list(shown), statistics
 
 
 def _guessed(guess: Solution | None, slab: Slab) -> np.ndarray | None:

@@ -8,29 +8,20 @@ from numpy.typing import ArrayLike
 from ..._settings import real_array
 from ..._support import UnsupportedError
 from ...fields.estimator import Estimate, recovery
-from ...fields.field import Field, Sample
+from ...fields.field import Sample
 from ...formats.archive import Arrays
 from ...geometry.cell_maps import Chunk
-from ...mesh.hybrid import MeshHybrid4D
-from ...topology.cells import number_columns
 from ...results.archive import packed_material
-from ...results.solution import SolverStatistics, Solution
+from ...results.solution import Solution
+from ...results.unknowns import Unknown
+from ...topology.cells import number_columns
 from .inputs import Medium
 
 
 class WaveSolution(Solution):
     """A `Solution` of the wave equation, which also has its velocity and its energy."""
 
-    def __init__(
-        self,
-        mesh: MeshHybrid4D,
-        fields: dict[str, Field],
-        statistics: SolverStatistics,
-        intorder: int | None,
-        medium: Medium | None,
-    ) -> None:
-        super().__init__(mesh, fields, statistics, intorder)
-        self._known_medium = medium
+    _known_medium: Medium | None = None
 
     @property
     def _medium(self) -> Medium:
@@ -84,6 +75,15 @@ class WaveSolution(Solution):
         materials = number_columns(regions)[0] if any(map(np.any, regions)) else None
         return recovery(dofs, self.u, weights, materials)
 
+    def _shown(self) -> list[Unknown]:
+        """The stresses are the solver's own."""
+        return [*self._unknowns, Unknown("velocity", ())]
+
     def _packed(self) -> Arrays:
         given = None if self._known_medium is None else self._known_medium.given
         return packed_material(given) | {"equation": np.array("wave")}
+
+
+def with_medium(solution: WaveSolution, medium: Medium | None) -> WaveSolution:
+    solution._known_medium = medium
+    return solution

@@ -1,6 +1,6 @@
 """A march that goes on from its last saved slab, as a program that can be killed.
 
-python -m tests.problems.restarting CASE SERIES COUNT ends, with no cleaning up, at the COUNT-th
+python -m tests.equations.restarting CASE SERIES COUNT ends, with no cleaning up, at the COUNT-th
 time that it opens, renames or removes a file in the folder of the series.
 """
 

@@ -82,7 +82,7 @@ def test_a_march_that_is_killed_at_random(case, name, tmp_path):
     (tmp_path / "whole").mkdir()
     whole = run(case, tmp_path / "whole" / name)
     for count in np.random.default_rng(len(name)).integers(6, 13, size=2):
-        command = [sys.executable, "-m", "tests.problems.restarting", case, tmp_path / name]
+        command = [sys.executable, "-m", "tests.equations.restarting", case, tmp_path / name]
         assert subprocess.run([*command, str(count)], cwd=ROOT, check=False).returncode == KILLED
         assert len(list(read_series(tmp_path / name))) >= 2
     assert_same_series(run(case, tmp_path / name), whole)

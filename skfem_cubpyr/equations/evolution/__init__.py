@@ -1,0 +1,3 @@
+"""Users' own equations."""
+
+__all__: list[str] = []

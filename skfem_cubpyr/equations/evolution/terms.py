@@ -1,0 +1,186 @@
+"""A user's equation as integrals of formulas, over cells, walls and interior facets."""
+
+from collections import defaultdict
+from functools import partial
+
+import numpy as np
+from skfem import BilinearForm
+
+from ...element.slots import DT, VALUE
+from ...inputs.data import Datum
+from ...inputs.formulas import (
+    Evaluation,
+    Leaf,
+    Term,
+    is_affine,
+    leaves_of,
+    plus,
+    substituted,
+    summands,
+    times,
+)
+from ...inputs.properties import Property
+from ...inputs.user_forms import NEIGHBOUR, TRIAL, UNKNOWN, Readable, Weak, read_form
+from ...topology.mesh_data import MeshData
+from .calculus import (
+    RATES,
+    SECOND_RATE,
+    TAU,
+    Bilinear,
+    added,
+    jacobian_of,
+    transports,
+    unknown_leaves,
+    upwinding,
+)
+from .inputs import INTERIOR, EvolutionInputs, Form
+
+# A wall's name or None for the cells; and for interior facets, the side of the test function.
+Where = tuple[str | None, int]
+CELLS: Where = (None, 0)
+
+
+def at_points(
+    term: Term,
+    parameters: dict[str, Property],
+    x: np.ndarray,
+    cells: tuple[MeshData, np.ndarray] | None = None,
+) -> np.ndarray:
+    """A term in x and parameters alone. Those that go by subdomain need the points' ``cells``."""
+
+    def of_leaf(leaf: Leaf) -> np.ndarray:
+        if leaf.name == "x":
+            return x[leaf.entry]
+        given = parameters[leaf.name]
+        return (given.parts[0].factor.at(x) if cells is None else given.at(x, *cells))[leaf.entry]
+
+    return np.broadcast_to(Evaluation(of_leaf)(term), x.shape[1:])
+
+
+class Integral:
+    """The residual on one domain is ``terms`` minus the ``sources``, which go by component.
+
+    A source is a function of x alone, and is integrated as finely as it needs.
+    """
+
+    def __init__(self, name: str, weak: Weak, parameters: dict[str, Property]) -> None:
+        everywhere = {"x", *(key for key, p in parameters.items() if p.regions.keys is None)}
+        self.terms: Weak = {}
+        self.sources: dict[int, Datum] = {}
+        for (component, slot), term in weak.items():
+            parts = list(summands(term)) if slot == VALUE else []
+            given = [p for p in parts if {leaf.name for leaf in leaves_of(p)} <= everywhere]
+            if given:
+                source = times(-1.0, plus(given))
+                function = partial(at_points, source, parameters) if leaves_of(source) else source
+                self.sources[component] = Datum(f"The source in {name}", function)
+                term = plus(part for part in parts if part not in given)
+            self.terms |= {(component, slot): term} if term != 0 else {}
+        self.jacobian: Bilinear = jacobian_of(self.terms)
+        self.across: Bilinear = jacobian_of(self.terms, NEIGHBOUR)
+
+    @property
+    def at_zero(self) -> Weak:
+        """The terms where the unknowns vanish."""
+        zeros = dict.fromkeys(unknown_leaves(self.terms.values()), 0.0)
+        return added({slot: substituted(term, zeros) for slot, term in self.terms.items()})
+
+
+class Terms:
+    """All that the solver needs of the forms, for product slabs and for general ones."""
+
+    def __init__(self, inputs: EvolutionInputs, parameters: dict[str, Property]) -> None:
+        self.inputs, self.parameters = inputs, parameters
+        weak = self._read()
+        self.transports = transports(weak[CELLS], [space.p for space in inputs.spaces])
+        if not self.transports:
+            raise ValueError(
+                f"form has no time derivative of {' or '.join(u.name for u in inputs.unknowns)}. "
+                "It needs a term such as dt(u) * v, which must not be integrated by parts."
+            )
+        self.tau = {TAU: next(iter(self.transports.values())).tau}
+        self.weak = {
+            where: added({slot: substituted(term, self.tau) for slot, term in form.items()})
+            for where, form in weak.items()
+        }
+        self.masses = {equation.component: equation.mass for equation in self.transports.values()}
+        slopes = jacobian_of(self.weak[CELLS])
+        # The jump at a slab's start takes the place of the time derivative.
+        self.start: Bilinear = {
+            (test, (c, RATES[slot])): term
+            for (test, (c, slot)), term in slopes.items()
+            if slot in RATES and test[1] < DT
+        }
+        # A component that is missing from its own equation is a multiplier, such as a pressure.
+        self.is_saddle = len({a for (a, _), (b, _) in slopes if a == b} | self.masses.keys()) < len(
+            inputs.spaces
+        )
+        self.is_diffusion = len(inputs.spaces) == 1 and not any(self.transports[0].velocity)
+        self.general = self._integrals(in_time=True)
+        self.product = self._integrals(in_time=False) if self._splits() else None
+        self.linear = (
+            all(
+                is_affine(term, (UNKNOWN, NEIGHBOUR))
+                for form in self.weak.values()
+                for term in form.values()
+            )
+            and not inputs.jacobian
+        )
+
+    def _readable(self, wall: str | None) -> Readable:
+        shapes = {name: p.parts[0].factor.leading for name, p in self.parameters.items()}
+        sizes = dict.fromkeys(("h", "h_x", "h_t", "tau"), ())
+        on_facets = {} if wall is None else {"n": (4,)}
+        across = {NEIGHBOUR: None} if wall == INTERIOR else {}
+        return {UNKNOWN: None, **across, "x": (4,), **on_facets, **sizes, **shapes}
+
+    def _across_facets(self, name: str, form: Form, side: int) -> Weak:
+        """A bilinear form is called as the host's ``asm`` does, with the normal of side 0."""
+        read = partial(read_form, name, form, self.inputs.layout, self._readable(INTERIOR))
+        if not isinstance(form, BilinearForm):
+            return read(UNKNOWN, {"idx": (side,)})
+        weak = added(
+            *(read(UNKNOWN if i == side else NEIGHBOUR, {"idx": (i, side)}) for i in (0, 1))
+        )
+        normals = [Leaf("n", (axis,)) for axis in range(4)]
+        turned = {n: times(-1.0 if side else 1.0, n) for n in normals}
+        return {slot: substituted(term, turned) for slot, term in weak.items()}
+
+    def _read(self) -> dict[Where, Weak]:
+        """A linear form is on the right-hand side, unless the equation is given as a residual."""
+        inputs = self.inputs
+        found: dict[Where, Weak] = defaultdict(dict)
+        for name, form, wall in inputs.forms:
+            on_left = isinstance(form, BilinearForm) or (inputs.is_residual and name != "load")
+            for side in range(1 + (wall == INTERIOR)):
+                if wall == INTERIOR:
+                    weak = self._across_facets(name, form, side)
+                else:
+                    weak = read_form(name, form, inputs.layout, self._readable(wall))
+                if any(leaf.entry[1] == SECOND_RATE for leaf in unknown_leaves(weak.values())):
+                    raise ValueError(f"{name} has ∂²u/∂t²; make ∂u/∂t a field of its own.")
+                signed = {slot: times(1.0 if on_left else -1.0, t) for slot, t in weak.items()}
+                found[wall, side] = added(found[wall, side], signed)
+        return found
+
+    def _splits(self) -> bool:
+        """Whether the forms are those of space at each time, with ∂u/∂t as one more field."""
+        in_time = any(slot in (*RATES, SECOND_RATE) for f in self.weak.values() for _, slot in f)
+        continuous = all(space.continuous for space in self.inputs.spaces)
+        return continuous and not in_time and (INTERIOR, 0) not in self.weak
+
+    def _integrals(self, in_time: bool) -> dict[Where, Integral]:
+        inputs = self.inputs
+        upwinded = {a: t for a, t in self.transports.items() if inputs.spaces[a].continuous}
+        extra = upwinding(self.weak[CELLS], upwinded if inputs.upwind else {}, in_time)
+        integrals = {}
+        for where, weak in self.weak.items():
+            name = "the cells" if where == CELLS else f"boundary[{where[0]!r}]"
+            weak = added(weak, extra) if where == CELLS else weak
+            integrals[where] = Integral(name, weak, self.parameters)
+        if inputs.jacobian:
+            own = read_form("jacobian", inputs.jacobian, inputs.layout, self._readable(None), TRIAL)
+            own = {slot: substituted(term, self.tau) for slot, term in own.items()}
+            given, derived = jacobian_of(own, TRIAL), jacobian_of(extra)
+            integrals[CELLS].jacobian = added(given, derived)
+        return integrals

@@ -1,0 +1,1 @@
+"""Tests of the equations, and of the inputs, marching and results that they share."""
