@@ -162,4 +162,4 @@ def test_benchmarks_check_their_results():
     ]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("###") == 17
+    assert done.stdout.count("###") == 19

@@ -24,6 +24,7 @@ from .snapshots import Snapshot, Trace
 # Of points ``(3, nq, nc)`` and the new cells that hold them.
 Density = Callable[[np.ndarray, np.ndarray], np.ndarray]
 Nodal = Callable[[np.ndarray], np.ndarray]
+_ASIDE = 1e-5 * np.sqrt([2, 3, 7])  # along the edges of a frame
 
 
 def _chunks(data: MeshData, degree: int, cells: np.ndarray | None = None) -> Iterator[Chunk]:
@@ -93,8 +94,13 @@ class Transfer:
 
     @cached_property
     def _hosts(self) -> np.ndarray:
-        """The new cell at the centre of each old one."""
-        return self._holders(self.old.data.centres())[0]
+        """The new cell at the centre of each old one, or a hair aside, where no two cells meet."""
+        data = self.old.data
+        shifts = []
+        for shape in data.cells.blocks:
+            corners = data.corners(shape, slice(None))
+            shifts.append(_ASIDE @ (corners[:, shape.frame] - corners[:, :1]))
+        return self._holders(data.centres() + np.hstack(shifts))[0]
 
     def _unchanged(self) -> np.ndarray:
         """A mask of the old cells that are their own hosts, where interpolation misses nothing."""
