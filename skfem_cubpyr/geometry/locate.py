@@ -79,6 +79,7 @@ class _Index:
             boxes[where] = extremes(data.by_vertex, data.cells.blocks[shape].take(columns, axis=1))
         low, high = boxes.swapaxes(0, 1)
         margin = SLACK * (high - low) + ROUNDING * np.maximum(abs(low), abs(high))
+        onsets = low[:, 3] + margin[:, 3]
         low -= margin
         high += margin
         self.scale = 1 / (high - low)[:, : len(data.p)].mean(axis=0)
@@ -91,7 +92,9 @@ class _Index:
         levels = [_merged(boxes, starts[:-1])]
         while len(levels[0]) > 1:
             levels.insert(0, _merged(levels[0], np.arange(0, len(levels[0]), 2)))
-        self.tree = np.concatenate(levels), starts, boxes
+        self.onsets = onsets[order]
+        self.first_onset = onsets.min()
+        self.tree = np.concatenate(levels), starts, boxes, self.onsets
 
     def positions(self, cells: np.ndarray, count: int) -> np.ndarray:
         """Where the index lists some of a mesh's ``count`` cells, or −1, which they may be too."""
@@ -139,12 +142,54 @@ def _index_for(data: MeshData, x: np.ndarray) -> _Index:
     return _whole_index(data)
 
 
+def _search(
+    data: MeshData, index: _Index, x: np.ndarray, found: np.ndarray, earlier: bool
+) -> np.ndarray:
+    """Canonical places; ``found`` turns from guesses into the cells' positions in the index."""
+    points = _padded(x)
+    places = np.zeros_like(points)
+    doubts = search(index.tree, index.frames, points, found, places, earlier).reshape(-1, 3)
+    y = np.where(found < 0, 0, places.T[: len(x)])
+
+    def try_distorted(points: np.ndarray, tried: np.ndarray) -> None:
+        for shape, where, columns in data.cells.split(index.cells[tried]):
+            for some in batches(len(where), CHUNK):
+                point = points[where[some]]
+                places, inside = _invert_distorted(data, shape, columns[some], x[:, point])
+                hit, first = np.unique(point[inside], return_index=True)
+                found[hit] = tried[where[some]][inside][first]
+                y[:, hit] = places[:, inside][:, first]
+
+    point, position = doubts[np.argsort(doubts[:, 2], kind="stable"), :2].astype(int).T
+    likeliest = np.unique(point, return_index=True)[1]
+    try_distorted(point[likeliest], position[likeliest])
+    lost = found[point] < 0
+    lost[likeliest] = False
+    try_distorted(point[lost], position[lost])
+    return y
+
+
+def _prefer_earlier(
+    data: MeshData, index: _Index, x: np.ndarray, found: np.ndarray, y: np.ndarray
+) -> None:
+    """Move points from cells that only begin at their time to earlier ones, if there are any."""
+    late = np.flatnonzero(x[3] <= index.onsets[found])
+    late = late[(found[late] >= 0) & (x[3, late] > index.first_onset)]
+    if len(late):
+        before = np.full(len(late), -1)
+        places = _search(data, index, x[:, late], before, earlier=True)
+        moved = before >= 0
+        found[late[moved]] = before[moved]
+        y[:, late[moved]] = places[:, moved]
+
+
 def locate(
     data: MeshData, x: np.ndarray, guesses: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cell of each point ``(4, n)``, −1 where there is none, and its canonical coordinates.
 
-    ``guesses`` has a cell to try first, or −1, for each point.
+    On a layer of time, that is the earlier cell, as in a slice. ``guesses`` has a cell to try
+    first, or −1, for each point.
     """
     cells = np.full(x.shape[1], -1)
     y = np.zeros(x.shape)
@@ -154,28 +199,11 @@ def locate(
     index = _index_for(data, x)
     found = cells.copy() if guesses is None else index.positions(guesses, len(data.cells))
 
-    def try_distorted(points: np.ndarray, tried: np.ndarray) -> None:
-        for shape, where, columns in data.cells.split(tried):
-            for some in batches(len(where), CHUNK):
-                point = points[where[some]]
-                places, inside = _invert_distorted(data, shape, columns[some], x[:, point])
-                hit, first = np.unique(point[inside], return_index=True)
-                cells[hit] = tried[where[some]][inside][first]
-                y[:, hit] = places[:, inside][:, first]
-
     def work(part: slice) -> None:
-        points = _padded(x[:, part])
-        places = np.zeros_like(points)
-        doubts = search(index.tree, index.frames, points, found[part], places).reshape(-1, 3)
+        y[:, part] = _search(data, index, x[:, part], found[part], earlier=False)
+        if len(x) == 4:
+            _prefer_earlier(data, index, x[:, part], found[part], y[:, part])
         cells[part] = np.where(found[part] < 0, -1, index.cells[found[part]])
-        y[:, part] = np.where(found[part] < 0, 0, places.T[: len(x)])
-        point, position = doubts[np.argsort(doubts[:, 2], kind="stable"), :2].astype(int).T
-        point += part.start
-        likeliest = np.unique(point, return_index=True)[1]
-        try_distorted(point[likeliest], index.cells[position[likeliest]])
-        lost = cells[point] < 0
-        lost[likeliest] = False
-        try_distorted(point[lost], index.cells[position[lost]])
 
     for _ in in_order(work, batches(x.shape[1], 8192)):
         pass

@@ -9,9 +9,9 @@ SLACK = 1e-10  # of a cell's extent along each axis
 # The vertices' places; for each cell its first vertex, then those of its frame, and the dimension
 # of the cube that it is a cone of; and a mask of the straight cells.
 Frames = tuple[np.ndarray, np.ndarray, np.ndarray]
-# The boxes ``(n, 2, 4)`` of a binary tree, level by level; where each leaf's cells start; and the
-# cells' boxes.
-Tree = tuple[np.ndarray, np.ndarray, np.ndarray]
+# The boxes ``(n, 2, 4)`` of a binary tree, level by level; where each leaf's cells start; the
+# cells' boxes; and for each cell the latest time that still counts as its first instant.
+Tree = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @compiled
@@ -84,14 +84,20 @@ def _holds(boxes: np.ndarray, n: int, x: np.ndarray) -> bool:
 
 @compiled
 def search(
-    tree: Tree, cells: Frames, points: np.ndarray, found: np.ndarray, places: np.ndarray
+    tree: Tree,
+    cells: Frames,
+    points: np.ndarray,
+    found: np.ndarray,
+    places: np.ndarray,
+    earlier: bool,
 ) -> np.ndarray:
     """Write a straight cell and the canonical place for each point that has one.
 
     ``found`` comes with a guess or −1 for each point. Returns rows of a point that has no such
-    cell, a distorted cell whose box holds it, and how far it is outside that cell's frame.
+    cell, a distorted cell whose box holds it, and how far it is outside that cell's frame. With
+    ``earlier``, the search passes over cells that only begin at the point's time.
     """
-    nodes, starts, boxes = tree
+    nodes, starts, boxes, onsets = tree
     p, frames, straight = cells
     first_leaf = len(nodes) // 2
     stack, work = np.empty(64, np.int64), np.empty((9, 5))
@@ -111,7 +117,7 @@ def search(
                 depth += 2
                 continue
             for cell in range(starts[node - first_leaf], starts[node - first_leaf + 1]):
-                if not _holds(boxes, cell, x):
+                if not _holds(boxes, cell, x) or (earlier and x[3] <= onsets[cell]):
                     continue
                 miss = _miss(p, frames[cell], x, y, work)
                 if straight[cell] and miss <= 1:

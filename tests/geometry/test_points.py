@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from skfem import Basis, ElementVector
 
-from skfem_cubpyr import ElementHybrid4D
+from skfem_cubpyr import ElementHybrid4D, ElementOrthonormal4D, time_slice
 
-from ..kit import four_types, grid, half, jiggled, shuffled
+from ..kit import four_types, grid, half, jiggled, shuffled, tetrahedra
 
 
 def quadratic(x):
@@ -65,3 +65,57 @@ def test_memory_is_no_product_of_two_sizes():
     assert values == pytest.approx(x[1])
     assert count == 9**4 - 7**3 * 9
     assert peak < 100e6  # one byte for each point and cell would be 770 MB
+
+
+def warped(mesh):
+    """Distorted cells between flat layers of time, in a domain that holds the unit cube."""
+    return mesh.morphed(lambda x: x[0] * (1 + 0.2 * x[1] * x[3]), lambda x: x[1] * (1 + 0.3 * x[3]))
+
+
+def first_times(mesh):
+    """For each cell, the earliest time of its vertices."""
+    return np.concatenate([mesh.p[3, t].min(axis=0) for t in mesh.cells.values()])
+
+
+@pytest.mark.parametrize("move", [lambda mesh: mesh, warped], ids=["straight", "distorted"])
+@pytest.mark.parametrize(("start", "unit"), [(0, 1), (0.1, 3e-7), (1e5, 0.7)])
+@pytest.mark.parametrize("make", [lambda: grid(2), lambda: tetrahedra(2), four_types])
+def test_a_layer_of_time_belongs_to_the_earlier_cells(make, start, unit, move):
+    plain = shuffled(move(make()))
+    mesh = plain.morphed(None, None, None, lambda x: start + unit * x[3])
+    basis = Basis(mesh, ElementOrthonormal4D(0))
+    u = first_times(plain) * basis.project(1.0)
+    rng = np.random.default_rng(0)
+    space = np.hstack([rng.random((3, 100)), rng.integers(3, size=(3, 30)) / 2])
+    for level in (0, 0.5, 1):
+        t = start + unit * level
+        latest = max(level - 0.1, 0.01)  # by which the cells must have begun
+        assert time_slice(basis, u, t)[1].max() < latest
+        for rounded in (t + np.spacing(t), t - np.spacing(t), t):
+            x = np.vstack([space, np.full(130, rounded)])
+            assert basis.interpolator(u)(x).max() < latest
+        assert (basis.probes(x) @ u).max() < latest
+
+
+def test_only_points_on_a_layer_with_cells_before_it_take_those():
+    mesh = grid(2, 4).remove_elements(lambda x: (x[0] < 0.5) & (x[3] < 0.5))
+    basis = Basis(mesh, ElementOrthonormal4D(0))
+    u = first_times(mesh) * basis.project(1.0)
+    x = [[0.2, 0.7, 0.7], [0.3] * 3, [0.3] * 3, [0.5, 0.5, 0.5 + 1e-8]]
+    assert basis.interpolator(u)(x) == pytest.approx([0.5, 0.25, 0.5])
+
+
+def test_a_large_mesh_takes_the_earlier_cells_with_any_index():
+    """The first searches index only the cells near the points, and later ones all."""
+    finder = grid(6, 40).element_finder()
+    x = np.random.default_rng(0).random((3, 9000))
+    for layer in (7, 20, 33, 12, 39):
+        assert (finder(*x, layer / 40) // 6**3 == layer - 1).all()
+
+
+@pytest.mark.parametrize("move", [lambda mesh: mesh, warped], ids=["straight", "distorted"])
+def test_a_point_that_changes_cell_keeps_its_place(move):
+    basis = Basis(shuffled(move(grid(2))), ElementHybrid4D(1))
+    u = abs(basis.doflocs[3] - 0.5) + basis.doflocs[0]
+    x = np.vstack([np.random.default_rng(0).random((3, 50)), np.full(50, 0.5)])
+    assert basis.interpolator(u)(x) == pytest.approx(x[0])
