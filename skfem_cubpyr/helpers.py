@@ -1,4 +1,10 @@
-"""Space-time counterparts of ``skfem.helpers``, for use inside forms."""
+"""Space-time counterparts of ``skfem.helpers``, for use inside forms.
+
+The last axis is time, on scikit-fem's own 2D and 3D meshes too.
+"""
+
+from functools import reduce
+from operator import add
 
 import numpy as np
 from skfem import DiscreteField
@@ -11,7 +17,9 @@ __all__ = ["curl_x", "det", "div_x", "dt", "grad_x", "inv", "laplace_x", "sym_gr
 
 def _gradient(u: DiscreteField) -> np.ndarray:
     gradient = getattr(u, "grad", None)
-    if gradient is None or gradient.shape[-3] != 4:
+    if gradient is not None and gradient.shape[-3] == 1:
+        raise ValueError("A 1D mesh has no room for both space and time: use grad(u).")
+    if gradient is None:
         raise ValueError(
             "This field has no space-time gradient. Differentiate the form's arguments, or fields "
             "from basis.interpolate, before indexing them or doing arithmetic: dt(u)[0]."
@@ -21,47 +29,60 @@ def _gradient(u: DiscreteField) -> np.ndarray:
 
 def _spatial(u: DiscreteField, helper: str) -> np.ndarray:
     gradient = _gradient(u)
-    if gradient.ndim != 4 or len(gradient) not in (3, 4):
+    n = gradient.shape[-3] - 1
+    if gradient.ndim != 4 or len(gradient) not in (n, n + 1):
+        # On its own meshes, the host numbers the DOFs of shorter vectors wrongly.
+        remedy = "ElementVector(element, 3)" if n == 3 else "ElementVector(element)"
         raise ValueError(
-            f"{helper} needs a vector of three components: use ElementVector(element, 3)."
+            f"{helper} needs a vector with a component for each axis of space, which is every "
+            f"axis but the last: use {remedy}."
         )
-    return gradient[:3, :3]
+    return gradient[:n, :n]
 
 
 def dt(u: DiscreteField) -> np.ndarray:
     """∂u/∂t, with the shape of ``u``."""
-    return _gradient(u)[..., 3, :, :]
+    return _gradient(u)[..., -1, :, :]
 
 
 def grad_x(u: DiscreteField) -> np.ndarray:
     """The spatial gradient; for a vector, entry ``[i, j]`` is ∂uᵢ/∂xⱼ."""
-    return _gradient(u)[..., :3, :, :]
+    return _gradient(u)[..., :-1, :, :]
 
 
 def div_x(u: DiscreteField) -> np.ndarray:
-    """The spatial divergence of a vector of three components, or of the first three of four."""
+    """The spatial divergence of a vector; a component in time is left out."""
     gradient = _spatial(u, "div_x")
-    return gradient[0, 0] + gradient[1, 1] + gradient[2, 2]
+    return reduce(add, (gradient[i, i] for i in range(len(gradient))))
 
 
 def curl_x(u: DiscreteField) -> np.ndarray:
-    """The spatial curl of a vector of three components, or of the first three of four."""
+    """The spatial curl of a vector, which is a number if space has two dimensions."""
     gradient = _spatial(u, "curl_x")
+    if len(gradient) == 1:
+        raise ValueError(
+            "curl_x needs two or three axes of space, and this mesh has one: use grad_x."
+        )
+    if len(gradient) == 2:
+        return gradient[1, 0] - gradient[0, 1]
     return np.stack([gradient[j, i] - gradient[i, j] for i, j in ((1, 2), (2, 0), (0, 1))])
 
 
 def sym_grad_x(u: DiscreteField) -> np.ndarray:
-    """The symmetric part of a vector's spatial gradient, 3×3."""
+    """The symmetric part of a vector's spatial gradient."""
     gradient = _spatial(u, "sym_grad_x")
     return (gradient + gradient.swapaxes(0, 1)) / 2
 
 
 def laplace_x(u: DiscreteField) -> np.ndarray:
     """The spatial Laplacian inside each cell, with the shape of ``u``."""
-    _gradient(u)
+    n = _gradient(u).shape[-3] - 1
     if u.hess is None:
-        raise ValueError("This field has no second derivatives; take it from basis.interpolate.")
-    return u.hess[..., 0, 0, :, :] + u.hess[..., 1, 1, :, :] + u.hess[..., 2, 2, :, :]
+        raise ValueError(
+            "This field has no second derivatives. Take it from basis.interpolate; on a mesh of "
+            "scikit-fem, use an element that has them, such as ElementTriP2G."
+        )
+    return reduce(add, (u.hess[..., i, i, :, :] for i in range(n)))
 
 
 def _square(A: np.ndarray) -> np.ndarray:
