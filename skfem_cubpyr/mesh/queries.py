@@ -191,7 +191,17 @@ class MeshQueries(Mesh):
 
     @cached_property
     def t2f(self) -> np.ndarray:
-        """The cells' facets; where types mix, a cell with fewer repeats them."""
+        """The cells' facets; where types mix, a cell with fewer repeats them.
+
+        So ``values[mesh.t2f].sum(0)`` counts some twice. Sum over each cell's facets like this:
+
+        >>> from skfem_cubpyr import MeshHybrid4D
+        >>> mesh = MeshHybrid4D.init_tensor([0, 1, 2], [0, 1], [0, 1], [0, 1]).to_pyramids([1])
+        >>> values = np.ones(mesh.nfacets)
+        >>> side, facet = np.nonzero(mesh.f2t >= 0)
+        >>> np.bincount(mesh.f2t[side, facet], values[facet])
+        array([8., 7., 7., 7., 7., 7., 7., 7., 7.])
+        """
         table = self._data.facets.of_side.reshape(-1, MAX_FACETS)
         cells = self._data.cells
         return _read_only(
