@@ -13,6 +13,7 @@ from skfem.assembly.basis import AbstractBasis
 from .._settings import check_entries
 from .._support import unsupported, whole_number
 from .._types import Selection
+from ..geometry.constant_forms import warn_of_lost_constants
 from ..geometry.quadrature_domains import Domain
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.mapping import MappingHybrid4D
@@ -52,6 +53,8 @@ class HybridBasis(AbstractBasis):
         self.elem = elem
         self.mapping = mesh.mapping()
         self.dofs = HybridDofs(mesh, elem) if dofs is None else dofs
+        for field in self.dofs.fields if dofs is None else ():
+            warn_of_lost_constants(data, field.space, stacklevel=3)
 
     def _strength(self, intorder: int | None) -> int:
         return 2 * self.dofs.degree if intorder is None else whole_number(intorder, "intorder", 0)

@@ -1,5 +1,7 @@
 """The de Rham complex on all four cells."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy.linalg import eigh
@@ -25,6 +27,7 @@ from ..io.test_slices import read_series
 from ..kit import each_cell, four_types, grid, half, jiggled, shuffled, single, three_types
 
 each_degree = pytest.mark.parametrize("k", range(5))
+distorted = pytest.mark.filterwarnings("ignore:.*does not reproduce constants")
 MASS = BilinearForm(lambda u, v, w: inner(u, v))
 
 
@@ -78,6 +81,52 @@ def test_constants_are_reproduced(k, tmp_path):
     assert abs(fields["u"] - constant(k).ravel()).max() < 1e-9
 
 
+def growing(mesh, axes):
+    """A domain that expands in time along its first axes."""
+    return mesh.morphed(*(lambda x, i=i: x[i] * (1 + x[3]) for i in range(axes)))
+
+
+def constants_error(basis, k):
+    value = constant(k)
+    u = basis.project(lambda x: np.multiply.outer(value, 1 + 0 * x[0]))
+    return abs(basis.interpolate(u).T - value.T).max()
+
+
+@pytest.mark.parametrize(
+    ("make", "affected"),
+    [
+        (lambda: growing(grid(1), 1), {2, 3, 4}),
+        (lambda: growing(grid(1), 2), {2, 3, 4}),
+        (lambda: growing(grid(1), 2).to_pentatopes(), set()),
+        (lambda: grid(1).morphed(lambda x: x[0] + 0.3 * x[1] * x[3]), {2, 3}),
+        (lambda: jiggled(grid(1), 0.1), {2, 3, 4}),
+        (lambda: jiggled(grid(1), 0.1).to_pentatopes(), set()),
+        (lambda: jiggled(single(cp.RefCubicPyramid), 0.1), {2, 3, 4}),
+        (lambda: jiggled(single(cp.RefBipentatope), 0.05), {2, 3, 4}),
+    ],
+)
+def test_a_warning_comes_just_where_constants_are_lost(make, affected):
+    mesh = make()
+    for k in range(5):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            basis = Basis(mesh, ElementForm4D(k), intorder=4)
+        error = constants_error(basis, k)
+        assert error > 1e-4 if k in affected else error < 1e-9
+        assert ["to_pentatopes" in str(w.message) for w in caught] == [True] * (k in affected)
+
+
+@pytest.mark.parametrize("scale", [(1, 1, 1, 1), (1e-6, 1e-6, 1e-6, 1e4)])
+def test_the_warning_finds_one_bad_cell_among_many_in_any_units(scale):
+    """A shear keeps volumes, so it does densities no harm; nor do rounded coordinates."""
+    sheared = grid(4, 5).morphed(lambda x: x[0] + 0.3 * x[1] * x[3])
+    Basis(jiggled(sheared, 1e-7).scaled(scale), ElementForm4D(4))
+    mesh = sheared.morphed(None, lambda x: x[1] + 0.1 * (x.sum(axis=0) > 4.29)).scaled(scale)
+    with pytest.warns(UserWarning, match=r"Cell 319 .* ElementForm4D\(4\)") as caught:
+        Basis(mesh, cp.ElementOrthonormal4D(0) * ElementForm4D(4))
+    assert [w.filename for w in caught] == [__file__]
+
+
 def trace(u, k, n):
     if k == 2:
         across = mul(u, n)
@@ -87,6 +136,7 @@ def trace(u, k, n):
 
 @pytest.mark.parametrize("k", [1, 2, 3])
 @pytest.mark.parametrize("make", [three_types, four_types, lambda: half(0).refined([3])])
+@distorted
 def test_traces_match(k, make):
     mesh = shuffled(jiggled(make(), 0.01), k)
     sides = [InteriorFacetBasis(mesh, ElementForm4D(k), intorder=3, side=s) for s in (0, 1)]
@@ -96,6 +146,7 @@ def test_traces_match(k, make):
 
 
 @pytest.mark.parametrize("k", range(4))
+@distorted
 def test_the_matrix_agrees_with_the_derivatives(k):
     basis = Basis(shuffled(jiggled(four_types(), 0.01)), ElementForm4D(k))
     above = basis.with_element(ElementForm4D(k + 1))
@@ -110,6 +161,7 @@ def test_the_matrix_agrees_with_the_derivatives(k):
 
 @each_cell
 @pytest.mark.parametrize("k", [1, 3])
+@distorted
 def test_derivatives_against_differences(ref, k):
     basis = Basis(jiggled(single(ref), 0.03), ElementForm4D(k), intorder=1)
     u = np.random.default_rng(0).normal(size=basis.N)
@@ -137,6 +189,7 @@ def test_betti_numbers(tunnel, betti):
 @pytest.mark.parametrize("kind", [Basis, FacetBasis])
 @pytest.mark.parametrize("k", [1, 2, 3])
 @pytest.mark.slow
+@distorted
 def test_the_fast_path_agrees_with_the_hosts_loop(kind, k):
     mesh = shuffled(jiggled(three_types().restrict(lambda x: x[1:].max(axis=0) < 0.45), 0.02))
     basis = kind(mesh, ElementForm4D(k) * ElementForm4D(k + 1))
