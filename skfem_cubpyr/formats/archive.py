@@ -19,21 +19,9 @@ from ..reference.refdoms import REFDOMS
 from ..reference.shape import MAX_FACETS, facets
 from ..topology.cells import Cells
 from ..topology.mesh_data import Lineage, MeshData, Names, RedMesh, check_joined
-from . import mfem
-from .opening import CUT_OFF, check_unpacked, contents, reading
+from .opening import CUT_OFF, check_unpacked
 
-FORMAT, VERSION = "skfem-cubpyr mesh", 2
 Arrays = dict[str, np.ndarray]
-
-
-def save(data: MeshData, path: FilePath) -> None:
-    if Path(path).suffix.lower() != ".npz":
-        raise ValueError(
-            f"A 4D mesh is saved as .npz, and {Path(path).name!r} has another extension. For "
-            "ParaView, use save_time_series."
-        )
-    version = VERSION if data.periodic else 1  # so that the first release reads all that it can
-    write_arrays(path, {"format": np.array(FORMAT), "version": np.array(version)} | packed(data))
 
 
 def write_arrays(path: FilePath, arrays: Arrays, compress: bool = True) -> None:
@@ -155,13 +143,6 @@ def check_version(arrays: Arrays, newest: int) -> None:
         )
 
 
-def _mesh(arrays: Arrays) -> MeshData:
-    if str(arrays.get("format")) != FORMAT:
-        raise ValueError("it is no mesh that MeshHybrid4D.save wrote.")
-    check_version(arrays, VERSION)
-    return unpacked(arrays)
-
-
 def unpacked_names(
     arrays: Arrays, counts: list[int], nfacets: list[int], prefix: str = ""
 ) -> Names:
@@ -199,16 +180,3 @@ def unpacked(arrays: Arrays) -> MeshData:
     data = MeshData(p, cells, names, red, periodic=periodic_axes(arrays))
     orientations(data)
     return check_joined(data)
-
-
-def load(path: FilePath) -> MeshData:
-    """Read our format or MFEM's, going by the file's contents."""
-    with reading(path) as file:
-        with file.open("rb") as stream:
-            zipped = stream.read(2) == b"PK"
-        if not zipped:
-            return mfem.read(contents(file))
-        try:
-            return _mesh(Archive(file).arrays())
-        except KeyError as error:
-            raise ValueError(f"the entry {error} is missing. {CUT_OFF}") from None

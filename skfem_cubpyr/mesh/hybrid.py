@@ -21,11 +21,10 @@ from .._support import (
     whole_number,
 )
 from .._types import FilePath, Function, Scalar, Selection
-from ..formats import archive
 from ..geometry import measures
 from ..geometry.integration import integrate, integrate_adaptively
 from ..geometry.validity import check_conformity, checked_cells, checked_vertices, orientations
-from ..meshing import editing, splitting
+from ..meshing import editing, splitting, storing
 from ..meshing.extrusion import Extrusion, checked_axis
 from ..meshing.following import refine_near
 from ..meshing.importing import imported
@@ -212,12 +211,13 @@ class MeshHybrid4D(MeshQueries):
     @classmethod
     def load(cls, path: FilePath) -> "MeshHybrid4D":
         """Read a file that `save` wrote, or a 4D mesh in MFEM's text format."""
-        return cls._of(archive.load(path))
+        stored = storing.load(path)
+        return cls._swept(stored) if isinstance(stored, Extrusion) else cls._of(stored)
 
     @whole_only
     def save(self, path: FilePath) -> None:
-        """Write the mesh, whole, to an ``.npz`` file."""
-        archive.save(self._data, path)
+        """Write the mesh, whole, to an ``.npz`` file; an extrusion stays one."""
+        storing.save(self._extrusion or self._data, path)
 
     load_npz, save_npz = load, save
 

@@ -13,9 +13,8 @@ from ..formats import archive
 from ..formats.archive import Archive, Arrays, checked_indices
 from ..formats.opening import CUT_OFF
 from ..mesh.hybrid import MeshHybrid4D, extruded_mesh, mesh_from
-from ..meshing.extrusion import Extrusion, checked_axis, checked_extrusion
-from ..meshing.solid import FACES, Solid, face_masks
-from ..reference.shape import MAX_FACETS, facets
+from ..meshing.extrusion import checked_axis
+from ..meshing.storing import packed_extrusion, unpacked_extrusion
 from .curves import TemperatureDependent, table_of
 
 FORMAT, VERSION = "skfem-cubpyr solution", 1
@@ -27,47 +26,13 @@ def checked_reals(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return array
 
 
-def _packed_extrusion(extrusion: Extrusion) -> Arrays:
-    solid = extrusion.solid
-    arrays = {"space_p": solid.p, "space_outer": solid.outer, "space_kept": solid.kept}
-    arrays["periodic"] = np.array(extrusion.periodic, dtype=int)
-    arrays |= {f"space_{kind}": t for kind, t in solid.cells.items()}
-    return (
-        arrays
-        | archive.packed_names(solid.names, "space_")
-        | archive.packed_names(extrusion.passing)
-    )
-
-
-def _unpacked_extrusion(arrays: Arrays, times: np.ndarray) -> Extrusion:
-    p = checked_reals(arrays["space_p"], (3, arrays["space_p"].size // 3))
-    cells = {
-        kind: checked_indices(arrays[f"space_{kind}"], (len(face_masks(kind)), -1), 0, p.shape[1])
-        for kind in ("hexahedron", "wedge", "pyramid", "tetra")
-        if f"space_{kind}" in arrays
-    }
-    counts = [t.shape[1] for t in cells.values()]
-    if not sum(counts):
-        raise ValueError(f"it has no cells. {CUT_OFF}")
-    names = archive.unpacked_names(arrays, counts, [len(FACES[kind]) for kind in cells], "space_")
-    outer = checked_indices(arrays["space_outer"], (-1,), 0, MAX_FACETS * sum(counts))
-    axes = archive.periodic_axes(arrays)
-    in_space = tuple(axis for axis in axes if axis < 3)
-    plain = checked_extrusion(
-        Solid(p, cells, names, outer, arrays["space_kept"] != 0, in_space), times
-    )
-    swept = plain.counts()
-    passing = archive.unpacked_names(arrays, list(swept.values()), [len(facets(s)) for s in swept])
-    return Extrusion(plain.solid, times, passing, 3 in axes)
-
-
 def packed_fields(fields: Mapping[str, Field]) -> Arrays:
     """Fields on one mesh, with that mesh."""
     first = next(iter(fields.values()))
     arrays = {"format": np.array(FORMAT), "version": np.array(VERSION), "times": first.times}
     arrays["degree"] = np.array(first.space.p)
     if isinstance(first, ProductField):
-        arrays |= _packed_extrusion(first.extrusion)
+        arrays |= packed_extrusion(first.extrusion)
     else:
         arrays |= archive.packed(first.dofs.data)
     return arrays | {f"field_{name}": field.values for name, field in fields.items()}
@@ -82,7 +47,7 @@ def unpacked_fields(file: Archive, arrays: Arrays) -> tuple[MeshHybrid4D, dict[s
             name: MeshField(dofs, checked_reals(u, (dofs.N,)), times)
             for name, u in file.fields((dofs.N,)).items()
         }
-    extrusion = _unpacked_extrusion(arrays, times)
+    extrusion = unpacked_extrusion(arrays, times)
     dofs = HybridDofs(extrusion.solid.section, ElementHybrid4D(p))
     shape = (p * extrusion.nsteps + 1, dofs.N)
     return extruded_mesh(extrusion), {
