@@ -17,6 +17,7 @@ NAMES = (
     "melt_pool",
     "waves",
     "systems",
+    "evolution",
     "files",
     "clusters",
 )

@@ -56,12 +56,12 @@ def error(readings, width):
     return float(np.linalg.norm(readings - right) / np.linalg.norm(right))
 
 
-def marched(width=8, reads=8, degree=1, levels=5, tol=None, hot=False, comm=None):
-    """The readings, and the heat held over the heat put in."""
+def marched(width=8, reads=8, degree=1, levels=5, tol=None, hot=False, comm=None, problem=None):
+    """The readings, and the heat held over the heat put in, unless a ``problem`` is given."""
     across = np.linspace(-width / 2, width / 2, width + 1)
     plate = MeshHex.init_tensor(across, across, [0, 0.6, DEPTH])
     plate = plate.with_boundaries({"top": lambda x: x[2] == 0})
-    problem = Heat(
+    heat = Heat(
         degree,
         TemperatureDependent([0, 5000], [KAPPA, 2 * KAPPA]) if hot else KAPPA,
         CAPACITY,
@@ -70,10 +70,10 @@ def marched(width=8, reads=8, degree=1, levels=5, tol=None, hot=False, comm=None
     )
     refine = None if tol else lambda mesh: mesh.refined_near(path, 0.7 * RADIUS, levels)
     readings = []
-    for slab in problem.march(plate, READ * np.arange(reads + 1), refine, tol, comm=comm):
+    for slab in (problem or heat).march(plate, READ * np.arange(reads + 1), refine, tol, comm=comm):
         end = slab.times[-1]
         readings.append(slab.history(sensors(end), end))
-    return np.array(readings), float(slab.heat(end) / (POWER * end))
+    return np.array(readings), None if problem else float(slab.heat(end) / (POWER * end))
 
 
 def _line(x):

@@ -88,6 +88,17 @@ def test_allen_cahn(example):
 
 
 @pytest.mark.slow
+def test_rotating_pulse(example):
+    names = example("rotating_pulse")
+    assert names["slab"](names["top"]) == pytest.approx(names["exact"](names["top"]), rel=0.04)
+
+
+@pytest.mark.slow
+def test_moving_body(example):
+    assert example("moving_body")["outflow"] == pytest.approx(4 / 3 * np.tanh(4), rel=0.01)
+
+
+@pytest.mark.slow
 def test_conservation(example):
     names = example("conservation")
     assert names["held"] == pytest.approx(1, rel=1e-6)
@@ -133,6 +144,15 @@ def test_programs_in_the_docs(page, tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
+def test_the_programs_on_own_equations():
+    text, names = (ROOT / "docs" / "evolution.md").read_text(encoding="utf-8"), {}
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(block, names)
+    assert names["middle"] == pytest.approx((1 + np.exp(-2)) ** -2, rel=1e-3)
+    assert names["carried"] == pytest.approx(np.sin(0.9 - 0.5), abs=0.01)
+
+
 def test_the_reference_lists_every_public_name():
     import skfem_cubpyr.helpers
     import skfem_cubpyr.visuals
@@ -159,7 +179,8 @@ def test_benchmarks_check_their_results():
         "waves",
         "files",
         "systems",
+        "evolution",
     ]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("###") == 19
+    assert done.stdout.count("###") == 21

@@ -2,7 +2,7 @@
 
 import numpy as np
 from skfem import BilinearForm, ElementDG, ElementVector, LinearForm
-from skfem.helpers import ddot, dot, mul
+from skfem.helpers import ddot, dot
 
 from skfem_cubpyr import ElementHybrid4D, Evolution
 from skfem_cubpyr.helpers import div_x, dt, grad_x, sym_grad_x
@@ -74,22 +74,3 @@ def elastodynamics(p):
 
     vector, both = ElementVector(ElementHybrid4D(p), 3), (displacement, velocity)
     return Evolution(vector * vector, form, initial=both, dirichlet={"lateral": both}), displacement
-
-
-def ethier_steinman(nu, p=2):
-    a, d = np.pi / 4, np.pi / 2
-
-    def exact(points):
-        x, y, z = (np.roll(points[:3], -k, axis=0) for k in range(3))
-        shape = np.exp(a * x) * np.sin(a * y + d * z) + np.exp(a * z) * np.cos(a * x + d * y)
-        return -a * shape * np.exp(-nu * d**2 * points[3])
-
-    @LinearForm
-    def form(v, q, w):
-        u, pressure = w.u
-        inertia = dot(dt(u) + mul(grad_x(u), u), v)
-        return inertia + nu * ddot(grad_x(u), grad_x(v)) - pressure * div_x(v) - div_x(u) * q
-
-    element = ElementVector(ElementHybrid4D(p), 3) * ElementHybrid4D(p - 1)
-    data = exact, None
-    return Evolution(element, form, initial=data, dirichlet={"lateral": data}), exact

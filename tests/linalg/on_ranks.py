@@ -10,13 +10,15 @@ from unittest import mock
 import numpy as np
 import pytest
 from mpi4py import MPI
-from skfem import Basis, InteriorFacetBasis, MeshTet, condense, solve
+from skfem import Basis, BilinearForm, InteriorFacetBasis, LinearForm, MeshTet, condense, solve
+from skfem.helpers import dot
 from skfem.models.poisson import laplace, unit_load
 
 import skfem_cubpyr as cp
+from skfem_cubpyr.helpers import dt, grad_x
 
-from ..kit import area, four_types, grid, half, shuffled, three_types, zoo
 from ..equations.cases import block
+from ..kit import area, four_types, grid, half, shuffled, three_types, zoo
 
 COMM = MPI.COMM_WORLD
 POINTS = np.random.default_rng(0).random((4, 40))
@@ -209,6 +211,41 @@ PROBLEMS = {
         absorbing=["x1"],
     ),
 }
+
+
+def own_forms(folder):
+    """Every way to march an `Evolution`, and heat to a tolerance, against the serial run."""
+    P1 = cp.ElementHybrid4D(1)
+
+    @LinearForm
+    def burgers(v, w):
+        return (dt(w.u) + w.u * grad_x(w.u)[0]) * v + 0.1 * dot(grad_x(w.u), grad_x(v))
+
+    @BilinearForm
+    def exchange(a, b, v, q, w):
+        return (dt(a) + a - b) * v + (dt(b) + b - a) * q + dot(grad_x(a), grad_x(v))
+
+    def bump(x):
+        return np.exp(-9 * (x[0] - 0.31) ** 2 - 5 * (x[1] - 0.43) ** 2 + x[2])
+
+    def move(x):
+        return x[0] * (1 + x[3]), x[1], x[2]
+
+    scalar = cp.Evolution(P1, burgers, initial=bump, dirichlet={"x0": bump}, tol=1e-10)
+    pair = cp.Evolution(P1 * cp.ElementHybrid4D(2), exchange, initial=(bump, 0), tol=1e-10)
+    cases = [(scalar, way) for way in ({}, {"refine": _follow}, {"move": move}, {"tol": 0.3})]
+    cases += [(pair, {}), (pair, {"refine": lambda mesh: mesh.refined([0])})]
+    for problem, way in [*cases, (cp.Heat(diffusivity=0.1, initial=bump), {"tol": 0.3})]:
+        march = partial(problem.march, _plate("hexahedra"), TIMES[:3], **way)
+        (_, whole), (_, part) = march(), march(comm=COMM)
+        expected = np.array(whole.history(SENSORS, 0.2))
+        assert part.ndofs == whole.ndofs
+        assert np.array(part.history(SENSORS, 0.2)) == pytest.approx(expected, abs=1e-6)
+        part.save(f"{folder}/slab.npz")
+        COMM.barrier()
+        loaded = cp.load_solution(f"{folder}/slab.npz")
+        assert np.array(loaded.history(SENSORS, 0.2)) == pytest.approx(expected, abs=1e-6)
+        COMM.barrier()
 
 
 def marching(folder):

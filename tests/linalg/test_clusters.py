@@ -46,6 +46,11 @@ def test_marching_agrees_with_the_serial_one(ranks, tmp_path):
         )
 
 
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_own_forms_and_tolerances_agree_with_the_serial_march(ranks, tmp_path):
+    run(ranks, "own_forms", tmp_path)
+
+
 def test_ranks_close_their_own_cells_of_a_refined_slab():
     run(3, "closing")
 

@@ -9,8 +9,8 @@ import skfem_cubpyr as cp
 from skfem_cubpyr import ElementForm4D, ElementHybrid4D, Heat, MeshHybrid4D, TemperatureDependent
 from skfem_cubpyr.helpers import dt
 
-from ..kit import ROOT, area, grid, half, l2_error, tetrahedra
 from ..equations.cases import STEEL, bar, each_mesh, extruded, on_axis
+from ..kit import ROOT, area, grid, half, l2_error, tetrahedra
 
 TURN = 2 * np.pi
 POINTS = np.random.default_rng(0).random((4, 20))

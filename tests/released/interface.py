@@ -31,8 +31,6 @@ def _members(cls):
     """The public members that this package gives a class."""
     ours = [base for base in cls.__mro__ if base.__module__.startswith("skfem_cubpyr")]
     names = {name for base in ours for name in vars(base)}
-    if cls.__name__.endswith("Solution"):
-        names.discard("__init__")  # only the solvers make solutions
     return {
         name: parameters(getattr(cls, name))
         for name in sorted(names)

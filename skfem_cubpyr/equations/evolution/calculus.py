@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import partial
+from itertools import product
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -88,6 +89,7 @@ class Transport(NamedTuple):
     component: int
     mass: Term
     velocity: list[Term]
+    diffusivity: Term
     tau: Term
 
 
@@ -108,8 +110,33 @@ def transports(form: Weak, degrees: list[int]) -> dict[int, Transport]:
             along = apply(np.divide, slopes.get(((a, slot), (b, slot)), 0.0), mass)
             diffusivity = apply(np.maximum, diffusivity, along)  # type: ignore[assignment]
         tau = apply(frozen, apply(_tau, float(p), SLOPES, diffusivity, *velocity))
-        found[a] = Transport(b, mass, velocity, tau)
+        found[a] = Transport(b, mass, velocity, diffusivity, tau)
     return found
+
+
+def sees_whole_residual(form: Weak, equations: dict[int, Transport], degrees: list[int]) -> bool:
+    """Degree 1 has no second derivatives, which does no harm only where diffusion keeps τ small."""
+    undiffused = [strong_residual(form, a) for a, own in equations.items() if own.diffusivity == 0]
+    entries = (leaf.entry for leaf in unknown_leaves(undiffused))
+    return not any(degrees[component] == 1 and slot > DT for component, slot in entries)
+
+
+def grad_div(form: Weak, equations: dict[int, Transport], multipliers: Iterable[int]) -> Weak:
+    """The residual of each constraint, tested with its own operator times ``mass · |b| · hₓ``.
+
+    Without this, the error of a pressure enters a velocity divided by the viscosity.
+    """
+    slopes, terms = jacobian_of(form), []
+    for q in multipliers:
+        for a, slot in product(equations, range(DX, DT)):
+            if not {((a, slot), (q, VALUE)), ((q, VALUE), (a, slot))} <= slopes.keys():
+                continue
+            _, mass, velocity, *_ = equations[a]
+            speed = apply(np.sqrt, plus(apply(np.square, b) for b in velocity))
+            gamma = apply(frozen, times(mass, speed, Leaf("h_x")))
+            divergence = apply(np.divide, form[q, VALUE], slopes[(q, VALUE), (a, slot)])
+            terms.append({(a, slot): times(gamma, divergence)})
+    return added(*terms)
 
 
 def upwinding(form: Weak, equations: dict[int, Transport], in_time: bool) -> Weak:
@@ -118,7 +145,7 @@ def upwinding(form: Weak, equations: dict[int, Transport], in_time: bool) -> Wea
     Product slabs are stable in time as they are, and need only the part in space.
     """
     terms = {}
-    for a, (_, _, velocity, tau) in equations.items():
+    for a, (_, _, velocity, _, tau) in equations.items():
         for axis, speed in enumerate([*velocity, float(in_time)]):
             if speed != 0:
                 terms[a, DX + axis] = times(speed, times(tau, strong_residual(form, a)))

@@ -28,7 +28,9 @@ from .calculus import (
     TAU,
     Bilinear,
     added,
+    grad_div,
     jacobian_of,
+    sees_whole_residual,
     transports,
     unknown_leaves,
     upwinding,
@@ -169,10 +171,17 @@ class Terms:
         continuous = all(space.continuous for space in self.inputs.spaces)
         return continuous and not in_time and (INTERIOR, 0) not in self.weak
 
+    def _stabilisation(self, in_time: bool) -> Weak:
+        form, spaces = self.weak[CELLS], self.inputs.spaces
+        equations = {a: own for a, own in self.transports.items() if spaces[a].continuous}
+        if not (self.inputs.upwind and sees_whole_residual(form, equations, [s.p for s in spaces])):
+            return {}
+        multipliers = [c for c in range(len(spaces)) if c not in self.masses]
+        return added(upwinding(form, equations, in_time), grad_div(form, equations, multipliers))
+
     def _integrals(self, in_time: bool) -> dict[Where, Integral]:
         inputs = self.inputs
-        upwinded = {a: t for a, t in self.transports.items() if inputs.spaces[a].continuous}
-        extra = upwinding(self.weak[CELLS], upwinded if inputs.upwind else {}, in_time)
+        extra = self._stabilisation(in_time)
         integrals = {}
         for where, weak in self.weak.items():
             name = "the cells" if where == CELLS else f"boundary[{where[0]!r}]"
