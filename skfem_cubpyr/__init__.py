@@ -3,8 +3,8 @@
 The names in ``__all__`` here, in `helpers` and in `visuals` are public; all else is private.
 """
 
+from ._errors import ConvergenceError
 from ._settings import settings
-from ._support import ConvergenceError
 from .assembly.derivative import derivative_matrix
 from .assembly.transfer import prolongations
 from .element.elements import (

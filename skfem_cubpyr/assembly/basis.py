@@ -10,8 +10,9 @@ from skfem import DiscreteField, Element, ElementComposite, ElementVector
 from skfem.assembly import DofsView
 from skfem.assembly.basis import AbstractBasis
 
+from .._checks import whole_number
+from .._errors import unsupported
 from .._settings import check_entries
-from .._support import unsupported, whole_number
 from .._types import Selection
 from ..geometry.constant_forms import warn_of_lost_constants
 from ..geometry.quadrature_domains import Domain

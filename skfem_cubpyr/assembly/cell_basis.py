@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from scipy.sparse import coo_matrix
 from skfem import CellBasis, Element
 
-from .._support import UnsupportedError, unsupported
+from .._errors import UnsupportedError, unsupported
 from .._types import Scalar, Selection
 from ..element.function_spaces import Orthonormal
 from ..geometry.locate import as_points, locate_inside

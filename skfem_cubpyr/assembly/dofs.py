@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from skfem import Element, ElementComposite, ElementDG, ElementVector, Mesh
 from skfem.assembly import Dofs, DofsView
 
+from .._errors import UnsupportedError, unsupported
 from .._settings import check_entries
-from .._support import UnsupportedError, unsupported
 from .._types import Selection
 from ..element.elements import Element4D, check_tables, space_of
 from ..element.function_spaces import Lagrange, Space

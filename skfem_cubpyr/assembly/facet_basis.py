@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from skfem import DiscreteField, Element, FacetBasis, InteriorFacetBasis
 
-from .._support import UnsupportedError, unsupported
+from .._errors import UnsupportedError, unsupported
 from .._types import Scalar, Selection
 from ..geometry.quadrature_domains import collapsed, side_domain
 from ..mesh.hybrid import MeshHybrid4D

@@ -3,8 +3,9 @@
 import numpy as np
 from skfem.element import ElementH1
 
+from .._checks import whole_number
+from .._errors import UnsupportedError, unsupported
 from .._settings import check_entries
-from .._support import UnsupportedError, unsupported, whole_number
 from ..reference.refdoms import (
     Ref4D,
     RefBipentatope,

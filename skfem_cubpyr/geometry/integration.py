@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .._support import ConvergenceError, batches, sample
+from .._checks import sample
+from .._errors import ConvergenceError
+from .._support import batches
 from .._types import Scalar
 from ..element.function_spaces import vertex_weights
 from ..quadrature.symmetric import smallest_rule

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support import along, positive_number
+from .._checks import along, positive_number
 
 
 @dataclass(frozen=True)

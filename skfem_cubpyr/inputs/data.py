@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
+from .._checks import sample
 from .._dependence import reads_only
-from .._support import sample
 from .curves import TemperatureDependent
 
 Bounds = Literal["any", "non-negative", "positive", "between 0 and 1", "an absolute temperature"]

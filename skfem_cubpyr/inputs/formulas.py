@@ -28,6 +28,13 @@ class Formula:
 
 Term: TypeAlias = Formula | Leaf | float
 _KNOWN: WeakValueDictionary[Hashable, Formula] = WeakValueDictionary()
+# Truths are the numbers 0 and 1 here.
+_LOGICAL: dict[Callable, np.ufunc] = {
+    np.bitwise_and: np.logical_and,
+    np.bitwise_or: np.logical_or,
+    np.bitwise_xor: np.logical_xor,
+    np.invert: np.logical_not,
+}
 _IDENTITIES = (np.positive, np.conjugate, np.real, as_floats)
 
 
@@ -42,6 +49,7 @@ def is_number(term: Term) -> bool:
 
 def apply(function: Callable[..., np.ndarray], *arguments: Term) -> Term:
     """A formula, with what is obvious worked out."""
+    function = _LOGICAL.get(function, function)
     if all(map(is_number, arguments)):
         with np.errstate(all="ignore"):
             return float(function(*arguments))
@@ -105,9 +113,17 @@ class _Slope:
         return _finite((up - down) / (2 * step))
 
 
-_FLAT = (frozen, np.sign, np.floor, np.ceil, np.isclose, np.equal, np.not_equal, np.heaviside)
-_FLAT += (np.less, np.less_equal, np.greater, np.greater_equal)  # type: ignore[assignment]
-_FLAT += (np.bitwise_and, np.bitwise_or, np.invert, np.logical_and, np.logical_or)  # type: ignore[assignment]
+_FLAT: set[Callable] = {
+    frozen,
+    np.sign,
+    np.floor,
+    np.ceil,
+    np.heaviside,
+    np.isclose,
+    np.equal,
+    np.not_equal,
+}
+_FLAT |= {np.less, np.less_equal, np.greater, np.greater_equal, *_LOGICAL.values()}
 # From a formula f and its arguments, its slope along each of them.
 _SLOPES: dict[Callable, Callable[..., tuple[Term, ...]]] = {
     np.add: lambda f, a, b: (1.0, 1.0),
@@ -209,5 +225,5 @@ class Evaluation:
         elif isinstance(term, Formula) and term not in self.known:
             arguments = list(map(self, term.arguments))
             with np.errstate(all="ignore"):
-                self.known[term] = term.function(*arguments)
+                self.known[term] = np.asarray(term.function(*arguments), dtype=float)
         return self.known.get(term, term)  # type: ignore[arg-type]

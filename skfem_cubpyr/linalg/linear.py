@@ -7,7 +7,9 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_matrix, spmatrix
 from skfem.assembly import DofsView
 
-from .._support import ConvergenceError, positive_number, progress, whole_number
+from .._checks import positive_number, whole_number
+from .._errors import ConvergenceError
+from .._progress import progress
 from .._threads import serial_blas
 from ..assembly.basis import HybridBasis
 from ..assembly.dofs import HybridDofs

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.sparse import csr_matrix, diags, identity
 
 from .._mpi import Communicator, gathered, summed
-from .._support import need, progress
+from .._progress import progress
+from .._support import need
 from .coarsening import Nodes, by_time, coarsen_in_space
 from .direct import DIRECT_SIZE
 from .krylov import Linear

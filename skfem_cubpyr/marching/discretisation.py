@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._support import whole_number
+from .._checks import whole_number
 from ..linalg.linear import Options
 from ..topology.mesh_data import MeshData
 

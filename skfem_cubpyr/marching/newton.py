@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._support import ConvergenceError
+from .._errors import ConvergenceError
 from ..linalg.linear import Options, not_converged
 from ..results.solution import SolverStatistics
 

@@ -11,9 +11,11 @@ from typing import Generic, TypeVar, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._checks import positive_number, sample
+from .._errors import ConvergenceError
 from .._mpi import Communicator, communicator, is_first, together
+from .._progress import progress
 from .._settings import LimitError
-from .._support import ConvergenceError, positive_number, progress, sample
 from .._types import Function
 from ..assembly.dofs import HybridDofs
 from ..fields.estimator import Estimate, bulk

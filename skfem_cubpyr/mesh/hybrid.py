@@ -11,15 +11,10 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._checks import positive_number, sample, whole_number
+from .._errors import UnsupportedError, unsupported
 from .._mpi import Communicator, check_same, communicator, gathered, together
 from .._settings import check_cells
-from .._support import (
-    UnsupportedError,
-    positive_number,
-    sample,
-    unsupported,
-    whole_number,
-)
 from .._types import FilePath, Function, Scalar, Selection
 from ..geometry import measures
 from ..geometry.integration import integrate, integrate_adaptively

@@ -6,8 +6,8 @@ from typing import Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
+from .._errors import UnsupportedError
 from .._mpi import together
-from .._support import UnsupportedError
 from ..meshing.partition import Share
 from ..meshing.uniform import check_levels, prepared
 from ..topology.mesh_data import MeshData, Part

@@ -9,8 +9,8 @@ from scipy.sparse import csc_matrix
 from skfem import Mesh
 from skfem.generic_utils import OrientedBoundary
 
+from .._errors import UnsupportedError, unsupported
 from .._mpi import Communicator
-from .._support import UnsupportedError, unsupported
 from .._types import Function, Selection
 from ..element.elements import ElementHybrid4D
 from ..geometry.locate import as_points, locate_inside

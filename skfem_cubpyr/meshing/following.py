@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
+from .._checks import along
 from .._compiled import compiled
 from .._settings import check_cells
-from .._support import along
 from ..topology.mesh_data import MeshData
 from .local import RedRefinement
 from .uniform import prepared

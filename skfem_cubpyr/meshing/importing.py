@@ -3,7 +3,7 @@
 import os
 from contextlib import nullcontext
 
-from .._support import positive_number
+from .._checks import positive_number
 from ..formats.listing import Listing
 from ..formats.opening import reading
 from ..geometry.validity import orientations

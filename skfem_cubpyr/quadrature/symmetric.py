@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support import need, whole_number
+from .._checks import whole_number
+from .._support import need
 from ..reference.refdoms import REFDOMS, Ref4D, shape_of
 from ..reference.shape import Shape, vertices
 from .collapsed import collapsed_rule, collapsed_size

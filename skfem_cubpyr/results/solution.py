@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._errors import UnsupportedError
 from .._mpi import Communicator, check_same, together
 from .._settings import real_array
-from .._support import UnsupportedError
 from .._types import FilePath
 from ..assembly.basis import HybridBasis
 from ..assembly.cell_basis import HybridCellBasis

@@ -326,6 +326,22 @@ def test_a_dof_vector_drives_adaptive_refinement():
     assert np.linalg.norm(solution.mesh.p[:, 625:], axis=0).max() < 1.01
 
 
+def test_a_field_that_no_equation_tests_is_an_error():
+    problem = Evolution(
+        P1 * P1, BilinearForm(lambda a, b, v, q, w: (dt(a) - b) * v), LinearForm(lambda v, q, w: v)
+    )
+    for refine in (None, corner):
+        with pytest.raises((cp.ConvergenceError, ValueError), match="singular"):
+            last(problem.march(cube(2), [0, 1], refine))
+
+
+def test_the_constructor_of_the_first_release():
+    basis = Basis(grid(1), P1)
+    solution = cp.Solution(basis, (basis.doflocs[3], 7, 1e-9, 16), None)
+    assert (solution.iterations, solution.residual, solution.ndofs) == (7, 1e-9, 16)
+    assert solution(at(0.25)) == pytest.approx(0.25)
+
+
 FLOW = {"element": TAYLOR_HOOD, "form": stokes}
 
 

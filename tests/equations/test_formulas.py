@@ -21,6 +21,7 @@ NONLINEAR = [
     lambda u, x: np.where((u > 1) & (x > 0), np.sqrt(u - 1), u) + np.clip(u, 0.7, 1.2),
     lambda u, x: np.interp(u, [0, 1, 2], [3, 5, 4]),
     lambda u, x: u + (u > 1),
+    lambda u, x: 1.0 * (u > 1) + 1.0 * (x > 1) - 1.0 * (~(u > 0.8) & True),
 ]
 
 

@@ -93,7 +93,7 @@ class Integrator:
         self, terms: Mapping[_Key, Term], point: Point, rows: np.ndarray, chunk: Chunk
     ) -> dict[_Key, np.ndarray]:
         evaluate = Evaluation(partial(self._leaf, point, rows, chunk))
-        values = {key: np.atleast_2d(1.0 * evaluate(term)) for key, term in terms.items()}
+        values = {key: np.atleast_2d(evaluate(term)) for key, term in terms.items()}
         return {key: compressed(value) for key, value in values.items() if value.any()}
 
     def vector(self, weak: Weak, point: Point) -> np.ndarray:

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from ..._errors import ConvergenceError
 from ..._mpi import everywhere
 from ...assembly.assembler import Functions
 from ...assembly.dofs import HybridDofs
@@ -146,7 +147,12 @@ class ProductSystem(FormSystem):
         """With the matrices of the middle stage for all, the stages come apart."""
         alike = np.isclose(self.lengths, self.span[1] - self.span[0], rtol=1e-6, atol=0).sum()
         factor = self.nodes.worth_factoring(self._shifted(), alike if self.constant else 10)
-        inverse = diagonalised(self.W, self.matrices[len(self.w) // 2], self.nodes, factor)
+        try:
+            inverse = diagonalised(self.W, self.matrices[len(self.w) // 2], self.nodes, factor)
+        except RuntimeError as error:
+            raise ConvergenceError(
+                f"The matrix is singular ({error}). Check that the form tests every field."
+            ) from None
         return lambda r: inverse(self._stages(r) / self.w[:, None])
 
     def inverse(

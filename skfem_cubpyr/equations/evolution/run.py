@@ -6,8 +6,8 @@ from typing import cast
 import numpy as np
 
 from ..._dependence import at_time
+from ..._errors import UnsupportedError
 from ..._mpi import gathered, summed
-from ..._support import UnsupportedError
 from ...fields.field import Field
 from ...fields.snapshots import Snapshot, trace_of
 from ...inputs.formulas import leaves_of

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._support import positive_number
+from ..._checks import positive_number
 from ...inputs.beams import GaussianBeam
 from ...inputs.data import Bounds, Datum, combined
 from ...inputs.initial import checked_initial

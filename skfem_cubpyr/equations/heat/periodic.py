@@ -9,7 +9,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..._support import ConvergenceError, progress
+from ..._errors import ConvergenceError
+from ..._progress import progress
 from ...assembly.dofs import HybridDofs
 from ...fields.field import MeshField
 from ...fields.snapshots import trace_of

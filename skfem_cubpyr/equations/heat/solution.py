@@ -5,8 +5,8 @@ import json
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._errors import UnsupportedError
 from ..._settings import real_array
-from ..._support import UnsupportedError
 from ...fields.estimator import Estimate
 from ...fields.field import Field
 from ...formats.archive import Arrays

@@ -7,8 +7,8 @@ the energy exactly for any step, and has the order 2p at the ends.
 
 import numpy as np
 
+from ..._errors import ConvergenceError
 from ..._mpi import gathered, summed
-from ..._support import ConvergenceError
 from ...assembly.dofs import HybridDofs
 from ...assembly.probes import probe_matrix
 from ...element.elements import ElementHybrid4D

@@ -4,7 +4,7 @@ from typing import cast
 
 import numpy as np
 
-from ..._support import UnsupportedError
+from ..._errors import UnsupportedError
 from ...element.elements import ElementHybrid4D
 from ...fields.field import Field
 from ...fields.snapshots import Snapshot
