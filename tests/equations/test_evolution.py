@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 from skfem import Basis, BilinearForm, ElementDG, ElementVector, LinearForm, MeshHex, MeshTet
-from skfem.helpers import ddot, dot, jump
+from skfem.helpers import ddot, dot, jump, mul
 
 import skfem_cubpyr as cp
 from benchmarks.evolution import conduction, ethier_steinman
@@ -326,13 +326,31 @@ def test_a_dof_vector_drives_adaptive_refinement():
     assert np.linalg.norm(solution.mesh.p[:, 625:], axis=0).max() < 1.01
 
 
-def test_a_field_that_no_equation_tests_is_an_error():
+@pytest.mark.slow
+@pytest.mark.parametrize("refine", [None, lambda mesh: mesh.refined([0])])
+def test_water_in_a_narrow_gap_at_one_bar(refine):
+    """A drop of 1 Pa over 4 mm drives Poiseuille's flow between plates 1 mm apart."""
+
+    @LinearForm
+    def water(v, q, w):
+        u, p = w.u
+        inertia = 1e3 * dot(dt(u) + mul(grad_x(u), u), v)
+        return inertia + 1e-3 * ddot(grad_x(u), grad_x(v)) - p * div_x(v) - div_x(u) * q
+
+    def pushed(pressure):
+        return LinearForm(lambda v, q, w: pressure * dot(w.n[:3], v))
+
+    sliding = [None, None, 0], None
     problem = Evolution(
-        P1 * P1, BilinearForm(lambda a, b, v, q, w: (dt(a) - b) * v), LinearForm(lambda v, q, w: v)
+        TAYLOR_HOOD,
+        water,
+        boundary={"left": pushed(1e5 + 1), "right": pushed(1e5)},
+        dirichlet={"top": (0, None), "bottom": (0, None), "front": sliding, "back": sliding},
     )
-    for refine in (None, corner):
-        with pytest.raises((cp.ConvergenceError, ValueError), match="singular"):
-            last(problem.march(cube(2), [0, 1], refine))
+    gap = cube(2).scaled([4e-3, 1e-3, 1e-3])
+    u, p = last(problem.march(gap, [0, 0.3, 1, 2], refine))([2e-3, 5e-4, 5e-4, 2])
+    assert u[0] == pytest.approx(250 * 1e-6 / 8e-3, rel=2e-3)
+    assert p - 1e5 == pytest.approx(0.5, abs=0.01)
 
 
 def test_the_constructor_of_the_first_release():
@@ -358,6 +376,14 @@ FLOW = {"element": TAYLOR_HOOD, "form": stokes}
         ({"form": LinearForm(lambda v, w: (dt(w.u) + np.log(w.u)) * v)}, "NaN or infinite"),
         ({"form": lambda u, v, w: dt(u) * v}, "must be a BilinearForm or a LinearForm"),
         ({"form": stokes}, "called with 2 fields"),
+        (
+            {"element": P1 * P1, "form": BilinearForm(lambda a, b, v, q, w: dt(a + 0 * b) * v)},
+            "no space-time gradient",
+        ),
+        (
+            {"element": P1 * P1, "form": BilinearForm(lambda a, b, v, q, w: (dt(a) - b) * v)},
+            "u2, and with its test",
+        ),
         ({"element": cp.ElementHdiv4D()}, "elements with nodes"),
         ({"element": ElementDG(P1), "dirichlet": {"left": 0}}, "discontinuous"),
         ({"dirichlet": {"lid": 0}}, "dirichlet.*lid"),

@@ -7,8 +7,8 @@ from skfem import LinearForm
 
 from skfem_cubpyr import ElementHybrid4D, MeshHybrid4D
 from skfem_cubpyr.assembly.dofs import HybridDofs
-from skfem_cubpyr.inputs.formulas import Evaluation, Leaf, is_affine, partial_derivative, summands
-from skfem_cubpyr.inputs.user_forms import read_form
+from skfem_cubpyr.forms.formulas import Evaluation, Leaf, is_affine, partial_derivative, summands
+from skfem_cubpyr.forms.reading import read_form
 
 U = Leaf("u", (0, 0))
 LINEAR = [lambda u, x: 3 * (x - u) / x - (-u), lambda u, x: np.where(x > 1, u, np.sin(x) * u + 2)]

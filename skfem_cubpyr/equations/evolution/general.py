@@ -10,18 +10,18 @@ from ..._threads import together
 from ...assembly.assembler import Functions, assemble_vector
 from ...assembly.dofs import HybridDofs
 from ...element.slots import VALUE
+from ...forms.formulas import Leaf, apply, times
+from ...forms.integrator import Integrator, Point, is_steady
 from ...geometry.quadrature_domains import collapsed, side_domain
-from ...inputs.formulas import Leaf, apply, times
 from ...inputs.loads import Support
 from ...inputs.walls import Dirichlet
 from ...linalg.linear import Options
 from ...marching.discretisation import Discretisation
+from ...marching.form_system import FormSystem, sizes_of
 from ...marching.general_slabs import GeneralSlab, RepeatedSlabs, Slab, Solver
 from ...marching.newton import solve_in_stretches
 from ...results.solution import SolverStatistics
-from .assembling import Integrator, Point, is_steady
 from .inputs import INTERIOR
-from .system import FormSystem, sizes_of
 from .terms import CELLS, Terms, Where
 
 
@@ -45,7 +45,8 @@ class GeneralSystem(FormSystem):
         first = general.parts[0]
         self.dofs = HybridDofs(first.data, terms.inputs.element)
         self.slab = Slab(self.dofs, first.numbers[:0], first.span)
-        super().__init__(terms, self.slab)
+        super().__init__(self.slab, terms.linear, terms.steady)
+        self.terms = terms
         self.method, self.data, self.span = method, first.data, first.span
         sides = self.data.names.sides
         self.bottom = np.concatenate([general.floor, sides["initial"]])

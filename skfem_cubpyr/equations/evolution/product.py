@@ -14,6 +14,8 @@ from ..._mpi import everywhere
 from ...assembly.assembler import Functions
 from ...assembly.dofs import HybridDofs
 from ...fields.time_basis import radau
+from ...forms.calculus import RATES
+from ...forms.integrator import Integrator, Point, is_steady
 from ...geometry.patches import gauss
 from ...inputs.loads import Span, Support, middle
 from ...inputs.walls import Dirichlet, wall_sides
@@ -23,13 +25,11 @@ from ...linalg.shared import SharedDofs
 from ...linalg.stages import StepSolver, diagonalised
 from ...linalg.unknowns import FreeNodes
 from ...marching.discretisation import Discretisation
+from ...marching.form_system import FormSystem, sizes_of
 from ...marching.in_space import SpaceAssembler
 from ...meshing.solid import Solid
 from ...results.solution import SolverStatistics
 from ...results.unknowns import scalar_element
-from .assembling import Integrator, Point, is_steady
-from .calculus import RATES
-from .system import FormSystem, sizes_of
 from .terms import Terms
 
 
@@ -42,7 +42,8 @@ class ProductSystem(FormSystem):
         assert terms.product is not None
         inputs, data = terms.inputs, solid.section
         self.dofs = HybridDofs(data, inputs.element)
-        super().__init__(terms, SharedDofs(self.dofs))
+        super().__init__(SharedDofs(self.dofs), terms.linear, terms.steady)
+        self.terms = terms
         self.method, self.solid, self.lengths = method, solid, np.diff(times)
         ends = {"initial": solid.outer[:0], "final": solid.outer[:0]}
         sides = wall_sides(inputs.walls, ends | data.names.sides, ("boundary", "dirichlet"))

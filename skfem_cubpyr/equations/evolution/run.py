@@ -10,7 +10,7 @@ from ..._errors import UnsupportedError
 from ..._mpi import gathered, summed
 from ...fields.field import Field
 from ...fields.snapshots import Snapshot, trace_of
-from ...inputs.formulas import leaves_of
+from ...forms.formulas import leaves_of
 from ...inputs.initial import Start, on_mesh
 from ...inputs.loads import Span
 from ...inputs.walls import just_inside, wall_sides

@@ -7,22 +7,7 @@ import numpy as np
 from skfem import BilinearForm
 
 from ...element.slots import DT, VALUE
-from ...inputs.data import Datum
-from ...inputs.formulas import (
-    Evaluation,
-    Leaf,
-    Term,
-    is_affine,
-    leaves_of,
-    plus,
-    substituted,
-    summands,
-    times,
-)
-from ...inputs.properties import Property
-from ...inputs.user_forms import NEIGHBOUR, TRIAL, UNKNOWN, Readable, Weak, read_form
-from ...topology.mesh_data import MeshData
-from .calculus import (
+from ...forms.calculus import (
     RATES,
     SECOND_RATE,
     TAU,
@@ -35,6 +20,21 @@ from .calculus import (
     unknown_leaves,
     upwinding,
 )
+from ...forms.formulas import (
+    Evaluation,
+    Leaf,
+    Term,
+    is_affine,
+    leaves_of,
+    plus,
+    substituted,
+    summands,
+    times,
+)
+from ...forms.reading import NEIGHBOUR, TRIAL, UNKNOWN, Readable, Weak, read_form
+from ...inputs.data import Datum
+from ...inputs.properties import Property
+from ...topology.mesh_data import MeshData
 from .inputs import INTERIOR, EvolutionInputs, Form
 
 # A wall's name or None for the cells; and for interior facets, the side of the test function.
@@ -106,7 +106,12 @@ class Terms:
             for where, form in weak.items()
         }
         self.masses = {equation.component: equation.mass for equation in self.transports.values()}
+        self.steady = [c for c in range(len(inputs.spaces)) if c not in self.masses]
         slopes = jacobian_of(self.weak[CELLS])
+        names = [name for unknown in inputs.unknowns for name in unknown.components]
+        for c, name in enumerate(names):
+            if not all(any(key[side][0] == c for key in slopes) for side in (0, 1)):
+                raise ValueError(f"form must have terms with {name}, and with its test function.")
         # The jump at a slab's start takes the place of the time derivative.
         self.start: Bilinear = {
             (test, (c, RATES[slot])): term
@@ -176,8 +181,7 @@ class Terms:
         equations = {a: own for a, own in self.transports.items() if spaces[a].continuous}
         if not (self.inputs.upwind and sees_whole_residual(form, equations, [s.p for s in spaces])):
             return {}
-        multipliers = [c for c in range(len(spaces)) if c not in self.masses]
-        return added(upwinding(form, equations, in_time), grad_div(form, equations, multipliers))
+        return added(upwinding(form, equations, in_time), grad_div(form, equations, self.steady))
 
     def _integrals(self, in_time: bool) -> dict[Where, Integral]:
         inputs = self.inputs

@@ -7,17 +7,17 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ..._dependence import at_time
-from ...assembly.assembler import Functions, Slot, assemble_matrix, assemble_vector
-from ...assembly.form_reader import compressed
-from ...geometry.cell_maps import Chunk, cell_sizes, facet_slopes
-from ...inputs.formulas import Evaluation, Leaf, Term, leaves_of
-from ...inputs.loads import Span
-from ...inputs.properties import Property, traits_of
-from ...inputs.user_forms import NEIGHBOUR, UNKNOWN, Weak
-from ...inputs.walls import just_inside
-from ...topology.mesh_data import MeshData
+from .._dependence import at_time
+from ..assembly.assembler import Functions, Slot, assemble_matrix, assemble_vector
+from ..assembly.form_reader import compressed
+from ..geometry.cell_maps import Chunk, cell_sizes, facet_slopes
+from ..inputs.loads import Span
+from ..inputs.properties import Property, traits_of
+from ..inputs.walls import just_inside
+from ..topology.mesh_data import MeshData
 from .calculus import RATES, Bilinear
+from .formulas import Evaluation, Leaf, Term, leaves_of
+from .reading import NEIGHBOUR, UNKNOWN, Weak
 
 _Key = TypeVar("_Key")
 _GEOMETRY = {"n", "h", "h_x", "h_t", "slopes"}

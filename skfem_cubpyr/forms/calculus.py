@@ -7,9 +7,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ...assembly.assembler import Slot
-from ...element.slots import DT, DX, HESSIAN, VALUE
-from ...inputs.formulas import (
+from ..assembly.assembler import Slot
+from ..element.slots import DT, DX, HESSIAN, VALUE
+from .formulas import (
     Leaf,
     Term,
     apply,
@@ -21,7 +21,7 @@ from ...inputs.formulas import (
     substituted,
     times,
 )
-from ...inputs.user_forms import NEIGHBOUR, UNKNOWN, Weak
+from .reading import NEIGHBOUR, UNKNOWN, Weak
 
 _Key = TypeVar("_Key")
 # By test slot and trial slot.

@@ -5,16 +5,16 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ...linalg.coupled import row_sizes
-from ...linalg.krylov import norm_weights
-from ...linalg.linear import Options
-from ...linalg.shared import SharedDofs
-from ...marching.newton import State, solve_newton
-from ...results.solution import SolverStatistics
-from .terms import Terms
+from ..linalg.coupled import row_sizes
+from ..linalg.krylov import norm_weights
+from ..linalg.linear import Options
+from ..linalg.shared import SharedDofs
+from ..results.solution import SolverStatistics
+from .newton import State, solve_newton
 
 _NOISE = 64 * np.finfo(float).eps
 _MOST_DEFECT = 0.02
+_NULL = 1e-6  # the most that a gauge changes the equations, at unit size
 _NOT_FINITE = "The form is NaN or infinite at the start of a slab; check initial and the data."
 
 
@@ -36,8 +36,9 @@ class FormSystem(ABC):
     comes from interpolating the walls' data, is spread evenly over them.
     """
 
-    def __init__(self, terms: Terms, shared: SharedDofs) -> None:
-        self.terms, self.shared, self.linear = terms, shared, terms.linear
+    def __init__(self, shared: SharedDofs, linear: bool, steady: list[int]) -> None:
+        """``steady`` lists the components that have no time derivative."""
+        self.shared, self.linear, self.steady = shared, linear, steady
         self.gauges: list[np.ndarray] = []  # orthonormal under the sizes of the rows
         self.linearised_at: np.ndarray | None = None
 
@@ -76,10 +77,10 @@ class FormSystem(ABC):
     def _find_gauges(self, u: np.ndarray, free: np.ndarray, weights: np.ndarray) -> None:
         self.gauges = []
         total, whole = self.shared.total, self.shared.whole
-        for c in sorted(set(range(len(self.terms.inputs.spaces))) - self.terms.masses.keys()):
+        for c in self.steady:
             for z in self.functions_of_time(c):
                 z = z * free
-                if self._norm(weights * whole(self.jacobian(z))) < 1e-6 * self._norm(
+                if self._norm(weights * whole(self.jacobian(z))) < _NULL * self._norm(
                     self.roots * z
                 ):
                     z = z - sum(total(self.roots**2 * z * other) * other for other in self.gauges)
@@ -91,7 +92,8 @@ class FormSystem(ABC):
                 raise ValueError(
                     "A field is fixed only up to a constant, but its equation does not balance: "
                     f"{abs(net) / gross:.0%} is left over, as when a closed domain has a net "
-                    "inflow. Leave a wall open, or correct the data."
+                    "inflow. Leave a wall open, or correct the data; where walls meet, the later "
+                    "entry of dirichlet holds, so list a moving lid first."
                 )
 
     def weights(self, u: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -126,7 +128,26 @@ class FormSystem(ABC):
     def check(self, u: np.ndarray) -> None:  # noqa: B027
         """A user's equation holds wherever its residual is finite."""
 
+    def _levelled(self, u: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """With the levels of the steady fields that fit best.
+
+        Beside an ambient pressure of 1 bar, the rest of a residual would pass for converged.
+        """
+        weights, whole, total = self.weights(u, free), self.shared.whole, self.shared.total
+        levels = [z * free for c in self.steady for z in self.functions_of_time(c)]
+        levels = [z / (self._norm(self.roots * z) or 1) for z in levels]
+        images = [weights * whole(self.jacobian(z)) for z in levels]
+        gram = np.array([[total(a * b) for b in images] for a in images])
+        if not gram.max() > _NULL**2:
+            return u
+        r = weights * self.state(u, weights).r
+        u = u + np.linalg.lstsq(gram, [total(a * r) for a in images], _NULL**2)[0] @ levels
+        self.linearised_at = u  # the derivative seldom depends on them, and need not be exact
+        return u
+
     def solve(
         self, start: np.ndarray, free: np.ndarray, options: Options, guess: np.ndarray | None
     ) -> tuple[State, SolverStatistics]:
+        if self.steady:
+            start = self._levelled(start, free)
         return solve_newton(self, start, free, options, guess)
