@@ -74,13 +74,13 @@ def strong_residual(form: Weak, component: int) -> Term:
 
 def _tau(p: float, slopes: np.ndarray, diffusivity: np.ndarray, *b: np.ndarray) -> np.ndarray:
     """The lesser of two times: to flow through a cell, and to diffuse across it."""
-    along = slopes[:, 3:].sum(axis=1)
+    along = slopes[:, 3]
     for axis, speed in enumerate(b):
         along = along + slopes[:, axis] * np.atleast_2d(speed).mean(axis=0)
     flow = 2 * p * abs(along).max(axis=0)
     steepest = (slopes[:, :3] ** 2).sum(axis=1).max(axis=0)
-    rate = np.maximum(flow, 12 * p**2 * steepest * np.atleast_2d(diffusivity).max(axis=0))
-    return np.where(rate > 0, 1 / rate, 0)[None]
+    diffusion = 12 * p**2 * steepest * np.atleast_2d(diffusivity).max(axis=0)
+    return 1 / np.maximum(flow, diffusion)[None]
 
 
 class Transport(NamedTuple):
@@ -102,10 +102,11 @@ def transports(form: Weak, degrees: list[int]) -> dict[int, Transport]:
         if not rates:
             continue
         b, mass = rates[0], slopes[(a, VALUE), (rates[0], DT)]
+        level = {Leaf(UNKNOWN, (b, slot)): 0.0 for slot in range(DX, DT)}  # κ(u)∇u is no transport
         velocity, diffusivity = [], 0.0
         for slot in range(DX, DT):
             carried = slopes.get(((a, VALUE), (b, slot)), 0.0)
-            by_parts = slopes.get(((a, slot), (b, VALUE)), 0.0)
+            by_parts = substituted(slopes.get(((a, slot), (b, VALUE)), 0.0), level)
             velocity.append(apply(np.divide, apply(np.subtract, carried, by_parts), mass))
             along = apply(np.divide, slopes.get(((a, slot), (b, slot)), 0.0), mass)
             diffusivity = apply(np.maximum, diffusivity, along)  # type: ignore[assignment]
@@ -142,11 +143,14 @@ def grad_div(form: Weak, equations: dict[int, Transport], multipliers: Iterable[
 def upwinding(form: Weak, equations: dict[int, Transport], in_time: bool) -> Weak:
     """Each strong residual, tested with ``τ (∂v/∂t + b·∇v)``.
 
-    Product slabs are stable in time as they are, and need only the part in space.
+    Product slabs are stable in time as they are, and need only the part in space. Newton's method
+    holds the test function fixed: its derivative, times a residual that is still large, misleads.
     """
     terms = {}
     for a, (_, _, velocity, _, tau) in equations.items():
         for axis, speed in enumerate([*velocity, float(in_time)]):
             if speed != 0:
-                terms[a, DX + axis] = times(speed, times(tau, strong_residual(form, a)))
+                terms[a, DX + axis] = times(
+                    apply(frozen, times(speed, tau)), strong_residual(form, a)
+                )
     return terms

@@ -40,11 +40,12 @@ def is_steady(
     names = {leaf.name for leaf in leaves}
     if Leaf("x", (3,)) in leaves or names & {UNKNOWN, NEIGHBOUR}:
         return False
-    # On a 3D mesh, these two depend on the step.
-    sized_by_step = len(data.p) == 3 and names & {"h", "h_t"}
-    return not sized_by_step and all(
-        p.is_steady(data, t) for n, p in parameters.items() if n in names
-    )
+    return all(p.is_steady(data, t) for name, p in parameters.items() if name in names)
+
+
+def reads_step(terms: Iterable[Term]) -> bool:
+    """Whether some terms depend on the length of a product slab."""
+    return any(leaf.name in ("h", "h_t", "slopes") for leaf in leaves_of(*terms))
 
 
 class Integrator:
@@ -125,7 +126,9 @@ def _geometry(chunk: Chunk, leaf: Leaf, dt: float) -> np.ndarray:
     """A cell of a 3D mesh stands for its product with a step of the length dt."""
     in_space = chunk.shape.dim == 3
     if leaf.name == "slopes":
-        return facet_slopes(chunk)
+        slopes = np.pad(facet_slopes(chunk), [(0, int(in_space)), (0, int(in_space)), (0, 0)])
+        slopes[-1, 3] += in_space / dt
+        return slopes
     if leaf.name == "n":
         return np.zeros((1, 1)) if leaf.entry[0] == chunk.shape.dim else chunk.normal[leaf.entry]
     if leaf.name == "h":

@@ -119,11 +119,13 @@ class FormSystem(ABC):
         self, state: State, weights: np.ndarray, options: Options
     ) -> tuple[np.ndarray, int]:
         self._linearise(state.u)
-        return self.inverse(state.r, weights, options)
+        change, iterations = self.inverse(state.r, weights, options)
+        for z in self.gauges:
+            change = change - self.shared.total(self.roots**2 * z * (state.u + change)) * z
+        return change, iterations
 
     def moved(self, u: np.ndarray, change: np.ndarray) -> np.ndarray:
-        u = u + change
-        return u - sum(self.shared.total(self.roots**2 * z * u) * z for z in self.gauges)
+        return u + change
 
     def check(self, u: np.ndarray) -> None:  # noqa: B027
         """A user's equation holds wherever its residual is finite."""

@@ -326,16 +326,29 @@ def test_a_dof_vector_drives_adaptive_refinement():
     assert np.linalg.norm(solution.mesh.p[:, 625:], axis=0).max() < 1.01
 
 
+@LinearForm
+def water(v, q, w):
+    u, p = w.u
+    inertia = 1e3 * dot(dt(u) + mul(grad_x(u), u), v)
+    return inertia + 1e-3 * ddot(grad_x(u), grad_x(v)) - p * div_x(v) - div_x(u) * q
+
+
+@pytest.mark.slow
+def test_a_slow_flow_under_its_own_weight():
+    """The weight changes the pressure alone."""
+    lid = {"top": ([1e-3, 0, 0], None), "rest": (0, None)}
+    weightless = Evolution(TAYLOR_HOOD, water, dirichlet=lid, tol=1e-10)
+    heavy = replace(weightless, load=LinearForm(lambda v, q, w: -9810 * v[1]))
+    tank, x = cube(2).scaled([0.1] * 3), at(2, PLACES / 10)
+    (u, p), (same, more) = (last(one.march(tank, [0, 0.5, 2]))(x) for one in (weightless, heavy))
+    assert same == pytest.approx(u, abs=1e-7)
+    assert np.ptp(more - p + 9810 * x[1]) < 1e-4
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("refine", [None, lambda mesh: mesh.refined([0])])
 def test_water_in_a_narrow_gap_at_one_bar(refine):
     """A drop of 1 Pa over 4 mm drives Poiseuille's flow between plates 1 mm apart."""
-
-    @LinearForm
-    def water(v, q, w):
-        u, p = w.u
-        inertia = 1e3 * dot(dt(u) + mul(grad_x(u), u), v)
-        return inertia + 1e-3 * ddot(grad_x(u), grad_x(v)) - p * div_x(v) - div_x(u) * q
 
     def pushed(pressure):
         return LinearForm(lambda v, q, w: pressure * dot(w.n[:3], v))
@@ -376,10 +389,6 @@ FLOW = {"element": TAYLOR_HOOD, "form": stokes}
         ({"form": LinearForm(lambda v, w: (dt(w.u) + np.log(w.u)) * v)}, "NaN or infinite"),
         ({"form": lambda u, v, w: dt(u) * v}, "must be a BilinearForm or a LinearForm"),
         ({"form": stokes}, "called with 2 fields"),
-        (
-            {"element": P1 * P1, "form": BilinearForm(lambda a, b, v, q, w: dt(a + 0 * b) * v)},
-            "no space-time gradient",
-        ),
         (
             {"element": P1 * P1, "form": BilinearForm(lambda a, b, v, q, w: (dt(a) - b) * v)},
             "u2, and with its test",

@@ -15,12 +15,12 @@ from ...assembly.assembler import Functions
 from ...assembly.dofs import HybridDofs
 from ...fields.time_basis import radau
 from ...forms.calculus import RATES
-from ...forms.integrator import Integrator, Point, is_steady
+from ...forms.integrator import Integrator, Point, is_steady, reads_step
 from ...geometry.patches import gauss
 from ...inputs.loads import Span, Support, middle
 from ...inputs.walls import Dirichlet, wall_sides
 from ...linalg.krylov import Linear
-from ...linalg.linear import Options
+from ...linalg.linear import Options, not_converged
 from ...linalg.shared import SharedDofs
 from ...linalg.stages import StepSolver, diagonalised
 from ...linalg.unknowns import FreeNodes
@@ -73,6 +73,7 @@ class ProductSystem(FormSystem):
         self.constant = everywhere(
             data.comm, is_steady(slopes, terms.parameters, data, middle((times[0], times[1])))
         )
+        self.reads_step, self.span = reads_step(slopes), (times[0], times[1])
         self.time = radau(method.p)
         self.w = gauss(0, method.p + 1)[1] @ self.time.at_gauss(method.p + 1)[0]
         jump = np.outer(self.time.start / self.w, self.time.start)
@@ -160,7 +161,7 @@ class ProductSystem(FormSystem):
         self, r: np.ndarray, weights: np.ndarray, options: Options
     ) -> tuple[np.ndarray, int]:
         nodes, count = self.nodes, len(self.w)
-        change, iterations, _ = self.solver.solve(
+        change, iterations, left = self.solver.solve(
             self.span[1] - self.span[0],
             self._preconditioner,
             not self.constant,
@@ -170,6 +171,8 @@ class ProductSystem(FormSystem):
             options.tol,
             options.maxiter,
         )
+        if not self.linear and iterations >= options.maxiter and left > options.tol:
+            raise ConvergenceError(not_converged(f"tol={options.tol:g}", left, iterations), left)
         return nodes.spread(change, count), iterations
 
     def functions_of_time(self, component: int) -> list[np.ndarray]:
@@ -185,6 +188,8 @@ class ProductSystem(FormSystem):
         self, span: Span, start: np.ndarray, s: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, SolverStatistics]:
         """The values at the fractions s of a step, and those at its end."""
+        if self.reads_step and not np.isclose(np.diff(span), np.diff(self.span), 1e-9, 0):
+            self.matrices = []
         self.span, self.start, self.linearised_at = span, start, None
         self.times = span[0] + self.time.nodes * (span[1] - span[0])
         self.W = self.unit_rates / (span[1] - span[0])
