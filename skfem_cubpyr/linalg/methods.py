@@ -123,7 +123,9 @@ class Methods:
 
     def _direct(self) -> Iterator[Linear]:
         t, weights = self.layout.x[3, self.order], self.weights[self.order]
-        for method in (quasi_definite, partial(by_layers, t=t, weights=weights)):
+        # In one space a zero diagonal is that of ∂u/∂t, and sparse LU would fill in for minutes.
+        for_saddles = [quasi_definite] * (len(self._spaces(self.order)) > 1)
+        for method in (*for_saddles, partial(by_layers, t=t, weights=weights)):
             with suppress(np.linalg.LinAlgError, RuntimeError):  # singular, or too large
                 yield restricted(self.A, self.order, method)
 

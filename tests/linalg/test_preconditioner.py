@@ -7,10 +7,10 @@ from skfem import Basis, BilinearForm, ElementVector, FacetBasis, MeshHex
 from skfem.helpers import ddot, dot, mul
 
 import skfem_cubpyr as cp
-from benchmarks import laser
+from benchmarks import laser, systems
 from skfem_cubpyr import ElementHybrid4D, SpaceTimeSolver
 from skfem_cubpyr.helpers import div_x, dt, grad_x
-from skfem_cubpyr.linalg import direct, stages
+from skfem_cubpyr.linalg import direct, methods, stages
 from skfem_cubpyr.linalg.ilu import IncompleteLU
 from skfem_cubpyr.linalg.products import add_within
 
@@ -105,6 +105,15 @@ def test_repeated_slabs_are_never_factored(monkeypatch):
         -np.cos(3 * np.pi / 11), abs=1e-3
     )
     assert max(sizes, default=0) <= direct.DIRECT_SIZE
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_last_resort_in_one_space_goes_by_layers(degree, monkeypatch):
+    """Plain Galerkin has zeros on its diagonal, but is no saddle point."""
+    monkeypatch.setattr(methods.Methods, "_iterative", lambda *_: iter(()))
+    monkeypatch.setattr(methods, "quasi_definite", lambda A: pytest.fail("sparse LU in 4D"))
+    basis, A, _, fixed = systems.elastodynamics(grid(6 // degree, 4 // degree), degree)
+    assert recovered(basis, A, fixed)[0] < 1e-6
 
 
 @pytest.mark.parametrize("cycle", [4, 5, 9])
