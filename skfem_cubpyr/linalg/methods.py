@@ -1,6 +1,6 @@
 """Choose the preconditioners of a system: the usual one, then safer ones in case it stalls."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property, partial
 
@@ -123,9 +123,11 @@ class Methods:
 
     def _direct(self) -> Iterator[Linear]:
         t, weights = self.layout.x[3, self.order], self.weights[self.order]
+        methods: list[Callable[[csr_matrix], Linear]] = [partial(by_layers, t=t, weights=weights)]
         # In one space a zero diagonal is that of ∂u/∂t, and sparse LU would fill in for minutes.
-        for_saddles = [quasi_definite] * (len(self._spaces(self.order)) > 1)
-        for method in (*for_saddles, partial(by_layers, t=t, weights=weights)):
+        if len(self._spaces(self.order)) > 1:
+            methods.insert(0, quasi_definite)
+        for method in methods:
             with suppress(np.linalg.LinAlgError, RuntimeError):  # singular, or too large
                 yield restricted(self.A, self.order, method)
 
