@@ -158,7 +158,9 @@ def hat(x):
     return np.maximum(1 - 8 * abs(x[:3] - 0.5), 0).prod(axis=0)
 
 
-@pytest.mark.parametrize("element", [P1, P2, ElementDG(P1)], ids=repr)
+@pytest.mark.parametrize(
+    "element", [P1, P2, ElementDG(P1)], ids=lambda element: type(element).__name__
+)
 @pytest.mark.parametrize("refine", [None, lambda mesh: mesh.refined([0])])
 def test_the_hand_over_keeps_what_the_new_mesh_cannot_see(element, refine):
     fine = last(Evolution(P1, RATE, initial=hat).march(cube(8), [0, 1]))
@@ -226,7 +228,7 @@ def test_a_tolerance_refines_where_the_pulse_is():
     assert abs(adapted - exact(x)).max() < 0.06 < abs(plain - exact(x)).max() / 4
 
 
-@pytest.mark.parametrize("element", [P2, ElementDG(P2)], ids=repr)
+@pytest.mark.parametrize("element", [P2, ElementDG(P2)], ids=lambda element: type(element).__name__)
 def test_solving_on_a_mesh_of_several_slabs(element):
     problem = Evolution(
         element, RATE, LinearForm(lambda v, w: 2 * w.x[3] * v), initial=lambda x: x[0]
@@ -301,7 +303,7 @@ def test_results_are_saved_restarted_and_animated(refine, tmp_path):
 @pytest.mark.parametrize(
     "element",
     [P2, ElementDG(P1), cp.ElementOrthonormal4D(1), ElementVector(P1, 2), cp.ElementHcurl4D()],
-    ids=repr,
+    ids=lambda element: type(element).__name__,
 )
 def test_any_dof_vector_is_a_solution(element, tmp_path):
     basis = Basis(grid(2) if "Form" in repr(element) else half(0), element)
