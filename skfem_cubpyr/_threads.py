@@ -97,7 +97,11 @@ def in_shares(work: Callable[[int, int], object], size: int) -> None:
         list(_shared([partial(work, share, count) for share in range(count)], count))
 
 
-def together(first: Callable[[], _In], second: Callable[[], _Out]) -> tuple[_In, _Out]:
-    """The results of two independent tasks."""
+def both(
+    first: Callable[[], _In], second: Callable[[], _Out], collective: bool = False
+) -> tuple[_In, _Out]:
+    """The results of two independent tasks, run at once unless they are ``collective``."""
+    if collective:  # all ranks must communicate in the same order
+        return first(), second()
     tasks: list[Callable[[], object]] = [first, second]
     return cast(tuple[_In, _Out], tuple(in_order(lambda task: task(), tasks)))

@@ -10,18 +10,11 @@ from .._support import batches
 from .._threads import in_order
 from ..reference.shape import Shape, clamp, vertices
 from ..topology.cells import extremes, totals
-from ..topology.mesh_data import CHUNK, ROUNDING, MeshData
+from ..topology.mesh_data import CHUNK, ROUNDING, MeshData, by_point
 from .cell_maps import at_points
 from .searching import SLACK, Frames, invert_straight, search
 
 _LEAF = 4
-
-
-def _padded(x: np.ndarray) -> np.ndarray:
-    """Points ``(3 or 4, n)`` as the kernels take them."""
-    rows = np.zeros((x.shape[1], 4))
-    rows[:, : len(x)] = x.T
-    return rows
 
 
 def _frames(data: MeshData, cells: np.ndarray) -> Frames:
@@ -41,7 +34,7 @@ def invert(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Canonical points ``(4, n)`` for one point in each cell, and whether it is inside."""
     frames = _frames(data, data.cells.start[shape] + columns)
-    rows, inside = invert_straight(frames, _padded(x))
+    rows, inside = invert_straight(frames, by_point(x))
     y = rows.T[: len(x)].copy()
     if len(bent := np.flatnonzero(~frames[2])):
         y[:, bent], inside[bent] = _invert_distorted(data, shape, columns[bent], x[:, bent])
@@ -146,7 +139,7 @@ def _search(
     data: MeshData, index: _Index, x: np.ndarray, found: np.ndarray, earlier: bool
 ) -> np.ndarray:
     """Canonical places; ``found`` turns from guesses into the cells' positions in the index."""
-    points = _padded(x)
+    points = by_point(x)
     places = np.zeros_like(points)
     doubts = search(index.tree, index.frames, points, found, places, earlier).reshape(-1, 3)
     y = np.where(found < 0, 0, places.T[: len(x)])

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._threads import together
+from .._threads import both
 from .coarsening import Nodes, Transfer, coarsen_in_space, galerkin
 from .coupled import node_inverse, row_sizes
 from .direct import DIRECT_SIZE, restricted, shifted_inverse
@@ -57,7 +57,7 @@ def multigrid(
         solve = roughly(coarse, inner, norm_weights(coarse_sizes), 0.1, steps)
         return lambda r: P @ ((1 if given else _STRETCH) * solve(R @ r))
 
-    correct, factors = together(coarse_correction, factor)
+    correct, factors = both(coarse_correction, factor)
     # After a breakdown the matrix is far from the diffusion that the coarse levels are made for.
     if correct is None or factors.cautious != cautious:
         return smooth

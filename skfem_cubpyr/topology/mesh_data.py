@@ -141,10 +141,7 @@ class MeshData:
 
     @cached_property
     def by_vertex(self) -> np.ndarray:
-        """The coordinates as kernels read them best, ``(n, 4)``; in space alone, t is zero."""
-        x = np.zeros((self.nvertices, 4))
-        x[:, : len(self.p)] = self.p.T
-        return x
+        return by_point(self.p)
 
     @cached_property
     def facets(self) -> Facets:
@@ -188,6 +185,13 @@ def check_joined(data: MeshData) -> MeshData:
     if data.periodic:
         _ = data.joined
     return data
+
+
+def by_point(x: np.ndarray) -> np.ndarray:
+    """Points ``(3 or 4, n)`` as kernels read them best, ``(n, 4)``; in space alone, t is zero."""
+    rows = np.zeros((x.shape[1], 4))
+    rows[:, : len(x)] = x.T
+    return rows
 
 
 @compiled

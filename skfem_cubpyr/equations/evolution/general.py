@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..._mpi import everywhere
-from ..._threads import together
+from ..._threads import both
 from ...assembly.assembler import Functions, assemble_vector
 from ...assembly.dofs import HybridDofs
 from ...element.slots import VALUE
@@ -172,10 +172,7 @@ class GeneralSystem(FormSystem):
                 lambda: self._linearised(self._start_matrix(extended), first),
             )
 
-        if slab.comm is None:
-            self.load, self.matrices = together(self._load, matrices)
-        else:  # all ranks must communicate in the same order
-            self.load, self.matrices = self._load(), matrices()
+        self.load, self.matrices = both(self._load, matrices, collective=slab.comm is not None)
         self.load += self.matrices.start @ start
         state, statistics = solve_in_stretches(
             self.solve, first, self.free, self.method.options, guess, slab.fractions, slab.extend

@@ -16,6 +16,7 @@ from ...assembly.dofs import HybridDofs
 from ...fields.time_basis import radau
 from ...forms.calculus import RATES
 from ...forms.integrator import Integrator, Point, is_steady, reads_step
+from ...forms.reading import Weak
 from ...geometry.patches import gauss
 from ...inputs.loads import Span, Support, middle
 from ...inputs.walls import Dirichlet, wall_sides
@@ -102,7 +103,7 @@ class ProductSystem(FormSystem):
                     load[:, self.dofs.components[c].dofs] += np.outer(w @ values, vector)
         return load.ravel()
 
-    def _integrated(self, forms: list, u: np.ndarray) -> np.ndarray:
+    def _integrated(self, forms: list[Weak], u: np.ndarray) -> np.ndarray:
         pairs = list(zip(forms, self.parts, strict=True))
         stages = [sum(on.vector(weak, at) for weak, (_, _, on) in pairs) for at in self._points(u)]
         return (self.w[:, None] * stages).ravel()

@@ -10,7 +10,7 @@ from scipy.sparse import csr_matrix
 
 from ..._dependence import at_time
 from ..._mpi import gathered, summed
-from ..._threads import together
+from ..._threads import both
 from ...assembly.assembler import Functions, assemble_matrix, assemble_vector
 from ...assembly.dofs import nodes_on_sides
 from ...assembly.symbols import Expression, total
@@ -234,10 +234,8 @@ class HybridSlab:
         return repeats.get(self.slab, self.bottom, steady, build)
 
     def _equations(self, repeats: RepeatedSlabs[Matrices]) -> Equations[Sparse]:
-        if self.comm is None:
-            loads, self.matrices = together(self._loads, partial(self._matrices, repeats))
-        else:  # all ranks must communicate in the same order
-            loads, self.matrices = self._loads(), self._matrices(repeats)
+        matrices = partial(self._matrices, repeats)
+        loads, self.matrices = both(self._loads, matrices, collective=self.comm is not None)
         return Equations(self.matrices.terms, loads, self)
 
     def whole(self, values: np.ndarray) -> np.ndarray:
