@@ -12,6 +12,7 @@ from .._errors import UnsupportedError, unsupported
 from .._types import Scalar, Selection
 from ..element.function_spaces import Orthonormal
 from ..geometry.locate import as_points, locate_inside
+from ..geometry.measures import curved_strength, jacobian_degree
 from ..geometry.quadrature_domains import Rule, cell_domain, collapsed
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.mapping import MappingHybrid4D
@@ -79,11 +80,12 @@ class HybridCellBasis(HybridBasis, CellBasis):
         if quadrature is not None:
             rule = _given_rule(quadrature, list(self.dofs.data.cells.blocks))
         elif not all(isinstance(part.space, Orthonormal) for part in self.dofs.components):
-            rule = collapsed(self._strength(intorder))
+            least = curved_strength(self.dofs.data, self.dofs.degree) if intorder is None else 0
+            rule = collapsed(max(self._strength(intorder), least))
         elif mesh.affine:
             rule = partial(smallest_rule, degree=self._strength(intorder))
         else:
-            rule = collapsed(self._strength(intorder) + 3)  # the Jacobian is cubic in each ξ
+            rule = collapsed(self._strength(intorder) + jacobian_degree(self.dofs.data))
         self._domain = cell_domain(self.dofs.data, rule, self.tind)
 
     def _by_cell(self, get: Callable[..., np.ndarray]) -> _ByRefdom:

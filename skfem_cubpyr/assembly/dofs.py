@@ -16,13 +16,13 @@ from .._errors import UnsupportedError, unsupported
 from .._settings import check_entries
 from .._types import Selection
 from ..element.elements import Element4D, check_tables, space_of
-from ..element.function_spaces import Lagrange, Space
+from ..element.function_spaces import QUADRATIC, Lagrange, Space
 from ..element.whitney import Whitney
 from ..geometry.quadrature_domains import cell_domain, collapsed
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.queries import data_of, sides_of
 from ..reference.refdoms import REFDOMS, Ref4D
-from ..reference.shape import PENTATOPE
+from ..reference.shape import PENTATOPE, lattice
 from ..topology.cells import index_type, mask_of, mean_of
 from ..topology.facets import split_sides
 from ..topology.mesh_data import MeshData, check_joined
@@ -38,7 +38,7 @@ def _unjoined(data: MeshData, space: Space) -> MeshData:
     """A periodic mesh, cut open; for forms, with vertices that orient opposite faces alike."""
     check_joined(data)
     if space.continuous:
-        return MeshData(data.p, data.cells)
+        return MeshData(data.p, data.cells, bends=data.bends)
     ranks = Box(data.p).ranks(data.p, data.periodic).astype(index_type(data.nvertices))
     return MeshData(data.p[:, np.argsort(ranks)], data.cells.renamed(ranks))
 
@@ -103,7 +103,20 @@ def node_places(data: MeshData, space: Space) -> np.ndarray:
         corners = data.p[:, blend.vertices]
         # Measured from a vertex of the node's face, a coordinate that the face keeps stays exact.
         x[:, blend.nodes] = corners[:, 0] + blend.weights @ (corners - corners[:, :1])
+    if data.bends is not None:
+        x[:3] += _displacements(data, nodes, space.p)
     return x
+
+
+def _displacements(data: MeshData, nodes: Nodes, p: int) -> np.ndarray:
+    """How far curved cells take the nodes of degree p from their straight places, ``(3, n)``."""
+    found = np.zeros((3, nodes.total))
+    for shape, curved in data.curved.items():
+        columns = np.flatnonzero(curved)
+        weights = QUADRATIC.tabulate(shape, lattice(shape, p).points / p)[0, :, shape.nverts :]
+        weights[abs(weights) < 1e-13] = 0  # so that nodes on a flat wall stay exactly on it
+        found[:, nodes.blocks[shape][:, columns]] = weights @ data.shifts(shape, columns)
+    return found
 
 
 def nodes_on_sides(data: MeshData, space: Space, sides: np.ndarray) -> np.ndarray:

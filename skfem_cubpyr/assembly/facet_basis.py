@@ -6,6 +6,7 @@ from skfem import DiscreteField, Element, FacetBasis, InteriorFacetBasis
 
 from .._errors import UnsupportedError, unsupported
 from .._types import Scalar, Selection
+from ..geometry.measures import jacobian_degree
 from ..geometry.quadrature_domains import collapsed, side_domain
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.mapping import MappingHybrid4D
@@ -62,8 +63,9 @@ class HybridFacetBasis(HybridBasis, FacetBasis):
         sides = self.dofs.data.facets.opposite(self._leading) if side else self._leading
         if (sides < 0).any():
             raise ValueError("side=1 needs interior facets, and some of these are on the boundary.")
-        # The normal of a distorted facet, times its measure, is quadratic in each ξ.
-        strength = self._strength(intorder) + (0 if mesh.affine or intorder is not None else 2)
+        strength = self._strength(intorder)
+        if intorder is None and not mesh.affine:  # for the normal times the measure
+            strength += jacobian_degree(self.dofs.data) - 1
         self._domain = side_domain(self.dofs.data, collapsed(strength), sides, self._leading)
         self.tind = sides // MAX_FACETS
         self.tind_normals = self._leading // MAX_FACETS

@@ -5,6 +5,7 @@ first derivatives, and slots 5 to 14 the second derivatives in the order of `SEC
 space also exists on the 3D cells of the family, with slots 0 to 3.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import combinations_with_replacement
@@ -170,9 +171,17 @@ class Orthonormal(Space):
         return np.array([first[1 + j] @ derivatives[i] for i, j in SECOND])
 
 
-LINEAR = Lagrange(1)
+LINEAR, QUADRATIC = Lagrange(1), Lagrange(2)
 
 
 def vertex_weights(shape: Shape, y: np.ndarray) -> np.ndarray:
     """The weights ``(npoints, nverts)`` of the corners at canonical points ``(4, npoints)``."""
     return LINEAR.tabulate(shape, y)[0]
+
+
+def middle_weights(faces: Sequence[Sequence[int]]) -> np.ndarray:
+    """The weights ``(nfaces, nverts)`` of a cell's corners at the centres of some of its faces."""
+    weights = np.zeros((len(faces), 1 + max(map(max, faces))))
+    for row, corners in zip(weights, faces, strict=True):
+        row[list(corners)] = 1 / len(corners)
+    return weights

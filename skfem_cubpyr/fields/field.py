@@ -18,7 +18,8 @@ from ..assembly.probes import probe_matrix, values_at
 from ..element.elements import ElementHybrid4D
 from ..element.function_spaces import Space
 from ..geometry.cell_maps import Chunk, at_points
-from ..geometry.locate import as_points, invert, locate, refuse_outside
+from ..geometry.locate import as_points, invert, locate, locate_sensors, refuse_outside
+from ..geometry.measures import curved_strength
 from ..geometry.patches import lagrange
 from ..geometry.quadrature_domains import cell_domain, collapsed, side_domain
 from ..geometry.slicing import slice_at, snapped
@@ -32,6 +33,8 @@ from ..topology.mesh_data import MeshData
 from ..topology.periodic import Box
 from ..topology.triangulation import pulled_simplices
 from .snapshots import Instant, Snapshot, trace_of
+
+_Finder = Callable[[MeshData, np.ndarray], tuple[np.ndarray, np.ndarray]]  # as `locate` is
 
 
 class Sample(NamedTuple):
@@ -62,7 +65,7 @@ class Field(ABC):
         self.cyclic = 3 in dofs.data.periodic
 
     @abstractmethod
-    def _samples(self, x: np.ndarray) -> Iterator[tuple[np.ndarray, Sample]]:
+    def _samples(self, x: np.ndarray, find: _Finder) -> Iterator[tuple[np.ndarray, Sample]]:
         """Those of the points ``(4, n)`` that are in the domain, each in a cell of a chunk."""
 
     @abstractmethod
@@ -81,6 +84,10 @@ class Field(ABC):
     @abstractmethod
     def ndofs(self) -> int:
         """Of the 4D space of this degree, over all ranks."""
+
+    def _strength(self) -> int:
+        """Of the rules over space."""
+        return max(2 * self.space.p + 2, curved_strength(self.dofs.data, self.space.p))
 
     def _wrapped(self, t: np.ndarray) -> np.ndarray:
         return Box(np.array([self.span])).wrapped(t[None], (0,))[0] if self.cyclic else t
@@ -105,7 +112,8 @@ class Field(ABC):
             x = as_points(points)
             check_same(self.comm, "points", x)
             flat = at_time(x[:3], self._wrapped(x[3])).reshape(4, -1)
-            mine = [(where, compute(sample)[..., 0, :]) for where, sample in self._samples(flat)]
+            samples = self._samples(flat, locate_sensors)
+            mine = [(where, compute(sample)[..., 0, :]) for where, sample in samples]
         values = np.empty((*leading, flat.shape[1]))
         outside = np.ones(flat.shape[1], dtype=bool)
         for found in gathered(self.comm, mine):
@@ -121,7 +129,7 @@ class Field(ABC):
     def where_defined(self, x: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
         """The values at those points ``(4, n)`` that this rank has."""
         values = otherwise.copy()
-        for where, sample in self._samples(x):
+        for where, sample in self._samples(x, locate):
             values[where] = sample.values()[0]
         return values
 
@@ -158,9 +166,9 @@ class MeshField(Field):
             chunk, None, self.space, self.values[self.nodes[chunk.shape][:, chunk.columns]]
         )
 
-    def _samples(self, x: np.ndarray) -> Iterator[tuple[np.ndarray, Sample]]:
+    def _samples(self, x: np.ndarray, find: _Finder) -> Iterator[tuple[np.ndarray, Sample]]:
         data = self.dofs.data
-        cells, y = locate(data, x)
+        cells, y = find(data, x)
         cells[x[3] > self.span[1] + time_slack(self.span)] = -1
         found = np.flatnonzero(cells >= 0)
         for shape, where, columns in data.cells.split(cells[found]):
@@ -178,7 +186,7 @@ class MeshField(Field):
 
     def _across(self, t: float) -> Iterator[tuple[Sample, np.ndarray]]:
         data = self.dofs.data
-        degree = 2 * self.space.p + 2
+        degree = self._strength()
         sides = self.sides_at_cut(t)
         if sides is not None:
             domain = side_domain(data, collapsed(degree), sides)
@@ -188,12 +196,13 @@ class MeshField(Field):
         piece = slice_at(data, t, self.span)
         z, weights = collapsed_rule(Shape(1, 2), degree)
         corners = np.vstack([1 - z.sum(axis=0), z])
-        volumes = piece.volumes()
+        edges = piece.y[:, 1:] - piece.y[:, :1]
         for shape, tets, columns in data.cells.split(piece.cells):
             for part in batches(len(tets), 512):
                 y = piece.y[:, :, tets[part]].swapaxes(1, 2) @ corners
-                dx = 6 * np.outer(weights, volumes[tets[part]])
-                yield self._sample(at_points(data, shape, columns[part], y)), dx
+                chunk = at_points(data, shape, columns[part], y)
+                tangents = np.einsum("irqc,rsc->isqc", chunk.jacobian[:3], edges[:, :, tets[part]])
+                yield self._sample(chunk), weights[:, None] * abs(determinants(tangents))
 
     def at(self, t: float) -> Snapshot | Instant:
         sides = self.sides_at_cut(t)
@@ -229,9 +238,9 @@ class ProductField(Field):
         rows, weights = self._in_time(np.array([self.checked_time(t)]))
         return weights[0] @ self.values[rows[0]]
 
-    def _samples(self, x: np.ndarray) -> Iterator[tuple[np.ndarray, Sample]]:
+    def _samples(self, x: np.ndarray, find: _Finder) -> Iterator[tuple[np.ndarray, Sample]]:
         data = self.dofs.data
-        cells, y = locate(data, x[:3])
+        cells, y = find(data, x[:3])
         during = abs(x[3] - np.clip(x[3], *self.span)) <= 100 * time_slack(self.span)
         found = np.flatnonzero((cells >= 0) & during)
         for shape, where, columns in data.cells.split(cells[found]):
@@ -248,7 +257,7 @@ class ProductField(Field):
         for t in (times.min(initial=self.span[0]), times.max(initial=self.span[0])):
             self.checked_time(t)
         check_same(self.comm, "points and times", x, times)
-        cells, y = locate(self.dofs.data, x)
+        cells, y = locate_sensors(self.dofs.data, x)
         holders = summed(self.comm, cells >= 0)
         refuse_outside(x, holders == 0)
         found = np.flatnonzero(cells >= 0)
@@ -260,7 +269,7 @@ class ProductField(Field):
 
     def _across(self, t: float) -> Iterator[tuple[Sample, np.ndarray]]:
         u = self._layer(t)
-        domain = cell_domain(self.dofs.data, collapsed(2 * self.space.p + 2))
+        domain = cell_domain(self.dofs.data, collapsed(self._strength()))
         for chunk in map(domain.chunk, domain.partition()):
             yield (
                 Sample(chunk, t, self.space, u[self.nodes[chunk.shape][:, chunk.columns]]),

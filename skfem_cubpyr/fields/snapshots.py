@@ -17,6 +17,7 @@ from ..element.function_spaces import Space
 from ..geometry.cell_maps import at_points
 from ..geometry.locate import locate, nearest, refuse_outside
 from ..reference.shape import MAX_FACETS, Shape, facets, lattice, vertices
+from ..topology.bends import joined_bends
 from ..topology.cells import Cells, mask_of
 from ..topology.facets import split_sides
 from ..topology.mesh_data import MeshData, Names
@@ -73,6 +74,7 @@ def trace_of(dofs: HybridDofs, sides: np.ndarray | None = None) -> Trace:
         cells.renamed(used.cumsum() - 1),
         Names({}, subdomains),
         periodic=tuple(axis for axis in data.periodic if axis < 3),
+        bends=data.bends and data.bends.renamed(np.where(used, used.cumsum() - 1, -1)),
     )
     return Trace(section, space, blocks, nodes.total)
 
@@ -155,14 +157,16 @@ class Snapshot:
         """The pieces of all ranks, side by side."""
         if comm is None:
             return self
-        pieces = gathered(comm, (self.data.p, self.data.cells.blocks, self.local))
-        starts = np.cumsum([0] + [p.shape[1] for p, _, _ in pieces])
+        mine = self.data.p, self.data.bends, self.data.cells.blocks, self.local
+        points, bends, *pieces = zip(*gathered(comm, mine), strict=True)
+        starts = np.cumsum([0] + [p.shape[1] for p in points])
         verts = defaultdict(list)
         local = defaultdict(list)
-        for (_, blocks, values), start in zip(pieces, starts, strict=False):
+        for blocks, values, start in zip(*pieces, starts, strict=False):
             for shape, t in blocks.items():
                 verts[shape].append(t + start)
                 local[shape].append(values[shape])
         cells = Cells({shape: np.hstack(parts) for shape, parts in verts.items()})
-        data = MeshData(np.hstack([p for p, _, _ in pieces]), cells)
+        numbers = map(np.arange, starts[:-1], starts[1:])
+        data = MeshData(np.hstack(points), cells, bends=joined_bends(bends, numbers))
         return Snapshot(data, self.space, {s: np.hstack(parts) for s, parts in local.items()})

@@ -14,10 +14,12 @@ from .._mpi import Communicator, everywhere, gathered, summed
 from .._support import batches
 from ..assembly.kernels import local_vectors
 from ..element.slots import VALUE
-from ..geometry.cell_maps import Chunk, at_points
+from ..geometry.cell_maps import Chunk, Points, at_points
 from ..geometry.locate import invert, locate
+from ..geometry.measures import volumes
 from ..geometry.quadrature_domains import cell_domain, collapsed
 from ..reference.shape import Shape, clamp, lattice, vertices
+from ..topology.bends import same_bends
 from ..topology.mesh_data import MeshData
 from .snapshots import Snapshot, Trace
 
@@ -32,14 +34,11 @@ def _chunks(data: MeshData, degree: int, cells: np.ndarray | None = None) -> Ite
     return map(domain.chunk, domain.partition())
 
 
-def _volumes(data: MeshData) -> np.ndarray:
-    return cell_domain(data, collapsed(1 if data.affine else 2)).sizes()
-
-
 def _same_cells(a: MeshData, b: MeshData) -> bool:
     return a is b or (
         a.cells.counts() == b.cells.counts()
         and np.array_equal(a.p, b.p)
+        and same_bends(a.bends, b.bends)
         and all(np.array_equal(t, b.cells.blocks[s]) for s, t in a.cells.blocks.items())
     )
 
@@ -90,17 +89,17 @@ class Transfer:
 
     @cached_property
     def _sizes(self) -> tuple[np.ndarray, np.ndarray]:
-        return _volumes(self.old.data), _volumes(self.new.data)
+        return volumes(self.old.data), volumes(self.new.data)
 
     @cached_property
     def _hosts(self) -> np.ndarray:
         """The new cell at the centre of each old one, or a hair aside, where no two cells meet."""
         data = self.old.data
-        shifts = []
-        for shape in data.cells.blocks:
-            corners = data.corners(shape, slice(None))
-            shifts.append(_ASIDE @ (corners[:, shape.frame] - corners[:, :1]))
-        return self._holders(data.centres() + np.hstack(shifts))[0]
+        places = []
+        for shape, count in data.cells.counts().items():
+            points = Points(shape, (vertices(shape).mean(axis=1) + _ASIDE)[:, None])
+            places.append(Chunk(data, points, np.arange(count)).x[:, 0])
+        return self._holders(np.hstack(places))[0]
 
     def _unchanged(self) -> np.ndarray:
         """A mask of the old cells that are their own hosts, where interpolation misses nothing."""

@@ -17,6 +17,7 @@ from .._writing import replacing
 from ..geometry.validity import checked_cells, checked_vertices, orientations
 from ..reference.refdoms import REFDOMS
 from ..reference.shape import MAX_FACETS, facets
+from ..topology.bends import Bends
 from ..topology.cells import Cells
 from ..topology.mesh_data import Lineage, MeshData, Names, RedMesh, check_joined
 from .opening import CUT_OFF, check_unpacked
@@ -39,9 +40,27 @@ def packed_names(names: Names, prefix: str = "") -> Arrays:
     return {prefix + key: array for key, array in arrays.items()}
 
 
+def packed_bends(bends: Bends | None) -> Arrays:
+    return {} if bends is None else {"bend_ends": bends.ends, "bend_shifts": bends.shifts}
+
+
+def unpacked_bends(arrays: Arrays, nvertices: int) -> Bends | None:
+    if not {"bend_ends", "bend_shifts"} & arrays.keys():
+        return None
+    ends = checked_indices(arrays["bend_ends"], (2, -1), 0, nvertices)
+    shifts = arrays["bend_shifts"]
+    if (
+        shifts.dtype.kind != "f"
+        or shifts.shape != (3, ends.shape[1])
+        or not np.isfinite(shifts).all()
+    ):
+        raise ValueError(f"bend_shifts is not finite or of the wrong shape. {CUT_OFF}")
+    return Bends.of([(ends, shifts)])
+
+
 def packed(data: MeshData) -> Arrays:
     """The entries of a mesh."""
-    arrays = {"p": data.p} | packed_names(data.names)
+    arrays = {"p": data.p} | packed_names(data.names) | packed_bends(data.bends)
     arrays |= {f"cells_{REFDOMS[shape].key}": t for shape, t in data.cells.blocks.items()}
     if data.periodic:
         arrays["periodic"] = np.array(data.periodic)
@@ -178,6 +197,7 @@ def unpacked(arrays: Arrays) -> MeshData:
     names = unpacked_names(arrays, list(counts.values()), [len(facets(shape)) for shape in counts])
     refined = any(key.startswith("red_") for key in arrays)
     red = _red(arrays, p.shape[1], len(cells)) if refined else None
-    data = MeshData(p, cells, names, red, periodic=periodic_axes(arrays))
+    bends = unpacked_bends(arrays, p.shape[1])
+    data = MeshData(p, cells, names, red, periodic=periodic_axes(arrays), bends=bends)
     orientations(data)
     return check_joined(data)

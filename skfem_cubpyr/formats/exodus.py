@@ -11,7 +11,7 @@ import numpy as np
 from scipy.io import netcdf_file
 
 from .hdf5 import array_of
-from .listing import DIMENSIONS, EDGES, FLAT, Listing, Name
+from .listing import DIMENSIONS, EDGES, FLAT, PATRAN, Listing, Name
 from .opening import CUT_OFF
 from .text import check_count, name_of, whole
 
@@ -66,7 +66,7 @@ class _Variables:
 def _listed(variables: _Variables) -> Listing:
     keys = variables.keys
     axes = [variables[key] for key in ("coordx", "coordy", "coordz") if key in keys]
-    listing = Listing(np.array(axes or variables["coord"], dtype=float).T)
+    listing = Listing(np.array(axes or variables["coord"], dtype=float).T, PATRAN)
     for i, name in zip(count(1), variables.names("eb")):
         if f"connect{i}" in keys:
             title = name_of(variables.cell_type(f"connect{i}")).upper()

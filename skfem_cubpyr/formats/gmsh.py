@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from . import scikit_fem
-from .listing import DIMENSIONS, Labels, Listing, Name, split_by
+from .listing import DIMENSIONS, VTK, Labels, Listing, Name, split_by
 from .opening import CUT_OFF
 from .text import check_count, name_of, numbers_in, record_starts, rows_at, uncommented, whole
 
@@ -30,6 +30,13 @@ _TYPES = {
         "pyramid": {7: 5, 19: 13, 14: 14, 118: 30, 119: 55, 120: 91, 125: 21, 126: 29, 127: 37},
     }.items()
     for code, nnodes in sizes.items()
+}
+_AMBIGUOUS = {24: 5, 40: 4}  # the orders of those with as many nodes as a complete, lower one
+ORDER = VTK | {
+    "tetra": "01 12 20 03 23 13",
+    "pyramid": "01 03 04 12 14 23 24 34 02",
+    "wedge": "01 02 03 12 14 25 34 35 45 04 05 15",
+    "hexahedron": "01 03 04 12 15 23 26 37 45 47 56 67 02 05 07 16 27 46 06",
 }
 _ALIASES = {"NOD": "Nodes", "ELM": "Elements", "ParametricNodes": "Nodes"}
 
@@ -273,7 +280,7 @@ def _scikit_fem_arrays(bodies: list[bytes], order: str | None) -> dict[str, np.n
 
 
 def _listed(points: np.ndarray, nodes: Labels, found: _Elements, names: bytes) -> Listing:
-    listing = Listing(points)
+    listing = Listing(points, ORDER)
     named = _names(names)
     by_dimension: list[dict[int, list[Name]]] = [{0: []} for _ in range(4)]
     for (dim, tag), name in named.items():
@@ -281,12 +288,12 @@ def _listed(points: np.ndarray, nodes: Labels, found: _Elements, names: bytes) -
     for code, rows, groups in found:
         kind = _TYPES[code][0]
         known = by_dimension[DIMENSIONS[kind]]
+        numbers = listing.add(kind, nodes[rows], degree=_AMBIGUOUS.get(code, 0))
         if isinstance(groups, list):
-            listing.add(
-                kind, nodes[rows], *(n for g in groups for n in known.get(abs(g), [abs(g)]))
-            )
+            for group in (name for g in groups for name in known.get(abs(g), [abs(g)])):
+                listing.groups[group].append(numbers)
         else:
-            listing.name_by_tags(listing.add(kind, nodes[rows]), abs(groups), known)
+            listing.name_by_tags(numbers, abs(groups), known)
     if named and not listing.groups:
         warnings.warn(
             f"The file has the names {sorted(set(named.values()))}, but no cell is in those "

@@ -9,7 +9,7 @@ import numpy as np
 from .._settings import check_cells
 from .._support import need
 from .cell_arrays import CellArray, name_by_arrays
-from .listing import CORNERS, FLAT, Listing, split_by
+from .listing import CORNERS, DIMENSIONS, FLAT, VTK, Listing, split_by
 from .text import rows_at
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ _KINDS = {
     for code in codes
 }
 _EMPTY, _POLYLINE, _STRIP, _POLYGON, _PIXEL, _VOXEL = 0, 4, 6, 7, 8, 11
+_BEZIER = range(75, 82)
 _IN_TURN = [0, 1, 3, 2, 4, 5, 7, 6]  # of a pixel's or a voxel's corners
 _GHOST = 1 | 8 | 32  # a copy of another piece's cell, a refined cell, and a blanked one
 
@@ -88,6 +89,7 @@ def _add_cells(listing: Listing, grid: "pyvista.UnstructuredGrid", first_node: i
         raise ValueError("The grid's cells do not match their types and offsets; build it again.")
     if "vtkGhostType" in grid.cell_data:
         types[np.asarray(grid.cell_data["vtkGhostType"], int) & _GHOST != 0] = _EMPTY
+    degrees = np.asarray(grid.cell_data.get("HigherOrderDegrees", np.ones((len(types), 3))))
     numbers = np.full(len(types), -1)
     for code, of_type in split_by(types):
         for size, where in split_by(sizes[of_type]) if code != _EMPTY else ():
@@ -101,6 +103,9 @@ def _add_cells(listing: Listing, grid: "pyvista.UnstructuredGrid", first_node: i
             rows = rows_at(nodes, offsets[of_type[where]], size)
             if code in (_PIXEL, _VOXEL) and size == CORNERS[kind]:
                 rows = rows[:, _IN_TURN[:size]]
+            # Bézier's points lie off the cell, and degrees that differ by axis hide the order.
+            uneven = np.ptp(degrees[of_type[where], : max(DIMENSIONS[kind], 1)], axis=1).any()
+            listing.order = {} if code in _BEZIER or uneven else VTK
             numbers[of_type[where]] = listing.add(kind, rows)
     return numbers
 

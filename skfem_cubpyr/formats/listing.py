@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..topology.bends import Bends
 from .opening import CUT_OFF
 
 Name = str | int  # a group without a name has its number
@@ -27,19 +28,44 @@ DIMENSIONS = dict(zip(CORNERS, (0, 1, 2, 2, 3, 3, 3, 3), strict=True))
 EDGES = {"triangle": ((0, 1), (1, 2), (2, 0)), "quad": ((0, 1), (1, 2), (2, 3), (3, 0))}
 FLAT = {2: "line", 3: "triangle", 4: "quad"}  # by the number of corners
 
+# For each kind of cell, where a format has the nodes after the corners: each is in the middle of
+# two corners, along an edge or across a square or a cube. Edges come first. A key that ends in a
+# number of nodes is for those cells alone.
+NodeOrder = Mapping[str, str]
+VTK = {
+    "triangle": "01 12 20",
+    "quad": "01 12 23 30 02",
+    "quad6": "01 23",
+    "tetra": "01 12 20 03 13 23",
+    "pyramid": "01 12 23 30 04 14 24 34 02",
+    "wedge": "01 12 20 34 45 53 03 14 25 04 15 23",
+    "wedge12": "01 12 20 34 45 53",
+    "hexahedron": "01 12 23 30 45 56 67 74 04 15 26 37 07 16 05 27 02 46 06",
+    "hexahedron24": "01 12 23 30 45 56 67 74 04 15 26 37 07 16 05 27",
+}
+PATRAN = VTK | {  # which Exodus and Nastran follow
+    "wedge": "01 12 20 03 14 25 34 45 53 04 15 23",
+    "hexahedron": "01 12 23 30 04 15 26 37 45 56 67 74 06 02 46 07 16 05 27",
+}
+
 
 class Block(NamedTuple):
     kind: str
     nodes: np.ndarray  # (ncells, nnodes), corners first, in VTK's order
     start: int  # the number of its first cell
     shell: bool = False  # flat cells whose format counts their two faces as sides
+    order: str = ""  # of the other nodes, as in a `NodeOrder`, if it is known; −1 is no node
+    degree: int = 0  # where the number of nodes does not tell it
 
 
 class Listing:
     """A mesh as a file lists it. Cells of all kinds are numbered in the order of their adding."""
 
-    def __init__(self, points: np.ndarray) -> None:
+    def __init__(self, points: np.ndarray, order: NodeOrder = VTK) -> None:
         self.points = points  # (n, 2) or (n, 3)
+        self.order = order  # of the cells that are added next
+        self.may_lack_nodes = False  # whether an edge with no middle node is straight
+        self.bends: Bends | None = None  # once the middle nodes have been read
         self.blocks: list[Block] = []
         self._starts = array("q")  # of the blocks, for a search that copies nothing
         self.ncells = 0
@@ -50,13 +76,16 @@ class Listing:
         self.walls: list[Name] = []  # groups that stay as walls even if they are empty
         self.lost: list[Name] = []  # names that the file holds, and the reader cannot place
 
-    def add(self, kind: str, nodes: np.ndarray, *names: Name, shell: bool = False) -> np.ndarray:
+    def add(
+        self, kind: str, nodes: np.ndarray, *names: Name, shell: bool = False, degree: int = 0
+    ) -> np.ndarray:
         """Add cells, all in some groups; returns their numbers."""
         numbers = np.arange(self.ncells, self.ncells + len(nodes))
         if len(nodes):
             if nodes.ndim != 2 or nodes.shape[1] < CORNERS[kind]:
                 raise ValueError(f"a {kind} has too few nodes. {CUT_OFF}")
-            self.blocks.append(Block(kind, nodes, self.ncells, shell))
+            order = self.order.get(f"{kind}{nodes.shape[1]}", self.order.get(kind, ""))
+            self.blocks.append(Block(kind, nodes, self.ncells, shell, order, degree))
             self._starts.append(self.ncells)
             self.ncells += len(nodes)
         for name in names:
@@ -78,6 +107,7 @@ class Listing:
     def renumber(self, nodes: np.ndarray) -> None:
         """Put ``nodes[i]`` in the place of each node i."""
         self.blocks = [block._replace(nodes=nodes[block.nodes]) for block in self.blocks]
+        self.bends = self.bends and self.bends.renamed(nodes)
         for parts in self.node_sets.values():
             parts[:] = [nodes[part] for part in parts]
 
@@ -138,6 +168,15 @@ class Labels:
         found = self.order.take(ranks, mode="clip")
         found[self.sorted.take(ranks, mode="clip") != labels] = -1
         return found
+
+    def of_cells(self, labels: np.ndarray, kind: str, first: int) -> np.ndarray:
+        """The nodes of cells, counted from ``first``; a middle node with the label 0 is −1."""
+        given = (
+            (labels != 0) | (np.arange(labels.shape[1]) < CORNERS[kind]) | (0 in self.sorted[:1])
+        )
+        nodes = np.full(labels.shape, -1)
+        nodes[given] = first + self[labels[given]]
+        return nodes
 
     def __getitem__(self, labels: np.ndarray) -> np.ndarray:
         found = self.find(labels)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .hdf5 import array_of
-from .listing import Listing, Name, split_by
+from .listing import VTK, Listing, Name, split_by
 from .opening import CUT_OFF
 from .text import check_count, name_of, whole
 
@@ -29,6 +29,7 @@ _TYPES = {
     }.items()
     for key, nnodes in sizes.items()
 }
+_ORDER = VTK | {"hexahedron": "01 12 23 30 45 56 67 74 04 15 26 37 02 05 16 27 07 46 06"}
 _NAME_LENGTH = 80
 _CYLINDRICAL, _SPHERICAL = 1, 2
 
@@ -76,7 +77,7 @@ def read(root: "h5py.File", size: int, name: str | None) -> Listing:
     coordinates = array_of(step["NOE/COO"], size)
     if dim not in (2, 3) or coordinates.size % dim:
         raise ValueError(f"its coordinates are not those of a 2D or 3D mesh. {CUT_OFF}")
-    listing = Listing(_cartesian(coordinates.reshape(dim, -1), mesh).T)
+    listing = Listing(_cartesian(coordinates.reshape(dim, -1), mesh).T, _ORDER)
     of_cells = _families(families, "ELEME", size)
     for key, cells in step["MAI"].items():
         if key not in _TYPES or "NOD" not in cells:

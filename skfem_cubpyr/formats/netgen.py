@@ -11,6 +11,15 @@ from .text import check_count, keyword_sections, name_of, tables, uncommented, w
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 13: "pyramid", 8: "hexahedron", 20: "hexahedron"}
 _SOLIDS |= dict.fromkeys((6, 12, 15), "wedge")
 _SURFACES = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad"}
+_ORDER = {
+    "triangle": "12 20 01",
+    "quad": "01 23 03 12",
+    "tetra": "01 02 03 12 13 23",
+    "pyramid": "01 23 03 12 04 14 24 34",
+    "wedge": "01 02 12 03 14 25 34 35 45",
+    "wedge12": "02 01 12 35 34 45",
+    "hexahedron": "01 23 03 12 45 67 47 56 04 15 26 37",
+}
 # For each section of cells: the kinds by their numbers of nodes, and the columns of the group and
 # of that number, which the nodes follow.
 _LAYOUTS = {"volumeelements": (_SOLIDS, 0, 1)} | {
@@ -53,7 +62,7 @@ def read(data: bytes) -> Listing:
     points = _tables("points", sections, 2)
     if len(points) != 1:
         raise ValueError(f"it has no table of points. {CUT_OFF}")
-    listing = Listing(points[0])
+    listing = Listing(points[0], _ORDER)
     flat = uncommented(sections.get("dimension", b"")).strip() == b"2"
     materials, walls = _names("materials", sections), _names("bcnames", sections)
     for title, (kinds, group, count) in _LAYOUTS.items():

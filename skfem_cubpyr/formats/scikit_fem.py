@@ -1,6 +1,7 @@
 """The host's own meshes, and the arrays in which it saves their names."""
 
 from collections.abc import Mapping
+from itertools import combinations
 
 import numpy as np
 from skfem import Mesh
@@ -21,6 +22,14 @@ _SIDES = {
 }
 
 
+def _middle_nodes(places: np.ndarray, corners: list[int]) -> str:
+    """As in a `NodeOrder`, from the reference places of an element's nodes, if all are middles."""
+    pairs = list(combinations(range(len(corners)), 2))
+    names = {tuple(places[[corners[a], corners[b]]].mean(axis=0)): f"{a}{b}" for a, b in pairs}
+    found = [names.get(tuple(place), "") for place in places[len(corners) :]]
+    return " ".join(found) if all(found) else ""
+
+
 def listing_of(mesh: Mesh) -> Listing:
     if mesh.refdom not in _CELLS:
         raise ValueError(
@@ -33,7 +42,7 @@ def listing_of(mesh: Mesh) -> Listing:
     kind, order = _CELLS[mesh.refdom]
     if kind == "hexahedron":
         order = np.argsort([1, 2, 4] @ RefHex.p)[[0, 1, 3, 2, 4, 5, 7, 6]].tolist()
-    listing = Listing(mesh.p.T)
+    listing = Listing(mesh.p.T, {kind: _middle_nodes(mesh.elem.doflocs, order)})
     numbers = listing.add(kind, nodes[[*order, *range(len(order), len(nodes))]].T)
     for name, cells in (mesh.subdomains or {}).items():
         listing.groups[name].append(numbers[cells])

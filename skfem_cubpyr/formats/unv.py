@@ -6,28 +6,32 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .listing import Labels, Listing, split_by
+from .listing import PATRAN, Labels, Listing, split_by
 from .opening import CUT_OFF
 from .text import name_of, numbers_in, record_starts, rows_at, whole
 
 _BEAMS = (11, 21, 22, 23, 24, 31, 32)  # whose rows have three more numbers
 _AXISYMMETRIC = (81, 82, 84, 85)
-# A second-order cell lists its corners and the nodes between them in turn.
+# A second-order cell lists its corners and the nodes between them in turn, layer by layer.
 _TYPES = {
     code: (kind, corners)
     for kind, corners, codes in (
         ("vertex", [0], (161,)),
         ("line", [0, -1], _BEAMS),
         ("triangle", [0, 1, 2], (41, 51, 61, 74, 81, 91)),
-        ("triangle", [0, 2, 4, 1], (42, 52, 62, 72, 82, 92)),
+        ("triangle", [0, 2, 4, 1, 3, 5], (42, 52, 62, 72, 82, 92)),
         ("quad", [0, 1, 2, 3], (44, 54, 64, 71, 84, 94)),
-        ("quad", [0, 2, 4, 6, 1], (45, 55, 65, 75, 85, 95)),
+        ("quad", [0, 2, 4, 6, 1, 3, 5, 7], (45, 55, 65, 75, 85, 95)),
         ("tetra", [0, 1, 2, 3], (111,)),
-        ("tetra", [0, 2, 4, 9, 1], (118,)),
+        ("tetra", [0, 2, 4, 9, 1, 3, 5, 6, 7, 8], (118,)),
         ("wedge", [0, 1, 2, 3, 4, 5], (112,)),
-        ("wedge", [0, 2, 4, 9, 11, 13, 1], (113,)),
+        ("wedge", [0, 2, 4, 9, 11, 13, 1, 3, 5, 6, 7, 8, 10, 12, 14], (113,)),
         ("hexahedron", [0, 1, 2, 3, 4, 5, 6, 7], (115,)),
-        ("hexahedron", [0, 2, 4, 6, 12, 14, 16, 18, 1], (116,)),
+        (
+            "hexahedron",
+            [*range(0, 8, 2), *range(12, 20, 2), 1, 3, 5, 7, 8, 9, 10, 11, 13, 15, 17, 19],
+            (116,),
+        ),
     )
     for code in codes
 }
@@ -72,7 +76,7 @@ def read(data: bytes) -> Listing:
         )
     table = values.reshape(-1, 7)
     nodes = Labels(whole(table[:, 0], "the nodes"), "node")
-    listing = Listing(table[:, 4:])
+    listing = Listing(table[:, 4:], PATRAN)
     values = numbers_in(datasets[2412], "the elements", int)
     starts = record_starts(values, "dataset 2412", [1, 5], lambda c, n: 6 + 3 * (c in _BEAMS) + n)
     heads = [np.zeros((0, 3), int)]

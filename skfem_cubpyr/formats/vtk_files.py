@@ -3,6 +3,7 @@
 import re
 import tempfile
 from contextlib import suppress
+from importlib.util import find_spec
 from math import prod
 from pathlib import Path
 
@@ -103,6 +104,8 @@ def read(data: bytes, file: Path) -> Listing:
     if extension in (".vtk", ".vtu") and len(cells) == 1 and b"vtkGhostType" not in data:
         with suppress(ValueError, ImportError):
             mesh, complaint = through_meshio.opened(file, data, extension[1:])
-            if not complaint and sum(map(len, mesh.cells)) == cells[0]:
+            versioned = any(block.type == through_meshio.VERSIONED for block in mesh.cells)
+            doubtful = complaint or (versioned and find_spec("pyvista"))
+            if not doubtful and sum(map(len, mesh.cells)) == cells[0]:
                 return through_meshio.listing_of(mesh)
     return _read_by_vtk(file, data, extension)

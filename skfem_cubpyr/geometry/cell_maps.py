@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ..element.function_spaces import LINEAR, SECOND, Space
+from ..element.function_spaces import LINEAR, QUADRATIC, SECOND, Space
 from ..element.slots import BLADES, DT, FIRST_BLADE, HESSIAN, LAPLACIAN, VALUE, blades_of
 from ..reference.matrices import determinants, inverses
 from ..reference.shape import Shape, halfspaces
@@ -90,6 +90,7 @@ class Chunk:
         self._factors: dict[int, np.ndarray] = {}
         self.nq = points.y.shape[-1]
         self.affine = not data.distorted[self.shape][columns].any()
+        self.curved = not self.affine and data.curved[self.shape][columns].any()
 
     @property
     def cells(self) -> np.ndarray:
@@ -117,8 +118,21 @@ class Chunk:
         return self.corners - self.corners[:, :1]
 
     @lazy
+    def _shifts(self) -> np.ndarray:
+        """Of all nodes of degree 2; the corners have none."""
+        shifts = self.data.shifts(self.shape, self.columns)
+        return np.pad(shifts, [(0, 0), (self.shape.nverts, 0), (0, 0)])
+
+    def _mapped(self, slots: slice) -> np.ndarray:
+        """Some slots of the map from the first corner, ``(4, nslots, nq, nc)``."""
+        values = self.combine(LINEAR, slots, self.offsets)
+        if self.curved:
+            values[:3] += self.combine(QUADRATIC, slots, self._shifts)
+        return values
+
+    @lazy
     def x(self) -> np.ndarray:
-        x = self.combine(LINEAR, slice(0, 1), self.offsets)[:, 0]
+        x = self._mapped(slice(0, 1))[:, 0]
         x += self.corners[:, :1]
         return x
 
@@ -131,7 +145,7 @@ class Chunk:
                 t[np.array([0, *self.shape.frame])[:, None], self.columns], axis=1
             )
             return (frame[:, 1:] - frame[:, :1])[:, :, None]
-        return self.combine(LINEAR, self.first, self.offsets)
+        return self._mapped(self.first)
 
     @lazy
     def inverse(self) -> np.ndarray:
@@ -220,7 +234,7 @@ class Chunk:
         second = np.array([both[r, s] + (r != s) * both[s, r] for r, s in SECOND])
         first = np.zeros((4, *second.shape[1:]))
         if not self.affine:
-            bending = (self.combine(LINEAR, slice(5, 15), self.offsets) * second).sum(axis=1)
+            bending = (self._mapped(slice(5, 15)) * second).sum(axis=1)
             first = -(inverse * bending).sum(axis=1)
         return np.concatenate([first, second])
 

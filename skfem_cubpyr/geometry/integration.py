@@ -17,6 +17,7 @@ from ..reference.shape import Shape, lattice, vertices
 from ..reference.subdivision import child_table
 from ..topology.mesh_data import MeshData
 from .cell_maps import at_points
+from .measures import jacobian_degree
 from .quadrature_domains import cell_domain, collapsed
 
 _STRENGTHS = (7, 5)  # of the rule that counts, and of the one that estimates its error
@@ -27,10 +28,10 @@ def integrate(data: MeshData, f: Scalar, degree: int) -> float:
     """∫ f, exact for polynomials up to ``degree``."""
     distorted = np.concatenate(list(data.distorted.values()))
     total = 0.0
-    # A distorted cell's Jacobian is no polynomial in x, but it is at most cubic in each ξ.
+    stretch = 1 + any(mask.any() for mask in data.curved.values())  # the degree of x in each ξ
     for rule, mask in (
         (partial(smallest_rule, degree=degree), ~distorted),
-        (collapsed(degree + 3), distorted),
+        (collapsed(stretch * degree + jacobian_degree(data)), distorted),
     ):
         if not mask.any():
             continue

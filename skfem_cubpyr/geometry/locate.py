@@ -6,15 +6,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
+from .._mpi import gathered, summed
 from .._support import batches
 from .._threads import in_order
 from ..reference.shape import Shape, clamp, vertices
-from ..topology.cells import extremes, totals
-from ..topology.mesh_data import CHUNK, ROUNDING, MeshData, by_point
+from ..topology.cells import totals
+from ..topology.mesh_data import BULGE, CHUNK, ROUNDING, MeshData, by_point
 from .cell_maps import at_points
 from .searching import SLACK, Frames, invert_straight, search
 
 _LEAF = 4
+_HAIR = 2e-3  # of the mesh's width
+
+
+def _hairs(data: MeshData, shape: Shape, columns: np.ndarray) -> np.ndarray:
+    """How far outside each of some cells a point counts as on the wall; 0 unless it is curved.
+
+    A wall of degree 2 misses the true one by a small part of its bulge. Refinement shrinks the
+    bulge but not that gap, so the size of the whole mesh counts too.
+    """
+    bulges = np.linalg.norm(data.shifts(shape, columns), axis=0).max(axis=0)
+    sizes = np.ptp(data.corners(shape, columns)[:3], axis=1).max(axis=0)
+    width = np.median(np.ptp(data.p[:3], axis=1))
+    return np.minimum(np.maximum(bulges / 4, _HAIR * width), sizes / 2) * (bulges > 0)
 
 
 def _frames(data: MeshData, cells: np.ndarray) -> Frames:
@@ -69,7 +83,9 @@ class _Index:
     def __init__(self, data: MeshData, cells: np.ndarray) -> None:
         boxes = np.empty((len(cells), 2, 4))
         for shape, where, columns in data.cells.split(cells):
-            boxes[where] = extremes(data.by_vertex, data.cells.blocks[shape].take(columns, axis=1))
+            boxes[where] = data.boxes(shape, columns)
+            if data.bends is not None:
+                boxes[where, :, :3] += _hairs(data, shape, columns)[:, None, None] * [[-1], [1]]
         low, high = boxes.swapaxes(0, 1)
         margin = SLACK * (high - low) + ROUNDING * np.maximum(abs(low), abs(high))
         onsets = low[:, 3] + margin[:, 3]
@@ -114,6 +130,9 @@ def _whole_index(data: MeshData) -> _Index:
 def _cells_near(data: MeshData, x: np.ndarray) -> np.ndarray:
     """The cells whose boxes meet that of some points."""
     margins = 2 * (SLACK * np.ptp(data.p, axis=1) + ROUNDING * abs(data.p).max(axis=1))
+    if data.bends is not None:
+        bulge = abs(data.bends.shifts).max(initial=0)
+        margins[:3] += (BULGE + 0.5) * bulge + _HAIR * np.ptp(data.p[:3], axis=1).max()
     beyond = np.zeros((data.nvertices, 8), np.uint8)  # a byte for each side of the points' box
     for axis, (p, row, margin) in enumerate(zip(data.p, x, margins, strict=True)):
         beyond[:, 2 * axis] = p < row.min() - margin
@@ -203,6 +222,48 @@ def locate(
     return cells, y
 
 
+def _on_cells(
+    data: MeshData, shape: Shape, columns: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For a point outside each cell, a canonical point of the cell near it, and their distance."""
+    y = clamp(shape, invert(data, shape, columns, x)[0])
+    chunk = at_points(data, shape, columns, y)
+    if len(x) == 4:  # back to the point's time, on the way to the cell's earliest or latest vertex
+        times = chunk.corners[3] - chunk.x[3, 0]
+        lag = x[3] - chunk.x[3, 0]
+        vertex = (times * lag).argmax(axis=0)
+        ahead = times[vertex, np.arange(len(lag))]
+        share = np.clip(lag / np.where(ahead == 0, np.inf, ahead), 0, 1)
+        y += share * (vertices(shape)[:, vertex] - y)
+        chunk = at_points(data, shape, columns, y)
+    return y, np.linalg.norm(chunk.x[:3, 0] - x[:3], axis=0)
+
+
+def locate_sensors(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`locate`, where a point a hair outside a curved wall is on that wall; all ranks call it."""
+    cells, y = locate(data, x)
+    if data.bends is None:
+        return cells, y
+    lost = np.flatnonzero(summed(data.comm, cells >= 0) == 0)
+    best = np.full(len(cells), np.inf)
+    if len(lost) and len(data.cells):
+        x = data.wrapped(x)
+        index = _index_for(data, x[:, lost])
+        rows = by_point(x[:, lost])
+        doubts = search(index.tree, index.frames, rows, cells[lost], np.zeros_like(rows), False)
+        which, position = doubts.reshape(-1, 3)[:, :2].astype(int).T
+        for shape, where, columns in data.cells.split(index.cells[position]):
+            points = lost[which[where]]
+            places, gaps = _on_cells(data, shape, columns, x[:, points])
+            gaps[gaps > _hairs(data, shape, columns)] = np.inf
+            np.minimum.at(best, points, gaps)
+            won = (gaps == best[points]) & np.isfinite(gaps)
+            cells[points[won]] = data.cells.start[shape] + columns[won]
+            y[:, points[won]] = places[:, won]
+    cells[best > np.min(gathered(data.comm, best), axis=0)] = -1
+    return cells, y
+
+
 def nearest(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For points outside: a close point of a cell, or −1 beyond half its size."""
     scale = _whole_index(data).scale
@@ -213,10 +274,9 @@ def nearest(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     best = np.full(x.shape[1], np.inf)
     for tried in tree.query(x.T * scale, ranks)[1].T:
         for shape, where, columns in data.cells.split(tried):
-            close = clamp(shape, invert(data, shape, columns, x[:, where])[0])
-            chunk = at_points(data, shape, columns, close)
-            gap = np.linalg.norm(chunk.x[:, 0] - x[:, where], axis=0)
-            better = gap < np.minimum(best[where], np.ptp(chunk.corners, axis=1).max(axis=0) / 2)
+            close, gap = _on_cells(data, shape, columns, x[:, where])
+            size = np.ptp(data.corners(shape, columns), axis=1).max(axis=0)
+            better = gap < np.minimum(best[where], size / 2)
             chosen = where[better]
             cells[chosen], y[:, chosen], best[chosen] = tried[chosen], close[:, better], gap[better]
     return cells, y
@@ -244,7 +304,7 @@ def refuse_outside(x: np.ndarray, outside: np.ndarray) -> None:
 
 
 def locate_inside(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`locate`, for points that must be in the mesh."""
-    cells, y = locate(data, x)
+    """`locate`, for points that must be in the mesh. A part's own cells must hold them."""
+    cells, y = locate_sensors(data, x) if data.comm is None else locate(data, x)
     refuse_outside(x, cells < 0)
     return cells, y

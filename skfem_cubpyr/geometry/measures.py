@@ -8,14 +8,30 @@ from .cell_maps import Chunk
 from .quadrature_domains import cell_domain, collapsed, side_domain
 
 
+def jacobian_degree(data: MeshData) -> int:
+    """The highest degree that a cell's Jacobian determinant has in one collapsed coordinate."""
+    cubes = [shape.k > 1 for shape, curved in data.curved.items() if curved.any()]
+    if any(cubes):
+        return 2 * data.cells.dim - 1
+    return 0 if data.affine else 3
+
+
+def curved_strength(data: MeshData, p: int) -> int:
+    """Of the rules that curved cells need for ∫ v and ∫ ∇v to be exact; 0 if there are none."""
+    cubes = [shape.k > 1 for shape, curved in data.curved.items() if curved.any()]
+    return p + (5 if any(cubes) else 3) if cubes else 0
+
+
 def volumes(data: MeshData) -> np.ndarray:
-    """The volume of each cell; the Jacobian determinant is at most cubic in each ξ."""
-    return cell_domain(data, collapsed(1 if data.affine else 3)).sizes()
+    """The volume of each cell."""
+    return cell_domain(data, collapsed(max(jacobian_degree(data), 1))).sizes()
 
 
 def areas(data: MeshData, sides: np.ndarray) -> np.ndarray:
     """The 3-volume of each side."""
-    return side_domain(data, collapsed(1 if data.affine else 5), sides).sizes()
+    return side_domain(
+        data, collapsed(1 if data.affine else jacobian_degree(data) + 2), sides
+    ).sizes()
 
 
 def _diameters(chunk: Chunk) -> np.ndarray:

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from .._settings import check_cells
 from .._support import batches
 from ..reference.refdoms import REFDOMS, shape_of
-from ..reference.shape import MAX_FACETS, SHAPES, Shape
+from ..reference.shape import MAX_FACETS, SHAPES, Shape, vertices
 from ..topology.cells import Cells, index_type
 from ..topology.mesh_data import CHUNK, ROUNDING, MeshData
 from .cell_maps import Chunk, Points
+from .folds import folded
 from .locate import locate
 from .quadrature_domains import collapsed, side_domain
 
@@ -83,12 +84,36 @@ def _described(shape: Shape) -> tuple[str, str]:
     return ("tetrahedron", "pyramid", "hexahedron")[shape.k - 1], "the format's order"
 
 
+class FoldError(ValueError):
+    """A cell is spoilt by its middle nodes."""
+
+
+def _check_curved(data: MeshData, shape: Shape, columns: np.ndarray, context: str) -> np.ndarray:
+    """The sign of the Jacobian determinant of some curved cells."""
+    centre = Chunk(data, Points(shape, vertices(shape).mean(axis=1)[:, None]), columns)
+    with np.errstate(all="ignore"):
+        bad = folded(data, shape, columns, centre.det[0])
+    if bad.any():
+        i = int(bad.argmax())
+        place = ", ".join(f"{x:.6g}" for x in centre.x[:, 0, i])
+        raise FoldError(
+            f"{context}Cell {centre.cells[i]}, a curved {_described(shape)[0]} near ({place}), "
+            "folds over: its Jacobian vanishes or changes sign. Use smaller cells there."
+        )
+    return np.sign(centre.det[0])
+
+
 def orientations(data: MeshData, context: str = "") -> np.ndarray:
     """The sign of each cell's Jacobian determinant; raises for a flat or tangled cell."""
-    signs = []
+    signs = np.empty(len(data.cells), np.int8)
     for shape, t in data.cells.blocks.items():
-        for part in batches(t.shape[1], CHUNK if data.affine else CHUNK // 8):
-            chunk = Chunk(data, _samples(shape), np.arange(part.start, part.stop))
+        curved = np.flatnonzero(data.curved[shape])
+        for part in batches(len(curved), 4 * CHUNK // shape.nnodes(2)):
+            cells = data.cells.start[shape] + curved[part]
+            signs[cells] = _check_curved(data, shape, curved[part], context)
+        straight = np.flatnonzero(~data.curved[shape])
+        for part in batches(len(straight), CHUNK if data.affine else CHUNK // 8):
+            chunk = Chunk(data, _samples(shape), straight[part])
             extent = np.ptp(chunk.corners, axis=1)
             noise = ROUNDING * abs(chunk.corners[:, 0]) / np.where(extent > 0, extent, 1)
             least = extent.prod(axis=0) * (1e-12 + noise.sum(axis=0))
@@ -101,7 +126,7 @@ def orientations(data: MeshData, context: str = "") -> np.ndarray:
                 tangled = low[i] < -least[i] and high[i] > least[i]
                 raise ValueError(
                     f"{context}Cell {chunk.cells[i]}, a {name} on the vertices "
-                    f"{t[:, part.start + i].tolist()}, is "
+                    f"{t[:, chunk.columns[i]].tolist()}, is "
                     + (
                         "tangled: its Jacobian changes sign"
                         if tangled
@@ -109,8 +134,8 @@ def orientations(data: MeshData, context: str = "") -> np.ndarray:
                     )
                     + f". Check its coordinates, and that its vertices follow {order}."
                 )
-            signs.append(np.sign(low).astype(np.int8))
-    return np.concatenate(signs)
+            signs[chunk.cells] = np.sign(low)
+    return signs
 
 
 def check_no_folds(data: MeshData, context: str = "") -> None:

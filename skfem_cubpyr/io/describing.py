@@ -5,7 +5,7 @@ import numpy as np
 from .._types import FilePath
 from ..formats.listing import EDGES
 from ..formats.opening import reading
-from ..geometry.quadrature_domains import cell_domain, collapsed, side_domain
+from ..geometry import measures
 from ..meshing.importing import solid_from
 from ..meshing.layer import FACES_NAME, normal_axis
 from ..meshing.spatial_mesh import listing_of
@@ -45,9 +45,9 @@ def describe_mesh(path: FilePath, name: str | None = None) -> str:
         thickness = float(np.ptp(listing.points, axis=0).max()) if flat else 1.0
         solid = solid_from(listing, thickness if flat else None, merge=False)
     data = solid.section
-    volumes = cell_domain(data, collapsed(3)).sizes() / thickness
+    volumes = measures.volumes(data) / thickness
     named = np.unique(np.concatenate(list(data.names.sides.values())))
-    sizes = side_domain(data, collapsed(5), named).sizes() / thickness
+    sizes = measures.areas(data, named) / thickness
     areas = {wall: sizes[named.searchsorted(ix)].sum() for wall, ix in data.names.sides.items()}
     counts = {kind: t.shape[1] for kind, t in solid.cells.items()}
     if flat:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import positive_number, sample
 from .._errors import ConvergenceError
-from .._mpi import Communicator, communicator, is_first, together
+from .._mpi import Communicator, communicator, gathered, is_first, together
 from .._progress import progress
 from .._settings import LimitError
 from .._types import Function
@@ -21,6 +21,7 @@ from ..assembly.dofs import HybridDofs
 from ..fields.estimator import Estimate, bulk
 from ..fields.field import Field, MeshField, ProductField
 from ..fields.snapshots import Snapshot
+from ..geometry.measures import curved_strength
 from ..inputs.loads import Span
 from ..inputs.properties import Property
 from ..inputs.walls import Wall
@@ -32,7 +33,8 @@ from ..meshing.following import refine_like
 from ..meshing.importing import imported
 from ..meshing.spatial_mesh import SpaceInput
 from ..results.solution import Solution, estimate_of, fields_of, mark_continued, relocated, state_of
-from ..topology.mesh_data import ROUNDING
+from ..topology.mesh_data import BULGE, ROUNDING
+from .discretisation import Discretisation
 from .newton import NewtonError
 
 _MOST_ROUNDS = 16
@@ -80,7 +82,18 @@ def product_of(
 class Run(ABC, Generic[S]):
     """A problem's checked data, and what its solver keeps from one mesh to the next."""
 
+    method: Discretisation
     times: np.ndarray | None = None  # of a march, which tell whether a factorisation will pay
+
+    def solve_on(self, mesh: MeshHybrid4D, before: Snapshot | None, guess: Solution | None) -> S:
+        """`solve`, with rules that are strong enough for the mesh's curved cells."""
+        extrusion = extrusion_of(mesh)
+        data = data_of(mesh) if extrusion is None else extrusion.solid.section
+        if data.bends is not None:
+            strength = max(gathered(data.comm, curved_strength(data, self.method.p)))
+            if strength // 2 + 1 > self.method.cell_points():
+                self.method = self.method._replace(intorder=strength)
+        return self.solve(mesh, before, guess)
 
     @abstractmethod
     def solve(self, mesh: MeshHybrid4D, before: Snapshot | None, guess: Solution | None) -> S:
@@ -114,7 +127,7 @@ class Problem(ABC, Generic[S]):
             if comm is not None:
                 petsc(comm)
             run = self._run()
-            solution = run.solve(mesh, None, guess or previous.get())
+            solution = run.solve_on(mesh, None, guess or previous.get())
             mark_continued(solution, run.restarted_from() is not None)
             run.finish()
         return solution
@@ -129,6 +142,7 @@ class Problem(ABC, Generic[S]):
         thickness: float | None = None,
         merge: bool = False,
         name: str | None = None,
+        curved: bool = True,
         comm: Communicator | None = None,
         move: Function | None = None,
     ) -> Iterator[S]:
@@ -136,7 +150,7 @@ class Problem(ABC, Generic[S]):
 
         Parameters
         ----------
-        space, thickness, merge, name
+        space, thickness, merge, name, curved
             A mesh of space, as `MeshHybrid4D.init_extruded` takes it.
         refine
             Maps the mesh of one slab to a finer one. Each slab is refined on its own, so the mesh
@@ -149,7 +163,8 @@ class Problem(ABC, Generic[S]):
             work on it, and each rank gets the solution on its part.
         move
             A moving domain: ``move(x)`` is the place ``(3, ...)`` at the time ``x[3]`` of the point
-            ``x[:3]`` of ``space``. Each slab is moved before it is refined.
+            ``x[:3]`` of ``space``. Each slab is moved before it is refined. From degree 2 on, its
+            cells are curved to follow the move.
         """
         comm = None if comm is None else communicator(comm)
         with together(comm):
@@ -162,7 +177,7 @@ class Problem(ABC, Generic[S]):
                 positive_number(tol, "tol")
             if not (move is None or callable(move)):
                 raise TypeError("move must be a function of x that gives (x, y, z).")
-            mesh = extruded_mesh(Extrusion(imported(space, thickness, merge, name), times))
+            mesh = extruded_mesh(Extrusion(imported(space, thickness, merge, name, curved), times))
             if comm is not None and refine is None and tol is None:
                 mesh = mesh.distribute(comm)
             extrusion = extrusion_of(mesh)
@@ -175,10 +190,14 @@ def _check_refined(coarse: MeshHybrid4D, mesh: object) -> None:
     if not isinstance(mesh, MeshHybrid4D):
         raise TypeError(f"refine must return a MeshHybrid4D, not a {type(mesh).__name__}.")
     before, after = (np.array([m.p.min(axis=1), m.p.max(axis=1)]) for m in (coarse, mesh))
-    same = (abs(after - before) <= 1e-9 * np.ptp(before, axis=0) + ROUNDING * abs(before)).all()
+    slack = 1e-9 * np.ptp(before, axis=0) + ROUNDING * abs(before)
+    bends = data_of(coarse).bends
+    if bends is not None:  # new vertices lie on the curved wall, beyond the old ones
+        slack[:, :3] += BULGE * abs(bends.shifts).max(axis=1, initial=0)
+    same = (abs(after - before) <= slack).all()
     solid = swept_from(mesh)
     if same and (solid is None or solid.p is not getattr(swept_from(coarse), "p", None)):
-        same = abs(mesh.volumes().sum() / coarse.volumes().sum() - 1) < 1e-6
+        same = abs(mesh.volumes().sum() / coarse.volumes().sum() - 1) < (1e-3 if bends else 1e-6)
     if not same:
         raise ValueError(
             "refine returned a mesh of another domain or other times. It must only refine or name "
@@ -187,12 +206,12 @@ def _check_refined(coarse: MeshHybrid4D, mesh: object) -> None:
     check_mesh(mesh)
 
 
-def _moved(mesh: MeshHybrid4D, move: Function, span: Span) -> MeshHybrid4D:
+def _moved(mesh: MeshHybrid4D, move: Function, span: Span, degree: int) -> MeshHybrid4D:
     def along(axis: int, x: np.ndarray) -> np.ndarray:
         return np.broadcast_to(sample(move, x, "move", (3,))[axis], x.shape[1:])
 
     try:
-        return mesh.morphed(*(partial(along, axis) for axis in range(3)))
+        return mesh.morphed(*(partial(along, axis) for axis in range(3)), degree=degree)
     except ValueError as error:
         raise ValueError(
             f"move fails between t = {span[0]:.6g} and {span[1]:.6g}: {error}"
@@ -213,9 +232,9 @@ class _March(Generic[S]):
     def _estimated(self, mesh: MeshHybrid4D) -> tuple[S, Estimate]:
         """On a whole mesh. Ranks share the solving, and then each estimates on all of it."""
         if self.comm is None:
-            solution = self.run.solve(mesh, self.before, None)
+            solution = self.run.solve_on(mesh, self.before, None)
             return solution, estimate_of(solution)
-        solution = self.run.solve(mesh.distribute(self.comm), self.before, None)
+        solution = self.run.solve_on(mesh.distribute(self.comm), self.before, None)
         fields: list[Field] = []
         for field in fields_of(solution).values():
             dofs = HybridDofs(data_of(mesh), field.dofs.element, limited=False)
@@ -245,7 +264,7 @@ class _March(Generic[S]):
 
     def _solve(self, mesh: MeshHybrid4D, span: Span) -> S:
         if self.move is not None:
-            mesh = _moved(mesh, self.move, span)
+            mesh = _moved(mesh, self.move, span, min(self.run.method.p, 2))
         check = partial(_check_refined, mesh)
         if self.refine is not None and self.comm is not None and self.tol is None:
             mesh = slab_part(mesh, self.refine, check, self.comm)
@@ -253,7 +272,7 @@ class _March(Generic[S]):
             mesh = self.refine(mesh)
             check(mesh)
         if self.tol is None:
-            return self.run.solve(mesh, self.before, None)
+            return self.run.solve_on(mesh, self.before, None)
         return self._adapted(mesh, self.tol)
 
     def _slab(self, step: Extrusion) -> S:

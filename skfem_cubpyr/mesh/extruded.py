@@ -1,6 +1,6 @@
 """Name and move an extruded mesh without building its 4D cells, where the request allows that."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +8,11 @@ import numpy as np
 from .._dependence import SPACE, TIME, at_time, reads_only
 from .._mpi import everywhere
 from .._types import Function, Selection
+from ..meshing.curving import Move, moved_bends
 from ..meshing.editing import moved
 from ..meshing.extrusion import Extrusion
+from ..meshing.solid import type_of
+from ..topology.bends import distinct_faces
 from ..topology.mesh_data import Names, check_joined
 from .queries import passing
 
@@ -59,15 +62,21 @@ def separable(extrusion: Extrusion, functions: Sequence[Function | None]) -> boo
     )
 
 
-def moved_apart(
-    extrusion: Extrusion, move: Callable[[np.ndarray], np.ndarray], method: str
-) -> Extrusion | None:
+def moved_apart(extrusion: Extrusion, move: Move, method: str, degree: int) -> Extrusion | None:
     """After a move that keeps space and time apart, unless it turns time round."""
     solid = extrusion.solid
     times = move(at_time(solid.p[:, :1].repeat(len(extrusion.times), 1), extrusion.times))[3]
-    p = move(at_time(solid.p, extrusion.times[0]))[:3]
+
+    def in_space(x: np.ndarray) -> np.ndarray:
+        return move(at_time(x, extrusion.times[0]))[:3]
+
+    p = in_space(solid.p)
     sound = np.isfinite(times).all() and np.isfinite(p).all() and (np.diff(times) > 0).all()
     if not everywhere(solid.comm, sound):
         return None
-    check_joined(moved(solid.section, solid.with_centres(p), method))
-    return replace(extrusion, solid=replace(solid, p=p), times=times)
+    new = replace(solid, p=p)
+    if degree == 2 or solid.bends is not None:
+        faces = distinct_faces((type_of(kind).middles, t) for kind, t in solid.cells.items())
+        new = replace(new, bends=moved_bends(solid.p, solid.bends, faces, in_space, p))
+    check_joined(moved(solid.section, new.section.p, method, new.section.bends))
+    return replace(extrusion, solid=new, times=times)

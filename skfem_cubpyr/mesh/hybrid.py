@@ -20,6 +20,7 @@ from ..geometry import measures
 from ..geometry.integration import integrate, integrate_adaptively
 from ..geometry.validity import check_conformity, checked_cells, checked_vertices, orientations
 from ..meshing import editing, splitting, storing
+from ..meshing.curving import Move
 from ..meshing.extrusion import Extrusion, checked_axis
 from ..meshing.following import refine_near
 from ..meshing.importing import imported
@@ -30,6 +31,7 @@ from ..meshing.solid import Solid, box, periodic_solid
 from ..meshing.spatial_mesh import SpaceInput
 from ..reference.refdoms import REFDOMS, Ref4D
 from ..reference.shape import TESSERACT
+from ..topology.bends import same_bends
 from ..topology.cells import mask_of
 from ..topology.facets import side_centres
 from ..topology.mesh_data import MeshData, Names, check_joined
@@ -183,6 +185,7 @@ class MeshHybrid4D(MeshQueries):
         thickness: float | None = None,
         merge: bool = False,
         name: str | None = None,
+        curved: bool = True,
     ) -> "MeshHybrid4D":
         """A 3D mesh swept through the increasing ``times``, with its names.
 
@@ -199,9 +202,11 @@ class MeshHybrid4D(MeshQueries):
             Join vertices that coincide, so that bodies which were meshed apart are one.
         name
             One of the several meshes in a MED file.
+        curved
+            Follow the middle nodes of second-order cells. ``False`` reads their corners alone.
         """
         times = checked_axis(times, "times")
-        return cls._swept(Extrusion(imported(space, thickness, merge, name), times))
+        return cls._swept(Extrusion(imported(space, thickness, merge, name, curved), times))
 
     @classmethod
     def load(cls, path: FilePath) -> "MeshHybrid4D":
@@ -257,7 +262,7 @@ class MeshHybrid4D(MeshQueries):
             return NotImplemented
         mine: list[Mapping] = [{"p": self.p}, self.cells, *self._data.names]
         theirs: list[Mapping] = [{"p": other.p}, other.cells, *data_of(other).names]
-        return all(
+        return same_bends(self._data.bends, data_of(other).bends) and all(
             a.keys() == b.keys() and all(np.array_equal(a[key], b[key]) for key in a)
             for a, b in zip(mine, theirs, strict=True)
         )
@@ -498,17 +503,25 @@ class MeshHybrid4D(MeshQueries):
     def remove_duplicate_nodes(self) -> "MeshHybrid4D":
         return self._of(editing.merged(self._data))
 
-    def _moved(
-        self, move: Callable[[np.ndarray], np.ndarray], method: str, apart: bool
-    ) -> "MeshHybrid4D":
-        """With the vertices ``move(p)``; ``apart`` promises that it mixes no time with space."""
-        if self._extrusion and apart and (new := moved_apart(self._extrusion, move, method)):
+    def _moved(self, move: Move, method: str, apart: bool, degree: int = 1) -> "MeshHybrid4D":
+        """With the nodes ``move(p)``; ``apart`` promises that it mixes no time with space."""
+        if (
+            self._extrusion
+            and apart
+            and (new := moved_apart(self._extrusion, move, method, degree))
+        ):
             return self._swept(new)
-        return self._with(editing.moved(self._data, checked_vertices(move(self.p)), method))
+        return self._with(editing.mapped(self._data, move, method, degree))
 
     @collective
-    def morphed(self, *args: Function | None) -> "MeshHybrid4D":
-        """Move the vertices: the i-th function of the old ``p`` gives axis i; ``None`` keeps it."""
+    def morphed(self, *args: Function | None, degree: int = 1) -> "MeshHybrid4D":
+        """Move the vertices: the i-th function of the old ``p`` gives axis i; ``None`` keeps it.
+
+        With ``degree=2``, and on a mesh that is curved already, the middle nodes are moved too, so
+        that walls are curved in space and in time.
+        """
+        if whole_number(degree, "degree", 1) > 2:
+            raise ValueError(f"Cells are straight or of degree 2, so degree cannot be {degree}.")
         if len(args) > 4:
             raise ValueError(f"morphed takes at most four functions, one an axis, not {len(args)}.")
 
@@ -520,7 +533,7 @@ class MeshHybrid4D(MeshQueries):
             return p
 
         apart = self._extrusion is not None and separable(self._extrusion, args)
-        return self._moved(move, "morphed", apart)
+        return self._moved(move, "morphed", apart, degree)
 
     @collective
     def scaled(self, factors: ArrayLike) -> "MeshHybrid4D":
@@ -545,14 +558,7 @@ class MeshHybrid4D(MeshQueries):
     def smoothed(self, fixed_nodes: Selection | None = None) -> "MeshHybrid4D":
         """Move each vertex to the mean of its neighbours; by default the boundary stays."""
         fixed = self.boundary_nodes() if fixed_nodes is None else self.normalize_nodes(fixed_nodes)
-        ends = self.edges.ravel()
-        others = self.edges[::-1].ravel()
-        count = np.bincount(ends, minlength=self.nvertices)
-        means = np.array([np.bincount(ends, x[others], self.nvertices) for x in self.p])
-        stays = mask_of(fixed, self.nvertices) | (count == 0)
-        return self._moved(
-            lambda p: np.where(stays, p, means / np.maximum(count, 1)), "smoothed", False
-        )
+        return self._with(editing.smoothed(self._data, self.edges, fixed))
 
 
 def extruded_mesh(extrusion: Extrusion) -> MeshHybrid4D:

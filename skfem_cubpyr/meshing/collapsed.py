@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..formats.listing import CORNERS, DIMENSIONS, Block, Listing, split_by
+from ..formats.listing import DIMENSIONS, Block, Listing, split_by
 
 # Each face's corners in turn.
 _FACES = {
@@ -44,7 +44,7 @@ def _patterns(block: Block) -> np.ndarray:
     """For each cell, a number that tells which of its corners are the same; 0 if none are."""
     patterns = np.zeros(len(block.nodes), np.int64)
     if block.kind in ("quad", *_FACES):
-        corners = block.nodes[:, : CORNERS[block.kind]]
+        corners = block.nodes
         chosen = np.flatnonzero((np.diff(np.sort(corners)) == 0).any(axis=1))
         if len(chosen):
             a, b = np.triu_indices(corners.shape[1], 1)
@@ -60,10 +60,11 @@ def uncollapsed(listing: Listing) -> Listing:
         return listing
     plain = Listing(listing.points)
     plain.node_sets, plain.walls, plain.lost = listing.node_sets, listing.walls, listing.lost
+    plain.bends = listing.bends
     numbers = np.empty(listing.ncells, np.int64)
     for block, of_block in zip(listing.blocks, patterns, strict=True):
         for _, where in split_by(of_block):
-            first = block.nodes[where[0], : CORNERS[block.kind]].tolist()
+            first = block.nodes[where[0]].tolist()
             kind, corners = _true_cell(block.kind, first)
             columns = [first.index(corner) for corner in corners]
             numbers[block.start + where] = plain.add(kind, block.nodes[where][:, columns])

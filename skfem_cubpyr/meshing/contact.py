@@ -1,13 +1,14 @@
 """Bodies that touch: join their vertices, or find that they are not joined."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from ..formats.listing import CORNERS, DIMENSIONS, Listing
+from ..formats.listing import DIMENSIONS, Listing
 from ..geometry.locate import locate
 from ..reference.shape import MAX_FACETS
 from .solid import Solid
@@ -23,7 +24,7 @@ def _components(a: np.ndarray, b: np.ndarray, count: int) -> np.ndarray:
 def merge_vertices(listing: Listing) -> None:
     """Make one of vertices that are closer than a thousandth of the shortest edge."""
     x = listing.points
-    solids = [b.nodes[:, : CORNERS[b.kind]] for b in listing.blocks if DIMENSIONS[b.kind] == 3]
+    solids = [b.nodes for b in listing.blocks if DIMENSIONS[b.kind] == 3]
     edges = [np.linalg.norm(x[t] - x[np.roll(t, 1, axis=1)], axis=2).ravel() for t in solids]
     lengths = np.concatenate(edges)
     # An edge on the axis of a polar grid has no length but rounding.
@@ -47,7 +48,8 @@ def warn_of_contact(solid: Solid, merged: bool) -> None:
     cells = solid.outer // MAX_FACETS
     centres = solid.side_centres(solid.outer)
     outwards = _CLOSE * (centres - solid.centres()[:, cells])
-    section, lineage = solid.subdivision
+    # Those centres are the corners' means, which only the straight cells' faces pass through.
+    section, lineage = (replace(solid, bends=None) if solid.bends else solid).subdivision
     beyond = locate(section, centres + outwards)[0]
     touching = (beyond >= 0) & (body[lineage.parent[beyond]] != body[cells])
     if not touching.any():

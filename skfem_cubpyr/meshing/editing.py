@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..geometry.validity import orientations
+from ..geometry.validity import checked_vertices, orientations
 from ..reference.shape import MAX_FACETS
-from ..topology.cells import index_type
+from ..topology.bends import Bends
+from ..topology.cells import index_type, mask_of
 from ..topology.mesh_data import DEFAULT_NAMES, Lineage, MeshData, Names, Part, RedMesh
+from .curving import Move, faces_of, moved_bends
 
 
 def _new_numbers(keep: np.ndarray) -> np.ndarray:
@@ -53,6 +55,7 @@ def subset(data: MeshData, keep: np.ndarray) -> tuple[MeshData, np.ndarray]:
         red=red,
         coarse=None,
         part=None,
+        bends=data.bends and data.bends.renamed(np.where(used, _new_numbers(used), -1)),
     )
     return part, np.flatnonzero(used)
 
@@ -84,6 +87,7 @@ def merged(data: MeshData) -> MeshData:
         cells,
         Names(dict(data.names.sides), data.names.cells),
         periodic=data.periodic,
+        bends=data.bends and data.bends.renamed(number.ravel()),
     )
     for name, named in data.names.sides.items():
         other = joined.facets.opposite(named)
@@ -92,15 +96,37 @@ def merged(data: MeshData) -> MeshData:
     return joined
 
 
-def moved(data: MeshData, p: np.ndarray, method: str) -> MeshData:
-    """The same cells on new coordinates, which must neither flatten nor fold them."""
-    new = replace(data, p=p)
+def moved(data: MeshData, p: np.ndarray, method: str, bends: Bends | None = None) -> MeshData:
+    """The same cells on new coordinates, which must neither flatten nor fold them.
+
+    Without new ``bends``, middle nodes keep their shifts from the vertices.
+    """
+    new = replace(data, p=p, bends=bends or data.bends)
     context = f"{method} spoils the mesh. "
     flipped = orientations(new, context) != orientations(data)
     if flipped.any() and not flipped.all():
         cell = int((flipped if flipped.mean() < 0.5 else ~flipped).argmax())
         raise ValueError(f"{context}Cell {cell} is tangled: turned inside out. Move vertices less.")
     return new
+
+
+def mapped(data: MeshData, move: Move, method: str, degree: int) -> MeshData:
+    """With the vertices moved, and the middle nodes too if the mesh or the move has degree 2."""
+    p = checked_vertices(move(data.p.copy()))
+    if degree == 1 and data.bends is None:
+        return moved(data, p, method)
+    faces = faces_of(data.cells) if data.red is None else faces_of(data.cells, data.red.cells)
+    return moved(data, p, method, moved_bends(data.p, data.bends, faces, move, p))
+
+
+def smoothed(data: MeshData, edges: np.ndarray, fixed: np.ndarray) -> MeshData:
+    """With each vertex but the ``fixed`` ones at the mean of its neighbours."""
+    ends = edges.ravel()
+    others = edges[::-1].ravel()
+    count = np.bincount(ends, minlength=data.nvertices)
+    sums = np.array([np.bincount(ends, x[others], data.nvertices) for x in data.p])
+    stays = mask_of(fixed, data.nvertices) | (count == 0)
+    return moved(data, np.where(stays, data.p, sums / np.maximum(count, 1)), "smoothed")
 
 
 def made_periodic(data: MeshData, axes: tuple[int, ...]) -> MeshData:

@@ -135,10 +135,14 @@ def _sweep(solid: Solid, times: np.ndarray) -> tuple[MeshData, Lineage]:
         for shape, table in template.children.items():
             children.stamp(shape, table, template.masks, nodes[kind], prisms)
     cells, lineage = children.finish(by_parent=solid.mixed)
-    data = MeshData(p, cells)
+    bends = None
+    if parents := solid.parents():
+        in_space = lineage._replace(parent=lineage.parent % solid.ncells)
+        p, bends = parents.shape_children(p, cells, in_space, nv * len(times))
+    data = MeshData(p, cells, bends=bends)
     if solid.piece is not None:
         part = Part(solid.piece.comm, labels, np.zeros(0, int))
-        data = MeshData(p, cells, readiness="split" if solid.mixed else "ready", part=part)
+        data = replace(data, readiness="split" if solid.mixed else "ready", part=part)
     if solid.mixed:
         orientations(data, "The 3D mesh has a bad cell. ")
     return data, lineage

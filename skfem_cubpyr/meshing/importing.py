@@ -6,7 +6,7 @@ from contextlib import nullcontext
 from .._checks import positive_number
 from ..formats.listing import Listing
 from ..formats.opening import reading
-from ..geometry.validity import orientations
+from ..geometry.validity import FoldError, orientations
 from .collapsed import uncollapsed
 from .contact import merge_vertices, warn_of_contact
 from .layer import layered, normal_axis
@@ -29,16 +29,23 @@ def solid_from(listing: Listing, thickness: float | None, merge: bool) -> Solid:
         merge_vertices(listing)
         listing = uncollapsed(listing)
     solid = solid_of(gathered(listing))
-    orientations(solid.section, "The 3D mesh has a bad cell. ")
+    try:
+        orientations(solid.section, "The 3D mesh has a bad cell. ")
+    except FoldError as error:
+        raise ValueError(f"{error} Or pass curved=False to read cells by their corners.") from None
     warn_of_contact(solid, merge)
     return solid
 
 
 def imported(
-    space: SpaceInput, thickness: float | None = None, merge: bool = False, name: str | None = None
+    space: SpaceInput,
+    thickness: float | None = None,
+    merge: bool = False,
+    name: str | None = None,
+    curved: bool = True,
 ) -> Solid:
     """The arguments are those of `MeshHybrid4D.init_extruded`."""
     if thickness is not None:
         thickness = positive_number(thickness, "thickness")
     with reading(space) if isinstance(space, (str, os.PathLike)) else nullcontext():
-        return solid_from(listing_of(space, name), thickness, merge)
+        return solid_from(listing_of(space, name, curved), thickness, merge)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..formats.listing import CORNERS, DIMENSIONS, EDGES, Block, Listing
+from ..formats.listing import DIMENSIONS, EDGES, Block, Listing
+from ..topology.bends import Bends
 from ..topology.cells import number_columns, sorted_rows
 from .spatial_mesh import covered_by
 
@@ -54,12 +55,14 @@ def layered(flat: Listing, axis: int, thickness: float) -> Listing:
     cells = [block for block in flat.blocks if block.kind in EDGES]
     simplices = all(block.kind == "triangle" for block in cells)
     children = np.full((3, flat.ncells), -1)
-    for kind, nodes, start, _ in flat.blocks:
-        corners = nodes[:, : CORNERS[kind]]
+    if flat.bends is not None:  # the same below, above, and across the layer
+        lifts = count * np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, :, None]
+        solid.bends = Bends.of((flat.bends.ends + lift, flat.bends.shifts) for lift in lifts)
+    for kind, corners, start, *_ in flat.blocks:
         for row, piece in zip(
             children, _swept(corners, count, simplices) if kind != "vertex" else (), strict=False
         ):
-            row[start : start + len(nodes)] = solid.add(*piece)
+            row[start : start + len(corners)] = solid.add(*piece)
         if kind in EDGES and FACES_NAME not in flat.groups:
             solid.add(kind, np.vstack([corners, corners + count]), FACES_NAME)
     for name, parts in flat.groups.items():

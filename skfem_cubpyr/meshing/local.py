@@ -12,11 +12,12 @@ from ..geometry.locate import locate
 from ..geometry.measures import areas, volumes
 from ..geometry.validity import orientations
 from ..reference.shape import MAX_FACETS, Shape
-from ..topology.cells import extremes
+from ..topology.bends import Bends
 from ..topology.facets import side_centres
 from ..topology.mesh_data import MeshData, Names, Origin, RedMesh
 from . import uniform
 from .closure import Cuts, close
+from .curving import faces_of, subdivided
 from .editing import names_on
 from .red import Mirror, Vertices, split, split_edges, unbalanced
 
@@ -93,6 +94,7 @@ class RedRefinement:
 
     def __init__(self, data: MeshData) -> None:
         self.data = data
+        self.bends = data.bends
         red = data.red
         if red is None:
             self.cells = data.cells
@@ -102,6 +104,10 @@ class RedRefinement:
             self.cells = red.cells
             self.names = _lifted(data.names, red)
             self.verts = Vertices(data.p[:, : red.npermanent], red.midpoints)
+            if data.bends is not None:  # an edge of this closure may be a diagonal in the next
+                self.bends = Bends.of(
+                    (faces, data.bends.at(faces)) for faces in faces_of(red.cells)
+                )
         self.mirror = Mirror(self.verts, data.periodic) if data.periodic else None
 
     @cached_property
@@ -116,17 +122,22 @@ class RedRefinement:
         partial = any(name.startswith(_PARTLY) for table in self.names for name in table)
         return not (partial or self.data.periodic)
 
+    def _red_mesh(self) -> MeshData:
+        return MeshData(self.verts.p, self.cells, bends=self.bends)
+
     def boxes(self) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper corner of each red cell's bounding box, ``(4, n)``."""
-        boxes = np.concatenate([extremes(self.verts.p.T, t) for t in self.cells.blocks.values()])
+        red = self._red_mesh()
+        boxes = np.concatenate([red.boxes(s, np.arange(n)) for s, n in self.cells.counts().items()])
         low, high = boxes.transpose(1, 2, 0).copy()
         return low, high
 
     def split(self, chosen: np.ndarray) -> None:
         """Refine some red cells."""
-        nparents = len(self.cells)
+        before = self._red_mesh()
         self.cells, lineage = split(self.cells, chosen, self.verts)
-        self.names = self.names.inherited(lineage, nparents)
+        self.verts.p, self.bends = subdivided(before, self.verts.p, self.cells, lineage, keep=True)
+        self.names = self.names.inherited(lineage, len(before.cells))
         if self.mirror is not None:
             self.mirror.follow()
 
@@ -160,12 +171,14 @@ class RedRefinement:
         verts = self.verts.copy()
         closure, lineage, npermanent = close(self.cells, self.cuts, verts)
         red = RedMesh(self.cells, verts.midpoints, npermanent, lineage)
+        p, bends = subdivided(self._red_mesh(), verts.p, closure, lineage, keep=True)
         fine = MeshData(
-            verts.p,
+            p,
             closure,
             self.names.inherited(lineage, len(self.cells)),
             red,
             periodic=self.data.periodic,
+            bends=bends,
         )
         if self.data.affine:
             vars(fine)["distorted"] = {s: np.zeros(n, bool) for s, n in closure.counts().items()}

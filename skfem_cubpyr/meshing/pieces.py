@@ -6,6 +6,7 @@ import numpy as np
 
 from .._mpi import Communicator
 from ..reference.shape import MAX_FACETS, SHAPES
+from ..topology.bends import joined_bends
 from ..topology.cells import Cells, index_type, mask_of
 from ..topology.mesh_data import MeshData, Names
 from .editing import names_on
@@ -27,6 +28,7 @@ def piece_of(solid: Solid, comm: Communicator) -> Solid:
         names_on(Names({"": solid.outer}, {}), keep).sides[""],
         solid.kept,
         piece=Piece(comm, np.flatnonzero(used), solid.mixed),
+        bends=solid.bends and solid.bends.renamed(np.where(used, vertex, -1)),
     )
 
 
@@ -72,7 +74,14 @@ def joined_solid(pieces: Sequence[Solid], vertices: Sequence[np.ndarray]) -> Sol
     cells, new = _joined_cells([piece.cells for piece in pieces], vertices, kinds)
     outer = _joined_names([Names({"": piece.outer}, {}) for piece in pieces], new).sides[""]
     names = _joined_names([piece.names for piece in pieces], new)
-    return Solid(p, cells, names, outer, pieces[0].kept)
+    return Solid(
+        p,
+        cells,
+        names,
+        outer,
+        pieces[0].kept,
+        bends=joined_bends([s.bends for s in pieces], vertices),
+    )
 
 
 def joined_mesh(
@@ -84,4 +93,7 @@ def joined_mesh(
     p = np.empty((4, known.shape[1]))
     p[:, numbers.ravel()] = np.hstack([piece.p for piece in pieces])
     cells, new = _joined_cells([piece.cells.blocks for piece in pieces], vertices, SHAPES)
-    return MeshData(p, Cells(cells), _joined_names([piece.names for piece in pieces], new)), known
+    names = _joined_names([piece.names for piece in pieces], new)
+    return MeshData(
+        p, Cells(cells), names, bends=joined_bends([d.bends for d in pieces], vertices)
+    ), known

@@ -148,6 +148,8 @@ class Mirror:
                 new = (self.box.side_of(verts.p[:, numbers], axis) != 0) & (known[numbers] < 0)
                 if new.any():
                     found = verts.centres(known[parents[:, new]])
+                    for across in {0, 1, 2} - {axis}:  # a curved cell moves its new vertices
+                        verts.p[across, found] = verts.p[across, numbers[new]]
                     known = np.pad(known, (0, verts.p.shape[1] - len(known)), constant_values=-1)
                     known[numbers[new]], known[found] = found, numbers[new]
                 self.twins[axis] = known

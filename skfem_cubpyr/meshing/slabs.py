@@ -6,7 +6,7 @@ import numpy as np
 
 from .._mpi import gathered
 from ..reference.shape import MAX_FACETS, facets
-from ..topology.cells import Cells, extremes, totals
+from ..topology.cells import Cells, extremes, mask_of, totals
 from ..topology.mesh_data import ROUNDING, MeshData, Names, Part
 
 
@@ -79,7 +79,6 @@ def split_into_slabs(data: MeshData, spans: np.ndarray) -> Iterator[tuple[MeshDa
             names.sides[name] = MAX_FACETS * number[ix[j] // MAX_FACETS] + ix[j] % MAX_FACETS
         part = data.part and Part(data.part.comm, data.part.labels[:, used], number[:0])
         p = data.p.take(used, axis=1)
-        yield (
-            MeshData(p, Cells(blocks).renamed(vertex), names, part=part, periodic=data.periodic),
-            cells,
-        )
+        bends = data.bends and data.bends.renamed(np.where(mask_of(used, len(vertex)), vertex, -1))
+        own = Cells(blocks).renamed(vertex)
+        yield MeshData(p, own, names, part=part, periodic=data.periodic, bends=bends), cells

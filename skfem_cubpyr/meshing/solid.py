@@ -2,18 +2,21 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from .._mpi import Communicator, scrambled
+from ..element.function_spaces import middle_weights
 from ..reference.shape import MAX_FACETS, Face, Shape, facets, vertices
+from ..topology.bends import Bends
 from ..topology.cells import find_columns, index_type, mean_of, number_columns, sorted_rows
 from ..topology.mesh_data import DEFAULT_NAMES, Lineage, MeshData, Names, Part
 from ..topology.periodic import Box
 from .children import Children
+from .curving import CellType, Parents, cell_type
 from .spatial_mesh import SpaceMesh, covered_by, face_keys
 
 TRIANGLE = Shape(1, 1)
@@ -32,6 +35,26 @@ def face_masks(kind: str) -> list[int]:
     faces = FACES[kind]
     count = 1 + max(max(face.verts) for face in faces)
     return [sum(1 << f for f, face in enumerate(faces) if v in face.verts) for v in range(count)]
+
+
+def _wedge_type() -> CellType:
+    """Its functions of degree 2 are a triangle's times a line's."""
+    corners = np.vstack([np.tile(vertices(TRIANGLE), 2), np.repeat([0, 1], 3)])
+    pairs = list(combinations(range(3), 2))
+    faces: list[tuple[int, ...]] = [(i + up, j + up) for up in (0, 3) for i, j in pairs]
+    faces += [(i, i + 3) for i in range(3)] + [(i, j, i + 3, j + 3) for i, j in pairs]
+    powers = np.array([(i, j, k) for i, j, k in np.ndindex(3, 3, 3) if i + j <= 2])
+
+    def monomials(y: np.ndarray) -> np.ndarray:
+        return (y.T[:, None] ** powers).prod(axis=2)
+
+    inverse = np.linalg.inv(monomials(np.hstack([corners, corners @ middle_weights(faces).T])))
+    return CellType(corners, np.array(face_masks("wedge")), faces, lambda y: monomials(y) @ inverse)
+
+
+@cache
+def type_of(kind: str) -> CellType:
+    return cell_type(SOLIDS[kind]) if kind in SOLIDS else _wedge_type()
 
 
 class Piece(NamedTuple):
@@ -57,6 +80,7 @@ class Solid:
     kept: np.ndarray  # a mask of the user's vertices that are in a cell
     periodic: tuple[int, ...] = ()
     piece: Piece | None = None
+    bends: Bends | None = None
 
     @property
     def comm(self) -> Communicator | None:
@@ -105,6 +129,14 @@ class Solid:
         numbers = number_columns(sorted_rows(keys[:, order]))[0]
         return np.sort(sides[order[np.unique(numbers, return_index=True)[1]]])
 
+    def parents(self) -> Parents | None:
+        """For a subdivision that follows the curved cells, if the mesh has degree 2."""
+        if self.bends is None:
+            return None
+        blocks = [(type_of(kind), t) for kind, t in self.cells.items()]
+        curved = [(self.bends.find(kind.middles, t) >= 0).any(axis=0) for kind, t in blocks]
+        return Parents(self.p, self.bends, blocks, np.concatenate(curved))
+
     def with_centres(self, values: np.ndarray) -> np.ndarray:
         """Values at the vertices ``(n, nvertices)``, continued to those of `section`."""
         if "wedge" not in self.cells:
@@ -131,8 +163,10 @@ class Solid:
         if self.piece is not None:
             outer = Names({"": self.outer}, {}).inherited(lineage, self.ncells).sides[""]
             part = Part(self.piece.comm, self.section_labels(self.piece.vertices), outer)
-        p = self.with_centres(self.p)
-        return MeshData(p, cells, names, part=part, periodic=self.periodic), lineage
+        p, bends = self.with_centres(self.p), None
+        if parents := self.parents():
+            p, bends = parents.shape_children(p, cells, lineage, self.p.shape[1], keep=True)
+        return MeshData(p, cells, names, part=part, periodic=self.periodic, bends=bends), lineage
 
     def section_labels(self, numbers: np.ndarray) -> np.ndarray:
         """Of the `section`'s vertices, from the numbers of this one's in the whole."""
@@ -167,7 +201,8 @@ def solid_of(space: SpaceMesh) -> Solid:
     cells = {kind: t.astype(dtype) for kind, t in space.cells.items()}
     if list(cells) == ["tetra"]:
         cells["tetra"] = np.array(sorted_rows(cells["tetra"]))
-    bare = Solid(space.p, cells, Names({}, space.subdomains), np.zeros(0, int), space.kept)
+    names = Names({}, space.subdomains)
+    bare = Solid(space.p, cells, names, np.zeros(0, int), space.kept, bends=space.bends)
     sides, keys = bare.faces()
     listed = np.hstack([keys, *space.surfaces.values(), space.unnamed])
     numbers, count = number_columns(sorted_rows(listed))

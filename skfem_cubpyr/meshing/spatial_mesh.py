@@ -17,6 +17,8 @@ from .._types import FilePath
 from ..formats import grids, scikit_fem, through_meshio
 from ..formats.choosing import read_space
 from ..formats.listing import CORNERS, DIMENSIONS, Listing, Name
+from ..formats.middle_nodes import bends_of
+from ..topology.bends import Bends
 from ..topology.cells import mask_of, number_columns, sorted_rows
 
 if TYPE_CHECKING:
@@ -44,6 +46,7 @@ class SpaceMesh(NamedTuple):
     node_sets: dict[str, np.ndarray]
     lost: list[str]  # names of nothing that is a cell or a face
     unnamed: np.ndarray  # the faces that are in no surface
+    bends: Bends | None
 
 
 def face_keys(verts: np.ndarray) -> np.ndarray:
@@ -63,8 +66,11 @@ def covered_by(sets: Collection[np.ndarray], faces: np.ndarray, count: int) -> l
     return [found[times == sizes[found]] for found, times in met]
 
 
-def listing_of(space: SpaceInput, name: str | None) -> Listing:
-    """A user's mesh, in any of the accepted forms, with its indices checked."""
+def listing_of(space: SpaceInput, name: str | None, curved: bool = True) -> Listing:
+    """A user's mesh, in any of the accepted forms, with its indices checked.
+
+    Its cells list their corners alone, and if it is ``curved``, it has the rest as bends.
+    """
     if isinstance(space, (str, os.PathLike)):
         listing = read_space(Path(space), name)
     elif name is not None:
@@ -84,13 +90,15 @@ def listing_of(space: SpaceInput, name: str | None) -> Listing:
         raise ValueError("The points must have two or three coordinates each.")
     count = len(listing.points)
     check_cells(listing.ncells, "The mesh")
-    for nodes in chain((b.nodes for b in listing.blocks), *listing.node_sets.values()):
+    corners = [block.nodes[:, : CORNERS[block.kind]] for block in listing.blocks]
+    others = (block.nodes[block.nodes != -1] for block in listing.blocks)
+    for nodes in chain(corners, others, *listing.node_sets.values()):
         if nodes.size and not 0 <= nodes.min() <= nodes.max() < count:
             raise ValueError(f"A vertex index is out of range; there are {count} points.")
     top = max((DIMENSIONS[block.kind] for block in listing.blocks), default=0)
     cells = [block for block in listing.blocks if DIMENSIONS[block.kind] == top]
     if not np.isfinite(listing.points).all() and not all(
-        np.isfinite(listing.points[block.nodes]).all() for block in cells
+        np.isfinite(listing.points[block.nodes[block.nodes >= 0]]).all() for block in cells
     ):
         raise ValueError("A vertex of the mesh is NaN or infinite; all must be finite.")
     if listing.axisymmetric:
@@ -99,12 +107,8 @@ def listing_of(space: SpaceInput, name: str | None) -> Listing:
             "revolution, revolve the mesh into 3D cells first.",
             stacklevel=2,
         )
-    if listing.curved or any(block.nodes.shape[1] > CORNERS[block.kind] for block in cells):
-        warnings.warn(
-            "The mesh has second-order cells, or higher ones. They are read by their corners, as "
-            "straight-sided cells.",
-            stacklevel=2,
-        )
+    listing.bends = bends_of(listing, cells) if curved else None
+    listing.blocks = [b._replace(nodes=t) for b, t in zip(listing.blocks, corners, strict=True)]
     return listing
 
 
@@ -157,7 +161,7 @@ def gathered(listing: Listing) -> SpaceMesh:
     def faces_among(members: np.ndarray) -> list[np.ndarray]:
         members = members[numbers[members] < 0]
         return [
-            face_keys(vertex[block.nodes[members[where] - block.start, : CORNERS[block.kind]].T])
+            face_keys(vertex[block.nodes[members[where] - block.start].T])
             for block, where in listing.by_block(members)
             if DIMENSIONS[block.kind] == 2
         ]
@@ -173,7 +177,7 @@ def gathered(listing: Listing) -> SpaceMesh:
             surfaces[name] = np.hstack(faces)
         if not len(members):
             empty.append(name)
-    lines = (block.nodes[:, :2] for block in listing.blocks if block.kind == "line")
+    lines = (block.nodes for block in listing.blocks if block.kind == "line")
     if loose := sum(np.count_nonzero(~kept[ends].all(axis=1)) for ends in lines):
         warnings.warn(f"{loose} lines or beams lie on no 3D cell and are left out.", stacklevel=2)
     node_sets: dict[str, np.ndarray] = defaultdict(lambda: numbers[:0])
@@ -192,4 +196,5 @@ def gathered(listing: Listing) -> SpaceMesh:
         dict(node_sets),
         list(dict.fromkeys(map(str, lost))),
         np.hstack([np.zeros((4, 0), np.int64), *faces_among(np.flatnonzero(~grouped))]),
+        listing.bends and listing.bends.renamed(np.where(kept, vertex, -1)),
     )

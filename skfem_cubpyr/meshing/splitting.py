@@ -20,13 +20,14 @@ from ..topology.cells import index_type, mask_of, mean_of
 from ..topology.mesh_data import MeshData
 from ..topology.triangulation import pulled_simplices
 from .children import Children, parent_facets
+from .curving import subdivided
 
 
 def _subdivided(data: MeshData, p: np.ndarray, children: Children, method: str) -> MeshData:
     cells, lineage = children.finish(by_parent=True)
-    fine = MeshData(
-        p, cells, data.names.inherited(lineage, len(data.cells)), periodic=data.periodic
-    )
+    p, bends = subdivided(data, p, cells, lineage)
+    names = data.names.inherited(lineage, len(data.cells))
+    fine = MeshData(p, cells, names, periodic=data.periodic, bends=bends)
     if not data.affine:
         context = f"The mesh is too distorted for {method}. "
         orientations(fine, context)

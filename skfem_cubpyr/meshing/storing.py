@@ -13,7 +13,7 @@ from ..topology.mesh_data import MeshData, check_joined
 from .extrusion import Extrusion, checked_axis, checked_extrusion
 from .solid import FACES, Solid, face_masks
 
-FORMAT, VERSION = "skfem-cubpyr mesh", 3
+FORMAT, VERSION = "skfem-cubpyr mesh", 4
 
 
 def packed_extrusion(extrusion: Extrusion) -> Arrays:
@@ -26,6 +26,7 @@ def packed_extrusion(extrusion: Extrusion) -> Arrays:
         arrays
         | archive.packed_names(solid.names, "space_")
         | archive.packed_names(extrusion.passing)
+        | archive.packed_bends(solid.bends)
     )
 
 
@@ -49,7 +50,8 @@ def unpacked_extrusion(arrays: Arrays, times: np.ndarray) -> Extrusion:
         raise ValueError(f"space_kept is no mask of vertices. {CUT_OFF}")
     axes = archive.periodic_axes(arrays)
     in_space = tuple(axis for axis in axes if axis < 3)
-    plain = checked_extrusion(Solid(p, cells, names, outer, kept, in_space), times)
+    bends = archive.unpacked_bends(arrays, p.shape[1])
+    plain = checked_extrusion(Solid(p, cells, names, outer, kept, in_space, bends=bends), times)
     check_joined(plain.solid.section)
     swept = plain.counts()
     passing = archive.unpacked_names(arrays, list(swept.values()), [len(facets(s)) for s in swept])
@@ -69,6 +71,8 @@ def save(mesh: MeshData | Extrusion, path: FilePath) -> None:
     else:
         version = 2 if mesh.periodic else 1
         arrays = archive.packed(mesh)
+    if "bend_ends" in arrays:
+        version = 4
     archive.write_arrays(path, {"format": np.array(FORMAT), "version": np.array(version)} | arrays)
 
 
@@ -76,7 +80,7 @@ def _unpacked_mesh(arrays: Arrays) -> MeshData | Extrusion:
     if str(arrays.get("format")) != FORMAT:
         raise ValueError("it is no mesh that MeshHybrid4D.save wrote.")
     archive.check_version(arrays, VERSION)
-    if arrays["version"] < 3:
+    if arrays["version"] != 3 and "space_p" not in arrays:
         return archive.unpacked(arrays)
     return unpacked_extrusion(arrays, checked_axis(arrays["times"], "times"))
 

@@ -15,6 +15,7 @@ from ..topology.cells import Cells, mean_of, number_columns, sorted_rows
 from ..topology.mesh_data import MeshData, Origin, Readiness
 from ..topology.nodes import blends, number_nodes
 from .children import Children
+from .curving import subdivided
 from .splitting import to_pentatopes
 
 
@@ -82,7 +83,9 @@ def prepared(data: MeshData) -> MeshData:
         after = volumes(split)
         pairs = [(before, after)]
         pairs += [(before[ix], after[split.names.cells[n]]) for n, ix in data.names.cells.items()]
-        if any(abs(a.sum() - b.sum()) > 1e-10 * a.sum() for a, b in pairs):
+        # Pentatopes of degree 2 follow a curved facet, though not to rounding.
+        allowed = 1e-10 if data.bends is None else 1e-4
+        if any(abs(a.sum() - b.sum()) > allowed * a.sum() for a, b in pairs):
             raise ValueError(
                 "This mix of cells can be refined only as pentatopes, and splitting it into them "
                 "flattens curved facets and changes its volume. To accept that, call "
@@ -106,8 +109,15 @@ def refine(data: MeshData) -> tuple[MeshData, list[Origin]]:
             children.stamp(kind, table, lattice(shape, 2).masks, numbers, data.cells.numbers(shape))
     cells, lineage = children.finish()
     names = data.names.inherited(lineage, len(data.cells))
+    p, bends = subdivided(data, p, cells, lineage)
     fine = MeshData(
-        p, cells, names, coarse=replace(data), readiness="ready", periodic=data.periodic
+        p,
+        cells,
+        names,
+        coarse=replace(data),
+        readiness="ready",
+        periodic=data.periodic,
+        bends=bends,
     )
     if data.affine:
         fine.__dict__["distorted"] = {s: np.zeros(n, bool) for s, n in cells.counts().items()}

@@ -10,13 +10,15 @@ from scipy.sparse import csr_array
 from .._compiled import compiled, unsigned
 from .._mpi import Communicator, gathered
 from ..reference.shape import MAX_FACETS, Shape
-from .cells import Cells, mask_of
+from .bends import Bends, middles
+from .cells import Cells, extremes, mask_of
 from .facets import Facets, side_vertices
-from .periodic import Box, joined_sides
+from .periodic import Box, check_bends, joined_sides
 
 CHUNK = 8192  # cells at a time, where each needs only its corners
 DEFAULT_NAMES = ("initial", "final", "lateral")
 ROUNDING = 16 * np.finfo(float).eps
+BULGE = 2.5  # times its largest shift bounds how far a curved cell leaves the straight one
 
 # Whether uniform refinement conforms: as it is, once the pentatopes' vertices are sorted, or only
 # after every cell is split into pentatopes.
@@ -105,6 +107,7 @@ class MeshData:
     readiness: Readiness | None = None
     part: Part | None = None
     periodic: tuple[int, ...] = ()  # the axes along which opposite sides are joined
+    bends: Bends | None = None  # of a mesh of degree 2
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -127,7 +130,10 @@ class MeshData:
     @cached_property
     def joined(self) -> np.ndarray:
         """A mask of the joined sides among those with one cell; an error if they do not match."""
-        return joined_sides(self.p, self.cells, self.facets.outer, self.periodic)
+        joined = joined_sides(self.p, self.cells, self.facets.outer, self.periodic)
+        if self.bends is not None:
+            check_bends(self.p, self.bends, self.periodic)
+        return joined
 
     def wrapped(self, x: np.ndarray) -> np.ndarray:
         return Box(self.p).wrapped(x, self.periodic) if self.periodic else x
@@ -148,10 +154,38 @@ class MeshData:
         return Facets(self.cells)
 
     @cached_property
+    def _bend_entries(self) -> dict[Shape, np.ndarray]:
+        assert self.bends is not None
+        return {s: self.bends.find(middles(s), t) for s, t in self.cells.blocks.items()}
+
+    @cached_property
+    def curved(self) -> dict[Shape, np.ndarray]:
+        """Masks of the cells that have a middle node off its straight place."""
+        if self.bends is None:
+            return {shape: np.zeros(n, bool) for shape, n in self.cells.counts().items()}
+        return {shape: entries.max(axis=0) >= 0 for shape, entries in self._bend_entries.items()}
+
+    def shifts(self, shape: Shape, columns: np.ndarray) -> np.ndarray:
+        """Of the middle nodes in a mesh of degree 2, ``(3, nmiddles, ncells)``."""
+        assert self.bends is not None
+        return self.bends.take(self._bend_entries[shape][:, columns])
+
+    def boxes(self, shape: Shape, columns: np.ndarray) -> np.ndarray:
+        """The lower and the upper corner of a box around each of some cells, ``(n, 2, 4)``."""
+        boxes = extremes(self.by_vertex, self.cells.blocks[shape].take(columns, axis=1))
+        if self.bends is not None:
+            bulge = BULGE * abs(self.shifts(shape, columns)).max(axis=1).T
+            boxes[:, 0, :3] -= bulge
+            boxes[:, 1, :3] += bulge
+        return boxes
+
+    @cached_property
     def distorted(self) -> dict[Shape, np.ndarray]:
         """Masks of the cells that are no affine image of their reference cell."""
-        blocks = self.cells.blocks.items()
-        return {shape: _bent(self.by_vertex, unsigned(t[: 1 << shape.k])) for shape, t in blocks}
+        return {
+            shape: _warped(self.by_vertex, unsigned(t[: 1 << shape.k])) | self.curved[shape]
+            for shape, t in self.cells.blocks.items()
+        }
 
     @property
     def affine(self) -> bool:
@@ -195,7 +229,7 @@ def by_point(x: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _bent(p: np.ndarray, cubes: np.ndarray) -> np.ndarray:
+def _warped(p: np.ndarray, cubes: np.ndarray) -> np.ndarray:
     """A mask of the cubes that are no parallelotopes, whose parallel edges would be equal."""
     bent = np.zeros(cubes.shape[1], np.bool_)
     for cell in range(len(bent)):

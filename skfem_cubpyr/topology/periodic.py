@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
+from .bends import Bends
 from .cells import Cells
 from .facets import side_centres, side_vertices
 
@@ -83,3 +84,17 @@ def joined_sides(
             raise _refusal(axis, "the facet", centres[:, lonely.argmax()] if on.any() else box.low)
         joined |= on
     return joined
+
+
+def check_bends(p: np.ndarray, bends: Bends, axes: tuple[int, ...]) -> None:
+    """Raise unless joined sides are flat, and curved alike within themselves."""
+    box = Box(p)
+    ends = bends.ends
+    for axis in axes:
+        on = abs(box.side_of(p, axis)[ends].sum(axis=0)) == 2
+        gaps = bends.shifts[:, on] - bends.at(box.twins(p, axis)[ends[:, on]])
+        if axis < 3:
+            gaps[axis] = bends.shifts[axis, on]
+        lonely = (abs(gaps) > _CLOSE * box.size[:3, None]).any(axis=0)
+        if lonely.any():
+            raise _refusal(axis, "the middle node", p[:, ends[:, on][:, lonely.argmax()]].mean(1))

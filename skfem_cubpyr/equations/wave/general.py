@@ -16,7 +16,7 @@ from ...assembly.assembler import Functions, assemble_matrix, assemble_vector, e
 from ...assembly.dofs import HybridDofs, nodes_on_sides
 from ...assembly.kernels import local_vectors
 from ...assembly.symbols import Expression, Factor, dot, test_function, trial_function
-from ...element.function_spaces import Lagrange, vertex_weights
+from ...element.function_spaces import Lagrange
 from ...element.slots import VALUE
 from ...fields.snapshots import Snapshot, trace_of
 from ...fields.transfer import Transfer
@@ -64,7 +64,7 @@ def _gradient_on_facets(
     """
     nodes = lattice(chunk.shape, p + 1)
     node, column = np.nonzero(nodes.masks[:, None] >> sides % MAX_FACETS & 1)
-    x = vertex_weights(chunk.shape, nodes.points / (p + 1)) @ chunk.offsets + chunk.corners[:, :1]
+    x = Chunk(chunk.data, Points(chunk.shape, nodes.points / (p + 1)), chunk.columns).x
     values = np.zeros(x.shape[1:])
     values[node, column] = values_at(x[:, node, column], chunk.cells[column])
     return chunk.field(Lagrange(p + 1), values[None])[1][0]

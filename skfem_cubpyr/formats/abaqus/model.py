@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._settings import check_cells
-from ..listing import CORNERS, EDGES, Block, Labels, Listing
+from ..listing import CORNERS, EDGES, VTK, Block, Labels, Listing
 from ..opening import CUT_OFF
 from .deck import Keyword, Members, Named, Scope, members_of, scopes
 
@@ -23,6 +23,7 @@ _SIDES = EDGES | {
         *((i, i + 4, (i + 1) % 4 + 4, (i + 1) % 4) for i in range(4)),
     ),
 }
+_ORDER = VTK | {"hexahedron": "01 12 23 30 45 56 67 74 04 15 26 37 06 02 46 05 16 27 07"}
 _NONE = np.zeros(0, dtype=np.int64)
 _END = sys.maxsize  # a position after every keyword
 _DEEPEST = 64  # sets within sets
@@ -57,7 +58,9 @@ class _Body:
         for kind, rows, shell, axisymmetric in scope.elements:
             added: np.ndarray | int = -1
             if kind in CORNERS:
-                added = listing.add(kind, first_node + nodes[rows[:, 1:]], shell=shell)
+                added = listing.add(
+                    kind, nodes.of_cells(rows[:, 1:], kind, first_node), shell=shell
+                )
             listing.axisymmetric |= axisymmetric
             numbers.append(np.broadcast_to(added, len(rows)))
         labels = np.concatenate([_NONE, *(block.rows[:, 0] for block in scope.elements)])
@@ -73,7 +76,7 @@ class _Model:
     def __init__(self, found: list[Scope]) -> None:
         check_cells(sum(len(block.rows) for s in found for block in s.elements), "The file")
         points = [scope.points() for scope in found]
-        self.listing = Listing(np.vstack(points))
+        self.listing = Listing(np.vstack(points), _ORDER)
         starts = np.cumsum([0, *map(len, points)]).tolist()
         self.bodies = [_Body(s, self.listing, at) for s, at in zip(found, starts, strict=False)]
         self.by_name = {body.scope.name.upper(): body for body in self.bodies[1:]}
@@ -138,9 +141,8 @@ class _Model:
     def _nodes_of(self, body: _Body, keyword: Keyword) -> list[np.ndarray]:
         members = Members(keyword.options.get("INSTANCE"), keyword.options["ELSET"])
         cells = self.numbers(body, "ELSET", members)
-        return [
-            b.nodes[cells[where] - b.start].ravel() for b, where in self.listing.by_block(cells)
-        ]
+        rows = (b.nodes[cells[where] - b.start] for b, where in self.listing.by_block(cells))
+        return [nodes[nodes >= 0] for nodes in rows]
 
     def add_surface(self, body: _Body, surface: Named, name: str) -> None:
         listing = self.listing

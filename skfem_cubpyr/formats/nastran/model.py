@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..listing import CORNERS, Labels, Listing, Name
+from ..listing import CORNERS, PATRAN, Labels, Listing, Name
 from ..opening import CUT_OFF, Includes
 from ..text import name_of, numbers_in
 from .cards import cards_of, reals
@@ -27,7 +27,8 @@ _CELLS = {
         ("triangle", 3, b"CTRIA3 CTRIAR CTRIA1 CTRIA2 CPLSTN3 CPLSTS3 CTRAX3"),
         ("triangle", 6, b"CTRIA6 CPLSTN6 CPLSTS6 CTRAX6 CTRIAX CTRIAX6"),
         ("quad", 4, b"CQUAD4 CQUADR CQUAD1 CQUAD2 CSHEAR CPLSTN4 CPLSTS4 CQUADX4"),
-        ("quad", 8, b"CQUAD8 CQUAD CPLSTN8 CPLSTS8 CQUADX CQUADX8"),
+        ("quad", 8, b"CQUAD8 CPLSTN8 CPLSTS8 CQUADX8"),
+        ("quad", 9, b"CQUAD CQUADX"),
         ("line", 2, b"CBAR CBEAM CBEAM3 CBEND CROD CTUBE"),
     )
     for title in titles.split()
@@ -93,13 +94,14 @@ def _parts(text: bytes) -> list[bytes]:
 
 
 def _cell_row(title: bytes, fields: list[bytes]) -> list[bytes]:
-    """The property, the corners, and one node between them if there is any."""
+    """The property, the corners, and the middle nodes if there are any; a blank one is 0."""
     kind, most = _CELLS[title]
     nodes = (fields[2:] + [b""] * most)[:most]
     if title == b"CTRIAX6":  # which lists its nodes in turn
         nodes = nodes[::2] + nodes[1::2]
-    middle = [node for node in nodes[CORNERS[kind] :] if node.strip(b"0")]
-    return [fields[1] or b"0", *nodes[: CORNERS[kind]], *middle[:1]]
+    middle = nodes[CORNERS[kind] :]
+    middle = [node or b"0" for node in middle] if b"".join(middle).strip(b"0") else []
+    return [fields[1] or b"0", *nodes[: CORNERS[kind]], *middle]
 
 
 def _add_part(listing: Listing, bulk: bytes, names: dict[int, list[Name]]) -> Counter[str]:
@@ -135,7 +137,8 @@ def _add_part(listing: Listing, bulk: bytes, names: dict[int, list[Name]]) -> Co
     for key, rows in cells.items():
         title = key[0]
         table = _table(rows, name_of(title))
-        numbers = listing.add(_CELLS[title][0], first_node + nodes[table[:, 1:]])
+        kind = _CELLS[title][0]
+        numbers = listing.add(kind, nodes.of_cells(table[:, 1:], kind, first_node))
         listing.name_by_tags(numbers, table[:, 0], names)
         listing.axisymmetric |= title.startswith(_AXISYMMETRIC)
         for collector, positions in collected[key].items():
@@ -145,7 +148,8 @@ def _add_part(listing: Listing, bulk: bytes, names: dict[int, list[Name]]) -> Co
 
 def read(data: bytes, file: Path) -> Listing:
     text = Includes(_INCLUDE).expanded(data, file)
-    listing = Listing(np.zeros((0, 3)))
+    listing = Listing(np.zeros((0, 3)), PATRAN)
+    listing.may_lack_nodes = True
     names = _names(text)
     others: Counter[str] = Counter()
     for bulk in _parts(text):

@@ -1,0 +1,118 @@
+"""From the nodes that cells list after their corners to the bends of a curved mesh."""
+
+import warnings
+from itertools import combinations
+
+import numpy as np
+
+from ..geometry.patches import lagrange
+from ..topology.bends import Bends
+from ..topology.cells import mean_of
+from .listing import CORNERS, VTK, Block, Listing
+
+_NOISE = 1e-6  # of a face's diagonal: files round their coordinates
+# The squares of each kind of cell, and the cube of a hexahedron, with corners in binary order.
+_CUBES = {
+    "quad": "0132",
+    "pyramid": "0132",
+    "wedge": "0134 1245 0235",
+    "hexahedron": "0132 4576 0145 3276 0347 1256 01324576",
+}
+_NEDGES = {"triangle": 3, "quad": 4, "tetra": 6, "pyramid": 8, "wedge": 9, "hexahedron": 12}
+
+
+def _corners(names: str) -> list[list[int]]:
+    return [[int(digit) for digit in name] for name in names.split()]
+
+
+def _degree(block: Block) -> int:
+    """Of complete cells, or else of those that have nodes on their edges alone."""
+    kind, count = block.kind, block.nodes.shape[1]
+    for n in range(4, 12):  # the nodes along an edge
+        triangle = n * (n + 1) // 2
+        complete = {"triangle": triangle, "quad": n**2, "tetra": triangle * (n + 2) // 3}
+        complete |= {"pyramid": triangle * (2 * n + 1) // 3, "wedge": triangle * n}
+        if count == complete.get(kind, n**3):
+            return n - 1
+    on_each_edge, rest = divmod(count - CORNERS[kind], _NEDGES[kind])
+    return 2 if rest else on_each_edge + 1
+
+
+def _refuse_missing(block: Block, on_edges: np.ndarray, x: np.ndarray) -> None:
+    partly = (on_edges < 0).any(axis=0) & (on_edges >= 0).any(axis=0)
+    if partly.any():
+        cell = int(partly.argmax())
+        centre = x[:, block.nodes[cell, : CORNERS[block.kind]]].mean(axis=1)
+        place = ", ".join(f"{value:.6g}" for value in centre)
+        raise ValueError(
+            f"Cell {block.start + cell}, a {block.kind} near ({place}), lacks some of its middle "
+            "nodes. Give it all of them, or pass curved=False to read cells by their corners."
+        )
+
+
+def _shifts(x: np.ndarray, faces: np.ndarray, middles: np.ndarray, rounding: float) -> np.ndarray:
+    shifts = middles - mean_of(x, faces)
+    diagonal = np.linalg.norm(x[:, faces[-1]] - x[:, faces[0]], axis=0)
+    return np.where(abs(shifts) > _NOISE * diagonal + rounding * abs(middles), shifts, 0)
+
+
+def _on_faces(
+    listing: Listing, block: Block, degree: int, x: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each edge and cube of the cells with its shift. Cubes that lack a node are serendipity's."""
+    rounding = 2 * float(np.finfo(np.result_type(listing.points, np.float32)).eps)
+    t = block.nodes.T
+    further = t[CORNERS[block.kind] :]
+    listed = [frozenset(pair) for pair in _corners(block.order)]
+    edges = [frozenset(pair) for pair in _corners(VTK[block.kind])[: _NEDGES[block.kind]]]
+    curved_edges = [pair for pair in listed if pair in edges]
+    on_edges = further[: (degree - 1) * len(curved_edges)]
+    if not listing.may_lack_nodes:
+        _refuse_missing(block, on_edges, x)
+    weights = lagrange(np.linspace(0, 1, degree + 1), np.array(0.5))
+    shifts = dict.fromkeys(edges, np.zeros((3, t.shape[1])))
+    for edge, inner in zip(curved_edges, np.split(on_edges, len(curved_edges)), strict=True):
+        ends = t[sorted(edge)]
+        middle = weights @ x[:, np.vstack([ends[0], inner, ends[1]])]
+        shifts[edge] = _shifts(x, ends, middle, rounding) * (inner >= 0).all(axis=0)
+    found = [(t[sorted(edge)], shift) for edge, shift in shifts.items()]
+    given = dict(zip(listed, further, strict=True)) if len(listed) == len(further) else {}
+    for cube in _corners(_CUBES.get(block.kind, "")):
+        around = [shifts[pair] for pair in map(frozenset, combinations(cube, 2)) if pair in shifts]
+        shift = 2 / len(cube) * np.sum(around, axis=0)
+        for diagonal in given.keys() & map(frozenset, zip(cube, cube[::-1], strict=True)):
+            centre = given[diagonal]
+            shift = np.where(centre < 0, shift, _shifts(x, t[cube], x[:, centre], rounding))
+        found.append((t[cube], shift))
+    return found
+
+
+def bends_of(listing: Listing, cells: list[Block]) -> Bends | None:
+    """Of the blocks of a listing's highest dimension; ``None`` if all their cells are straight."""
+    groups = []
+    unknown, higher = listing.curved, False
+    x = np.zeros((3, 0))
+    for block in cells:
+        nfurther = block.nodes.shape[1] - CORNERS[block.kind]
+        if not nfurther or block.kind not in _NEDGES:
+            continue
+        if not 0 < min(len(block.order.split()), _NEDGES[block.kind]) <= nfurther:
+            unknown = True
+            continue
+        if not x.size:
+            x = np.pad(listing.points.T.astype(float), [(0, 3 - listing.points.shape[1]), (0, 0)])
+        degree = block.degree or _degree(block)
+        higher |= degree > 2
+        groups += _on_faces(listing, block, degree, x)
+    if higher:
+        message = "The mesh has cells of third order or higher. They are read to second order."
+        warnings.warn(message, stacklevel=3)
+    if unknown:
+        warnings.warn(
+            "The mesh has second-order cells, or higher ones, of a type whose middle nodes are not "
+            "supported. They are read by their corners; write Lagrange cells of second order.",
+            stacklevel=3,
+        )
+    # Edges come first: a square that has collapsed into a triangle has them as its diagonals.
+    bends = Bends.of(sorted(groups, key=lambda group: len(group[0])))
+    return bends if len(bends.keys) else None

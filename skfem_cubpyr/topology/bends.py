@@ -1,0 +1,104 @@
+"""The middle nodes of curved cells, as shifts from where a straight cell has them.
+
+A node of degree 2 is the centre of an edge or of a cube of some dimension, and goes by the ends of
+any diagonal of that face. So all cells around a face read the same shift, and curved cells conform
+whatever the shifts are. Only space is curved; time stays linear.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..reference.shape import Shape, lattice
+from .cells import number_columns, sorted_rows
+
+Middles = Sequence[Sequence[int]]  # for each middle node of a cell, its face's corners
+
+
+@cache
+def middles(shape: Shape) -> Middles:
+    """In the order of the lattice; a cube's corners are in binary order."""
+    return [face.verts for face in lattice(shape, 2).carriers[shape.nverts :]]
+
+
+def distinct_faces(blocks: Iterable[tuple[Middles, np.ndarray]]) -> list[np.ndarray]:
+    """The faces that have a middle node, each once: the edges ``(2, n)``, the squares and so on."""
+    by_size = defaultdict(list)
+    for corners_of, t in blocks:
+        for corners in corners_of:
+            by_size[len(corners)].append(t[list(corners)])
+    found = []
+    for parts in by_size.values():
+        faces = np.hstack(parts)
+        numbers = number_columns(sorted_rows(faces))[0]
+        found.append(faces[:, np.unique(numbers, return_index=True)[1]])
+    return found
+
+
+def _keys(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.minimum(a, b).astype(np.int64) << 32 | np.maximum(a, b)
+
+
+class Bends(NamedTuple):
+    """The shifts that are not zero, under every diagonal of their faces."""
+
+    keys: np.ndarray  # (n,), sorted
+    shifts: np.ndarray  # (3, n)
+
+    @classmethod
+    def of(cls, groups: Iterable[tuple[np.ndarray, np.ndarray]]) -> "Bends":
+        """From faces ``(2^d, n)`` and their shifts ``(3, n)``; a face's first mention holds."""
+        all_keys = [np.zeros(0, np.int64)]
+        all_shifts = [np.zeros((3, 0))]
+        for faces, shifts in groups:
+            half = len(faces) // 2
+            all_keys.append(_keys(faces[:half], faces[::-1][:half]).T.ravel())
+            all_shifts.append(shifts.repeat(half, axis=1))
+        keys, first = np.unique(np.concatenate(all_keys), return_index=True)
+        shifts = np.hstack(all_shifts)[:, first]
+        kept = shifts.any(axis=0)
+        return cls(keys[kept], shifts[:, kept])
+
+    @property
+    def ends(self) -> np.ndarray:
+        """Of the diagonals, ``(2, n)``."""
+        return np.array(np.divmod(self.keys, 1 << 32))
+
+    def renamed(self, new: np.ndarray) -> "Bends":
+        """With vertex v called ``new[v]``, or left out if that is −1."""
+        ends = new[self.ends]
+        kept = (ends >= 0).all(axis=0)
+        return Bends.of([(ends[:, kept], self.shifts[:, kept])])
+
+    def find(self, corners_of: Middles, t: np.ndarray) -> np.ndarray:
+        """The entry of each middle node of some cells, or −1 where it has no shift."""
+        first, last = np.transpose([(corners[0], corners[-1]) for corners in corners_of])
+        keys = _keys(t[first], t[last])
+        if not len(self.keys):
+            return np.full(keys.shape, -1)
+        entries = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[entries] == keys, entries, -1)
+
+    def take(self, entries: np.ndarray) -> np.ndarray:
+        """The shifts ``(3, ...)`` of what `find` has returned."""
+        if not len(self.keys):
+            return np.zeros((3, *entries.shape))
+        return self.shifts.take(entries, axis=1) * (entries >= 0)
+
+    def at(self, faces: np.ndarray) -> np.ndarray:
+        """The shifts ``(3, n)`` of some faces."""
+        return self.take(self.find([(0, -1)], faces)[0])
+
+
+def joined_bends(pieces: Iterable[Bends | None], numbers: Iterable[np.ndarray]) -> Bends | None:
+    """Of several meshes, given the numbers of each one's vertices in the whole."""
+    pairs = zip(pieces, numbers, strict=True)
+    groups = [(new[bends.ends], bends.shifts) for bends, new in pairs if bends is not None]
+    return Bends.of(groups) if groups else None
+
+
+def same_bends(a: Bends | None, b: Bends | None) -> bool:
+    return a is b or (a is not None and b is not None and all(map(np.array_equal, a, b)))
