@@ -22,7 +22,7 @@ from ..geometry.locate import as_points, invert, locate, locate_sensors, refuse_
 from ..geometry.measures import curved_strength
 from ..geometry.patches import lagrange
 from ..geometry.quadrature_domains import cell_domain, collapsed, side_domain
-from ..geometry.slicing import slice_at, snapped
+from ..geometry.slicing import as_tetrahedra, slice_at, snapped, with_middle_nodes
 from ..linalg.shared import SharedDofs
 from ..meshing.extrusion import Extrusion
 from ..meshing.slabs import sides_at, time_slack
@@ -31,7 +31,6 @@ from ..reference.matrices import determinants
 from ..reference.shape import Shape
 from ..topology.mesh_data import MeshData
 from ..topology.periodic import Box
-from ..topology.triangulation import pulled_simplices
 from .snapshots import Instant, Snapshot, trace_of
 
 _Finder = Callable[[MeshData, np.ndarray], tuple[np.ndarray, np.ndarray]]  # as `locate` is
@@ -78,7 +77,7 @@ class Field(ABC):
 
     @abstractmethod
     def tetrahedra(self, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The domain at one time: vertices ``(3, n)``, tetrahedra ``(4, m)``, and the values."""
+        """The domain at one time: nodes ``(3, n)``, tetrahedra ``(4 or 10, m)``, and the values."""
 
     @property
     @abstractmethod
@@ -211,7 +210,7 @@ class MeshField(Field):
         return trace_of(self.dofs, sides).snapshot(self.values)
 
     def tetrahedra(self, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        piece = slice_at(self.dofs.data, t, self.span)
+        piece = with_middle_nodes(self.dofs.data, slice_at(self.dofs.data, t, self.span))
         return piece.p, piece.t, values_at(self.dofs, self.values, *piece.at_vertices())[0]
 
 
@@ -280,12 +279,11 @@ class ProductField(Field):
         return trace_of(self.dofs).snapshot(self._layer(t))
 
     def tetrahedra(self, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        data = self.dofs.data
-        return (
-            data.p,
-            _tetrahedra(data),
-            self._layer(t)[self.dofs.components[0].nodes.at_vertices(data.nvertices)],
-        )
+        p, tets, probes = _tetrahedra(self.dofs)
+        u = self._layer(t)
+        if probes is not None:
+            return p, tets, probes @ u
+        return p, tets, u[self.dofs.components[0].nodes.at_vertices(p.shape[1])]
 
     @cached_property
     def ndofs(self) -> int:
@@ -322,21 +320,17 @@ class ProductField(Field):
 
 
 _COUNTS: WeakKeyDictionary[HybridDofs, tuple[int, int]] = WeakKeyDictionary()
-_TETRAHEDRA: WeakKeyDictionary[MeshData, np.ndarray] = WeakKeyDictionary()
+_TETRAHEDRA: WeakKeyDictionary[HybridDofs, tuple[np.ndarray, np.ndarray, csr_matrix | None]]
+_TETRAHEDRA = WeakKeyDictionary()
 
 
-def _tetrahedra(data: MeshData) -> np.ndarray:
-    """A 3D mesh as tetrahedra of positive orientation."""
-    if data not in _TETRAHEDRA:
-        parts = []
-        for shape, t in data.cells.blocks.items():
-            columns, local = pulled_simplices(shape, t)
-            parts.append(t[local, columns])
-        tets = np.hstack(parts)
-        flipped = determinants(data.p[:, tets[1:]] - data.p[:, tets[:1]]) < 0
-        tets[:2, flipped] = tets[1::-1, flipped]
-        _TETRAHEDRA[data] = tets
-    return _TETRAHEDRA[data]
+def _tetrahedra(dofs: HybridDofs) -> tuple[np.ndarray, np.ndarray, csr_matrix | None]:
+    """A 3D mesh's nodes and tetrahedra; if it is curved, the matrix for the values there too."""
+    if dofs not in _TETRAHEDRA:
+        piece = with_middle_nodes(dofs.data, as_tetrahedra(dofs.data))
+        probes = probe_matrix(dofs, *piece.at_vertices()).tocsr() if dofs.data.is_curved else None
+        _TETRAHEDRA[dofs] = piece.p, piece.t, probes
+    return _TETRAHEDRA[dofs]
 
 
 def _step_interpolation(

@@ -28,7 +28,7 @@ def integrate(data: MeshData, f: Scalar, degree: int) -> float:
     """∫ f, exact for polynomials up to ``degree``."""
     distorted = np.concatenate(list(data.distorted.values()))
     total = 0.0
-    stretch = 1 + any(mask.any() for mask in data.curved.values())  # the degree of x in each ξ
+    stretch = 1 + data.is_curved  # the degree of x in each ξ
     for rule, mask in (
         (partial(smallest_rule, degree=degree), ~distorted),
         (collapsed(stretch * degree + jacobian_degree(data)), distorted),

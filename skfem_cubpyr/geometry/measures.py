@@ -8,18 +8,22 @@ from .cell_maps import Chunk
 from .quadrature_domains import cell_domain, collapsed, side_domain
 
 
+def _has_curved_cubes(data: MeshData) -> bool:
+    return data.is_curved and any(s.k > 1 and mask.any() for s, mask in data.curved.items())
+
+
 def jacobian_degree(data: MeshData) -> int:
     """The highest degree that a cell's Jacobian determinant has in one collapsed coordinate."""
-    cubes = [shape.k > 1 for shape, curved in data.curved.items() if curved.any()]
-    if any(cubes):
+    if _has_curved_cubes(data):
         return 2 * data.cells.dim - 1
     return 0 if data.affine else 3
 
 
 def curved_strength(data: MeshData, p: int) -> int:
     """Of the rules that curved cells need for ∫ v and ∫ ∇v to be exact; 0 if there are none."""
-    cubes = [shape.k > 1 for shape, curved in data.curved.items() if curved.any()]
-    return p + (5 if any(cubes) else 3) if cubes else 0
+    if not data.is_curved:
+        return 0
+    return p + (5 if _has_curved_cubes(data) else 3)
 
 
 def volumes(data: MeshData) -> np.ndarray:

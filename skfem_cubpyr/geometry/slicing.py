@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._support import batches
+from ..reference.matrices import determinants
 from ..reference.shape import vertices
-from ..topology.cells import number_columns
+from ..topology.cells import number_columns, sorted_rows
 from ..topology.mesh_data import ROUNDING, MeshData
 from ..topology.triangulation import pulled_simplices
 from .cell_maps import at_points
@@ -58,21 +60,54 @@ def crossings(heights: np.ndarray) -> np.ndarray:
 
 
 class Slice(NamedTuple):
-    """Tetrahedra of positive orientation, and where they lie in the 4D cells."""
+    """Tetrahedra of positive orientation, and where they lie in the cells of a mesh."""
 
     p: np.ndarray  # (3, nvertices)
-    t: np.ndarray  # (4, ntets)
+    t: np.ndarray  # (4, ntets), or (10, ntets) with the middles of the edges
     cells: np.ndarray  # (ntets,)
-    y: np.ndarray  # (4 coordinates, 4 vertices, ntets), canonical
+    y: np.ndarray  # (dim, 4 or 10, ntets), canonical
 
     def at_vertices(self) -> tuple[np.ndarray, np.ndarray]:
         """A cell that holds each vertex, and the vertex's canonical coordinates there."""
         use = np.empty(self.p.shape[1], dtype=np.int64)
         use[self.t.ravel()] = np.arange(self.t.size)
-        return self.cells[use % len(self.cells)], self.y.reshape(4, -1)[:, use]
+        return self.cells[use % len(self.cells)], self.y.reshape(len(self.y), -1)[:, use]
 
-    def volumes(self) -> np.ndarray:
-        return np.linalg.det((self.p[:, self.t[1:]] - self.p[:, self.t[:1]]).T) / 6
+
+def _upright(piece: Slice) -> Slice:
+    flipped = determinants(piece.p[:, piece.t[1:]] - piece.p[:, piece.t[:1]]) < 0
+    piece.t[:2, flipped] = piece.t[1::-1, flipped]
+    piece.y[:, :2, flipped] = piece.y[:, 1::-1, flipped]
+    return piece
+
+
+def as_tetrahedra(data: MeshData) -> Slice:
+    """A 3D mesh, cut up on its own vertices."""
+    found = []
+    for shape, t in data.cells.blocks.items():
+        columns, local = pulled_simplices(shape, t)
+        y = vertices(shape).astype(np.int8)[:, local]
+        found.append((t[local, columns], data.cells.start[shape] + columns, y))
+    t, cells, y = (np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True))
+    return _upright(Slice(data.p, t, cells, y))
+
+
+def with_middle_nodes(data: MeshData, piece: Slice) -> Slice:
+    """If the mesh is curved, tetrahedra of second order, with their nodes in VTK's order."""
+    if not data.is_curved or not len(piece.cells):
+        return piece
+    ends = np.array([[0, 1, 2, 0, 1, 2], [1, 2, 0, 3, 3, 3]])
+    numbers, count = number_columns(sorted_rows(piece.t[ends].reshape(2, -1)))
+    first = piece.p.shape[1]
+    t = np.vstack([piece.t, first + numbers.reshape(6, -1)])
+    y = np.hstack([piece.y, piece.y[:, ends].mean(axis=1, dtype=float)])
+    finer = Slice(np.pad(piece.p, [(0, 0), (0, count)]), t, piece.cells, y)
+    cells, places = (values[..., first:] for values in finer.at_vertices())
+    for shape, where, columns in data.cells.split(cells):
+        for part in batches(len(where), 4096):
+            chunk = at_points(data, shape, columns[part], places[:, where[part]])
+            finer.p[:, first + where[part]] = chunk.x[:3, 0]
+    return finer
 
 
 def _roots(
@@ -128,8 +163,4 @@ def slice_at(data: MeshData, time: float, span: tuple[float, float], broken: boo
         data, owners[first], ends.reshape(4, 2, -1)[:, :, first], heights[edges[:, first]], time
     )
     t = numbers.reshape(4, -1)
-    result = Slice(p, t, cells, ends[:, 0] + fractions[t] * (ends[:, 1] - ends[:, 0]))
-    flipped = result.volumes() < 0
-    result.t[:2, flipped] = t[1::-1, flipped]
-    result.y[:, :2, flipped] = result.y[:, 1::-1, flipped]
-    return result
+    return _upright(Slice(p, t, cells, ends[:, 0] + fractions[t] * (ends[:, 1] - ends[:, 0])))

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     import pyvista
 
 _VTK_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
-_VTK_TETRA = 10
+# By the number of nodes: a point, a tetrahedron, and a tetrahedron of second order.
+_VTK_CELLS = {1: 1, 4: 10, 10: 24}
+_XDMF_CELLS = {4: "Tetrahedron", 10: "Tetrahedron_10"}
 
 
 class Step(NamedTuple):
@@ -23,7 +25,7 @@ class Step(NamedTuple):
 
     time: float
     points: np.ndarray  # (nvertices, 3)
-    tets: np.ndarray  # (ntets, 4)
+    tets: np.ndarray  # (ntets, 4), or (ntets, 10) where they are curved
     fields: dict[str, np.ndarray]  # (nvertices, ncomponents)
 
 
@@ -34,13 +36,13 @@ class Piece(NamedTuple):
     file: str
     group: int  # within an HDF5 file
     npoints: int
-    ntets: int
+    shape: tuple[int, ...]  # of its tetrahedra
     widths: dict[str, int]
 
 
 def _piece(step: Step, file: str, group: int = 0) -> Piece:
     widths = {name: array.shape[1] for name, array in step.fields.items()}
-    return Piece(step.time, file, group, len(step.points), len(step.tets), widths)
+    return Piece(step.time, file, group, len(step.points), step.tets.shape, widths)
 
 
 def write_xml(root: Element, path: Path) -> None:
@@ -72,28 +74,33 @@ def _vtk_array(parent: Element, name: str, array: np.ndarray) -> Element:
     return node
 
 
+def write_grid(step: Step, path: Path) -> None:
+    """A ``.vtu`` file. If ``tets`` has one column, the cells are single points."""
+    count, size = step.tets.shape
+    root, grid = _vtk_file("UnstructuredGrid")
+    root.set("compressor", "vtkZLibDataCompressor")
+    time = _vtk_array(SubElement(grid, "FieldData"), "TimeValue", np.array([step.time]))
+    time.set("NumberOfTuples", "1")
+    piece = SubElement(
+        grid, "Piece", NumberOfPoints=str(len(step.points)), NumberOfCells=str(count)
+    )
+    _vtk_array(SubElement(piece, "Points"), "Points", step.points)
+    cells = SubElement(piece, "Cells")
+    values = SubElement(piece, "PointData")
+    _vtk_array(cells, "connectivity", step.tets.ravel())
+    _vtk_array(cells, "offsets", size * np.arange(1, count + 1, dtype=np.int64))
+    _vtk_array(cells, "types", np.full(count, _VTK_CELLS[size], np.uint8))
+    for name, array in step.fields.items():
+        _vtk_array(values, name, array)
+    write_xml(root, path)
+
+
 def write_vtu(folder: Path, mark: str, first: int, rank: int, steps: Iterable[Step]) -> list[Piece]:
     """A file for each step."""
     pieces = []
     for i, step in enumerate(steps, first):
-        root, grid = _vtk_file("UnstructuredGrid")
-        root.set("compressor", "vtkZLibDataCompressor")
-        _vtk_array(SubElement(grid, "FieldData"), "TimeValue", np.array([step.time])).set(
-            "NumberOfTuples", "1"
-        )
-        piece = SubElement(
-            grid, "Piece", NumberOfPoints=str(len(step.points)), NumberOfCells=str(len(step.tets))
-        )
-        _vtk_array(SubElement(piece, "Points"), "Points", step.points)
-        cells = SubElement(piece, "Cells")
-        values = SubElement(piece, "PointData")
-        _vtk_array(cells, "connectivity", step.tets.ravel())
-        _vtk_array(cells, "offsets", 4 * np.arange(1, len(step.tets) + 1, dtype=np.int64))
-        _vtk_array(cells, "types", np.full(len(step.tets), _VTK_TETRA, dtype=np.uint8))
-        for name, array in step.fields.items():
-            _vtk_array(values, name, array)
         pieces.append(_piece(step, f"{mark}_{i:04d}_{rank}.vtu"))
-        write_xml(root, folder / pieces[-1].file)
+        write_grid(step, folder / pieces[-1].file)
     return pieces
 
 
@@ -133,9 +140,11 @@ def write_hdf5(
 
 def _xdmf_grid(grid: Element, folder: str, piece: Piece) -> None:
     geometry = SubElement(grid, "Geometry", GeometryType="XYZ")
-    count = str(piece.ntets)
-    topology = SubElement(grid, "Topology", TopologyType="Tetrahedron", NumberOfElements=count)
-    arrays = [(geometry, f"{piece.npoints} 3"), (topology, f"{count} 4")]
+    count, size = piece.shape
+    topology = SubElement(
+        grid, "Topology", TopologyType=_XDMF_CELLS[size], NumberOfElements=str(count)
+    )
+    arrays = [(geometry, f"{piece.npoints} 3"), (topology, f"{count} {size}")]
     for name, width in piece.widths.items():
         kind = {1: "Scalar", 3: "Vector", 9: "Tensor"}.get(width, "Matrix")
         node = SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center="Node")
@@ -176,7 +185,8 @@ def xdmf_entry(folder: Path, pieces: list[Piece]) -> Element:
 
 def pyvista_grid(step: Step) -> "pyvista.UnstructuredGrid":
     """With arrays of its own, which the user may change."""
-    grid = need("pyvista", "vtk").UnstructuredGrid({_VTK_TETRA: step.tets}, step.points, deep=True)
+    cells = {_VTK_CELLS[step.tets.shape[1]]: step.tets}
+    grid = need("pyvista", "vtk").UnstructuredGrid(cells, step.points, deep=True)
     for name, values in step.fields.items():
         grid.point_data[name] = values.copy()
     return grid

@@ -15,7 +15,7 @@ from .._mpi import Communicator, gathered, is_first, together
 from .._settings import real_array
 from .._types import FilePath
 from ..assembly.basis import HybridBasis
-from ..geometry.slicing import slice_at, snapped
+from ..geometry.slicing import slice_at, snapped, with_middle_nodes
 from . import paraview
 from .index import Frame, frame_of, read_index, write_index
 from .slices import checked_basis, values_on
@@ -167,7 +167,7 @@ def save_time_series(path: FilePath, basis: HybridBasis, fields: Fields, times: 
 
     def steps() -> Iterator[paraview.Step]:
         for time in instants:
-            piece = slice_at(data, time, span, broken)
+            piece = with_middle_nodes(data, slice_at(data, time, span, broken))
             values = {
                 name: values_on(own, piece, u).reshape(prod(own.dofs.fields[0].value_shape), -1).T
                 for name, (own, u) in pairs.items()

@@ -165,6 +165,10 @@ class MeshData:
             return {shape: np.zeros(n, bool) for shape, n in self.cells.counts().items()}
         return {shape: entries.max(axis=0) >= 0 for shape, entries in self._bend_entries.items()}
 
+    @property
+    def is_curved(self) -> bool:
+        return self.bends is not None and any(mask.any() for mask in self.curved.values())
+
     def shifts(self, shape: Shape, columns: np.ndarray) -> np.ndarray:
         """Of the middle nodes in a mesh of degree 2, ``(3, nmiddles, ncells)``."""
         assert self.bends is not None

@@ -68,7 +68,7 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 4}, "version 4.*Upgrade"),
+        ({"version": 5}, "version 5.*Upgrade"),
         ({"format": "other"}, "no mesh"),
         ({"p": np.array([None])}, "pickled"),
         ({"p": None}, "'p' is missing"),

@@ -20,7 +20,7 @@ from skfem_cubpyr import Heat, MeshHybrid4D, describe_mesh
 from ..kit import areas, sample_file
 from .writers import EXPORTS, NAMES, PART, write_exodus, written
 
-pytestmark = pytest.mark.filterwarnings("ignore:The mesh has second-order")
+pytestmark = pytest.mark.filterwarnings("ignore:The mesh has cells of third order")
 OURS = [name for name in NAMES if not name.endswith((".vtk", ".vtu"))]
 TEXTS = [n for n in NAMES if not n.endswith((".med", ".e", ".exo", ".gz", "binary.msh", ".vtu"))]
 

@@ -16,8 +16,8 @@ TIMES = [1, 1.5, 4]
 DATA = ROOT / "tests" / "data"
 
 
-def extruded(space):
-    return MeshHybrid4D.init_extruded(space, TIMES)
+def extruded(space, **options):
+    return MeshHybrid4D.init_extruded(space, TIMES, **options)
 
 
 def check(mesh, volume, named, tolerance=1e-12):
@@ -71,18 +71,14 @@ def test_other_projects_files(name, volume, named):
 def test_a_second_order_sphere():
     source = meshio.read(sample_file("quadratic_sphere_tet.msh"))
     x = source.points[source.cells_dict["tetra10"][:, :4]]
-    with pytest.warns(UserWarning, match="second-order.*corners"):
-        mesh = extruded(sample_file("quadratic_sphere_tet.msh"))
+    mesh = extruded(sample_file("quadratic_sphere_tet.msh"), curved=False)
     check(mesh, abs(np.linalg.det(x[:, 1:] - x[:, :1])).sum() / 6, {})
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in DATA.glob("*.msh")))
 def test_files_that_gmsh_wrote(name):
     """Two unit cubes. Groups overlap, one has no name, and one name has two dimensions."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        mesh = extruded(DATA / name)
-    assert [("second-order" in str(w.message)) for w in caught] == [True] * ("order2" in name)
+    mesh = extruded(DATA / name)
     check(mesh, 2, {"lateral": 10, "ends": 2, "links <&>": 1, "seam": 1, "9": 1})
     volumes = {name: mesh.volumes()[ix].sum() for name, ix in mesh.subdomains.items()}
     assert volumes == pytest.approx({"ends": 6, "Blöck A": 3, "5": 3})
