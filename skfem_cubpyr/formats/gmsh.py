@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from . import scikit_fem
-from .listing import DIMENSIONS, VTK, Labels, Listing, Name, split_by
+from .listing import DIMENSIONS, GMSH, Labels, Listing, Name, split_by
 from .opening import CUT_OFF
 from .text import check_count, name_of, numbers_in, record_starts, rows_at, uncommented, whole
 
@@ -32,12 +32,6 @@ _TYPES = {
     for code, nnodes in sizes.items()
 }
 _AMBIGUOUS = {24: 5, 40: 4}  # the orders of those with as many nodes as a complete, lower one
-ORDER = VTK | {
-    "tetra": "01 12 20 03 23 13",
-    "pyramid": "01 03 04 12 14 23 24 34 02",
-    "wedge": "01 02 03 12 14 25 34 35 45 04 05 15",
-    "hexahedron": "01 03 04 12 15 23 26 37 45 47 56 67 02 05 07 16 27 46 06",
-}
 _ALIASES = {"NOD": "Nodes", "ELM": "Elements", "ParametricNodes": "Nodes"}
 
 # A type, node tags (n, nnodes), and the groups: of all the elements, or one of each, 0 for none.
@@ -280,7 +274,7 @@ def _scikit_fem_arrays(bodies: list[bytes], order: str | None) -> dict[str, np.n
 
 
 def _listed(points: np.ndarray, nodes: Labels, found: _Elements, names: bytes) -> Listing:
-    listing = Listing(points, ORDER)
+    listing = Listing(points, GMSH)
     named = _names(names)
     by_dimension: list[dict[int, list[Name]]] = [{0: []} for _ in range(4)]
     for (dim, tag), name in named.items():

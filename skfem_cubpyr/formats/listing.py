@@ -43,6 +43,12 @@ VTK = {
     "hexahedron": "01 12 23 30 45 56 67 74 04 15 26 37 07 16 05 27 02 46 06",
     "hexahedron24": "01 12 23 30 45 56 67 74 04 15 26 37 07 16 05 27",
 }
+GMSH = VTK | {
+    "tetra": "01 12 20 03 23 13",
+    "pyramid": "01 03 04 12 14 23 24 34 02",
+    "wedge": "01 02 03 12 14 25 34 35 45 04 05 15",
+    "hexahedron": "01 03 04 12 15 23 26 37 45 47 56 67 02 05 07 16 27 46 06",
+}
 PATRAN = VTK | {  # which Exodus and Nastran follow
     "wedge": "01 12 20 03 14 25 34 45 53 04 15 23",
     "hexahedron": "01 12 23 30 04 15 26 37 45 56 67 74 06 02 46 07 16 05 27",
@@ -65,12 +71,13 @@ class Listing:
         self.points = points  # (n, 2) or (n, 3)
         self.order = order  # of the cells that are added next
         self.may_lack_nodes = False  # whether an edge with no middle node is straight
+        self.spacing: np.ndarray | None = None  # of the nodes along an edge, unless it is even
         self.bends: Bends | None = None  # once the middle nodes have been read
         self.blocks: list[Block] = []
         self._starts = array("q")  # of the blocks, for a search that copies nothing
         self.ncells = 0
         self.axisymmetric = False
-        self.curved = False  # though no cell lists more nodes than its corners
+        self.curved = False  # by nodes that no cell lists
         self.groups: dict[Name, list[np.ndarray]] = defaultdict(list)
         self.node_sets: dict[Name, list[np.ndarray]] = defaultdict(list)
         self.walls: list[Name] = []  # groups that stay as walls even if they are empty

@@ -8,7 +8,7 @@ import numpy as np
 from ..geometry.patches import lagrange
 from ..topology.bends import Bends
 from ..topology.cells import mean_of
-from .listing import CORNERS, VTK, Block, Listing
+from .listing import CORNERS, GMSH, PATRAN, VTK, Block, Listing
 
 _NOISE = 1e-6  # of a face's diagonal: files round their coordinates
 # The squares of each kind of cell, and the cube of a hexahedron, with corners in binary order.
@@ -38,6 +38,25 @@ def _degree(block: Block) -> int:
     return 2 if rest else on_each_edge + 1
 
 
+def _fitting_order(block: Block, degree: int, x: np.ndarray) -> str:
+    """The format's order, unless another is far nearer to the edges.
+
+    Gmsh writes some cells into other formats in its own order, and meshio hands on that of a file.
+    """
+    count = _NEDGES[block.kind]
+    t = block.nodes[block.nodes.min(axis=1) >= 0][:256].T
+    on_edges = t[CORNERS[block.kind] :][: count * (degree - 1)]
+    if len(on_edges) < count:
+        return block.order
+    middles = x[:, on_edges].reshape(3, count, degree - 1, t.shape[1]).mean(axis=2)
+
+    def miss(order: str) -> float:
+        straight = x[:, t[_corners(order)[:count]]].mean(axis=2)
+        return np.linalg.norm(middles - straight, axis=0).sum() * (1 if order == block.order else 3)
+
+    return min(block.order, GMSH[block.kind], PATRAN[block.kind], key=miss)
+
+
 def _refuse_missing(block: Block, on_edges: np.ndarray, x: np.ndarray) -> None:
     partly = (on_edges < 0).any(axis=0) & (on_edges >= 0).any(axis=0)
     if partly.any():
@@ -63,13 +82,14 @@ def _on_faces(
     rounding = 2 * float(np.finfo(np.result_type(listing.points, np.float32)).eps)
     t = block.nodes.T
     further = t[CORNERS[block.kind] :]
-    listed = [frozenset(pair) for pair in _corners(block.order)]
+    listed = [frozenset(pair) for pair in _corners(_fitting_order(block, degree, x))]
     edges = [frozenset(pair) for pair in _corners(VTK[block.kind])[: _NEDGES[block.kind]]]
     curved_edges = [pair for pair in listed if pair in edges]
     on_edges = further[: (degree - 1) * len(curved_edges)]
     if not listing.may_lack_nodes:
         _refuse_missing(block, on_edges, x)
-    weights = lagrange(np.linspace(0, 1, degree + 1), np.array(0.5))
+    spacing = np.linspace(0, 1, degree + 1) if listing.spacing is None else listing.spacing
+    weights = lagrange(spacing, np.array(0.5))
     shifts = dict.fromkeys(edges, np.zeros((3, t.shape[1])))
     for edge, inner in zip(curved_edges, np.split(on_edges, len(curved_edges)), strict=True):
         ends = t[sorted(edge)]

@@ -10,16 +10,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._support import need
-from . import gmsh
 from .cell_arrays import CellArray, name_by_arrays
-from .listing import CORNERS, DIMENSIONS, VTK, Listing, Name, NodeOrder
+from .listing import CORNERS, DIMENSIONS, VTK, Listing, Name
 
 if TYPE_CHECKING:
     import meshio
 
 _VTK_KINDS = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
-# meshio brings only these from Gmsh's order into VTK's.
-_REORDERED = ("tetra10", "pyramid13", "wedge15", "hexahedron20", "hexahedron27")
 VERSIONED = "VTK_LAGRANGE_HEXAHEDRON"  # whose order depends on a version that meshio drops
 
 
@@ -32,12 +29,6 @@ def _kind(cells: "meshio.CellBlock") -> str:
             "hexahedra."
         )
     return kind if kind in CORNERS else "vertex"
-
-
-def _order(cells: "meshio.CellBlock", from_gmsh: bool) -> NodeOrder:
-    if cells.type == VERSIONED:
-        return {}
-    return gmsh.ORDER if from_gmsh and cells.type not in _REORDERED else VTK
 
 
 def _name_by_sets(listing: Listing, mesh: "meshio.Mesh", numbers: list[np.ndarray]) -> None:
@@ -64,7 +55,7 @@ def listing_of(mesh: "meshio.Mesh") -> Listing:
     kinds = [_kind(cells) for cells in mesh.cells]
     numbers = []
     for kind, block in zip(kinds, mesh.cells, strict=True):
-        listing.order = _order(block, any(key.startswith("gmsh:") for key in mesh.cell_data))
+        listing.order = {} if block.type == VERSIONED else VTK
         numbers.append(listing.add(kind, np.asarray(block.data)))
     physical = mesh.cell_data.get("gmsh:physical", ())
     keys = {name: np.ravel(value).tolist() for name, value in mesh.field_data.items()}
