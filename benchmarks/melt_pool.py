@@ -4,6 +4,7 @@ The model is that of Kopp, Calo, Rank and Kollmannsberger, as the pbf library gi
 """
 
 import sys
+from collections import deque
 
 import numpy as np
 from skfem import MeshHex
@@ -33,8 +34,8 @@ def axes(length):
     return [1e-6 * np.array(axis) for axis in (along, across, down)]
 
 
-def pool(state, front):
-    """The length, the width and the depth of the solidus isotherm, in µm."""
+def sampled_pool(state, front):
+    """The length, the width and the depth in µm, for a peer that gives only values at points."""
     x = np.arange(max(front - 600e-6, 0), front + 100e-6, 0.5e-6)
     x = x[state([x, 0 * x, 0 * x]) > SOLIDUS]
     along, across = np.meshgrid(x[::20], np.arange(0, 120e-6, 0.25e-6))
@@ -44,7 +45,7 @@ def pool(state, front):
 
 
 def track(case, levels, slabs):
-    """The pool after each 50 µm, of a track ``slabs`` times 100 µm long."""
+    """The pool's size in µm at the end of a track that is ``slabs`` times 100 µm long."""
     power, speed, _ = CASES[case]
 
     def path(t):
@@ -65,13 +66,14 @@ def track(case, levels, slabs):
     )
     plate = MeshHex.init_tensor(*axes(100e-6 * slabs))
     times = 50e-6 / speed * np.arange(2 * slabs + 1)
-    marched = zip(problem.march(plate, times, refine), times[1:], strict=True)
-    return [pool(slab.at(end), path(end)[0]) for slab, end in marched]
+    last_two = deque(problem.march(plate, times, refine), maxlen=2)
+    pools = [slab.pool(slab.times[-1], SOLIDUS, along=(1, 0, 0)) for slab in last_two]
+    return 1e6 * np.mean([(pool.length, 2 * pool.width, pool.depth) for pool in pools], axis=0)
 
 
 def measure(case, levels, slabs):
     seconds, sizes = timed(lambda: track(case, levels, slabs))
-    return np.mean(sizes[-2:], axis=0).tolist(), seconds, peak_megabytes()
+    return sizes.tolist(), seconds, peak_megabytes()
 
 
 def measure_pbf(case, levels, slabs):
@@ -79,7 +81,7 @@ def measure_pbf(case, levels, slabs):
     length = 100e-6 * slabs
     arguments = sys.modules[__name__], case, length, levels
     seconds, state = timed(lambda: peers.melt_pool(*arguments))
-    return pool(state, START + length).tolist(), seconds, peak_megabytes()
+    return sampled_pool(state, START + length).tolist(), seconds, peak_megabytes()
 
 
 def _row(name, case, run):

@@ -36,19 +36,18 @@ axes = np.arange(0, 1150, 50), [0, 40, 80, 130, 220, 400], [0, 20, 45, 80, 150, 
 plate = MeshHex.init_tensor(*(MICRON * np.array(axis) for axis in axes))
 times = np.arange(14) * 50 * MICRON / SPEED
 for slab in problem.march(plate, times, refine):
-    state = slab.at(slab.times[-1])
+    pool = slab.pool(slab.times[-1], SOLIDUS, along=(1, 0, 0))
+    print(f"t = {1e3 * slab.times[-1]:.2f} ms: the pool is {pool.length / MICRON:.0f} µm long")
 
-x, across = np.meshgrid(np.arange(400, 1000, 2.0), np.arange(0, 100, 0.5))
-top = state(MICRON * np.array([x, across, 0 * x]))
-middle = state(MICRON * np.array([x, 0 * x, across]))
-size = {
-    "length": np.ptp(x[top > SOLIDUS]),
-    "width": 2 * across[top > SOLIDUS].max(),
-    "depth": across[middle > SOLIDUS].max(),
-}
+size = {"length": pool.length, "width": 2 * pool.width, "depth": pool.depth}
+size = {key: value / MICRON for key, value in size.items()}
 summary = ", ".join(f"{key} {size[key]:.0f} µm (measured: {MEASURED[key]:g})" for key in size)
 print(summary)
 
+state = slab.at(times[-1])
+x, across = np.meshgrid(np.arange(400, 1000, 2.0), np.arange(0, 100, 0.5))
+top = state(MICRON * np.array([x, across, 0 * x]))
+middle = state(MICRON * np.array([x, 0 * x, across]))
 figure, views = plt.subplots(2, 1, figsize=(9, 4), sharex=True, layout="constrained")
 for ax, values, name in zip(views, (top, middle), ("y", "depth"), strict=True):
     image = ax.pcolormesh(x, across, values, cmap="inferno", clim=(25, 3000))

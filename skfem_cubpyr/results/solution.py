@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._dependence import at_time
 from .._errors import UnsupportedError
-from .._mpi import Communicator, check_same, together
+from .._mpi import Communicator, check_same, gathered, together
 from .._settings import real_array
 from .._types import FilePath
 from ..assembly.basis import HybridBasis
@@ -26,6 +27,7 @@ from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.queries import comm_of, data_of
 from .archive import packed_fields, packed_unknowns
 from .gathering import whole_fields
+from .pool import Pool, measure_pool, pool_axes
 from .unknowns import Unknown, element_of, fields_from
 
 if TYPE_CHECKING:
@@ -151,10 +153,13 @@ class Solution:
         check_same(comm_of(self.mesh), "points", np.asarray(points, dtype=float))
         return self._each(lambda field: field(points))
 
-    def history(self, points: ArrayLike, times: ArrayLike | None = None) -> Values:
+    def history(
+        self, points: ArrayLike, times: ArrayLike | None = None, outside: float | None = None
+    ) -> Values:
         """The readings of sensors at ``points``, ``(3, n)``, as ``(ntimes, n)``.
 
-        The ``times`` are by default those at which slabs meet, where the values are best.
+        The ``times`` are by default those at which slabs meet, where the values are best. A
+        sensor reads ``outside`` where or while there is no material; without it, that is an error.
         """
         if np.shape(points)[:1] == (4,):
             raise ValueError(
@@ -164,7 +169,29 @@ class Solution:
         x = in_space(points)
         t = self.times if times is None else real_array(times, "times")
         shape = t.shape + x.shape[1:]
-        return self._each(lambda field: field.history(x.reshape(3, -1), t.ravel()).reshape(shape))
+        x, t = x.reshape(3, -1), t.ravel()
+        return self._each(lambda field: _readings(field, x, t, outside).reshape(shape))
+
+    def pool(self, t: float, temperature: float, along: ArrayLike | None = None) -> Pool:
+        """The ``length``, ``width``, ``depth`` and ``volume`` of all that is hotter at a time.
+
+        The length is measured ``along`` a vector, by default the beam's travel. The depth is along
+        the beam, or along z if there is none. Two vectors give both directions.
+        """
+        field = scalar_field(self, "A pool")
+        t = field.checked_time(t)
+        travel, down = self._beam_directions(t)
+        along = travel if along is None else along
+        if along is None:
+            raise ValueError(
+                "This solution has no single beam whose travel would give the pool's length. Pass "
+                "the direction, as in along=(1, 0, 0)."
+            )
+        return measure_pool(field, t, temperature, pool_axes(along, down))
+
+    def _beam_directions(self, t: float) -> tuple[np.ndarray | None, np.ndarray]:
+        """In which a beam travels, if there is one, and in which it shines."""
+        return None, np.array([0.0, 0.0, 1.0])
 
     def at(self, t: float) -> OfSpace | tuple[OfSpace, ...]:
         """The state at one time, as a function of points ``(3, ...)``; a fourth row is ignored.
@@ -241,6 +268,27 @@ class Solution:
                 statistics = {"effort": np.array(self._statistics, dtype=float)}
                 write_arrays(path, packed_fields(fields) | statistics | self._packed())
         return Path(path)
+
+
+def _readings(field: Field, x: np.ndarray, times: np.ndarray, outside: float | None) -> np.ndarray:
+    if outside is None:
+        return field.history(x, times)
+    check_same(field.comm, "points and times", x, times)
+    t = np.repeat([field.checked_time(time) for time in times], x.shape[1])
+    with together(field.comm):
+        mine = field.where_defined(at_time(np.tile(x, len(times)), t), np.full(len(t), np.nan))
+    values = np.fmax.reduce(gathered(field.comm, mine))
+    return np.where(np.isnan(values), float(outside), values)
+
+
+def scalar_field(solution: Solution, what: str) -> Field:
+    """The values of a solution that has one number at each point."""
+    unknown, *others = solution._unknowns
+    if others or unknown.shape:
+        raise ValueError(
+            f"{what} needs a single scalar field; make a Solution of one part of basis.split(u)."
+        )
+    return solution._field
 
 
 def steps_of(solution: Solution, times: ArrayLike) -> Iterator[Step]:

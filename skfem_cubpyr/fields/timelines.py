@@ -1,0 +1,193 @@
+"""Follow a field through time at fixed places, with readings where something happens.
+
+An interval between two readings is cut while it is longer than a cell takes to pass the place, or
+may hide a new peak or a crossing of a level. So cells may have any shape, and may lean.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from .._dependence import at_time
+from .._mpi import Communicator, gathered
+from .._support import batches
+from ..assembly.dofs import HybridDofs
+from ..assembly.probes import probe_matrix
+from ..geometry.cell_maps import at_points, cell_sizes
+from ..geometry.locate import locate
+from ..meshing.slabs import time_slack
+from .field import Field, ProductField
+
+# For the numbers of some places and a time for each, three rows: the value, its rate, and the time
+# that the cell takes to pass. They are NaN where this rank has no cell.
+Reader = Callable[[np.ndarray, np.ndarray], np.ndarray]
+_TOLERANCE = 1e-6  # of the values, and of a slab's duration
+_MOST_ROUNDS = 60
+_PROBES: WeakKeyDictionary[HybridDofs, tuple[np.ndarray, np.ndarray, csr_matrix]]
+_PROBES = WeakKeyDictionary()
+
+
+class Intervals(NamedTuple):
+    """Stretches of time at the ``places``; the other arrays are ``(2, n)``, for both ends."""
+
+    places: np.ndarray
+    t: np.ndarray
+    u: np.ndarray
+    rate: np.ndarray
+    passage: np.ndarray
+
+    def only(self, keep: np.ndarray) -> "Intervals":
+        return Intervals(*(array.compress(keep, axis=-1) for array in self))
+
+    def cut(self, t: np.ndarray, readings: np.ndarray) -> "Intervals":
+        """Both parts of each, given the readings at one more time."""
+        pairs = zip(self[1:], (t, *readings), strict=True)
+        halves = [np.hstack([[start, new], [new, end]]) for (start, end), new in pairs]
+        return Intervals(np.tile(self.places, 2), *halves)
+
+    def crosses(self, level: float) -> np.ndarray:
+        return ((self.u[0] > level) != (self.u[1] > level)) & np.isfinite(self.u).all(axis=0)
+
+    def nearer(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """An index for the end of each whose value is nearer to a level."""
+        return abs(self.u - level).argmin(axis=0), np.arange(len(self.places))
+
+
+def _product_reader(field: ProductField, x: np.ndarray, step: int) -> Reader:
+    if field.dofs not in _PROBES or _PROBES[field.dofs][0] is not x:
+        cells, y = locate(field.dofs.data, x)
+        inside = cells >= 0
+        _PROBES[field.dofs] = (
+            x,
+            inside,
+            probe_matrix(field.dofs, cells[inside], y[:, inside]).tocsr(),
+        )
+    _, inside, probes = _PROBES[field.dofs]
+    p = field.space.p
+    start, end = field.times[step : step + 2]
+    nodal = np.full((x.shape[1], p + 1), np.nan)
+    nodal[inside] = probes @ field.values[p * step : p * step + p + 1].T
+    powers = np.polynomial.polynomial
+    coefficients = np.linalg.solve(powers.polyvander(np.linspace(0, 1, p + 1), p), nodal.T)
+
+    def read(places: np.ndarray, t: np.ndarray) -> np.ndarray:
+        s = (t - start) / (end - start)
+        own = coefficients[:, places]
+        slope = powers.polyval(s, powers.polyder(own), tensor=False)
+        value = powers.polyval(s, own, tensor=False)
+        return np.array([value, slope / (end - start), np.full(len(t), end - start)])
+
+    return read
+
+
+def _general_reader(field: Field, x: np.ndarray) -> Reader:
+    data = field.dofs.data
+
+    def read(places: np.ndarray, t: np.ndarray) -> np.ndarray:
+        readings = np.full((3, len(t)), np.nan)
+        cells, y = locate(data, at_time(x[:, places], t))
+        found = np.flatnonzero(cells >= 0)
+        for shape, where, columns in data.cells.split(cells[found]):
+            for part in batches(len(where), 2048):
+                here = found[where[part]]
+                chunk = at_points(data, shape, columns[part], y[:, here])
+                local = field.values[field.nodes[shape][:, chunk.columns]]
+                value, gradient = chunk.field(field.space, local[None])
+                readings[:, here] = value[0, 0], gradient[0, 3, 0], cell_sizes(chunk)[1][0]
+        return readings
+
+    return read
+
+
+def _from_any_rank(comm: Communicator | None, mine: np.ndarray) -> np.ndarray:
+    readings, *others = gathered(comm, mine)
+    for other in others:
+        readings = np.where(np.isnan(readings[0]), other, readings)
+    return readings
+
+
+def _turning_points(
+    intervals: Intervals, levels: np.ndarray, peak: np.ndarray, slack: float
+) -> np.ndarray:
+    """The fraction of each at which a turn may set a peak or pass a level, or NaN."""
+    start, end = intervals.u
+    first, last = intervals.rate * np.diff(intervals.t, axis=0)
+    meeting = (end - start - last) / (first - last)  # of the tangents, which finds a kink at once
+    s = np.where((first * last < 0) & (abs(meeting - 0.5) < 0.5), meeting.clip(0.01, 0.99), 0.5)
+    reach = np.array([start + s * first, end - (1 - s) * last])
+    top, bottom = reach.max(axis=0) - slack, reach.min(axis=0) + slack
+    high, low = np.maximum(start, end), np.minimum(start, end)
+    matters = top > peak[intervals.places]
+    for level in levels:
+        matters |= ((high <= level) & (level < top)) | ((bottom < level) & (level < low))
+    turns = (first * last < 0) | (first * (end - start) < 0)
+    return np.where(turns & matters, s, np.nan)
+
+
+def _crossing_points(intervals: Intervals, level: float, slack: float) -> np.ndarray:
+    """The fraction of each at which Newton's method looks next for a crossing, or NaN."""
+    nearer = intervals.nearer(level)
+    gap = level - intervals.u[nearer]
+    slope = intervals.rate[nearer] * np.diff(intervals.t, axis=0)[0]
+    rise = np.diff(intervals.u, axis=0)[0]
+    s = nearer[0] + gap / slope
+    s = np.where(abs(s - 0.5) < 0.5, s.clip(nearer[0] / 2, (nearer[0] + 1) / 2), 0.5)
+    found = (abs(gap) <= slack) & ((slope * rise > 0) | (abs(slope) <= slack))
+    return np.where(intervals.crosses(level) & ~found, s, np.nan)
+
+
+def _next_fractions(
+    intervals: Intervals, p: int, levels: np.ndarray, peak: np.ndarray, slack: float
+) -> np.ndarray:
+    """Where each interval needs another reading, or NaN."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        s = _turning_points(intervals, levels, peak, slack)
+        for level in levels:
+            s = np.where(np.isnan(s), _crossing_points(intervals, level, slack), s)
+    # A polynomial of degree p turns at most p − 1 times in a cell.
+    longest = 1.001 * intervals.passage.min(axis=0) / max(p - 1, 1)
+    meets_wall = np.isnan(intervals.u).sum(axis=0) == 1
+    return np.where((np.diff(intervals.t, axis=0)[0] > longest) | meets_wall, 0.5, s)
+
+
+def follow(
+    field: Field, slab: int, x: np.ndarray, levels: np.ndarray, last: np.ndarray, peak: np.ndarray
+) -> Iterator[Intervals]:
+    """Cover a slab at the places ``(3, n)`` by intervals that cross levels only at an end.
+
+    ``last`` has the values before the slab and ``peak`` the highest so far; both are updated.
+    """
+    start, end = field.times[slab : slab + 2]
+    shortest = _TOLERANCE * (end - start) + time_slack((start, end))
+    reader = _general_reader(field, x)
+    if isinstance(field, ProductField):
+        reader = _product_reader(field, x, slab)
+
+    def read(places: np.ndarray, t: np.ndarray) -> np.ndarray:
+        # At the start itself, a reading would be of the slab before.
+        readings = _from_any_rank(field.comm, reader(places, np.maximum(t, start + shortest / 8)))
+        np.fmax.at(peak, places, readings[0])
+        return readings
+
+    places = np.arange(x.shape[1])
+    t = np.array([[start], [end]]).repeat(len(places), axis=1)
+    intervals = Intervals(places, t, *np.stack([read(places, row) for row in t], axis=1))
+    # On a new mesh, a slab does not start exactly where the last one ended.
+    jump = Intervals(places, *(array[[0, 0]] for array in intervals[1:]))
+    jump.u[0], last[:] = last, intervals.u[1]
+    yield jump
+    slack = _TOLERANCE * np.fmax.reduce(abs(intervals.u), axis=None)
+    for _ in range(_MOST_ROUNDS):
+        s = _next_fractions(intervals, field.space.p, levels, peak, slack)
+        lengths = np.diff(intervals.t, axis=0)[0]
+        pending = np.isfinite(s) & (lengths > shortest)
+        if not pending.any():
+            break
+        yield intervals.only(~pending)
+        t = (intervals.t[0] + s * lengths)[pending]
+        intervals = intervals.only(pending)
+        intervals = intervals.cut(t, read(intervals.places, t))
+    yield intervals

@@ -1,0 +1,49 @@
+"""The size of a melt pool."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._mpi import gathered, together
+from ..fields.field import Field
+from ..fields.isosurface import hot_region
+
+
+class Pool(NamedTuple):
+    """The extents and the volume of what is hotter than some temperature; zero if nothing is."""
+
+    length: float
+    width: float
+    depth: float
+    volume: float
+
+
+def pool_axes(along: ArrayLike, down: ArrayLike) -> np.ndarray:
+    """Unit vectors for length, width and depth. ``along`` may bring a ``down`` of its own."""
+    given = np.asarray(along, dtype=float)
+    if given.shape not in ((3,), (2, 3)) or not np.isfinite(given).all():
+        raise ValueError(
+            f"along must be a vector (x, y, z), or two, for length and depth, not {along!r}."
+        )
+    travel, down = given if given.ndim == 2 else (given, np.asarray(down, dtype=float))
+    across = np.cross(down, travel)
+    if not np.linalg.norm(across) > 1e-6 * np.linalg.norm(down) * np.linalg.norm(travel):
+        raise ValueError(
+            f"The pool's length, along {travel.tolist()}, needs another direction than its depth, "
+            f"along {down.tolist()}. Give both, as in along=[(0, 0, 1), (1, 0, 0)]."
+        )
+    axes = np.array([travel, across, np.cross(travel, across)])
+    return axes / np.linalg.norm(axes, axis=1)[:, None]
+
+
+def measure_pool(field: Field, t: float, temperature: float, axes: np.ndarray) -> Pool:
+    if not np.isfinite(temperature):
+        raise ValueError(f"temperature must be a finite number, not {temperature}.")
+    with together(field.comm):
+        corners, volume = hot_region(field, t, temperature)
+    x = axes @ corners
+    mine = x.min(axis=1, initial=np.inf), x.max(axis=1, initial=-np.inf), volume
+    lows, highs, volumes = zip(*gathered(field.comm, mine), strict=True)
+    length, width, depth = (np.max(highs, axis=0) - np.min(lows, axis=0)).clip(0).tolist()
+    return Pool(length, width, depth, sum(volumes))

@@ -1,0 +1,223 @@
+"""What fixed points of a part go through: their peaks, and how they cool."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._dependence import at_time
+from .._mpi import Communicator, check_same, is_first, together
+from .._types import FilePath
+from .._writing import replacing
+from ..fields.field import Field, Sample
+from ..fields.snapshots import in_space
+from ..fields.timelines import Intervals, follow
+from ..formats.archive import Archive, check_version, checked_indices, write_arrays
+from ..formats.opening import CUT_OFF, reading
+from ..io.paraview import Step, write_vtu
+from ..meshing.importing import imported
+from ..meshing.slabs import time_slack
+from ..meshing.spatial_mesh import SpaceInput
+from ..topology.triangulation import pulled_simplices
+from .solution import Solution, scalar_field
+
+FORMAT, VERSION = "skfem-cubpyr thermal history", 1
+
+
+class Cooling(NamedTuple):
+    """The last fall of each point through a temperature, and NaN where there was none.
+
+    ``rate`` is −∂u/∂t and ``gradient`` is |∇u| at that ``time``.
+    """
+
+    time: np.ndarray
+    rate: np.ndarray
+    gradient: np.ndarray
+
+    @property
+    def front_speed(self) -> np.ndarray:
+        """The isotherm's speed along its normal."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.rate / self.gradient
+
+
+class ThermalHistory:
+    """Watches fixed points while solutions are added, in memory that does not grow.
+
+    Parameters
+    ----------
+    where
+        Points ``(3, n)``, or a 3D mesh as `MeshHybrid4D.init_extruded` takes it, for its vertices.
+    temperatures
+        Those for which `time_above` and `cooling` will be asked.
+
+    Attributes
+    ----------
+    points
+        ``(3, n)``. All results are in this order.
+    """
+
+    def __init__(self, where: "ArrayLike | SpaceInput", temperatures: ArrayLike = ()) -> None:
+        if isinstance(where, (np.ndarray, list, tuple)):
+            if np.shape(where)[:1] == (4,) or not np.size(where):
+                raise ValueError(f"where must have shape (3, n), x, y, z, not {np.shape(where)}.")
+            self.points = in_space(where).copy()
+            self._x = self.points.reshape(3, -1)
+            self._cells = np.arange(self._x.shape[1])[:, None]
+        else:
+            solid = imported(where)  # type: ignore[arg-type]
+            # The tetrahedra of a map also have vertices at the centres of wedges.
+            self.points, self._x = solid.p, solid.section.p
+            self._cells = np.hstack(
+                [t[pulled_simplices(s, t)[::-1]] for s, t in solid.section.cells.blocks.items()]
+            ).T.astype(np.int64)
+        self._levels = np.unique(np.asarray(temperatures, dtype=float))
+        if not np.isfinite(self._levels).all():
+            raise ValueError(f"temperatures must be finite numbers, not {temperatures!r}.")
+        count = self._x.shape[1]
+        self._peak, self._last = np.full((2, count), np.nan)
+        self._above = np.zeros((len(self._levels), count))
+        self._falls = np.full((len(self._levels), len(Cooling._fields), count), np.nan)
+        self._end = np.nan
+        self._comm: Communicator | None = None
+
+    def add(self, solution: Solution) -> None:
+        """Go through a solution, which must start where the last one ended; on every rank."""
+        if not isinstance(solution, Solution):
+            raise TypeError(f"solution must be a Solution, not a {type(solution).__name__}.")
+        field = scalar_field(solution, "A thermal history")
+        start, end = field.span
+        if abs(start - self._end) > time_slack(field.span):
+            raise ValueError(
+                f"The history has reached t = {self._end}, but this solution starts at t = {start}."
+                " Add each slab once, in the order of time, and leave none out."
+            )
+        check_same(field.comm, "The points and temperatures", self._x, self._levels)
+        # An interrupt must not leave a slab half counted.
+        last, peak, above, falls = map(np.copy, (self._last, self._peak, self._above, self._falls))
+        with together(field.comm):
+            for slab in range(len(field.times) - 1):
+                for intervals in follow(field, slab, self._x, self._levels, last, peak):
+                    for level, duration, fall in zip(self._levels, above, falls, strict=True):
+                        _count(intervals, level, duration, fall)
+            for fall in falls:
+                _add_gradients(field, self._x, fall)
+        self._last, self._peak, self._above, self._falls = last, peak, above, falls
+        self._end, self._comm = end, field.comm
+
+    def _check_seen(self) -> None:
+        if np.isnan(self._peak).all():
+            raise ValueError(
+                "None of the points has been in the material yet. Add a solution first, and check "
+                "the points' units."
+            )
+
+    def _shaped(self, values: np.ndarray) -> np.ndarray:
+        self._check_seen()
+        return values[: self.points[0].size].reshape(self.points.shape[1:]).copy()
+
+    def _row(self, temperature: float) -> int:
+        if temperature not in self._levels:
+            raise ValueError(
+                f"The history watches the temperatures {self._levels.tolist()}, not {temperature}. "
+                "Give it in temperatures, before the run."
+            )
+        return self._levels.tolist().index(temperature)
+
+    @property
+    def peak(self) -> np.ndarray:
+        """Each point's highest temperature; NaN if it has never been in the material."""
+        return self._shaped(self._peak)
+
+    def time_above(self, temperature: float) -> np.ndarray:
+        """How long each point has been hotter, in all."""
+        return self._shaped(self._above[self._row(temperature)])
+
+    def cooling(self, temperature: float) -> Cooling:
+        """``time``, ``rate``, ``gradient`` and ``front_speed`` of each point's last fall."""
+        return Cooling(*map(self._shaped, self._falls[self._row(temperature)]))
+
+    def _maps(self) -> dict[str, np.ndarray]:
+        """Each name starts with a letter, so that no spreadsheet reads it as a formula."""
+        self._check_seen()
+        maps = {"peak": self._peak}
+        for level, above, fall in zip(self._levels, self._above, self._falls, strict=True):
+            label = np.format_float_positional(level, trim="-")
+            cooling = Cooling(*fall)
+            maps[f"time_above_{label}"] = above
+            maps |= {f"cooling_{key}_{label}": row for key, row in cooling._asdict().items()}
+            maps[f"front_speed_{label}"] = cooling.front_speed
+        return {name: values.reshape(-1, 1) for name, values in maps.items()}
+
+    def _write(self, path: Path) -> None:
+        if path.suffix.lower() == ".npz":
+            state = {name: np.asarray(getattr(self, f"_{name}")) for name in _STATE}
+            header = {"format": np.array(FORMAT), "version": np.array(VERSION)}
+            write_arrays(path, header | state | {"points": self.points}, compress=False)
+            return
+        maps = self._maps()
+        with replacing(path) as temporary:
+            if path.suffix.lower() == ".vtu":
+                if self._cells.shape[1] == 1:
+                    raise ValueError("A map needs the history of a mesh; save points as .csv.")
+                step = Step(self._end, self._x.T, self._cells, maps)
+                (piece,) = write_vtu(temporary.parent, temporary.name, 0, 0, [step])
+                temporary.with_name(piece.file).replace(temporary)
+            else:
+                table = np.hstack([self._x.T, *maps.values()])[: self.points[0].size]
+                np.savetxt(
+                    temporary, table, "%.15g", ",", header=",".join([*"xyz", *maps]), comments=""
+                )
+
+    def save(self, path: FilePath) -> Path:
+        """Write maps for ParaView (``.vtu``), a table (``.csv``), or all for `load` (``.npz``)."""
+        file = Path(path)
+        if file.suffix.lower() not in (".vtu", ".csv", ".npz"):
+            raise ValueError(f"A history is saved as .vtu, .csv or .npz, not as {file.suffix!r}.")
+        with together(self._comm):
+            if is_first(self._comm):
+                self._write(file)
+        return file
+
+    @classmethod
+    def load(cls, path: FilePath) -> "ThermalHistory":
+        """Read an ``.npz`` file that `save` wrote, to go on with it after a restart."""
+        with reading(path, "history") as file:
+            arrays = Archive(file).arrays()
+            if str(arrays.get("format")) != FORMAT:
+                raise ValueError("it is no .npz file that ThermalHistory.save wrote.")
+            if missing := {"version", "points", *_STATE} - arrays.keys():
+                raise ValueError(f"the entries {sorted(missing)} are missing. {CUT_OFF}")
+            check_version(arrays, VERSION)
+            history = cls(arrays["x"], arrays["levels"])
+            history.points = in_space(arrays["points"])
+            for name in _STATE[1:]:
+                if arrays[name].shape != np.shape(getattr(history, f"_{name}")):
+                    raise ValueError(f"the entry {name!r} has the wrong shape. {CUT_OFF}")
+                setattr(history, f"_{name}", arrays[name].astype(float)[()])
+            history._cells = checked_indices(arrays["cells"], (-1, -1), 0, len(history._peak))
+        return history
+
+
+_STATE = ("cells", "x", "levels", "peak", "last", "above", "falls", "end")
+
+
+def _count(intervals: Intervals, level: float, above: np.ndarray, fall: np.ndarray) -> None:
+    """Add to the time above a level, and note later falls, which have no gradient yet."""
+    hot = (intervals.u > level).all(axis=0)
+    np.add.at(above, intervals.places[hot], np.diff(intervals.t[:, hot], axis=0)[0])
+    crossing = intervals.only(intervals.crosses(level))
+    (start, end), (before, after) = crossing.t, crossing.u
+    time = start + (end - start) * (level - before) / (after - before)
+    np.add.at(above, crossing.places, np.where(before > level, time - start, end - time))
+    np.fmax.at(fall[0], crossing.places[before > level], time[before > level])
+    latest = (before > level) & (time == fall[0, crossing.places])
+    fall[1, crossing.places[latest]] = -crossing.rate[crossing.nearer(level)][latest]
+    fall[2, crossing.places[latest]] = np.nan
+
+
+def _add_gradients(field: Field, x: np.ndarray, fall: np.ndarray) -> None:
+    new = np.isfinite(fall[0]) & np.isnan(fall[2])
+    gradient = field.evaluate(at_time(x[:, new], fall[0, new]), Sample.gradient, 3)
+    fall[2, new] = np.linalg.norm(gradient, axis=0)
