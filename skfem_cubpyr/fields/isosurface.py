@@ -7,10 +7,9 @@ import numpy as np
 from .._mpi import gathered
 from .._support import batches
 from ..geometry.cell_maps import at_points
-from ..geometry.slicing import slice_at
+from ..geometry.slicing import Slice, as_tetrahedra, slice_at
 from ..reference.matrices import determinants
-from ..reference.shape import Shape, vertices
-from ..topology.triangulation import pulled_simplices
+from ..reference.shape import Shape
 from .field import Field, ProductField
 
 _EDGES = np.array(list(combinations(range(4), 2))).T
@@ -27,18 +26,13 @@ _FLAT = 2e-3  # of the greatest height above the level
 _MOST_HALVINGS = 7
 
 
-def _tetrahedra(field: Field, t: float) -> tuple[dict[Shape, np.ndarray], np.ndarray, np.ndarray]:
-    """All cells' nodal values; and each tetrahedron's cell and canonical vertices at a time."""
+def _tetrahedra(field: Field, t: float) -> tuple[dict[Shape, np.ndarray], Slice]:
+    """The cells' nodal values, and the domain at one time."""
     data = field.dofs.data
-    if not isinstance(field, ProductField):
-        piece = slice_at(data, t, field.span)
-        return {s: field.values[block] for s, block in field.nodes.items()}, piece.cells, piece.y
-    cells, y = [], []
-    for shape, block in data.cells.blocks.items():
-        columns, local = pulled_simplices(shape, block)
-        cells.append(data.cells.start[shape] + columns)
-        y.append(vertices(shape)[:, local])
-    return field.at(t).local, np.concatenate(cells), np.concatenate(y, axis=2)
+    if isinstance(field, ProductField):
+        return field.at(t).local, as_tetrahedra(data)
+    nodal = {shape: field.values[block] for shape, block in field.nodes.items()}
+    return nodal, slice_at(data, t, field.span)
 
 
 def _hot_shares(heights: np.ndarray) -> np.ndarray:
@@ -70,7 +64,7 @@ def hot_region(field: Field, t: float, level: float) -> tuple[np.ndarray, float]
     Tetrahedra near the isosurface are halved until the field is nearly linear on them.
     """
     data = field.dofs.data
-    nodal, cells, y = _tetrahedra(field, t)
+    nodal, (_, _, cells, y) = _tetrahedra(field, t)
     near = np.zeros(len(cells), dtype=bool)
     for shape, where, columns in data.cells.split(cells):
         local = nodal[shape][:, columns]

@@ -17,7 +17,7 @@ from .._support import batches
 from ..assembly.dofs import HybridDofs
 from ..assembly.probes import probe_matrix
 from ..geometry.cell_maps import at_points, cell_sizes
-from ..geometry.locate import locate
+from ..geometry.locate import locate_sensors
 from ..meshing.slabs import time_slack
 from .field import Field, ProductField
 
@@ -58,7 +58,7 @@ class Intervals(NamedTuple):
 
 def _product_reader(field: ProductField, x: np.ndarray, step: int) -> Reader:
     if field.dofs not in _PROBES or _PROBES[field.dofs][0] is not x:
-        cells, y = locate(field.dofs.data, x)
+        cells, y = locate_sensors(field.dofs.data, x)
         inside = cells >= 0
         _PROBES[field.dofs] = (
             x,
@@ -88,7 +88,7 @@ def _general_reader(field: Field, x: np.ndarray) -> Reader:
 
     def read(places: np.ndarray, t: np.ndarray) -> np.ndarray:
         readings = np.full((3, len(t)), np.nan)
-        cells, y = locate(data, at_time(x[:, places], t))
+        cells, y = locate_sensors(data, at_time(x[:, places], t))
         found = np.flatnonzero(cells >= 0)
         for shape, where, columns in data.cells.split(cells[found]):
             for part in batches(len(where), 2048):

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._dependence import at_time
 from .._errors import UnsupportedError
-from .._mpi import Communicator, check_same, gathered, together
+from .._mpi import Communicator, check_same, summed, together
 from .._settings import real_array
 from .._types import FilePath
 from ..assembly.basis import HybridBasis
@@ -21,6 +21,7 @@ from ..fields.estimator import Estimate, plain_recovery
 from ..fields.field import Field, ProductField
 from ..fields.snapshots import Components, Instant, Snapshot, in_space
 from ..formats.archive import Arrays, write_arrays
+from ..geometry.locate import locate_sensors
 from ..io.paraview import Step, pyvista_grid
 from ..io.series import SeriesWriter, checked_times
 from ..mesh.hybrid import MeshHybrid4D
@@ -275,10 +276,12 @@ def _readings(field: Field, x: np.ndarray, times: np.ndarray, outside: float | N
         return field.history(x, times)
     check_same(field.comm, "points and times", x, times)
     t = np.repeat([field.checked_time(time) for time in times], x.shape[1])
-    with together(field.comm):
-        mine = field.where_defined(at_time(np.tile(x, len(times)), t), np.full(len(t), np.nan))
-    values = np.fmax.reduce(gathered(field.comm, mine))
-    return np.where(np.isnan(values), float(outside), values)
+    points = at_time(np.tile(x, len(times)), t)
+    data = field.dofs.data
+    inside = summed(field.comm, locate_sensors(data, points[: len(data.p)])[0] >= 0) > 0
+    values = np.full(len(t), float(outside))
+    values[inside] = field(points[:, inside])
+    return values
 
 
 def scalar_field(solution: Solution, what: str) -> Field:

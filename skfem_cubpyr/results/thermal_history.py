@@ -15,11 +15,11 @@ from ..fields.snapshots import in_space
 from ..fields.timelines import Intervals, follow
 from ..formats.archive import Archive, check_version, checked_indices, write_arrays
 from ..formats.opening import CUT_OFF, reading
-from ..io.paraview import Step, write_vtu
+from ..geometry.slicing import as_tetrahedra
+from ..io.paraview import Step, write_grid
 from ..meshing.importing import imported
 from ..meshing.slabs import time_slack
 from ..meshing.spatial_mesh import SpaceInput
-from ..topology.triangulation import pulled_simplices
 from .solution import Solution, scalar_field
 
 FORMAT, VERSION = "skfem-cubpyr thermal history", 1
@@ -69,9 +69,7 @@ class ThermalHistory:
             solid = imported(where)  # type: ignore[arg-type]
             # The tetrahedra of a map also have vertices at the centres of wedges.
             self.points, self._x = solid.p, solid.section.p
-            self._cells = np.hstack(
-                [t[pulled_simplices(s, t)[::-1]] for s, t in solid.section.cells.blocks.items()]
-            ).T.astype(np.int64)
+            self._cells = as_tetrahedra(solid.section).t.T.astype(np.int64)
         self._levels = np.unique(np.asarray(temperatures, dtype=float))
         if not np.isfinite(self._levels).all():
             raise ValueError(f"temperatures must be finite numbers, not {temperatures!r}.")
@@ -159,11 +157,7 @@ class ThermalHistory:
         maps = self._maps()
         with replacing(path) as temporary:
             if path.suffix.lower() == ".vtu":
-                if self._cells.shape[1] == 1:
-                    raise ValueError("A map needs the history of a mesh; save points as .csv.")
-                step = Step(self._end, self._x.T, self._cells, maps)
-                (piece,) = write_vtu(temporary.parent, temporary.name, 0, 0, [step])
-                temporary.with_name(piece.file).replace(temporary)
+                write_grid(Step(self._end, self._x.T, self._cells, maps), temporary)
             else:
                 table = np.hstack([self._x.T, *maps.values()])[: self.points[0].size]
                 np.savetxt(

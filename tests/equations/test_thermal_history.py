@@ -151,7 +151,7 @@ def test_maps_and_tables_hold_every_result(tmp_path):
     maps = meshio.read(history.save(tmp_path / "maps.vtu"))
     assert maps.point_data["peak"].ravel() == pytest.approx(1000 + 500 * maps.points[:, 0], abs=0.1)
     corners = maps.points[maps.cells_dict["tetra"]]
-    assert abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 6 == pytest.approx(3)
+    assert np.linalg.det(corners[:, 1:] - corners[:, :1]).sum() / 6 == pytest.approx(3)
     with history.save(tmp_path / "table.csv").open(encoding="ascii") as file:
         names, *rows = csv.reader(file)
     assert all(name[0].isalpha() for name in names)
@@ -161,6 +161,8 @@ def test_maps_and_tables_hold_every_result(tmp_path):
     assert table["cooling_rate_1200.5"] == pytest.approx(history.cooling(1200.5).rate, nan_ok=True)
     assert table["time_above_-40"] == pytest.approx(history.time_above(-40))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["maps.vtu", "table.csv"]
+    cloud = meshio.read(watched(HILLS["one step"]()).save(tmp_path / "points.vtu"))
+    assert cloud.points[cloud.cells_dict["vertex"].ravel()] == pytest.approx(POINTS.T)
 
 
 def test_memory_does_not_grow_with_the_duration():
