@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -89,9 +90,9 @@ class _MatrixAssembly:
         )
         return min(self.trial.domain.chunk_size(), max(32, _CHUNK_ENTRIES // (sum(nv) * max(nu))))
 
-    def _local(self, rows: np.ndarray) -> _Tables:
+    def _local(self, rows: np.ndarray, any_points: bool = False) -> _Tables:
         test, trial = self.test, self.trial
-        u = trial.domain.chunk(rows)
+        u = trial.domain.cheapest_chunk(rows) if any_points else trial.domain.chunk(rows)
         v = u if self.same_cells else test.domain.chunk(rows)
         blocks: dict[tuple[int, int], Terms] = defaultdict(dict)
         for ((cv, a), (cu, b)), coefficient in self.coefficients(rows, u).items():
@@ -117,7 +118,8 @@ class _MatrixAssembly:
                 yield rows[: len(kinds)], _stacked(list(in_order(self._local, parts)), parts), kinds
                 group = group[len(kinds) :]
             parts = [group[part] for part in batches(len(group), size)]
-            for rows, tables in zip(parts, in_order(self._local, parts), strict=True):
+            local = partial(self._local, any_points=traits is not None)
+            for rows, tables in zip(parts, in_order(local, parts), strict=True):
                 yield rows, tables, np.arange(len(rows), dtype=np.int32)
 
     def blocks(self, traits: np.ndarray | None) -> Blocks:

@@ -1,15 +1,17 @@
 """Domains of integration: a list of cells or of sides, each with the same number of points."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from .._support import batches
 from .._threads import in_order
 from ..quadrature.collapsed import collapsed_rule
+from ..quadrature.symmetric import smallest_rule
 from ..reference.shape import (
     MAX_FACETS,
+    PENTATOPE,
     Shape,
     family,
     halfspaces,
@@ -25,9 +27,13 @@ Rule = Callable[[Shape], tuple[np.ndarray, np.ndarray]]  # canonical points and 
 _CHUNK_POINTS = 1 << 16
 
 
-def collapsed(degree: int) -> Rule:
+class collapsed(NamedTuple):
     """The collapsed rules of one strength."""
-    return partial(collapsed_rule, degree=degree)
+
+    degree: int
+
+    def __call__(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+        return collapsed_rule(shape, self.degree)
 
 
 class Domain:
@@ -43,6 +49,7 @@ class Domain:
     ) -> None:
         self.data, self.cells, self.points, self.nq, self.which = data, cells, points, nq, which
         self.kinds = data.cells.kinds(cells)
+        self.fewest: Points | None = None  # a smaller rule of the same strength, for pentatopes
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -59,6 +66,13 @@ class Domain:
         shape, columns = self.columns(rows)
         which = slice(None) if self.which is None else self.which[rows]
         return Chunk(self.data, self.points[shape], columns, which)
+
+    def cheapest_chunk(self, rows: np.ndarray) -> Chunk:
+        """`chunk`, for an integrand that is not tied to the domain's points."""
+        chunk = self.chunk(rows)
+        if self.fewest is not None and chunk.curved and chunk.shape == self.fewest.shape:
+            return Chunk(self.data, self.fewest, chunk.columns)
+        return chunk
 
     def groups(self, others: Sequence["Domain"] = ()) -> list[np.ndarray]:
         """The rows, by their cell's type here and in each other domain; distorted ones apart."""
@@ -130,7 +144,10 @@ def cell_domain(data: MeshData, rule: Rule, cells: np.ndarray | None = None) -> 
         shape: Points(shape, y[:, np.arange(nq) % len(w)], np.pad(w, (0, nq - len(w))))
         for shape, (y, w) in rules.items()
     }
-    return Domain(data, np.arange(len(data.cells)) if cells is None else cells, points, nq)
+    domain = Domain(data, np.arange(len(data.cells)) if cells is None else cells, points, nq)
+    if data.is_curved and PENTATOPE in rules and isinstance(rule, collapsed):
+        domain.fewest = Points(PENTATOPE, *smallest_rule(PENTATOPE, rule.degree | 1))
+    return domain
 
 
 def side_domain(

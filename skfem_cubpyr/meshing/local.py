@@ -182,7 +182,7 @@ class RedRefinement:
         )
         if self.data.affine:
             vars(fine)["distorted"] = {s: np.zeros(n, bool) for s, n in closure.counts().items()}
-        else:
+        elif self.data.red is not None or not uniform.keeps_its_map(self.data):
             orientations(fine, "The mesh is too distorted to refine. ")
         if self.data.red is not None:
             _settle_partial_names(self.data, fine)

@@ -94,6 +94,11 @@ def prepared(data: MeshData) -> MeshData:
     return split
 
 
+def keeps_its_map(data: MeshData) -> bool:
+    """Whether the pieces of all cells are exactly their parts, so that none can fold."""
+    return list(data.cells.blocks) == [PENTATOPE]
+
+
 def refine(data: MeshData) -> tuple[MeshData, list[Origin]]:
     """One level of a `prepared` mesh: the degree-2 nodes become the vertices."""
     nodes = number_nodes(data.cells, data.nvertices, 2)
@@ -121,6 +126,6 @@ def refine(data: MeshData) -> tuple[MeshData, list[Origin]]:
     )
     if data.affine:
         fine.__dict__["distorted"] = {s: np.zeros(n, bool) for s, n in cells.counts().items()}
-    else:
+    elif not keeps_its_map(data):
         orientations(fine, "The mesh is too distorted to refine. ")
     return fine, origins
