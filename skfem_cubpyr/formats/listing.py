@@ -63,6 +63,10 @@ class Block(NamedTuple):
     order: str = ""  # of the other nodes, as in a `NodeOrder`, if it is known; −1 is no node
     degree: int = 0  # where the number of nodes does not tell it
 
+    @property
+    def corners(self) -> np.ndarray:
+        return self.nodes[:, : CORNERS[self.kind]]
+
 
 class Listing:
     """A mesh as a file lists it. Cells of all kinds are numbered in the order of their adding."""
@@ -99,6 +103,11 @@ class Listing:
             self.groups[name].append(numbers)
         return numbers
 
+    def cells(self) -> list[Block]:
+        """The blocks of the highest dimension."""
+        top = max((DIMENSIONS[block.kind] for block in self.blocks), default=0)
+        return [block for block in self.blocks if DIMENSIONS[block.kind] == top]
+
     def expect(self, names: Iterable[Name]) -> None:
         """Note names that the file declares, so that one with no member is reported."""
         self.lost += [n for n in names if n not in self.groups and n not in self.node_sets]
@@ -113,8 +122,8 @@ class Listing:
 
     def renumber(self, nodes: np.ndarray) -> None:
         """Put ``nodes[i]`` in the place of each node i."""
+        nodes = np.append(nodes, -1)  # a missing node stays missing
         self.blocks = [block._replace(nodes=nodes[block.nodes]) for block in self.blocks]
-        self.bends = self.bends and self.bends.renamed(nodes)
         for parts in self.node_sets.values():
             parts[:] = [nodes[part] for part in parts]
 

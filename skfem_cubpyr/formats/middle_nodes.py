@@ -41,7 +41,7 @@ def _degree(block: Block) -> int:
 def _fitting_order(block: Block, degree: int, x: np.ndarray) -> str:
     """The format's order, unless another is far nearer to the edges.
 
-    Gmsh writes some cells into other formats in its own order, and meshio hands on that of a file.
+    Gmsh and VTK write some cells to other formats in their own orders, and meshio may keep any.
     """
     count = _NEDGES[block.kind]
     t = block.nodes[block.nodes.min(axis=1) >= 0][:256].T
@@ -54,14 +54,14 @@ def _fitting_order(block: Block, degree: int, x: np.ndarray) -> str:
         straight = x[:, t[_corners(order)[:count]]].mean(axis=2)
         return np.linalg.norm(middles - straight, axis=0).sum() * (1 if order == block.order else 3)
 
-    return min(block.order, GMSH[block.kind], PATRAN[block.kind], key=miss)
+    return min(block.order, *(table[block.kind] for table in (VTK, GMSH, PATRAN)), key=miss)
 
 
 def _refuse_missing(block: Block, on_edges: np.ndarray, x: np.ndarray) -> None:
     partly = (on_edges < 0).any(axis=0) & (on_edges >= 0).any(axis=0)
     if partly.any():
         cell = int(partly.argmax())
-        centre = x[:, block.nodes[cell, : CORNERS[block.kind]]].mean(axis=1)
+        centre = x[:, block.corners[cell]].mean(axis=1)
         place = ", ".join(f"{value:.6g}" for value in centre)
         raise ValueError(
             f"Cell {block.start + cell}, a {block.kind} near ({place}), lacks some of its middle "
@@ -107,14 +107,14 @@ def _on_faces(
     return found
 
 
-def bends_of(listing: Listing, cells: list[Block]) -> Bends | None:
-    """Of the blocks of a listing's highest dimension; ``None`` if all their cells are straight."""
+def bends_of(listing: Listing) -> Bends | None:
+    """``None`` if all cells are straight."""
     groups = []
     unknown, higher = listing.curved, False
     x = np.zeros((3, 0))
-    for block in cells:
+    for block in listing.cells():
         nfurther = block.nodes.shape[1] - CORNERS[block.kind]
-        if not nfurther or block.kind not in _NEDGES:
+        if not nfurther:
             continue
         if not 0 < min(len(block.order.split()), _NEDGES[block.kind]) <= nfurther:
             unknown = True

@@ -55,7 +55,7 @@ def warn_of_lost_constants(data: MeshData, space: Space, stacklevel: int) -> Non
                 warnings.warn(
                     f"Cell {lacking[0]} is distorted so that {name} does not reproduce constants "
                     "on it. On such cells the error may not fall as the mesh gets finer. Use "
-                    "mesh.to_pentatopes(), whose cells are all straight.",
+                    "mesh.to_pentatopes(), whose cells are all straight unless the mesh is curved.",
                     stacklevel=stacklevel + 1,
                 )
                 return

@@ -10,10 +10,11 @@ from .._mpi import gathered, summed
 from .._support import batches
 from .._threads import in_order
 from ..reference.shape import Shape, clamp, vertices
+from ..topology.bends import bulges
 from ..topology.cells import totals
 from ..topology.mesh_data import BULGE, CHUNK, ROUNDING, MeshData, by_point
 from .cell_maps import at_points
-from .searching import SLACK, Frames, invert_straight, search
+from .searching import SLACK, Frames, invert_distorted, invert_straight, search
 
 _LEAF = 4
 _HAIR = 2e-3  # of the mesh's width
@@ -58,23 +59,18 @@ def invert(
 def _invert_distorted(
     data: MeshData, shape: Shape, columns: np.ndarray, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    slack = SLACK * np.ptp(data.corners(shape, columns), axis=1) + ROUNDING * abs(x)
-    # Newton's method, linearised at points of the cell: the rational map has poles outside it.
-    y = np.tile(vertices(shape).mean(axis=1)[:, None], len(columns))
-    inside = np.zeros(len(columns), dtype=bool)
-    active = np.arange(len(columns))
-    for _ in range(40):
-        near = clamp(shape, y[:, active])
-        chunk = at_points(data, shape, columns[active], near)
-        missed = x[:, active] - chunk.x[:, 0]
-        inside[active] = (abs(missed) <= slack[:, active]).all(axis=0)
-        y[:, active] = near + np.einsum("rin,in->rn", chunk.inverse[:, :, 0], missed)
-        moved = abs(clamp(shape, y[:, active]) - near).max(axis=0)
-        settled = moved < np.maximum(1e-13, 1e-3 * abs(y[:, active] - near).max(axis=0))
-        active = active[~(settled | inside[active])]
-        if not len(active):
-            break
-    return y, inside
+    y = by_point(np.tile(vertices(shape).mean(axis=1)[:, None], len(columns)))
+    inside = np.empty(len(columns), dtype=bool)
+    for part in batches(len(columns), CHUNK // 4):
+        corners = data.corners(shape, columns[part])
+        slack = SLACK * np.ptp(corners, axis=1) + ROUNDING * abs(x[:, part])
+        form = np.zeros((3, 0, 0, corners.shape[2]))
+        if data.is_curved:
+            form = bulges(shape, data.shifts(shape, columns[part]))
+        arrays = corners - corners[:, :1], form, x[:, part] - corners[:, 0], slack
+        offsets, form, target, slack = (np.moveaxis(a, -1, 0).copy() for a in arrays)
+        inside[part] = invert_distorted(offsets, form, shape.k, target, slack, y[part])
+    return y.T[: len(x)], inside
 
 
 class _Index:
@@ -165,12 +161,10 @@ def _search(
 
     def try_distorted(points: np.ndarray, tried: np.ndarray) -> None:
         for shape, where, columns in data.cells.split(index.cells[tried]):
-            for some in batches(len(where), CHUNK):
-                point = points[where[some]]
-                places, inside = _invert_distorted(data, shape, columns[some], x[:, point])
-                hit, first = np.unique(point[inside], return_index=True)
-                found[hit] = tried[where[some]][inside][first]
-                y[:, hit] = places[:, inside][:, first]
+            places, inside = _invert_distorted(data, shape, columns, x[:, points[where]])
+            hit, first = np.unique(points[where][inside], return_index=True)
+            found[hit] = tried[where][inside][first]
+            y[:, hit] = places[:, inside][:, first]
 
     point, position = doubts[np.argsort(doubts[:, 2], kind="stable"), :2].astype(int).T
     likeliest = np.unique(point, return_index=True)[1]

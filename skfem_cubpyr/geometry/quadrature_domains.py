@@ -1,7 +1,7 @@
 """Domains of integration: a list of cells or of sides, each with the same number of points."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -27,7 +27,8 @@ Rule = Callable[[Shape], tuple[np.ndarray, np.ndarray]]  # canonical points and 
 _CHUNK_POINTS = 1 << 16
 
 
-class collapsed(NamedTuple):
+@dataclass(frozen=True)
+class collapsed:
     """The collapsed rules of one strength."""
 
     degree: int

@@ -1,4 +1,4 @@
-"""Kernels that find points in straight cells. Space alone is padded with a time of zero."""
+"""Kernels that find points in cells. Space alone is padded with a time of zero."""
 
 import numpy as np
 
@@ -34,12 +34,23 @@ def _solve(system: np.ndarray, y: np.ndarray) -> None:
 
 
 @compiled
+def _clamp(y: np.ndarray, k: int, near: np.ndarray) -> None:
+    """As `clamp` does."""
+    height = 0.0
+    for r in range(k, 4):
+        height += max(y[r], 0)
+    for r in range(4):
+        inside = max(y[r], 0)
+        near[r] = min(inside, max(1 - height, 0)) if r < k else inside / max(height, 1)
+
+
+@compiled
 def _miss(
     p: np.ndarray, frame: np.ndarray, x: np.ndarray, y: np.ndarray, work: np.ndarray
 ) -> float:
     """How far x is outside a straight cell, in slacks; its canonical place goes to y."""
     dim, k = len(frame) - 2, frame[-1]
-    system, edges, beyond = work[:4], work[4:8], work[8]
+    system, edges, near = work[:4], work[4:8], work[8]
     for i in range(4):
         for r in range(4):
             edges[i, r] = p[frame[r + 1], i] - p[frame[0], i] if r < dim else i == r
@@ -48,17 +59,12 @@ def _miss(
             system[i, r] = edges[i, r] / edges[i, 4]  # each axis has units of its own
         system[i, 4] = (x[i] - p[frame[0], i]) / edges[i, 4]
     _solve(system, y)
-    height = 0.0
-    for r in range(k, 4):
-        height += max(y[r], 0)
-    for r in range(4):  # as `clamp` does
-        inside = max(y[r], 0)
-        beyond[r] = y[r] - (min(inside, max(1 - height, 0)) if r < k else inside / max(height, 1))
+    _clamp(y, k, near)
     miss = 0.0
     for i in range(4):
         gap = 0.0
         for r in range(4):
-            gap += edges[i, r] * beyond[r]
+            gap += edges[i, r] * (y[r] - near[r])
         ratio = abs(gap) / (SLACK * edges[i, 4] + ROUNDING * abs(x[i]))
         miss = max(miss, ratio if np.isfinite(ratio) else np.inf)
     return miss
@@ -72,6 +78,85 @@ def invert_straight(cells: Frames, x: np.ndarray) -> tuple[np.ndarray, np.ndarra
     for n in range(len(x)):
         inside[n] = _miss(p, frames[n], x[n], y[n], work) <= 1
     return y, inside
+
+
+@compiled
+def _weigh(y: np.ndarray, k: int, weights: np.ndarray) -> None:
+    """Write each vertex's four derivatives, and then its weight, at a point of a cell."""
+    sigma = 1.0
+    for r in range(k, 4):
+        sigma -= y[r]
+    for v in range(1 << k):
+        for r in range(5):
+            weights[v, r] = 1
+        radial = 0.0  # Σ ξᵢ ∂/∂ξᵢ of the cube's weight
+        for i in range(k):
+            xi = y[i] / sigma if sigma > 1e-14 else 0.5
+            factor, slope = (xi, 1.0) if v >> i & 1 else (1 - xi, -1.0)
+            radial = radial * factor + weights[v, 4] * slope * xi
+            for r in range(5):
+                weights[v, r] *= slope if r == i else factor
+        for r in range(k, 4):
+            weights[v, r] = radial - weights[v, 4]
+        weights[v, 4] *= sigma
+    for v in range(1 << k, len(weights)):
+        axis = k + v - (1 << k)
+        for r in range(4):
+            weights[v, r] = r == axis
+        weights[v, 4] = y[axis]
+
+
+@compiled
+def _linearise(
+    offsets: np.ndarray, bulges: np.ndarray, weights: np.ndarray, system: np.ndarray
+) -> None:
+    """Write the Jacobian of a cell's map, and in the last column its value."""
+    system.fill(0)
+    for i in range(len(offsets)):
+        for v in range(len(weights)):
+            bulge = 0.0
+            for other in range(bulges.shape[2] if i < 3 else 0):
+                bulge += bulges[i, v, other] * weights[other, 4]
+            for r in range(4):
+                system[i, r] += weights[v, r] * (offsets[i, v] + 2 * bulge)
+            system[i, 4] += weights[v, 4] * (offsets[i, v] + bulge)
+
+
+@compiled
+def invert_distorted(
+    offsets: np.ndarray, bulges: np.ndarray, k: int, x: np.ndarray, slack: np.ndarray, y: np.ndarray
+) -> np.ndarray:
+    """Newton's method from the canonical points y; returns a mask of those that end up inside.
+
+    All arrays have a row for each cell, and x is measured from the first vertex as the ``offsets``
+    are. The map is linearised at points of the cell, since a rational one has poles outside.
+    """
+    inside = np.zeros(len(x), np.bool_)
+    dim = x.shape[1]
+    weights, system = np.empty((offsets.shape[2], 5)), np.empty((4, 5))
+    near, step, landing = np.empty(4), np.empty(4), np.empty(4)
+    for n in range(len(x)):
+        for _ in range(40):
+            _clamp(y[n], k, near)
+            _weigh(near, k, weights)
+            _linearise(offsets[n], bulges[n], weights, system)
+            system[3, 3] += dim == 3
+            inside[n] = True
+            for i in range(dim):
+                system[i, 4] = x[n, i] - system[i, 4]
+                inside[n] &= abs(system[i, 4]) <= slack[n, i]
+                for r in range(5):
+                    system[i, r] /= slack[n, i]  # each axis has units of its own
+            _solve(system, step)
+            for r in range(4):
+                y[n, r] = near[r] + step[r]
+            _clamp(y[n], k, landing)
+            moved = length = 0.0
+            for r in range(4):
+                moved, length = max(moved, abs(landing[r] - near[r])), max(length, abs(step[r]))
+            if inside[n] or moved < max(1e-13, 1e-3 * length):
+                break
+    return inside
 
 
 @compiled

@@ -8,7 +8,7 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from ..formats.listing import DIMENSIONS, Listing
+from ..formats.listing import Listing
 from ..geometry.locate import locate
 from ..reference.shape import MAX_FACETS
 from .solid import Solid
@@ -24,7 +24,7 @@ def _components(a: np.ndarray, b: np.ndarray, count: int) -> np.ndarray:
 def merge_vertices(listing: Listing) -> None:
     """Make one of vertices that are closer than a thousandth of the shortest edge."""
     x = listing.points
-    solids = [b.nodes for b in listing.blocks if DIMENSIONS[b.kind] == 3]
+    solids = [block.corners for block in listing.cells()]
     edges = [np.linalg.norm(x[t] - x[np.roll(t, 1, axis=1)], axis=2).ravel() for t in solids]
     lengths = np.concatenate(edges)
     # An edge on the axis of a polar grid has no length but rounding.

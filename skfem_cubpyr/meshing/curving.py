@@ -160,23 +160,17 @@ def moved_bends(
     p: np.ndarray, bends: Bends | None, faces: Iterable[np.ndarray], move: Move, new: np.ndarray
 ) -> Bends:
     """After a move, which has taken the vertices ``p`` to ``new``."""
+    time_noise = _NEGLIGIBLE * np.ptp(new[-1]) + 4 * ROUNDING * abs(new[-1]).max()
     groups = []
     for corners in faces:
         x = mean_of(p, corners)
         if bends is not None:
             x[:3] += bends.at(corners)
         shifts = move(x) - mean_of(new, corners)
-        if not np.isfinite(shifts).all():
-            place = x[:, np.isfinite(shifts).all(axis=0).argmin()].tolist()
-            raise ValueError(f"The middle node at {place} is moved to NaN or infinity.")
-        if len(p) == 4 and abs(shifts[3]).max() > _time_noise(new[3]):
+        if len(p) == 4 and abs(shifts[3]).max() > time_noise:
             raise ValueError(
                 "Curved cells are curved in space alone, so the new time must be linear within "
                 "each cell. Choose the times in init_extruded, or morph them before curving."
             )
         groups.append((corners, _denoised(shifts[:3], new[:3, corners])))
     return Bends.of(groups)
-
-
-def _time_noise(times: np.ndarray) -> float:
-    return _NEGLIGIBLE * np.ptp(times) + 4 * ROUNDING * abs(times).max()

@@ -5,6 +5,7 @@ from contextlib import nullcontext
 
 from .._checks import positive_number
 from ..formats.listing import Listing
+from ..formats.middle_nodes import bends_of
 from ..formats.opening import reading
 from ..geometry.validity import FoldError, orientations
 from .collapsed import uncollapsed
@@ -14,9 +15,15 @@ from .solid import Solid, solid_of
 from .spatial_mesh import SpaceInput, gathered, listing_of
 
 
-def solid_from(listing: Listing, thickness: float | None, merge: bool) -> Solid:
-    listing = uncollapsed(listing)
+def solid_from(
+    listing: Listing, thickness: float | None, merge: bool, curved: bool = True
+) -> Solid:
     axis = normal_axis(listing)
+    if merge:
+        merge_vertices(listing)
+    listing.bends = bends_of(listing) if curved else None
+    listing.blocks = [block._replace(nodes=block.corners) for block in listing.blocks]
+    listing = uncollapsed(listing)
     if axis is None and listing.points.shape[1] == 2:
         raise ValueError("The mesh has 3D cells, but its points have only two coordinates.")
     if axis is None and thickness is not None:
@@ -25,9 +32,6 @@ def solid_from(listing: Listing, thickness: float | None, merge: bool) -> Solid:
         if thickness is None:
             raise ValueError("The mesh is 2D. Give it a thickness, such as that of one cell.")
         listing = layered(listing, axis, thickness)
-    if merge:
-        merge_vertices(listing)
-        listing = uncollapsed(listing)
     solid = solid_of(gathered(listing))
     try:
         orientations(solid.section, "The 3D mesh has a bad cell. ")
@@ -48,4 +52,4 @@ def imported(
     if thickness is not None:
         thickness = positive_number(thickness, "thickness")
     with reading(space) if isinstance(space, (str, os.PathLike)) else nullcontext():
-        return solid_from(listing_of(space, name, curved), thickness, merge)
+        return solid_from(listing_of(space, name), thickness, merge, curved)

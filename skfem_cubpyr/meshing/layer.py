@@ -18,7 +18,7 @@ def normal_axis(listing: Listing) -> int | None:
     if top == 2 and listing.points.shape[1] == 2:
         return 2
     if top == 2:
-        used = np.concatenate([b.nodes.ravel() for b in listing.blocks if b.kind in EDGES])
+        used = np.concatenate([block.corners.ravel() for block in listing.cells()])
         extents = np.ptp(listing.points[used], axis=0)
         if extents.min() <= 1e-10 * extents.max():
             return int(extents.argmin())

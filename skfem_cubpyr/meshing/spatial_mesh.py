@@ -16,8 +16,7 @@ from .._settings import check_cells
 from .._types import FilePath
 from ..formats import grids, scikit_fem, through_meshio
 from ..formats.choosing import read_space
-from ..formats.listing import CORNERS, DIMENSIONS, Listing, Name
-from ..formats.middle_nodes import bends_of
+from ..formats.listing import DIMENSIONS, Listing, Name
 from ..topology.bends import Bends
 from ..topology.cells import mask_of, number_columns, sorted_rows
 
@@ -66,11 +65,8 @@ def covered_by(sets: Collection[np.ndarray], faces: np.ndarray, count: int) -> l
     return [found[times == sizes[found]] for found, times in met]
 
 
-def listing_of(space: SpaceInput, name: str | None, curved: bool = True) -> Listing:
-    """A user's mesh, in any of the accepted forms, with its indices checked.
-
-    Its cells list their corners alone, and if it is ``curved``, it has the rest as bends.
-    """
+def listing_of(space: SpaceInput, name: str | None) -> Listing:
+    """A user's mesh, in any of the accepted forms, with its indices checked."""
     if isinstance(space, (str, os.PathLike)):
         listing = read_space(Path(space), name)
     elif name is not None:
@@ -90,15 +86,14 @@ def listing_of(space: SpaceInput, name: str | None, curved: bool = True) -> List
         raise ValueError("The points must have two or three coordinates each.")
     count = len(listing.points)
     check_cells(listing.ncells, "The mesh")
-    corners = [block.nodes[:, : CORNERS[block.kind]] for block in listing.blocks]
+    corners = (block.corners for block in listing.blocks)
     others = (block.nodes[block.nodes != -1] for block in listing.blocks)
     for nodes in chain(corners, others, *listing.node_sets.values()):
         if nodes.size and not 0 <= nodes.min() <= nodes.max() < count:
             raise ValueError(f"A vertex index is out of range; there are {count} points.")
-    top = max((DIMENSIONS[block.kind] for block in listing.blocks), default=0)
-    cells = [block for block in listing.blocks if DIMENSIONS[block.kind] == top]
     if not np.isfinite(listing.points).all() and not all(
-        np.isfinite(listing.points[block.nodes[block.nodes >= 0]]).all() for block in cells
+        np.isfinite(listing.points[block.nodes[block.nodes >= 0]]).all()
+        for block in listing.cells()
     ):
         raise ValueError("A vertex of the mesh is NaN or infinite; all must be finite.")
     if listing.axisymmetric:
@@ -107,8 +102,6 @@ def listing_of(space: SpaceInput, name: str | None, curved: bool = True) -> List
             "revolution, revolve the mesh into 3D cells first.",
             stacklevel=2,
         )
-    listing.bends = bends_of(listing, cells) if curved else None
-    listing.blocks = [b._replace(nodes=t) for b, t in zip(listing.blocks, corners, strict=True)]
     return listing
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..element.function_spaces import middle_weights
 from ..reference.shape import Shape, lattice
 from .cells import number_columns, sorted_rows
 
@@ -22,6 +23,24 @@ Middles = Sequence[Sequence[int]]  # for each middle node of a cell, its face's 
 def middles(shape: Shape) -> Middles:
     """In the order of the lattice; a cube's corners are in binary order."""
     return [face.verts for face in lattice(shape, 2).carriers[shape.nverts :]]
+
+
+@cache
+def _to_bulges(shape: Shape) -> np.ndarray:
+    """Two vertices are a diagonal of one face, and the products of their weights its function."""
+    diagonals = np.zeros((shape.nverts, shape.nverts, len(middles(shape))))
+    for face, corners in enumerate(middles(shape)):
+        diagonals[corners, corners[::-1], face] = 1
+    weights = middle_weights(middles(shape))
+    return diagonals @ np.linalg.inv(np.einsum("ni,nj,ijf->nf", weights, weights, diagonals))
+
+
+def bulges(shape: Shape, shifts: np.ndarray) -> np.ndarray:
+    """The shifts ``(3, nmiddles, n)`` of some cells as matrices B, ``(3, nverts, nverts, n)``.
+
+    The point at which the vertices have the weights w lies wᵀBw off its straight place.
+    """
+    return _to_bulges(shape) @ shifts[:, None]
 
 
 def distinct_faces(blocks: Iterable[tuple[Middles, np.ndarray]]) -> list[np.ndarray]:

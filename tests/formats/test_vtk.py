@@ -19,7 +19,7 @@ from ..kit import ROOT
 from .test_space_files import read, volumes, walls
 from .writers import CELLS, POINTS, lines
 
-pytestmark = pytest.mark.filterwarnings("ignore:The mesh has cells of third order")
+pytestmark = pytest.mark.filterwarnings("ignore:The mesh has .*order")
 SOLIDS = [10, 12, 13, 14, 24, 25, 26, 27, 29, 37, 71, 72, 73, 78, 79, 80]
 FLATS = [5, 9, 22, 23, 28, 69, 70, 76, 77]
 
