@@ -18,7 +18,7 @@ from ..meshing.extrusion import checked_axis
 from ..meshing.storing import packed_extrusion, unpacked_extrusion
 from .unknowns import Unknown, scalar_element
 
-FORMAT, VERSION = "skfem-cubpyr solution", 2
+FORMAT, VERSION = "skfem-cubpyr solution", 3
 
 
 def checked_reals(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -36,17 +36,20 @@ def packed_fields(fields: Mapping[str, Field]) -> Arrays:
         arrays |= packed_extrusion(first.extrusion)
     else:
         arrays |= archive.packed(first.dofs.data)
+    if first.dofs.data.bends is not None:
+        arrays["version"] = np.array(3)
     return arrays | {f"field_{name}": field.values for name, field in fields.items()}
 
 
 def packed_unknowns(unknowns: list[Unknown], fields: Mapping[str, Field]) -> Arrays:
-    """What a solution of neither heat nor waves needs, and only the newest version has."""
+    """What a solution of neither heat nor waves needs, and version 1 lacks."""
     spaces = [fields[unknown.components[0]].space for unknown in unknowns]
     rows = [
         unknown._asdict() | {"degree": space.p, "continuous": space.continuous}
         for unknown, space in zip(unknowns, spaces, strict=True)
     ]
-    described = {"equation": "forms", "version": VERSION, "unknowns": json.dumps(rows)}
+    curved = next(iter(fields.values())).dofs.data.bends is not None
+    described = {"equation": "forms", "version": 3 if curved else 2, "unknowns": json.dumps(rows)}
     return {key: np.array(value) for key, value in described.items()}
 
 

@@ -34,7 +34,7 @@ def _whole(fields: dict[str, Field]) -> dict[str, Field]:
     comm, data = first.comm, first.dofs.data
     if comm is None or data.part is None:
         return fields
-    mesh: tuple = MeshData(data.p, data.cells, data.names), data.part.labels
+    mesh: tuple = MeshData(data.p, data.cells, data.names, bends=data.bends), data.part.labels
     if isinstance(first, ProductField) and (piece := first.extrusion.solid.piece) is not None:
         mesh = replace(first.extrusion.solid, piece=None), piece.vertices
     mine = (*mesh, SharedDofs(first.dofs).labels, [field.values for field in fields.values()])
