@@ -27,8 +27,9 @@ from .equations.loading import load_solution
 from .equations.wave.inputs import PointSource
 from .equations.wave.problem import Wave, solve_wave
 from .equations.wave.solution import WaveSolution
-from .inputs.beams import GaussianBeam
+from .inputs.beams import GaussianBeam, GoldakSource
 from .inputs.curves import TemperatureDependent
+from .inputs.pulses import Pulses
 from .io.describing import describe_mesh
 from .io.series import save_time_series
 from .io.slices import time_slice
@@ -36,6 +37,7 @@ from .linalg.distributed import solve_distributed
 from .linalg.linear import SpaceTimeSolver
 from .marching.adaptivity import refine_adaptively
 from .mesh.hybrid import MeshHybrid4D
+from .meshing.paths import ScanPath
 from .quadrature.symmetric import SymmetricRule, symmetric_rule
 from .reference.refdoms import RefBipentatope, RefCubicPyramid, RefPentatope, RefTesseract
 from .registration import register as _register
@@ -56,15 +58,18 @@ __all__ = [
     "ElementTesseract",
     "Evolution",
     "GaussianBeam",
+    "GoldakSource",
     "Heat",
     "HeatBalance",
     "HeatSolution",
     "MeshHybrid4D",
     "PointSource",
+    "Pulses",
     "RefBipentatope",
     "RefCubicPyramid",
     "RefPentatope",
     "RefTesseract",
+    "ScanPath",
     "Solution",
     "SpaceTimeSolver",
     "SymmetricRule",

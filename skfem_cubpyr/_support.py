@@ -3,10 +3,19 @@
 import importlib
 from types import ModuleType
 
+import numpy as np
+
 
 def batches(count: int, size: int) -> list[slice]:
     """Slices of at most ``size`` that cover ``range(count)``."""
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def uneven_times(span: tuple[float, float], count: int) -> np.ndarray:
+    """Times that cut a span into parts of slightly uneven length, which no period can fit."""
+    k = np.arange(count + 1.0)
+    k[1:-1] += 0.4 * (k[1:-1] ** 2 * np.sqrt(2) % 1 - 0.5)
+    return span[0] + k * ((span[1] - span[0]) / count)
 
 
 def need(module: str, extra: str) -> ModuleType:

@@ -15,9 +15,9 @@ REFS = (cp.RefTesseract, cp.RefCubicPyramid, cp.RefBipentatope, cp.RefPentatope)
 each_cell = pytest.mark.parametrize("ref", REFS, ids=lambda ref: ref.key)
 
 
-def sample_file(name):
-    """One of other projects' meshes, which are kept beside the checkout under their licences."""
-    path = ROOT.parent / "shared" / "meshes" / name
+def sample_file(name, folder="meshes"):
+    """One of other projects' files, which are kept beside the checkout under their licences."""
+    path = ROOT.parent / "shared" / folder / name
     if not path.exists():
         pytest.skip("other projects' sample meshes are absent")
     return path

@@ -13,7 +13,7 @@ from ..assembly.form_reader import compressed
 from ..geometry.cell_maps import Chunk, cell_sizes, facet_slopes
 from ..inputs.loads import Span
 from ..inputs.properties import Property, traits_of
-from ..inputs.walls import just_inside
+from ..inputs.switches import just_inside
 from ..topology.mesh_data import MeshData
 from .calculus import RATES, Bilinear
 from .formulas import Evaluation, Leaf, Term, leaves_of

@@ -6,7 +6,7 @@ whose corners coincide, and its measure has the factor (1 − z)^α along each a
 
 from collections.abc import Iterator, Sequence
 from functools import cache, reduce
-from itertools import combinations, pairwise, permutations
+from itertools import combinations, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from .._support import batches
 from ..element.function_spaces import vertex_weights
 from ..reference.matrices import determinants
 from ..reference.shape import Shape, vertices
-from ..topology.cells import number_columns
+from ..topology.cells import extremes, number_columns
 from ..topology.triangulation import pulled_simplices
 
 Cones = tuple[int, ...]  # α for each axis
@@ -24,6 +24,10 @@ Cones = tuple[int, ...]  # α for each axis
 
 def cones_of(shape: Shape) -> Cones:
     return tuple(0 if axis < shape.k else axis for axis in range(shape.dim))
+
+
+def shape_of(cones: Cones) -> Shape:
+    return Shape(cones.count(0), len(cones) - cones.count(0))
 
 
 @cache
@@ -76,6 +80,10 @@ class Patches(NamedTuple):
     def only(self, keep: np.ndarray) -> "Patches":
         return Patches(self.p, self.verts[:, keep], self.cones, self.sizes[keep])
 
+    def boxes(self) -> np.ndarray:
+        """The lowest and the highest coordinates of each, ``(n, 2, 4)``."""
+        return extremes(self.p.T, self.verts)
+
     def alike_in_time(self) -> tuple["Patches", np.ndarray]:
         """One patch for each pattern of vertex times, with the size of all; and each's pattern."""
         levels = np.unique(self.p[3], return_inverse=True)[1]
@@ -120,67 +128,59 @@ def _own_patches(x: np.ndarray, cones: Cones, sizes: np.ndarray) -> Patches:
     return Patches(x.reshape(4, -1), np.arange(x[0].size).reshape(x[0].shape), cones, sizes)
 
 
-def _cut_along(patches: Patches, chosen: np.ndarray, axis: int, at: np.ndarray, n: int) -> Pieces:
+def _cut_along(
+    patches: Patches, parents: np.ndarray, axis: int, spans: np.ndarray, n: int
+) -> Pieces:
     """Cut patches in which time runs along one axis alone, which is no cone's."""
     dim = len(patches.cones)
-    corners = patches.p[:, patches.verts[corner_vertices(patches.cones)][:, chosen]]
+    corners = patches.p[:, patches.verts[:, parents][corner_vertices(patches.cones)]]
     start, end = corners[3, [0, 1 << axis]]
-    inner = np.clip((at[:, None] - start) / (end - start), 0, 1)
-    bounds = np.sort(np.pad(inner, [(1, 1), (0, 0)], constant_values=(0, 1)), axis=0)
-    interval, parent = np.nonzero(np.diff(bounds, axis=0) > 0)
-    low = bounds[interval, parent]
-    high = bounds[interval + 1, parent]
+    low, high = np.sort(np.clip((spans - start) / (end - start), 0, 1), axis=0)
     first = np.unique(corner_vertices(patches.cones), return_index=True)[1]
     bits = first >> np.arange(dim)[:, None] & 1
-    z = bits[:, :, None].repeat(len(parent), axis=2).astype(float)
+    z = bits[:, :, None].repeat(len(parents), axis=2).astype(float)
     z[axis] = low + z[axis] * (high - low)
-    below = corners[:, first & ~(1 << axis)][:, :, parent]
-    above = corners[:, first | 1 << axis][:, :, parent]
-    sizes = patches.sizes[chosen[parent]] * (high - low)
+    below = corners[:, first & ~(1 << axis)]
+    above = corners[:, first | 1 << axis]
+    sizes = patches.sizes[parents] * (high - low)
     pieces = _own_patches(below + z[axis] * (above - below), patches.cones, sizes)
     grid = np.meshgrid(*(gauss(alpha, n)[0] for alpha in patches.cones[::-1]), indexing="ij")
-    z = np.reshape(grid[::-1], (dim, -1, 1)).repeat(len(parent), axis=2)
+    z = np.reshape(grid[::-1], (dim, -1, 1)).repeat(len(parents), axis=2)
     z[axis] = low + z[axis] * (high - low)
-    return Pieces(pieces, chosen[parent], high - low, z)
+    return Pieces(pieces, parents, high - low, z)
 
 
-def _clipped(
-    y: np.ndarray, parents: np.ndarray, time: float, side: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """What lies after (side 1) or before (−1) a time, of simplices whose last row is the time.
+def _clipped(y: np.ndarray, owners: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What lies after its owner's time, of simplices whose last row is the time.
 
     Every edge that crosses is halved where it does, which makes two simplices of one.
     """
     for a, b in combinations(range(y.shape[1]), 2):
-        reaches = (side * (y[-1] - time) > 0).any(axis=0)
-        y = y[:, :, reaches]
-        parents = parents[reaches]
-        crossing = np.flatnonzero(np.sign(y[-1, a] - time) * np.sign(y[-1, b] - time) < 0)
-        other = y[:, :, crossing]
+        reaches = (y[-1] > times[owners]).any(axis=0)
+        y, owners = y[:, :, reaches], owners[reaches]
+        sides = np.sign(y[-1, [a, b]] - times[owners])
+        crossing = np.flatnonzero(sides[0] * sides[1] < 0)
+        other, time = y[:, :, crossing], times[owners[crossing]]
         along = (time - other[-1, a]) / (other[-1, b] - other[-1, a])
         point = other[:, a] + along * (other[:, b] - other[:, a])
         point[-1] = time
         other[:, a] = y[:, b, crossing] = point
         y = np.concatenate([y, other], axis=2)
-        parents = np.concatenate([parents, parents[crossing]])
-    reaches = (side * (y[-1] - time) > 0).any(axis=0)
-    return y[:, :, reaches], parents[reaches]
+        owners = np.concatenate([owners, owners[crossing]])
+    reaches = (y[-1] > times[owners]).any(axis=0)
+    return y[:, :, reaches], owners[reaches]
 
 
-def _cut_simplices(patches: Patches, chosen: np.ndarray, at: np.ndarray, n: int) -> Pieces:
-    """Triangulate patches, and clip the simplices to each interval."""
+def _cut_simplices(patches: Patches, chosen: np.ndarray, spans: np.ndarray, n: int) -> Pieces:
+    """Triangulate patches, and clip the simplices to their spans."""
     dim = len(patches.cones)
-    shape = Shape(patches.cones.count(0), dim - patches.cones.count(0))
-    columns, local = pulled_simplices(shape, patches.verts[:, chosen])
-    parents = chosen[columns]
-    times = patches.p[3, patches.verts[local, parents]]
-    y = np.concatenate([vertices(shape)[:, local], times[None]])
-    found = [
-        _clipped(*_clipped(y, parents, start, 1), end, -1)
-        for start, end in pairwise([-np.inf, *at, np.inf])
-    ]
-    y = np.concatenate([piece[:-1] for piece, _ in found], axis=2)
-    parents = np.concatenate([of for _, of in found])
+    shape = shape_of(patches.cones)
+    owners, local = pulled_simplices(shape, patches.verts[:, chosen])
+    times = patches.p[3, patches.verts[local, chosen[owners]]]
+    y, owners = _clipped(np.concatenate([vertices(shape)[:, local], times[None]]), owners, spans[0])
+    y[-1] *= -1
+    y, owners = _clipped(y, owners, -spans[1])
+    y, parents = y[:-1], chosen[owners]
     simplex = Shape(1, dim - 1)
     edges = y[:, 1:] - y[:, :1]
     shares = abs(determinants(edges)) * simplex.volume / shape.volume
@@ -193,23 +193,22 @@ def _cut_simplices(patches: Patches, chosen: np.ndarray, at: np.ndarray, n: int)
     return Pieces(pieces, parents, shares, z)
 
 
-def crossed(patches: Patches, at: np.ndarray) -> np.ndarray:
-    """A mask of the patches that have one of the sorted times inside."""
-    times = patches.p[3, patches.verts]
-    return np.searchsorted(at, times.min(axis=0), "right") < np.searchsorted(at, times.max(axis=0))
+def overlaps(boxes: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The number of the first interval between the sorted times that a box meets, and how many."""
+    first = np.searchsorted(at, boxes[:, 0, 3], "right")
+    return first, np.maximum(np.searchsorted(at, boxes[:, 1, 3]) - first + 1, 1)
 
 
-def cut(patches: Patches, chosen: np.ndarray, at: np.ndarray, n: int) -> Iterator[Pieces]:
-    """The pieces, between the times ``at``, of the patches of a mask."""
-    left = np.flatnonzero(chosen)
+def cut(patches: Patches, parents: np.ndarray, spans: np.ndarray, n: int) -> Iterator[Pieces]:
+    """The pieces of some patches within a span of time for each, ``(2, n)``."""
     corners = np.arange(1 << len(patches.cones))
     for axis in range(len(patches.cones)):
         if any(patches.cones[axis:]):
             continue
-        times = patches.p[3, patches.verts[:, left]][corner_vertices(patches.cones)]
+        times = patches.p[3, patches.verts[:, parents]][corner_vertices(patches.cones)]
         straight = (times == times[corners & 1 << axis]).all(axis=0)
         if straight.any():
-            yield _cut_along(patches, left[straight], axis, at, n)
-        left = left[~straight]
-    if len(left):
-        yield _cut_simplices(patches, left, at, n)
+            yield _cut_along(patches, parents[straight], axis, spans[:, straight], n)
+        parents, spans = parents[~straight], spans[:, ~straight]
+    if len(parents):
+        yield _cut_simplices(patches, parents, spans, n)

@@ -12,7 +12,7 @@ Each decision rests on sums over all ranks, so the result does not depend on how
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cache
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -63,6 +63,13 @@ class _Boxes(_Leaves):
     high: np.ndarray
     rough: np.ndarray  # (dim, n), a mask of the axes to halve
     moments: np.ndarray  # (nq, n), the patch's mean of f · Π(2z − 1)^i
+
+
+class Guide(Protocol):
+    """Knows where a narrow integrand is, so that it need not be searched for."""
+
+    def reaches(self, boxes: np.ndarray) -> np.ndarray: ...
+    def too_long(self, corners: np.ndarray) -> np.ndarray: ...
 
 
 class Resolved(NamedTuple):
@@ -192,7 +199,10 @@ class _Refinement:
                 getattr(self.patches, name)[chosen[where]] = getattr(found, name)
         return cost
 
-    def _evaluated(self, patch: np.ndarray, low: np.ndarray, high: np.ndarray) -> _Boxes:
+    def _corners(
+        self, patch: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of boxes: their patches' centres, their corners from there, and each axis' α."""
         dim = self.dim
         count = len(patch)
         corners = np.empty((4, 1 << dim, count))
@@ -204,10 +214,14 @@ class _Refinement:
         origin = corners.mean(axis=1, keepdims=True)
         corners = (corners - origin) * (1 - _OFF_APEX)
         for axis in range(dim):
-            pairs = corners.reshape(4, -1, 2, 1 << axis, count)
+            pairs = corners.reshape(4, 1 << dim - axis - 1, 2, 1 << axis, count)
             ends = np.array([low[axis], high[axis]])[:, None]
             corners = pairs[:, :, :1] + ends * (pairs[:, :, 1:] - pairs[:, :, :1])
-        corners = corners.reshape(4, -1, count)
+        return origin, corners.reshape(4, 1 << dim, count), alpha
+
+    def _evaluated(self, patch: np.ndarray, low: np.ndarray, high: np.ndarray) -> _Boxes:
+        dim, count = self.dim, len(patch)
+        origin, corners, alpha = self._corners(patch, low, high)
         x = _grid_weights(dim) @ corners
         x += origin
         values = np.ascontiguousarray(np.broadcast_to(self.f(x), x.shape[1:]).T)
@@ -257,11 +271,36 @@ class _Refinement:
         patch, low, high = (np.hstack(pair) for pair in zip(fresh, halves, strict=True))
         cost = int(summed(self.comm, len(patch))) * 5**self.dim
         if cost <= budget:
-            parts = batches(len(patch), _BATCH // 5**self.dim)
-            new = [self._evaluated(patch[part], low[:, part], high[:, part]) for part in parts]
-            self.boxes = _Boxes.joined([self.boxes.only(~boxes), *new])
-            self.whole[opened] = False
+            self.boxes = self.boxes.only(~boxes)
+            self._add(patch, low, high)
         return cost
+
+    def _add(self, patch: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+        parts = batches(len(patch), _BATCH // 5**self.dim)
+        new = [self._evaluated(patch[part], low[:, part], high[:, part]) for part in parts]
+        self.boxes = _Boxes.joined([self.boxes, *new])
+        self.whole[patch] = False
+
+    def follow(self, guide: Guide, budget: int) -> bool:
+        """Halve patches until no box can hide the integrand; whether the budget was enough."""
+        count = len(self.whole)
+        patch, low, high = np.arange(count), np.zeros((self.dim, count)), np.ones((self.dim, count))
+        found = [(patch[:0], low[:, :0], high[:, :0])]
+        while summed(self.comm, len(patch)):
+            origin, corners, _ = self._corners(patch, low, high)
+            corners += origin
+            near = guide.reaches(np.stack([corners.min(axis=1).T, corners.max(axis=1).T], axis=1))
+            axes = guide.too_long(corners) & near if len(patch) else low > 0
+            large = axes.any(axis=0)
+            # A patch that is small enough as it is needs no box.
+            fits = near & ~large & (high - low < 1).any(axis=0)
+            found.append((patch[fits], low[:, fits], high[:, fits]))
+            budget -= int(summed(self.comm, fits.sum())) * 5**self.dim
+            if summed(self.comm, large.sum()) * 5**self.dim > budget:
+                return False
+            patch, low, high = _halved(patch[large], low[:, large], high[:, large], axes[:, large])
+        self._add(*(np.hstack(parts) for parts in zip(*found, strict=True)))
+        return True
 
     def totals(self) -> tuple[float, np.ndarray, np.ndarray]:
         """∫|f|, the error of each patch and then each box, and the errors' sums by magnitude."""
@@ -344,7 +383,8 @@ def _by_higher_rules(state: _Refinement, budget: int) -> int:
         size, errors, sums = state.totals()
         if sums.sum() <= TOLERANCE * size:
             break
-        cost = state.look_closer(_worst(errors, sums, 0.3 * TOLERANCE * size), n, budget - spent)
+        marked = _worst(errors, sums, 0.3 * TOLERANCE * size)[: len(state.whole)]
+        cost = state.look_closer(marked, n, budget - spent)
         if spent + cost > budget:
             break
         spent += cost
@@ -352,7 +392,12 @@ def _by_higher_rules(state: _Refinement, budget: int) -> int:
 
 
 def resolved(
-    f: Integrand, groups: list[Patches], n: int, look: int, comm: Communicator | None
+    f: Integrand,
+    groups: list[Patches],
+    n: int,
+    look: int,
+    comm: Communicator | None,
+    guide: Guide | None = None,
 ) -> Resolved:
     """Values at the Gauss points, n an axis, of patches of one dimension.
 
@@ -362,9 +407,11 @@ def resolved(
     count = len(state.whole)
     everywhere = int(summed(comm, count))
     budget = BUDGET + BUDGET_A_PATCH * everywhere
+    if guide is not None and not state.follow(guide, budget):
+        return Resolved(state.result(), (1.0, state.worst_place(state.totals()[1])))
     if 0 < everywhere * 5**state.dim <= look:
         levels = int(np.log2(look / (everywhere * 5**state.dim)) / state.dim)
-        state.refine(state.whole, np.zeros(0, bool), levels, look)
+        state.refine(state.whole, np.zeros(len(state.boxes.patch), bool), levels, look)
     else:
         budget -= _by_higher_rules(state, budget // 4)
     totals = []

@@ -1,30 +1,65 @@
 """A laser or a torch as a datum."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import along, positive_number
+from ..meshing.paths import Path, ScanPath, factor_of, places
+from .pulses import Pulses
+
+_DOWN = (0.0, 0.0, -1.0)
+_Power = float | Pulses | Callable[[np.ndarray], ArrayLike]
+
+
+class Beam:
+    """Its power times a Gaussian in a frame that goes along its path."""
+
+    path: Path
+    power: _Power
+    depth: float | None
+    direction: ArrayLike | Path | None
+    normalised: bool
+
+    def _check(self, *lengths: str) -> None:
+        if not callable(self.path):
+            raise TypeError("path must be a function of t that gives (x, y, z).")
+        for name in lengths:
+            positive_number(getattr(self, name), name)
+        if isinstance(self.power, Pulses) or not callable(self.power):
+            power_of(self, np.zeros(1))
+        if not callable(self.direction):
+            aim_of(self, np.zeros(1))
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        x = np.asarray(x, dtype=float)
+        return power_of(self, x[3]) * factor_of(self.path, x[3]) * profile_of(self, x)
 
 
 @dataclass(frozen=True)
-class GaussianBeam:
+class GaussianBeam(Beam):
     """A moving Gaussian spot, to pass as a ``neumann`` flux, or with ``depth`` as a ``source``.
 
     Parameters
     ----------
     path
-        The centre: ``path(t)`` gives ``(3, ...)`` for an array of times.
+        The centre: a `ScanPath`, or a function that gives ``(3, ...)`` for an array of times.
     power
-        The absorbed power; a number or a function of t.
+        The absorbed power: a number, `Pulses`, or a function of t.
     radius
         Where the intensity has fallen to 1/e².
     depth
-        Without it, the beam shines along z, and an inclined wall gets the flux times the cosine.
-        With it, the beam is a source that falls off in z with this standard deviation, and puts
-        ``power`` into the half-space on either side of the centre.
+        Without it, the beam is a flux. Of the walls that a ray crosses, the one nearest the path's
+        point is lit, and an inclined wall gets the flux times the cosine. With it, the beam is a
+        source that falls off along its direction with this standard deviation, and puts ``power``
+        into the half-space on either side of the centre.
+    direction
+        A vector, or a function of t that gives one. By default the beam shines along z.
+    normalised
+        Scale the beam so that exactly ``power`` enters the part, whatever its shape.
 
     Examples
     --------
@@ -33,32 +68,116 @@ class GaussianBeam:
     2.0
     """
 
-    path: Callable[[np.ndarray], ArrayLike]
-    power: float | Callable[[np.ndarray], ArrayLike]
+    path: Path
+    power: _Power
     radius: float
     depth: float | None = None
+    direction: ArrayLike | Path | None = None
+    _: KW_ONLY
+    normalised: bool = False
 
     def __post_init__(self) -> None:
-        if not callable(self.path):
-            raise TypeError("path must be a function of t that gives (x, y, z).")
-        positive_number(self.radius, "radius")
-        if self.depth is not None:
-            positive_number(self.depth, "depth")
-        if not callable(self.power):
-            power_of(self, np.zeros(1))
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        x = np.asarray(x, dtype=float)
-        centre = along(self.path, x[3])
-        exponent = -2 / self.radius**2 * ((x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2)
-        peak = 2 / (np.pi * self.radius**2)
-        if self.depth is not None:
-            exponent -= (x[2] - centre[2]) ** 2 / (2 * self.depth**2)
-            peak *= np.sqrt(2 / np.pi) / self.depth
-        return peak * power_of(self, x[3]) * np.exp(exponent)
+        self._check("radius", *["depth"] * (self.depth is not None))
 
 
-def power_of(beam: GaussianBeam, t: np.ndarray) -> np.ndarray:
+@dataclass(frozen=True)
+class GoldakSource(Beam):
+    """Goldak's double ellipsoid, to pass as a ``source``. It turns along the travel.
+
+    ``front``, ``rear``, ``width`` and ``depth`` are its semi-axes, where the intensity has fallen
+    to 1/e³. The two halves share the power as their lengths do, so they meet without a jump.
+    `GaussianBeam` describes the other arguments.
+    """
+
+    path: Path
+    power: _Power
+    front: float
+    rear: float
+    width: float
+    depth: float
+    direction: ArrayLike | Path = _DOWN
+    _: KW_ONLY
+    normalised: bool = False
+
+    def __post_init__(self) -> None:
+        self._check("front", "rear", "width", "depth")
+
+    @cached_property
+    def _travel(self) -> Callable[[np.ndarray], np.ndarray]:
+        """On a `ScanPath`, a torch that stands keeps the heading of the line before."""
+        path = self.path
+        if not isinstance(path, ScanPath):
+            return lambda t: places(path, t + 1e-8 * abs(t) + 1e-11) - places(path, t)
+        moves = np.diff(path.points)
+        lines = np.flatnonzero(moves.any(axis=0) & (np.diff(path.times) > 0))
+        lines = lines if len(lines) else np.zeros(1, int)
+        moves, turns = moves[:, lines], path.times[lines[1:]]
+        return lambda t: moves[:, np.searchsorted(turns, t, "right")]
+
+
+def spreads_of(beam: Beam) -> tuple[float, float, float, float]:
+    """The standard deviations ahead, behind, aside and in depth; a flux has ∞ for the last."""
+    if isinstance(beam, GoldakSource):
+        root = np.sqrt(6)
+        return beam.front / root, beam.rear / root, beam.width / root, beam.depth / root
+    assert isinstance(beam, GaussianBeam)
+    return beam.radius / 2, beam.radius / 2, beam.radius / 2, beam.depth or np.inf
+
+
+def coordinates_of(beam: Beam, x: np.ndarray) -> list[np.ndarray]:
+    """Those of points ``(4, ...)`` in the beam's frame, in standard deviations."""
+    front, rear, width, depth = spreads_of(beam)
+    offsets = [row - centre for row, centre in zip(x, along(beam.path, x[3]), strict=False)]
+    heading = beam._travel(x[3]) if isinstance(beam, GoldakSource) else None
+    ahead, aside, *down = (
+        np.asarray(sum(e * offset for e, offset in zip(axis, offsets, strict=True) if e.any()))
+        for axis in frame_of(aim_of(beam, x[3]), heading)[: 2 + (depth < np.inf)]
+    )
+    length = front if front == rear else np.where(ahead > 0, front, rear)
+    return [ahead / length, aside / width, *(row / depth for row in down)]
+
+
+def profile_of(beam: Beam, x: np.ndarray) -> np.ndarray:
+    """The values for a power of 1."""
+    front, rear, width, depth = spreads_of(beam)
+    extent = np.pi * (front + rear) * width
+    if depth < np.inf:
+        extent *= np.sqrt(np.pi / 2) * depth
+    return np.exp(-0.5 * sum(np.square(row) for row in coordinates_of(beam, x))) / extent
+
+
+def aim_of(beam: Beam, t: np.ndarray) -> np.ndarray:
+    """The unit direction ``(3, ...)``, with ones in its shape if it is fixed."""
+    given = _DOWN if beam.direction is None else beam.direction
+    try:
+        if callable(given):
+            aim = places(given, t)
+        else:
+            aim = np.array(given, dtype=float).reshape(3, *(1,) * np.ndim(t))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "direction must be (x, y, z), or a function of t that gives it."
+        ) from error
+    length = np.linalg.norm(aim, axis=0)
+    if not (np.isfinite(length) & (length > 0)).all():
+        raise ValueError("direction must be finite, and must never be zero.")
+    return aim / length
+
+
+def frame_of(aim: np.ndarray, heading: np.ndarray | None = None) -> list[np.ndarray]:
+    """Unit vectors ahead, aside and along the ``aim``. With no heading, the frame turns least."""
+    x, y, z = aim
+    sign = np.where(z > 0, 1.0, -1.0)
+    ahead = np.array([1 - x * x / (1 + abs(z)), -x * y / (1 + abs(z)), -sign * x])
+    if heading is not None:
+        level = heading - aim * (heading * aim).sum(axis=0)
+        length = np.linalg.norm(level, axis=0)
+        moves = length > 1e-6 * np.linalg.norm(heading, axis=0)
+        ahead = np.where(moves, level / np.where(moves, length, 1), ahead)
+    return [ahead, np.cross(aim, ahead, axis=0), aim]
+
+
+def power_of(beam: Beam, t: np.ndarray) -> np.ndarray:
     power = np.asarray(beam.power(t) if callable(beam.power) else beam.power)
     if power.dtype.kind not in "biuf" or power.shape not in ((), np.shape(t)):
         raise ValueError("power must be a number, or a function of t that gives one for each time.")

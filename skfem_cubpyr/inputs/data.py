@@ -1,14 +1,20 @@
 """A user's number or function of ``x``, checked each time that it is evaluated."""
 
 import inspect
+import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from .._checks import sample
 from .._dependence import reads_only
+from .._mpi import Communicator
+from .beams import Beam
 from .curves import TemperatureDependent
+from .pulses import Pulses, is_on
+from .switches import Probe, Search, Span
 
 Bounds = Literal["any", "non-negative", "positive", "between 0 and 1", "an absolute temperature"]
 _NOWHERE = np.zeros((4, 1, 1))
@@ -57,6 +63,14 @@ class Datum:
         self.name, self.given, self.bounds, self.leading = name, given, bounds, leading
         self.lowest, self.highest = np.inf, -np.inf  # of all values so far
         self.doubted = False  # whether the user has been warned about its integral
+        self.search = Search()
+        self.beam = given if isinstance(given, Beam) else None
+        self.delivery = (0.0, 0.0)  # what a beam was given in the last slab, and what arrived
+        # Of `Pulses`, the train and its height.
+        self.pulsed: tuple[Pulses, Datum] | None = None
+        if isinstance(given, Pulses):
+            self.pulsed = given, Datum(name, given.height, bounds)
+            self.given = given = partial(_pulsed, *self.pulsed)
         self._reads: dict[tuple[int, ...], bool] = {}
         functions = list(_functions(given))
         for function in functions:
@@ -76,16 +90,53 @@ class Datum:
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """The values at points ``(4, ...)``, with ones in the shape where they are constant."""
-        values = self._values(x)
+        return self.noted(self._values(x))
+
+    def noted(self, values: np.ndarray) -> np.ndarray:
+        """Some of its values, which now count for its range."""
         self.lowest = min(self.lowest, values.min(initial=np.inf))
         self.highest = max(self.highest, values.max(initial=-np.inf))
         return values
+
+    def doubt(self, reason: str) -> None:
+        """Warn, once, that its integral may be wrong."""
+        if not self.doubted:
+            self.doubted = True
+            warnings.warn(f"{self.name} {reason}", stacklevel=3)
+
+    def switches(
+        self, probe: Probe, count: int, span: Span, comm: Communicator | None = None
+    ) -> np.ndarray:
+        """The times at which it jumps, from its values at some places."""
+        found, settled = self.search.switches(probe, count, span, comm)
+        if not settled:
+            self.doubt(
+                f"switches too often or too briefly between t = {span[0]:.6g} and {span[1]:.6g} "
+                "for its integral to settle, so its total may be wrong. Give it as Pulses or as a "
+                "ScanPath, which know their switches, or shorten the steps."
+            )
+        return found
+
+    def jumps_of(self, f: Callable[[np.ndarray], np.ndarray], span: Span) -> np.ndarray:
+        """`switches`, from a factor that depends on time alone."""
+        return self.switches(lambda t, _: np.broadcast_to(f(t), t.shape) * 1.0, 1, span)
 
     def reads_only(self, rows: tuple[int, ...], x: np.ndarray) -> bool:
         """Whether it uses no other rows of ``x``, which are some points of its domain."""
         if rows not in self._reads:
             self._reads[rows] = all(reads_only(f, rows, x) for f in _functions(self.given))
         return self._reads[rows]
+
+
+def _pulsed(train: Pulses, height: Datum, x: np.ndarray) -> np.ndarray:
+    return is_on(train, x[3]) * height.at(x)
+
+
+def summands(name: str, given: object) -> list[tuple[str, object]]:
+    """The entries of a list of sources or fluxes, each with a name for messages."""
+    if not isinstance(given, (list, tuple)):
+        return [(name, given)]
+    return [(f"{name}[{i}]", part) for i, part in enumerate(given)] or [(name, 0.0)]
 
 
 def _functions(given: object) -> list[Callable[..., object]]:

@@ -15,6 +15,7 @@ Nodal = Callable[[np.ndarray], np.ndarray]
 # share apart whatever the unit. The error of joining them linearly is about 3e-8 of its value.
 _UNIT, _DENSITY = 1e-6, 2048
 _MARGIN = 128
+_CLOSER = 64  # samples between two knots, in the search for a peak or a jump of a capacity
 _TABLES = threading.RLock()  # assembly reads curves from several threads, and reading extends them
 
 
@@ -24,7 +25,8 @@ class Curve:
     def __init__(self, name: str, given: TemperatureDependent, bounds: Bounds) -> None:
         self.name, self.given, self.bounds = name, given, bounds
         self.covered = range(0)
-        self.raw = np.zeros(0)  # a function's values, with NaN where it fails
+        self.grid = self.raw = np.zeros(0)  # a function's knots and values; NaN where it fails
+        self.details = np.zeros((2, 0))  # more knots and values, where it is far from linear
         self.table = table_of(given)
         if self.table is not None:
             check_bounds(name, self.table[1], bounds)
@@ -81,8 +83,35 @@ class Curve:
         allowed = ~out_of_bounds(self.raw, self.bounds)
         if not allowed.any():
             self._refuse(knots[0], self.raw[0])
-        self._set(knots, np.interp(knots, knots[allowed], self.raw[allowed]))
+        self.grid = knots
+        if self.bounds == "positive":
+            added = np.isin(np.arange(new.start, new.stop - 1), old[:-1], invert=True)
+            added &= allowed[:-1] & allowed[1:]
+            found = self._details(knots[:-1][added], knots[1:][added])
+            self.details = np.hstack([self.details, found])
+        knots, first_of = np.unique(np.append(knots, self.details[0]), return_index=True)
+        values = np.append(self.raw, self.details[1])[first_of]
+        allowed = ~out_of_bounds(values, self.bounds)
+        self._set(knots, np.interp(knots, knots[allowed], values[allowed]))
         self.areas += self.anchor_area - self.integral(self.anchor)
+
+    def _details(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """Knots and values ``(2, n)`` that close in on a peak or a jump within some ranges."""
+        found = [np.zeros((2, 0))]
+        for _ in range(3):
+            if not len(low):
+                break
+            u = np.linspace(low, high, _CLOSER + 1)
+            values = self._leniently(u.ravel()).reshape(u.shape)
+            with np.errstate(all="ignore"):
+                rough = abs(np.diff(values, 2, axis=0)) > 1e-2 * abs(values).min(axis=0)
+            if rough.sum() > 1000:  # noise, which no table can follow
+                break
+            found.append(np.array([u, values])[:, :, rough.any(axis=0)].reshape(2, -1))
+            around = np.pad(rough, [(1, 1), (0, 0)])
+            steep = around[1:] | around[:-1]
+            low, high = u[:-1][steep], u[1:][steep]
+        return np.hstack(found)
 
     def _area_from_zero(self, end: float) -> float:
         z, weights = gauss(0, 32)
@@ -105,9 +134,9 @@ class Curve:
         places = np.array([u.min(), u.max()])
         values = self._strictly(places)
         if self.covered:
-            between = (self.knots > places[0]) & (self.knots < places[1])
-            order = np.argsort(abs(self.knots[between] - self.anchor))
-            places = np.append(self.knots[between][order], places)
+            between = (self.grid > places[0]) & (self.grid < places[1])
+            order = np.argsort(abs(self.grid[between] - self.anchor))
+            places = np.append(self.grid[between][order], places)
             values = np.append(self.raw[between][order], values)
         wrong = places[out_of_bounds(values, self.bounds)]
         for place, value in zip(wrong, self._strictly(wrong) if len(wrong) else (), strict=True):

@@ -14,7 +14,7 @@ from ..mesh.queries import named
 from ..topology.cells import number_columns
 from ..topology.mesh_data import MeshData
 from .curves import TemperatureDependent
-from .data import Bounds, Datum, Tensor
+from .data import Bounds, Datum, Tensor, summands
 from .laws import Curve
 
 REST = "rest"
@@ -116,6 +116,17 @@ class Property:
     def of_place_or_temperature(cls, name: str, given: object, bounds: Bounds) -> "Property":
         keys, values = by_subdomain(name, given)
         parts = [Part(i, *factor_and_curve(*value, bounds)) for i, value in enumerate(values)]
+        return cls(Regions(name, keys), parts)
+
+    @classmethod
+    def load(cls, name: str, given: object) -> "Property":
+        """A source, which in each region may be a list of summands."""
+        keys, values = by_subdomain(name, given)
+        parts = [
+            Part(i, *factor_and_curve(*summand, "any"))
+            for i, value in enumerate(values)
+            for summand in summands(*value)
+        ]
         return cls(Regions(name, keys), parts)
 
     @classmethod

@@ -10,9 +10,9 @@ from .._dependence import at_time
 from ..assembly.dofs import nodes_on_sides
 from ..linalg.shared import SharedDofs
 from ..mesh.queries import named
-from ..topology.mesh_data import ROUNDING
 from .data import Datum
 from .properties import REST
+from .switches import just_inside
 
 _ENDS = {"initial": "use the argument initial", "final": "the equation alone gives the end state"}
 
@@ -61,13 +61,6 @@ def wall_sides(
                 f"that do not overlap; {REST!r} is all that no other name covers."
             )
     return sides
-
-
-def just_inside(times: np.ndarray | float, span: tuple[float, float]) -> np.ndarray:
-    """Times of a slab, kept off its ends, where data that switch belong to its neighbour."""
-    start, end = span
-    margin = min(1e-12 * (end - start) + ROUNDING * max(abs(start), abs(end)), (end - start) / 4)
-    return np.clip(times, start + margin, end - margin)
 
 
 class Dirichlet:

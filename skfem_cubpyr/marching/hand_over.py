@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._dependence import at_time
+from .._errors import ConvergenceError
 from ..assembly.assembler import Functions, assemble_matrix
 from ..element.slots import VALUE
 from ..fields.snapshots import Snapshot, trace_of
@@ -45,14 +46,20 @@ def _conserving(
     direction, square = jacobi * r, shared.total(jacobi * r**2)
     for _ in range(_MOST_ITERATIONS):
         if square <= goal:
-            break
+            return u
         image = shared.whole(M @ direction)
         length = square / shared.total(direction * image)
         u += length * direction
         r -= length * image
         before, square = square, shared.total(jacobi * r**2)
         direction = jacobi * r + square / before * direction
-    return u
+    left = _TOLERANCE * float(np.sqrt(square / goal))
+    raise ConvergenceError(
+        f"The values at t = {t:.6g} could not be handed over to the next mesh: the relative "
+        f"residual is {left:.2e}. Check that the coefficient of the time derivative is positive.",
+        left,
+        u,
+    )
 
 
 def start_of(

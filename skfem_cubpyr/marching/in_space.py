@@ -1,6 +1,7 @@
 """The matrices and loads of product slabs: a 3D mesh, times polynomials on a step."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -10,19 +11,19 @@ from .._mpi import everywhere
 from ..assembly.assembler import Functions, assemble_matrix, assemble_vector
 from ..assembly.dofs import HybridDofs
 from ..assembly.symbols import Expression, dot, test_function, trial_function
-from ..geometry.cell_maps import Chunk
 from ..geometry.patches import gauss
 from ..geometry.quadrature_domains import cell_domain, collapsed
 from ..inputs.data import Datum
-from ..inputs.loads import Span, Support, clock, incidence, middle
+from ..inputs.loads import Span, Support, clock, middle
 from ..inputs.properties import Product, Property, traits_of
-from ..inputs.walls import just_inside
+from ..inputs.switches import just_inside
 from ..linalg.kronecker import Sparse
 
 _T = TypeVar("_T")
 Form = Callable[[np.ndarray], Expression]  # of a coefficient's values
 # A datum on a step as a sum: ∫ datum · g ds = Σ (weights · g at the Gauss times) · part.
 Separated = list[tuple[np.ndarray, _T]]
+_ONE = Datum("one", 1.0)
 _U, _V = trial_function(), test_function()
 
 
@@ -91,15 +92,12 @@ class SpaceAssembler:
             for row, s in zip(np.diag(w), times, strict=True)
         ]
 
-    def vector(self, support: Support, datum: Datum, values: np.ndarray) -> np.ndarray:
+    def vector(self, support: Support, values: np.ndarray) -> np.ndarray:
         """∫ datum · v, from its values on a support."""
+        on = Functions(support.domain, self.dofs)
+        return assemble_vector(on, lambda rows, _: (values[:, rows] * _V).coefficients())
 
-        def coefficients(rows: np.ndarray, chunk: Chunk) -> dict:
-            return (values[:, rows] * incidence(datum, chunk) * _V).coefficients()
-
-        return assemble_vector(Functions(support.domain, self.dofs), coefficients)
-
-    def _mass(self, support: Support, datum: Datum, values: np.ndarray) -> Sparse:
+    def _mass(self, support: Support, values: np.ndarray) -> Sparse:
         on = Functions(support.domain, self.dofs)
         return Sparse(
             assemble_matrix(on, on, lambda rows, _: mass(values[:, rows]).coefficients(), keep=True)
@@ -107,7 +105,7 @@ class SpaceAssembler:
 
     def _separated(
         self,
-        assemble: Callable[[Support, Datum, np.ndarray], _T],
+        assemble: Callable[[Support, np.ndarray], _T],
         kept: dict[Hashable, _T],
         support: Support,
         datum: Datum,
@@ -115,18 +113,21 @@ class SpaceAssembler:
     ) -> Separated[_T]:
         w = gauss(0, support.n)[1]
         if everywhere(self.data.comm, not len(support.members)):
-            return [(w, assemble(support, datum, np.zeros((1, 0))))]
-        if support.is_steady(datum, span):
-            if (support, datum) not in kept:
-                values = support.values_at(datum, middle(span))
-                kept[support, datum] = assemble(support, datum, values)
-            return [(w, kept[support, datum])]
-        if support.reads_only(datum, TIME, middle(span)):
-            if (support, datum) not in kept:
-                kept[support, datum] = assemble(support, datum, np.ones((1, len(support.members))))
-            return [(w * clock(datum, support.any_place(), span, support.n), kept[support, datum])]
-        pairs = zip(np.diag(w), support.values_during(datum, span), strict=True)
-        return [(row, assemble(support, datum, values)) for row, values in pairs]
+            return [(w, assemble(support, np.zeros((1, 0))))]
+        t = middle(span)
+        shape, in_time = datum, None
+        if datum.pulsed is not None and support.is_steady(datum.pulsed[1], span):
+            shape, in_time = datum.pulsed[1], Datum(datum.name, replace(datum.pulsed[0], height=1))
+        elif not support.is_steady(datum, span):
+            if not support.reads_only(datum, TIME, t):
+                pairs = zip(np.diag(w), support.values_during(datum, span), strict=True)
+                return [(row, assemble(support, values)) for row, values in pairs]
+            shape, in_time = _ONE, datum
+        if (support, shape) not in kept:
+            kept[support, shape] = assemble(support, support.values_at(shape, t))
+        if in_time is not None:
+            w = w * clock(in_time, support.any_place(), span, support.n)
+        return [(w, kept[support, shape])]
 
     def loads(self, support: Support, datum: Datum, span: Span) -> Separated[np.ndarray]:
         """∫ datum · v during a step."""

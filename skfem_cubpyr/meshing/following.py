@@ -1,38 +1,28 @@
 """Refine around a moving point, or where the mesh of the slab before was fine."""
 
-from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
-from .._checks import along
 from .._compiled import compiled
 from .._settings import check_cells
 from ..topology.mesh_data import MeshData
 from .local import RedRefinement
+from .paths import MOST_SAMPLES, Path, ScanPath, factor_of, first_samples, places, sampled
 from .uniform import prepared
 
-Path = Callable[[np.ndarray], ArrayLike]
 WAKE = 0.5  # a cell is refined until this share of its own duration after the point has passed
-_MOST_SAMPLES = 1 << 20
 
 
-def _places(path: Path, t: np.ndarray) -> np.ndarray:
-    return np.array(np.broadcast_arrays(t, *along(path, t))[1:], dtype=float)
-
-
-def _sampled(path: Path, t: np.ndarray, spacing: float) -> np.ndarray:
-    """Points of a curve ``(4, n)`` at these times and more, at most so far apart but for jumps."""
-    x = np.vstack([_places(path, t), t])
-    for _ in range(12):
-        wide = np.flatnonzero(np.linalg.norm(np.diff(x[:3]), axis=0) > spacing)
-        if not len(wide) or x.shape[1] > _MOST_SAMPLES:
-            break
-        t = (x[3, wide] + x[3, wide + 1]) / 2
-        x = np.insert(x, wide + 1, np.vstack([_places(path, t), t]), axis=1)
-    return x
+def _curve(path: Path, t: np.ndarray, spacing: float) -> np.ndarray:
+    """Points ``(4, n)`` of a path while it is on, at these times and more."""
+    t = np.union1d(t, first_samples(path, (t[0], t[-1]))) if isinstance(path, ScanPath) else t
+    t, x = sampled(partial(places, path), t, spacing)
+    # At a switch, the beam must be on during the span.
+    on = factor_of(path, np.clip(t, *t[[1, -2]] if len(t) > 3 else t[[0, -1]])) != 0
+    return np.vstack([x, t])[:, np.broadcast_to(on, t.shape)]
 
 
 @compiled
@@ -58,13 +48,13 @@ def refine_near(data: MeshData, path: Path, radius: float, levels: int) -> RedRe
     low, high = refinement.boxes()
     start, end = data.span()
     step = np.min(high[3] - low[3]) / 2 ** min(levels + 1, 16)
-    count = min(int((end - start) / step), _MOST_SAMPLES) + 2
+    count = min(int((end - start) / step), MOST_SAMPLES) + 2
     spacing = max(radius, np.min(high[:3] - low[:3]) / 2.0 ** min(levels, 50)) / 4
-    curve = _sampled(path, np.linspace(start, end, count), spacing)
+    curve = _curve(path, np.linspace(start, end, count), spacing)
     # The wake of the slab before, unless the path has no past.
     with suppress(ValueError, IndexError), np.errstate(all="ignore"):
         past = np.linspace(start - WAKE * np.max(high[3] - low[3]), start, min(2 * count, 4096))
-        curve = np.hstack([_sampled(path, past[:-1], spacing), curve])
+        curve = np.hstack([_curve(path, past[:-1], spacing), curve])
     for left in range(levels, 0, -1):
         low, high = refinement.boxes()
         size = (high - low)[:3].max(axis=0)

@@ -57,11 +57,9 @@ def test_cells_are_fine_along_a_path_and_conform(kind, name):
 def test_the_heat_held_is_the_heat_put_in(kind, depth):
     beam = GaussianBeam(line, lambda t: 5.0 * (t < 0.23), 0.05, depth)
     data = {"source": beam} if depth else {"neumann": {"rest": beam}}
-    # A beam without depth shines on the far side too.
-    sides = 1 if depth else 2
     for slab in Heat(diffusivity=0.1, tol=1e-3, **data).march(plate(kind), TIMES, follow):
         end = slab.times[-1]
-        assert slab.heat(end) == pytest.approx(sides * 5 * min(end, 0.23), rel=1e-3)
+        assert slab.heat(end) == pytest.approx(5 * min(end, 0.23), rel=1e-3)
 
 
 @each_space

@@ -80,8 +80,8 @@ class GeneralSystem(FormSystem):
     def _load(self) -> np.ndarray:
         load = np.zeros(self.dofs.N)
         for integral, support, on in self.parts:
-            for c, datum in integral.sources.items():
-                load += self._source(support, c, support.values(datum, self.span))
+            for c, datum, factor in integral.sources:
+                load += factor * self._source(support, c, support.values(datum, self.span))
             if self.linear:
                 load -= on.vector(integral.at_zero, Point(load, self.span))
         return load
@@ -177,4 +177,5 @@ class GeneralSystem(FormSystem):
         state, statistics = solve_in_stretches(
             self.solve, first, self.free, self.method.options, guess, slab.fractions, slab.extend
         )
+        terms.deliveries.close_slab()
         return state.u, statistics

@@ -11,9 +11,11 @@ from skfem import BilinearForm, Element, LinearForm
 from ...assembly.dofs import HybridDofs
 from ...element.function_spaces import Lagrange
 from ...fields.snapshots import Components, Snapshot
+from ...inputs.beams import Beam
 from ...inputs.data import Datum
 from ...inputs.initial import Start, VertexValues, checked_initial
 from ...inputs.properties import Property, by_subdomain
+from ...inputs.pulses import Pulses
 from ...inputs.walls import Wall, entries
 from ...mesh.hybrid import MeshHybrid4D
 from ...results.unknowns import Unknown, unknowns_of
@@ -134,6 +136,11 @@ class EvolutionInputs:
         found = {}
         for name, given in self.given_parameters.items():
             label = f"parameters[{name!r}]"
-            shape = _shape(by_subdomain(label, given)[1][0][1], point.repeat(7, axis=1))
-            found[name] = Property.of_place(label, given, leading=shape)
+            first = by_subdomain(label, given)[1][0][1]
+            listed = isinstance(first, list) and any(isinstance(part, Beam) for part in first)
+            if listed or isinstance(first, Pulses):
+                found[name] = Property.load(label, given)
+            else:
+                shape = _shape(first, point.repeat(7, axis=1))
+                found[name] = Property.of_place(label, given, leading=shape)
         return found

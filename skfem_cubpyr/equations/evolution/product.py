@@ -97,8 +97,8 @@ class ProductSystem(FormSystem):
     def _sources(self) -> np.ndarray:
         load = np.zeros((len(self.w), self.dofs.N))
         for integral, support, _ in self.parts:
-            for c, datum in integral.sources.items():
-                values = self.time.at_gauss(support.n)[0]
+            for c, datum, factor in integral.sources:
+                values = factor * self.time.at_gauss(support.n)[0]
                 for w, vector in self.assemblers[c].loads(support, datum, self.span):
                     load[:, self.dofs.components[c].dofs] += np.outer(w @ values, vector)
         return load.ravel()
@@ -200,5 +200,6 @@ class ProductSystem(FormSystem):
             self.load -= self._integrated(self.at_zero, first)
         free = np.tile(self.free, len(self.w))
         state, statistics = self.solve(first, free, self.method.options, None)
+        self.terms.deliveries.close_slab()
         stages = self._stages(state.u)
         return self.time.at(s) @ stages, stages[-1], statistics

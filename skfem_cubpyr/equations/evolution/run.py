@@ -98,7 +98,8 @@ class EvolutionRun(Run[Solution]):
         return next((start for start in self.inputs.initial if isinstance(start, Snapshot)), None)
 
     def finish(self) -> None:
-        """A user's equation has nothing to warn of."""
+        if self.known_terms is not None:
+            self.known_terms.deliveries.warn()
 
 
 class _Stepper:

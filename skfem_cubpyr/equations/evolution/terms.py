@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from skfem import BilinearForm
@@ -26,6 +27,7 @@ from ...forms.formulas import (
     Term,
     is_affine,
     leaves_of,
+    partial_derivative,
     plus,
     substituted,
     summands,
@@ -33,6 +35,7 @@ from ...forms.formulas import (
 )
 from ...forms.reading import NEIGHBOUR, TRIAL, UNKNOWN, Readable, Weak, read_form
 from ...inputs.data import Datum
+from ...inputs.deliveries import Deliveries
 from ...inputs.properties import Property
 from ...topology.mesh_data import MeshData
 from .inputs import INTERIOR, EvolutionInputs, Form
@@ -54,9 +57,43 @@ def at_points(
         if leaf.name == "x":
             return x[leaf.entry]
         given = parameters[leaf.name]
-        return (given.parts[0].factor.at(x) if cells is None else given.at(x, *cells))[leaf.entry]
+        if cells is not None:
+            return given.at(x, *cells)[leaf.entry]
+        return np.asarray(sum(part.factor.at(x) for part in given.parts))[leaf.entry]
 
     return np.broadcast_to(Evaluation(of_leaf)(term), x.shape[1:])
+
+
+class Source(NamedTuple):
+    """``factor · datum``, in the equation of one component."""
+
+    component: int
+    datum: Datum
+    factor: float = 1.0
+
+
+def _knows_switches(parameter: Property) -> bool:
+    return any(part.factor.beam or part.factor.pulsed for part in parameter.parts)
+
+
+def _sources(
+    name: str, component: int, term: Term, parameters: dict[str, Property]
+) -> list[Source]:
+    """Multiples of beams and of `Pulses` stay apart from the rest, to be integrated as such."""
+    numbers = {
+        Leaf(key): float(p.parts[0].factor.at(np.zeros((4, 1))).item())
+        for key, p in parameters.items()
+        if not (p.varies or p.parts[0].factor.leading)
+    }
+    rest = substituted(term, numbers)
+    found = []
+    for key, parameter in parameters.items():
+        factor = partial_derivative(rest, Leaf(key))
+        if _knows_switches(parameter) and isinstance(factor, float) and factor != 0:
+            found += [Source(component, part.factor, factor) for part in parameter.parts]
+            rest = substituted(rest, {Leaf(key): 0.0})
+    function = partial(at_points, rest, parameters) if leaves_of(rest) else rest
+    return found + [Source(component, Datum(f"The source in {name}", function))] * (rest != 0)
 
 
 class Integral:
@@ -68,14 +105,12 @@ class Integral:
     def __init__(self, name: str, weak: Weak, parameters: dict[str, Property]) -> None:
         everywhere = {"x", *(key for key, p in parameters.items() if p.regions.keys is None)}
         self.terms: Weak = {}
-        self.sources: dict[int, Datum] = {}
+        self.sources: list[Source] = []
         for (component, slot), term in weak.items():
             parts = list(summands(term)) if slot == VALUE else []
             given = [p for p in parts if {leaf.name for leaf in leaves_of(p)} <= everywhere]
             if given:
-                source = times(-1.0, plus(given))
-                function = partial(at_points, source, parameters) if leaves_of(source) else source
-                self.sources[component] = Datum(f"The source in {name}", function)
+                self.sources += _sources(name, component, times(-1.0, plus(given)), parameters)
                 term = plus(part for part in parts if part not in given)
             self.terms |= {(component, slot): term} if term != 0 else {}
         self.jacobian: Bilinear = jacobian_of(self.terms)
@@ -125,6 +160,7 @@ class Terms:
         self.is_diffusion = len(inputs.spaces) == 1 and not any(self.transports[0].velocity)
         self.general = self._integrals(in_time=True)
         self.product = self._integrals(in_time=False) if self._splits() else None
+        self.deliveries = self._deliveries()
         self.linear = (
             all(
                 is_affine(term, (UNKNOWN, NEIGHBOUR))
@@ -133,6 +169,18 @@ class Terms:
             )
             and not inputs.jacobian
         )
+
+    def _deliveries(self) -> Deliveries:
+        """Of the beams that the forms have as loads. Any other use only samples a beam."""
+        loads = [source.datum for part in self.general.values() for source in part.sources]
+        for parameter in self.parameters.values():
+            for _, datum, _ in parameter.parts:
+                if datum.beam is not None and datum not in loads:
+                    datum.doubt(
+                        "is a beam that no form has as a load, such as 0.4 * w.beam * v. So it is "
+                        "only sampled, with no cosine, no shade and no check of its power."
+                    )
+        return Deliveries(dict.fromkeys(loads))
 
     def _readable(self, wall: str | None) -> Readable:
         shapes = {name: p.parts[0].factor.leading for name, p in self.parameters.items()}

@@ -35,7 +35,7 @@ from ...reference.shape import MAX_FACETS
 from ...results.solution import SolverStatistics
 from .form import CellTerm, OnCells, cell_terms, u, v
 from .inputs import HeatInputs
-from .ledger import Ledger, Plausibility
+from .ledger import Ledger
 from .system import Account, Equations, Term
 
 _Form = Callable[[np.ndarray, Chunk], Expression]  # of some rows and their geometry
@@ -59,12 +59,11 @@ class HybridSlab:
         self,
         heat: HeatInputs,
         method: Discretisation,
-        plausibility: Plausibility,
         general: GeneralSlab,
         initial: Start,
     ) -> None:
         (slab,), (self.inherited,), (self.previous,), self.floor = general
-        self.heat, self.method, self.plausibility, self.slab = heat, method, plausibility, slab
+        self.heat, self.method, self.slab = heat, method, slab
         self.data, self.comm = slab.data, slab.comm
         self.sides = slab.data.names.sides
         self.bottom = np.concatenate([self.floor, self.sides["initial"]])
@@ -156,9 +155,7 @@ class HybridSlab:
         during: bool = True,
     ) -> np.ndarray:
         values = support.values(datum, self.slab.span if during else None)
-        load = self._vector(support.domain, lambda rows, chunk: values[:, rows] * test(chunk))
-        self.plausibility.note_load(datum, load, self.slab.span, self.slab.comm)
-        return load
+        return self._vector(support.domain, lambda rows, chunk: values[:, rows] * test(chunk))
 
     def _on_cells(self, chunk: Chunk) -> OnCells:
         return OnCells(self.heat, self.method.p, chunk, np.full((1, 1), self.reference))
@@ -188,13 +185,11 @@ class HybridSlab:
     def _wall_mass(self, support: Support, datum: Datum) -> Sparse:
         values = support.values(datum, self.slab.span)
         return Sparse(
-            self._matrix(
-                support.domain, lambda rows, c: values[:, rows] * incidence(datum, c) * u * v
-            )
+            self._matrix(support.domain, lambda rows, c: values[:, rows] * incidence(c) * u * v)
         )
 
     def _wall_load(self, support: Support, datum: Datum) -> np.ndarray:
-        return self._spread(support, datum, lambda chunk: incidence(datum, chunk) * v)
+        return self._spread(support, datum, lambda chunk: incidence(chunk) * v)
 
     def _on_wall(self, name: str) -> Support:
         return Support(self.data, self.sides[name], self.heat.wall_points(name, self.method), True)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checks import positive_number
-from ...inputs.beams import GaussianBeam
-from ...inputs.data import Bounds, Datum, combined
+from ...inputs.data import Bounds, Datum, combined, summands
+from ...inputs.deliveries import Deliveries
 from ...inputs.initial import checked_initial
 from ...inputs.laws import Law, power_law
 from ...inputs.properties import Property, factor_and_curve
@@ -34,7 +34,7 @@ class Inflow(NamedTuple):
 
 def _check_beams(data: list[Datum], with_depth: bool) -> None:
     for datum in data:
-        if isinstance(datum.given, GaussianBeam) and (datum.given.depth is not None) != with_depth:
+        if datum.beam is not None and (datum.beam.depth is not None) != with_depth:
             remedy = (
                 "a depth, or pass it in neumann" if with_depth else "none, or pass it as source"
             )
@@ -46,7 +46,7 @@ class HeatInputs:
 
     def __init__(self, given: Mapping[str, object]) -> None:
         self.material = Material(given["diffusivity"], given["capacity"], given["latent_heat"])
-        self.source = Property.of_place_or_temperature("source", given["source"], "any")
+        self.source = Property.load("source", given["source"])
         self.heaters = [p for p in self.source.parts if p.curve is None and not p.factor.is_zero]
         self.reactions = [Share(f, power_law(c, 0)) for c, f in self.source.by_curve() if c]
         self.velocity = None
@@ -59,11 +59,18 @@ class HeatInputs:
         walls = {kind: entries(kind, given[kind]) for kind in ("dirichlet", "neumann", *_PAIRS)}
         self.walls = [wall for found in walls.values() for wall, _ in found]
         self.dirichlet = [(w, Datum(str(w), value, self.scale)) for w, value in walls["dirichlet"]]
-        self.inflows = [Inflow(w, Datum(str(w), value)) for w, value in walls["neumann"]]
+        self.inflows = [
+            Inflow(wall, Datum(*summand))
+            for wall, value in walls["neumann"]
+            for summand in summands(str(wall), value)
+        ]
         self.drivers = [part.factor for part in self.heaters] + [i.datum for i in self.inflows]
         _check_beams([part.factor for part in self.heaters], True)
         _check_beams([inflow.datum for inflow in self.inflows], False)
+        self.beams = [datum.beam for datum in self.drivers if datum.beam is not None]
+        self.deliveries = Deliveries(self.drivers)
         self.temperatures = [datum for _, datum in self.dirichlet]
+        self.radiating: list[Datum] = []  # the ambient temperatures of radiation
         for kind in _PAIRS:
             for wall, pair in walls[kind]:
                 self.inflows += self._exchange(wall, pair)
@@ -77,6 +84,7 @@ class HeatInputs:
         factor, curve = factor_and_curve(f"{wall}[0]", pair[0], bounds)
         ambient = Datum(f"{wall}[1]", pair[1], self.scale)
         self.temperatures.append(ambient)
+        self.radiating += [ambient] * (wall.kind == "radiation")
         unit = self.sigma if wall.kind == "radiation" else 1.0
         loss = Inflow(wall, combined(lambda h: unit * h, factor), True, power_law(curve, power))
         if curve is None:

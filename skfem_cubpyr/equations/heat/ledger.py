@@ -1,25 +1,27 @@
-"""The books that a heat solver keeps: where the heat went, and whether the result is plausible."""
+"""The books that a heat solver keeps of where the heat went."""
 
-import warnings
-from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from copy import copy
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._mpi import Communicator, gathered, summed
-from ...fields.snapshots import Snapshot
-from ...inputs.beams import GaussianBeam, power_of
-from ...inputs.data import Datum
-from ...inputs.initial import Start
-from ...inputs.loads import Span
+from ..._mpi import Communicator, summed
+from ...inputs.deliveries import BeamHeat
 from ...marching.newton import State
 from .inputs import HeatInputs
 from .system import Account
 
 
-class HeatBalance(NamedTuple):
+class _Totals(NamedTuple):
+    stored: float
+    made: float
+    walls: dict[str, float]
+    carried: float
+
+
+class HeatBalance(_Totals):
     """The heat of a whole solution, in joules if the data are in SI units.
 
     Attributes
@@ -32,17 +34,28 @@ class HeatBalance(NamedTuple):
         What has come in through each wall that has a condition, by its name.
     carried
         What a velocity or moving walls have brought in.
+    beams
+        For each beam, by a name such as ``"neumann['top']"``, the heat that it was ``given`` and
+        that ``arrived``. It is a part of ``made`` or ``walls``, and no entry of the tuple.
     """
 
-    stored: float
-    made: float
-    walls: dict[str, float]
-    carried: float
+    beams: Mapping[str, BeamHeat] = MappingProxyType({})
+
+    def __repr__(self) -> str:
+        totals = super().__repr__()
+        return f"{totals[:-1]}, beams={dict(self.beams)})" if self.beams else totals
 
     @property
     def defect(self) -> float:
         """What is not accounted for: the solver's residual."""
         return self.stored - self.made - sum(self.walls.values()) - self.carried
+
+
+def with_beams(balance: HeatBalance, beams: Mapping[str, BeamHeat]) -> HeatBalance:
+    """A copy that shares nothing with it."""
+    other = balance._replace(walls=dict(balance.walls))
+    other.beams = dict(beams)
+    return other
 
 
 class Ledger:
@@ -53,6 +66,8 @@ class Ledger:
         accounts: list[Account | str] = [*Account, *(wall.name for wall in heat.walls)]
         self.given = dict.fromkeys(accounts, 0.0)
         self.initial_heat = 0.0
+        self.deliveries = heat.deliveries
+        self.beams = dict.fromkeys(heat.deliveries.beams, BeamHeat(0.0, 0.0))
 
     def copy(self) -> "Ledger":
         other = copy(self)
@@ -68,6 +83,10 @@ class Ledger:
                 slab[name] -= flow @ (wall == number)
         for account, amount in zip(self.given, summed(comm, list(slab.values())), strict=True):
             self.given[account] += float(amount)
+        self.beams = {
+            name: BeamHeat(self.beams[name].given + given, self.beams[name].arrived + arrived)
+            for name, (given, arrived) in self.deliveries.close_slab().items()
+        }
 
     def carry(self, amount: float) -> None:
         """Add heat that has come with material, through a moving wall."""
@@ -77,65 +96,5 @@ class Ledger:
     def balance(self) -> HeatBalance:
         given = self.given
         walls = {name: amount for name, amount in given.items() if isinstance(name, str)}
-        return HeatBalance(
-            -given[Account.STORED], given[Account.MADE], walls, given[Account.CARRIED]
-        )
-
-
-class Plausibility:
-    """Warns, once a run, of a result that overshoots its data and of a beam that misses."""
-
-    def __init__(self, heat: HeatInputs) -> None:
-        self.heat = heat
-        self.start: tuple[float, float] | None = None
-        self.explained = bool(heat.reactions)
-        self.delivered: dict[Datum, np.ndarray] = defaultdict(lambda: np.zeros(2))
-
-    def note_load(
-        self, datum: Datum, load: np.ndarray, span: Span, comm: Communicator | None
-    ) -> None:
-        if isinstance(datum.given, GaussianBeam):
-            times = span[0] + (np.arange(256) + 0.5) / 256 * (span[1] - span[0])
-            offered = abs(power_of(datum.given, times)).mean() * (span[1] - span[0])
-            self.delivered[datum] += abs(float(summed(comm, load.sum()))), offered
-
-    def note_start(self, start: Start) -> None:
-        if isinstance(start, Snapshot):
-            self.start = start.extremes()
-
-    def check_range(
-        self, u: np.ndarray, x: np.ndarray, t: float, comm: Communicator | None
-    ) -> None:
-        """Of the temperatures ``u`` at the places ``x``, in the slab that ends at ``t``."""
-        if self.explained:
-            return
-        heat = self.heat
-        data = heat.temperatures + [p.factor for p in getattr(heat.initial, "parts", ())]
-        ends = [(d.lowest, d.highest) for d in data] + [self.start or (np.inf, -np.inf)]
-        driven = any(d.lowest < 0 or d.highest > 0 for d in heat.drivers)
-        extremes = [(u[i], x[:3, i]) for i in (u.argmin(), u.argmax())] if len(u) else []
-        reports = gathered(comm, (ends, driven, extremes))
-        self.explained = any(report[1] for report in reports)
-        low = min(end[0] for report in reports for end in report[0])
-        high = max(end[1] for report in reports for end in report[0])
-        margin = (high - low) / 5 + 1e-6 * max(abs(low), abs(high))
-        for value, place in (entry for report in reports for entry in report[2]):
-            if not self.explained and abs(value - np.clip(value, low, high)) > margin > 0:
-                self.explained = True
-                warnings.warn(
-                    f"The temperature reaches {value:.6g} near ({place[0]:.6g}, {place[1]:.6g}, "
-                    f"{place[2]:.6g}) by t = {t:.6g}, though the data lie between {low:.6g} and "
-                    f"{high:.6g} and no source acts. The mesh does not resolve a steep layer: "
-                    "refine it there, to cells of about √(diffusivity · step / capacity), or let "
-                    "the data change more gradually.",
-                    stacklevel=2,
-                )
-
-    def check_beams(self) -> None:
-        for datum, (delivered, offered) in self.delivered.items():
-            if delivered < 0.02 * offered:
-                warnings.warn(
-                    f"The beam of {datum.name} has put only {delivered / offered:.1%} of its power "
-                    "into the part. Check its path, its units, and the wall that it shines on.",
-                    stacklevel=2,
-                )
+        totals = -given[Account.STORED], given[Account.MADE], walls, given[Account.CARRIED]
+        return with_beams(HeatBalance(*totals), self.beams)

@@ -21,6 +21,7 @@ from .solution import HeatSolution
 _Varying: TypeAlias = Scalar | TemperatureDependent
 _ByRegion: TypeAlias = _Varying | Mapping[str, _Varying]
 _Tensor: TypeAlias = _Varying | Sequence[_Varying] | ArrayLike
+_Source: TypeAlias = _Varying | Sequence[_Varying]
 _Melting: TypeAlias = tuple[float, float, float]
 
 
@@ -39,6 +40,8 @@ class Heat(Problem[HeatSolution]):
         Of the polynomials, in space and in time.
     diffusivity
         The conductivity. It may also be three values along the axes, or a symmetric 3×3 matrix.
+    source, neumann
+        A list is the sum of its entries, which may be beams or `Pulses`.
     diffusivity, capacity, source
         These may be `TemperatureDependent`, as may a transfer coefficient and an emissivity.
     velocity
@@ -72,10 +75,10 @@ class Heat(Problem[HeatSolution]):
     diffusivity: _Tensor | Mapping[str, _Tensor] = 1.0
     capacity: _ByRegion = 1.0
     velocity: Sequence[Scalar] | Function | None = None
-    source: _ByRegion = 0.0
+    source: _Source | Mapping[str, _Source] = 0.0
     initial: Coefficient | ArrayLike = 0.0
     dirichlet: Mapping[str, Scalar] | None = None
-    neumann: Mapping[str, Scalar] | None = None
+    neumann: Mapping[str, Scalar | Sequence[Scalar]] | None = None
     robin: Mapping[str, tuple[_Varying, Scalar]] | None = None
     _: KW_ONLY
     radiation: Mapping[str, tuple[_Varying, Scalar]] | None = None
@@ -99,10 +102,10 @@ def solve_heat(
     diffusivity: _Tensor | Mapping[str, _Tensor] = 1.0,
     capacity: _ByRegion = 1.0,
     velocity: Sequence[Scalar] | Function | None = None,
-    source: _ByRegion = 0.0,
+    source: _Source | Mapping[str, _Source] = 0.0,
     initial: Coefficient | ArrayLike = 0.0,
     dirichlet: Mapping[str, Scalar] | None = None,
-    neumann: Mapping[str, Scalar] | None = None,
+    neumann: Mapping[str, Scalar | Sequence[Scalar]] | None = None,
     robin: Mapping[str, tuple[_Varying, Scalar]] | None = None,
     *,
     radiation: Mapping[str, tuple[_Varying, Scalar]] | None = None,

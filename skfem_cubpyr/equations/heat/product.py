@@ -33,7 +33,7 @@ from ...marching.in_space import Separated, SpaceAssembler, mass, stiffness
 from ...meshing.solid import Solid
 from ...results.solution import SolverStatistics
 from .inputs import HeatInputs
-from .ledger import Ledger, Plausibility
+from .ledger import Ledger
 from .system import Account, Equations, Term
 
 
@@ -51,11 +51,10 @@ class ProductSteps:
         self,
         heat: HeatInputs,
         method: Discretisation,
-        plausibility: Plausibility,
         solid: Solid,
         times: np.ndarray,
     ) -> None:
-        self.heat, self.method, self.plausibility, self.solid = heat, method, plausibility, solid
+        self.heat, self.method, self.solid = heat, method, solid
         self.lengths = np.diff(times)
         data = solid.section
         for coefficient in heat.properties:
@@ -98,7 +97,7 @@ class ProductSteps:
             return u, None
         for cells, datum in self.heat.initial_heat(initial, data):
             support = Support(data, np.flatnonzero(cells), self.n, False)
-            load += self.space.vector(support, datum, support.values_at(datum, t))
+            load += self.space.vector(support, support.values_at(datum, t))
         return u, load
 
     def enthalpy_load(self, u: np.ndarray, span: Span) -> np.ndarray:
@@ -126,9 +125,7 @@ class ProductSteps:
     def _load(self, support: Support, datum: Datum, span: Span) -> np.ndarray:
         values = self.time.at_gauss(support.n)[0] * (span[1] - span[0])
         parts = [np.outer(w @ values, b) for w, b in self.space.loads(support, datum, span)]
-        load = sum(parts[1:], parts[0]).ravel()
-        self.plausibility.note_load(datum, load, span, self.comm)
-        return load
+        return sum(parts[1:], parts[0]).ravel()
 
     def _equations(self, span: Span, enthalpy_load: np.ndarray) -> Equations[Kronecker]:
         heat = self.heat

@@ -24,8 +24,9 @@ from ...results.solution import Solution, SolverStatistics, fields_of, make_solu
 from ...topology.mesh_data import MeshData, Names
 from .general import SWEPT, HybridSlab, Matrices
 from .inputs import HeatInputs
-from .ledger import Ledger, Plausibility
+from .ledger import Ledger
 from .periodic import find_periodic_on_cells, find_periodic_on_product
+from .plausibility import Plausibility
 from .product import ProductSteps, StepStart
 from .solution import HeatSolution, with_books
 
@@ -73,7 +74,7 @@ class HeatRun(Run[HeatSolution]):
         return self.heat.initial if isinstance(self.heat.initial, Snapshot) else None
 
     def finish(self) -> None:
-        self.plausibility.check_beams()
+        self.heat.deliveries.warn()
 
     def solution(
         self, mesh: MeshHybrid4D, field: Field, statistics: SolverStatistics, ledger: Ledger
@@ -88,9 +89,7 @@ class HeatRun(Run[HeatSolution]):
     def steps_on(self, extrusion: Extrusion) -> ProductSteps:
         if self.steps is None or self.steps.solid is not extrusion.solid:
             times = extrusion.times if self.times is None else self.times
-            self.steps = ProductSteps(
-                self.heat, self.method, self.plausibility, extrusion.solid, times
-            )
+            self.steps = ProductSteps(self.heat, self.method, extrusion.solid, times)
         return self.steps
 
     def on_product(
@@ -152,7 +151,7 @@ class _OnAnyCells:
 
     def advance(self, general: GeneralSlab) -> tuple[Values, SolverStatistics]:
         run, (slab,) = self.run, general.parts
-        equations = HybridSlab(run.heat, run.method, run.plausibility, general, self.initial)
+        equations = HybridSlab(run.heat, run.method, general, self.initial)
         values, statistics = equations.solve(run.repeats, self.ledger, self.guess)
         if self.is_first:
             self.ledger.initial_heat, self.is_first = equations.initial_heat, False

@@ -10,12 +10,13 @@ from ..._settings import real_array
 from ...fields.estimator import Estimate
 from ...fields.field import Field
 from ...formats.archive import Arrays
+from ...inputs.deliveries import BeamHeat
 from ...mesh.hybrid import MeshHybrid4D
 from ...results.archive import checked_reals, packed_material, unpacked_material
 from ...results.solution import Solution, SolverStatistics, make_solution
 from .form import estimate
 from .inputs import HeatInputs
-from .ledger import HeatBalance
+from .ledger import HeatBalance, with_beams
 from .material import Material
 
 _NEEDS_PROBLEM = "{} needs functions that a file cannot hold: use load_solution(path, problem)."
@@ -46,7 +47,7 @@ class HeatSolution(Solution):
 
     def heat_balance(self) -> HeatBalance:
         """What was stored, made, and let in by each named wall, from the start to the end."""
-        return self._balance._replace(walls=dict(self._balance.walls))
+        return with_beams(self._balance, self._balance.beams)
 
     def flux(self, points: ArrayLike) -> np.ndarray:
         """−κ∇u at points ``(4, ...)``, as ``(3, ...)``."""
@@ -65,6 +66,7 @@ class HeatSolution(Solution):
         return packed_material(given) | {
             "equation": np.array("heat"),
             "walls": np.array(json.dumps(list(walls))),
+            "beams": np.array(json.dumps(self._balance.beams)),
             "balance": np.array([self._initial_heat, stored, made, carried, *walls.values()]),
         }
 
@@ -94,6 +96,11 @@ def restored_heat(
         arrays["balance"], (4 + len(names),)
     ).tolist()
     balance = HeatBalance(stored, made, dict(zip(names, amounts, strict=True)), carried)
+    beams = json.loads(str(arrays.get("beams", "{}")))
+    balance.beams = {
+        name: BeamHeat(*checked_reals(np.array(pair), (2,)).tolist())
+        for name, pair in beams.items()
+    }
     given = unpacked_material(arrays)
     material = inputs.material if inputs else Material(**given) if given else None
     solution = make_solution(HeatSolution, mesh, {"temperature": field}, statistics)

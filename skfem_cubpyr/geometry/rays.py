@@ -1,0 +1,111 @@
+"""Where rays cross walls: triangles in space, or tetrahedra in space-time."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from .._compiled import compiled
+from ..reference.shape import Shape
+from ..topology.mesh_data import ROUNDING
+from ..topology.triangulation import pulled_simplices
+
+
+@compiled
+def _nearest(
+    boxes: np.ndarray,
+    maps: np.ndarray,
+    slack: np.ndarray,
+    starts: np.ndarray,
+    aims: np.ndarray,
+    ranges: np.ndarray,
+) -> np.ndarray:
+    """Go down a binary tree of boxes, whose node k has the children 2k and 2k + 1."""
+    found = np.full(len(starts), np.inf)
+    leaves, dim = len(boxes) // 2, starts.shape[1]
+    for ray in range(len(starts)):
+        x, d = starts[ray], aims[ray]
+        node = 1
+        while node:
+            enter, leave = (
+                max(ranges[ray, 0], -abs(found[ray])),
+                min(ranges[ray, 1], abs(found[ray])),
+            )
+            low, high = enter, leave
+            for i in range(dim):
+                step = d[i] if d[i] != 0 else 1e-150
+                a, b = (boxes[node, 0, i] - x[i]) / step, (boxes[node, 1, i] - x[i]) / step
+                enter, leave = max(enter, min(a, b)), min(leave, max(a, b))
+            if enter <= leave and node < leaves:
+                node *= 2
+                continue
+            if enter <= leave and node - leaves < len(maps):
+                A = maps[node - leaves]
+                height, slope = A[dim, dim], 0.0
+                for i in range(dim):
+                    height, slope = height + A[dim, i] * x[i], slope + A[dim, i] * d[i]
+                s = -height / slope if slope != 0 else np.inf
+                inside = low <= s <= high and abs(height) > slack[node - leaves]
+                for k in range(dim):
+                    weight = A[k, dim]
+                    for i in range(dim):
+                        weight += A[k, i] * (x[i] + s * d[i])
+                    inside &= weight > -1e-9
+                if inside:
+                    found[ray] = s
+            while node & 1:
+                node >>= 1
+            node += node > 0
+    return found
+
+
+class Walls:
+    """``facets`` has each shape with its corners ``(dim, nverts, n)``, where dim is 3 or 4."""
+
+    def __init__(self, facets: list[tuple[Shape, np.ndarray]]) -> None:
+        everything = np.hstack([x.reshape(len(x), -1) for _, x in facets])
+        self.origin = everything.mean(axis=1)[:, None]
+        # Time is made about as large as space; rays have no part along it.
+        self.scale = np.ones_like(self.origin)
+        self.scale[3:] = (
+            np.ptp(everything[:3], axis=1).max() / np.ptp(everything[-1])
+            if len(everything) > 3
+            else 1
+        )
+        parts = [self._simplices(*facet) for facet in facets if facet[1].size]
+        corners, maps, slack = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        order = cKDTree(corners.mean(axis=2), leafsize=1).indices
+        self.maps, corners = maps[order], corners[order]
+        self.slack = slack[order] + 64 * ROUNDING * abs(self.scale * everything).max()
+        leaves = np.stack([corners.min(axis=2), corners.max(axis=2)], axis=1)
+        leaves += 1e-9 * abs(leaves).max() * np.array([[-1], [1]])
+        level = leaves[np.minimum(np.arange(1 << (len(order) - 1).bit_length()), len(order) - 1)]
+        levels = [level]
+        while len(level) > 1:
+            pairs = level.reshape(-1, 2, *level.shape[1:])
+            level = np.stack([pairs[:, :, 0].min(axis=1), pairs[:, :, 1].max(axis=1)], axis=1)
+            levels.append(level)
+        self.boxes = np.concatenate([level, *levels[::-1]])
+
+    def _simplices(self, shape: Shape, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Their corners, maps to barycentric coordinates and height, and their facets' warp."""
+        x = (x - self.origin[:, None]) * self.scale[:, None]
+        # Ranks by place make neighbours split the faces that they share alike.
+        ranks = np.unique(x.reshape(len(x), -1), axis=1, return_inverse=True)[1]
+        columns, local = pulled_simplices(shape, ranks.reshape(x.shape[1:]))
+        corners = np.moveaxis(x[:, local, columns], 2, 0)
+        normals = np.linalg.qr(corners[:, :, 1:] - corners[:, :, :1], "complete")[0][:, :, -1:]
+        frames = np.pad(np.dstack([corners, normals]), [(0, 0), (0, 1), (0, 0)])
+        frames[:, -1, :-1] = 1
+        heights = np.einsum("ni,ivn->vn", normals[:, :, 0], x[:, :, columns] - x[:, :1, columns])
+        return corners, np.linalg.pinv(frames), 2 * np.ptp(heights, axis=0)
+
+    def crossing(
+        self, x: np.ndarray, aims: np.ndarray, ranges: np.ndarray, from_walls: bool = False
+    ) -> np.ndarray:
+        """The s nearest to 0 within ``ranges``, ``(2, n)``, for which x + s·aim is on a wall, or ∞.
+
+        Points ``(dim, n)`` that lie on the walls do not meet their own.
+        """
+        aims = np.pad(np.broadcast_to(aims, (3, x.shape[1])), [(0, len(x) - 3), (0, 0)])
+        rays = (np.ascontiguousarray(a.T) for a in ((x - self.origin) * self.scale, aims, ranges))
+        slack = self.slack if from_walls else np.full(len(self.slack), -1.0)
+        return _nearest(self.boxes, self.maps, slack, *rays)

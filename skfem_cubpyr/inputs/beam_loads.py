@@ -1,0 +1,105 @@
+"""The load of a beam on one slab, and the account of its power."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._mpi import gathered, summed
+from ..geometry.patches import Patches, gauss_points, shape_of
+from ..geometry.rays import Walls
+from ..topology.mesh_data import MeshData
+from .beams import aim_of
+from .data import Datum
+from .integrals import LOOK, LOOK_IN_TIME, Load, equivalent, steps_at
+from .lighting import Spot
+from .switches import Span
+
+_LEAST_SHARE = 0.02  # of a beam that meets the part, and so can be normalised
+
+
+class Rule(NamedTuple):
+    """Quadrature points ``(ntimes, nq, nrows)``; on walls, with unit normals in space."""
+
+    weights: np.ndarray
+    t: np.ndarray
+    normals: np.ndarray | None
+
+
+class BeamLoad:
+    def __init__(self, datum: Datum, data: MeshData, span: Span, n: int) -> None:
+        self.datum, self.data, self.span, self.n = datum, data, span, n
+        self.box = np.transpose([data.span(axis) for axis in range(3)])
+        self.spot = Spot(datum, span, self.box)
+        if not self.spot.is_followed:
+            datum.doubt("moves too far in one slab to be followed; shorten the steps.")
+
+    def _walls(self, groups: list[Patches]) -> Walls | None:
+        """Those that it reaches, unless they lie in one plane, where none can shade another."""
+        comm, dim = self.data.comm, len(self.data.p)
+        facets = []
+        for group in groups:
+            # Of a facet in space that has been swept through a step, the first half is enough.
+            verts = group.verts[: len(group.verts) // (5 - dim), self.spot.reaches(group.boxes())]
+            facets.append((shape_of(group.cones[: dim - 1]), group.p[:dim, verts]))
+        x = np.hstack([corners[:3].reshape(3, -1) for _, corners in facets])
+        x -= summed(comm, x.sum(axis=1))[:, None] / max(int(summed(comm, x.shape[1])), 1)
+        extents = np.linalg.eigvalsh(summed(comm, x @ x.T))
+        if extents[0] <= 1e-14 * extents[2]:
+            return None
+        return Walls([facet for some in gathered(comm, facets) for facet in some])
+
+    def _component(self, axis: int | None, x: np.ndarray) -> np.ndarray:
+        return self.spot(x) if axis is None else self.spot(x) * aim_of(self.spot.beam, x[3])[axis]
+
+    def integrated(self, groups: list[Patches], on_sides: bool) -> Iterator[list[np.ndarray]]:
+        """Its `equivalent` values; those of a flux that turns, for each component of its vector."""
+        spot = self.spot
+        periods = np.ptp(self.box, axis=0) * np.isin(range(3), self.data.periodic)
+        for axis in range(3) if on_sides and callable(spot.beam.direction) else [None]:
+            load = Load(self.datum, partial(self._component, axis), spot.cuts, spot)
+            images = []
+            for shift in spot.images(periods):
+                moved = [g._replace(p=g.p + shift) for g in groups] if shift.any() else groups
+                spot.walls = self._walls(moved) if on_sides else None
+                images.append(equivalent(load, moved, self.n, self.data.comm, LOOK))
+            yield [sum(values[1:], values[0]) for values in zip(*images, strict=True)]
+
+    def _given(self, times: np.ndarray) -> np.ndarray:
+        """∫ power dt against the hat function of each of some times."""
+        power = Load(self.datum, lambda x: self.spot.power(x[3]), self.spot.cuts)
+        (values,) = equivalent(power, [steps_at(self.box[:1].T, times)], 2, None, 4 * LOOK_IN_TIME)
+        first, last = gauss_points((0,), 2)[0].T @ values * np.diff(times) / 2
+        return np.append(first, 0) + np.append(0, last)
+
+    def _normalising(self, heat: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """A factor at the points' times, with knots as close as the lit cells are long."""
+        comm, (start, end) = self.data.comm, self.span
+        sizes = abs(heat.sum(axis=(0, 1)))
+        lit = sizes > 1e-3 * max(gathered(comm, sizes.max(initial=0)))
+        longest = max(gathered(comm, np.ptp(t, axis=(0, 1))[lit].max(initial=0))) or end - start
+        count = 1 << int(np.log2((end - start) / longest))
+        knots = np.linspace(start, end, count + 1)
+        step, s = np.divmod((t.ravel() - start) / (end - start) * count, 1)
+        shares = np.concatenate([1 - s, s]) * np.tile(heat.ravel(), 2)
+        arrived = summed(
+            comm, np.bincount(np.append(step, step + 1).astype(int), shares, count + 1)
+        )
+        given = self._given(knots)
+        meets = abs(arrived) > _LEAST_SHARE * abs(given)
+        return np.interp(t, knots, np.divide(given, arrived, out=np.ones(count + 1), where=meets))
+
+    def arriving(self, parts: np.ndarray, rule: Rule) -> np.ndarray:
+        """What enters the part, from the `integrated` values at the points of a rule."""
+        values = parts[0]
+        given = float(self._given(np.array(self.span)).sum())
+        if rule.normals is not None and len(parts) == 3:
+            values = (parts * rule.normals).sum(axis=0)
+            values *= np.sign(given * (values * rule.weights).sum(axis=(0, 1)))
+        elif rule.normals is not None:
+            values = values * abs((aim_of(self.spot.beam, rule.t) * rule.normals).sum(axis=0))
+        if self.spot.beam.normalised:
+            values = values * self._normalising(values * rule.weights, rule.t)
+        self.datum.delivery = given, float(summed(self.data.comm, (values * rule.weights).sum()))
+        return values

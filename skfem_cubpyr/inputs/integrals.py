@@ -1,0 +1,124 @@
+"""Values at the Gauss points of patches that integrate like a datum, cut where it switches."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._dependence import SPACE, TIME, at_time
+from .._mpi import Communicator, everywhere, summed
+from ..geometry.patches import Patches, cut, overlaps
+from ..geometry.resolving import Integrand, resolved
+from ..topology.cells import mean_of
+from .data import Datum
+from .lighting import Spot
+from .pulses import MOST_CUTS, schedule_of
+from .switches import Span, just_inside
+
+# Evaluations spent on searching evenly, if that covers every cell.
+LOOK, LOOK_IN_TIME = 1 << 17, 2048
+_PROBES, _BUSIEST = 40, 4
+_NEVER = np.zeros(0)
+
+
+class Load(NamedTuple):
+    """What is integrated for a datum, and the times at which it is cut first."""
+
+    datum: Datum
+    f: Integrand
+    cuts: np.ndarray = _NEVER
+    guide: Spot | None = None
+
+
+def _probes(datum: Datum, groups: list[Patches], span: Span) -> np.ndarray:
+    """Places ``(3, n)`` all over some patches, and two in each of the few where most happens."""
+    x = np.hstack([mean_of(group.p, group.verts) for group in groups])[:3]
+    corners = np.hstack([group.p[:3, group.verts[0]] for group in groups])
+    count = x.shape[1]
+    busiest = np.arange(count)
+    if count > _BUSIEST:
+        shares = (np.arange(count) * np.sqrt(2) + np.arange(4)[:, None] / 4) % 1
+        times = just_inside(span[0] + shares * (span[1] - span[0]), span)
+        sizes = sum(abs(datum.at(at_time(x, t))) for t in times) + np.zeros(count)
+        busiest = np.argpartition(-sizes, _BUSIEST)[:_BUSIEST]
+    chosen = np.union1d(np.linspace(0, count - 1, _PROBES).astype(int), busiest)
+    return np.hstack([x[:, chosen], 0.99 * x[:, busiest] + 0.01 * corners[:, busiest]])
+
+
+def load_of(datum: Datum, groups: list[Patches], span: Span, comm: Communicator | None) -> Load:
+    """Of a datum that is no beam, on some patches of a slab."""
+    if datum.pulsed is not None:
+        train, height = datum.pulsed
+        schedule = schedule_of(train, span, load_of(height, groups, span, comm).cuts)
+        return Load(datum, lambda x: datum.noted(schedule(x[3]) * height.at(x)), schedule.cuts)
+    some = np.hstack([mean_of(group.p, group.verts[:, :7]) for group in groups])
+    x = some[:3, :0]
+    if some.size and not datum.reads_only(SPACE, some):
+        x = some[:3, :1] if datum.reads_only(TIME, some) else _probes(datum, groups, span)
+    if everywhere(comm, not x.size):
+        return Load(datum, datum.at)
+
+    def probe(t: np.ndarray, places: np.ndarray) -> np.ndarray:
+        points = at_time(np.broadcast_to(x[:, None, places], (3, len(t), len(places))), t)
+        return np.broadcast_to(datum.at(points), points.shape[1:])
+
+    return Load(datum, datum.at, datum.switches(probe, x.shape[1], span, comm))
+
+
+def equivalent(
+    load: Load, groups: list[Patches], n: int, comm: Communicator | None, look: int
+) -> list[np.ndarray]:
+    """`resolved`, with patches first cut at the load's times, and only where its guide reaches."""
+    datum, f, at, guide = load
+    boxes = [
+        group.boxes() if guide or len(at) else np.zeros((len(group.sizes), 2, 4))
+        for group in groups
+    ]
+    near = [guide.reaches(box) if guide else np.ones(len(box), bool) for box in boxes]
+    extra = sum(
+        (overlaps(box[mask], at)[1] - 1).sum() for box, mask in zip(boxes, near, strict=True)
+    )
+    if summed(comm, extra) > 4 * MOST_CUTS:
+        datum.doubt(
+            f"switches {len(at):,} times in one slab, which is too often to follow on this mesh, "
+            "so its total may be wrong. Shorten the steps, or give a train as Pulses."
+        )
+        at = _NEVER
+    edges = np.concatenate([[-np.inf], at, [np.inf]])
+    whole, pieces = [], []
+    for group, box, mask in zip(groups, boxes, near, strict=True):
+        first, count = overlaps(box, at)
+        whole.append(mask & (count == 1))
+        count *= mask & (count > 1)
+        parents = np.arange(len(count)).repeat(count)
+        interval = np.arange(len(parents)) + (first + count - count.cumsum())[parents]
+        parts = box[parents]
+        parts[:, :, 3] = np.clip(parts[:, :, 3], edges[interval, None], edges[interval + 1, None])
+        kept = guide.reaches(parts) if guide else slice(None)
+        pieces.append(list(cut(group, parents[kept], parts[kept, :, 3].T, n)))
+    uncut = [g if mask.all() else g.only(mask) for g, mask in zip(groups, whole, strict=True)]
+    patches = uncut + [part.patches for found in pieces for part in found]
+    values, doubt = resolved(f, patches, n, look, comm, guide)
+    if doubt is not None:
+        error, x = doubt
+        datum.doubt(
+            f"could not be integrated to 1% within the budget of evaluations: near ({x[0]:.6g}, "
+            f"{x[1]:.6g}, {x[2]:.6g}) at t = {x[3]:.6g} it varies too finely, and the estimated "
+            f"error is {error:.0%}. Refine the mesh or shorten the steps there, smooth the datum, "
+            "or give a train as Pulses."
+        )
+    on_pieces = iter(values[len(groups) :])
+    for g, group in enumerate(groups):
+        if not whole[g].all():
+            total = np.zeros((len(values[g]), len(group.sizes)))
+            total[:, whole[g]] = values[g]
+            values[g] = total
+        for part in pieces[g]:
+            part.add_to(values[g], next(on_pieces), group.cones, n)
+    return values[: len(groups)]
+
+
+def steps_at(place: np.ndarray, times: np.ndarray) -> Patches:
+    """The steps between some times, at one place ``(3, 1)``."""
+    steps = np.arange(len(times) - 1)
+    p = at_time(place.repeat(len(times), axis=1), times)
+    return Patches(p, np.array([steps, steps + 1]), (0,), np.diff(times))

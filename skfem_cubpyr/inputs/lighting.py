@@ -1,0 +1,175 @@
+"""A beam during one slab: when it is on, what it reaches, and which walls it lights."""
+
+from itertools import product
+
+import numpy as np
+
+from .._compiled import compiled
+from ..geometry.rays import Walls
+from ..meshing.paths import (
+    ScanPath,
+    bends,
+    factor_of,
+    first_samples,
+    knots_of,
+    places,
+    sampled,
+)
+from .beams import Beam, aim_of, coordinates_of, frame_of, power_of, profile_of, spreads_of
+from .data import Datum
+from .pulses import Pulses, schedule_of
+from .switches import Span
+
+_REACH = 5.8  # standard deviations: 5, beyond which lie 4e-6 of the power, and a sample's step
+_WIDEST = 5.0  # those that a box may span, for its five points an axis to see the beam
+
+
+@compiled
+def _reached(
+    t: np.ndarray, on: np.ndarray, centres: np.ndarray, frames: np.ndarray, boxes: np.ndarray
+) -> np.ndarray:
+    """A mask of the boxes ``(n, 2, 4)`` that a beam is near, between some two of its times."""
+    marked = np.zeros(len(boxes), np.bool_)
+    for b in range(len(boxes)):
+        k = max(np.searchsorted(t, boxes[b, 0, 3], "right") - 1, 0)
+        while k < len(on) and t[k] < boxes[b, 1, 3] and not marked[b]:
+            square = 0.0
+            for i in range(3):
+                middle = half = 0.0
+                for j in range(3):
+                    low, high = boxes[b, 0, j] - centres[k, j], boxes[b, 1, j] - centres[k, j]
+                    middle += frames[k, i, j] * (high + low) / 2
+                    half += abs(frames[k, i, j]) * (high - low) / 2
+                square += max(abs(middle) - half, 0.0) ** 2
+            marked[b] = on[k] and square <= _REACH**2
+            k += 1
+    return marked
+
+
+def path_switches(beam: Beam, span: Span) -> np.ndarray:
+    """When a `ScanPath` changes its power; of many changes, the tiny ones are left out."""
+    knots = knots_of(beam.path, span)
+    times = np.concatenate([span[:1], knots, span[1:]])
+    factors = np.broadcast_to(factor_of(beam.path, (times[1:] + times[:-1]) / 2), len(times) - 1)
+    steps = abs(np.diff(factors))
+    least = 1e-3 * abs(factors).max() * (np.count_nonzero(steps) > 64)
+    return knots[(steps > least) | np.diff(factors == 0)]
+
+
+class Spot:
+    """The beam of a datum, as an integrand and as a guide for `resolved`.
+
+    ``box`` has the lowest and the highest corner of what it may shine on, ``(2, 3)``.
+    """
+
+    def __init__(self, datum: Datum, span: Span, box: np.ndarray) -> None:
+        assert datum.beam is not None
+        self.datum, self.beam, self.box = datum, datum.beam, box
+        self.walls: Walls | None = None  # those that may shade each other
+        beam = self.beam
+        front, rear, width, depth = spreads_of(beam)
+        finest = min(front, rear, width, depth)
+        start = places(beam.path, np.array(span[:1]))[:, 0]
+        farthest = float(np.linalg.norm(abs(box - start).max(axis=0)))
+        self.arm = 3 * max(front, rear, width, depth) if depth < np.inf else farthest
+        t, x = sampled(lambda t: self._curve(t) / finest, first_samples(beam.path, span), 1.5)
+        leaps = np.linalg.norm(np.diff(x), axis=0)
+        middles = (t[1:] + t[:-1]) / 2
+        # The sampling has stopped at a jump, or else at its limit.
+        is_short = np.diff(t) < 1e-8 * (span[1] - span[0]) + 64 * np.spacing(abs(t).max())
+        jumps = is_short & (leaps > 0.01)
+        self.is_followed = bool((is_short | (leaps <= 1.5)).all())
+        x[:, 1:] -= np.cumsum(np.diff(x) * jumps, axis=1)
+        cuts = [path_switches(beam, span), middles[jumps], bends(t, x, 2.0), self._turns(span)]
+        pulses = beam.power if isinstance(beam.power, Pulses) else None
+        if pulses is None and callable(beam.power):
+            cuts.append(datum.jumps_of(lambda t: power_of(beam, t), span))
+        speed = (np.linalg.norm(np.diff(x[:3]), axis=0) / np.diff(t))[~is_short].max(initial=0)
+        apart = pulses is not None and speed * pulses.period > 1
+        self.schedule = schedule_of(pulses, span, _distinct(np.concatenate(cuts), span), apart)
+        self.cuts = self.schedule.cuts
+        self.times = np.union1d(np.append(t[1:-1], span), self.cuts)
+        middles = (self.times[1:] + self.times[:-1]) / 2
+        on = self.schedule(middles) * factor_of(beam.path, middles) != 0
+        self.on = np.array(np.broadcast_to(on, middles.shape))
+        self.centres = np.ascontiguousarray(places(beam.path, middles).T)
+        across = max(front, rear, width)
+        frames = np.transpose(frame_of(aim_of(beam, middles)), (2, 0, 1))
+        frames = frames / np.array([across, across, depth])[:, None]
+        self.frames = np.array(np.broadcast_to(frames, (len(middles), 3, 3)), order="C")
+
+    def _curve(self, t: np.ndarray) -> np.ndarray:
+        """The path, with how far a turn of the direction moves the farthest part of the beam."""
+        x = places(self.beam.path, t)
+        if not callable(self.beam.direction):
+            return x
+        return np.vstack([x, self.arm * aim_of(self.beam, t)])
+
+    def _turns(self, span: Span) -> np.ndarray:
+        """The sharp corners of a `ScanPath`."""
+        knots = knots_of(self.beam.path, span)
+        if not isinstance(self.beam.path, ScanPath):
+            return knots
+        times = np.concatenate([span[:1], knots, span[1:]])
+        v = np.diff(self.beam.path(times[:-1] + np.diff(times) * [[0.25], [0.75]]), axis=1)[:, 0]
+        v /= np.diff(times)
+        speeds = np.linalg.norm(v, axis=0)
+        return knots[np.linalg.norm(np.diff(v), axis=0) > 0.1 * np.maximum(speeds[1:], speeds[:-1])]
+
+    def power(self, t: np.ndarray) -> np.ndarray:
+        """With many pulses replaced by their mean."""
+        beam = self.beam
+        height = beam.power.height if isinstance(beam.power, Pulses) else power_of(beam, t)
+        return self.datum.noted(self.schedule(t) * np.asarray(height) * factor_of(beam.path, t))
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        values = self.power(x[3]) * profile_of(self.beam, x)
+        if self.walls is not None:
+            bright = abs(values) > 1e-9 * abs(values).max(initial=0)
+            values[bright] *= self._is_lit(x[:, bright], self.walls)
+        return values
+
+    def _is_lit(self, x: np.ndarray, walls: Walls) -> np.ndarray:
+        """Whether no wall on a point's ray is nearer to the path. A tie goes to the earlier."""
+        aim = aim_of(self.beam, x[3])
+        beyond = ((x[:3] - places(self.beam.path, x[3])) * aim).sum(axis=0)
+        beyond += 1e-6 * spreads_of(self.beam)[0]
+        ranges = np.sort([0 * beyond, -2 * beyond], axis=0)
+        return np.isinf(walls.crossing(x[: len(walls.origin)], aim, ranges, from_walls=True))
+
+    def reaches(self, boxes: np.ndarray) -> np.ndarray:
+        """A mask of the boxes ``(n, 2, 4)`` that get any of it."""
+        return _reached(self.times, self.on, self.centres, self.frames, np.ascontiguousarray(boxes))
+
+    def too_long(self, corners: np.ndarray) -> np.ndarray:
+        """A mask ``(dim, n)`` of the axes along which boxes ``(4, 2^dim, n)`` could hide it."""
+        z = np.array(np.broadcast_arrays(corners[0], *coordinates_of(self.beam, corners))[1:])
+        count = corners.shape[2]
+        edges = (
+            np.diff(z.reshape(len(z), -1, 2, 1 << axis, count), axis=2)
+            for axis in range(corners.shape[1].bit_length() - 1)
+        )
+        return np.array([(e**2).sum(axis=0).max(axis=(0, 1, 2)) > _WIDEST**2 for e in edges])
+
+    def images(self, periods: np.ndarray) -> list[np.ndarray]:
+        """The shifts by whole periods, which are 0 along other axes, that bring the box to it."""
+        *across, depth = spreads_of(self.beam)
+        reach = _REACH * max(*across, depth if depth < np.inf else 0)
+        along_rays = (depth == np.inf) & (abs(aim_of(self.beam, self.times)).max(axis=1) > 0.9)
+        ends = np.array([self.centres.min(axis=0) - reach, self.centres.max(axis=0) + reach])
+        shifts = [
+            period * np.arange(np.ceil(low / period), high // period + 1) if period else [0.0]
+            for period, (low, high) in zip(
+                periods * ~along_rays, (ends - self.box[::-1]).T, strict=True
+            )
+        ]
+        return [np.array([*shift, 0.0])[:, None] for shift in product(*shifts)] or [
+            np.zeros((4, 1))
+        ]
+
+
+def _distinct(times: np.ndarray, span: Span) -> np.ndarray:
+    """Without those that only rounding parts from another, or from an end."""
+    slack = 1e-9 * (span[1] - span[0])
+    times = np.sort(times[times < span[1] - slack])
+    return times[np.diff(times, prepend=span[0]) > slack]

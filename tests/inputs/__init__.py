@@ -1,0 +1,1 @@
+"""Tests of skfem_cubpyr.inputs."""
