@@ -250,5 +250,5 @@ def test_a_needle_that_one_rule_has_seen_is_not_lost_by_the_next():
 @each_space
 def test_a_layer_that_the_mesh_misses_gets_a_warning(kind):
     mesh = extruded(kind, bar(kind, 0.1, 4), [0, 0.01])
-    with pytest.warns(UserWarning, match="between 20 and 1000.*refine"):
+    with pytest.warns(UserWarning, match="nothing below 20.*refine"):
         Heat(**STEEL, initial=20.0, dirichlet={"x0": 1000.0}).solve(mesh)

@@ -16,8 +16,6 @@ from skfem_cubpyr.helpers import dt, grad_x
 from ..equations.cases import block
 from ..kit import four_types, grid
 
-# These meshes are far too coarse for the temperatures; only the heat is looked at.
-pytestmark = pytest.mark.filterwarnings("ignore:The temperature reaches")
 UNIT = np.linspace(0, 1, 3)
 
 
