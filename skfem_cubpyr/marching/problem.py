@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
 from typing import Generic, TypeVar, cast
 
 import numpy as np
@@ -95,6 +94,10 @@ class Run(ABC, Generic[S]):
                 self.method = self.method._replace(intorder=strength)
         return self.solve(mesh, before, guess)
 
+    def stages(self, whole: Extrusion) -> Iterator[Extrusion]:
+        """The parts of a march, one after another, each with a 3D mesh of its own."""
+        yield whole
+
     @abstractmethod
     def solve(self, mesh: MeshHybrid4D, before: Snapshot | None, guess: Solution | None) -> S:
         """The solution that starts from the state ``before``, or else from the initial values."""
@@ -177,13 +180,10 @@ class Problem(ABC, Generic[S]):
                 positive_number(tol, "tol")
             if not (move is None or callable(move)):
                 raise TypeError("move must be a function of x that gives (x, y, z).")
-            mesh = extruded_mesh(Extrusion(imported(space, thickness, merge, name, curved), times))
-            if comm is not None and refine is None and tol is None:
-                mesh = mesh.distribute(comm)
-            extrusion = extrusion_of(mesh)
-            if extrusion is None:
+            whole = Extrusion(imported(space, thickness, merge, name, curved), times)
+            if comm is not None and not (refine or tol) and whole.solid.ncells < comm.size:
                 raise ValueError("space has fewer cells than there are ranks; use fewer ranks.")
-            return _March(self._run(), refine, tol, move, comm).slabs(extrusion)
+            return _March(self._run(), refine, tol, move, comm).slabs(whole)
 
 
 def _check_refined(coarse: MeshHybrid4D, mesh: object) -> None:
@@ -287,28 +287,40 @@ class _March(Generic[S]):
             step = Extrusion(step.solid, np.linspace(*span, count + 1))
         return self._solve(extruded_mesh(step), span)
 
-    def slabs(self, extrusion: Extrusion) -> Iterator[S]:
-        run, comm = self.run, self.comm
-        run.times = extrusion.times
-        with progress("marching", extrusion.nsteps, is_first(comm)) as report:
-            for j, (start, end) in enumerate(pairwise(extrusion.times)):
-                try:
-                    with together(comm):
-                        solution = self._slab(extrusion.step(j))
-                        # Without refinement, a rank goes on with the cells that it has.
-                        stays = not (self.refine or self.tol or self.move) and all(
-                            isinstance(f, ProductField) for f in fields_of(solution).values()
-                        )
-                        state = state_of(solution, end, None if stays else comm)
-                except LimitError as error:
-                    lower = "lower the levels" if self.tol is None else "raise tol"
-                    raise LimitError(
-                        f"The slab from t = {start:.6g} to {end:.6g} is too large: shorten the "
-                        f"step, or {lower}. {error}"
-                    ) from None
-                self.before = cast(Snapshot, state)
-                mark_continued(solution, j > 0 or run.restarted_from() is not None)
-                report(j + 1, f"t = {end:.4g}")
-                yield solution
-                del solution
-        run.finish()
+    def _advance(self, step: Extrusion, is_last: bool) -> S:
+        start, end = step.times
+        try:
+            with together(self.comm):
+                solution = self._slab(step)
+                # Without refinement, a rank goes on with the cells that it has.
+                stays = not (self.refine or self.tol or self.move or is_last) and all(
+                    isinstance(f, ProductField) for f in fields_of(solution).values()
+                )
+                state = state_of(solution, end, None if stays else self.comm)
+        except LimitError as error:
+            lower = "lower the levels" if self.tol is None else "raise tol"
+            raise LimitError(
+                f"The slab from t = {start:.6g} to {end:.6g} is too large: shorten the "
+                f"step, or {lower}. {error}"
+            ) from None
+        mark_continued(solution, self.before is not None or self.run.restarted_from() is not None)
+        self.before = cast(Snapshot, state)
+        return solution
+
+    def _stage(self, stage: Extrusion, is_last: bool) -> Iterator[S]:
+        if self.comm is not None and self.refine is None and self.tol is None:
+            with together(self.comm):
+                stage = extrusion_of(extruded_mesh(stage).distribute(self.comm)) or stage
+        self.run.times = stage.times
+        for j in range(stage.nsteps):
+            yield self._advance(stage.step(j), j == stage.nsteps - 1 and not is_last)
+
+    def slabs(self, whole: Extrusion) -> Iterator[S]:
+        with progress("marching", whole.nsteps, is_first(self.comm)) as report:
+            for stage in self.run.stages(whole):
+                for solution in self._stage(stage, stage.times[-1] == whole.times[-1]):
+                    end = solution.times[-1]
+                    report(int(np.searchsorted(whole.times, end, "right")) - 1, f"t = {end:.4g}")
+                    yield solution
+                    del solution
+        self.run.finish()
