@@ -5,7 +5,7 @@ a quantity is constant on each cell. Cells come last so that NumPy's inner loops
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from ..element.function_spaces import LINEAR, QUADRATIC, SECOND, Space
 from ..element.slots import BLADES, DT, FIRST_BLADE, HESSIAN, LAPLACIAN, VALUE, blades_of
 from ..reference.matrices import determinants, inverses
-from ..reference.shape import Shape, halfspaces
+from ..reference.shape import Shape, halfspaces, vertices
 from ..topology.mesh_data import MeshData
 
 _T = TypeVar("_T")
@@ -249,12 +249,23 @@ def at_points(data: MeshData, shape: Shape, columns: np.ndarray, y: np.ndarray) 
     return Chunk(data, Points(shape, y.reshape(shape.dim, len(columns), -1)), columns)
 
 
-def facet_slopes(chunk: Chunk) -> np.ndarray:
-    """The mean gradients ``(nfacets, 4, nc)`` of functions that rise from 0 on a facet to 1.
+@cache
+def _centre(shape: Shape) -> Points:
+    return Points(shape, vertices(shape).mean(axis=1)[:, None])
 
-    Along a direction d, the largest ``|slope · d|`` is one over the length of the cell.
+
+def at_centres(data: MeshData, shape: Shape, columns: np.ndarray) -> Chunk:
+    return Chunk(data, _centre(shape), columns)
+
+
+def facet_slopes(chunk: Chunk) -> np.ndarray:
+    """The gradients ``(nfacets, 4, nc)`` of functions that rise from 0 on a facet to 1.
+
+    Along a direction d, the largest ``|slope · d|`` is one over the length of the cell. They are
+    taken at its centre, so that a matrix and a load agree on them whatever their rules.
     """
-    return np.tensordot(halfspaces(chunk.shape)[0], chunk.inverse.mean(axis=2), 1)
+    centre = chunk if chunk.affine else at_centres(chunk.data, chunk.shape, chunk.columns)
+    return np.tensordot(halfspaces(chunk.shape)[0], centre.inverse[:, :, 0], 1)
 
 
 def cell_sizes(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:

@@ -20,10 +20,14 @@ def jacobian_degree(data: MeshData) -> int:
 
 
 def curved_strength(data: MeshData, p: int) -> int:
-    """Of the rules that curved cells need for ∫ v and ∫ ∇v to be exact; 0 if there are none."""
+    """Of the rules that curved cells need for ∫ v and ∫ ∇v to be exact; 0 if there are none.
+
+    In space alone, where a matrix serves many steps, the mass of a tetrahedron is exact too.
+    """
     if not data.is_curved:
         return 0
-    return p + (5 if _has_curved_cubes(data) else 3)
+    strength = p + (5 if _has_curved_cubes(data) else 3)
+    return max(strength, 2 * p + 3) if data.cells.dim == 3 else strength
 
 
 def volumes(data: MeshData) -> np.ndarray:

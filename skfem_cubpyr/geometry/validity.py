@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from .._settings import check_cells
 from .._support import batches
 from ..reference.refdoms import REFDOMS, shape_of
-from ..reference.shape import MAX_FACETS, SHAPES, Shape, vertices
+from ..reference.shape import MAX_FACETS, SHAPES, Shape
 from ..topology.cells import Cells, index_type
 from ..topology.mesh_data import CHUNK, ROUNDING, MeshData
-from .cell_maps import Chunk, Points
+from .cell_maps import Chunk, Points, at_centres
 from .folds import folded
 from .locate import locate
 from .quadrature_domains import collapsed, side_domain
@@ -90,7 +90,7 @@ class FoldError(ValueError):
 
 def _check_curved(data: MeshData, shape: Shape, columns: np.ndarray, context: str) -> np.ndarray:
     """The sign of the Jacobian determinant of some curved cells."""
-    centre = Chunk(data, Points(shape, vertices(shape).mean(axis=1)[:, None]), columns)
+    centre = at_centres(data, shape, columns)
     with np.errstate(all="ignore"):
         bad = folded(data, shape, columns, centre.det[0])
     if bad.any():
