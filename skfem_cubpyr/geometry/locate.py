@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 from .._mpi import gathered, summed
 from .._support import batches
 from .._threads import in_order
-from ..reference.shape import Shape, clamp, vertices
+from ..reference.shape import Shape, clamp, halfspaces, vertices
 from ..topology.bends import bulges
 from ..topology.cells import totals
 from ..topology.mesh_data import BULGE, CHUNK, ROUNDING, MeshData, by_point
@@ -219,18 +219,25 @@ def locate(
 def _on_cells(
     data: MeshData, shape: Shape, columns: np.ndarray, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For a point outside each cell, a canonical point of the cell near it, and their distance."""
-    y = clamp(shape, invert(data, shape, columns, x)[0])
-    chunk = at_points(data, shape, columns, y)
-    if len(x) == 4:  # back to the point's time, on the way to the cell's earliest or latest vertex
-        times = chunk.corners[3] - chunk.x[3, 0]
-        lag = x[3] - chunk.x[3, 0]
-        vertex = (times * lag).argmax(axis=0)
-        ahead = times[vertex, np.arange(len(lag))]
-        share = np.clip(lag / np.where(ahead == 0, np.inf, ahead), 0, 1)
-        y += share * (vertices(shape)[:, vertex] - y)
-        chunk = at_points(data, shape, columns, y)
-    return y, np.linalg.norm(chunk.x[:3, 0] - x[:3], axis=0)
+    """For a point just outside each cell: a canonical point of the cell, and how far that is.
+
+    The point steps in space onto the plane of the facet that it is farthest beyond, a few times.
+    If it does not get into the cell so, its distance is infinite.
+    """
+    y = invert(data, shape, columns, x)[0]
+    inverse = at_points(data, shape, columns, clamp(shape, y)).inverse[:, :3, 0]
+    A, b = halfspaces(shape)
+    slopes = np.tensordot(A, inverse, 1)
+    squares = np.maximum((slopes**2).sum(axis=1), 1e-20 * (slopes**2).max(axis=(0, 1)))
+    each, way = np.arange(len(columns)), np.zeros((3, len(columns)))
+    for _ in range(8):
+        beyond = np.maximum(-(A @ y + b[:, None]) - 1e-9, 0)
+        facet = (beyond**2 / squares).argmax(axis=0)
+        step = (beyond / squares)[facet, each] * slopes[facet, :, each].T
+        way += step
+        y += np.einsum("rin,in->rn", inverse, step)
+    arrived = (A @ y + b[:, None]).min(axis=0) > -1e-6
+    return clamp(shape, y), np.where(arrived, np.linalg.norm(way, axis=0), np.inf)
 
 
 def locate_sensors(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -268,9 +275,10 @@ def nearest(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     best = np.full(x.shape[1], np.inf)
     for tried in tree.query(x.T * scale, ranks)[1].T:
         for shape, where, columns in data.cells.split(tried):
-            close, gap = _on_cells(data, shape, columns, x[:, where])
-            size = np.ptp(data.corners(shape, columns), axis=1).max(axis=0)
-            better = gap < np.minimum(best[where], size / 2)
+            close = clamp(shape, invert(data, shape, columns, x[:, where])[0])
+            chunk = at_points(data, shape, columns, close)
+            gap = np.linalg.norm(chunk.x[:, 0] - x[:, where], axis=0)
+            better = gap < np.minimum(best[where], np.ptp(chunk.corners, axis=1).max(axis=0) / 2)
             chosen = where[better]
             cells[chosen], y[:, chosen], best[chosen] = tried[chosen], close[:, better], gap[better]
     return cells, y

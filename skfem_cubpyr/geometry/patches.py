@@ -16,6 +16,7 @@ from .._support import batches
 from ..element.function_spaces import vertex_weights
 from ..reference.matrices import determinants
 from ..reference.shape import Shape, vertices
+from ..topology.bends import Bends, bulges, middles
 from ..topology.cells import extremes, number_columns
 from ..topology.triangulation import pulled_simplices
 
@@ -69,6 +70,35 @@ def gauss_points(cones: Cones, n: int) -> tuple[np.ndarray, np.ndarray]:
     return by_corner @ np.eye(vertex.max() + 1)[vertex], tensor([w for _, w in rules])
 
 
+def displacements(bulges: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """How far curved patches lie off the straight ones, ``(3, nq, n)``."""
+    pairs = (weights[:, :, None] * weights[:, None]).reshape(len(weights), -1)
+    return (
+        (pairs @ bulges.reshape(-1, pairs.shape[1]).T).reshape(len(pairs), -1, 3).transpose(2, 0, 1)
+    )
+
+
+def bend_pieces(corners: np.ndarray, bulges: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Move the ``corners`` of straight pieces onto their curved patches, and return their bulges.
+
+    ``weights``, ``(n, ncorners, nverts)``, are those of the patches' vertices at the corners.
+    """
+    own = weights[:, None] @ bulges @ weights[:, None].swapaxes(2, 3)
+    moves = np.einsum("nivv->niv", own)
+    corners[:3] += moves.transpose(1, 2, 0)
+    return own - (moves[..., None] + moves[:, :, None]) / 2
+
+
+def boxes_around(corners: np.ndarray, bulges: np.ndarray | None) -> np.ndarray:
+    """Of patches ``(4, nverts, n)``, as ``(n, 2, 4)``; a curved one is within its control net."""
+    boxes = np.stack([corners.min(axis=1).T, corners.max(axis=1).T], axis=1)
+    if bulges is not None:
+        x = corners[:3].transpose(2, 0, 1) / 2
+        net = x[..., None] + x[:, :, None] + bulges
+        boxes[:, 0, :3], boxes[:, 1, :3] = net.min(axis=(2, 3)), net.max(axis=(2, 3))
+    return boxes
+
+
 class Patches(NamedTuple):
     """Cells or facets of one shape in space-time."""
 
@@ -76,13 +106,34 @@ class Patches(NamedTuple):
     verts: np.ndarray  # (nverts, n)
     cones: Cones
     sizes: np.ndarray  # (n,)
+    bulges: np.ndarray | None = None  # (n, 3, nverts, nverts), as `bulges` makes them, if curved
 
-    def only(self, keep: np.ndarray) -> "Patches":
-        return Patches(self.p, self.verts[:, keep], self.cones, self.sizes[keep])
+    def only(self, keep: np.ndarray | slice) -> "Patches":
+        bulges = None if self.bulges is None else self.bulges[keep]
+        return Patches(self.p, self.verts[:, keep], self.cones, self.sizes[keep], bulges)
+
+    def at(self, weights: np.ndarray) -> np.ndarray:
+        """The points ``(4, nq, n)`` at which the vertices have some weights ``(nq, nverts)``."""
+        corners = self.p.take(self.verts, axis=1)
+        x = weights @ (corners - corners[:, :1])
+        if self.bulges is not None:
+            x[:3] += displacements(self.bulges, weights)
+        x += corners[:, :1]
+        return x
+
+    def swept(self, span: tuple[float, float]) -> "Patches":
+        """What patches in space sweep between two times."""
+        count = self.p.shape[1]
+        p = np.vstack([np.tile(self.p, 2), np.repeat(span, count)])
+        verts = np.vstack([self.verts, self.verts + count])
+        bulges = None if self.bulges is None else np.tile(self.bulges, (2, 2))
+        return Patches(p, verts, (*self.cones, 0), self.sizes, bulges)
 
     def boxes(self) -> np.ndarray:
         """The lowest and the highest coordinates of each, ``(n, 2, 4)``."""
-        return extremes(self.p.T, self.verts)
+        if self.bulges is None:
+            return extremes(self.p.T, self.verts)
+        return boxes_around(self.p[:, self.verts], self.bulges)
 
     def alike_in_time(self) -> tuple["Patches", np.ndarray]:
         """One patch for each pattern of vertex times, with the size of all; and each's pattern."""
@@ -93,12 +144,16 @@ class Patches(NamedTuple):
         return self.only(example)._replace(sizes=np.bincount(pattern, self.sizes, count)), pattern
 
 
-def prisms(
-    p: np.ndarray, verts: np.ndarray, span: tuple[float, float]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The vertices and the cells that 3D ones sweep between two times."""
-    count = p.shape[1]
-    return np.vstack([np.tile(p, 2), np.repeat(span, count)]), np.vstack([verts, verts + count])
+def by_curvature(patches: Patches, bends: Bends | None) -> list[tuple[np.ndarray | slice, Patches]]:
+    """Straight patches of a mesh, parted into those that stay so and those that it curves."""
+    if bends is None:
+        return [(slice(None), patches)]
+    shape = shape_of(patches.cones)
+    entries = bends.find(middles(shape), patches.verts)
+    curved = entries.max(axis=0) >= 0
+    own = np.moveaxis(bulges(shape, bends.take(entries[:, curved])), 3, 0).copy()
+    parts = (~curved, patches.only(~curved)), (curved, patches.only(curved)._replace(bulges=own))
+    return [(mask, part) for mask, part in parts if mask.any()]
 
 
 class Pieces(NamedTuple):
@@ -124,8 +179,13 @@ class Pieces(NamedTuple):
             np.add.at(total.T, self.parents[part], moments.reshape(len(moments), -1) / weights)
 
 
-def _own_patches(x: np.ndarray, cones: Cones, sizes: np.ndarray) -> Patches:
-    return Patches(x.reshape(4, -1), np.arange(x[0].size).reshape(x[0].shape), cones, sizes)
+def _own_patches(
+    parents: Patches, x: np.ndarray, weights: np.ndarray, cones: Cones, shares: np.ndarray
+) -> Patches:
+    """A piece of each parent, with the straight corners x where its vertices have the weights."""
+    bulges = None if parents.bulges is None else bend_pieces(x, parents.bulges, weights)
+    verts = np.arange(x[0].size).reshape(x[0].shape)
+    return Patches(x.reshape(4, -1), verts, cones, parents.sizes * shares, bulges)
 
 
 def _cut_along(
@@ -142,8 +202,11 @@ def _cut_along(
     z[axis] = low + z[axis] * (high - low)
     below = corners[:, first & ~(1 << axis)]
     above = corners[:, first | 1 << axis]
-    sizes = patches.sizes[parents] * (high - low)
-    pieces = _own_patches(below + z[axis] * (above - below), patches.cones, sizes)
+    x = below + z[axis] * (above - below)
+    unit = np.eye(len(first))[corner_vertices(patches.cones)]
+    along = z[axis].T[:, :, None]
+    weights = (1 - along) * unit[first & ~(1 << axis)] + along * unit[first | 1 << axis]
+    pieces = _own_patches(patches.only(parents), x, weights, patches.cones, high - low)
     grid = np.meshgrid(*(gauss(alpha, n)[0] for alpha in patches.cones[::-1]), indexing="ij")
     z = np.reshape(grid[::-1], (dim, -1, 1)).repeat(len(parents), axis=2)
     z[axis] = low + z[axis] * (high - low)
@@ -189,7 +252,9 @@ def _cut_simplices(patches: Patches, chosen: np.ndarray, spans: np.ndarray, n: i
     z = gauss_points(cones_of(simplex), n)[0] @ y
     for axis in range(dim - 1, shape.k - 1, -1):
         z[:axis] = np.clip(z[:axis] / np.maximum(1 - z[axis], 1e-300), 0, 1)
-    pieces = _own_patches(x, cones_of(simplex), patches.sizes[parents] * shares)
+    pieces = _own_patches(
+        patches.only(parents), x, weights.swapaxes(0, 1), cones_of(simplex), shares
+    )
     return Pieces(pieces, parents, shares, z)
 
 

@@ -58,10 +58,13 @@ def _nearest(
 
 
 class Walls:
-    """``facets`` has each shape with its corners ``(dim, nverts, n)``, where dim is 3 or 4."""
+    """``facets`` has each shape with its corners ``(dim, nverts, n)``, where dim is 3 or 4.
 
-    def __init__(self, facets: list[tuple[Shape, np.ndarray]]) -> None:
-        everything = np.hstack([x.reshape(len(x), -1) for _, x in facets])
+    A curved facet counts as flat, and comes with how far it bulges, ``(n,)``.
+    """
+
+    def __init__(self, facets: list[tuple[Shape, np.ndarray, np.ndarray]]) -> None:
+        everything = np.hstack([x.reshape(len(x), -1) for _, x, _ in facets])
         self.origin = everything.mean(axis=1)[:, None]
         # Time is made about as large as space; rays have no part along it.
         self.scale = np.ones_like(self.origin)
@@ -85,7 +88,9 @@ class Walls:
             levels.append(level)
         self.boxes = np.concatenate([level, *levels[::-1]])
 
-    def _simplices(self, shape: Shape, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _simplices(
+        self, shape: Shape, x: np.ndarray, bulge: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Their corners, maps to barycentric coordinates and height, and their facets' warp."""
         x = (x - self.origin[:, None]) * self.scale[:, None]
         # Ranks by place make neighbours split the faces that they share alike.
@@ -96,7 +101,7 @@ class Walls:
         frames = np.pad(np.dstack([corners, normals]), [(0, 0), (0, 1), (0, 0)])
         frames[:, -1, :-1] = 1
         heights = np.einsum("ni,ivn->vn", normals[:, :, 0], x[:, :, columns] - x[:, :1, columns])
-        return corners, np.linalg.pinv(frames), 2 * np.ptp(heights, axis=0)
+        return corners, np.linalg.pinv(frames), 2 * np.ptp(heights, axis=0) + bulge[columns]
 
     def crossing(
         self, x: np.ndarray, aims: np.ndarray, ranges: np.ndarray, from_walls: bool = False

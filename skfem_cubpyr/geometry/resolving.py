@@ -18,7 +18,18 @@ import numpy as np
 
 from .._mpi import Communicator, gathered, summed
 from .._support import batches
-from .patches import Cones, Patches, corner_vertices, gauss, gauss_points, lagrange, tensor
+from .patches import (
+    Cones,
+    Patches,
+    bend_pieces,
+    boxes_around,
+    corner_vertices,
+    displacements,
+    gauss,
+    gauss_points,
+    lagrange,
+    tensor,
+)
 
 Integrand = Callable[[np.ndarray], np.ndarray]  # of points ``(4, nq, n)``
 
@@ -123,9 +134,8 @@ def _screened(f: Integrand, patches: Patches, n: int, first: int) -> tuple[np.nd
     values = np.empty((first ** len(patches.cones), count))
     found = _Leaves(patches.sizes, *np.empty((3, count)), *np.empty((2, 4, count)))
     for part in batches(count, max(1, _BATCH // len(blend))):
-        corners = patches.p.take(patches.verts[:, part], axis=1)
-        x = blend @ (corners - corners[:, :1])
-        x += corners[:, :1]
+        some = patches.only(part)
+        x = some.at(blend)
         seen = np.broadcast_to(f(x), x.shape[1:])
         inner = seen[:nq]
         values[:, part] = inner if n == first else _projection(patches.cones, n, first) @ inner
@@ -137,8 +147,8 @@ def _screened(f: Integrand, patches: Patches, n: int, first: int) -> tuple[np.nd
         share = (square / 5 + square**2).sum(axis=0) / len(patches.verts)
         found.error[part] = peak * patches.sizes[part] * share
         found.size[part] = weights @ abs(inner) * patches.sizes[part]
-        found.near[:, part] = corners.min(axis=1)
-        found.far[:, part] = corners.max(axis=1)
+        boxes = boxes_around(some.p.take(some.verts, axis=1), some.bulges)
+        found.near[:, part], found.far[:, part] = boxes.transpose(1, 2, 0)
     return values, found
 
 
@@ -148,6 +158,16 @@ def _contracted(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
     for factor in factors:
         values = (factor @ values.reshape(count, -1, 5).swapaxes(1, 2)).reshape(count, -1)
     return values
+
+
+def _narrowed(corners: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """From values ``(m, 2^dim, n)`` at the corners of cubes to those of boxes in them."""
+    shape = corners.shape
+    for axis in range(len(low)):
+        pairs = corners.reshape(len(corners), shape[1] >> axis + 1, 2, 1 << axis, shape[2])
+        ends = np.array([low[axis], high[axis]])[:, None]
+        corners = pairs[:, :, :1] + ends * (pairs[:, :, 1:] - pairs[:, :, :1])
+    return corners.reshape(shape)
 
 
 def _halved(patch: np.ndarray, low: np.ndarray, high: np.ndarray, axes: np.ndarray) -> tuple:
@@ -201,28 +221,38 @@ class _Refinement:
 
     def _corners(
         self, patch: np.ndarray, low: np.ndarray, high: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of boxes: their patches' centres, their corners from there, and each axis' α."""
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray]:
+        """Of boxes: their patches' centres, their corners from there, bulges, and each axis' α."""
         dim = self.dim
         count = len(patch)
         corners = np.empty((4, 1 << dim, count))
         alpha = np.empty((dim, count, 1))
-        for patches, where, own in self._members(patch):
+        members = self._members(patch)
+        for patches, where, own in members:
             vertex = corner_vertices(patches.cones)
             corners[:, :, where] = patches.p[:, patches.verts[:, own][vertex]]
             alpha[:, where, 0] = np.array(patches.cones)[:, None]
         origin = corners.mean(axis=1, keepdims=True)
-        corners = (corners - origin) * (1 - _OFF_APEX)
-        for axis in range(dim):
-            pairs = corners.reshape(4, 1 << dim - axis - 1, 2, 1 << axis, count)
-            ends = np.array([low[axis], high[axis]])[:, None]
-            corners = pairs[:, :, :1] + ends * (pairs[:, :, 1:] - pairs[:, :, :1])
-        return origin, corners.reshape(4, 1 << dim, count), alpha
+        corners = _narrowed((corners - origin) * (1 - _OFF_APEX), low, high)
+        bulges = None
+        for patches, where, own in members:
+            if patches.bulges is None:
+                continue
+            if bulges is None:
+                bulges = np.zeros((count, 3, 1 << dim, 1 << dim))
+            unit = np.eye(len(patches.verts))[:, corner_vertices(patches.cones), None]
+            weights = _narrowed(unit.repeat(len(own), axis=2), low[:, where], high[:, where])
+            moved = corners[:, :, where]
+            bulges[where] = bend_pieces(moved, patches.bulges[own], weights.T.copy())
+            corners[:, :, where] = moved
+        return origin, corners, bulges, alpha
 
     def _evaluated(self, patch: np.ndarray, low: np.ndarray, high: np.ndarray) -> _Boxes:
         dim, count = self.dim, len(patch)
-        origin, corners, alpha = self._corners(patch, low, high)
+        origin, corners, bulges, alpha = self._corners(patch, low, high)
         x = _grid_weights(dim) @ corners
+        if bulges is not None:
+            x[:3] += displacements(bulges, _grid_weights(dim))
         x += origin
         values = np.ascontiguousarray(np.broadcast_to(self.f(x), x.shape[1:]).T)
 
@@ -243,13 +273,14 @@ class _Refinement:
             signed = abs(_contracted(lines.reshape(count, -1), others))
             unsigned = _contracted(abs(lines).reshape(count, -1), others)
             errors[axis] = np.maximum(signed, unsigned / 4)[:, 0]
+        near, far = origin[:, 0] + boxes_around(corners, bulges).transpose(1, 2, 0)
         return _Boxes(
             volume,
             volume * _contracted(abs(values), plain)[:, 0],
             volume * errors.sum(axis=0),
             abs(values).max(axis=1),
-            origin[:, 0] + corners.min(axis=1),
-            origin[:, 0] + corners.max(axis=1),
+            near,
+            far,
             patch,
             low,
             high,
@@ -287,9 +318,9 @@ class _Refinement:
         patch, low, high = np.arange(count), np.zeros((self.dim, count)), np.ones((self.dim, count))
         found = [(patch[:0], low[:, :0], high[:, :0])]
         while summed(self.comm, len(patch)):
-            origin, corners, _ = self._corners(patch, low, high)
+            origin, corners, bulges, _ = self._corners(patch, low, high)
             corners += origin
-            near = guide.reaches(np.stack([corners.min(axis=1).T, corners.max(axis=1).T], axis=1))
+            near = guide.reaches(boxes_around(corners, bulges))
             axes = guide.too_long(corners) & near if len(patch) else low > 0
             large = axes.any(axis=0)
             # A patch that is small enough as it is needs no box.

@@ -41,9 +41,13 @@ class BeamLoad:
         facets = []
         for group in groups:
             # Of a facet in space that has been swept through a step, the first half is enough.
-            verts = group.verts[: len(group.verts) // (5 - dim), self.spot.reaches(group.boxes())]
-            facets.append((shape_of(group.cones[: dim - 1]), group.p[:dim, verts]))
-        x = np.hstack([corners[:3].reshape(3, -1) for _, corners in facets])
+            near = group.only(self.spot.reaches(group.boxes()))
+            corners = near.p[:dim, near.verts[: len(near.verts) // (5 - dim)]]
+            bulge = np.zeros(len(near.sizes))
+            if near.bulges is not None:
+                bulge = np.linalg.norm(near.bulges, axis=1).max(axis=(1, 2))
+            facets.append((shape_of(group.cones[: dim - 1]), corners, bulge))
+        x = np.hstack([corners[:3].reshape(3, -1) for _, corners, _ in facets])
         x -= summed(comm, x.sum(axis=1))[:, None] / max(int(summed(comm, x.shape[1])), 1)
         extents = np.linalg.eigvalsh(summed(comm, x @ x.T))
         if extents[0] <= 1e-14 * extents[2]:

@@ -8,7 +8,7 @@ import numpy as np
 from .._dependence import SPACE, TIME, at_time
 from .._mpi import everywhere, gathered
 from ..geometry.cell_maps import Chunk
-from ..geometry.patches import Patches, cones_of, gauss, prisms
+from ..geometry.patches import Patches, by_curvature, cones_of, gauss
 from ..geometry.quadrature_domains import Domain, cell_domain, collapsed, side_domain
 from ..reference.shape import Shape
 from ..topology.cells import mean_of
@@ -57,10 +57,10 @@ class Support:
     @cached_property
     def _groups(self) -> list[tuple[np.ndarray, Patches]]:
         sizes = self.domain.sizes()
-        groups = [
-            (where, Patches(self.data.p, verts, cones_of(shape), sizes[where]))
-            for shape, where, verts in self._blocks()
-        ]
+        groups = []
+        for shape, where, verts in self._blocks():
+            patches = Patches(self.data.p, verts, cones_of(shape), sizes[where])
+            groups += [(where[mask], part) for mask, part in by_curvature(patches, self.data.bends)]
         none = np.zeros((1 << self.dim, 0), int)
         return groups or [(none[0], Patches(self.data.p, none, (0,) * self.dim, sizes))]
 
@@ -121,9 +121,7 @@ class Support:
 
     def values_during(self, datum: Datum, span: Span) -> np.ndarray:
         """On a 3D mesh at the Gauss times of a step, ``(n, nq, nrows)``."""
-        groups = [
-            Patches(*prisms(g.p, g.verts, span), (*g.cones, 0), g.sizes) for _, g in self._groups
-        ]
+        groups = [patches.swept(span) for _, patches in self._groups]
         if datum.beam is not None:
             return self._of_beam(datum, groups, span)
         load = load_of(datum, groups, span, self.data.comm)

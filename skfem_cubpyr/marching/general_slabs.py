@@ -19,6 +19,7 @@ from ..linalg.shared import SharedDofs
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.queries import data_of
 from ..meshing.slabs import sides_at, slab_spans, split_into_slabs, time_slack
+from ..topology.bends import Bends, same_bends
 from ..topology.facets import side_vertices
 from ..topology.mesh_data import MeshData
 from .walk import Values
@@ -107,6 +108,7 @@ class RepeatedSlabs(Generic[_T]):
     def __init__(self) -> None:
         self.places = np.zeros(0)
         self.indices: list[np.ndarray] = []
+        self.bends: Bends | None = None
         self.kept: _T | None = None
 
     def get(self, slab: Slab, bottom: np.ndarray, steady: bool, build: Callable[[], _T]) -> _T:
@@ -124,10 +126,11 @@ class RepeatedSlabs(Generic[_T]):
             and len(indices) == len(self.indices)
             and all(map(np.array_equal, indices, self.indices))
             and np.array_equal(places[:3], self.places[:3])
+            and same_bends(data.bends, self.bends)
             and bool((abs(places[3] - self.places[3]) <= 10 * time_slack(slab.span)).all())
         )
         if not everywhere(slab.comm, same):
-            self.places, self.indices, self.kept = places, indices, None
+            self.places, self.indices, self.bends, self.kept = places, indices, data.bends, None
         built = self.kept or build()
         self.kept = built if steady else None
         return built

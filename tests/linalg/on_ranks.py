@@ -10,7 +10,16 @@ from unittest import mock
 import numpy as np
 import pytest
 from mpi4py import MPI
-from skfem import Basis, BilinearForm, InteriorFacetBasis, LinearForm, MeshTet, condense, solve
+from skfem import (
+    Basis,
+    BilinearForm,
+    InteriorFacetBasis,
+    LinearForm,
+    MeshTet,
+    MeshTet2,
+    condense,
+    solve,
+)
 from skfem.helpers import dot
 from skfem.models.poisson import laplace, unit_load
 
@@ -393,6 +402,36 @@ def level():
         )
         counts.append(solution.iterations)
     assert counts[1] <= 1.3 * counts[0], counts
+
+
+def curved(folder):
+    """A ball on product slabs, refined uniformly on its parts, and marched with a beam."""
+    space = MeshTet2.init_ball(1)
+    mesh = cp.MeshHybrid4D.init_extruded(space, [0, 0.5, 1])
+    problem = cp.Heat(2, source=lambda x: np.exp(x[0] + x[3]), robin={"rest": (1, 0)}, tol=1e-11)
+    sphere = POINTS[:3] - 0.5
+    sphere /= np.linalg.norm(sphere, axis=0)
+    sensors = np.hstack([sphere, 0.9 * sphere])
+
+    def compare(part, whole):
+        assert part.history(sensors) == pytest.approx(whole.history(sensors), abs=1e-5)
+        assert part.heat() == pytest.approx(whole.heat(), rel=1e-6)
+        again = cp.load_solution(part.save(f"{folder}/ball.npz"))
+        assert again.mesh.volumes().sum() == pytest.approx(whole.mesh.volumes().sum())
+        assert again.history(sensors) == pytest.approx(whole.history(sensors), abs=1e-5)
+
+    compare(problem.solve(mesh.distribute()), problem.solve(mesh))
+    compare(problem.solve(mesh.refined([0]).distribute()), problem.solve(mesh.refined([0])))
+    volume = COMM.allreduce(mesh.distribute().refined(1).volumes().sum())
+    assert volume == pytest.approx(mesh.volumes().sum(), rel=1e-12)
+    for given in (
+        {"refine": lambda slab: slab.refined_near(lambda t: (t - 1, 0, 0), 0.01, 1)},
+        {"move": lambda x: x[:3] * (1 + 0.1 * x[3] ** 2)},
+    ):
+        *_, part = problem.march(space, [0, 0.5, 1], comm=COMM, **given)
+        *_, whole = problem.march(space, [0, 0.5, 1], **given)
+        sensors *= 0.97
+        compare(part, whole)
 
 
 def options(*_):

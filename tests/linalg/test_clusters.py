@@ -37,6 +37,10 @@ def test_solutions_agree_with_the_serial_ones(ranks):
     run(ranks, "agree")
 
 
+def test_curved_cells_on_ranks(tmp_path):
+    run(2, "curved", tmp_path)
+
+
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_marching_agrees_with_the_serial_one(ranks, tmp_path):
     run(ranks, "marching", tmp_path)
