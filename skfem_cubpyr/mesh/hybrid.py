@@ -22,7 +22,7 @@ from ..geometry.validity import check_conformity, checked_cells, checked_vertice
 from ..meshing import editing, splitting, storing
 from ..meshing.curving import Move
 from ..meshing.extrusion import Extrusion, checked_axis
-from ..meshing.following import refine_near
+from ..meshing.following import refine_near, slide_near
 from ..meshing.importing import imported
 from ..meshing.local import RedRefinement, refine_marked, refine_uniformly
 from ..meshing.partition import Share, closed_part, closes_in_parts, rank_cells, share_of
@@ -295,15 +295,28 @@ class MeshHybrid4D(MeshQueries):
 
     @whole_only
     def refined_near(
-        self, path: Callable[[np.ndarray], ArrayLike], radius: float, levels: int
+        self,
+        path: Callable[[np.ndarray], ArrayLike],
+        radius: float,
+        levels: int,
+        *,
+        slide: bool = False,
     ) -> "MeshHybrid4D":
         """Halve, ``levels`` times, the cells that a moving point passes within ``radius``.
 
         ``path(t)`` gives ``(3, ...)`` for an array of times; it may have corners, pauses and jumps.
         The cells around those and in their wake are graded, and the result conforms.
+
+        With ``slide``, the cells of an unrefined extrusion lean along the path as far as they can,
+        so that steps may be several times as long. Walls, named edges and interfaces stay.
         """
         radius = positive_number(radius, "radius")
         levels = whole_number(levels, "levels", 0)
+        extrusion = self._extrusion
+        if slide and extrusion and not (any(extrusion.passing) or extrusion.cyclic):
+            leaning = slide_near(extrusion, path, radius, levels)
+            if leaning is not None:
+                return self._finer(leaning)
         return self._closure(refine_near(self._data, path, radius, levels))
 
     @whole_only

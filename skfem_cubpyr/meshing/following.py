@@ -1,5 +1,6 @@
 """Refine around a moving point, or where the mesh of the slab before was fine."""
 
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 
@@ -9,8 +10,11 @@ from scipy.spatial import cKDTree
 from .._compiled import compiled
 from .._settings import check_cells
 from ..topology.mesh_data import MeshData
+from .editing import moved
+from .extrusion import Extrusion
 from .local import RedRefinement
 from .paths import MOST_SAMPLES, Path, ScanPath, factor_of, first_samples, places, sampled
+from .sliding import STILL, Slide, room_of, slide_times, slides
 from .uniform import prepared
 
 WAKE = 0.5  # a cell is refined until this share of its own duration after the point has passed
@@ -42,7 +46,9 @@ def _passed(
     return marked
 
 
-def refine_near(data: MeshData, path: Path, radius: float, levels: int) -> RedRefinement | None:
+def refine_near(
+    data: MeshData, path: Path, radius: float, levels: int, slide: Slide = STILL
+) -> RedRefinement | None:
     """Halve, ``levels`` times, the cells whose boxes the curve passes within ``radius``."""
     refinement = RedRefinement(prepared(data))
     low, high = refinement.boxes()
@@ -50,16 +56,25 @@ def refine_near(data: MeshData, path: Path, radius: float, levels: int) -> RedRe
     step = np.min(high[3] - low[3]) / 2 ** min(levels + 1, 16)
     count = min(int((end - start) / step), MOST_SAMPLES) + 2
     spacing = max(radius, np.min(high[:3] - low[:3]) / 2.0 ** min(levels, 50)) / 4
+    longest = np.max(high[3] - low[3])
     curve = _curve(path, np.linspace(start, end, count), spacing)
     # The wake of the slab before, unless the path has no past.
     with suppress(ValueError, IndexError), np.errstate(all="ignore"):
-        past = np.linspace(start - WAKE * np.max(high[3] - low[3]), start, min(2 * count, 4096))
+        past = np.linspace(start - WAKE * longest, start, min(2 * count, 4096))
         curve = np.hstack([_curve(path, past[:-1], spacing), curve])
     for left in range(levels, 0, -1):
         low, high = refinement.boxes()
         size = (high - low)[:3].max(axis=0)
-        low[3] -= WAKE * (high[3] - low[3])
-        marked = _passed(curve, np.searchsorted(curve[3], low[3]), low, high, float(radius))
+        marked = np.zeros(len(size), dtype=bool)
+        # Cells that slide do not stay where the point has been, so they meet its past in stages.
+        delays = (
+            [0.0] if slide is STILL else np.linspace(0, WAKE * longest / 2 ** (levels - left), 5)
+        )
+        low[3] -= WAKE * (high[3] - low[3]) * (slide is STILL)
+        for delay in delays:
+            t = curve[3] + delay
+            seen = np.vstack([curve[:3] - slide.frame.T @ slide.shift(t), t])
+            marked |= _passed(seen, np.searchsorted(t, low[3]), low, high, float(radius))
         # Most children of a cell that is smaller than the radius are marked again.
         inside = int(np.count_nonzero(marked & (size < radius)))
         check_cells(
@@ -70,6 +85,33 @@ def refine_near(data: MeshData, path: Path, radius: float, levels: int) -> RedRe
             break
         refinement.split(np.flatnonzero(marked))
     return refinement if refinement.verts.origins else None
+
+
+def refine_sliding(
+    data: MeshData, offers: Iterable[Slide], refine: Callable[[Slide], RedRefinement | None]
+) -> MeshData | None:
+    """The refined mesh of the first slide that tangles no cell, if there is one."""
+    for slide in offers:
+        refinement = refine(slide)
+        fine = data if refinement is None else refinement.balanced().closed()[0]
+        with suppress(ValueError):
+            return moved(fine, slide.moved(fine.p), "sliding")
+    return None
+
+
+def slide_near(extrusion: Extrusion, path: Path, radius: float, levels: int) -> MeshData | None:
+    """`refine_near`, with cells that lean along the path where they can."""
+    times = slide_times(extrusion.times, min(levels, 6))
+    middles = (times[1:] + times[:-1]) / 2
+    is_on = np.broadcast_to(factor_of(path, middles), middles.shape) != 0
+    on = times[np.append(is_on, False) | np.append(False, is_on)]
+    if not len(on):
+        return None
+    inside = np.clip(on, np.nextafter(on[0], np.inf), np.nextafter(on[-1], -np.inf))
+    x = np.array([[np.interp(times, on, row) for row in places(path, inside)]])
+    offers = slides(room_of(extrusion.solid), times, min(levels, 6), x, radius)
+    data = extrusion.data
+    return refine_sliding(data, offers, partial(refine_near, data, path, radius, levels))
 
 
 def refine_like(data: MeshData, before: MeshData) -> MeshData:

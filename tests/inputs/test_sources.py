@@ -108,6 +108,12 @@ def test_pulses_are_integrated_exactly(mesh, period):
     assert stored(mesh, source=[shaped, 1.0]) == pytest.approx(volume * (seconds / 2 + 1), rel=1e-7)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("height", [3.0, -3.0])
+def test_pulses_explain_a_rise_or_a_fall(height):
+    assert stored(grid(1, 2), source=Pulses(0.1, 0.01, height)) == pytest.approx(height / 10)
+
+
 @pytest.mark.parametrize("varies", [False, True])
 @pytest.mark.parametrize(
     ("period", "duty"), [(0.01, 0.1), (20 / 8192, 0.3), (0.5, 1e-3), (7, 1e-4)]

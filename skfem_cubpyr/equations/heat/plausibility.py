@@ -22,6 +22,24 @@ class Plausibility:
         self.start = self.reached = np.inf, -np.inf
         self.explained = bool(heat.reactions)
         self.is_in_kelvin = heat.sigma < 1e-3
+        # While slabs are on trial: the range before the last one, and the warning that it has earned.
+        self.trial: tuple[tuple[float, float], list[str]] | None = None
+
+    def settle(self, accepted: bool) -> None:
+        """Warn of the slab on trial, or forget it. From now on, all slabs are on trial."""
+        before, messages = self.trial or (self.reached, [])
+        self.reached = self.reached if accepted else before
+        self.trial = None
+        for message in messages[:accepted]:
+            self._warn(message)
+        self.trial = self.reached, []
+
+    def _warn(self, message: str) -> None:
+        if self.trial is not None:
+            self.trial[1].append(message)
+        else:
+            self.explained = True
+            warnings.warn(message, stacklevel=3)
 
     def note_start(self, start: Start) -> None:
         if isinstance(start, Snapshot):
@@ -47,7 +65,8 @@ class Plausibility:
         heat = self.heat
         data = heat.temperatures + [p.factor for p in getattr(heat.initial, "parts", ())]
         ends = [(d.lowest, d.highest) for d in data] + [self.start]
-        drivers = [(d.lowest, d.highest) for d in heat.drivers]
+        heights = (d.pulsed[1] if d.pulsed else d for d in heat.drivers)
+        drivers = [(d.lowest, d.highest) for d in heights]
         extremes = [(u[i], x[:, i]) for i in (u.argmin(), u.argmax())] if len(u) else []
         reports = gathered(comm, (ends, drivers, extremes))
         ends, drivers, extremes = ([*chain(*lists)] for lists in zip(*reports, strict=True))
@@ -60,13 +79,11 @@ class Plausibility:
         for value, place in extremes:
             bound = np.clip(value, low, high)
             if not self.explained and abs(value - bound) > margin > 0:
-                self.explained = True
-                warnings.warn(
+                self._warn(
                     f"The temperature reaches {value:.6g} near ({place[0]:.6g}, {place[1]:.6g}, "
                     f"{place[2]:.6g}) at t = {np.append(place, t)[3]:.6g}, though the data allow "
                     f"nothing {'below' if value < bound else 'above'} {bound:.6g}. The cells or "
-                    "the steps do not resolve a steep layer. Let march(..., accuracy=0.01) choose "
-                    "the steps and follow the beams; elsewhere, refine to cells of about "
-                    "√(diffusivity · step / capacity), or let the data change more gradually.",
-                    stacklevel=2,
+                    "the steps do not resolve a steep layer. Give march an accuracy, or a smaller "
+                    "one, to choose the steps and follow the beams; elsewhere, refine to cells of about "
+                    "√(diffusivity · step / capacity), or let the data change more gradually."
                 )

@@ -1,0 +1,188 @@
+"""Lean the cells of an extrusion along a path, so that a source stands nearly still among them.
+
+Each vertex moves by Σ φᵢ(x) dᵢ(t) eᵢ. The axes eᵢ follow the part's flat walls. The weight φᵢ is 1
+around the path and falls linearly to 0 within a box that holds nothing which must not move along
+eᵢ: no wall or interface that eᵢ crosses, no such edge of a named wall, and no curved cell.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..reference.shape import MAX_FACETS
+from ..topology.cells import extremes, mask_of, number_columns, sorted_rows
+from ..topology.facets import padded_vertices
+from ..topology.mesh_data import MeshData
+from .solid import Solid
+
+_STRAIN = 0.6  # by which a cell may be squeezed
+_SAG = 0.3  # of a cell's width, by which its vertices may leave a straight motion
+_PARALLEL = 1e-9
+
+
+class Slide(NamedTuple):
+    frame: np.ndarray  # (3, 3), the axes as rows; all else is in their coordinates
+    times: np.ndarray  # (m,)
+    shifts: np.ndarray  # (3, m), the dᵢ
+    ramps: np.ndarray  # (3, 3, 4): where φᵢ along axis j is 0, 1, 1 and 0
+
+    def shift(self, t: np.ndarray) -> np.ndarray:
+        return np.array([np.interp(t, self.times, row) for row in self.shifts])
+
+    def weights(self, y: np.ndarray) -> np.ndarray:
+        """The φᵢ at some points, ``(3, n)``."""
+        found = np.zeros_like(y)
+        for i in np.flatnonzero(self.shifts.any(axis=1)):
+            along = (
+                np.interp(row, r, [0, 1, 1, 0]) for row, r in zip(y, self.ramps[i], strict=True)
+            )
+            found[i] = np.prod(list(along), axis=0)
+        return found
+
+    def moved(self, p: np.ndarray) -> np.ndarray:
+        change = self.frame.T @ (self.weights(self.frame @ p[:3]) * self.shift(p[3]))
+        return np.vstack([p[:3] + change, p[3]])
+
+
+STILL = Slide(np.eye(3), np.array([0.0, 1.0]), np.zeros((3, 2)), np.zeros((3, 3, 4)))
+
+
+def _borders(data: MeshData) -> tuple[np.ndarray, np.ndarray]:
+    """The faces ``(4, n)`` of walls and interfaces, and a number for each one's set of names."""
+    facets, count = data.facets, len(data.cells)
+    masks = [mask_of(cells, count) for cells in data.names.cells.values()]
+    region = number_columns([np.zeros(count, int), *(1 * mask for mask in masks)])[0]
+    pair = np.sort(np.where(facets.sides < 0, -1, region[facets.sides // MAX_FACETS]), axis=0)
+    named = [mask_of(facets.of_side[sides], pair.shape[1]) for sides in data.names.sides.values()]
+    chosen = np.flatnonzero(np.any([pair[0] != pair[1], *named], axis=0))
+    kinds = number_columns([*(1 + pair[:, chosen]), *(1 * mask[chosen] for mask in named)])[0]
+    return padded_vertices(data.cells, facets.sides[0, chosen].astype(np.int64), 4), kinds
+
+
+def _named_edges(faces: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """The edges ``(2, n)`` at which faces of one kind end. A triangle repeats its first vertex."""
+    is_square = faces[3] != faces[0]
+    ring = np.where(is_square, faces[[0, 1, 3, 2]], faces)
+    edges = np.array([ring.ravel(), np.roll(ring, 1, axis=0).ravel()])
+    numbers = number_columns([*sorted_rows(edges), np.tile(kinds, 4)])[0]
+    return edges[:, np.bincount(numbers)[numbers] != 2]
+
+
+def _frame(areas: np.ndarray) -> np.ndarray:
+    """Along the normal of most of the walls, and that of most of those across it."""
+    sizes = np.linalg.norm(areas, axis=0)
+    normals = areas / sizes * np.sign([1, 2**0.5, 3**0.5] @ areas + 1e-300)
+    kind = np.unique(normals.round(7) + 0.0, axis=1, return_inverse=True)[1].ravel()
+    totals = np.bincount(kind, sizes)[kind]
+    first = normals[:, totals.argmax()]
+    across = abs(first @ normals) < _PARALLEL
+    second = np.cross(first, np.eye(3)[abs(first).argmin()])
+    second = normals[:, (totals * across).argmax()] if across.any() else second
+    frame = np.array([second, np.cross(first, second), first])
+    return (frame / np.linalg.norm(frame, axis=1, keepdims=True)).round(14)
+
+
+class Room(NamedTuple):
+    """What a 3D mesh leaves free to slide. Boxes are ``(n, 2, 3)``, in the frame's coordinates."""
+
+    frame: np.ndarray
+    obstacles: list[np.ndarray]  # for each axis
+    cells: np.ndarray
+
+
+@lru_cache(maxsize=1)
+def room_of(solid: Solid) -> Room:
+    data = solid.section
+    faces, kinds = _borders(data)
+    a, b, c, d = data.p[:, faces].swapaxes(0, 1)
+    areas = np.cross(b - a, c - a, axis=0)
+    frame = _frame(areas)
+    y = frame @ data.p
+    edges = _named_edges(faces, kinds)
+    along = y[:, edges[1]] - y[:, edges[0]]
+    normals = frame @ areas / np.linalg.norm(areas, axis=0)
+    warped = abs(((frame @ (d - a)) * normals).sum(axis=0)) > _PARALLEL * np.linalg.norm(
+        d - a, axis=0
+    )
+    cells = np.concatenate([extremes(y.T, t) for t in data.cells.blocks.values()])
+    fixed = cells[np.concatenate(list(data.curved.values()))]
+    fixed = fixed + np.diff(fixed, axis=1) * [[-0.5], [0.5]]
+    if data.periodic:
+        joined = padded_vertices(data.cells, data.facets.outer[data.joined], 4)
+        fixed = np.concatenate([fixed, extremes(y.T, joined)])
+    obstacles = []
+    for i in range(3):
+        crossed = faces[:, warped | (abs(normals[i]) > _PARALLEL)]
+        aside = np.linalg.norm(np.delete(along, i, axis=0), axis=0) > _PARALLEL * abs(along[i])
+        boxes = [fixed, extremes(y.T, crossed), extremes(y.T, edges[:, aside])]
+        obstacles.append(np.concatenate(boxes))
+    return Room(frame, obstacles, cells)
+
+
+def _evened(d: np.ndarray, levels: int, width: float) -> np.ndarray:
+    """A motion at 2^levels even times of each layer, as far as cells of this width can follow."""
+    k = np.arange(len(d))
+    chords = [np.interp(k, k[:: 1 << n], d[:: 1 << n]) for n in range(levels, -1, -1)]
+    sags = [2**n * abs(chords[n + 1] - chords[n]).max() for n in range(levels)]
+    return chords[0] + (d - chords[0]) * min(1, width / max([*sags, 1e-300]))
+
+
+def _along_axis(
+    room: Room, i: int, curves: np.ndarray, d: np.ndarray, reach: float, strain: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The share of a motion along one axis that has room, and the ramps of its weight."""
+    low, high = curves.min(axis=(0, 2)), curves.max(axis=(0, 2))
+    half = abs(d).max()
+    rest = curves[:, i] - d
+    best = 0.0, np.zeros((3, 4))
+    for aside in (6 * half, 2 * half, half / 2):
+        ramps = np.transpose([low - 2 * half, low, high, high + 2 * half])
+        ramps += (reach + aside) * np.array([-1, -1, 1, 1])
+        boxes = room.obstacles[i]
+        beside = np.delete((boxes[:, 1] > ramps[:, 0]) & (boxes[:, 0] < ramps[:, 3]), i, axis=1)
+        starts, ends = boxes[beside.all(axis=1), :, i].T
+        middle = (rest.min() + rest.max()) / 2
+        walls = (
+            ends[starts < middle].max(initial=-np.inf),
+            starts[ends > middle].min(initial=np.inf),
+        )
+        # The ramps take the place that the path's own motion no longer needs.
+        spare = min(low[i] - walls[0], walls[1] - high[i]) - reach
+        share = float(np.clip(spare / (half / strain - half), 0, 1))
+        if share > best[0]:
+            left = rest + (1 - share) * d
+            fall = share * half / strain
+            core = np.array([left.min(), left.max()]) + (reach + 3 * half) * np.array([-1, 1])
+            ramps[i, [0, 3]] = np.clip(core + [-2 * fall, 2 * fall], *walls)
+            ramps[i, 1:3] = np.clip(core, ramps[i, 0] + fall, ramps[i, 3] - fall)
+            best = share, ramps
+    return best[0] * d, best[1]
+
+
+def slide_times(knots: np.ndarray, levels: int) -> np.ndarray:
+    """Those of the vertices of an extrusion that is refined so often."""
+    steps = np.arange((len(knots) - 1 << levels) + 1) / 2**levels
+    return np.interp(steps, np.arange(len(knots)), knots)
+
+
+def slides(
+    room: Room, times: np.ndarray, levels: int, x: np.ndarray, reach: float
+) -> Iterator[Slide]:
+    """Ever more careful ones for some paths ``(n, 3, m)`` at `slide_times`, while they help."""
+    curves = room.frame @ x
+    low, high = curves.min(axis=(0, 2)) - reach, curves.max(axis=(0, 2)) + reach
+    near = room.cells[((room.cells[:, 1] >= low) & (room.cells[:, 0] <= high)).all(axis=1)]
+    for care in (1, 0.5, 0.2) if len(near) else ():
+        shifts, ramps = np.zeros(curves.shape[1:]), np.zeros((3, 3, 4))
+        for i, width in enumerate(np.diff(near, axis=1).min(axis=(0, 1))):
+            d = _evened(curves[:, i].mean(axis=0), levels, care * _SAG * width)
+            d -= (d.min() + d.max()) / 2
+            if abs(d).max() > 1e-3 * reach:
+                shifts[i], ramps[i] = _along_axis(room, i, curves, d, reach, care * _STRAIN)
+        before, after = (
+            np.linalg.norm(np.diff(y), axis=1).sum() for y in (curves, curves - shifts)
+        )
+        if after < 0.8 * before:
+            yield Slide(room.frame, times, shifts, ramps)
