@@ -42,6 +42,7 @@ from .quadrature.symmetric import SymmetricRule, symmetric_rule
 from .reference.refdoms import RefBipentatope, RefCubicPyramid, RefPentatope, RefTesseract
 from .registration import register as _register
 from .results.solution import Solution
+from .results.thermal_history import ThermalHistory
 from .results.time_series import TimeSeries
 
 __version__ = "0.2.0"
@@ -74,6 +75,7 @@ __all__ = [
     "SpaceTimeSolver",
     "SymmetricRule",
     "TemperatureDependent",
+    "ThermalHistory",
     "TimeSeries",
     "Wave",
     "WaveSolution",

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 from .._mpi import gathered, together
 from ..fields.field import Field
 from ..fields.isosurface import hot_region
+from ..inputs.beams import Beam, aim_of, frame_of, power_of
+from ..meshing.paths import factor_of, places
 
 
 class Pool(NamedTuple):
@@ -17,6 +19,17 @@ class Pool(NamedTuple):
     width: float
     depth: float
     volume: float
+
+
+def directions_of(beam: Beam, t: float, since: float) -> tuple[np.ndarray, np.ndarray]:
+    """In which a beam has last travelled while it was on, and in which it shone then."""
+    lags = (t - since) * np.geomspace(1e-6, 1 - 1e-6, 1000)
+    past = t - lags
+    moves = places(beam.path, past) - places(beam.path, past - lags[0] / 2)
+    is_on = power_of(beam, past) * factor_of(beam.path, past) != 0
+    last = np.argmax(moves.any(axis=0) & is_on)
+    ahead, _, down = frame_of(aim_of(beam, past[[last]]), moves[:, [last]])
+    return ahead.ravel(), down.ravel()
 
 
 def pool_axes(along: ArrayLike, down: ArrayLike) -> np.ndarray:

@@ -8,8 +8,15 @@ import pytest
 from scipy.spatial.transform import Rotation
 from skfem import Basis, ElementVector, MeshHex
 
-from skfem_cubpyr import ElementHybrid4D, Heat, MeshHybrid4D, Solution
-from skfem_cubpyr.results.thermal_history import ThermalHistory
+from skfem_cubpyr import (
+    ElementHybrid4D,
+    GaussianBeam,
+    Heat,
+    MeshHybrid4D,
+    ScanPath,
+    Solution,
+    ThermalHistory,
+)
 
 from ..kit import ROOT, grid, jiggled, tetrahedra, zoo
 
@@ -230,6 +237,35 @@ def test_a_plane_cuts_a_cube_exactly(level):
     below = sum((-1) ** k * n * max(level - k, 0) ** 3 for k, n in enumerate([1, 3, 3])) / 6
     pool = solution.pool(1, level, (0, 1, 0))
     assert pool == pytest.approx([min(1, 3 - level)] * 3 + [1 - below])
+
+
+def _turning(t):
+    return np.minimum(t, 0.5), np.maximum(t - 0.5, 0), 0
+
+
+@pytest.mark.parametrize(
+    ("path", "direction", "t", "extents"),
+    [
+        (_turning, None, 0.5, [0.2, 0.4, 0.8]),
+        (_turning, None, 0.9, [0.4, 0.2, 0.8]),
+        (_turning, (1, 0, 0), 0.9, [0.4, 0.8, 0.2]),
+        (lambda t: (0, 0, 0), None, 1, [0.2, 0.4, 0.8]),
+        (
+            ScanPath.hatch((0, 0.3), (0, 0.3), 0.3, 1, pause=0.4, degrees=90),
+            None,
+            0.6,
+            [0.4, 0.2, 0.8],
+        ),
+    ],
+    ids=["at a corner", "after it", "from the side", "spot", "between tracks"],
+)
+def test_a_pool_lies_along_the_last_travel_of_the_beam(path, direction, t, extents):
+    def corner(x):
+        return 1 - x[0] / 0.2 - x[1] / 0.4 - x[2] / 0.8
+
+    beam = GaussianBeam(path, 1e-12, radius=1.0, depth=1.0, direction=direction, normalised=True)
+    solution = Heat(1, 0.0, initial=corner, source=beam).solve(grid(1))
+    assert solution.pool(t, 0)[:3] == pytest.approx(extents)
 
 
 def test_bad_input_to_a_pool_is_refused():

@@ -5,6 +5,7 @@ import warnings
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from unittest import mock
 
 import numpy as np
@@ -432,6 +433,68 @@ def curved(folder):
         *_, whole = problem.march(space, [0, 0.5, 1], **given)
         sensors *= 0.97
         compare(part, whole)
+
+
+def _agree(run, *what):
+    """The last slab's readings, heat and balance, on all ranks as on one."""
+    x = np.array([[4e-3], [1e-3], [1e-3]]) * POINTS[:3]
+    found = []
+    for comm in (COMM, None):
+        history = cp.ThermalHistory(x, [700])
+        carried = 0
+        for slab in run(comm):
+            history.add(slab)
+            carried += slab.heat_balance().carried
+        end = slab.times[-1]
+        cooling = history.cooling(700)
+        readings = slab.history(x, end, outside=-1), history.peak, history.time_above(700), *cooling
+        pool = np.array(slab.pool(0.9 * end, 600, (1, 0, 0))) / [1e-3, 1e-3, 1e-3, 1e-9]
+        found.append(np.hstack([*readings, pool, slab.heat(end), carried]))
+    assert np.isfinite(cooling.time).any(), what
+    assert pool[3] > 0, what
+    assert found[0] == pytest.approx(found[1], rel=1e-4, abs=1e-6, nan_ok=True), what
+
+
+def process(folder):
+    """Ranks cut the bar where its joint is, and some have only new cells."""
+    mm = 1e-3
+    halves = {"a": lambda x: x[0] < 2 * mm, "b": lambda x: x[0] > 2 * mm}
+    space = block("hexahedra", np.linspace(0, 4 * mm, 9), [0, mm / 2, mm], [0, mm])
+    space = space.with_subdomains(halves)
+    times = [0, 0.1, 0.2, 0.3, 0.4]
+
+    def born(x):
+        return np.select([x[0] < 2 * mm, x[0] < 3 * mm], [-1, 0.1], 0.3)
+
+    def refine(mesh):
+        return mesh.refined([2])
+
+    def solved(problem, refine, comm):
+        mesh = cp.MeshHybrid4D.init_extruded(space, times)
+        mesh = refine(mesh) if refine else mesh
+        return [problem.solve(mesh if comm is None else mesh.distribute(comm))]
+
+    def marched(problem, refine, comm):
+        return problem.march(space, times, refine, comm=comm)
+
+    plain = cp.Heat(
+        1, 25.0, 4.5e6, initial=lambda x: 800 - 1e5 * x[0], robin={"y0": (900, 300)}, tol=1e-10
+    )
+    contact, deposition = {"contact": {("a", "b"): 1e4}}, {"deposition": (born, 900.0)}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The temperature reaches")
+        for changes in ({}, contact, deposition, contact | deposition):
+            for how, finer in product((solved, marched), (None, refine)):
+                run = partial(how, replace(plain, **changes), finer)
+                _agree(run, list(changes), how.__name__, finer)
+    history = cp.ThermalHistory(space, [700])
+    (solution,) = solved(replace(plain, **contact), None, COMM)
+    history.add(solution)
+    loaded = cp.ThermalHistory.load(history.save(f"{folder}/history.npz"))
+    assert loaded.peak == pytest.approx(history.peak)
+    x = [[1.99e-3, 2.01e-3], [0, 0], [0, 0]]
+    loaded = cp.load_solution(solution.save(f"{folder}/joint.npz"))
+    assert loaded.history(x) == pytest.approx(solution.history(x))
 
 
 def options(*_):

@@ -55,6 +55,11 @@ def test_own_forms_and_tolerances_agree_with_the_serial_march(ranks, tmp_path):
     run(ranks, "own_forms", tmp_path)
 
 
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_contact_deposition_pools_and_histories_agree_with_the_serial_ones(ranks, tmp_path):
+    run(ranks, "process", tmp_path)
+
+
 def test_ranks_close_their_own_cells_of_a_refined_slab():
     run(3, "closing")
 

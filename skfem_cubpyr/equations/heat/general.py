@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..._dependence import at_time
+from ..._errors import UnsupportedError
 from ..._mpi import gathered, summed
 from ..._threads import both
 from ...assembly.assembler import Functions, assemble_matrix, assemble_vector
@@ -33,6 +34,8 @@ from ...marching.general_slabs import GeneralSlab, RepeatedSlabs, Solver
 from ...marching.newton import solve_in_stretches
 from ...reference.shape import MAX_FACETS
 from ...results.solution import SolverStatistics
+from .contact import Bridge, Joint
+from .deposition import new_cells
 from .form import CellTerm, OnCells, cell_terms, u, v
 from .inputs import HeatInputs
 from .ledger import Ledger
@@ -70,7 +73,15 @@ class HybridSlab:
         self.initial = initial
         self.iterations: list[int] = []  # of each of Newton's steps
         self.transfer: Transfer | None = None
-        initial_nodes, values = self._initial_values()
+        self.deposited = 0.0
+        sides = self.sides["initial"]
+        is_new = new_cells(self.data)[sides // MAX_FACETS]
+        self.given, self.arriving = sides[~is_new], sides[is_new]
+        initial_nodes, values = self._initial_values(initial, self.given)
+        if heat.deposition is not None:
+            new_nodes, hot = self._initial_values(heat.deposition.temperature, self.arriving)
+            values = np.where(initial_nodes, values, hot)
+            initial_nodes |= new_nodes
         self.started = self.inherited | initial_nodes
         self.start = np.where(self.inherited, self.previous, values)
         self.reference = slab.total(self.start * self.started) / max(
@@ -104,31 +115,29 @@ class HybridSlab:
             traits_of(self.data, [factor]),
         )
 
-    def _initial_values(self) -> tuple[np.ndarray, np.ndarray]:
-        """A mask of the DOFs on the boundary "initial", and their temperatures."""
+    def _initial_values(self, initial: Start, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A mask of the DOFs on some of the boundary "initial", and their temperatures."""
         slab = self.slab
-        sides = self.sides["initial"]
         if not summed(slab.comm, len(sides)):
             return np.zeros(slab.dofs.N, bool), np.zeros(slab.dofs.N)
-        if isinstance(self.initial, Snapshot):
-            self.transfer = Transfer(self.initial, trace_of(slab.dofs, sides), slab.comm)
+        if isinstance(initial, Snapshot):
+            self.transfer = Transfer(initial, trace_of(slab.dofs, sides), slab.comm)
             number = nodes_on_sides(self.data, self.transfer.new.space, sides).astype(np.int32)
             values = self.transfer.nodal
         else:
-            number, values = nodal_values(self.initial, slab.dofs, sides, slab.span[0])
+            number, values = nodal_values(initial, slab.dofs, sides, slab.span[0])
         number, values = slab.agreed(number, values)
         return number > 0, values
 
-    def _initial_load(self) -> np.ndarray:
-        """∫ H v on the boundary "initial"."""
+    def _initial_load(self, initial: Start, sides: np.ndarray) -> np.ndarray:
+        """∫ H v there."""
         slab = self.slab
-        sides = self.sides["initial"]
         if self.transfer is not None:
             t = float(just_inside(slab.span[0], slab.span))
             return self.heat.material.moved(self.transfer, t)
         enthalpy_load = np.zeros(slab.dofs.N)
-        if summed(slab.comm, len(sides)) and not isinstance(self.initial, Snapshot):
-            for cells, datum in self.heat.initial_heat(self.initial, self.data):
+        if summed(slab.comm, len(sides)) and not isinstance(initial, Snapshot):
+            for cells, datum in self.heat.initial_heat(initial, self.data):
                 support = Support(
                     self.data, sides[cells[sides // MAX_FACETS]], self.method.wall_points(), True
                 )
@@ -137,9 +146,13 @@ class HybridSlab:
 
     def _enthalpy_load(self) -> np.ndarray:
         """∫ H v at the start, with what the slab before has left."""
-        enthalpy_load = self._initial_load()
+        enthalpy_load = self._initial_load(self.initial, self.given)
         self.initial_heat = float(summed(self.slab.comm, enthalpy_load.sum()))
         self.transfer = None
+        if self.heat.deposition is not None:
+            arriving = self._initial_load(self.heat.deposition.temperature, self.arriving)
+            self.deposited = float(summed(self.slab.comm, arriving.sum()))
+            enthalpy_load += arriving
         for factor, law, _ in self.heat.material.storage if len(self.floor) else ():
             nodal = self.previous.copy()
             if law is not None:
@@ -207,15 +220,37 @@ class HybridSlab:
                 loads.append((wall.name, self._wall_load(self._on_wall(wall.name), datum)))
         return loads
 
+    def _check_joint(self, joint: Joint) -> None:
+        """Only conduction bridges a joint, so no material may cross it."""
+        velocity = self.heat.velocity
+        creep = 1e-8 * np.ptp(self.data.span(0)) / np.ptp(self.slab.span)
+
+        def is_crossed(chunk: Chunk) -> np.ndarray:
+            n = chunk.normal
+            b = np.zeros((3, 1, 1)) if velocity is None else self._inside(velocity, chunk)
+            slack = 0.2 * np.linalg.norm(b, axis=0) + creep
+            return (abs(n[3] + (b * n[:3]).sum(axis=0)) > slack * incidence(chunk)).any(axis=0)
+
+        if any(self._on_wall(face).domain.collect(is_crossed).any() for face in joint.faces):
+            raise UnsupportedError(
+                f"Material crosses the joint of {joint.conductance.name}. Keep its subdomains the "
+                "same at all times, and the velocity along it; give a moving body its velocity."
+            )
+
     def _matrices(self, repeats: RepeatedSlabs[Matrices]) -> Matrices:
         heat = self.heat
         span = self.slab.span
         reacting = [(self._on_wall(i.wall.name), i) for i in heat.inflows if i.reacts]
+        joints = [(self._on_wall(joint.faces[0]), joint) for joint in heat.contact.joints]
 
         def build() -> Matrices:
             on_walls = [
                 Term(self._wall_mass(on, i.datum), i.law, i.wall.name) for on, i in reacting
             ]
+            for on, joint in joints:
+                self._check_joint(joint)
+                bridged = Bridge(joint, self.slab.dofs)(self._wall_mass(on, joint.conductance))
+                on_walls.append(Term(bridged, None, Account.STORED))
             return Matrices(self._cell_terms() + on_walls)
 
         # Where a coefficient depends on the temperature, so does τ.
@@ -226,6 +261,7 @@ class HybridSlab:
             if f is not None
         )
         steady &= all(on.is_steady(inflow.datum, span) for on, inflow in reacting)
+        steady &= all(on.is_steady(joint.conductance, span) for on, joint in joints)
         return repeats.get(self.slab, self.bottom, steady, build)
 
     def _equations(self, repeats: RepeatedSlabs[Matrices]) -> Equations[Sparse]:
@@ -254,6 +290,19 @@ class HybridSlab:
 
         return conserving
 
+    def _summed(self, jacobian: list[tuple[Sparse, np.ndarray | None]]) -> csr_matrix:
+        """The first matrix is one of cells, whose pattern holds all others but the joints'."""
+        count = len(jacobian) - len(self.heat.contact.joints)
+        (first, slopes), *others = jacobian[:count]
+        total = first.matrix
+        if slopes is not None or others:
+            total = csr_matrix((np.zeros(total.nnz), total.indices, total.indptr), total.shape)
+            for part, slopes in jacobian[:count]:
+                add_within(total, part.matrix, slopes)
+        for joint, _ in jacobian[count:]:
+            total = total + joint.matrix.sorted_indices()
+        return total
+
     def correction(
         self,
         jacobian: list[tuple[Sparse, np.ndarray | None]],
@@ -263,12 +312,14 @@ class HybridSlab:
     ) -> tuple[np.ndarray, int]:
         kept = self.matrices
         if all(slopes is None for _, slopes in jacobian):
-            kept.solver = kept.solver or self._conserving(_summed(jacobian), weights > 0, "space")
+            kept.solver = kept.solver or self._conserving(
+                self._summed(jacobian), weights > 0, "space"
+            )
             result = kept.solver(r, options, None)
             return result.u, result.iterations
         # After the first step the error is mostly local, and coarse levels do not pay.
         local = options.tol >= 1e-3 and 0 < max(self.iterations, default=0) <= _FEW_ITERATIONS
-        solver = self._conserving(_summed(jacobian), weights > 0, "none" if local else "space")
+        solver = self._conserving(self._summed(jacobian), weights > 0, "none" if local else "space")
         result = solver(r, options, None)
         self.iterations.append(result.iterations)
         return result.u, result.iterations
@@ -290,7 +341,7 @@ class HybridSlab:
             equations.solve, start, free, self.method.options, first, slab.fractions, slab.extend
         )
         ledger.enter(state, self.wall, slab.comm)
-        ledger.carry(self._swept(state.u))
+        ledger.carry(self._swept(state.u) + self.deposited)
         return state.u, statistics
 
     def _swept_weights(self, factor: Property) -> np.ndarray:
@@ -307,15 +358,3 @@ class HybridSlab:
                 temperatures[nodes] if law is None else law.value(temperatures[nodes])
             )
         return float(summed(self.slab.comm, amount))
-
-
-def _summed(jacobian: list[tuple[Sparse, np.ndarray | None]]) -> csr_matrix:
-    """The first matrix is one of cells, whose pattern holds those of the others."""
-    (first, slopes), *others = jacobian
-    A = first.matrix
-    if slopes is None and not others:
-        return A
-    total = csr_matrix((np.zeros(A.nnz), A.indices, A.indptr), A.shape)
-    for part, slopes in jacobian:
-        add_within(total, part.matrix, slopes)
-    return total

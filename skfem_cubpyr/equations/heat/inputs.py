@@ -15,6 +15,8 @@ from ...inputs.properties import Property, factor_and_curve
 from ...inputs.walls import Wall, entries, wall_sides
 from ...marching.discretisation import Discretisation
 from ...topology.mesh_data import MeshData
+from .contact import Contact
+from .deposition import Deposition
 from .material import Material, Share
 
 _PAIRS: dict[str, tuple[str, Bounds, int]] = {
@@ -70,6 +72,11 @@ class HeatInputs:
         self.beams = [datum.beam for datum in self.drivers if datum.beam is not None]
         self.deliveries = Deliveries(self.drivers)
         self.temperatures = [datum for _, datum in self.dirichlet]
+        self.contact = Contact(given["contact"])
+        self.deposition = None
+        if given["deposition"] is not None:
+            self.deposition = Deposition(given["deposition"], self.scale, self.has_start)
+            self.temperatures += [part.factor for part in self.deposition.temperature.parts]
         self.radiating: list[Datum] = []  # the ambient temperatures of radiation
         for kind in _PAIRS:
             for wall, pair in walls[kind]:
@@ -114,12 +121,29 @@ class HeatInputs:
         found = [*self.coefficients, self.source, self.initial]
         return [entry for entry in found if isinstance(entry, Property)]
 
-    def sides(self, names: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return wall_sides(self.walls, names, adding=("neumann", *_PAIRS))
+    def sides(self, data: MeshData) -> dict[str, np.ndarray]:
+        """Of the walls that have conditions, and of the joints' faces."""
+        names = data.names.sides
+        sides = wall_sides(self.walls, names, adding=("neumann", *_PAIRS))
+        faces = {name: names[name] for joint in self.contact.joints for name in joint.faces}
+        for wall in self.walls:
+            inner = np.setdiff1d(sides[wall.name], names.get("lateral", ()))
+            if any(np.isin(inner, face).any() for face in faces.values()):
+                raise ValueError(
+                    f"{wall} lies on a joint of contact, which has two temperatures. Leave it out; "
+                    "for heat that is made in the joint, give a source to the cells beside it."
+                )
+            if wall.kind in _PAIRS and len(inner) and not np.isin(inner, data.outer).all():
+                raise ValueError(
+                    f"{wall} lies inside the body, where it would be a heat sink. For a joint that "
+                    "resists heat, name the subdomains and pass contact={('a', 'b'): h}."
+                )
+        return sides | faces
 
     def wall_points(self, name: str, method: Discretisation) -> int:
         """A coefficient that the cells do not resolve must be right against products u·v."""
         uneven = any(i.reacts and i.datum.varies for i in self.inflows if i.wall.name == name)
+        uneven |= any(j.conductance.varies for j in self.contact.joints if name in j.faces)
         return max(method.wall_points(), (2 * method.p + 1) * uneven)
 
     def initial_heat(self, initial: Property, data: MeshData) -> Iterator[tuple[np.ndarray, Datum]]:

@@ -33,7 +33,7 @@ class HeatBalance(_Totals):
     walls
         What has come in through each wall that has a condition, by its name.
     carried
-        What a velocity or moving walls have brought in.
+        What a velocity, moving walls or deposited material have brought in.
     beams
         For each beam, by a name such as ``"neumann['top']"``, the heat that it was ``given`` and
         that ``arrived``. It is a part of ``made`` or ``walls``, and no entry of the tuple.
@@ -89,7 +89,7 @@ class Ledger:
         }
 
     def carry(self, amount: float) -> None:
-        """Add heat that has come with material, through a moving wall."""
+        """Add heat that has come with material: through a moving wall, or by deposition."""
         self.given[Account.STORED] -= amount
         self.given[Account.CARRIED] += amount
 

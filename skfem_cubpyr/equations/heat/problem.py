@@ -59,6 +59,12 @@ class Heat(Problem[HeatSolution]):
         u⁴)``, by boundary name. The fluxes of these three arguments add up.
     latent_heat
         ``(per_volume, solidus, liquidus)``; it is taken up evenly between those temperatures.
+    contact
+        Conductances by pairs of subdomains, such as ``{("chip", "sink"): h}``. The temperature
+        jumps between the two, and the flux is h times the jump.
+    deposition
+        ``(born, temperature)``: a cell of the 3D mesh exists from the time ``born(x)`` at its
+        centre, and arrives at that temperature. Cells born before the start take ``initial``.
     intorder
         The strength of the quadrature, at least and by default twice the degree.
     tol, maxiter
@@ -83,6 +89,8 @@ class Heat(Problem[HeatSolution]):
     _: KW_ONLY
     radiation: Mapping[str, tuple[_Varying, Scalar]] | None = None
     latent_heat: _Melting | Mapping[str, _Melting] | None = None
+    contact: Mapping[tuple[str, str], Scalar] | None = None
+    deposition: tuple[Function, Coefficient] | None = None
     stefan_boltzmann: float = Stefan_Boltzmann
     intorder: int | None = None
     tol: float = 1e-8
@@ -110,6 +118,8 @@ def solve_heat(
     *,
     radiation: Mapping[str, tuple[_Varying, Scalar]] | None = None,
     latent_heat: _Melting | Mapping[str, _Melting] | None = None,
+    contact: Mapping[tuple[str, str], Scalar] | None = None,
+    deposition: tuple[Function, Coefficient] | None = None,
     stefan_boltzmann: float = Stefan_Boltzmann,
     intorder: int | None = None,
     tol: float = 1e-8,

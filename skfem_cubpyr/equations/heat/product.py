@@ -10,11 +10,11 @@ import numpy as np
 from scipy.sparse import csr_matrix, diags
 
 from ..._dependence import at_time
-from ..._mpi import gathered
+from ..._mpi import gathered, summed
 from ...assembly.dofs import HybridDofs
 from ...element.elements import ElementHybrid4D
 from ...fields.field import Field
-from ...fields.snapshots import Snapshot, trace_of
+from ...fields.snapshots import Snapshot, Trace, trace_of
 from ...fields.time_basis import radau
 from ...fields.transfer import Transfer
 from ...inputs.data import Datum
@@ -30,8 +30,11 @@ from ...linalg.stages import Scaled, StepSolver, diagonalised, stage_by_stage
 from ...linalg.unknowns import FreeNodes
 from ...marching.discretisation import Discretisation
 from ...marching.in_space import Separated, SpaceAssembler, mass, stiffness
+from ...meshing.editing import subset
 from ...meshing.solid import Solid
 from ...results.solution import SolverStatistics
+from .contact import Bridge
+from .deposition import new_cells
 from .inputs import HeatInputs
 from .ledger import Ledger
 from .system import Account, Equations, Term
@@ -59,9 +62,7 @@ class ProductSteps:
         data = solid.section
         for coefficient in heat.properties:
             coefficient.regions.of(data)
-        sides = heat.sides(
-            {"initial": solid.outer[:0], "final": solid.outer[:0]} | data.names.sides
-        )
+        sides = heat.sides(data)
         self.dofs = HybridDofs(data, ElementHybrid4D(method.p))
         self.space = SpaceAssembler(self.dofs, method.cell_points())
         self.time = radau(method.p)
@@ -78,27 +79,59 @@ class ProductSteps:
             (Support(data, heat.source.cells(data, part), n, False), part.factor)
             for part in heat.heaters
         ]
+        self.bridges = [Bridge(joint, self.dofs) for joint in heat.contact.joints]
         self.solver = StepSolver(self.comm)
         self.span = (0.0, 1.0)
         self.constant = False
         # If asked for: ∫ dt of the Jacobian on functions that are constant in time, and the mass.
         self.totals: list[csr_matrix] | None = None
 
-    def start(self, initial: Start, span: Span) -> tuple[np.ndarray, np.ndarray | None]:
-        """The nodal temperatures, and ∫ H v unless that follows from them."""
+    def start(
+        self, initial: Start, span: Span, among: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The nodal temperatures, and ∫ H v unless that follows from them; a mask limits it."""
         data = self.dofs.data
         t = float(just_inside(span[0], span))
         load = np.zeros(self.dofs.N)
         if isinstance(initial, Snapshot):
-            transfer = Transfer(initial, trace_of(self.dofs), self.comm)
-            return transfer.nodal, None if transfer.exact else self.heat.material.moved(transfer, t)
+            transfer = Transfer(initial, self._trace(among), self.comm)
+            follows = transfer.exact and among is None
+            return transfer.nodal, None if follows else self.heat.material.moved(transfer, t)
         u = self.shared.agreed(*nodal_values(initial, self.dofs, None, span[0]))[1]
-        if not initial.varies and len(initial.parts) == 1:
+        if not initial.varies and len(initial.parts) == 1 and among is None:
             return u, None
         for cells, datum in self.heat.initial_heat(initial, data):
-            support = Support(data, np.flatnonzero(cells), self.n, False)
+            members = np.flatnonzero(cells if among is None else cells & among)
+            support = Support(data, members, self.n, False)
             load += self.space.vector(support, support.values_at(datum, t))
         return u, load
+
+    def _trace(self, among: np.ndarray | None) -> Trace:
+        trace = trace_of(self.dofs)
+        if among is None:
+            return trace
+        data, numbers = subset(trace.data, among)[0], trace.data.cells.numbers
+        nodes = {shape: trace.nodes[shape][:, among[numbers(shape)]] for shape in data.cells.blocks}
+        return trace._replace(data=data, nodes=nodes)
+
+    def start_with(
+        self, initial: Start, deposit: Property, span: Span
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """`start`, where new cells arrive at some temperature; also the heat that they bring."""
+        is_new = new_cells(self.dofs.data)
+        u, load = self.start(initial, span, ~is_new)
+        hot, arriving = self.start(deposit, span, is_new)
+        assert load is not None
+        assert arriving is not None
+        was_there = np.zeros(self.dofs.N, dtype=np.int32)
+        for block in self._trace(~is_new).nodes.values():
+            was_there[block] = 1
+        was_there, u = self.shared.agreed(was_there, u)
+        return (
+            np.where(was_there, u, hot),
+            load + arriving,
+            float(summed(self.comm, arriving.sum())),
+        )
 
     def enthalpy_load(self, u: np.ndarray, span: Span) -> np.ndarray:
         """∫ H v at the start of a step."""
@@ -154,6 +187,11 @@ class ProductSteps:
                 steady &= support.is_steady(datum, span)
             else:
                 loads.append((wall.name, self._load(support, datum, span)))
+        for joint, bridge in zip(heat.contact.joints, self.bridges, strict=True):
+            support = self.walls[joint.faces[0]]
+            parts = [(w, bridge(M)) for w, M in space.masses(support, joint.conductance, span)]
+            terms.append(Term(self._in_time(parts, dt), None, Account.STORED))
+            steady &= support.is_steady(joint.conductance, span)
         self.span = span
         self.constant = steady and all(term.law is None for term in terms)
         return Equations(terms, loads, self)

@@ -1,5 +1,6 @@
 """Solve heat on a mesh, by product slabs where they serve and by general ones elsewhere."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -15,13 +16,14 @@ from ...marching.general_slabs import GeneralHistory, GeneralSlab, RepeatedSlabs
 from ...marching.problem import Run, product_of
 from ...marching.product_slabs import ProductHistory, Step, advance_in_halves, fractions
 from ...marching.walk import Values, walk
-from ...mesh.hybrid import MeshHybrid4D, swept_from
+from ...mesh.hybrid import MeshHybrid4D, extruded_mesh, swept_from
 from ...mesh.queries import data_of
 from ...meshing.editing import renamed
 from ...meshing.extrusion import Extrusion
 from ...meshing.slabs import sides_at, time_slack
 from ...results.solution import Solution, SolverStatistics, fields_of, make_solution
 from ...topology.mesh_data import MeshData, Names
+from .deposition import NEW
 from .general import SWEPT, HybridSlab, Matrices
 from .inputs import HeatInputs
 from .ledger import Ledger
@@ -37,6 +39,29 @@ class HeatRun(Run[HeatSolution]):
         self.plausibility = Plausibility(heat)
         self.steps: ProductSteps | None = None
         self.repeats: RepeatedSlabs[Matrices] = RepeatedSlabs()
+        self.birth: float | None = None  # in a march that deposits, the start of the stage
+
+    def stages(self, whole: Extrusion) -> Iterator[Extrusion]:
+        if self.heat.deposition is None:
+            yield whole
+            return
+        self.heat.contact.tear(extruded_mesh(whole))  # refuses bodies that will never touch
+        for stage in self.heat.deposition.stages(whole):
+            self.birth = stage.times[0]
+            yield stage
+
+    def _domain(self, mesh: MeshHybrid4D) -> MeshHybrid4D:
+        """The cells that exist, torn at the joints."""
+        contact, deposition = self.heat.contact, self.heat.deposition
+        if deposition is not None and self.birth is None:
+            contact.tear(mesh)
+            mesh = deposition.grown(mesh)
+        return contact.tear(mesh, must_touch=deposition is None)
+
+    def deposits(self, span: Span) -> bool:
+        """Whether the mesh's new cells arrive in this span, and have not come before."""
+        is_first = self.birth is None or span[0] <= self.birth + time_slack(span)
+        return self.heat.deposition is not None and is_first
 
     def solve(
         self, mesh: MeshHybrid4D, before: Snapshot | None, guess: Solution | None
@@ -45,6 +70,7 @@ class HeatRun(Run[HeatSolution]):
         start = before or on_mesh(heat.initial, mesh)
         if before is None:
             self.plausibility.note_start(start)
+        mesh = self._domain(mesh)
         first = None if guess is None else next(iter(fields_of(guess).values()))
         extrusion = product_of(mesh, heat.walls, heat.properties)
         if heat.velocity is not None:
@@ -105,12 +131,13 @@ class HeatRun(Run[HeatSolution]):
         for coefficient in self.heat.properties:
             coefficient.regions.of(data)
         names = data.names.sides
-        sides = self.heat.sides(names) | {"initial": names["initial"], SWEPT: names["initial"][:0]}
+        sides = self.heat.sides(data) | {"initial": names["initial"], SWEPT: names["initial"][:0]}
+        span = data.span()
         if swept_from(mesh) is None:
-            span = data.span()
             last = sides_at(data, span[1], time_slack(span))[0]
             sides[SWEPT] = np.setdiff1d(data.outer, np.concatenate([names["initial"], last]))
-        return renamed(data, Names(sides, data.names.cells), data.part)
+        cells = {k: v for k, v in data.names.cells.items() if k != NEW or self.deposits(span)}
+        return renamed(data, Names(sides, cells), data.part)
 
     def on_any_cells(self, mesh: MeshHybrid4D, start: Start, guess: Field | None) -> HeatSolution:
         history = GeneralHistory(mesh, self._with_own_names(mesh), [ElementHybrid4D(self.method.p)])
@@ -122,11 +149,17 @@ class _OnProduct:
         self, run: HeatRun, steps: ProductSteps, initial: Start, span: Span, guess: Field | None
     ) -> None:
         self.run, self.steps = run, steps
-        u, load = steps.start(initial, span)
+        deposition, deposited = run.heat.deposition, 0.0
+        load: np.ndarray | None
+        if deposition is not None and run.deposits(span):
+            u, load, deposited = steps.start_with(initial, deposition.temperature, span)
+        else:
+            u, load = steps.start(initial, span)
         self.initial = np.where(steps.free, u, steps.dirichlet.values(span, span[0]))
         ledger = Ledger(run.heat)
         total = (steps.enthalpy_load(u, span) if load is None else load).sum()
-        ledger.initial_heat = float(summed(steps.comm, total))
+        ledger.initial_heat = float(summed(steps.comm, total)) - deposited
+        ledger.carry(deposited)
         self.start = StepStart(u, load, ledger, guess)
 
     def advance(self, step: Step) -> tuple[Values, SolverStatistics]:

@@ -13,6 +13,7 @@ from ...formats.archive import Arrays
 from ...inputs.deliveries import BeamHeat
 from ...mesh.hybrid import MeshHybrid4D
 from ...results.archive import checked_reals, packed_material, unpacked_material
+from ...results.pool import directions_of
 from ...results.solution import Solution, SolverStatistics, make_solution
 from .form import estimate
 from .inputs import HeatInputs
@@ -54,6 +55,12 @@ class HeatSolution(Solution):
         if self._material is None:
             raise UnsupportedError(_NEEDS_PROBLEM.format("The flux"))
         return self._field.evaluate(points, self._material.flux, 3)
+
+    def _beam_directions(self, t: float) -> tuple[np.ndarray | None, np.ndarray]:
+        beams = [] if self._inputs is None else self._inputs.beams
+        if len({beam.path for beam in beams}) != 1:
+            return super()._beam_directions(t)
+        return directions_of(beams[0], t, min(self.times[0], 0))
 
     def _estimated(self) -> Estimate:
         if self._inputs is None:

@@ -1,0 +1,29 @@
+"""Give every rank the whole of a distributed mesh, for a change that reaches across the parts."""
+
+from dataclasses import replace
+
+from .._mpi import gathered
+from ..meshing.extrusion import Extrusion
+from ..meshing.pieces import joined_mesh, joined_solid
+from ..meshing.solid import Solid
+from ..topology.mesh_data import MeshData
+from .hybrid import MeshHybrid4D, extruded_mesh, mesh_from
+from .queries import comm_of, data_of, extrusion_of
+
+
+def whole_solid(solid: Solid) -> Solid:
+    if solid.piece is None:
+        return solid
+    pieces = gathered(solid.comm, (replace(solid, piece=None), solid.piece.vertices))
+    return joined_solid(*zip(*pieces, strict=True))
+
+
+def whole_mesh(mesh: MeshHybrid4D) -> MeshHybrid4D:
+    if comm_of(mesh) is None:
+        return mesh
+    if extrusion := extrusion_of(mesh):
+        return extruded_mesh(Extrusion(whole_solid(extrusion.solid), extrusion.times))
+    data = data_of(mesh)
+    assert data.part is not None
+    mine = MeshData(data.p, data.cells, data.names, bends=data.bends), data.part.labels
+    return mesh_from(joined_mesh(*zip(*gathered(data.comm, mine), strict=True))[0])

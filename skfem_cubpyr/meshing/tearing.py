@@ -1,0 +1,78 @@
+"""Tear a mesh along the borders between some of its bodies, so that functions may jump there."""
+
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ..topology.bends import Bends
+from ..topology.cells import Cells, index_type
+from ..topology.mesh_data import MeshData
+from .solid import Solid
+from .subsolids import inner_faces
+
+Mesh = TypeVar("Mesh", Solid, MeshData)
+
+
+class Copies(NamedTuple):
+    """The copies of each vertex, which follow each other, so that cells keep their order."""
+
+    counts: np.ndarray  # (nvertices,)
+    taken: np.ndarray  # (nbodies, nvertices): the copy that each body has, or −1
+
+    def shared(self, a: int, b: int) -> np.ndarray:
+        """A mask of the vertices at which two bodies are still one."""
+        return (self.taken[a] == self.taken[b]) & (self.taken[a] >= 0)
+
+    def bends(self, bends: Bends) -> Bends:
+        """With each diagonal between all copies of its ends."""
+        ends = bends.ends
+        first = (self.counts.cumsum() - self.counts)[ends]
+        choices = np.array(list(product(range(self.counts.max()), repeat=2)))[:, :, None]
+        return Bends.of((first + choice % self.counts[ends], bends.shifts) for choice in choices)
+
+
+def _blocks(mesh: Solid | MeshData, bodies: np.ndarray) -> dict:
+    """By type: the cells' vertices, and their bodies."""
+    blocks = mesh.cells if isinstance(mesh, Solid) else mesh.cells.blocks
+    bounds = np.cumsum([t.shape[1] for t in blocks.values()])[:-1]
+    return dict(
+        zip(blocks, zip(blocks.values(), np.split(bodies, bounds), strict=True), strict=True)
+    )
+
+
+def inner_sides(mesh: Solid | MeshData) -> np.ndarray:
+    """Both sides of each facet between two cells, ``(2, n)``."""
+    if isinstance(mesh, Solid):
+        return inner_faces(mesh)
+    return mesh.facets.sides[:, mesh.facets.sides[1] >= 0].astype(np.int64)
+
+
+def copies_for(mesh: Solid | MeshData, bodies: np.ndarray, apart: np.ndarray) -> Copies:
+    """``bodies`` numbers the cells, and the symmetric mask ``apart`` has the pairs to be parted.
+
+    At a vertex, two bodies share a copy if they are not to be parted, or are joined by others.
+    """
+    present = np.zeros((len(apart), mesh.p.shape[1]), dtype=bool)
+    for t, own in _blocks(mesh, bodies).values():
+        present[own, t] = True
+    patterns, pattern = np.unique(present, axis=1, return_inverse=True)
+    groups = np.full(patterns.shape, -1)
+    for group, here in zip(groups.T, patterns.T, strict=True):
+        group[here] = connected_components(~apart[np.ix_(here, here)], directed=False)[1]
+    groups = groups[:, pattern.ravel()]
+    counts = groups.max(axis=0, initial=0) + 1
+    return Copies(counts, np.where(present, counts.cumsum() - counts + groups, -1))
+
+
+def torn(mesh: Mesh, bodies: np.ndarray, copies: Copies) -> Mesh:
+    """The same cells in the same order, on the copies of their vertices."""
+    p = mesh.p.repeat(copies.counts, axis=1)
+    taken = copies.taken.astype(index_type(2 * p.shape[1]))
+    blocks = {kind: taken[own, t] for kind, (t, own) in _blocks(mesh, bodies).items()}
+    bends = mesh.bends and copies.bends(mesh.bends)
+    if isinstance(mesh, Solid):
+        return replace(mesh, p=p, cells=blocks, kept=np.ones(p.shape[1], bool), bends=bends)
+    return MeshData(p, Cells(blocks), mesh.names, bends=bends)

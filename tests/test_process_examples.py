@@ -1,0 +1,25 @@
+"""The examples of welding and deposition give the numbers of independent solutions."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from skfem import MeshHex
+
+from .test_examples import example  # noqa: F401
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:The temperature reaches")]
+
+
+def test_the_wall(example):  # noqa: F811
+    """The readings and the heat are those of finite volumes."""
+    names = example("wall")
+    z = [-4, -3, -2, *np.arange(-1, 4.1, 0.5)]
+    axes = np.arange(21), [-5, -3, -2, -1, -0.5, 0, 0.5, 1, 2, 3, 5], z
+    box = MeshHex.init_tensor(*(1e-3 * np.array(axis) for axis in axes))
+    finer = box.remove_elements(box.elements_satisfying(lambda x: (x[2] > 0) & (abs(x[1]) > 1e-3)))
+    *_, linear = replace(names["problem"], degree=1).march(finer, np.linspace(0, 11.9, 120))
+    for slab in (names["slab"], linear):
+        assert slab.history(names["sensors"], 11.9) == pytest.approx([542, 592, 659], abs=10)
+        assert slab.heat(11.9) == pytest.approx(2307.5, rel=1e-3)
+    assert names["deposited"] == pytest.approx(4.5e6 * 160e-9 * 1800)
