@@ -96,6 +96,16 @@ class HeatRun(Run[HeatSolution]):
         period = partial(run.on_product, mesh, extrusion, guess=None)
         return find_periodic_on_product(self.heat, run.steps_on(extrusion), extrusion, period, tol)
 
+    def diffusivity(self, data: MeshData, cell: int, x: np.ndarray, u: float) -> float:
+        """κ / c at a point ``(4, 1, 1)`` of a cell, along the axis that conducts least."""
+        material, where = self.heat.material, (x, data, np.array([cell]), np.full((1, 1), u))
+        kappa = material.conductivity.at(*where)
+        least = np.diag(kappa[..., 0, 0]).min() if kappa.ndim == 4 else kappa.item()
+        return float(least / material.capacity.at(*where).item())
+
+    def settle(self, accepted: bool) -> None:
+        self.plausibility.settle(accepted)  # type: ignore[attr-defined]
+
     def restarted_from(self) -> Snapshot | None:
         return self.heat.initial if isinstance(self.heat.initial, Snapshot) else None
 
