@@ -18,6 +18,7 @@ NAMES = (
     "waves",
     "systems",
     "evolution",
+    "curved",
     "files",
     "clusters",
 )

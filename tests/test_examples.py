@@ -71,6 +71,11 @@ def test_melt_pool(example):
 
 
 @pytest.mark.slow
+def test_girth_weld(example):
+    assert example("girth_weld")["rises"] == pytest.approx([955, 683, 293], rel=0.01)
+
+
+@pytest.mark.slow
 def test_optimal_control(example):
     names = example("optimal_control")
     assert names["miss"] < 0.05
@@ -180,7 +185,8 @@ def test_benchmarks_check_their_results():
         "files",
         "systems",
         "evolution",
+        "curved",
     ]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("###") == 21
+    assert done.stdout.count("###") == 22
