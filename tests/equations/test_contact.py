@@ -71,7 +71,11 @@ def in_turns(mesh):
     return mesh.refined([int(4 * mesh.p[3].min()) % 4])
 
 
-@pytest.mark.parametrize("refine", [None, in_turns])
+def towards_the_joint(mesh):
+    return mesh.refined_near(lambda t: (0.008 + 0.004 * t, 0.002, 0), 1e-4, 1, slide=True)
+
+
+@pytest.mark.parametrize("refine", [None, in_turns, towards_the_joint])
 @pytest.mark.parametrize(
     ("changes", "exposure"),
     [
@@ -219,6 +223,14 @@ def test_what_a_joint_cannot_do_is_refused():
     ):
         with pytest.raises(NotImplementedError, match=message):
             call()
+
+
+def test_a_march_refines_to_a_tolerance_beside_a_joint():
+    problem = replace(BAR, tol=1e-8, dirichlet=None, neumann={"x1": FLUX})
+    *_, slab = problem.march(two_layers(), [0, 5], tol=0.2)
+    *_, fine = replace(problem, degree=3).march(two_layers(), np.linspace(0, 5, 9))
+    assert slab.mesh.nelements > 4
+    assert slab.history(SENSORS, 5) == pytest.approx(fine.history(SENSORS, 5), abs=0.5)
 
 
 def test_a_body_that_moves_takes_its_joint_along():

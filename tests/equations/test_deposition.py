@@ -152,6 +152,19 @@ def test_a_cube_that_arrives_on_a_joint(run):
     assert readings == pytest.approx([900 - half, 900 + half], abs=0.01)
 
 
+def test_cells_that_slide_stay_within_what_exists():
+    space = block("hexahedra", MM * np.linspace(0, 4, 17), [0, MM], [0, MM])
+    space = replace(space, _boundaries={"x0": space.boundaries["x0"]})
+
+    def slide(mesh):
+        return mesh.refined_near(lambda t: (MM * (0.6 + 0.4 * t), 0, 0), 0.01 * MM, 1, slide=True)
+
+    *_, slab = LUMP.march(space, [0, 1], slide)
+    assert slab([0, 0, 0, 1]) == pytest.approx(300 + AT_END, abs=0.01)
+    with pytest.raises(NotImplementedError, match="slide"):
+        LUMP.solve(slide(MeshHybrid4D.init_extruded(space, [0, 0.3, 0.7, 1])))
+
+
 def test_bad_deposition_is_refused_by_name():
     mesh = MeshHybrid4D.init_extruded(cubes(), [0, 1])
     for deposition, message in (

@@ -12,7 +12,7 @@ import numpy as np
 from ..._dependence import at_time
 from ..._errors import UnsupportedError
 from ...geometry.locate import locate_inside
-from ...geometry.quadrature_domains import cell_domain, collapsed
+from ...geometry.quadrature_domains import cell_domain, collapsed, side_domain
 from ...inputs.data import Bounds
 from ...inputs.properties import Property
 from ...mesh.hybrid import MeshHybrid4D, mesh_from, swept_from
@@ -27,6 +27,10 @@ from ...topology.cells import mask_of
 from ...topology.mesh_data import MeshData, Names
 
 NEW = "deposition:new"
+_NEEDS_MARCH = (
+    "With deposition, solve needs an extruded mesh, refined or not, that does not move or slide "
+    "and is not periodic in time. Use march, which takes refine, tol and move."
+)
 
 
 def new_cells(data: MeshData) -> np.ndarray:
@@ -93,10 +97,7 @@ class Deposition:
         """Only the 4D cells that exist. An unrefined extrusion is first cut at the births."""
         comm, solid = comm_of(mesh), swept_from(mesh)
         if solid is None or 3 in mesh.periodic_axes:
-            raise UnsupportedError(
-                "With deposition, solve needs an extruded mesh, refined or not, that does not move "
-                "and is not periodic in time. Use march, which takes refine, tol and move."
-            )
+            raise UnsupportedError(_NEEDS_MARCH)
         solid, mesh = whole_solid(solid), whole_mesh(mesh)
         extrusion = extrusion_of(mesh)
         times = np.unique(slab_spans(data_of(mesh))) if extrusion is None else extrusion.times
@@ -116,5 +117,10 @@ class Deposition:
         born = born[lineage.parent[locate_inside(section, x[:3])[0]]]
         starts = times[np.searchsorted(times, x[3]) - 1]
         data = renamed(data, data.names | Names({}, {NEW: np.flatnonzero(born == starts)}), None)
-        grown = mesh_from(restricted(data, born <= starts)[0])
-        return grown if comm is None else grown.distribute(comm)
+        data = restricted(data, born <= starts)[0]
+        # Cells that slide keep to the finished part's walls, but not to those that are covered.
+        walls = side_domain(data, collapsed(1), data.names.sides["lateral"])
+        speed = abs(walls.collect(lambda chunk: chunk.normal[3, 0])).max(initial=0)
+        if speed * np.ptp(times) > 1e-8 * np.ptp(solid.p):
+            raise UnsupportedError(_NEEDS_MARCH)
+        return mesh_from(data) if comm is None else mesh_from(data).distribute(comm)
