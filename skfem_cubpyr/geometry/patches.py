@@ -73,9 +73,8 @@ def gauss_points(cones: Cones, n: int) -> tuple[np.ndarray, np.ndarray]:
 def displacements(bulges: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """How far curved patches lie off the straight ones, ``(3, nq, n)``."""
     pairs = (weights[:, :, None] * weights[:, None]).reshape(len(weights), -1)
-    return (
-        (pairs @ bulges.reshape(-1, pairs.shape[1]).T).reshape(len(pairs), -1, 3).transpose(2, 0, 1)
-    )
+    values = pairs @ bulges.reshape(-1, pairs.shape[1]).T
+    return values.reshape(len(pairs), -1, 3).transpose(2, 0, 1)
 
 
 def bend_pieces(corners: np.ndarray, bulges: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -132,7 +132,10 @@ class MeshData:
         """A mask of the joined sides among those with one cell; an error if they do not match."""
         joined = joined_sides(self.p, self.cells, self.facets.outer, self.periodic)
         if self.bends is not None:
-            check_bends(self.p, self.bends, self.periodic)
+            used = np.concatenate(
+                [entries[entries >= 0] for entries in self._bend_entries.values()]
+            )
+            check_bends(self.p, self.bends, np.unique(used), self.periodic)
         return joined
 
     def wrapped(self, x: np.ndarray) -> np.ndarray:

@@ -86,15 +86,18 @@ def joined_sides(
     return joined
 
 
-def check_bends(p: np.ndarray, bends: Bends, axes: tuple[int, ...]) -> None:
-    """Raise unless joined sides are flat, and curved alike within themselves."""
+def check_bends(p: np.ndarray, bends: Bends, used: np.ndarray, axes: tuple[int, ...]) -> None:
+    """Raise unless joined sides are flat, and curved alike within themselves.
+
+    ``used`` are the entries of the cells' own faces; a red mesh's need no twins.
+    """
     box = Box(p)
-    ends = bends.ends
+    ends, shifts = bends.ends[:, used], bends.shifts[:, used]
     for axis in axes:
         on = abs(box.side_of(p, axis)[ends].sum(axis=0)) == 2
-        gaps = bends.shifts[:, on] - bends.at(box.twins(p, axis)[ends[:, on]])
+        gaps = shifts[:, on] - bends.at(box.twins(p, axis)[ends[:, on]])
         if axis < 3:
-            gaps[axis] = bends.shifts[axis, on]
+            gaps[axis] = shifts[axis, on]
         lonely = (abs(gaps) > _CLOSE * box.size[:3, None]).any(axis=0)
         if lonely.any():
             raise _refusal(axis, "the middle node", p[:, ends[:, on][:, lonely.argmax()]].mean(1))

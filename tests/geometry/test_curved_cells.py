@@ -160,6 +160,13 @@ def test_periodic_sides_that_are_curved_within_themselves():
     basis = Basis(mesh, ElementHybrid4D(2))
     x = np.array([[0.2, 0.2], [0.3, 0.3], [0, 1], [0.5, 0.5]])
     assert basis.probes(x) @ basis.doflocs[0] == pytest.approx(0.2)
+    rng = np.random.default_rng(0)
+    for mesh in (bent(0), bent(0).to_pentatopes()):
+        mesh = mesh.with_periodic(2)
+        for _ in range(3):
+            touching = mesh.elements_satisfying(lambda x: x[2] < 0.15)
+            mesh = mesh.refined(rng.choice(touching, 1) if len(touching) else [0])
+        assert mesh.volumes().sum() == pytest.approx(1, rel=1e-11)
     with pytest.raises(ValueError, match=r"middle node .* has no twin"):
         bent(0.1).with_periodic(2)
 
