@@ -13,6 +13,7 @@ from math import comb
 
 import numpy as np
 
+from .._compiled import compiled
 from ..quadrature.collapsed import collapsed_rule
 from ..reference.polynomials import COMPLEX_STEP, orthonormal
 from ..reference.refdoms import REFDOMS
@@ -22,22 +23,58 @@ from .slots import FIRST_ORDER
 SECOND = tuple(combinations_with_replacement(range(4), 2))
 
 
-def _binomials(n: int, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The polynomials C(z, a) for a = 0..n, and their derivatives."""
-    values = [np.ones_like(z)]
-    slopes = [np.zeros_like(z)]
+@compiled
+def _binomial(z: complex, n: int) -> tuple[complex, complex]:
+    """The polynomial C(z, n), and its derivative."""
+    value, slope = 1 + 0 * z, 0 * z
     for a in range(n):
-        slopes.append((slopes[-1] * (z - a) + values[-1]) / (a + 1))
-        values.append(values[-1] * (z - a) / (a + 1))
-    return np.array(values), np.array(slopes)
+        value, slope = value * (z - a) / (a + 1), (slope * (z - a) + value) / (a + 1)
+    return value, slope
 
 
-def _product_rule(factors: list[np.ndarray], slopes: list[np.ndarray]) -> list[np.ndarray]:
-    """A product of functions of one variable each, then its derivative by each variable."""
-    terms: list[np.ndarray] = [np.ones(1)]
-    for factor, slope in zip(factors, slopes, strict=True):
-        terms = [term * factor for term in terms] + [terms[0] * slope]
-    return terms
+@compiled
+def _fill_factors(k: int, z: np.ndarray, factors: np.ndarray) -> None:
+    """By level, axis and node: a function of one of the collapsed coordinates z, and its slope."""
+    p = len(factors) - 1
+    for s in range(0 if k < len(z) else p, p + 1):  # a cube has only one level
+        for i in range(len(z)):
+            scale = s if i < k else p
+            for a in range(scale + 1):
+                up, up_slope = _binomial(scale * z[i], a)
+                down, down_slope = _binomial(scale * (1 - z[i]), s - a if i < k else 0)
+                factors[s, i, a, 0] = up * down
+                factors[s, i, a, 1] = scale * (up_slope * down - up * down_slope)
+
+
+@compiled
+def _fill_products(
+    k: int, p: int, nodes: np.ndarray, sigma: np.ndarray, z: np.ndarray, table: np.ndarray
+) -> None:
+    """Each function is a power of σ times one factor for each axis; this is the product rule."""
+    factors = np.empty((p + 1, 4, p + 1, 2), table.dtype)
+    factors[..., 0], factors[..., 1] = 1, 0  # for an axis that the cell lacks
+    powers = np.zeros((p + 1, 2), table.dtype)
+    for n in range(len(z)):
+        _fill_factors(k, z[n], factors)
+        # σ^(s−1) takes up the 1/σ of ∂ξ/∂y, so that everything stays finite at σ = 0.
+        powers[0, 0] = 1
+        for s in range(1, p + 1):
+            powers[s, 1] = (p / s) ** s * sigma[n] ** (s - 1)
+            powers[s, 0] = powers[s, 1] * sigma[n]
+        for f in range(len(nodes)):
+            s = nodes[f, 4]
+            a, da = factors[s, 0, nodes[f, 0], 0], factors[s, 0, nodes[f, 0], 1]
+            b, db = factors[s, 1, nodes[f, 1], 0], factors[s, 1, nodes[f, 1], 1]
+            c, dc = factors[s, 2, nodes[f, 2], 0], factors[s, 2, nodes[f, 2], 1]
+            d, dd = factors[s, 3, nodes[f, 3], 0], factors[s, 3, nodes[f, 3], 1]
+            slopes = da * b * c * d, a * db * c * d, a * b * dc * d, a * b * c * dd
+            by_sigma = s * a * b * c * d
+            table[0, n, f] = powers[s, 0] * a * b * c * d
+            for i in range(k):
+                table[1 + i, n, f] = powers[s, 1] * slopes[i]
+                by_sigma -= z[n, i] * slopes[i]
+            for i in range(k, len(table) - 1):
+                table[1 + i, n, f] = powers[s, 0] * slopes[i] - powers[s, 1] * by_sigma
 
 
 def _lagrange_products(shape: Shape, p: int, y: np.ndarray) -> np.ndarray:
@@ -46,31 +83,14 @@ def _lagrange_products(shape: Shape, p: int, y: np.ndarray) -> np.ndarray:
     The function of the node (a, l), at the level s = p − Σl, is (σp/s)^s · L(ξ) · Π C(pλ, l),
     where L is the Lagrange polynomial of degree s on the cube.
     """
-    nodes = lattice(shape, p).points
-    k = shape.k
-    levels = p - nodes[k:].sum(axis=0)
-    sigma, xi = collapse(shape, y)
-    heights, height_slopes = _binomials(p, p * y[k:])
-    table = np.empty((1 + shape.dim, nodes.shape[1], y.shape[1]), dtype=y.dtype)
-    for s in np.unique(levels).tolist():
-        here = nodes[:, levels == s]
-        up, dup = _binomials(s, s * xi)
-        down, ddown = _binomials(s, s * (1 - xi))
-        line = up * down[::-1]
-        slope = s * (dup * down[::-1] - up * ddown[::-1])
-        value, *by = _product_rule(
-            [line[here[i], i] for i in range(k)] + [heights[n, j] for j, n in enumerate(here[k:])],
-            [slope[here[i], i] for i in range(k)]
-            + [p * height_slopes[n, j] for j, n in enumerate(here[k:])],
-        )
-        # σ^(s−1) takes up the 1/σ of ∂ξ/∂y, so that everything stays finite at σ = 0.
-        lower = (p / s) ** s * sigma ** (s - 1) if s else 0 * sigma
-        power = lower * sigma if s else 1 + lower
-        by_sigma = lower * (s * value - sum(xi[i] * by[i] for i in range(k))) if shape.m else 0
-        table[:, levels == s] = (
-            [power * value] + [lower * d for d in by[:k]] + [power * d - by_sigma for d in by[k:]]
-        )
-    return table.transpose(0, 2, 1)
+    points = lattice(shape, p).points
+    nodes = np.zeros((points.shape[1], 5), dtype=np.uint64)  # the indices, then the level
+    nodes[:, : shape.dim], nodes[:, 4] = points.T, p - points[shape.k :].sum(axis=0)
+    sigma, xi = collapse(shape, y.astype(np.result_type(y, float)))
+    z = np.ascontiguousarray(np.vstack([xi, y[shape.k :]]).T)
+    table = np.empty((1 + shape.dim, len(z), len(nodes)), dtype=z.dtype)
+    _fill_products(shape.k, p, nodes, sigma, z, table)
+    return table
 
 
 @lru_cache(maxsize=32)

@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from .._mpi import gathered
+from .._mpi import gathered, summed
 from .._support import batches
 from ..geometry.cell_maps import at_points
 from ..geometry.slicing import Slice, as_tetrahedra, slice_at
@@ -24,6 +24,7 @@ _CHILDREN = np.array(
 )
 _FLAT = 2e-3  # of the greatest height above the level
 _MOST_HALVINGS = 7
+_ENOUGH = 10_000  # tetrahedra on the isosurface resolve it, unless it is mere noise
 
 
 def _tetrahedra(field: Field, t: float) -> tuple[dict[Shape, np.ndarray], Slice]:
@@ -88,6 +89,7 @@ def hot_region(field: Field, t: float, level: float) -> tuple[np.ndarray, float]
         bend = abs(heights[4:] - heights[_EDGES].mean(axis=0)).max(axis=0)
         cut = (heights.min(axis=0) < bend) & (heights.max(axis=0) > -bend)
         again = cut & (bend > _FLAT * highest) & (halvings < _MOST_HALVINGS)
+        again &= summed(field.comm, again.sum()) < _ENOUGH
         found = _measured(_children(x[:, :, ~again]), _children(heights[:, ~again]))
         corners.append(found[0])
         volume += found[1]

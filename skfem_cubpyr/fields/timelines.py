@@ -5,7 +5,9 @@ may hide a new peak or a crossing of a level. So cells may have any shape, and m
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,9 +18,9 @@ from .._mpi import Communicator, gathered
 from .._support import batches
 from ..assembly.dofs import HybridDofs
 from ..assembly.probes import probe_matrix
-from ..geometry.cell_maps import at_points, cell_sizes
-from ..geometry.locate import locate_sensors
+from ..geometry.locate import Walker, locate_sensors
 from ..meshing.slabs import time_slack
+from ..reference.shape import halfspaces
 from .field import Field, ProductField
 
 # For the numbers of some places and a time for each, three rows: the value, its rate, and the time
@@ -85,18 +87,21 @@ def _product_reader(field: ProductField, x: np.ndarray, step: int) -> Reader:
 
 def _general_reader(field: Field, x: np.ndarray) -> Reader:
     data = field.dofs.data
+    walker = Walker(data)
 
     def read(places: np.ndarray, t: np.ndarray) -> np.ndarray:
         readings = np.full((3, len(t)), np.nan)
-        cells, y = locate_sensors(data, at_time(x[:, places], t))
+        cells, y, drift = walker.locate(at_time(x[:, places], t))
         found = np.flatnonzero(cells >= 0)
         for shape, where, columns in data.cells.split(cells[found]):
-            for part in batches(len(where), 2048):
+            used, which = np.unique(columns, return_inverse=True)
+            local = field.values[field.nodes[shape][:, used].T]
+            for part in batches(len(where), 1024):
                 here = found[where[part]]
-                chunk = at_points(data, shape, columns[part], y[:, here])
-                local = field.values[field.nodes[shape][:, chunk.columns]]
-                value, gradient = chunk.field(field.space, local[None])
-                readings[:, here] = value[0, 0], gradient[0, 3, 0], cell_sizes(chunk)[1][0]
+                table = field.space.tabulate(shape, y[:, here])
+                value, *slopes = np.einsum("snf,nf->sn", table, local[which[part]])
+                passage = 1 / abs(halfspaces(shape)[0] @ drift[:, here]).max(axis=0)
+                readings[:, here] = value, (slopes * drift[:, here]).sum(axis=0), passage
         return readings
 
     return read
@@ -153,41 +158,53 @@ def _next_fractions(
     return np.where((np.diff(intervals.t, axis=0)[0] > longest) | meets_wall, 0.5, s)
 
 
-def follow(
-    field: Field, slab: int, x: np.ndarray, levels: np.ndarray, last: np.ndarray, peak: np.ndarray
-) -> Iterator[Intervals]:
-    """Cover a slab at the places ``(3, n)`` by intervals that cross levels only at an end.
+@dataclass
+class Timelines:
+    """At the places ``x``, ``(3, n)``: the ``last`` value so far, and the ``peak``."""
 
-    ``last`` has the values before the slab and ``peak`` the highest so far; both are updated.
-    """
-    start, end = field.times[slab : slab + 2]
-    shortest = _TOLERANCE * (end - start) + time_slack((start, end))
-    reader = _general_reader(field, x)
-    if isinstance(field, ProductField):
-        reader = _product_reader(field, x, slab)
+    x: np.ndarray
+    levels: np.ndarray
+    last: np.ndarray
+    peak: np.ndarray
 
-    def read(places: np.ndarray, t: np.ndarray) -> np.ndarray:
-        # At the start itself, a reading would be of the slab before.
-        readings = _from_any_rank(field.comm, reader(places, np.maximum(t, start + shortest / 8)))
-        np.fmax.at(peak, places, readings[0])
-        return readings
+    def follow(self, field: Field, order: np.ndarray) -> Iterator[Intervals]:
+        """Cover a field's span by intervals that cross a level only at an end.
 
-    places = np.arange(x.shape[1])
-    t = np.array([[start], [end]]).repeat(len(places), axis=1)
-    intervals = Intervals(places, t, *np.stack([read(places, row) for row in t], axis=1))
-    # On a new mesh, a slab does not start exactly where the last one ended.
-    jump = Intervals(places, *(array[[0, 0]] for array in intervals[1:]))
-    jump.u[0], last[:] = last, intervals.u[1]
-    yield jump
-    slack = _TOLERANCE * np.fmax.reduce(abs(intervals.u), axis=None)
-    for _ in range(_MOST_ROUNDS):
-        s = _next_fractions(intervals, field.space.p, levels, peak, slack)
-        lengths = np.diff(intervals.t, axis=0)[0]
-        pending = np.isfinite(s) & (lengths > shortest)
-        if not pending.any():
-            break
-        yield intervals.only(~pending)
-        t = (intervals.t[0] + s * lengths)[pending]
-        intervals = intervals.only(pending)
-        intervals = intervals.cut(t, read(intervals.places, t))
-    yield intervals
+        It is quickest if each place is near the one before it in ``order``.
+        """
+        general = None if isinstance(field, ProductField) else _general_reader(field, self.x)
+        for slab, span in enumerate(pairwise(field.times)):
+            reader = general or _product_reader(cast(ProductField, field), self.x, slab)
+            yield from self._slab(field, reader, span, order)
+
+    def _slab(
+        self, field: Field, reader: Reader, span: tuple[float, float], places: np.ndarray
+    ) -> Iterator[Intervals]:
+        start, end = span
+        shortest = _TOLERANCE * (end - start) + 100 * time_slack(span)
+
+        def read(places: np.ndarray, t: np.ndarray) -> np.ndarray:
+            # At an end itself, a reading might be of the slab beside this one.
+            inside = t.clip(start + shortest / 50, end - shortest / 50)
+            readings = _from_any_rank(field.comm, reader(places, inside))
+            np.fmax.at(self.peak, places, readings[0])
+            return readings
+
+        t = np.array([[start], [end]]).repeat(len(places), axis=1)
+        intervals = Intervals(places, t, *np.stack([read(places, row) for row in t], axis=1))
+        # On a new mesh, a slab does not start exactly where the last one ended.
+        jump = Intervals(places, *(array[[0, 0]] for array in intervals[1:]))
+        jump.u[0], self.last[places] = self.last[places], intervals.u[1]
+        yield jump
+        slack = _TOLERANCE * np.fmax.reduce(abs(intervals.u), axis=None)
+        for _ in range(_MOST_ROUNDS):
+            s = _next_fractions(intervals, field.space.p, self.levels, self.peak, slack)
+            lengths = np.diff(intervals.t, axis=0)[0]
+            pending = np.isfinite(s) & (lengths > shortest)
+            if not pending.any():
+                break
+            yield intervals.only(~pending)
+            t = (intervals.t[0] + s * lengths)[pending]
+            intervals = intervals.only(pending)
+            intervals = intervals.cut(t, read(intervals.places, t))
+        yield intervals

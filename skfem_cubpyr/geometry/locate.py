@@ -9,12 +9,12 @@ from scipy.spatial import cKDTree
 from .._mpi import gathered, summed
 from .._support import batches
 from .._threads import in_order
-from ..reference.shape import Shape, clamp, halfspaces, vertices
+from ..reference.shape import MAX_FACETS, Shape, clamp, halfspaces, vertices
 from ..topology.bends import bulges
 from ..topology.cells import totals
 from ..topology.mesh_data import BULGE, CHUNK, ROUNDING, MeshData, by_point
 from .cell_maps import at_points
-from .searching import SLACK, Frames, invert_distorted, invert_straight, search
+from .searching import SLACK, Frames, invert_distorted, invert_straight, search, walk
 
 _LEAF = 4
 _HAIR = 2e-3  # of the mesh's width
@@ -263,6 +263,38 @@ def locate_sensors(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarra
             y[:, points[won]] = places[:, won]
     cells[best > np.min(gathered(data.comm, best), axis=0)] = -1
     return cells, y
+
+
+class Walker:
+    """Finds points in a 4D mesh quickly if each is near the one before, also where cells lean."""
+
+    def __init__(self, data: MeshData) -> None:
+        self.data = data
+        count = len(data.cells)
+        verts = np.zeros((count, 16), np.int32)
+        for shape, t in data.cells.blocks.items():
+            verts[data.cells.numbers(shape), : len(t)] = t.T
+        inner = data.facets.sides[:, data.facets.sides[1] >= 0]
+        neighbours = np.full((count, MAX_FACETS), -1, np.int32)
+        neighbours.put(inner, inner[::-1] // MAX_FACETS)
+        self._tables = _frames(data, np.arange(count)), verts, neighbours
+
+    def locate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What `locate_sensors` gives, and the canonical coordinates' derivatives by time."""
+        data = self.data
+        cells, out = np.full(x.shape[1], -1), np.zeros((x.shape[1], 2, 4))
+        if len(data.cells) and not data.is_curved:
+            cells = walk(*self._tables, by_point(x), out)
+        y, drift = out.transpose(1, 2, 0)
+        lost = np.flatnonzero(summed(data.comm, cells >= 0) == 0)
+        if len(lost):
+            cells[lost], y[:, lost] = locate_sensors(data, x[:, lost])
+        lost = lost[cells[lost] >= 0]
+        for shape, where, columns in data.cells.split(cells[lost]):
+            for part in batches(len(where), CHUNK):
+                here = lost[where[part]]
+                drift[:, here] = at_points(data, shape, columns[part], y[:, here]).inverse[:, 3, 0]
+        return cells, y, drift
 
 
 def nearest(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

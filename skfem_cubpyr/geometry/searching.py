@@ -214,3 +214,77 @@ def search(
                     doubts[count], doubts[count + 1], doubts[count + 2] = n, cell, miss
                     count += 3
     return doubts[:count]
+
+
+@compiled
+def _exit(y: np.ndarray, k: int, neighbours: np.ndarray) -> tuple[float, int]:
+    """How far a canonical point is outside its cell, and the neighbour on the way to it, or −1."""
+    sigma = 1.0
+    for r in range(k, 4):
+        sigma -= y[r]
+    outside, farthest, cell = 0.0, SLACK, -1
+    for f in range(k + 4):
+        beyond = -y[f - k] if f >= 2 * k else y[f // 2] - sigma if f % 2 else -y[f // 2]
+        outside = max(outside, beyond)
+        if beyond > farthest and neighbours[f] >= 0:
+            farthest, cell = beyond, neighbours[f]
+    return outside, cell
+
+
+@compiled
+def _correct(
+    p: np.ndarray, verts: np.ndarray, k: int, x: np.ndarray, y: np.ndarray, work: np.ndarray
+) -> float:
+    """`_miss` for a distorted 4D cell, by one step of Newton's method; returns its length."""
+    system, jacobian, near, step = work[:4], work[4:8], work[8], work[9]
+    weights = work[10 : 14 + (1 << k) - k]
+    _clamp(y, k, near)
+    _weigh(near, k, weights)
+    jacobian.fill(0)
+    for v in range(1, len(weights)):
+        for i in range(4):
+            for r in range(5):
+                jacobian[i, r] += weights[v, r] * (p[verts[v], i] - p[verts[0], i])
+    for i in range(4):
+        for r in range(4):
+            system[i, r] = jacobian[i, r]
+        system[i, 4] = x[i] - p[verts[0], i] - jacobian[i, 4]
+    _solve(system, step)
+    length = 0.0
+    for r in range(4):
+        y[r] = near[r] + step[r]
+        length += abs(step[r])
+    return length
+
+
+@compiled
+def walk(
+    cells: Frames, verts: np.ndarray, neighbours: np.ndarray, points: np.ndarray, out: np.ndarray
+) -> np.ndarray:
+    """Go through facets from each point's 4D cell to the next point's; −1 where that fails.
+
+    For each point, ``out`` gets its canonical place and that place's derivative by time.
+    """
+    p, frames, straight = cells
+    found = np.full(len(points), -1)
+    work, y = np.empty((26, 5)), np.empty(4)
+    cell, before = 0, -1
+    for n in range(len(points)):
+        for _ in range(60):
+            k = frames[cell, -1]
+            if straight[cell] or cell != before:
+                _miss(p, frames[cell], points[n], y, work)
+            doubt = 0.0 if straight[cell] else _correct(p, verts[cell], k, points[n], y, work)
+            outside, neighbour = _exit(y, k, neighbours[cell])
+            before = cell
+            if outside <= SLACK and doubt < 1e-5:
+                for i in range(4):  # beside the Jacobian that is left there
+                    work[4 + i, 4], out[n, 0, i] = i == 3, y[i]
+                _solve(work[4:8], out[n, 1])
+                found[n] = cell
+                break
+            if outside > max(SLACK, doubt / 4):
+                if neighbour < 0:
+                    break
+                cell = neighbour
+    return found

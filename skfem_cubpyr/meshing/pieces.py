@@ -1,35 +1,26 @@
 """Cut a 3D mesh into pieces for the ranks, and put pieces of meshes together again."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from .._mpi import Communicator
 from ..reference.shape import MAX_FACETS, SHAPES
 from ..topology.bends import joined_bends
-from ..topology.cells import Cells, index_type, mask_of
+from ..topology.cells import Cells, index_type
 from ..topology.mesh_data import MeshData, Names
-from .editing import names_on
 from .partition import bisected
 from .solid import Piece, Solid
+from .subsolids import subsolid
 
 
-def piece_of(solid: Solid, comm: Communicator) -> Solid:
-    """This rank's cells, of which there must be one for each."""
+def piece_of(solid: Solid, comm: Communicator, leaders: np.ndarray | None = None) -> Solid:
+    """This rank's cells, of which there must be one for each; a cell may follow its leader."""
     work = np.concatenate([np.full(t.shape[1], len(t) ** 2) for t in solid.cells.values()])
     keep = bisected(solid.cells.values(), solid.p, work, comm.size, comm.rank)
-    cells = {kind: t[:, keep[solid.numbers(kind)]] for kind, t in solid.cells.items()}
-    used = mask_of(np.concatenate([t.ravel() for t in cells.values()]), solid.p.shape[1])
-    vertex = (used.cumsum() - 1).astype(index_type(2 * len(used)))
-    return Solid(
-        solid.p[:, used],
-        {kind: vertex[t] for kind, t in cells.items() if t.size},
-        names_on(solid.names, keep),
-        names_on(Names({"": solid.outer}, {}), keep).sides[""],
-        solid.kept,
-        piece=Piece(comm, np.flatnonzero(used), solid.mixed),
-        bends=solid.bends and solid.bends.renamed(np.where(used, vertex, -1)),
-    )
+    some, vertices = subsolid(solid, keep if leaders is None else keep[leaders])
+    return replace(some, piece=Piece(comm, vertices, solid.mixed))
 
 
 def _joined_names(names: Sequence[Names], numbers: Sequence[np.ndarray]) -> Names:

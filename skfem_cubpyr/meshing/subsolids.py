@@ -4,13 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._mpi import Communicator
 from ..reference.shape import MAX_FACETS
 from ..topology.cells import index_type, mask_of, number_columns, sorted_rows
 from ..topology.mesh_data import Names
 from .editing import names_on
-from .partition import bisected
-from .solid import Piece, Solid
+from .solid import Solid
 
 
 def inner_faces(solid: Solid) -> np.ndarray:
@@ -36,14 +34,6 @@ def subsolid(solid: Solid, keep: np.ndarray) -> tuple[Solid, np.ndarray]:
         bends=solid.bends and solid.bends.renamed(np.where(used, vertex, -1)),
     )
     return some, np.flatnonzero(used)
-
-
-def piece_with(solid: Solid, comm: Communicator, leaders: np.ndarray) -> Solid:
-    """This rank's cells, where each goes to the rank of its leader."""
-    work = np.concatenate([np.full(t.shape[1], len(t) ** 2) for t in solid.cells.values()])
-    keep = bisected(solid.cells.values(), solid.p, work, comm.size, comm.rank)[leaders]
-    piece, vertices = subsolid(solid, keep)
-    return replace(piece, piece=Piece(comm, vertices, solid.mixed))
 
 
 def restricted_solid(solid: Solid, keep: np.ndarray) -> Solid:

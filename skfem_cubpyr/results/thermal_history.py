@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import cKDTree
 
 from .._dependence import at_time
 from .._mpi import Communicator, check_same, is_first, together
@@ -12,7 +13,7 @@ from .._types import FilePath
 from .._writing import replacing
 from ..fields.field import Field, Sample
 from ..fields.snapshots import in_space
-from ..fields.timelines import Intervals, follow
+from ..fields.timelines import Intervals, Timelines
 from ..formats.archive import Archive, check_version, checked_indices, write_arrays
 from ..formats.opening import CUT_OFF, reading
 from ..geometry.slicing import as_tetrahedra
@@ -74,6 +75,7 @@ class ThermalHistory:
         if not np.isfinite(self._levels).all():
             raise ValueError(f"temperatures must be finite numbers, not {temperatures!r}.")
         count = self._x.shape[1]
+        self._order = cKDTree(self._x.T).indices
         self._peak, self._last = np.full((2, count), np.nan)
         self._above = np.zeros((len(self._levels), count))
         self._falls = np.full((len(self._levels), len(Cooling._fields), count), np.nan)
@@ -94,11 +96,11 @@ class ThermalHistory:
         check_same(field.comm, "The points and temperatures", self._x, self._levels)
         # An interrupt must not leave a slab half counted.
         last, peak, above, falls = map(np.copy, (self._last, self._peak, self._above, self._falls))
+        timelines = Timelines(self._x, self._levels, last, peak)
         with together(field.comm):
-            for slab in range(len(field.times) - 1):
-                for intervals in follow(field, slab, self._x, self._levels, last, peak):
-                    for level, duration, fall in zip(self._levels, above, falls, strict=True):
-                        _count(intervals, level, duration, fall)
+            for intervals in timelines.follow(field, self._order):
+                for level, duration, fall in zip(self._levels, above, falls, strict=True):
+                    _count(intervals, level, duration, fall)
             for fall in falls:
                 _add_gradients(field, self._x, fall)
         self._last, self._peak, self._above, self._falls = last, peak, above, falls

@@ -111,6 +111,21 @@ def test_a_point_that_a_moving_body_leaves_counts_only_while_it_is_inside():
     assert np.isnan(history.cooling(20).time).all()
 
 
+@pytest.mark.parametrize("shape", ["notched", "curved"])
+def test_points_that_no_straight_walk_reaches(shape):
+    mesh = MeshHybrid4D.init_tensor([0, 0.4, 0.6, 1], [0, 0.9, 1], [0, 1], [0, 1])
+    if shape == "notched":
+        mesh = mesh.remove_elements([1])
+    else:
+        mesh = mesh.morphed(lambda x: x[0] - 0.2 * x[1] * (1 - x[1]) * (1 - x[0]), degree=2)
+    history = watched([interpolated(lambda x: 2000 + x[0] - 1000 * x[3], mesh)])
+    x, y, _ = POINTS
+    in_notch = (abs(x - 0.5) < 0.1) & (y < 0.9) & (shape == "notched")
+    cooling = history.cooling(1200)
+    assert cooling.time == pytest.approx(np.where(in_notch, np.nan, 0.8 + x / 1000), nan_ok=True)
+    assert cooling.rate[~in_notch] == pytest.approx(1000)
+
+
 def test_a_fall_between_two_solutions_is_a_crossing():
     first = interpolated(lambda x: 1201 + 0 * x[0], grid(1))
     second = interpolated(lambda x: 1249 - 50 * x[3], grid(1).translated([0, 0, 0, 1]))
@@ -207,6 +222,7 @@ def test_bad_input_to_a_history_is_refused(tmp_path):
 SEMI_AXES = np.array([0.4, 0.2, 0.1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["product", "refined", "leaning"])
 @pytest.mark.parametrize("seed", [None, 1])
 def test_the_pool_of_half_an_ellipsoid_in_any_orientation(kind, seed):
@@ -237,6 +253,11 @@ def test_a_plane_cuts_a_cube_exactly(level):
     below = sum((-1) ** k * n * max(level - k, 0) ** 3 for k, n in enumerate([1, 3, 3])) / 6
     pool = solution.pool(1, level, (0, 1, 0))
     assert pool == pytest.approx([min(1, 3 - level)] * 3 + [1 - below])
+
+
+def test_a_pool_at_the_temperature_of_rounding_noise_takes_bounded_work():
+    solution = interpolated(lambda x: 300 + 1e-13 * np.sin(1e4 * x.prod(axis=0)), grid(2, 1))
+    assert 0 < solution.pool(0.7, 300, (1, 0, 0)).volume < 1
 
 
 def _turning(t):

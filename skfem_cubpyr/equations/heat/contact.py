@@ -20,8 +20,8 @@ from ...mesh.hybrid import MeshHybrid4D, extruded_mesh, finer
 from ...mesh.queries import comm_of, data_of, extrusion_of
 from ...mesh.whole import whole_mesh, whole_solid
 from ...meshing.partition import rank_cells, share_of
+from ...meshing.pieces import piece_of
 from ...meshing.solid import Solid
-from ...meshing.subsolids import piece_with
 from ...meshing.tearing import Mesh, copies_for, inner_sides, torn
 from ...reference.shape import MAX_FACETS
 from ...topology.mesh_data import Names
@@ -139,7 +139,7 @@ class Contact:
             regions = np.empty(whole.ncells, dtype=np.int32)
             regions[lineage.parent] = self.regions.of(section)
             new, leaders = self._torn(whole, regions, must_touch)
-            self._last = solid, new if solid.comm is None else piece_with(new, solid.comm, leaders)
+            self._last = solid, new if solid.comm is None else piece_of(new, solid.comm, leaders)
         return self._last[1]
 
     def tear(self, mesh: MeshHybrid4D, must_touch: bool = True) -> MeshHybrid4D:
