@@ -5,10 +5,13 @@ from functools import partial
 
 import numpy as np
 
+from ..._dependence import at_time
 from ..._mpi import summed
 from ...element.elements import ElementHybrid4D
 from ...fields.field import Field
 from ...fields.snapshots import Snapshot
+from ...geometry.cell_maps import cell_sizes
+from ...geometry.quadrature_domains import cell_domain, collapsed
 from ...inputs.initial import Start, on_mesh
 from ...inputs.loads import Span
 from ...marching.discretisation import Discretisation
@@ -23,7 +26,7 @@ from ...meshing.extrusion import Extrusion
 from ...meshing.slabs import sides_at, time_slack
 from ...results.solution import Solution, SolverStatistics, fields_of, make_solution
 from ...topology.mesh_data import MeshData, Names
-from .deposition import NEW
+from .deposition import NEW, new_cells
 from .general import SWEPT, HybridSlab, Matrices
 from .inputs import HeatInputs
 from .ledger import Ledger
@@ -102,6 +105,20 @@ class HeatRun(Run[HeatSolution]):
         kappa = material.conductivity.at(*where)
         least = np.diag(kappa[..., 0, 0]).min() if kappa.ndim == 4 else kappa.item()
         return float(least / material.capacity.at(*where).item())
+
+    def shortest_start(self, stage: Extrusion) -> float:
+        """At a birth the temperature is a step in space, which shorter steps only make ring."""
+        data = stage.solid.section
+        cells = np.flatnonzero(new_cells(data))
+        if self.heat.deposition is None or not len(cells):
+            return 0.0
+        domain = cell_domain(data, collapsed(1), cells[:1])
+        chunk = domain.chunk(np.arange(1))
+        x = at_time(chunk.x, stage.times[0])
+        u = self.heat.deposition.temperature.at(x, data, cells[:1]).item()
+        diffusivity = self.diffusivity(data, cells[0], x, u)
+        spacing = cell_sizes(chunk)[0].item() / self.method.p
+        return spacing**2 / (4 * diffusivity) if diffusivity else np.inf
 
     def settle(self, accepted: bool) -> None:
         self.plausibility.settle(accepted)  # type: ignore[attr-defined]
