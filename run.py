@@ -1,8 +1,11 @@
-"""Run an example, the tests, the linters or the benchmarks, in a .venv that this sets up.
+"""Run an example, the tests, the linters or the benchmarks, or build the manual.
+
+Each command installs what it needs into .venv.
 
 python run.py example NAME [ARGS]    python run.py test [PYTEST ARGS]
 python run.py benchmarks [ARGS]      python run.py quick [PYTEST ARGS]
-python run.py lint
+python run.py docs                   python run.py lint
+python run.py pictures [NAME ...]
 """
 
 import os
@@ -20,6 +23,8 @@ EXTRAS = {
     "quick": "test",
     "lint": "lint",
     "benchmarks": "benchmarks",
+    "docs": "docs",
+    "pictures": "all",
 }
 
 
@@ -55,6 +60,13 @@ def main(task: str = "", *arguments: str) -> None:
         python("-m", "ruff", "format", "--check")
         python("-m", "mypy")
         python("-c", "from importlinter.cli import lint_imports_command as lint; lint()")
+    elif task == "docs":
+        site = ROOT / "build" / "site"
+        strict = "--fresh-env", "--fail-on-warning", "--quiet"
+        python("-m", "sphinx", *strict, "--doctree-dir", "build/doctrees", "docs", site, *arguments)
+        print(f"Open {site / 'index.html'}")
+    elif task == "pictures":
+        python("docs/pictures.py", *arguments)
     else:
         python("-m", "benchmarks", *arguments)
 

@@ -44,7 +44,7 @@ for count, slab in enumerate(problem.march(square, np.linspace(0, END, 17), near
     print(f"t = {slab.times[-1]:.2f}: {slab.ndofs:,} unknowns, {slab.newton_steps} Newton steps")
     if count in columns:
         end, (upper, lower) = slab.times[-1:], columns[count]
-        plot_mesh(slab.mesh, end, ("z", 0.01), axes=[upper])
+        plot_mesh(slab.mesh, end, ("z", 0.01), axes=[upper], legend=count == 0)
         plot_solution(slab.basis, slab.u, end, ("z", 0.01), axes=[lower], cmap="RdBu_r")
 
 radius = brentq(lambda r: slab([r, 0, 0, END]), 0, 1)

@@ -6,6 +6,7 @@ PETSc's options, such as -ksp_monitor, may follow. Without PETSc it runs in seri
 import sys
 from importlib.util import find_spec
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 from skfem_cubpyr import MeshHybrid4D, save_time_series, solve_heat
@@ -18,11 +19,16 @@ if find_spec("petsc4py") and find_spec("mpi4py"):
     rank = mesh.comm.rank
 
 solution = solve_heat(mesh.refined(levels), source=1.0, dirichlet={"lateral": 0.0})
-centre = solution([0.5, 0.5, 0.5, 1.0])  # collective: every rank gets the value
+times = np.linspace(0, 1, 101)
+readings = solution.history([0.5, 0.5, 0.5], times)  # collective: every rank gets all values
 series = save_time_series(
     "cluster.pvd", solution.basis, {"temperature": solution.u}, np.linspace(0, 1, 5)
 )
 if rank == 0:
     print(solution)
-    print(f"Temperature at the centre at t = 1: {centre:.6f}")
-    print(f"Wrote {series} for ParaView")
+    print(f"Temperature at the centre at t = 1: {readings[-1]:.6f}")
+    figure, ax = plt.subplots(figsize=(6, 3), layout="constrained")
+    ax.plot(times, readings)
+    ax.set(xlabel="t", ylabel="temperature at the centre")
+    figure.savefig("cluster.png")
+    print(f"Wrote cluster.png, and {series} for ParaView")

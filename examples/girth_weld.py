@@ -47,6 +47,7 @@ for (depth, right), rise in zip(SERIES.items(), rises, strict=True):
 print("Wrote", series.path, "for ParaView")
 
 figure, (section, cycles) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+figure.get_layout_engine().set(wspace=0.08)
 r, phi = np.meshgrid(np.linspace(0.016, OUTER, 21), np.linspace(-np.pi, np.pi, 361))
 x, y = r * np.cos(phi), r * np.sin(phi)
 image = section.contourf(1e3 * x, 1e3 * y, slab.at(4)([x, y, 0 * x]), 30, cmap="inferno")

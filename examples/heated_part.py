@@ -26,10 +26,12 @@ readings = solution.history(sensors)
 print(solution.heat_balance())
 print("Wrote", solution.save("heated_part.pvd"), "for ParaView")
 
-figure, axes = plt.subplots(1, 4, figsize=(13, 3.3), layout="constrained")
-plot_solution(solution.basis, solution.u, [60, 300, 600], axes=axes[:3], label="°C")
-for sensor, line in zip(sensors.T, axes[3].plot(times, readings), strict=True):
-    axes[2].plot(*sensor[:2], "o", color=line.get_color(), markeredgecolor="white")
-axes[3].set(title="sensors", xlabel="t / s", ylabel="°C")
+figure = plt.figure(figsize=(13, 3), layout="constrained")
+left, right = figure.subfigures(1, 2, width_ratios=(3, 1), wspace=0.04)
+planes, curves = left.subplots(1, 3, sharey=True), right.subplots()
+plot_solution(solution.basis, solution.u, [60, 300, 600], axes=planes, resolution=240, label="°C")
+for sensor, line in zip(sensors.T, curves.plot(times, readings), strict=True):
+    planes[2].plot(*sensor[:2], "o", color=line.get_color(), markeredgecolor="white")
+curves.set(title="sensors", xlabel="t / s", ylabel="°C")
 figure.savefig("heated_part.png")
 print("Wrote heated_part.png")

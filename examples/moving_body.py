@@ -59,7 +59,7 @@ print(f"{outflow:.3f} flows out for each unit of depth, and {4 / 3 * np.tanh(4):
 (u, vector), (p, scalar) = slab.basis.split(slab.u)
 along, component = vector.split(u)[0]
 figure, panels = plt.subplots(1, 2, figsize=(11, 3.2), layout="constrained")
-plot_solution(component, along, [1.0], axes=panels[:1], label="velocity", cmap="RdBu_r")
+plot_solution(component, along, [1.0], axes=panels[:1], label="velocity")
 plot_solution(scalar, p, [1.0], axes=panels[1:], label="pressure", cmap="viridis")
 figure.savefig("moving_body.png")
 print("Wrote moving_body.png and moving_body.pvd")

@@ -37,13 +37,14 @@ square = MeshHex.init_tensor(axis, axis, [0, 0.2])
 slabs = problem.march(square, np.linspace(0, np.pi, 9), lambda m: m.refined_near(centre, 0.3, 1))
 
 figure, axes = plt.subplots(2, 3, figsize=(10, 6), layout="constrained")
+figure.get_layout_engine().set(wspace=0.08)
 columns = {0: axes[:, 0], 3: axes[:, 1], 7: axes[:, 2]}
 with TimeSeries("rotating_pulse.pvd") as series:
     for count, slab in enumerate(slabs):
         series.add(slab)
         if count in columns:
             end, (upper, lower) = slab.times[-1:], columns[count]
-            plot_mesh(slab.mesh, end, ("z", 0.01), axes=[upper])
+            plot_mesh(slab.mesh, end, ("z", 0.01), axes=[upper], legend=count == 0)
             plot_solution(slab.basis, slab.u, end, ("z", 0.01), axes=[lower])
 
 top = np.array([*centre(np.pi), np.pi])

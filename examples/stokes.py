@@ -5,6 +5,7 @@ The mesh follows the wall. Both ends are open, so the wave pumps the fluid.
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.colors import CenteredNorm
 from skfem import BilinearForm, ElementVector, Functional, MeshHex
 from skfem.helpers import ddot, dot
 
@@ -46,7 +47,8 @@ for count, slab in enumerate(slabs, 1):
     if count in columns:
         along, component = vector.split(u)[0]
         end, (upper, lower) = slab.times[-1:], columns[count]
-        plot_solution(component, along, end, axes=[upper], label="velocity", cmap="RdBu_r")
+        signed = {"cmap": "coolwarm", "norm": CenteredNorm()}
+        plot_solution(component, along, end, axes=[upper], label="velocity", **signed)
         plot_solution(scalar, p, end, axes=[lower], label="pressure", cmap="viridis")
 
 print(f"A volume of {outflow:.4f} has left; the channel has lost 0.8.")

@@ -36,6 +36,7 @@ print(solution)
 print(f"After a second, {energy[1] / energy[0]:.1%} of the energy is left.")
 
 figure, axes = plt.subplots(1, 4, figsize=(14, 3.2), layout="constrained")
+figure.get_layout_engine().set(wspace=0.08)
 x, y = np.meshgrid(np.linspace(0, 1600, 161), np.linspace(-1000, 0, 101))
 for ax, t in zip(axes, [0.28, 0.4, 0.52], strict=False):
     ax.pcolormesh(x, y, 1e6 * solution.at(t)([x, y, 20 + 0 * x]), cmap="RdBu_r", clim=(-300, 300))

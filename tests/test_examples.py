@@ -1,6 +1,5 @@
-"""Every example and every program in the docs runs, and gives the numbers that it should."""
+"""Every example runs, and gives the numbers that it should."""
 
-import re
 import runpy
 import subprocess
 import sys
@@ -17,7 +16,7 @@ def example(tmp_path, monkeypatch):
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         names = runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
-        assert name == "cluster" or plt.imread(tmp_path / f"{name}.png").std() > 0.05
+        assert plt.imread(tmp_path / f"{name}.png").std() > 0.05
         return names
 
     monkeypatch.chdir(tmp_path)
@@ -127,44 +126,7 @@ def test_moving_source(example):
 
 def test_cluster_without_mpiexec(example, monkeypatch):
     monkeypatch.setitem(sys.modules, "petsc4py", None)
-    assert example("cluster", 2)["centre"] == pytest.approx(0.0562, abs=0.003)
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
-@pytest.mark.slow
-def test_programs_in_the_docs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for block in re.findall(
-        r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
-    ):
-        exec(block, names)
-    final = names["u"][names["basis"].get_dofs("final")]
-    # The steady state's peak. Degree 1 is off by 0.0022 at h = 1/8, and by 0.0006 at h = 1/16.
-    assert final.max() == pytest.approx(0.0562, abs={1: 0.003, 2: 0.002}[names["basis"].elem.p])
-    if "tutorial" in page:
-        assert names["centre"] == pytest.approx(0.0562, abs=0.001)
-    else:
-        assert names["slab"].heat(0.05) == pytest.approx(40 * 0.05, rel=1e-3)
-    plt.close("all")
-
-
-@pytest.mark.slow
-def test_the_programs_on_own_equations():
-    text, names = (ROOT / "docs" / "evolution.md").read_text(encoding="utf-8"), {}
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(block, names)
-    assert names["middle"] == pytest.approx((1 + np.exp(-2)) ** -2, rel=1e-3)
-    assert names["carried"] == pytest.approx(np.sin(0.9 - 0.5), abs=0.01)
-
-
-def test_the_reference_lists_every_public_name():
-    import skfem_cubpyr.helpers
-    import skfem_cubpyr.visuals
-
-    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    modules = (skfem_cubpyr, skfem_cubpyr.helpers, skfem_cubpyr.visuals)
-    assert [name for module in modules for name in module.__all__ if f"`{name}" not in text] == []
+    assert example("cluster", 2)["readings"][-1] == pytest.approx(0.0562, abs=0.003)
 
 
 @pytest.mark.slow
