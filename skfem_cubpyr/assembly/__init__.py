@@ -1,3 +1,1 @@
 """DOF numbering, cell and facet bases, and the kernels behind the host's forms."""
-
-__all__: list[str] = []

@@ -1,3 +1,1 @@
 """Lagrange and orthonormal elements."""
-
-__all__: list[str] = []

@@ -1,3 +1,1 @@
 """Mesh files, one module a format."""
-
-__all__: list[str] = []

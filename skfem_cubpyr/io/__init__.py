@@ -1,3 +1,1 @@
 """Time slices and time series."""
-
-__all__: list[str] = []

@@ -1,3 +1,1 @@
 """Linear solvers, which know no equation."""
-
-__all__: list[str] = []

@@ -1,3 +1,1 @@
 """The mesh class that users hold."""
-
-__all__: list[str] = []

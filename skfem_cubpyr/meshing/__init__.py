@@ -1,3 +1,1 @@
 """Build and refine meshes: arrays in, arrays out."""
-
-__all__: list[str] = []

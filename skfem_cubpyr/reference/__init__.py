@@ -1,3 +1,1 @@
 """The four cells, their faces, lattices and subdivision tables."""
-
-__all__: list[str] = []

@@ -1,3 +1,1 @@
 """Users' own equations."""
-
-__all__: list[str] = []

@@ -1,3 +1,1 @@
 """The wave equation."""
-
-__all__: list[str] = []
