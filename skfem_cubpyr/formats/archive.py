@@ -49,11 +49,8 @@ def unpacked_bends(arrays: Arrays, nvertices: int) -> Bends | None:
         return None
     ends = checked_indices(arrays["bend_ends"], (2, -1), 0, nvertices)
     shifts = arrays["bend_shifts"]
-    if (
-        shifts.dtype.kind != "f"
-        or shifts.shape != (3, ends.shape[1])
-        or not np.isfinite(shifts).all()
-    ):
+    fits = shifts.dtype.kind == "f" and shifts.shape == (3, ends.shape[1])
+    if not (fits and np.isfinite(shifts).all()):
         raise ValueError(f"bend_shifts is not finite or of the wrong shape. {CUT_OFF}")
     return Bends.of([(ends, shifts)])
 
@@ -141,9 +138,8 @@ def checked_indices(
 
 def _cells(arrays: Arrays, prefix: str, nvertices: int) -> Cells:
     keys = {ref: f"{prefix}_{ref.key}" for ref in REFDOMS.values()}
-    return checked_cells(
-        {ref: arrays[key] for ref, key in keys.items() if key in arrays}, nvertices
-    )
+    blocks = {ref: arrays[key] for ref, key in keys.items() if key in arrays}
+    return checked_cells(blocks, nvertices)
 
 
 def _red(arrays: Arrays, nvertices: int, ncells: int) -> RedMesh:
@@ -171,13 +167,11 @@ def unpacked_names(
     names = Names({}, {})
     ncells = sum(counts)
     for i, name in enumerate(listed["boundaries"]):
-        cell, local = checked_indices(
-            arrays[f"{prefix}boundary_{i}"], (2, -1), 0, max(ncells, MAX_FACETS)
-        )
+        sides = arrays[f"{prefix}boundary_{i}"]
+        cell, local = checked_indices(sides, (2, -1), 0, max(ncells, MAX_FACETS))
         checked_indices(cell, (-1,), 0, ncells)
-        checked_indices(
-            local, (-1,), 0, np.take(nfacets, np.searchsorted(np.cumsum(counts), cell, "right"))
-        )
+        kinds = np.searchsorted(np.cumsum(counts), cell, "right")
+        checked_indices(local, (-1,), 0, np.take(nfacets, kinds))
         names.sides[name] = MAX_FACETS * cell.astype(np.int64) + local
     for i, name in enumerate(listed["subdomains"]):
         names.cells[name] = checked_indices(arrays[f"{prefix}subdomain_{i}"], (-1,), 0, ncells)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.io import netcdf_file
 
 from .hdf5 import array_of
-from .listing import DIMENSIONS, EDGES, FLAT, PATRAN, Listing, Name
+from .listing import DIMENSIONS, EDGES, FLAT, PATRAN, Listing, Name, corner_lists
 from .opening import CUT_OFF
 from .text import check_count, name_of, whole
 
@@ -32,14 +32,10 @@ _KINDS = {
 # What else has names: blocks and sets of edges and of faces.
 _UNREAD = {"ed": "edge block", "fa": "face block", "es": "edge set", "fs": "face set"}
 _SIDES = EDGES | {
-    "tetra": ((0, 1, 3), (1, 2, 3), (0, 3, 2), (0, 2, 1)),
-    "pyramid": ((0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4), (0, 3, 2, 1)),
-    "wedge": ((0, 1, 4, 3), (1, 2, 5, 4), (0, 3, 5, 2), (0, 2, 1), (3, 4, 5)),
-    "hexahedron": (
-        *((i, (i + 1) % 4, (i + 1) % 4 + 4, i + 4) for i in range(4)),
-        (0, 3, 2, 1),
-        (4, 5, 6, 7),
-    ),
+    "tetra": corner_lists("013 123 032 021"),
+    "pyramid": corner_lists("014 124 234 304 0321"),
+    "wedge": corner_lists("0143 1254 0352 021 345"),
+    "hexahedron": corner_lists("0154 1265 2376 3047 0321 4567"),
 }
 
 
@@ -57,10 +53,14 @@ class _Variables:
     def names(self, prefix: str) -> list[Name]:
         """Of the blocks, or of one kind of sets."""
         ids = self[f"{prefix}_prop1"].ravel().tolist() if f"{prefix}_prop1" in self.keys else []
-        rows = (
-            self[f"{prefix}_names"] if f"{prefix}_names" in self.keys else [np.zeros(0)] * len(ids)
-        )
-        return [name_of(row.tobytes()) or int(i) for i, row in zip(ids, rows, strict=False)]
+        if f"{prefix}_names" not in self.keys:
+            return list(map(int, ids))
+        pairs = zip(ids, self[f"{prefix}_names"], strict=False)
+        return [name_of(row.tobytes()) or int(i) for i, row in pairs]
+
+    def indices(self, key: str, where: str) -> np.ndarray:
+        """Counted from 0."""
+        return whole(self[key], where) - 1
 
 
 def _listed(variables: _Variables) -> Listing:
@@ -72,7 +72,7 @@ def _listed(variables: _Variables) -> Listing:
             title = name_of(variables.cell_type(f"connect{i}")).upper()
             if title[:3] not in _KINDS:
                 raise ValueError(f"Exodus cells of type {title!r} are not supported.")
-            nodes = whole(variables[f"connect{i}"], f"connect{i}") - 1
+            nodes = variables.indices(f"connect{i}", f"connect{i}")
             kind = _KINDS[title[:3]]
             if title.startswith("SHELL"):
                 kind = FLAT.get(nodes.shape[-1], kind)
@@ -81,16 +81,14 @@ def _listed(variables: _Variables) -> Listing:
     ncells, nblocks = listing.ncells, len(listing.blocks)
     for i, name in zip(count(1), variables.names("els")):
         if f"elem_els{i}" in keys:
-            cells = whole(variables[f"elem_els{i}"], "an element set").ravel() - 1
+            cells = variables.indices(f"elem_els{i}", "an element set").ravel()
             if cells.size and not 0 <= cells.min() <= cells.max() < ncells:
                 raise ValueError(f"the set {name!r} lists a cell that does not exist. {CUT_OFF}")
             # Its number may be a block's too.
             listing.groups[name if isinstance(name, str) else f"set {name}"].append(cells)
     for i, name in zip(count(1), variables.names("ss")):
         if f"elem_ss{i}" in keys:
-            cells, sides = (
-                whole(variables[f"{k}_ss{i}"], "a side set") - 1 for k in ("elem", "side")
-            )
+            cells, sides = (variables.indices(f"{k}_ss{i}", "a side set") for k in ("elem", "side"))
             check_count(cells.size, sides.size, f"sides in {name!r}")
             listing.name_sides(name, cells.ravel(), sides.ravel(), _SIDES)
     flat = all(DIMENSIONS[block.kind] < 3 for block in listing.blocks)
@@ -102,12 +100,9 @@ def _listed(variables: _Variables) -> Listing:
         )
     for i, name in zip(count(1), variables.names("ns")):
         if f"node_ns{i}" in keys:
-            listing.node_sets[name].append(
-                whole(variables[f"node_ns{i}"], "a node set").ravel() - 1
-            )
-    listing.expect(
-        n for key in ("eb", "ss", "ns", "els") for n in variables.names(key) if isinstance(n, str)
-    )
+            listing.node_sets[name].append(variables.indices(f"node_ns{i}", "a node set").ravel())
+    declared = (name for key in ("eb", "ss", "ns", "els") for name in variables.names(key))
+    listing.expect(name for name in declared if isinstance(name, str))
     listing.lost += [f"{what} {n}" for key, what in _UNREAD.items() for n in variables.names(key)]
     return listing
 

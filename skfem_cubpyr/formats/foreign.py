@@ -31,20 +31,15 @@ _SIGNS = (
     ("FreeFem", rb"\A\s*\d+[ \t]+\d+[ \t]+\d+[ \t\r]*\n", ".msh"),
     ("COMSOL", rb"(?m)^# Created by COMSOL|^4 Mesh\b", ""),
 )
-_EXTENSIONS = {".k": "LS-DYNA", ".key": "LS-DYNA", ".dyn": "LS-DYNA", ".cdb": "ANSYS"}
-_EXTENSIONS |= {".mphtxt": "COMSOL", ".mphbin": "COMSOL", ".cas": "Fluent"}
+EXTENSIONS = {".k": "LS-DYNA", ".key": "LS-DYNA", ".dyn": "LS-DYNA", ".cdb": "ANSYS"}
+EXTENSIONS |= {".mphtxt": "COMSOL", ".mphbin": "COMSOL", ".cas": "Fluent"}
 
 
-def by_contents(data: bytes, suffix: str) -> str | None:
-    head = data[:65536]
+def by_contents(head: bytes, suffix: str) -> str | None:
     signs = (name for name, sign, only in _SIGNS if only in ("", suffix) and re.search(sign, head))
     found = next(signs, None)
     # meshio writes Fluent's format with cells in place of faces, and only it reads that.
     return None if found == "Fluent" and head.startswith(b'(1 "meshio') else found
-
-
-def by_extension(suffix: str) -> str | None:
-    return _EXTENSIONS.get(suffix)
 
 
 def by_hdf5_groups(root: Container[str]) -> str | None:

@@ -123,19 +123,18 @@ def _element_type(code: int) -> tuple[str, int]:
     return _TYPES[code]
 
 
-def _nodes_22(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
-    count = numbers.count_line()
+def _tagged_points(numbers: _Numbers, count: int, width: int = 3) -> tuple[np.ndarray, np.ndarray]:
+    """From rows of a tag and ``width`` reals, of which the first three are the point."""
     if numbers.order is None:
-        rows = numbers.take("f8", 4 * count).reshape(-1, 4)
-        return whole(rows[:, 0], "$Nodes"), rows[:, 1:]
-    layout = np.dtype([("tag", f"{numbers.order}i4"), ("x", f"{numbers.order}f8", 3)])
+        rows = numbers.take("f8", count * (1 + width)).reshape(count, 1 + width)
+        return whole(rows[:, 0], "$Nodes"), rows[:, 1:4]
+    layout = np.dtype([("tag", f"{numbers.order}i4"), ("x", f"{numbers.order}f8", width)])
     rows = np.frombuffer(numbers.take("u1", count * layout.itemsize).astype(np.uint8), layout)
-    return rows["tag"], rows["x"]
+    return rows["tag"], rows["x"][:, :3]
 
 
-def _parametric_nodes(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+def _parametric_nodes(numbers: _Numbers, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Each also has its entity's dimension and tag, and on a curve or a surface its parameters."""
-    count = numbers.count_line()
     numbers.claim(count, numbers.room("f8"))
     tags = np.empty(count, dtype=np.int64)
     points = np.empty((count, 3))
@@ -215,23 +214,16 @@ def _blocks_4(numbers: _Numbers, old: bool) -> Iterator[list[int]]:
 
 
 def _nodes_4(numbers: _Numbers, old: bool) -> tuple[np.ndarray, np.ndarray]:
-    tags = [np.zeros(0, dtype=int)]
-    points = [np.zeros((0, 3))]
+    blocks = [(np.zeros(0, dtype=int), np.zeros((0, 3)))]
     for dim, _, parametric, count in _blocks_4(numbers, old):
         width = 3 + dim % 4 * bool(parametric)
-        if old and numbers.order is not None:
-            layout = np.dtype([("tag", f"{numbers.order}i4"), ("x", f"{numbers.order}f8", width)])
-            raw = numbers.take("u1", count * layout.itemsize).astype(np.uint8)
-            tags.append(np.frombuffer(raw, layout)["tag"])
-            points.append(np.array(np.frombuffer(raw, layout)["x"], dtype=float)[:, :3])
-        elif old:
-            rows = numbers.take("f8", count * (1 + width)).reshape(count, 1 + width)
-            tags.append(whole(rows[:, 0], "$Nodes"))
-            points.append(rows[:, 1:4])
+        if old:
+            blocks.append(_tagged_points(numbers, count, width))
         else:
-            tags.append(numbers.take("size", count))
-            points.append(numbers.take("f8", count * width).reshape(count, width)[:, :3])
-    return np.concatenate(tags), np.concatenate(points)
+            tags = numbers.take("size", count)
+            blocks.append((tags, numbers.take("f8", count * width).reshape(count, width)[:, :3]))
+    tags, points = map(np.concatenate, zip(*blocks, strict=True))
+    return tags, points
 
 
 def _elements_4(
@@ -322,7 +314,8 @@ def read(data: bytes) -> Listing:
         tags, points = _nodes_4(nodes, old)
         found = _elements_4(elements, old, groups)
     else:
-        tags, points = _parametric_nodes(nodes) if parametric else _nodes_22(nodes)
+        read_nodes = _parametric_nodes if parametric else _tagged_points
+        tags, points = read_nodes(nodes, nodes.count_line())
         found = _elements_1(elements) if version == "1" else _elements_22(elements)
     nodes.finish()
     listing = _listed(points, Labels(tags, "node"), found, b"".join(sections["PhysicalNames"][:1]))

@@ -25,7 +25,7 @@ CORNERS = {
     "hexahedron": 8,
 }
 DIMENSIONS = dict(zip(CORNERS, (0, 1, 2, 2, 3, 3, 3, 3), strict=True))
-EDGES = {"triangle": ((0, 1), (1, 2), (2, 0)), "quad": ((0, 1), (1, 2), (2, 3), (3, 0))}
+EDGES = {"triangle": [[0, 1], [1, 2], [2, 0]], "quad": [[0, 1], [1, 2], [2, 3], [3, 0]]}
 FLAT = {2: "line", 3: "triangle", 4: "quad"}  # by the number of corners
 
 # For each kind of cell, where a format has the nodes after the corners: each is in the middle of
@@ -53,6 +53,11 @@ PATRAN = VTK | {  # which Exodus and Nastran follow
     "wedge": "01 12 20 03 14 25 34 45 53 04 15 23",
     "hexahedron": "01 12 23 30 04 15 26 37 45 56 67 74 06 02 46 07 16 05 27",
 }
+
+
+def corner_lists(text: str) -> list[list[int]]:
+    """From text with a word for each side or node, and a digit for each corner."""
+    return [[int(digit) for digit in word] for word in text.split()]
 
 
 class Block(NamedTuple):

@@ -83,9 +83,8 @@ def read(root: "h5py.File", size: int, name: str | None) -> Listing:
         if key not in _TYPES or "NOD" not in cells:
             raise ValueError(f"MED's cells {key}, such as polyhedra, are not supported.")
         kind, nnodes = _TYPES[key]
-        numbers = listing.add(
-            kind, whole(array_of(cells["NOD"], size), key).reshape(nnodes, -1).T - 1
-        )
+        nodes = whole(array_of(cells["NOD"], size), key).reshape(nnodes, -1).T - 1
+        numbers = listing.add(kind, nodes)
         if "FAM" in cells:
             tags = array_of(cells["FAM"], size).ravel()
             check_count(len(tags), len(numbers), f"cells {key}")

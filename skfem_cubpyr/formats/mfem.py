@@ -11,7 +11,7 @@ from ..reference.refdoms import RefPentatope
 from ..topology.cells import find_columns, number_columns, sorted_rows
 from ..topology.facets import padded_vertices
 from ..topology.mesh_data import MeshData
-from .listing import CORNERS, Listing, Name, split_by
+from .listing import CORNERS, Listing, Name, corner_lists, split_by
 from .opening import CUT_OFF
 from .text import check_count, keyword_sections, name_of, numbers_in, record_starts, rows_at, whole
 
@@ -118,9 +118,9 @@ def _middle_nodes(tables: list[_Table], first: int, total: int, degree: int) -> 
     found: list[list[np.ndarray]] = [[] for _ in tables]
     for size in (2, 4, 8) if degree == 2 else (2,):
         uses = [
-            (own, rows[:, 2:][:, list(map(int, face))], 32 * positions + local)
+            (own, rows[:, 2:][:, face], 32 * positions + local)
             for own, (rows, positions) in zip(found, tables, strict=True)
-            for local, face in enumerate(_FACES.get(_KINDS[rows[0, 1]], "").split())
+            for local, face in enumerate(corner_lists(_FACES.get(_KINDS[rows[0, 1]], "")))
             if len(face) == size
         ]
         if not uses:

@@ -8,7 +8,7 @@ import numpy as np
 from ..geometry.patches import lagrange
 from ..topology.bends import Bends
 from ..topology.cells import mean_of
-from .listing import CORNERS, GMSH, PATRAN, VTK, Block, Listing
+from .listing import CORNERS, GMSH, PATRAN, VTK, Block, Listing, corner_lists
 
 _NOISE = 1e-6  # of a face's diagonal: files round their coordinates
 # The squares of each kind of cell, and the cube of a hexahedron, with corners in binary order.
@@ -19,10 +19,6 @@ _CUBES = {
     "hexahedron": "0132 4576 0145 3276 0347 1256 01324576",
 }
 _NEDGES = {"triangle": 3, "quad": 4, "tetra": 6, "pyramid": 8, "wedge": 9, "hexahedron": 12}
-
-
-def _corners(names: str) -> list[list[int]]:
-    return [[int(digit) for digit in name] for name in names.split()]
 
 
 def _degree(block: Block) -> int:
@@ -51,7 +47,7 @@ def _fitting_order(block: Block, degree: int, x: np.ndarray) -> str:
     middles = x[:, on_edges].reshape(3, count, degree - 1, t.shape[1]).mean(axis=2)
 
     def miss(order: str) -> float:
-        straight = x[:, t[_corners(order)[:count]]].mean(axis=2)
+        straight = x[:, t[corner_lists(order)[:count]]].mean(axis=2)
         return np.linalg.norm(middles - straight, axis=0).sum() * (1 if order == block.order else 3)
 
     return min(block.order, *(table[block.kind] for table in (VTK, GMSH, PATRAN)), key=miss)
@@ -82,8 +78,8 @@ def _on_faces(
     rounding = 2 * float(np.finfo(np.result_type(listing.points, np.float32)).eps)
     t = block.nodes.T
     further = t[CORNERS[block.kind] :]
-    listed = [frozenset(pair) for pair in _corners(_fitting_order(block, degree, x))]
-    edges = [frozenset(pair) for pair in _corners(VTK[block.kind])[: _NEDGES[block.kind]]]
+    listed = [frozenset(pair) for pair in corner_lists(_fitting_order(block, degree, x))]
+    edges = [frozenset(pair) for pair in corner_lists(VTK[block.kind])[: _NEDGES[block.kind]]]
     curved_edges = [pair for pair in listed if pair in edges]
     on_edges = further[: (degree - 1) * len(curved_edges)]
     if not listing.may_lack_nodes:
@@ -97,7 +93,7 @@ def _on_faces(
         shifts[edge] = _shifts(x, ends, middle, rounding) * (inner >= 0).all(axis=0)
     found = [(t[sorted(edge)], shift) for edge, shift in shifts.items()]
     given = dict(zip(listed, further, strict=True)) if len(listed) == len(further) else {}
-    for cube in _corners(_CUBES.get(block.kind, "")):
+    for cube in corner_lists(_CUBES.get(block.kind, "")):
         around = [shifts[pair] for pair in map(frozenset, combinations(cube, 2)) if pair in shifts]
         shift = 2 / len(cube) * np.sum(around, axis=0)
         for diagonal in given.keys() & map(frozenset, zip(cube, cube[::-1], strict=True)):

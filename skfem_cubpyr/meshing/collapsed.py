@@ -2,17 +2,13 @@
 
 import numpy as np
 
-from ..formats.listing import DIMENSIONS, Block, Listing, split_by
+from ..formats.listing import DIMENSIONS, Block, Listing, corner_lists, split_by
 
 # Each face's corners in turn.
 _FACES = {
-    "pyramid": ((0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)),
-    "wedge": ((0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)),
-    "hexahedron": (
-        (0, 1, 2, 3),
-        (4, 5, 6, 7),
-        *((i, (i + 1) % 4, (i + 1) % 4 + 4, i + 4) for i in range(4)),
-    ),
+    "pyramid": "0123 014 124 234 304",
+    "wedge": "012 345 0143 1254 2035",
+    "hexahedron": "0123 4567 0154 1265 2376 3047",
 }
 
 
@@ -23,7 +19,7 @@ def _true_cell(kind: str, nodes: list[int]) -> tuple[str, list[int]]:
         return kind, nodes
     if len(distinct) == DIMENSIONS[kind] + 1:
         return "triangle" if kind == "quad" else "tetra", distinct
-    faces = [list(dict.fromkeys(nodes[i] for i in face)) for face in _FACES[kind]]
+    faces = [list(dict.fromkeys(nodes[i] for i in face)) for face in corner_lists(_FACES[kind])]
     triangles, squares = ([face for face in faces if len(face) == n] for n in (3, 4))
     counts = len(distinct), len(triangles), len(squares)
     if counts == (5, 4, 1):

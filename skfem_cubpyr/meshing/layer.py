@@ -59,9 +59,8 @@ def layered(flat: Listing, axis: int, thickness: float) -> Listing:
         lifts = count * np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, :, None]
         solid.bends = Bends.of((flat.bends.ends + lift, flat.bends.shifts) for lift in lifts)
     for kind, corners, start, *_ in flat.blocks:
-        for row, piece in zip(
-            children, _swept(corners, count, simplices) if kind != "vertex" else (), strict=False
-        ):
+        pieces = [] if kind == "vertex" else _swept(corners, count, simplices)
+        for row, piece in zip(children, pieces, strict=False):
             row[start : start + len(corners)] = solid.add(*piece)
         if kind in EDGES and FACES_NAME not in flat.groups:
             solid.add(kind, np.vstack([corners, corners + count]), FACES_NAME)

@@ -22,12 +22,8 @@ def packed_extrusion(extrusion: Extrusion) -> Arrays:
     arrays = {"space_p": solid.p, "space_outer": solid.outer, "space_kept": solid.kept}
     arrays["periodic"] = np.array(extrusion.periodic, dtype=int)
     arrays |= {f"space_{kind}": t for kind, t in solid.cells.items()}
-    return (
-        arrays
-        | archive.packed_names(solid.names, "space_")
-        | archive.packed_names(extrusion.passing)
-        | archive.packed_bends(solid.bends)
-    )
+    arrays |= archive.packed_names(solid.names, "space_") | archive.packed_names(extrusion.passing)
+    return arrays | archive.packed_bends(solid.bends)
 
 
 def unpacked_extrusion(arrays: Arrays, times: np.ndarray) -> Extrusion:

@@ -161,14 +161,11 @@ def _elements(keyword: Keyword) -> Elements:
         nnodes = 3 if "3" in (match[1], {"2": "3"}.get(match[2])) else 2
         kind = "line"
     if kind is None or (kind == "line" and title.startswith("B")):
-        rows = keyword.rows()
-        starts = [True] + [
-            line.rstrip()[-1:] != b"," for line in keyword.data.splitlines() if line.strip()
-        ]
+        lines = (line.rstrip() for line in keyword.data.splitlines())
+        continued = [line.endswith(b",") for line in lines if line]
+        pairs = zip(keyword.rows(), [False, *continued], strict=False)
         width = 1 + nnodes  # a beam may list one more node, for its orientation
-        words = [
-            word for row, new in zip(rows, starts, strict=False) if new for word in row[:width]
-        ]
+        words = [word for row, continues in pairs if not continues for word in row[:width]]
         values = numbers_in(" ".join(words).encode(), "*ELEMENT", int)
     else:
         values = keyword.numbers(int)
@@ -176,9 +173,8 @@ def _elements(keyword: Keyword) -> Elements:
         raise ValueError(f"an element of type {title} has not {nnodes} nodes. {CUT_OFF}")
     table = values.reshape(-1, 1 + nnodes)
     table = table[:, [0, 1, -1]] if kind == "line" else table
-    return Elements(
-        kind or title, table, bool(_SHELL.match(title)), bool(_AXISYMMETRIC.match(title))
-    )
+    shell, axisymmetric = bool(_SHELL.match(title)), bool(_AXISYMMETRIC.match(title))
+    return Elements(kind or title, table, shell, axisymmetric)
 
 
 def members_of(word: str, instance: str | None = None) -> Members:

@@ -9,19 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from ..._settings import check_cells
-from ..listing import CORNERS, EDGES, VTK, Block, Labels, Listing
+from ..listing import CORNERS, EDGES, VTK, Block, Labels, Listing, corner_lists
 from ..opening import CUT_OFF
 from .deck import Keyword, Members, Named, Scope, members_of, scopes
 
 _SIDES = EDGES | {
-    "tetra": ((0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)),
-    "pyramid": ((0, 1, 2, 3), (0, 4, 1), (1, 4, 2), (2, 4, 3), (3, 4, 0)),
-    "wedge": ((0, 1, 2), (3, 5, 4), (0, 3, 4, 1), (1, 4, 5, 2), (2, 5, 3, 0)),
-    "hexahedron": (
-        (0, 1, 2, 3),
-        (4, 7, 6, 5),
-        *((i, i + 4, (i + 1) % 4 + 4, (i + 1) % 4) for i in range(4)),
-    ),
+    "tetra": corner_lists("012 031 132 230"),
+    "pyramid": corner_lists("0123 041 142 243 340"),
+    "wedge": corner_lists("012 354 0341 1452 2530"),
+    "hexahedron": corner_lists("0123 4765 0451 1562 2673 3740"),
 }
 _ORDER = VTK | {"hexahedron": "01 12 23 30 45 56 67 74 04 15 26 37 06 02 46 05 16 27 07"}
 _NONE = np.zeros(0, dtype=np.int64)
@@ -58,9 +54,8 @@ class _Body:
         for kind, rows, shell, axisymmetric in scope.elements:
             added: np.ndarray | int = -1
             if kind in CORNERS:
-                added = listing.add(
-                    kind, nodes.of_cells(rows[:, 1:], kind, first_node), shell=shell
-                )
+                cells = nodes.of_cells(rows[:, 1:], kind, first_node)
+                added = listing.add(kind, cells, shell=shell)
             listing.axisymmetric |= axisymmetric
             numbers.append(np.broadcast_to(added, len(rows)))
         labels = np.concatenate([_NONE, *(block.rows[:, 0] for block in scope.elements)])
