@@ -82,9 +82,11 @@ def mapped(
     return kind(function(np.asarray(field)), getattr(field, "exterior", "grad"), **derivatives)
 
 
-def each(function: Callable[[np.ndarray], LazyField], value: Fields) -> Fields:
-    """A function applied to a field, or to each of a tuple."""
-    return tuple(each(function, v) for v in value) if isinstance(value, tuple) else function(value)
+def each_mapped(function: Callable[[np.ndarray], np.ndarray], value: Fields) -> Fields:
+    """`mapped`, of a field or of each of a tuple."""
+    if isinstance(value, tuple):
+        return tuple(each_mapped(function, part) for part in value)
+    return mapped(function, value)
 
 
 def _lacking(message: str) -> Callable[[], NoReturn]:

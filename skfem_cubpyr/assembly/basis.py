@@ -42,9 +42,8 @@ class HybridBasis(AbstractBasis):
         dofs: HybridDofs | None,
     ) -> None:
         data = data_of(mesh)
-        if not (
-            mapping is None or (isinstance(mapping, MappingHybrid4D) and mapping._data is data)
-        ):
+        is_own = isinstance(mapping, MappingHybrid4D) and mapping._data is data
+        if not (mapping is None or is_own):
             raise ValueError(
                 "A 4D mesh has its own mapping only; change the geometry by morphed()."
             )
@@ -145,21 +144,17 @@ class HybridBasis(AbstractBasis):
             return self.dofs.get_element_dofs(self.mesh.normalize_elements(elements), skip)
         if nodes is not None:
             return self.dofs.get_vertex_dofs(self.mesh.normalize_nodes(nodes), skip)
-        if (
-            isinstance(facets, (set, list, tuple))
-            and facets
-            and all(isinstance(name, str) for name in facets)
-        ):
-            sides = np.concatenate([sides_of(self.mesh, name) for name in facets])
+        listed = list(facets) if isinstance(facets, (set, list, tuple)) else []
+        if listed and all(isinstance(name, str) for name in listed):
+            sides = np.concatenate([sides_of(self.mesh, name) for name in listed])
             return self.dofs.get_side_dofs(sides, skip)
         return self.dofs.get_facet_dofs(facets, skip)
 
     def split_indices(self) -> list[np.ndarray]:
         dofs = np.arange(self.N)
         if isinstance(self.elem, ElementVector):
-            by_component = dofs.reshape(
-                -1, self.elem.dim, len(self.dofs.components) // self.elem.dim
-            )
+            inner = len(self.dofs.components) // self.elem.dim
+            by_component = dofs.reshape(-1, self.elem.dim, inner)
             return [by_component[:, i].ravel() for i in range(self.elem.dim)]
         starts = [self.dofs.components[field.components.start].offset for field in self.dofs.fields]
         return np.split(dofs, starts[1:])

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.sparse import coo_matrix, csr_matrix
 
-from ..element.elements import ElementForm4D
 from ..element.function_spaces import LINEAR
 from ..element.whitney import Whitney
 from ..topology.oriented import incidence
@@ -25,8 +24,8 @@ def derivative_matrix(basis: HybridBasis) -> csr_matrix:
     space = basis.dofs.components[0].space if single else None
     if not (space == LINEAR or (isinstance(space, Whitney) and space.degree < 4)):
         raise ValueError(
-            f"derivative_matrix needs a basis of {ElementForm4D.__name__}(k) with k from 0 to 3; a "
-            "form of degree 4 has no derivative."
+            "derivative_matrix needs a basis of ElementForm4D(k) with k from 0 to 3; a form "
+            "of degree 4 has no derivative."
         )
     degree = getattr(space, "degree", 0)
     lower = basis.dofs.components[0].nodes

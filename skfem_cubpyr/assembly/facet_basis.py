@@ -117,6 +117,5 @@ class HybridInteriorFacetBasis(HybridFacetBasis, InteriorFacetBasis):
                 "The joined facets of a periodic mesh have no InteriorFacetBasis. Use a continuous "
                 "element, or choose the facets."
             )
-        return sides_of(
-            self.mesh, np.flatnonzero(self.mesh.f2t[1] >= 0) if facets is None else facets
-        )
+        chosen = np.flatnonzero(self.mesh.f2t[1] >= 0) if facets is None else facets
+        return sides_of(self.mesh, chosen)

@@ -25,11 +25,6 @@ def at_all_points(
     return LazyField(np.ascontiguousarray(domain.collect(compute).swapaxes(-1, -2)))
 
 
-def default_names(domain: Domain) -> tuple[str, ...]:
-    """The parameters that every form gets."""
-    return ("x", "h") if domain.which is None else ("x", "h", "n")
-
-
 def default_on_chunk(functions: Functions, name: str, chunk: Chunk) -> np.ndarray:
     """A default parameter, ``(..., nq, nc)``."""
     values = getattr(chunk, "normal" if name == "n" else name)

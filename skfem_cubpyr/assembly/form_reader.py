@@ -18,11 +18,11 @@ from numpy.typing import ArrayLike
 from .._settings import LimitError, check_entries
 from ..element.slots import BLADES, DT, DX, FIRST_BLADE, HESSIAN
 from ..geometry.cell_maps import Chunk
-from .arguments import DERIVATIVE_NAMES, Fields, LazyField, SlotValues, as_fields
+from .arguments import DERIVATIVE_NAMES, Fields, LazyField, SlotValues, as_fields, each_mapped
 from .assembler import Slot
 from .dofs import Field, HybridDofs
-from .parameters import Parameters, ParameterSource, per_row
-from .tracing import ACROSS, Algebra, Place, Sum, Traced, Untraceable, common_sums, symbols
+from .parameters import Parameters, ParameterSource
+from .tracing import ACROSS, Algebra, Place, Sum, Traced, Untraceable, common_sums
 
 Key = tuple[Slot, ...]  # the test slot first
 Table = dict[Key, np.ndarray]
@@ -122,7 +122,7 @@ class FormReader:
             terms: list[Sum] = [
                 frozenset([(((side, slot),), 1.0)]) for slot in product(_members(field), slots)
             ]
-            return symbols(algebra, terms, size).reshape(-1, len(slots), *size)
+            return algebra.symbols(terms, size).reshape(-1, len(slots), *size)
 
         def parameter(path: tuple, value: Fields) -> Fields:
             if isinstance(value, tuple):
@@ -133,7 +133,7 @@ class FormReader:
                 if real is None:
                     return None
                 names = [algebra.name(path, name, i) for i in range(prod(real.shape[:-2]))]
-                found = symbols(algebra, [frozenset([((), name)]) for name in names], size)
+                found = algebra.symbols([frozenset([((), name)]) for name in names], size)
                 return Traced(found.reshape(*real.shape[:-2], *size))
 
             derivatives = {name: partial(array, name) for name in DERIVATIVE_NAMES}
@@ -160,9 +160,8 @@ class FormReader:
         except Untraceable as error:
             return f"{error}{line_of(error)}"
         except Exception as error:  # if the form is simply wrong, that shows on real numbers too
-            cause = (
-                "holds arrays over all cells" if "broadcast" in str(error) else f"raises {error!r}"
-            )
+            mismatch = "broadcast" in str(error)
+            cause = "holds arrays over all cells" if mismatch else f"raises {error!r}"
             return f"{cause}{line_of(error)}"
         return None
 
@@ -192,7 +191,7 @@ class FormReader:
             def repeated(array: np.ndarray) -> np.ndarray:
                 return np.broadcast_to(array[..., :1, :1], (*array.shape[:-2], count, 1))
 
-            w = self.source.lazily(lambda name: per_row(repeated, sample[name]))
+            w = self.source.lazily(lambda name: each_mapped(repeated, sample[name]))
             ones: list[_Values] = [lambda slot: np.cos(slot[0] + 0.7 * slot[1])] * len(self.spaces)
             return self._call(ones, w, (count, 1))
 
@@ -209,9 +208,8 @@ class FormReader:
 
             def values(slot: Slot) -> np.ndarray | float:
                 if slot[0] == component and slot not in made:
-                    by_cell = rng.uniform(-1, 1, size[0]) * prod(
-                        rates[list(_AXES.get(slot[1], ()))]
-                    )
+                    axes = list(_AXES.get(slot[1], ()))
+                    by_cell = rng.uniform(-1, 1, size[0]) * prod(rates[axes])
                     made[slot] = np.outer(rng.uniform(1, 2, size[1]), by_cell)
                 return made.get(slot, 0.0)
 

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse import csr_matrix
 from skfem import BilinearForm, Functional, LinearForm
-from skfem.assembly.form.form import Form
 
 from ..geometry.cell_maps import Chunk
 from ..geometry.quadrature_domains import Domain
@@ -15,13 +14,6 @@ from .form_reader import FormReader
 from .parameters import Parameter, ParameterSource
 
 _Array = TypeVar("_Array", np.ndarray, csr_matrix)
-
-
-def _reader(
-    form: Form, arguments: list[Functions], owner: Functions, given: dict[str, Parameter]
-) -> FormReader:
-    spaces = [argument.dofs for argument in arguments]
-    return FormReader(form.form, spaces, ParameterSource(owner, given))
 
 
 def _typed(result: _Array, dtype: DTypeLike) -> _Array:
@@ -51,21 +43,21 @@ def bilinear(
     form: BilinearForm, trial: Functions, test: Functions, given: dict[str, Parameter]
 ) -> csr_matrix:
     _check_partners(trial.domain, test.domain)
-    reader = _reader(form, [test, trial], trial, given)
+    reader = FormReader(form.form, [test.dofs, trial.dofs], ParameterSource(trial, given))
     traits = np.zeros(len(trial.domain.data.cells), np.int8) if reader.is_constant else None
     matrix = assemble_matrix(test, trial, reader, keep=True, traits=traits)
     return _typed(matrix, form.dtype)
 
 
 def linear(form: LinearForm, test: Functions, given: dict[str, Parameter]) -> np.ndarray:
-    vector = assemble_vector(test, _reader(form, [test], test, given))
+    vector = assemble_vector(test, FormReader(form.form, [test.dofs], ParameterSource(test, given)))
     return _typed(vector, form.dtype)
 
 
 def by_row(form: Functional, functions: Functions, given: dict[str, Parameter]) -> np.ndarray:
     """A functional's integral over each cell or facet, along the last axis."""
 
-    reader = _reader(form, [], functions, given)
+    reader = FormReader(form.form, [], ParameterSource(functions, given))
 
     def integrate(rows: np.ndarray, chunk: Chunk) -> np.ndarray:
         return (reader(rows, chunk)[()] * chunk.dx).sum(axis=-2)

@@ -9,24 +9,11 @@ from skfem import DiscreteField
 from skfem.assembly.form.form import FormExtraParams
 
 from ..geometry.cell_maps import Chunk
-from .arguments import Fields, LazyField, each, mapped
+from . import fields
+from .arguments import Fields, LazyField, each_mapped
 from .assembler import Functions
-from .fields import (
-    default_everywhere,
-    default_names,
-    default_on_chunk,
-    interpolate_everywhere,
-    interpolate_on_chunk,
-)
 
 Parameter: TypeAlias = complex | np.ndarray | Fields  # what a user may pass to a form by keyword
-
-
-def per_row(
-    function: Callable[[np.ndarray], np.ndarray], value: Fields, kind: type = LazyField
-) -> Fields:
-    """Apply a function to the arrays inside a field, or inside a tuple of fields."""
-    return each(lambda field: mapped(function, field, kind), value)
 
 
 class Parameters(FormExtraParams):
@@ -106,8 +93,9 @@ class ParameterSource:
             else:
                 plain = isinstance(value, np.ndarray) and not isinstance(value, DiscreteField)
                 self.fixed[name] = DiscreteField(value) if plain else value
-        defaults = [name for name in default_names(domain) if name not in given]
-        self.varying = [*defaults, *self.vectors, *self.arrays]
+        defaults = ("x", "h") if domain.which is None else ("x", "h", "n")
+        self.varying = [name for name in defaults if name not in given]
+        self.varying += [*self.vectors, *self.arrays]
 
     def lazily(self, get: Callable[[str], Fields]) -> Parameters:
         return Parameters(self.fixed, self.varying, get)
@@ -115,19 +103,19 @@ class ParameterSource:
     def on_chunk(self, rows: np.ndarray, chunk: Chunk) -> Parameters:
         def get(name: str) -> Fields:
             if name in self.arrays:
-                return per_row(lambda array: array[..., rows, :], self.arrays[name])
+                return each_mapped(lambda array: array[..., rows, :], self.arrays[name])
             if name in self.vectors:
-                return interpolate_on_chunk(self.functions.dofs, chunk, self.vectors[name])
-            return LazyField(default_on_chunk(self.functions, name, chunk).swapaxes(-1, -2))
+                return fields.interpolate_on_chunk(self.functions.dofs, chunk, self.vectors[name])
+            return LazyField(fields.default_on_chunk(self.functions, name, chunk).swapaxes(-1, -2))
 
         return self.lazily(get)
 
     def on_all(self) -> Parameters:
         def get(name: str) -> Fields:
             if name in self.arrays:
-                return per_row(lambda array: array, self.arrays[name])
+                return each_mapped(lambda array: array, self.arrays[name])
             if name in self.vectors:
-                return interpolate_everywhere(self.functions, self.vectors[name])
-            return default_everywhere(self.functions, name)
+                return fields.interpolate_everywhere(self.functions, self.vectors[name])
+            return fields.default_everywhere(self.functions, name)
 
         return self.lazily(get)

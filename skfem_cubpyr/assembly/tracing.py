@@ -65,9 +65,9 @@ class Algebra:
                     if len(dict(key)) < len(key):
                         raise Untraceable("is not linear in its arguments")
                     term = of(left, right)
-                    total[key] = (
-                        self._coefficient(np.add, total[key], term) if key in total else term
-                    )
+                    if key in total:
+                        term = self._coefficient(np.add, total[key], term)
+                    total[key] = term
             return total
         keys = {key for terms in sums for key in terms}
         if function in (np.add, np.subtract, as_floats, *_LINEAR):
@@ -84,6 +84,13 @@ class Algebra:
             terms = self._terms(function, list(map(dict, sums)))
             self.results[function, sums] = frozenset(t for t in terms.items() if t[1] != 0)
         return self.results[function, sums]
+
+    def symbols(self, sums: list[Sum], size: Place) -> np.ndarray:
+        """Each of some sums at every place, ``(len(sums), *size)``."""
+        out = np.empty((len(sums), *size), dtype=object)
+        for i, cell, point in np.ndindex(out.shape):
+            out[i, cell, point] = Symbol(self, (cell, point), sums[i])
+        return out
 
 
 def sum_of(entry: object) -> Sum:
@@ -239,14 +246,6 @@ class Traced(LazyField):
     @property
     def imag(self) -> Any:  # type: ignore[override]
         return _entrywise(np.imag, self)
-
-
-def symbols(algebra: Algebra, terms: list[Sum], size: Place) -> np.ndarray:
-    """Each of some sums at every place, ``(len(terms), *size)``."""
-    out = np.empty((len(terms), *size), dtype=object)
-    for i, *place in np.ndindex(out.shape):
-        out[i, *place] = Symbol(algebra, (place[0], place[1]), terms[i])
-    return out
 
 
 def common_sums(value: object, size: Place) -> list[Sum]:

@@ -32,24 +32,21 @@ def prolongation(fine: MeshData, space: Space) -> csr_matrix:
         for kind, table in child_table(shape).items():
             # Refinement lists the children of one type parent by parent.
             stop = start[kind] + len(table) * parents.shape[1]
-            children = fine_nodes.blocks[kind][:, start[kind] : stop].reshape(
-                -1, parents.shape[1], len(table)
-            )
+            children = fine_nodes.blocks[kind][:, start[kind] : stop]
+            children = children.reshape(-1, parents.shape[1], len(table))
             start[kind] = stop
             blend = vertex_weights(kind, lattice(kind, space.p).points / space.p)
             for c, corners in enumerate(table):
-                values = space.tabulate(shape, lattice(shape, 2).points[:, corners] @ blend.T / 2)[
-                    0
-                ]
+                y = lattice(shape, 2).points[:, corners] @ blend.T / 2
+                values = space.tabulate(shape, y)[0]
                 for rows, row in zip(children[:, :, c], values, strict=True):
                     columns = np.flatnonzero(pending[rows])
                     new, first = np.unique(rows[columns], return_index=True)
                     pending[new] = False
                     used = np.flatnonzero(abs(row) > 1e-13)
                     sources = parents[np.ix_(used, columns[first])]
-                    found.append(
-                        (row[used].repeat(len(new)), np.tile(new, len(used)), sources.ravel())
-                    )
+                    entries = row[used].repeat(len(new))
+                    found.append((entries, np.tile(new, len(used)), sources.ravel()))
     values, rows, columns = map(np.concatenate, zip(*found, strict=True))
     return coo_matrix((values, (rows, columns)), (fine_nodes.total, coarse_nodes.total)).tocsr()
 
@@ -60,11 +57,8 @@ def prolongations(basis: HybridBasis) -> list[csr_matrix]:
     There is one for each level of ``refined(n)`` that led to ``basis.mesh``, and the last one
     ends on ``basis``. They interpolate, and so carry polynomials up to the degree exactly.
     """
-    if (
-        not isinstance(basis, HybridBasis)
-        or len(basis.dofs.fields) > 1
-        or not basis.dofs.components[0].space.continuous
-    ):
+    single = isinstance(basis, HybridBasis) and len(basis.dofs.fields) == 1
+    if not (single and basis.dofs.components[0].space.continuous):
         raise ValueError(
             "prolongations needs a 4D basis of one Lagrange element, scalar or vector."
         )

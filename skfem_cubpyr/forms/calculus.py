@@ -150,7 +150,6 @@ def upwinding(form: Weak, equations: dict[int, Transport], in_time: bool) -> Wea
     for a, (_, _, velocity, _, tau) in equations.items():
         for axis, speed in enumerate([*velocity, float(in_time)]):
             if speed != 0:
-                terms[a, DX + axis] = times(
-                    apply(frozen, times(speed, tau)), strong_residual(form, a)
-                )
+                weight = apply(frozen, times(speed, tau))
+                terms[a, DX + axis] = times(weight, strong_residual(form, a))
     return terms

@@ -35,6 +35,7 @@ _LOGICAL: dict[Callable, np.ufunc] = {
     np.bitwise_xor: np.logical_xor,
     np.invert: np.logical_not,
 }
+_SIGNS: dict[Callable, tuple[int, ...]] = {np.add: (1, 1), np.subtract: (1, -1), np.negative: (-1,)}
 _IDENTITIES = (np.positive, np.conjugate, np.real, as_floats)
 
 
@@ -79,9 +80,8 @@ def summands(term: Term, factor: float = 1.0) -> Iterator[Term]:
     """Terms that add up to one, with the numbers in front of sums multiplied out."""
     function, parts = (term.function, term.arguments) if isinstance(term, Formula) else (None, ())
     numbers = [part for part in parts if isinstance(part, float)]
-    if function in (np.add, np.subtract, np.negative):
-        signs = {np.add: (1, 1), np.subtract: (1, -1), np.negative: (-1,)}[function]  # type: ignore[index]
-        for sign, part in zip(signs, parts, strict=True):
+    if function in _SIGNS:
+        for sign, part in zip(_SIGNS[function], parts, strict=True):
             yield from summands(part, sign * factor)
     elif function is np.multiply and numbers:
         yield from summands(parts[1] if is_number(parts[0]) else parts[0], factor * numbers[0])
@@ -113,17 +113,9 @@ class _Slope:
         return _finite((up - down) / (2 * step))
 
 
-_FLAT: set[Callable] = {
-    frozen,
-    np.sign,
-    np.floor,
-    np.ceil,
-    np.heaviside,
-    np.isclose,
-    np.equal,
-    np.not_equal,
-}
-_FLAT |= {np.less, np.less_equal, np.greater, np.greater_equal, *_LOGICAL.values()}
+_STEPS = (np.sign, np.floor, np.ceil, np.heaviside)
+_COMPARISONS = (np.equal, np.not_equal, np.less, np.less_equal, np.greater, np.greater_equal)
+_FLAT: set[Callable] = {frozen, np.isclose, *_STEPS, *_COMPARISONS, *_LOGICAL.values()}
 # From a formula f and its arguments, its slope along each of them.
 _SLOPES: dict[Callable, Callable[..., tuple[Term, ...]]] = {
     np.add: lambda f, a, b: (1.0, 1.0),
@@ -190,15 +182,11 @@ def is_affine(term: Term, names: tuple[str, ...]) -> bool:
     if not (isinstance(term, Formula) and varies(term)):
         return True
     flags = tuple(map(varies, term.arguments))
-    allowed: dict[Callable, bool] = {
-        np.multiply: not all(flags),
-        np.divide: not flags[-1],
-        np.where: not flags[0],
-    }
-    linear = term.function in (np.add, np.subtract, np.negative) or allowed.get(
-        term.function, False
-    )
-    return linear and all(is_affine(argument, names) for argument in term.arguments)
+    linear: dict[Callable, bool] = dict.fromkeys(_SIGNS, True)
+    linear |= {np.multiply: not all(flags), np.divide: not flags[-1], np.where: not flags[0]}
+    if not linear.get(term.function):
+        return False
+    return all(is_affine(argument, names) for argument in term.arguments)
 
 
 def substituted(term: Term, values: Mapping[Leaf, Term]) -> Term:

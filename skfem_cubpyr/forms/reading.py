@@ -12,16 +12,7 @@ from ..assembly.assembler import Slot
 from ..assembly.dofs import Field, HybridDofs
 from ..assembly.form_reader import TRACED_SIZES, line_of
 from ..assembly.parameters import Parameter, Parameters
-from ..assembly.tracing import (
-    Algebra,
-    Coefficient,
-    Place,
-    Sum,
-    Traced,
-    Untraceable,
-    common_sums,
-    symbols,
-)
+from ..assembly.tracing import Algebra, Coefficient, Place, Sum, Traced, Untraceable, common_sums
 from .formulas import Leaf, Term, apply
 
 # A weak form is the sum over these slots of the term times that slot of the test function.
@@ -38,7 +29,7 @@ class _Reading:
 
     def _leaves(self, name: str, entries: list[tuple[int, ...]]) -> np.ndarray:
         names = (self.algebra.name(Leaf(name, entry)) for entry in entries)
-        return symbols(self.algebra, [frozenset([((), name)]) for name in names], self.size)
+        return self.algebra.symbols([frozenset([((), name)]) for name in names], self.size)
 
     def fields(self, name: str | None) -> tuple[np.ndarray, ...]:
         """Those of an unknown, or without a name those of the test function."""
@@ -47,7 +38,7 @@ class _Reading:
             entries = list(product(range(field.components.start, field.components.stop), slots))
             if name is None:
                 terms: list[Sum] = [frozenset([(((0, entry),), 1.0)]) for entry in entries]
-                found = symbols(self.algebra, terms, self.size)
+                found = self.algebra.symbols(terms, self.size)
             else:
                 found = self._leaves(name, list(entries))
             return found.reshape(-1, len(slots), *self.size)
