@@ -37,9 +37,10 @@ def restricted(A: csr_matrix, rows: np.ndarray, method: Callable[[csr_matrix], L
     return apply
 
 
-def shifted_inverse(A: csr_matrix, sizes: np.ndarray) -> Linear:
-    """Of a small matrix. The shift gives a solution of a singular system that has any."""
-    return splu((A + diags(1e-13 * abs(sizes) + (sizes == 0))).tocsc()).solve
+def shifted_inverse(A: csr_matrix, rows: np.ndarray, sizes: np.ndarray) -> Linear:
+    """Of a few rows and columns. The shift gives a solution of a singular system that has any."""
+    shift = diags(1e-13 * abs(sizes[rows]) + (sizes[rows] == 0))
+    return restricted(A, rows, lambda block: splu((block + shift).tocsc()).solve)
 
 
 def _envelope(A: csr_matrix, symmetric: bool) -> float:

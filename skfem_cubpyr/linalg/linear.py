@@ -53,7 +53,6 @@ class Result(NamedTuple):
     u: np.ndarray
     iterations: int
     residual: float
-    ndofs: int
 
     def converged(self, ok: bool, cause: str, stalled: bool = False) -> "Result":
         if not ok:
@@ -94,7 +93,7 @@ class FreeSystem:
         """The solution, with zeros in the rows that are not free."""
         b = np.where(self.free, b, 0)
         if not b.any():
-            return Result(b, 0, 0.0, len(b))
+            return Result(b, 0, 0.0)
         u = np.zeros_like(b) if guess is None else np.where(self.free, guess, 0).astype(b.dtype)
         with serial_blas, np.errstate(all="ignore"):
             r = b - self._apply(u) if u.any() else b
@@ -105,7 +104,7 @@ class FreeSystem:
             if iterations > 2:
                 self.recycled.add(u, self.weights * (b - r))
         stalled = iterations < options.maxiter or iterations > self.gained_at + _RESTART
-        result = Result(u, iterations, residual, len(u))
+        result = Result(u, iterations, residual)
         return result.converged(residual <= options.tol, f"tol={options.tol:g}", stalled)
 
     def _iterate(
@@ -127,7 +126,7 @@ class FreeSystem:
                 steps = min(_RESTART, options.maxiter - iterations)
                 cycle = fgmres(self._apply, self.method, self.weights, r, steps)
                 for done, (left, correction) in enumerate(cycle, 1):  # noqa: B007
-                    iterations = iterations + 1
+                    iterations += 1
                     estimate = max(residual * left, 1e-300)
                     report(-np.log10(estimate), f"iteration {iterations}, residual {estimate:.1e}")
                     if estimate <= options.tol and left <= 0.5:
@@ -195,9 +194,8 @@ class SpaceTimeSolver:
         maxiter: int = 500,
         coarsening: str = "space",
     ) -> None:
-        if basis is not None and (
-            not isinstance(basis, HybridBasis) or basis.dofs.data.comm is not None
-        ):
+        is_whole = isinstance(basis, HybridBasis) and basis.dofs.data.comm is None
+        if not (basis is None or is_whole):
             raise TypeError(
                 "basis must be a Basis on a whole 4D mesh; on a part, use solve_distributed."
             )

@@ -134,7 +134,7 @@ class Methods:
     def in_turn(self, coarsening: str) -> Iterator[Linear]:
         A, order = self.A, self.order
         if len(order) <= DIRECT_SIZE:
-            yield restricted(A, order, partial(shifted_inverse, sizes=self.sizes[order]))
+            yield shifted_inverse(A, order, self.sizes)
         elif self.dofs is None:
             yield restricted(A, order, _algebraic)
         elif len(self._spaces(order)) > 2:

@@ -1,7 +1,6 @@
 """Multigrid for space-time systems of one or more components on the same nodes."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -9,7 +8,7 @@ from scipy.sparse import csr_matrix
 from .._threads import both
 from .coarsening import Nodes, Transfer, coarsen_in_space, galerkin
 from .coupled import node_inverse, row_sizes
-from .direct import DIRECT_SIZE, restricted, shifted_inverse
+from .direct import DIRECT_SIZE, shifted_inverse
 from .ilu import IncompleteLU
 from .krylov import Linear, norm_weights, roughly
 from .products import times
@@ -32,7 +31,7 @@ def multigrid(
     any is made.
     """
     if len(nodes.order) <= DIRECT_SIZE:
-        return restricted(A, nodes.order, partial(shifted_inverse, sizes=sizes[nodes.order]))
+        return shifted_inverse(A, nodes.order, sizes)
     # With each node's block inverted first, the order and scale of the equations do not matter.
     inverse = node_inverse(A, nodes.rows) if nodes.rows.shape[1] > 1 else None
 

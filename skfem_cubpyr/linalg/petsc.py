@@ -12,7 +12,7 @@ from .._progress import progress
 from .._support import need
 from .coarsening import Nodes, by_time, coarsen_in_space
 from .direct import DIRECT_SIZE
-from .krylov import Linear
+from .krylov import Linear, norm_weights
 from .linear import Options, Result
 from .shared import SharedDofs
 
@@ -148,38 +148,33 @@ class PetscSystem:
         mine = np.flatnonzero(free & shared.mine)
         self.mine = mine[by_time(shared.dofs.doflocs[:, mine])] if len(mine) else mine
         # Scaling to a unit diagonal makes PETSc's norms independent of the unknowns' units.
-        diagonal = abs(shared.whole(A.diagonal()))[self.mine]
-        self.scale = np.where(diagonal > 0, diagonal, 1) ** -0.5
+        self.scale = norm_weights(shared.whole(A.diagonal())[self.mine])
         self.matrix = _summed_matrix(shared, A, self.mine)
         scale = _vector(self.matrix, self.scale)
         self.matrix.diagonalScale(scale, scale)
         chosen = any(map(self.PETSc.Options().hasName, ("pc_type", "ksp_type")))
         self.on_trial = len(shared.dofs.components) == 1 and not chosen
         # An overlap costs more to set up than it saves in a short solve.
-        self.ksp = self._schwarz("bjacobi" if self.on_trial else "asm")
+        self.ksp = self._krylov("gmres", "bjacobi" if self.on_trial else "asm")
 
-    def _krylov(self, kind: str) -> "KSP":
+    def _krylov(self, kind: str, preconditioner: str) -> "KSP":
+        """Schwarz's methods have PETSc's default of ILU(0) on each rank."""
         ksp = self.PETSc.KSP().create(self.comm)
         ksp.setOperators(self.matrix)
         ksp.setType(kind)
         ksp.setGMRESRestart(60)
+        ksp.getPC().setType(preconditioner)
         if not self.PETSc.Options().hasName("ksp_type"):
             ksp.setPCSide(self.PETSc.PC.Side.RIGHT)
-        return ksp
-
-    def _schwarz(self, kind: str) -> "KSP":
-        ksp = self._krylov("gmres")
-        ksp.getPC().setType(kind)  # with PETSc's default of ILU(0) on each rank
         return ksp
 
     def _multilevel(self) -> "KSP":
         x = self.shared.dofs.doflocs[:, self.mine]
         levels = _interpolations(self.comm, self.matrix, x, 1 / self.scale)
         if not levels:
-            return self._schwarz("asm")
-        ksp = self._krylov("fgmres")
+            return self._krylov("gmres", "asm")
+        ksp = self._krylov("fgmres", "mg")
         pc = ksp.getPC()
-        pc.setType("mg")
         pc.setMGLevels(len(levels) + 1)
         matrices = [self.matrix, *(matrix for _, matrix in levels)]
         for level, matrix in enumerate(reversed(matrices)):
@@ -214,7 +209,7 @@ class PetscSystem:
         """For a whole load, with zeros at the DOFs that are not free. PETSc takes no ``guess``."""
         u = np.zeros(len(load))
         if not summed(self.comm, load[self.mine].any()):
-            return Result(u, 0, 0.0, len(u))
+            return Result(u, 0, 0.0)
         reasons = self.PETSc.KSP.ConvergedReason
         b = _vector(self.matrix, self.scale * load[self.mine])
         x = _vector(self.matrix, np.zeros(len(self.mine)))
@@ -229,5 +224,5 @@ class PetscSystem:
             reason = reasons.DIVERGED_BREAKDOWN
         u[self.mine] = self.scale * x.getArray().real
         name = next((name for name, code in vars(reasons).items() if code == reason), reason)
-        result = Result(self.shared.whole(u), iterations, residual, len(u))
+        result = Result(self.shared.whole(u), iterations, residual)
         return result.converged(reason > 0, f"PETSc: {name}")

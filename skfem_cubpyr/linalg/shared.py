@@ -72,6 +72,10 @@ class SharedDofs:
             return float(values.sum())
         return float(summed(self.comm, (self._stages(values) * self.mine).sum()))
 
+    def mean(self, values: np.ndarray, where: np.ndarray) -> float:
+        """Of a whole vector over the DOFs of a mask; 0 if there are none."""
+        return self.total(values * where) / max(self.total(where * 1.0), 1)
+
     def agreed(self, priority: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At each DOF, the highest priority over the ranks, and the value that comes with it."""
         highest = self.whole(priority, np.maximum)

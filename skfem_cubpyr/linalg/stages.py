@@ -17,6 +17,11 @@ _NEAR = 1.4  # a preconditioner serves steps up to this factor from its own
 _PATIENCE = 12  # iterations, after which an outdated preconditioner is made anew
 
 
+def count_like_steps(lengths: np.ndarray, span: tuple[float, float]) -> int:
+    """How many steps are as long as one, and so can share its factors."""
+    return int(np.isclose(lengths, span[1] - span[0], rtol=1e-6, atol=0).sum())
+
+
 def diagonalised(
     W: np.ndarray, matrices: Sequence[csr_matrix], nodes: FreeNodes, factor: bool
 ) -> Linear:
@@ -35,9 +40,7 @@ def diagonalised(
     columns = (vectors * (1 + (values.imag > 0)))[:, upper]
     values = values[upper]
     if factor:
-        solves = [
-            nodes.inverse(shifted(value if value.imag else value.real), True) for value in values
-        ]
+        solves = [nodes.inverse(shifted(z if z.imag else z.real), True) for z in values]
     else:
         cycle = nodes.inverse(shifted(abs(values).mean()), False)
 

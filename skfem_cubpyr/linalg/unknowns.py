@@ -49,9 +49,8 @@ class FreeNodes:
             with suppress(np.linalg.LinAlgError):
                 return quasi_definite(A)
             return factored(A)
-        cycle = next(
-            Methods(A, self.free, self.shared.dofs, np.arange(self.count)).in_turn("space")
-        )
+        methods = Methods(A, self.free, self.shared.dofs, np.arange(self.count))
+        cycle = next(methods.in_turn("space"))
         return lambda r: self.take(cycle(self.spread(r, 1)))
 
     def inverse(self, A: csr_matrix, factor: bool) -> Linear:

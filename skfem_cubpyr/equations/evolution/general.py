@@ -1,6 +1,7 @@
 """A user's equation on one slab of any cells, with a weak start."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -46,7 +47,7 @@ class GeneralSystem(FormSystem):
         self.dofs = HybridDofs(first.data, terms.inputs.element)
         self.slab = Slab(self.dofs, first.numbers[:0], first.span)
         super().__init__(self.slab, terms.linear, terms.steady)
-        self.terms = terms
+        self.terms, self.scalars = terms, general.parts
         self.method, self.data, self.span = method, first.data, first.span
         sides = self.data.names.sides
         self.bottom = np.concatenate([general.floor, sides["initial"]])
@@ -59,6 +60,7 @@ class GeneralSystem(FormSystem):
 
     def _domain(self, where: Where) -> tuple[Support, Integrator]:
         (wall, side), data = where, self.data
+        across = None
         if where == CELLS:
             support = Support(data, np.arange(len(data.cells)), self.method.cell_points(), False)
         elif wall != INTERIOR:
@@ -68,10 +70,8 @@ class GeneralSystem(FormSystem):
             support = Support(data, pairs[side], self.method.load_points(data), True)
             others = side_domain(data, collapsed(2 * support.n - 1), pairs[1 - side], pairs[side])
             across = Functions(others, self.dofs)
-            return support, Integrator(
-                Functions(support.domain, self.dofs), self.terms.parameters, across
-            )
-        return support, Integrator(Functions(support.domain, self.dofs), self.terms.parameters)
+        on = Functions(support.domain, self.dofs)
+        return support, Integrator(on, self.terms.parameters, across)
 
     def _source(self, support: Support, component: int, values: np.ndarray) -> np.ndarray:
         on = Functions(support.domain, self.dofs)
@@ -136,15 +136,6 @@ class GeneralSystem(FormSystem):
         functions[:, own.dofs] = self.slab.fractions[own.dofs] ** np.arange(len(functions))[:, None]
         return list(functions)
 
-    def _level(self, start: np.ndarray, started: np.ndarray) -> np.ndarray:
-        """Each component at the mean of its start, so that the tolerance ignores a common level."""
-        level = np.zeros(self.dofs.N)
-        for component in self.dofs.components:
-            own = np.zeros(self.dofs.N)
-            own[component.dofs] = started[component.dofs]
-            level[component.dofs] = self.slab.total(own * start) / max(self.slab.total(own), 1)
-        return level
-
     def advance(
         self,
         start: np.ndarray,
@@ -154,24 +145,22 @@ class GeneralSystem(FormSystem):
     ) -> tuple[np.ndarray, SolverStatistics]:
         """From the values at the nodes that are ``started``."""
         slab, terms = self.slab, self.terms
-        extended = self._level(start, started) if self.linear else slab.extend(start, started)
+        if self.linear:  # each component at its mean, so that the tolerance ignores a common level
+            pairs = zip(self.scalars, self.dofs.components, strict=True)
+            means = [np.full(s.dofs.N, s.mean(start[c.dofs], started[c.dofs])) for s, c in pairs]
+            extended = self.dofs.joined(means)
+        else:
+            extended = slab.extend(start, started)
         fixed = self.dofs.joined([walls.values(self.span) for walls in self.dirichlet])
         first = np.where(self.free, extended, fixed)
-        slopes = [
-            t for part, _, _ in self.parts for t in (*part.jacobian.values(), *part.across.values())
-        ]
-        steady = everywhere(
-            slab.comm, self.linear and is_steady(slopes, terms.parameters, self.data, self.span[0])
-        )
+        slopes = [t for p, _, _ in self.parts for t in (*p.jacobian.values(), *p.across.values())]
+        steady = self.linear and is_steady(slopes, terms.parameters, self.data, self.span[0])
+        steady = everywhere(slab.comm, steady)
 
-        def matrices() -> Matrices:
-            return repeats.get(
-                slab,
-                self.bottom,
-                steady,
-                lambda: self._linearised(self._start_matrix(extended), first),
-            )
+        def build() -> Matrices:
+            return self._linearised(self._start_matrix(extended), first)
 
+        matrices = partial(repeats.get, slab, self.bottom, steady, build)
         self.load, self.matrices = both(self._load, matrices, collective=slab.comm is not None)
         self.load += self.matrices.start @ start
         state, statistics = solve_in_stretches(

@@ -121,9 +121,8 @@ class EvolutionInputs:
         self.forms: list[tuple[str, Form, str | None]] = [("form", form, None)]
         if given["load"] is not None:
             self.forms.append(("load", _checked_form("load", given["load"], LinearForm), None))
-        self.jacobian = given["jacobian"] and _checked_form(
-            "jacobian", given["jacobian"], BilinearForm
-        )
+        jacobian = given["jacobian"]
+        self.jacobian = jacobian and _checked_form("jacobian", jacobian, BilinearForm)
         self.walls: list[Wall] = []
         for wall, forms in entries("boundary", given["boundary"]):
             self.walls += [wall] * (wall.name != INTERIOR)

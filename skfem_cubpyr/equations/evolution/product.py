@@ -23,7 +23,7 @@ from ...inputs.walls import Dirichlet, wall_sides
 from ...linalg.krylov import Linear
 from ...linalg.linear import Options, not_converged
 from ...linalg.shared import SharedDofs
-from ...linalg.stages import StepSolver, diagonalised
+from ...linalg.stages import StepSolver, count_like_steps, diagonalised
 from ...linalg.unknowns import FreeNodes
 from ...marching.discretisation import Discretisation
 from ...marching.form_system import FormSystem, sizes_of
@@ -53,9 +53,7 @@ class ProductSystem(FormSystem):
             for space in dict.fromkeys(inputs.spaces)
         }
         self.scalars = [scalars[space] for space in inputs.spaces]
-        self.assemblers = [
-            SpaceAssembler(scalar.dofs, method.cell_points()) for scalar in self.scalars
-        ]
+        self.assemblers = [SpaceAssembler(own.dofs, method.cell_points()) for own in self.scalars]
         self.dirichlet = [
             Dirichlet(scalar, [(sides[wall.name], datum) for wall, datum in walls])
             for scalar, walls in zip(self.scalars, inputs.dirichlet, strict=True)
@@ -71,9 +69,8 @@ class ProductSystem(FormSystem):
             self.parts.append((integral, support, integrator))
         self.at_zero = [integral.at_zero if self.linear else {} for integral, _, _ in self.parts]
         slopes = [term for integral, _, _ in self.parts for term in integral.jacobian.values()]
-        self.constant = everywhere(
-            data.comm, is_steady(slopes, terms.parameters, data, middle((times[0], times[1])))
-        )
+        steady = is_steady(slopes, terms.parameters, data, middle((times[0], times[1])))
+        self.constant = everywhere(data.comm, steady)
         self.reads_step, self.span = reads_step(slopes), (times[0], times[1])
         self.time = radau(method.p)
         self.w = gauss(0, method.p + 1)[1] @ self.time.at_gauss(method.p + 1)[0]
@@ -148,7 +145,7 @@ class ProductSystem(FormSystem):
 
     def _preconditioner(self) -> Linear:
         """With the matrices of the middle stage for all, the stages come apart."""
-        alike = np.isclose(self.lengths, self.span[1] - self.span[0], rtol=1e-6, atol=0).sum()
+        alike = count_like_steps(self.lengths, self.span)
         factor = self.nodes.worth_factoring(self._shifted(), alike if self.constant else 10)
         try:
             inverse = diagonalised(self.W, self.matrices[len(self.w) // 2], self.nodes, factor)

@@ -1,7 +1,7 @@
 """A user's equation as integrals of formulas, over cells, walls and interior facets."""
 
 from collections import defaultdict
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -116,7 +116,7 @@ class Integral:
         self.jacobian: Bilinear = jacobian_of(self.terms)
         self.across: Bilinear = jacobian_of(self.terms, NEIGHBOUR)
 
-    @property
+    @cached_property
     def at_zero(self) -> Weak:
         """The terms where the unknowns vanish."""
         zeros = dict.fromkeys(unknown_leaves(self.terms.values()), 0.0)
@@ -154,21 +154,15 @@ class Terms:
             if slot in RATES and test[1] < DT
         }
         # A component that is missing from its own equation is a multiplier, such as a pressure.
-        self.is_saddle = len({a for (a, _), (b, _) in slopes if a == b} | self.masses.keys()) < len(
-            inputs.spaces
-        )
+        in_own_equation = {a for (a, _), (b, _) in slopes if a == b} | self.masses.keys()
+        self.is_saddle = len(in_own_equation) < len(inputs.spaces)
         self.is_diffusion = len(inputs.spaces) == 1 and not any(self.transports[0].velocity)
         self.general = self._integrals(in_time=True)
         self.product = self._integrals(in_time=False) if self._splits() else None
         self.deliveries = self._deliveries()
-        self.linear = (
-            all(
-                is_affine(term, (UNKNOWN, NEIGHBOUR))
-                for form in self.weak.values()
-                for term in form.values()
-            )
-            and not inputs.jacobian
-        )
+        terms = (term for form in self.weak.values() for term in form.values())
+        affine = all(is_affine(term, (UNKNOWN, NEIGHBOUR)) for term in terms)
+        self.linear = affine and not inputs.jacobian
 
     def _deliveries(self) -> Deliveries:
         """Of the beams that the forms have as loads. Any other use only samples a beam."""

@@ -88,7 +88,7 @@ class WaveSlab:
 
     def _cell_matrix(self, form: Callable[[Chunk], Expression], slab: Slab) -> csr_matrix:
         on = Functions(self.cells, slab.dofs)
-        traits = traits_of(self.data, (self.medium.speed, self.medium.density, self.medium.damping))
+        traits = traits_of(self.data, self.medium.coefficients)
         return assemble_matrix(on, on, lambda _, chunk: form(chunk).coefficients(), traits=traits)
 
     def _vector(self, domain: Domain, form: _Form, slab: Slab | None = None) -> np.ndarray:
@@ -130,11 +130,9 @@ class WaveSlab:
         sums = np.zeros((4, nodes.total))
 
         def values_at(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-            return (
-                initial(x)
-                if isinstance(initial, Snapshot)
-                else initial.at(x[:, None], self.data, cells)[0]
-            )
+            if isinstance(initial, Snapshot):
+                return initial(x)
+            return initial.at(x[:, None], self.data, cells)[0]
 
         for shape, f, where, columns in split_sides(self.data.cells, start):
             local = np.flatnonzero(lattice(shape, p).masks >> f & 1)
@@ -146,12 +144,11 @@ class WaveSlab:
                 chunk = Chunk(self.data, points, columns[part])
                 slope = _gradient_on_facets(values_at, p, start[where[part]], chunk)[:3]
                 places = nodes.blocks[shape][np.ix_(local, columns[part])]
-                for total, values in zip(
-                    sums, [*self.medium.stiffness.on(chunk) * slope, 1], strict=True
-                ):
+                stress = self.medium.stiffness.on(chunk) * slope
+                for total, values in zip(sums, [*stress, 1], strict=True):
                     np.add.at(total, places, values)
-        *stress, counts = map(self.slab.whole, sums)
-        return np.transpose(stress / np.maximum(counts, 1))
+        *totals, counts = map(self.slab.whole, sums)
+        return np.transpose(totals / np.maximum(counts, 1))
 
     def initial_state(self, displacement: Start, velocity: Start) -> tuple[np.ndarray, np.ndarray]:
         """A mask of the nodes on the boundary "initial", and u, v and s there, ``(n, 5)``."""
@@ -216,9 +213,8 @@ class WaveSlab:
 
     def _emitted(self, emitter: Emitter) -> np.ndarray:
         """The load of a point source, along its line through the slab."""
-        levels = np.unique(
-            np.concatenate([self.slab.span, *gathered(self.slab.comm, np.unique(self.data.p[3]))])
-        )
+        of_ranks = gathered(self.slab.comm, np.unique(self.data.p[3]))
+        levels = np.unique(np.concatenate([self.slab.span, *of_ranks]))
         ends = levels if len(levels) <= 65 else np.linspace(*self.slab.span, 65)
         ends = ends[np.diff(ends, prepend=-np.inf) > 1e-9 * np.ptp(ends)]
         s, w = gauss(0, self.method.p + 3)
@@ -249,9 +245,8 @@ class WaveSlab:
         def values_at(x: np.ndarray, _: np.ndarray) -> np.ndarray:
             return datum.at(at_time(x[:3], just_inside(x[3], self.slab.span)))
 
-        return self._on_wall(chunk).fixed_load(
-            _gradient_on_facets(values_at, self.method.p, sides[rows], chunk)
-        )
+        slope = _gradient_on_facets(values_at, self.method.p, sides[rows], chunk)
+        return self._on_wall(chunk).fixed_load(slope)
 
     def _load(self) -> np.ndarray:
         wave = self.wave
@@ -290,9 +285,8 @@ class WaveSlab:
         wall, on_walls = dirichlet.wall, dirichlet.values(slab.span)
         fixed = started | (wall > 0) | slab.unused
         bottom = np.concatenate([floor, self.sides["initial"]])
-        steady = all(
-            c.is_steady(self.data, slab.span[0]) for c in (medium.stiffness, medium.friction)
-        )
+        t = slab.span[0]
+        steady = all(c.is_steady(self.data, t) for c in (medium.stiffness, medium.friction))
         systems = repeats.get(slab, bottom, steady, partial(self._systems, bottom, fixed))
 
         load = self.system.whole(self._load() + systems.start @ start[:, 1:].ravel())
@@ -305,7 +299,7 @@ class WaveSlab:
             return self._fitted(chunk, velocity, np.array(stress) / medium.stiffness.on(chunk))
 
         # Only differences count, so the solver's tolerance should not be spent on a common level.
-        level = slab.total(start[:, 0] * started) / max(slab.total(started * 1.0), 1)
+        level = slab.mean(start[:, 0], started)
         u = np.where(wall > 0, on_walls, np.where(started, start[:, 0], level))
         load = slab.whole(self._vector(self.cells, gradient, slab) - systems.laplacian @ u)
         fit = systems.displacement(load, options, None)

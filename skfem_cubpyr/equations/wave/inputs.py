@@ -52,6 +52,7 @@ class Medium:
         self.speed = Property.of_place("speed", speed, "positive")
         self.density = Property.of_place("density", density, "positive")
         self.damping = Property.of_place("damping", damping, "non-negative")
+        self.coefficients = (self.speed, self.density, self.damping)
         self.stiffness = Product((self.density, 1), (self.speed, 2))
         self.impedance = Product((self.density, 1), (self.speed, 1))
         self.friction = Product((self.density, 1), (self.damping, 1))
@@ -86,23 +87,13 @@ class WaveInputs:
         names = given["absorbing"] or ()
         if isinstance(names, Mapping) or not isinstance(names, Collection):
             raise TypeError("absorbing must be a list of boundary names, such as ['rest'].")
-        self.absorbing = [
-            Wall("absorbing", n)
-            for n in dict.fromkeys([names] if isinstance(names, str) else names)
-        ]
+        names = [names] if isinstance(names, str) else names
+        self.absorbing = [Wall("absorbing", name) for name in dict.fromkeys(names)]
         self.walls = [wall for wall, _ in self.dirichlet + self.neumann] + self.absorbing
 
     @property
     def properties(self) -> list[Property]:
-        medium = self.medium
-        found = [
-            medium.speed,
-            medium.density,
-            medium.damping,
-            self.source,
-            self.initial,
-            self.initial_velocity,
-        ]
+        found = [*self.medium.coefficients, self.source, self.initial, self.initial_velocity]
         return [entry for entry in found if isinstance(entry, Property)]
 
     def sides(self, names: dict[str, np.ndarray], outer: np.ndarray) -> dict[str, np.ndarray]:

@@ -24,7 +24,7 @@ from ...linalg.kronecker import Kronecker, Sparse
 from ...linalg.krylov import Linear
 from ...linalg.linear import not_converged
 from ...linalg.shared import SharedDofs
-from ...linalg.stages import StepSolver, diagonalised
+from ...linalg.stages import StepSolver, count_like_steps, diagonalised
 from ...linalg.unknowns import FreeNodes
 from ...marching.discretisation import Discretisation
 from ...marching.in_space import Separated, SpaceAssembler, mass, stiffness
@@ -62,9 +62,8 @@ class WaveSteps:
         n = max(gathered(self.comm, method.load_points(data)))
         for part in wave.source.parts:
             if not part.factor.is_zero:
-                self.forces.append(
-                    (Support(data, wave.source.cells(data, part), n, False), part.factor)
-                )
+                cells = wave.source.cells(data, part)
+                self.forces.append((Support(data, cells, n, False), part.factor))
         self.deltas = []
         for emitter in wave.emitters:
             cells, y = locate(data, emitter.place)
@@ -106,7 +105,7 @@ class WaveSteps:
         C = self.space.matrix(mass, medium.friction, span).matrix
         for wall in self.open_walls:
             C = C + self.space.matrix(mass, medium.impedance, span, on=wall).matrix
-        alike = np.isclose(self.lengths, span[1] - span[0], rtol=1e-6, atol=0).sum()
+        alike = count_like_steps(self.lengths, span)
         inverse = diagonalised(W, [K, C, M], self.nodes, self.nodes.worth_factoring(M, alike))
         scale = gauss(0, len(W))[1][:, None]
         return lambda r: inverse(r.reshape(len(W), len(r) // len(W)) / scale)
@@ -161,15 +160,12 @@ class WaveSteps:
                 options.maxiter,
             )
             if not residual <= options.tol:
-                raise ConvergenceError(
-                    not_converged(f"tol={options.tol:g}", residual, iterations), residual
-                )
+                message = not_converged(f"tol={options.tol:g}", residual, iterations)
+                raise ConvergenceError(message, residual)
             change += nodes.spread(found, len(W))
             statistics = SolverStatistics(iterations, residual)
         stages = change.reshape(len(W), -1)
         values = self.trial.at(s)
-        return (
-            u + values[:, 1:] @ stages,
-            values[:, :1] * v + values[:, 1:] @ W @ stages,
-            statistics,
-        )
+        displacements = u + values[:, 1:] @ stages
+        velocities = values[:, :1] * v + values[:, 1:] @ W @ stages
+        return displacements, velocities, statistics

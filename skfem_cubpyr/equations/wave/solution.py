@@ -49,11 +49,10 @@ class WaveSolution(Solution):
             return s.values() ** 2 / medium.stiffness.on(s.chunk, s.t)
 
         displacement, velocity, *stresses = self._fields.values()
-        potential = (
-            sum(s.integral(t, of_stress) for s in stresses)
-            if stresses
-            else displacement.integral(t, of_strain)
-        )
+        if stresses:
+            potential = sum(s.integral(t, of_stress) for s in stresses)
+        else:
+            potential = displacement.integral(t, of_strain)
         return (velocity.integral(t, kinetic) + potential) / 2
 
     def energy(self, times: ArrayLike | None = None) -> np.ndarray:
