@@ -47,9 +47,9 @@ class _Rows(_Hidden):
 
 
 def _leaks(value: object) -> bool:
-    return (
-        any(map(_leaks, value)) if isinstance(value, (list, tuple)) else isinstance(value, _Hidden)
-    )
+    if isinstance(value, (list, tuple)):
+        return any(map(_leaks, value))
+    return isinstance(value, _Hidden)
 
 
 def reads_only(function: Callable[..., object], rows: tuple[int, ...], x: np.ndarray) -> bool:

@@ -1,4 +1,4 @@
-"""Extras, and work in batches."""
+"""Extras, work in batches, and small tools for arrays."""
 
 import importlib
 from types import ModuleType
@@ -9,6 +9,12 @@ import numpy as np
 def batches(count: int, size: int) -> list[slice]:
     """Slices of at most ``size`` that cover ``range(count)``."""
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 def uneven_times(span: tuple[float, float], count: int) -> np.ndarray:

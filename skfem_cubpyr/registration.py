@@ -9,19 +9,9 @@ from types import FunctionType
 from typing import TypeAlias
 
 import numpy as np
+import skfem
 from scipy.sparse import csr_matrix
-from skfem import (
-    BilinearForm,
-    CellBasis,
-    DiscreteField,
-    Element,
-    FacetBasis,
-    Functional,
-    InteriorFacetBasis,
-    LinearForm,
-    helpers,
-    quadrature,
-)
+from skfem import BilinearForm, DiscreteField, Element, Functional, LinearForm, helpers, quadrature
 from skfem.assembly.basis import AbstractBasis
 from skfem.assembly.form.coo_data import COOData
 from skfem.assembly.form.form import Form
@@ -41,10 +31,11 @@ from .reference.refdoms import Ref4D
 
 _Assembled: TypeAlias = np.ndarray | csr_matrix
 _Rule = tuple[np.ndarray, np.ndarray]
+_HOST_LOOPS = ("_assemble", "_kernel")  # which a subclass of a form may replace
 _BASES = {
-    CellBasis: HybridCellBasis,
-    FacetBasis: HybridFacetBasis,
-    InteriorFacetBasis: HybridInteriorFacetBasis,
+    skfem.CellBasis: HybridCellBasis,
+    skfem.FacetBasis: HybridFacetBasis,
+    skfem.InteriorFacetBasis: HybridInteriorFacetBasis,
 }
 
 
@@ -103,14 +94,11 @@ def _hook(kind: type, name: str, ours: Callable[..., _Assembled], arity: int) ->
     ) -> _Assembled | COOData:
         bases = [*args, *(given[key] for key in ("ubasis", "vbasis") if key in given)]
         bases = [basis for basis in bases if basis is not None]
-        plain = all(
-            getattr(type(form), key) is getattr(kind, key) for key in ("_assemble", "_kernel")
-        )
+        plain = all(getattr(type(form), key) is getattr(kind, key) for key in _HOST_LOOPS)
         hybrid = [basis for basis in bases if isinstance(basis, HybridBasis)]
+        all_hybrid = 0 < len(hybrid) == len(bases) <= arity
         fast = settings.fast_forms
-        if not (
-            plain and 0 < len(hybrid) == len(bases) <= arity and (fast or kind is not Functional)
-        ):
+        if not (plain and all_hybrid and (fast or kind is not Functional)):
             return host(form, *args, **given)
         elemental = partial(_by_host, form, *args, **given)
         obstacle = None

@@ -6,14 +6,8 @@ from skfem.element import ElementH1
 from .._checks import whole_number
 from .._errors import UnsupportedError, unsupported
 from .._settings import check_entries
-from ..reference.refdoms import (
-    Ref4D,
-    RefBipentatope,
-    RefCubicPyramid,
-    RefPentatope,
-    RefTesseract,
-    shape_of,
-)
+from ..reference import refdoms
+from ..reference.refdoms import Ref4D, shape_of
 from ..reference.shape import PENTATOPE, Shape, lattice
 from .function_spaces import Lagrange, Orthonormal, Space
 from .whitney import Whitney
@@ -131,25 +125,25 @@ class _ElementOnOneCell(Element4D):
 class ElementTesseract(_ElementOnOneCell):
     """The Lagrange element Q_p on the tesseract."""
 
-    refdom = RefTesseract
+    refdom = refdoms.RefTesseract
 
 
 class ElementCubicPyramid(_ElementOnOneCell):
     """The rational Lagrange element of degree ``p`` on the cubic pyramid."""
 
-    refdom = RefCubicPyramid
+    refdom = refdoms.RefCubicPyramid
 
 
 class ElementBipentatope(_ElementOnOneCell):
     """The rational Lagrange element of degree ``p`` on the bipentatope."""
 
-    refdom = RefBipentatope
+    refdom = refdoms.RefBipentatope
 
 
 class ElementPentatope(_ElementOnOneCell):
     """The Lagrange element P_p on the pentatope."""
 
-    refdom = RefPentatope
+    refdom = refdoms.RefPentatope
 
 
 def orthonormal_basis(refdom: type[Ref4D], degree: int, X: np.ndarray) -> np.ndarray:
@@ -157,6 +151,7 @@ def orthonormal_basis(refdom: type[Ref4D], degree: int, X: np.ndarray) -> np.nda
 
     Modes are ordered by degree, so a lower degree gives the leading rows of a higher one.
 
+    >>> from skfem_cubpyr import RefTesseract
     >>> orthonormal_basis(RefTesseract, 0, np.zeros((4, 1)))
     array([[0.25]])
     """

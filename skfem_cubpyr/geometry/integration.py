@@ -55,12 +55,11 @@ class _Pieces(NamedTuple):
 
     def children(self) -> list["_Pieces"]:
         nodes = vertex_weights(self.shape, lattice(self.shape, 2).points / 2) @ self.corners
-        return [
-            _Pieces(
-                kind, nodes[:, table.T].reshape(4, kind.nverts, -1), np.tile(self.cells, len(table))
-            )
-            for kind, table in child_table(self.shape).items()
-        ]
+        found = []
+        for kind, table in child_table(self.shape).items():
+            corners = nodes[:, table.T].reshape(4, kind.nverts, -1)
+            found.append(_Pieces(kind, corners, np.tile(self.cells, len(table))))
+        return found
 
 
 def _placed(data: MeshData, pieces: _Pieces, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -156,15 +155,13 @@ def integrate_adaptively(data: MeshData, f: Scalar, tol: float, rtol: float, bud
         pairs = list(zip(done, marks, strict=True))
         fresh = _joined([c for (p, _), m in pairs if m.any() for c in p.only(m).children()])
         done = [(p.only(~m), e[:, ~m]) for (p, e), m in pairs if not m.all()]
-        rounds = rounds + 1
+        rounds += 1
 
 
 def _joined(groups: list[_Pieces]) -> list[_Pieces]:
-    return [
-        _Pieces(
-            shape,
-            np.concatenate([g.corners for g in groups if g.shape == shape], axis=2),
-            np.concatenate([g.cells for g in groups if g.shape == shape]),
-        )
-        for shape in dict.fromkeys(group.shape for group in groups)
-    ]
+    """One group for each shape."""
+    found = []
+    for shape in dict.fromkeys(group.shape for group in groups):
+        _, corners, cells = zip(*(group for group in groups if group.shape == shape), strict=True)
+        found.append(_Pieces(shape, np.concatenate(corners, axis=2), np.concatenate(cells)))
+    return found

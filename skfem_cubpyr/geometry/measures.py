@@ -37,9 +37,8 @@ def volumes(data: MeshData) -> np.ndarray:
 
 def areas(data: MeshData, sides: np.ndarray) -> np.ndarray:
     """The 3-volume of each side."""
-    return side_domain(
-        data, collapsed(1 if data.affine else jacobian_degree(data) + 2), sides
-    ).sizes()
+    strength = 1 if data.affine else jacobian_degree(data) + 2
+    return side_domain(data, collapsed(strength), sides).sizes()
 
 
 def _diameters(chunk: Chunk) -> np.ndarray:

@@ -10,14 +10,7 @@ from ..meshing.importing import solid_from
 from ..meshing.layer import FACES_NAME, normal_axis
 from ..meshing.spatial_mesh import listing_of
 
-_PLURALS = {
-    "hexahedron": "hexahedra",
-    "wedge": "wedges",
-    "pyramid": "pyramids",
-    "tetra": "tetrahedra",
-    "triangle": "triangles",
-    "quad": "quadrilaterals",
-}
+_IRREGULAR_PLURALS = {"hexahedron": "hexahedra", "tetra": "tetrahedra", "quad": "quadrilaterals"}
 
 
 class _Text(str):
@@ -46,6 +39,7 @@ def describe_mesh(path: FilePath, name: str | None = None) -> str:
         solid = solid_from(listing, thickness if flat else None, merge=False)
     data = solid.section
     volumes = measures.volumes(data) / thickness
+    subdomains = {name: volumes[ix].sum() for name, ix in data.names.cells.items()}
     named = np.unique(np.concatenate(list(data.names.sides.values())))
     sizes = measures.areas(data, named) / thickness
     areas = {wall: sizes[named.searchsorted(ix)].sum() for wall, ix in data.names.sides.items()}
@@ -56,7 +50,8 @@ def describe_mesh(path: FilePath, name: str | None = None) -> str:
         del areas["lateral"]
         if FACES_NAME not in listing.groups:
             del areas[FACES_NAME]
-    cells = ", ".join(f"{_PLURALS[kind]}: {count:,}" for kind, count in counts.items() if count)
+    plurals = {kind: _IRREGULAR_PLURALS.get(kind, f"{kind}s") for kind in counts}
+    cells = ", ".join(f"{plurals[kind]}: {count:,}" for kind, count in counts.items() if count)
     box = [
         f"{'xyz'[i]} from {x.min():.6g} to {x.max():.6g}"
         for i, x in enumerate(solid.p)
@@ -66,10 +61,7 @@ def describe_mesh(path: FilePath, name: str | None = None) -> str:
     lines = [
         f"{path}: a {3 - flat}D mesh of {solid.p.shape[1] // (1 + flat):,} vertices; {cells}",
         f"{', '.join(box)}; {measure} {volumes.sum():.6g}",
-        *_table(
-            f"Subdomains, by {measure}",
-            {k: volumes[ix].sum() for k, ix in data.names.cells.items()},
-        ),
+        *_table(f"Subdomains, by {measure}", subdomains),
         *_table(f"Walls, by {wall_measure}", areas),
     ]
     return _Text("\n".join(lines))

@@ -62,14 +62,8 @@ def _vtk_array(parent: Element, name: str, array: np.ndarray) -> Element:
     packed = zlib.compress(raw, 1) if raw else b""
     header = np.array([1, len(raw), len(raw), len(packed)] if raw else [0, 0, 0], dtype="<u8")
     width = str(array.shape[1] if array.ndim > 1 else 1)
-    node = SubElement(
-        parent,
-        "DataArray",
-        type=_VTK_TYPES[array.dtype.name],
-        Name=name,
-        NumberOfComponents=width,
-        format="binary",
-    )
+    node = SubElement(parent, "DataArray", type=_VTK_TYPES[array.dtype.name], Name=name)
+    node.attrib.update(NumberOfComponents=width, format="binary")
     node.text = (base64.b64encode(header.tobytes()) + base64.b64encode(packed)).decode()
     return node
 

@@ -20,9 +20,7 @@ _Method = Callable[Concatenate[_Mesh, _Arguments], _Result]
 BEFORE = "call it on the whole mesh, before distribute()"
 
 
-def collective(
-    method: _Method[_Mesh, _Arguments, _Result],
-) -> _Method[_Mesh, _Arguments, _Result]:
+def collective(method: _Method[_Mesh, _Arguments, _Result]) -> _Method[_Mesh, _Arguments, _Result]:
     """Mark a method that every rank calls: an error on one is raised on all."""
 
     @wraps(method)
@@ -35,9 +33,7 @@ def collective(
     return on_all_ranks
 
 
-def whole_only(
-    method: _Method[_Mesh, _Arguments, _Result],
-) -> _Method[_Mesh, _Arguments, _Result]:
+def whole_only(method: _Method[_Mesh, _Arguments, _Result]) -> _Method[_Mesh, _Arguments, _Result]:
     """Mark a method that a part refuses."""
 
     @wraps(method)

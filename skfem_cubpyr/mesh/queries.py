@@ -11,6 +11,7 @@ from skfem.generic_utils import OrientedBoundary
 
 from .._errors import UnsupportedError, unsupported
 from .._mpi import Communicator
+from .._support import read_only
 from .._types import Function, Selection
 from ..element.elements import ElementHybrid4D
 from ..geometry.locate import as_points, locate_inside
@@ -25,12 +26,6 @@ from ..topology.mesh_data import MeshData
 from .mapping import MappingHybrid4D
 
 _COLLECTIONS = (tuple, list, set, frozenset, range)
-
-
-def _read_only(array: np.ndarray) -> np.ndarray:
-    view = array.view()
-    view.flags.writeable = False
-    return view
 
 
 def _padded(blocks: list[np.ndarray]) -> np.ndarray:
@@ -126,12 +121,12 @@ class MeshQueries(Mesh):
 
     @property
     def doflocs(self) -> np.ndarray:
-        return _read_only(self._data.p)
+        return read_only(self._data.p)
 
     @property
     def cells(self) -> dict[type[Ref4D], np.ndarray]:
         """``(nverts, ncells)`` vertex indices by reference cell, in the order of the numbering."""
-        return {REFDOMS[shape]: _read_only(t) for shape, t in self._data.cells.blocks.items()}
+        return {REFDOMS[shape]: read_only(t) for shape, t in self._data.cells.blocks.items()}
 
     @property
     def t(self) -> np.ndarray:
@@ -174,20 +169,18 @@ class MeshQueries(Mesh):
 
     @property
     def subdomains(self) -> dict[str, np.ndarray] | None:
-        return {name: _read_only(ix) for name, ix in self._data.names.cells.items()} or None
+        return {name: read_only(ix) for name, ix in self._data.names.cells.items()} or None
 
     @property
     def boundaries(self) -> dict[str, np.ndarray] | None:
-        return {
-            name: facets_of_sides(self._data, sides)
-            for name, sides in self._data.names.sides.items()
-        } or None
+        by_name = self._data.names.sides
+        return {name: facets_of_sides(self._data, sides) for name, sides in by_name.items()} or None
 
     @cached_property
     def facets(self) -> np.ndarray:
         """The facets' vertices; where types mix, a facet with fewer repeats them."""
         topology = self._data.facets
-        return _read_only(padded_vertices(self._data.cells, topology.sides[0], topology.width))
+        return read_only(padded_vertices(self._data.cells, topology.sides[0], topology.width))
 
     @cached_property
     def t2f(self) -> np.ndarray:
@@ -204,13 +197,12 @@ class MeshQueries(Mesh):
         """
         table = self._data.facets.of_side.reshape(-1, MAX_FACETS)
         cells = self._data.cells
-        return _read_only(
-            _padded([table[cells.numbers(s), : len(facets(s))].T for s in cells.blocks])
-        )
+        blocks = [table[cells.numbers(s), : len(facets(s))].T for s in cells.blocks]
+        return read_only(_padded(blocks))
 
     @cached_property
     def f2t(self) -> np.ndarray:
-        return _read_only(self._data.facets.sides // MAX_FACETS)
+        return read_only(self._data.facets.sides // MAX_FACETS)
 
     def _init_edges(self) -> None:
         self._edges, by_type = number_edges(self._data.cells)
@@ -229,7 +221,7 @@ class MeshQueries(Mesh):
     @cached_property
     def f2e(self) -> np.ndarray:
         """The facets' edges, ``(12, nfacets)``; a facet with fewer repeats them."""
-        return _read_only(self._facet_edges(self._data.facets.sides[0]))
+        return read_only(self._facet_edges(self._data.facets.sides[0]))
 
     def _incidence(self, verts: np.ndarray) -> csc_matrix:
         rows = np.tile(np.arange(verts.shape[1]), len(verts))
@@ -270,10 +262,9 @@ class MeshQueries(Mesh):
     ) -> np.ndarray:
         """The facets that pass a test of the mean of their vertices, oriented along ``normal``."""
         data = self._data
-        sides = self._data.outer if boundaries_only else data.facets.sides[0]
-        found = facets_of_sides(
-            self._data, sides[passing(test, side_centres(data.p, data.cells, sides), "facets")]
-        )
+        sides = data.outer if boundaries_only else data.facets.sides[0]
+        passed = passing(test, side_centres(data.p, data.cells, sides), "facets")
+        found = facets_of_sides(data, sides[passed])
         if normal is None or not len(found):
             return found
         domain = side_domain(data, collapsed(1), data.facets.sides[0, found])
@@ -290,7 +281,7 @@ class MeshQueries(Mesh):
         if elements is True:
             return np.arange(self.nelements)
         if isinstance(elements, str):
-            return _read_only(named(self._data.names.cells, elements, "subdomain"))
+            return read_only(named(self._data.names.cells, elements, "subdomain"))
         if callable(elements):
             return self.elements_satisfying(elements)
         if isinstance(elements, _COLLECTIONS):

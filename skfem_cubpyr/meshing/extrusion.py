@@ -109,9 +109,8 @@ def _sweep(solid: Solid, times: np.ndarray) -> tuple[MeshData, Lineage]:
     p = np.array([*np.tile(solid.p, len(times)), times.repeat(nv)])
     labels = np.zeros((2, 0), dtype=np.uint64)
     if solid.piece is not None:
-        labels = vertex_labels(
-            (np.arange(len(times))[:, None] << 36 | solid.piece.vertices).ravel()
-        )
+        in_whole = np.arange(len(times))[:, None] << 36 | solid.piece.vertices
+        labels = vertex_labels(in_whole.ravel())
     nodes = {}
     centres = defaultdict(list)
     for kind, t in solid.cells.items():

@@ -66,9 +66,10 @@ def bisected(
             seam = (touched(parts[0]) & touched(parts[1])).sum()
             options.append((seam * (_TIME_PENALTY if axis == 3 else 1), parts))
         parts = min(options, key=lambda option: option[0])[1]
-        kept, size, rank = (
-            (parts[0], half, rank) if rank < half else (parts[1], size - half, rank - half)
-        )
+        if rank < half:
+            kept, size = parts[0], half
+        else:
+            kept, size, rank = parts[1], size - half, rank - half
         mine = mine[mask_of(kept, bounds[-1])[mine]]
     return mask_of(mine, bounds[-1])
 
@@ -105,9 +106,7 @@ class Share(NamedTuple):
         if not keep.all():
             data, vertices = subset(data, keep)
             labels = labels[:, vertices]
-        names = Names(
-            *({k: v for k, v in t.items() if k not in (_OUTER, _OWNED)} for t in data.names)
-        )
+        names = Names(*({k: t[k] for k in t if k not in (_OUTER, _OWNED)} for t in data.names))
         part = Part(comm, labels, data.names.sides[_OUTER])
         return renamed(data, names, part)
 
@@ -153,12 +152,8 @@ def closed_part(refinement: RedRefinement, comm: Communicator) -> MeshData:
     """
     refinement = refinement.copy().balanced(comm)
     cells, p = refinement.cells, refinement.verts.p
-    work = np.hstack(
-        [
-            sum(_work(kind, 0) * counts for kind, counts in cuts.counts().items())
-            for cuts in refinement.cuts.values()
-        ]
-    )
+    closures = (cuts.counts().items() for cuts in refinement.cuts.values())
+    work = np.hstack([sum(_work(kind, 0) * n for kind, n in counts) for counts in closures])
     mine = bisected(cells.blocks.values(), p, work, comm.size, comm.rank)
     data, origins = refinement.only(mine).closed()
     labels = _labelled(vertex_labels(np.arange(p.shape[1])), origins, data.nvertices)

@@ -7,27 +7,23 @@ import numpy as np
 from .._settings import check_cells
 from ..geometry.validity import check_no_folds, orientations
 from ..reference.refdoms import REFDOMS
-from ..reference.shape import (
-    PENTATOPE,
-    PYRAMID,
-    SHAPES,
-    TESSERACT,
-    Shape,
-    facets,
-    lattice,
-)
-from ..topology.cells import index_type, mask_of, mean_of
-from ..topology.mesh_data import MeshData
+from ..reference.shape import PENTATOPE, PYRAMID, SHAPES, TESSERACT, Shape, facets, lattice
+from ..topology.cells import Cells, index_type, mask_of, mean_of
+from ..topology.mesh_data import Lineage, MeshData
 from ..topology.triangulation import pulled_simplices
 from .children import Children, parent_facets
 from .curving import subdivided
 
 
-def _subdivided(data: MeshData, p: np.ndarray, children: Children, method: str) -> MeshData:
-    cells, lineage = children.finish(by_parent=True)
+def child_mesh(data: MeshData, p: np.ndarray, cells: Cells, lineage: Lineage) -> MeshData:
+    """A subdivision, with the names and the curved shape of its parents."""
     p, bends = subdivided(data, p, cells, lineage)
     names = data.names.inherited(lineage, len(data.cells))
-    fine = MeshData(p, cells, names, periodic=data.periodic, bends=bends)
+    return MeshData(p, cells, names, periodic=data.periodic, bends=bends)
+
+
+def _checked_split(data: MeshData, p: np.ndarray, children: Children, method: str) -> MeshData:
+    fine = child_mesh(data, p, *children.finish(by_parent=True))
     if not data.affine:
         context = f"The mesh is too distorted for {method}. "
         orientations(fine, context)
@@ -55,15 +51,14 @@ def to_pyramids(data: MeshData, chosen: np.ndarray) -> MeshData:
     children = Children(len(data.cells))
     children.keep(data.cells, np.flatnonzero(~mask_of(chosen, len(data.cells))))
     children.stamp(PYRAMID, table, np.append(lattice(TESSERACT, 1).masks, 0), nodes, chosen)
-    return _subdivided(data, np.hstack([data.p, mean_of(data.p, t)]), children, "to_pyramids")
+    return _checked_split(data, np.hstack([data.p, mean_of(data.p, t)]), children, "to_pyramids")
 
 
 def to_pentatopes(data: MeshData, shapes: tuple[Shape, ...] = SHAPES) -> MeshData:
     """Triangulate the cells of the given types on the same vertices."""
     counts = data.cells.counts()
-    check_cells(
-        sum(n * factorial(s.k) ** (s in shapes) for s, n in counts.items()), "to_pentatopes"
-    )
+    total = sum(n * factorial(s.k) if s in shapes else n for s, n in counts.items())
+    check_cells(total, "to_pentatopes")
     children = Children(len(data.cells))
     for shape, t in data.cells.blocks.items():
         if shape not in shapes:
@@ -72,4 +67,4 @@ def to_pentatopes(data: MeshData, shapes: tuple[Shape, ...] = SHAPES) -> MeshDat
         columns, local = pulled_simplices(shape, t)
         on = parent_facets(PENTATOPE, lattice(shape, 1).masks[local.T])
         children.add(PENTATOPE, t[local, columns], data.cells.start[shape] + columns, on)
-    return _subdivided(data, data.p, children, "to_pentatopes")
+    return _checked_split(data, data.p, children, "to_pentatopes")

@@ -15,8 +15,7 @@ from ..topology.cells import Cells, mean_of, number_columns, sorted_rows
 from ..topology.mesh_data import MeshData, Origin, Readiness
 from ..topology.nodes import blends, number_nodes
 from .children import Children
-from .curving import subdivided
-from .splitting import to_pentatopes
+from .splitting import child_mesh, to_pentatopes
 
 
 def refined_counts(counts: dict[Shape, int], times: int) -> dict[Shape, int]:
@@ -113,17 +112,7 @@ def refine(data: MeshData) -> tuple[MeshData, list[Origin]]:
         for kind, table in child_table(shape).items():
             children.stamp(kind, table, lattice(shape, 2).masks, numbers, data.cells.numbers(shape))
     cells, lineage = children.finish()
-    names = data.names.inherited(lineage, len(data.cells))
-    p, bends = subdivided(data, p, cells, lineage)
-    fine = MeshData(
-        p,
-        cells,
-        names,
-        coarse=replace(data),
-        readiness="ready",
-        periodic=data.periodic,
-        bends=bends,
-    )
+    fine = replace(child_mesh(data, p, cells, lineage), coarse=replace(data), readiness="ready")
     if data.affine:
         fine.__dict__["distorted"] = {s: np.zeros(n, bool) for s, n in cells.counts().items()}
     elif not keeps_its_map(data):

@@ -1,6 +1,5 @@
 """Solve the moment equations for a fixed set of orbits, in double and in extended precision."""
 
-from functools import cache
 from itertools import permutations
 from typing import NamedTuple
 
@@ -41,6 +40,9 @@ class Fitter:
         self.sizes = np.array([kind.size for kind in self.types])
         slots = np.array([kind.slots for kind in self.types])
         self.nz = slots.shape[1]
+        self.width = self.nz if shape.k == 1 else shape.k  # the coordinates that the group permutes
+        rest = range(self.width, self.nz)
+        self.orderings = np.array([(*head, *rest) for head in permutations(range(self.width))])
         # spread[type] @ params gives the natural coordinates.
         self.spread = (slots[:, :, None] == np.arange(self.nz)).astype(int)
         self.used = self.spread.any(axis=1)
@@ -118,8 +120,7 @@ class Fitter:
     def project(self, z: np.ndarray, kind: int) -> tuple[np.ndarray, float]:
         """The parameters of the orbit of a given type nearest to ``z``, and its distance."""
         spread = self.spread[kind]
-        width = self.nz if self.shape.k == 1 else self.shape.k
-        options = z[_orderings(width, self.nz)]
+        options = z[self.orderings]
         params = options @ spread / np.maximum(spread.sum(axis=0), 1)
         distances = np.linalg.norm(np.sqrt(params @ spread.T) - np.sqrt(options), axis=1)
         return params[distances.argmin()], float(distances.min())
@@ -143,8 +144,7 @@ class Fitter:
         return Draft(np.array(kinds), np.array(params), np.array(totals) / sum(totals))
 
     def _signature(self, z: np.ndarray) -> np.ndarray:
-        width = self.nz if self.shape.k == 1 else self.shape.k
-        return np.concatenate([np.sort(z[:width], axis=0), z[width:]]).T
+        return np.concatenate([np.sort(z[: self.width], axis=0), z[self.width :]]).T
 
     def polish(self, draft: Draft) -> SymmetricRule:
         """Newton's method with the residual in extended precision."""
@@ -196,8 +196,3 @@ def _bounded_step(
         if not crossed.any():
             break
     return trial
-
-
-@cache
-def _orderings(width: int, total: int) -> np.ndarray:
-    return np.array([(*head, *range(width, total)) for head in permutations(range(width))])

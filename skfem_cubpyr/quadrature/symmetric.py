@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import whole_number
-from .._support import need
+from .._support import need, read_only
 from ..reference.refdoms import REFDOMS, Ref4D, shape_of
 from ..reference.shape import Shape, vertices
 from .collapsed import collapsed_rule, collapsed_size
@@ -77,16 +77,12 @@ class SymmetricRule:
     @cached_property
     def X(self) -> np.ndarray:
         """The points on the reference cell, ``(4, npoints)``."""
-        points = self._points(float)
-        points.flags.writeable = False
-        return points
+        return read_only(self._points(float))
 
     @cached_property
     def W(self) -> np.ndarray:
         """The weights, ``(npoints,)``; they sum to the reference cell's volume."""
-        weights = self._weights(float)
-        weights.flags.writeable = False
-        return weights
+        return read_only(self._weights(float))
 
     def extended(self) -> tuple[np.ndarray, np.ndarray]:
         """``X`` and ``W`` as arrays of ``mpmath.mpf`` in all stored digits.

@@ -38,9 +38,8 @@ class _Panels:
                 f"plane must be an axis and a value, such as ('z', 0.5), not {plane!r}."
             )
         self.normal = "xyz".index(plane[0])
-        self.level = float(
-            np.mean(data_of(mesh).span(self.normal)) if plane[1] is None else plane[1]
-        )
+        middle = np.mean(data_of(mesh).span(self.normal))
+        self.level = float(middle if plane[1] is None else plane[1])
         self.shown = [axis for axis in range(3) if axis != self.normal]
         self.spans = [data_of(mesh).span(axis) for axis in self.shown]
         self.times = np.atleast_1d(np.asarray(times, dtype=float))
@@ -108,10 +107,9 @@ def plot_solution(
 
 def _section(mesh: MeshHybrid4D, time: float, panels: _Panels) -> tuple[np.ndarray, ...]:
     """Triangles ``(n, 3, 2)``, their 4D cells, and the cells' outlines ``(m, 2, 2)``."""
-    piece = slice_at(data_of(mesh), time, data_of(mesh).span())
-    heights = snapped(
-        piece.p[panels.normal], panels.level, data_of(mesh).span(panels.normal), "plane"
-    )
+    data = data_of(mesh)
+    piece = slice_at(data, time, data.span())
+    heights = snapped(piece.p[panels.normal], panels.level, data.span(panels.normal), "plane")
     tets = np.sort(piece.t, axis=0)
     columns, rows = cut_simplices(tets, heights)
     ends = tets[rows, columns]
@@ -120,9 +118,8 @@ def _section(mesh: MeshHybrid4D, time: float, panels: _Panels) -> tuple[np.ndarr
     corners = a + crossings(heights[ends]) * (b - a)
     names = number_columns(ends.reshape(2, -1))[0].reshape(3, -1)
     # A side that two triangles of one cell share is no part of that cell's outline.
-    sides = number_columns(
-        [np.tile(cells, 3), *sorted_rows([names.ravel(), np.roll(names, 1, 0).ravel()])]
-    )[0]
+    pairs = sorted_rows([names.ravel(), np.roll(names, 1, 0).ravel()])
+    sides = number_columns([np.tile(cells, 3), *pairs])[0]
     segments = np.array([corners, np.roll(corners, 1, axis=1)]).reshape(2, 2, -1).transpose(2, 0, 1)
     return corners.T, cells, segments[np.bincount(sides)[sides] == 1]
 
@@ -144,18 +141,13 @@ def plot_mesh(
     for ax, time in zip(panels.axes, panels.times, strict=True):
         triangles, cells, outlines = _section(mesh, time, panels)
         colours = _COLOURS[data_of(mesh).cells.kinds(cells)]
-        ax.add_collection(
-            collections.PolyCollection(triangles, facecolors=colours, antialiased=False),
-            autolim=False,
-        )
-        ax.add_collection(
-            collections.LineCollection(outlines, colors="#333333", linewidths=0.3), autolim=False
-        )
+        faces = collections.PolyCollection(triangles, facecolors=colours, antialiased=False)
+        lines = collections.LineCollection(outlines, colors="#333333", linewidths=0.3)
+        ax.add_collection(faces, autolim=False)
+        ax.add_collection(lines, autolim=False)
     if legend:
         patch = need("matplotlib.patches", "pictures").Patch
-        present = [
-            (ref, c) for ref, c in zip(REFDOMS.values(), _COLOURS, strict=True) if ref in mesh.cells
-        ]
-        handles = [patch(color=colour, label=ref.plural) for ref, colour in present]
+        pairs = zip(REFDOMS.values(), _COLOURS, strict=True)
+        handles = [patch(color=c, label=ref.plural) for ref, c in pairs if ref in mesh.cells]
         panels.figure.legend(handles=handles, loc="outside upper center", ncols=4, frameon=False)
     return panels.figure
