@@ -8,17 +8,18 @@ import numpy as np
 from ..._dependence import at_time
 from ..._errors import UnsupportedError
 from ..._mpi import gathered, summed
+from ...element.slots import VALUE
 from ...fields.field import Field
 from ...fields.snapshots import Snapshot, trace_of
-from ...forms.formulas import leaves_of
+from ...forms.formulas import leaves_of, substituted
 from ...inputs.initial import Start, on_mesh
 from ...inputs.loads import Span
 from ...inputs.walls import just_inside, wall_sides
 from ...marching.discretisation import Discretisation
 from ...marching.general_slabs import GeneralHistory, GeneralSlab, RepeatedSlabs
 from ...marching.hand_over import Density, start_of
-from ...marching.problem import Run, product_of
 from ...marching.product_slabs import ProductHistory, Step, advance_in_halves, fractions
+from ...marching.run import Run, product_of
 from ...marching.walk import Values, walk
 from ...mesh.hybrid import MeshHybrid4D
 from ...mesh.queries import comm_of, data_of, extrusion_of
@@ -93,6 +94,25 @@ class EvolutionRun(Run[Solution]):
         sides = wall_sides(self.inputs.walls, data.names.sides, ("boundary", "dirichlet"))
         sides["initial"] = data.names.sides["initial"]
         return renamed(data, Names(sides, data.names.cells), data.part)
+
+    def evolving(self, solution: Solution) -> list[list[Field]]:
+        assert self.known_terms is not None
+        fields, masses = list(fields_of(solution).values()), self.known_terms.masses
+        spans = (field.components for field in self.inputs.layout.fields)
+        return [fields[span] for span in spans if span.start in masses]
+
+    def diffusivity(self, data: MeshData, cell: int, x: np.ndarray, u: float) -> float:
+        """The least of the equations', with each unknown at the value u and level."""
+        terms = self.known_terms or Terms(self.inputs, self.inputs.parameters(x[:, 0]))
+        self.known_terms, found = terms, []
+        for equation in terms.transports.values():
+            others = (
+                k for k in leaves_of(equation.diffusivity) if k.name not in ("x", *terms.parameters)
+            )
+            level = {leaf: u * (leaf.entry[1:] == (VALUE,)) for leaf in others}
+            term = substituted(equation.diffusivity, level)
+            found.append(at_points(term, terms.parameters, x, (data, np.array([cell]))).item())
+        return min((value for value in found if value > 0), default=0.0)
 
     def restarted_from(self) -> Snapshot | None:
         return next((start for start in self.inputs.initial if isinstance(start, Snapshot)), None)

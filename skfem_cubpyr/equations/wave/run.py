@@ -12,8 +12,8 @@ from ...inputs.initial import Start, on_mesh
 from ...inputs.loads import Span
 from ...marching.discretisation import Discretisation
 from ...marching.general_slabs import GeneralHistory, GeneralSlab, RepeatedSlabs, Slab
-from ...marching.problem import Run, product_of
 from ...marching.product_slabs import ProductHistory, Step, fractions
+from ...marching.run import Run, product_of
 from ...marching.walk import Values, walk
 from ...mesh.hybrid import MeshHybrid4D
 from ...mesh.queries import data_of
@@ -30,6 +30,8 @@ FIELDS = ("displacement", "velocity", *STRESSES)
 
 
 class WaveRun(Run[WaveSolution]):
+    keeps_errors = True
+
     def __init__(self, wave: WaveInputs, method: Discretisation) -> None:
         self.wave, self.method = wave, method
         self.steps: WaveSteps | None = None

@@ -1,0 +1,186 @@
+"""March through given times, making each slab's mesh in turn."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Generic, cast
+
+import numpy as np
+
+from .._checks import sample
+from .._errors import ConvergenceError
+from .._mpi import Communicator, is_first, together
+from .._progress import progress
+from .._settings import LimitError
+from .._types import Function
+from ..assembly.dofs import HybridDofs
+from ..fields.estimator import Estimate, bulk
+from ..fields.field import Field, MeshField, ProductField
+from ..fields.snapshots import Snapshot
+from ..inputs.loads import Span
+from ..mesh.hybrid import MeshHybrid4D, extruded_mesh, finer, slab_part, swept_from
+from ..mesh.queries import data_of, extrusion_of
+from ..meshing.extrusion import Extrusion
+from ..meshing.following import refine_like
+from ..results.solution import estimate_of, fields_of, mark_continued, relocated, state_of
+from ..topology.mesh_data import BULGE, ROUNDING
+from .newton import NewtonError
+from .run import Run, S, check_mesh
+
+_MOST_ROUNDS = 16
+_BULK = 0.7
+_CUTS = (4, 16)
+Refiner = Callable[[MeshHybrid4D], MeshHybrid4D]
+
+
+def _check_refined(coarse: MeshHybrid4D, mesh: object) -> None:
+    if not isinstance(mesh, MeshHybrid4D):
+        raise TypeError(f"refine must return a MeshHybrid4D, not a {type(mesh).__name__}.")
+    before, after = (np.array([m.p.min(axis=1), m.p.max(axis=1)]) for m in (coarse, mesh))
+    slack = 1e-9 * np.ptp(before, axis=0) + ROUNDING * abs(before)
+    bends = data_of(coarse).bends
+    if bends is not None:  # new vertices lie on the curved wall, beyond the old ones
+        slack[:, :3] += BULGE * abs(bends.shifts).max(axis=1, initial=0)
+    same = (abs(after - before) <= slack).all()
+    solid = swept_from(mesh)
+    if same and (solid is None or solid.p is not getattr(swept_from(coarse), "p", None)):
+        same = abs(mesh.volumes().sum() / coarse.volumes().sum() - 1) < (1e-3 if bends else 1e-6)
+    if not same:
+        raise ValueError(
+            "refine returned a mesh of another domain or other times. It must only refine or name "
+            "the mesh that it is given, as mesh.refined_near(...) does."
+        )
+    check_mesh(mesh)
+
+
+def _moved(mesh: MeshHybrid4D, move: Function, span: Span, degree: int) -> MeshHybrid4D:
+    def along(axis: int, x: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(sample(move, x, "move", (3,))[axis], x.shape[1:])
+
+    try:
+        return mesh.morphed(*(partial(along, axis) for axis in range(3)), degree=degree)
+    except ValueError as error:
+        raise ValueError(
+            f"move fails between t = {span[0]:.6g} and {span[1]:.6g}: {error}"
+        ) from None
+
+
+@dataclass
+class March(Generic[S]):
+    """Makes each slab's mesh, and starts it from the end of the one before."""
+
+    run: Run[S]
+    refine: Refiner | None
+    tol: float | None
+    move: Function | None
+    comm: Communicator | None
+    before: Snapshot | None = None
+
+    def _estimated(self, mesh: MeshHybrid4D) -> tuple[S, Estimate]:
+        """On a whole mesh. Ranks share the solving, and then each estimates on all of it."""
+        if self.comm is None:
+            solution = self.run.solve_on(mesh, self.before, None)
+            return solution, estimate_of(solution)
+        solution = self.run.solve_on(mesh.distribute(self.comm), self.before, None)
+        fields: list[Field] = []
+        for field in fields_of(solution).values():
+            dofs = HybridDofs(data_of(mesh), field.dofs.element, limited=False)
+            values = field(dofs.doflocs)
+            fields.append(MeshField(dofs, values, field.times))
+        return solution, estimate_of(relocated(solution, mesh, fields))
+
+    def _adapted(self, mesh: MeshHybrid4D, tol: float) -> S:
+        """Solve, estimate and refine, from a mesh that is fine where the last slab ended fine."""
+        start = self.before or self.run.restarted_from()
+        if start is not None:
+            mesh = finer(mesh, refine_like(data_of(mesh), start.data))
+        for _ in range(_MOST_ROUNDS):
+            solution, (squares, norm) = self._estimated(mesh)
+            if squares.sum() <= (tol * norm) ** 2:
+                return solution
+            # Halving a cell leaves 4⁻ᵖ of its squared error; take no more cells than that needs.
+            needed = 1.4 * (1 - (tol * norm) ** 2 / squares.sum())
+            mesh = mesh.refined(bulk(data_of(mesh), squares, np.clip(needed, 0.2, _BULK)))
+        left = float(np.sqrt(squares.sum()) / norm)
+        raise ConvergenceError(
+            f"After {_MOST_ROUNDS} rounds of refinement, the slab from t = {solution.times[0]:.6g} "
+            f"still has a relative estimate of {left:.3g}. Raise tol, or smooth data that jump.",
+            left,
+            solution.u,
+        )
+
+    def moved(self, mesh: MeshHybrid4D, span: Span) -> MeshHybrid4D:
+        if self.move is None:
+            return mesh
+        return _moved(mesh, self.move, span, min(self.run.method.p, 2))
+
+    def _solve(self, mesh: MeshHybrid4D, span: Span) -> S:
+        mesh = self.moved(mesh, span)
+        check = partial(_check_refined, mesh)
+        if self.refine is not None and self.comm is not None and self.tol is None:
+            mesh = slab_part(mesh, self.refine, check, self.comm)
+        elif self.refine is not None:
+            mesh = self.refine(mesh)
+            check(mesh)
+        if self.tol is None:
+            return self.run.solve_on(mesh, self.before, None)
+        return self._adapted(mesh, self.tol)
+
+    def _slab(self, step: Extrusion) -> S:
+        """If Newton's method fails on a general slab, the step is cut into shorter ones."""
+        span = step.times[0], step.times[1]
+        for count in _CUTS:
+            try:
+                return self._solve(extruded_mesh(step), span)
+            except NewtonError as error:
+                if error.has_halved:
+                    raise
+            step = Extrusion(step.solid, np.linspace(*span, count + 1))
+        return self._solve(extruded_mesh(step), span)
+
+    def commit(self, solution: S, joins: bool) -> None:
+        """Start the next slab from this one. Unless it ``joins`` them, ranks keep their cells."""
+        stays = all(isinstance(field, ProductField) for field in fields_of(solution).values())
+        state = state_of(
+            solution, solution.times[-1], None if stays and not (joins or self.move) else self.comm
+        )
+        mark_continued(solution, self.before is not None or self.run.restarted_from() is not None)
+        self.before = cast(Snapshot, state)
+
+    def distributed(self, stage: Extrusion) -> Extrusion:
+        if self.comm is None:
+            return stage
+        return extrusion_of(extruded_mesh(stage).distribute(self.comm)) or stage
+
+    def stage(self, stage: Extrusion, is_last: bool) -> Iterator[S]:
+        refines = bool(self.refine or self.tol)
+        with together(self.comm):
+            stage = stage if refines else self.distributed(stage)
+        self.run.times = stage.times
+        for j, (start, end) in enumerate(pairwise(stage.times)):
+            try:
+                with together(self.comm):
+                    solution = self._slab(stage.step(j))
+                    self.commit(solution, refines or (j == stage.nsteps - 1 and not is_last))
+            except LimitError as error:
+                lower = "lower the levels" if self.tol is None else "raise tol"
+                raise LimitError(
+                    f"The slab from t = {start:.6g} to {end:.6g} is too large: shorten the "
+                    f"step, or {lower}. {error}"
+                ) from None
+            yield solution
+            del solution
+
+    def slabs(self, whole: Extrusion) -> Iterator[S]:
+        with progress("marching", 100 * whole.nsteps, is_first(self.comm)) as report:
+            for stage in self.run.stages(whole):
+                for solution in self.stage(stage, stage.times[-1] == whole.times[-1]):
+                    end = solution.times[-1]
+                    report(
+                        100 * float(np.interp(end, whole.times, np.arange(len(whole.times)))),
+                        f"t = {end:.4g}",
+                    )
+                    yield solution
+                    del solution
+        self.run.finish()

@@ -1,0 +1,76 @@
+"""The beams, the trains and the switches among a problem's arguments."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from .._dependence import SPACE, TIME, at_time, reads_only
+from ..inputs.beams import Beam, power_of
+from ..inputs.lighting import path_switches
+from ..inputs.pulses import Pulses, switches_of
+from ..inputs.switches import Probe, Search, Span
+
+_IN_TIME = ("source", "dirichlet", "neumann", "robin", "radiation", "velocity", "parameters")
+_PLACES = 48
+
+
+def _leaves(given: object, wall: str | None) -> Iterator[tuple[object, str | None]]:
+    if isinstance(given, Mapping):
+        for key, value in given.items():
+            yield from _leaves(value, key)
+    elif isinstance(given, (list, tuple)):
+        for value in given:
+            yield from _leaves(value, wall)
+    else:
+        yield given, wall
+
+
+def _size(f: Callable[..., object], x: np.ndarray, t: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """One number for each value of a datum, which may be a vector, and may not hold everywhere."""
+    points = at_time(np.broadcast_to(x[:, None, places], (3, len(t), len(places))), t)
+    with np.errstate(all="ignore"):
+        value = f(points)
+        parts = list(value) if isinstance(value, (tuple, list)) else [value]
+        rows = np.array(np.broadcast_arrays(points[3], *parts)[1:], dtype=float)
+    return np.nan_to_num(rows.reshape(-1, *points.shape[1:]).sum(axis=0), posinf=0, neginf=0)
+
+
+def _power(beam: Beam, t: np.ndarray, _: np.ndarray) -> np.ndarray:
+    return np.broadcast_to(power_of(beam, t), t.shape) * 1.0
+
+
+class Timetable:
+    """``given`` has the arguments by name, and ``p`` the vertices of the 3D mesh."""
+
+    def __init__(self, given: Mapping[str, object], p: np.ndarray, start: float) -> None:
+        self.beams: dict[int, tuple[Beam, str | None]] = {}  # each with the wall that it lights
+        self.trains: list[Pulses] = []
+        self.probes: list[tuple[Probe, int, Search]] = []
+        x = p[:, np.linspace(0, p.shape[1] - 1, _PLACES).astype(int)]
+        for name in _IN_TIME:
+            for leaf, wall in _leaves(given.get(name), None):
+                if isinstance(leaf, Beam):
+                    self.beams[id(leaf)] = leaf, wall if name == "neumann" else None
+                    if callable(leaf.power) and not isinstance(leaf.power, Pulses):
+                        self.probes.append((partial(_power, leaf), 1, Search()))
+                elif isinstance(leaf, Pulses):
+                    self.trains.append(leaf)
+                elif callable(leaf) and not reads_only(leaf, SPACE, at_time(x, start)):
+                    count = 1 if reads_only(leaf, TIME, at_time(x, start)) else _PLACES
+                    self.probes.append((partial(_size, leaf, x), count, Search()))
+
+    def switches(self, span: Span) -> np.ndarray:
+        """Those of all but the trains, and the span's end."""
+        found = [path_switches(beam, span) for beam, _ in self.beams.values()]
+        for probe, count, search in self.probes:
+            # A function that fails off its own wall is left to the estimate of the error.
+            with suppress(ValueError, TypeError, IndexError):
+                found.append(search.switches(probe, count, span, None)[0])
+        return np.unique(np.concatenate([span[1:], *found]))
+
+
+def next_switch(train: Pulses, after: float) -> float:
+    start = max(after, train.start - train.period)
+    return float(switches_of(train, (start, start + 2 * train.period))[0])
