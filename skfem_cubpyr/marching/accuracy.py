@@ -13,12 +13,12 @@ from .._types import Function
 from ..fields.field import Field, ProductField
 from ..inputs.pulses import MOST_PULSES, Pulses
 from ..inputs.switches import Span
-from ..mesh.hybrid import MeshHybrid4D, extruded_mesh, finer
+from ..mesh.hybrid import MeshHybrid4D, extruded_mesh, mesh_from
 from ..mesh.queries import data_of
 from ..meshing.extrusion import Extrusion
 from ..meshing.solid import Solid
 from ..topology.mesh_data import MeshData
-from .follower import Follower, too_many_pulses
+from .follower import Follower, Plan, too_many_pulses
 from .march import March
 from .newton import NewtonError
 from .run import Run, S
@@ -26,6 +26,7 @@ from .steps import Readings, StepControl
 from .timetable import Timetable, next_switch
 
 _SHORTEST = 1e-9  # of an interval of the user's times
+_SOLVED = 3e-3  # of the accuracy: a residual that adds no visible error
 _MOST_FORCED = 3  # slabs in a row that miss the accuracy at the shortest length
 _MOST_PULSES = 1e6
 
@@ -141,6 +142,17 @@ class AccurateMarch(March[S]):
         self.last = solution
         return solution, readings
 
+    def _refined(self, data: MeshData, span: Span) -> S:
+        """On a slab around beams, which is solved no more exactly than the accuracy needs."""
+        mesh = mesh_from(data, self.solid if self.move is None else None)
+        mesh = mesh if self.comm is None else mesh.distribute(self.comm)
+        run, options = self.run, self.run.method.options
+        run.method = run.method._replace(options=options._replace(tol=max(options.tol, _SOLVED * self.accuracy)))
+        solution = run.solve_on(mesh, self.before, None)
+        run.method = run.method._replace(options=options)
+        self.control.length, self.last = span[1] - span[0], None
+        return solution
+
     def _followed_trains(self) -> list[Pulses]:
         """Those whose ripple matters, or is not known yet."""
         scales = self.control.scales
@@ -171,24 +183,18 @@ class AccurateMarch(March[S]):
             train: next_switch(train, start + shortest) for train in self._followed_trains()
         }
         end = min([span[1], *(t for t in switches.values() if t < span[1] - shortest)])
-        plan = follower.plan((start, end), switched) if follower.beams else None
-        data = None
-        if plan is not None and (len(plan.stretches) or len(follower.past)):
-            mesh = self._mesh(self.solid, [start, plan.end])
-            data = follower.refined(data_of(mesh), plan)
-        readings = None
-        if plan is not None and data is not None:
-            mesh = finer(mesh, data)
-            mesh = mesh if self.comm is None else mesh.distribute(self.comm)
-            solution = self.run.solve_on(mesh, self.before, None)
-            self.control.length, self.last = plan.end - start, None
+        plan, data, readings = Plan(end, follower.past[:0]), None, None
+        if follower.beams:
+            plan, data = follower.next_slab(
+                (start, end), switched, lambda t: data_of(self._mesh(self.solid, [start, t]))
+            )
+        if data is None:
+            solution, readings = self._controlled((start, plan.end), switched, shortest)
         else:
-            span = start, end if plan is None else plan.end
-            solution, readings = self._controlled(span, switched, shortest)
+            solution = self._refined(data, (start, plan.end))
         self.run.settle(True)
         reached = solution.times[-1]
-        if plan is not None:
-            follower.record(plan.stretches, reached)
+        follower.record(plan.stretches, reached)
         passed = [train for train, t in switches.items() if t <= reached + shortest]
         if readings is not None:
             self._note_ripples(passed, readings, interval[1] - reached)

@@ -14,9 +14,9 @@ from ..geometry.rays import Walls
 from ..inputs.beams import Beam, aim_of, power_of, spreads_of
 from ..inputs.pulses import Pulses
 from ..inputs.switches import Span, just_inside
-from ..meshing.following import refine_sliding
+from ..meshing.following import leaning
 from ..meshing.paths import bends, factor_of, first_samples, places, sampled
-from ..meshing.sliding import STILL, Slide, room_of, slide_times, slides
+from ..meshing.sliding import CARES, STILL, Slide, room_of, slide_along, slide_times
 from ..meshing.solid import Solid
 from ..topology.facets import side_vertices
 from ..topology.mesh_data import MeshData
@@ -24,7 +24,6 @@ from .timetable import next_switch
 from .wakes import STRETCH, allowance, dwell, gaussians, refine_wakes, thinned
 
 Diffusivity = Callable[[MeshData, int, np.ndarray], float]  # at a point of a cell
-_LEVELS = 6  # of the times at which a slide follows the path
 import os
 
 _START = float(
@@ -38,7 +37,7 @@ _MOST_PULSES = 1e6
 class Plan(NamedTuple):
     end: float
     stretches: np.ndarray  # of the beams during the slab
-    slides: list[Slide]
+    slide: Slide = STILL
 
 
 class Follower:
@@ -177,17 +176,13 @@ class Follower:
                 )
         return min(found)
 
-    def _slides(self, span: Span, s: np.ndarray, on: list[int]) -> tuple[list[Slide], float]:
-        """Those to try, and the longest way that a beam then has among the cells."""
-        times = slide_times(np.array(span), _LEVELS)
+    def _slide(self, span: Span, reach: float, on: list[int], care: float) -> tuple[Slide, float]:
+        """And the longest way that a beam then has among the cells."""
+        times = slide_times(np.array(span))
         x = np.array([self._landing(*self.beams[i], just_inside(times, span)) for i in on])
-        found: Iterator[Slide] = iter(())
-        if self.may_slide:
-            found = slides(room_of(self.solid), times, _LEVELS, x, 2 * s["wide"].max())
-        offers = list(found)
-        best = offers[0] if offers else STILL
-        rest = best.frame @ x - best.shift(times)
-        return offers, float(np.linalg.norm(np.diff(rest), axis=1).sum(axis=1).max())
+        slide = slide_along(room_of(self.solid), times, x, reach, care) if self.may_slide else STILL
+        rest = slide.frame @ x - slide.shift(times)
+        return slide, float(np.linalg.norm(np.diff(rest), axis=1).sum(axis=1).max())
 
     def _is_even(self, span: Span, on: list[int], layers: float) -> bool:
         """Whether the shortest cells follow the power."""
@@ -207,7 +202,7 @@ class Follower:
                 return True
         return False
 
-    def plan(self, span: Span, switched: bool) -> Plan:
+    def _plan(self, span: Span, switched: bool, care: float) -> Plan:
         """The slab from the span's start; ``switched`` says that the data have just changed."""
         t = span[0]
         if switched or t >= self.corner or self._changes_at(t):
@@ -224,7 +219,7 @@ class Follower:
                 if len(self.past)
                 else min(span[1], self.corner, max(end, t))
             )
-            return Plan(end, found[0][:0], [])
+            return Plan(end, found[0][:0])
         corner = min(self._corner(found[i]) for i in on)
         if t + 1e-6 * (end - t) < corner < end:
             self.corner = end = corner
@@ -242,24 +237,30 @@ class Follower:
         length = max(self.first, growth * (t - self.since))
         for _ in range(40):
             slab = t, evenly(t, end, length)
-            offers, way = self._slides(slab, s, on)
+            slide, way = self._slide(slab, 2 * s["wide"].max(), on, care)
             if way <= _CROSSING * widths.min() and self._is_even(slab, on, layers):
                 break
             length = 0.75 * (slab[1] - t)
         s = np.concatenate([self._stretches(*self.beams[i], slab) for i in on])
-        return Plan(slab[1], s[s["power"] > 0], offers)
+        return Plan(slab[1], s[s["power"] > 0], slide)
 
-    def refined(self, data: MeshData, plan: Plan) -> MeshData | None:
-        """The mesh of a slab, unless it needs no finer cells."""
-        s = np.concatenate([self.past, plan.stretches])
-        if not len(s):
-            return None
-        s["x"] = data.wrapped(at_time(s["x"].T, plan.end))[:3].T
-        refine = partial(refine_wakes, data, s, self.accuracy, self.p)
-        if leaning := refine_sliding(data, plan.slides, refine):
-            return leaning
-        refinement = refine(STILL)
-        return None if refinement is None else refinement.balanced().closed()[0]
+    def next_slab(
+        self, span: Span, switched: bool, cells: Callable[[float], MeshData]
+    ) -> tuple[Plan, MeshData | None]:
+        """And its mesh, unless its unrefined ``cells`` up to its end are fine enough."""
+        for care in CARES:
+            plan = self._plan(span, switched, care)
+            s = np.concatenate([self.past, plan.stretches])
+            if not len(s):
+                break
+            data = cells(plan.end)
+            s["x"] = data.wrapped(at_time(s["x"].T, plan.end))[:3].T
+            refinement = refine_wakes(data, s, self.accuracy, self.p, plan.slide)
+            if refinement is None and plan.slide is STILL:
+                break
+            if refined := leaning(data, refinement, plan.slide):
+                return plan, refined
+        return plan, None
 
     def record(self, stretches: np.ndarray, t: float) -> None:
         """Up to the time t."""

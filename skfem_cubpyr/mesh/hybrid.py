@@ -579,9 +579,9 @@ def extruded_mesh(extrusion: Extrusion) -> MeshHybrid4D:
     return MeshHybrid4D._swept(extrusion)
 
 
-def mesh_from(data: MeshData) -> MeshHybrid4D:
+def mesh_from(data: MeshData, solid: Solid | None = None) -> MeshHybrid4D:
     """The mesh of some arrays, for the layers above."""
-    return MeshHybrid4D._of(data)
+    return MeshHybrid4D._of(data, None, solid)
 
 
 def swept_from(mesh: MeshHybrid4D) -> Solid | None:

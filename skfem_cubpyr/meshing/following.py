@@ -1,7 +1,7 @@
 """Refine around a moving point, or where the mesh of the slab before was fine."""
 
-from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,11 +10,10 @@ from scipy.spatial import cKDTree
 from .._compiled import compiled
 from .._settings import check_cells
 from ..topology.mesh_data import MeshData
-from .editing import moved
 from .extrusion import Extrusion
 from .local import RedRefinement
 from .paths import MOST_SAMPLES, Path, ScanPath, factor_of, first_samples, places, sampled
-from .sliding import STILL, Slide, room_of, slide_times, slides
+from .sliding import CARES, STILL, Slide, is_well_shaped, room_of, slide_along, slide_times
 from .uniform import prepared
 
 WAKE = 0.5  # a cell is refined until this share of its own duration after the point has passed
@@ -87,21 +86,18 @@ def refine_near(
     return refinement if refinement.verts.origins else None
 
 
-def refine_sliding(
-    data: MeshData, offers: Iterable[Slide], refine: Callable[[Slide], RedRefinement | None]
-) -> MeshData | None:
-    """The refined mesh of the first slide that tangles no cell, if there is one."""
-    for slide in offers:
-        refinement = refine(slide)
-        fine = data if refinement is None else refinement.balanced().closed()[0]
-        with suppress(ValueError):
-            return moved(fine, slide.moved(fine.p), "sliding")
-    return None
+def leaning(data: MeshData, refinement: RedRefinement | None, slide: Slide) -> MeshData | None:
+    """A mesh after its refinement and its slide, unless that would spoil a cell."""
+    fine = data if refinement is None else refinement.balanced().closed()[0]
+    if slide is STILL:
+        return fine
+    slid = replace(fine, p=slide.moved(fine.p))
+    return slid if is_well_shaped(slid, fine) else None
 
 
 def slide_near(extrusion: Extrusion, path: Path, radius: float, levels: int) -> MeshData | None:
     """`refine_near`, with cells that lean along the path where they can."""
-    times = slide_times(extrusion.times, min(levels, 6))
+    times = slide_times(extrusion.times)
     middles = (times[1:] + times[:-1]) / 2
     is_on = np.broadcast_to(factor_of(path, middles), middles.shape) != 0
     on = times[np.append(is_on, False) | np.append(False, is_on)]
@@ -109,9 +105,14 @@ def slide_near(extrusion: Extrusion, path: Path, radius: float, levels: int) -> 
         return None
     inside = np.clip(on, np.nextafter(on[0], np.inf), np.nextafter(on[-1], -np.inf))
     x = np.array([[np.interp(times, on, row) for row in places(path, inside)]])
-    offers = slides(room_of(extrusion.solid), times, min(levels, 6), x, radius)
     data = extrusion.data
-    return refine_sliding(data, offers, partial(refine_near, data, path, radius, levels))
+    for care in CARES:
+        slide = slide_along(room_of(extrusion.solid), times, x, radius, care)
+        if slide is STILL:
+            break
+        if slid := leaning(data, refine_near(data, path, radius, levels, slide), slide):
+            return slid
+    return None
 
 
 def refine_like(data: MeshData, before: MeshData) -> MeshData:

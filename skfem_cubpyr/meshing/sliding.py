@@ -5,12 +5,12 @@ around the path and falls linearly to 0 within a box that holds nothing which mu
 eᵢ: no wall or interface that eᵢ crosses, no such edge of a named wall, and no curved cell.
 """
 
-from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from .._compiled import compiled, unsigned
 from ..reference.shape import MAX_FACETS
 from ..topology.cells import extremes, mask_of, number_columns, sorted_rows
 from ..topology.facets import padded_vertices
@@ -19,7 +19,10 @@ from .solid import Solid
 
 _STRAIN = 0.6  # by which a cell may be squeezed
 _SAG = 0.3  # of a cell's width, by which its vertices may leave a straight motion
+CARES = (1.0, 0.5, 0.2, 0.0)  # the shares of both that are tried in turn
+_LEVELS = 6  # halvings of a step, at whose times the path is followed
 _PARALLEL = 1e-9
+_FLATTEST = 0.05  # the least share of its volume that any corner of a cell keeps
 
 
 class Slide(NamedTuple):
@@ -121,11 +124,11 @@ def room_of(solid: Solid) -> Room:
     return Room(frame, obstacles, cells)
 
 
-def _evened(d: np.ndarray, levels: int, width: float) -> np.ndarray:
-    """A motion at 2^levels even times of each layer, as far as cells of this width can follow."""
+def _evened(d: np.ndarray, width: float) -> np.ndarray:
+    """A motion at `slide_times`, as far as cells of this width can follow."""
     k = np.arange(len(d))
-    chords = [np.interp(k, k[:: 1 << n], d[:: 1 << n]) for n in range(levels, -1, -1)]
-    sags = [2**n * abs(chords[n + 1] - chords[n]).max() for n in range(levels)]
+    chords = [np.interp(k, k[:: 1 << n], d[:: 1 << n]) for n in range(_LEVELS, -1, -1)]
+    sags = [2**n * abs(chords[n + 1] - chords[n]).max() for n in range(_LEVELS)]
     return chords[0] + (d - chords[0]) * min(1, width / max([*sags, 1e-300]))
 
 
@@ -155,34 +158,58 @@ def _along_axis(
             left = rest + (1 - share) * d
             fall = share * half / strain
             core = np.array([left.min(), left.max()]) + (reach + 3 * half) * np.array([-1, 1])
-            ramps[i, [0, 3]] = np.clip(core + [-2 * fall, 2 * fall], *walls)
+            ramps[i, [0, 3]] = np.clip(core + 2 * fall * np.array([-1, 1]), *walls)
             ramps[i, 1:3] = np.clip(core, ramps[i, 0] + fall, ramps[i, 3] - fall)
             best = share, ramps
     return best[0] * d, best[1]
 
 
-def slide_times(knots: np.ndarray, levels: int) -> np.ndarray:
-    """Those of the vertices of an extrusion that is refined so often."""
-    steps = np.arange((len(knots) - 1 << levels) + 1) / 2**levels
+def slide_times(knots: np.ndarray) -> np.ndarray:
+    """Those at which a slide follows a path, in the steps between some knots."""
+    steps = np.arange((len(knots) - 1 << _LEVELS) + 1) / 2**_LEVELS
     return np.interp(steps, np.arange(len(knots)), knots)
 
 
-def slides(
-    room: Room, times: np.ndarray, levels: int, x: np.ndarray, reach: float
-) -> Iterator[Slide]:
-    """Ever more careful ones for some paths ``(n, 3, m)`` at `slide_times`, while they help."""
+def slide_along(room: Room, times: np.ndarray, x: np.ndarray, reach: float, care: float) -> Slide:
+    """For some paths ``(n, 3, m)`` at `slide_times`; `STILL` unless it shortens their ways."""
     curves = room.frame @ x
     low, high = curves.min(axis=(0, 2)) - reach, curves.max(axis=(0, 2)) + reach
     near = room.cells[((room.cells[:, 1] >= low) & (room.cells[:, 0] <= high)).all(axis=1)]
-    for care in (1, 0.5, 0.2) if len(near) else ():
-        shifts, ramps = np.zeros(curves.shape[1:]), np.zeros((3, 3, 4))
-        for i, width in enumerate(np.diff(near, axis=1).min(axis=(0, 1))):
-            d = _evened(curves[:, i].mean(axis=0), levels, care * _SAG * width)
-            d -= (d.min() + d.max()) / 2
-            if abs(d).max() > 1e-3 * reach:
-                shifts[i], ramps[i] = _along_axis(room, i, curves, d, reach, care * _STRAIN)
-        before, after = (
-            np.linalg.norm(np.diff(y), axis=1).sum() for y in (curves, curves - shifts)
-        )
-        if after < 0.8 * before:
-            yield Slide(room.frame, times, shifts, ramps)
+    shifts, ramps = np.zeros(curves.shape[1:]), np.zeros((3, 3, 4))
+    for i in range(3) if len(near) and care else ():
+        width = np.diff(near[:, :, i]).min()
+        d = _evened(curves[:, i].mean(axis=0), care * _SAG * width)
+        d -= (d.min() + d.max()) / 2
+        if abs(d).max() > 1e-3 * reach:
+            shifts[i], ramps[i] = _along_axis(room, i, curves, d, reach, care * _STRAIN)
+    before, after = (np.linalg.norm(np.diff(y), axis=1).sum() for y in (curves, curves - shifts))
+    return Slide(room.frame, times, shifts, ramps) if after < 0.8 * before else STILL
+
+
+@compiled
+def _least_share(p: np.ndarray, old: np.ndarray, t: np.ndarray, k: int, bent: np.ndarray) -> float:
+    """Of the Jacobians at the corners of k-cubes that are coned; a straight cell has only one."""
+    least = np.inf
+    e, volumes = np.empty((4, 4)), np.empty(2)
+    for cell in range(t.shape[1]):
+        for corner in range(1 << k if bent[cell] else 1):
+            for side, x in enumerate((p, old)):
+                for r in range(4):
+                    other = corner ^ 1 << r if r < k else (1 << k) + r - k
+                    for i in range(4):
+                        e[r, i] = x[t[other, cell], i] - x[t[corner, cell], i]
+                volumes[side] = 0.0
+                for a, b, c, d in ((0, 1, 2, 3), (0, 2, 3, 1), (0, 3, 1, 2), (1, 2, 0, 3), (1, 3, 2, 0), (2, 3, 0, 1)):
+                    upper = e[0, a] * e[1, b] - e[0, b] * e[1, a]
+                    volumes[side] += upper * (e[2, c] * e[3, d] - e[2, d] * e[3, c])
+            least = min(least, volumes[0] / volumes[1])
+    return least
+
+
+def is_well_shaped(data: MeshData, before: MeshData) -> bool:
+    """Whether moving the vertices has left every cell far from flat."""
+    places = data.by_vertex, before.by_vertex
+    return all(
+        _least_share(*places, unsigned(t), shape.k, data.distorted[shape]) > _FLATTEST
+        for shape, t in data.cells.blocks.items()
+    )
