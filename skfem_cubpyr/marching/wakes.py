@@ -32,7 +32,7 @@ _Q = float(os.environ.get("Q", 0.5))
 
 def allowance(accuracy: float, p: int) -> float:
     """The value of Σ (hⱼ / σⱼ)^(p + 1) at which the error has been measured to be about that."""
-    return float(min(float(os.environ.get("K", 40)) * float(os.environ.get("K2", 14)) ** (p - 1) * accuracy, 3 * 2.5 ** (p + 1)))
+    return float(min(float(os.environ.get("K", 40)) * float(os.environ.get("K2", 18)) ** (p - 1) * accuracy, 3 * 2.5 ** (p + 1)))
 
 
 def dwell(s: np.ndarray, variance: np.ndarray) -> np.ndarray:
