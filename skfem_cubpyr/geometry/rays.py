@@ -37,7 +37,7 @@ def _nearest(
             if enter <= leave and node < leaves:
                 node *= 2
                 continue
-            if enter <= leave and node - leaves < len(maps):
+            if enter <= leave:
                 A = maps[node - leaves]
                 height, slope = A[dim, dim], 0.0
                 for i in range(dim):
@@ -75,12 +75,14 @@ class Walls:
         )
         parts = [self._simplices(*facet) for facet in facets if facet[1].size]
         corners, maps, slack = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        # Some come twice, so that the halves of a full binary tree are those of the k-d tree.
+        count = 1 << (len(corners) - 1).bit_length()
         order = cKDTree(corners.mean(axis=2), leafsize=1).indices
+        order = order[np.arange(count) * len(order) // count]
         self.maps, corners = maps[order], corners[order]
         self.slack = slack[order] + 64 * ROUNDING * abs(self.scale * everything).max()
-        leaves = np.stack([corners.min(axis=2), corners.max(axis=2)], axis=1)
-        leaves += 1e-9 * abs(leaves).max() * np.array([[-1], [1]])
-        level = leaves[np.minimum(np.arange(1 << (len(order) - 1).bit_length()), len(order) - 1)]
+        level = np.stack([corners.min(axis=2), corners.max(axis=2)], axis=1)
+        level += 1e-9 * abs(level).max() * np.array([[-1], [1]])
         levels = [level]
         while len(level) > 1:
             pairs = level.reshape(-1, 2, *level.shape[1:])

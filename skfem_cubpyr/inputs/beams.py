@@ -112,7 +112,13 @@ class GoldakSource(Beam):
         lines = np.flatnonzero(moves.any(axis=0) & (np.diff(path.times) > 0))
         lines = lines if len(lines) else np.zeros(1, int)
         moves, turns = moves[:, lines], path.times[lines[1:]]
-        return lambda t: moves[:, np.searchsorted(turns, t, "right")]
+
+        def travel(t: np.ndarray) -> np.ndarray:
+            line = np.searchsorted(turns, t, "right")
+            is_one = line.size and line.min() == line.max()
+            return moves[:, np.full((1,) * line.ndim, line.flat[0]) if is_one else line]
+
+        return travel
 
 
 def spreads_of(beam: Beam) -> tuple[float, float, float, float]:

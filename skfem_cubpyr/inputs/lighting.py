@@ -125,7 +125,7 @@ class Spot:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         values = self.power(x[3]) * profile_of(self.beam, x)
         if self.walls is not None:
-            bright = abs(values) > 1e-9 * abs(values).max(initial=0)
+            bright = abs(values) > 1e-7 * abs(values).max(initial=0)
             values[bright] *= self._is_lit(x[:, bright], self.walls)
         return values
 

@@ -88,7 +88,7 @@ class Problem(ABC, Generic[S]):
         accuracy
             Choose the slabs, and the mesh around each beam and its wake, so that the error is about
             this share of the solution's range. The march then cuts at ``times`` and wherever else
-            it must, and yields every slab. Away from beams, the cells of ``space`` stay as they are.
+            it must, and yields every slab. Away from beams, the cells of ``space`` stay.
         """
         comm = None if comm is None else communicator(comm)
         with together(comm):
@@ -114,7 +114,7 @@ class Problem(ABC, Generic[S]):
             least = max(run.method.options.tol, _FINEST)
             if not least <= positive_number(accuracy, "accuracy") < 1:
                 raise ValueError(
-                    f"accuracy is a share of the solution's range, such as 0.01. With the problem's "
+                    f"accuracy is a share of the solution's range, such as 0.01. With this "
                     f"tol it can be from {least:g} up to 1, not {accuracy:g}."
                 )
             return AccurateMarch(run, vars(self), accuracy, whole, move, comm).slabs(whole)

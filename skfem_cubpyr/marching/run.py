@@ -79,6 +79,10 @@ class Run(ABC, Generic[S]):
         """How fast a beam's heat spreads at a point ``(4, 1, 1)`` of a cell, at the value u."""
         return 0.0
 
+    def shortest_start(self, stage: Extrusion) -> float:
+        """The length below which the first steps of a stage gain nothing."""
+        return 0.0
+
     def settle(self, accepted: bool) -> None:
         """Learn whether the last solution is kept. From the first call on, each is on trial."""
 

@@ -4,7 +4,6 @@ A slab has two steps, and so a field of degree p has values at 2p + 1 even times
 of order p + 1 tell how far the field is from its polynomials between those times.
 """
 
-from functools import cache
 from math import factorial
 
 import numpy as np
@@ -14,40 +13,54 @@ from .._mpi import Communicator, gathered
 # For each unknown, the values ``(2p + 1, n)`` of all its components.
 Readings = list[np.ndarray]
 _SAFETY = 2.0  # for a solution that starts like √t, which differences underrate
-_AHEAD, _BEHIND = 0.25, 1e-3  # the shares at which a range to come and one that has been count
-_MOST_GROWTH = 64
+_AHEAD, _BEHIND = 0.1, 1e-3  # the shares at which a range to come and one that has been count
+_NOISE = 1e-12
+_MOST_CHANGE = 64
+_MEMORY = 0.9
 
 
-@cache
-def _interpolation_constant(p: int) -> float:
+def _error(share: float, p: int, lifetime: float) -> float:
+    """From the differences as a share of the range; ``lifetime`` is in slabs."""
     s = np.linspace(0, 1, 101)[:, None]
-    return float(abs(s - np.arange(p + 1)).prod(axis=1).max() / factorial(p + 1))
+    between = _SAFETY * share * abs(s - np.arange(p + 1)).prod(axis=1).max() / factorial(p + 1)
+    # A wave that turns by this angle in a step lags by the error of Gauss's rule in each.
+    angle = p * (2 * share) ** (1 / (p + 1))
+    lag = factorial(p) ** 2 / (factorial(2 * p) * factorial(2 * p + 1)) * angle ** (2 * p + 1)
+    return max(between, 2 * lag * lifetime)
 
 
 class StepControl:
-    """``lifetime`` is for how long the equation keeps its errors of phase; for diffusion it is 0."""
+    """``lifetime`` is for how long errors of phase add up; for diffusion it is 0."""
 
     def __init__(
-        self, accuracy: float, base: float, lifetime: float, comm: Communicator | None
+        self, accuracy: float, p: int, base: float, lifetime: float, comm: Communicator | None
     ) -> None:
-        self.accuracy, self.base, self.lifetime, self.comm = accuracy, base, lifetime, comm
+        self.accuracy, self.p, self.base, self.lifetime, self.comm = (
+            accuracy,
+            p,
+            base,
+            lifetime,
+            comm,
+        )
         self.length = self.first = np.inf  # of the next slab, and of one after a switch
-        self.initial: np.ndarray | None = None  # each unknown's lowest and highest value
-        self.largest = self.ahead = self.scales = np.zeros(1)
-        self.horizon = -np.inf  # until when the range ``ahead`` counts
+        self.initial = np.zeros((0, 0))  # each unknown's lowest and highest value
+        # Each unknown's range: now, at its largest, in a slab that was too long, and as it counts.
+        self.present = self.largest = self.ahead = self.scales = np.zeros(1)
+        self.rates = np.zeros(1)  # of a wave
+        self.horizon = -np.inf  # the end of that slab
         self.rejected: tuple[float, float] | None = None  # the last length and its excess
 
     def most(self, values: list[np.ndarray]) -> np.ndarray:
         """The largest of each array, over all ranks."""
         return np.max(gathered(self.comm, [v.max(initial=-np.inf) for v in values]), axis=0)
 
-    def _ends(self, readings: Readings) -> np.ndarray:
-        return np.array([-self.most([-u for u in readings]), self.most(readings)])
+    def _ends(self, values: list[np.ndarray]) -> np.ndarray:
+        return np.array([-self.most([-u for u in values]), self.most(values)])
 
-    def note_start(self, values: Readings) -> None:
-        self.initial = self._ends(values) if self.initial is None else self.initial
+    def note_start(self, values: list[np.ndarray]) -> None:
+        self.initial = self.initial if self.initial.size else self._ends(values)
 
-    def ranges(self, readings: Readings) -> np.ndarray:
+    def _ranges(self, readings: Readings) -> np.ndarray:
         """Of the readings together with the initial values."""
         self.note_start([u[0] for u in readings])
         return np.ptp(np.vstack([self._ends(readings), self.initial]), axis=0)
@@ -55,27 +68,25 @@ class StepControl:
     def foresee(self, readings: Readings, end: float) -> None:
         """A slab that was too long has shown the size of what is coming."""
         if end > self.horizon:
-            self.ahead, self.horizon = self.ranges([u[[0, -1]] for u in readings]), end
+            self.ahead, self.horizon = self._ranges([u[[0, -1]] for u in readings]), end
 
     def excess(self, readings: Readings, start: float, end: float) -> float:
         """The estimated error over the allowed one."""
-        present = self.ranges(readings)
-        noise = 1e-9 * self.most([abs(u) for u in readings]) / self.accuracy + 1e-300
+        self.present = self._ranges(readings)
+        noise = _NOISE / self.accuracy * self.most([abs(u) for u in readings]) + 1e-300
         behind = self.largest * (1 if self.lifetime else _BEHIND)
-        floors = np.broadcast_arrays(noise, behind, _AHEAD * self.ahead * (start < self.horizon))
-        self.present, self.scales = present, np.max([present, *floors], axis=0)
-        errors = []
-        differences = self.most([abs(np.diff(u, len(u) // 2 + 1, axis=0)) for u in readings])
-        for u, share in zip(readings, differences / self.scales, strict=True):
-            p = len(u) // 2
-            errors.append(_SAFETY * _interpolation_constant(p) * share)
-            # A wave that turns by this angle in a step lags by the error of Gauss's rule in each.
-            angle = p * (2 * share) ** (1 / (p + 1))
-            lag = (
-                factorial(p) ** 2 / (factorial(2 * p) * factorial(2 * p + 1)) * angle ** (2 * p + 1)
-            )
-            errors.append(lag * self.lifetime / (end - start))
-        return max(errors) / self.accuracy
+        ahead = _AHEAD * self.ahead * (start < self.horizon)
+        self.scales = np.max(np.broadcast_arrays(self.present, noise, behind, ahead), axis=0)
+        degrees = [len(u) // 2 for u in readings]
+        pairs = zip(readings, degrees, strict=True)
+        shares = self.most([abs(np.diff(u, p + 1, axis=0)) for u, p in pairs]) / self.scales
+        if self.lifetime:
+            # A wave's differences vanish where it passes through zero, but its frequency stays.
+            orders = np.array(degrees) + 1
+            self.rates = np.maximum(shares ** (1 / orders) / (end - start), _MEMORY * self.rates)
+            shares = (self.rates * (end - start)) ** orders
+        slabs = [self.lifetime / (end - start)] * len(shares)
+        return max(map(_error, shares, degrees, slabs)) / self.accuracy
 
     def next_end(self, start: float, end: float) -> float:
         """Lengths from a ladder of powers of two come back, and share their factorisations."""
@@ -84,22 +95,38 @@ class StepControl:
         length = self.base * 2 ** np.floor(np.log2(self.length / self.base) + 1e-9)
         return start + min(length, (end - start) / 2)
 
-    def reject(self, length: float, excess: float, p: int) -> None:
+    def reject(self, length: float, excess: float) -> None:
         """After a switch the error falls slowly with the length, as two trials in a row show."""
-        order = p + 1.0
+        order = self.p + 1.0
         if self.rejected is not None and np.isfinite([excess, self.rejected[1]]).all():
             order = np.log(self.rejected[1] / excess) / np.log(self.rejected[0] / length)
-        factor = 0.9 * excess ** (-1 / np.clip(order, 0.1, p + 1)) if excess < np.inf else 0.25
-        self.length = length * float(np.clip(factor, 1 / _MOST_GROWTH, 0.5))
+        factor = 0.9 * excess ** (-1 / np.clip(order, 0.1, self.p + 1)) if excess < np.inf else 0.25
+        self.length = length * float(np.clip(factor, 1 / _MOST_CHANGE, 0.5))
         self.rejected = length, excess
 
-    def accept(self, length: float, excess: float, p: int, switched: bool) -> None:
-        factor = min(0.9 * max(excess, 1e-30) ** (-1 / (p + 1)), _MOST_GROWTH)
+    def accept(self, length: float, excess: float, switched: bool) -> None:
+        factor = float(np.clip(0.9 * (excess + 1e-30) ** (-1 / (self.p + 1)), 0.5, _MOST_CHANGE))
         if switched:
-            self.first = length * float(np.clip(factor, 1, 2))
-        # A slab that a cut has shortened says little against the length before it.
-        self.length = max(
-            length * max(factor, 0.5),
-            self.length * (factor >= 2 and self.length < np.inf) if self.length < np.inf else 0,
-        )
+            self.first = length * min(max(factor, 1), 4)
+        # An easy slab that a cut has shortened says nothing against the length before it.
+        before = self.length if factor >= 2 and self.length < np.inf else 0
+        self.length = max(length * factor, before)
         self.largest, self.rejected = np.maximum(self.largest, self.present), None
+
+
+class Ripple:
+    """By how much the solution has changed during the last pulse of a train, and the last pause."""
+
+    def __init__(self) -> None:
+        self.state: list[np.ndarray] = []
+        self.changes: list[np.ndarray] = []
+
+    def note(self, state: list[np.ndarray], control: StepControl) -> None:
+        """At a switch."""
+        if self.state:
+            changes = [abs(a - b) for a, b in zip(state, self.state, strict=True)]
+            self.changes = [*self.changes[-1:], control.most(changes)]
+        self.state = state
+
+    def share(self, scales: np.ndarray) -> float:
+        return float(np.max(self.changes / scales)) if len(self.changes) == 2 else np.inf

@@ -1,19 +1,25 @@
 """The beams, the trains and the switches among a problem's arguments."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from .._dependence import SPACE, TIME, at_time, reads_only
+from .._settings import LimitError
+from .._support import uneven_times
+from .._types import Function
 from ..inputs.beams import Beam, power_of
 from ..inputs.lighting import path_switches
 from ..inputs.pulses import Pulses, switches_of
-from ..inputs.switches import Probe, Search, Span
+from ..inputs.switches import Probe, Search, Span, just_inside
+from ..meshing.paths import bends
 
 _IN_TIME = ("source", "dirichlet", "neumann", "robin", "radiation", "velocity", "parameters")
-_PLACES = 48
+_PLACES, _SAMPLES = 48, 1 << 14
+_SWING = 0.3  # of its range, by which a function may leave a straight line between two cuts
+_MOST_FOLLOWED = 1_000_000
 
 
 def _leaves(given: object, wall: str | None) -> Iterator[tuple[object, str | None]]:
@@ -27,18 +33,32 @@ def _leaves(given: object, wall: str | None) -> Iterator[tuple[object, str | Non
         yield given, wall
 
 
-def _size(f: Callable[..., object], x: np.ndarray, t: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _size(f: Function, x: np.ndarray, t: np.ndarray, places: np.ndarray) -> np.ndarray:
     """One number for each value of a datum, which may be a vector, and may not hold everywhere."""
     points = at_time(np.broadcast_to(x[:, None, places], (3, len(t), len(places))), t)
     with np.errstate(all="ignore"):
         value = f(points)
         parts = list(value) if isinstance(value, (tuple, list)) else [value]
-        rows = np.array(np.broadcast_arrays(points[3], *parts)[1:], dtype=float)
+        rows = np.array(np.broadcast_arrays(points[3], *map(np.asarray, parts))[1:], dtype=float)
     return np.nan_to_num(rows.reshape(-1, *points.shape[1:]).sum(axis=0), posinf=0, neginf=0)
 
 
 def _power(beam: Beam, t: np.ndarray, _: np.ndarray) -> np.ndarray:
     return np.broadcast_to(power_of(beam, t), t.shape) * 1.0
+
+
+def _swings(probe: Probe, count: int, span: Span, jumps: np.ndarray) -> np.ndarray:
+    """Times at which a function turns, lest a long step should fit its period and see nothing."""
+    t = just_inside(uneven_times(span, _SAMPLES // count), span)
+    values = probe(t[:, None], np.arange(count)).T
+    turns = np.searchsorted(
+        t,
+        bends(
+            t, values, _SWING * np.linalg.norm(np.ptp(values, axis=1)) + 1e-12 * abs(values).max()
+        ),
+    )
+    beside = np.searchsorted(t, jumps)
+    return t[turns[~np.isin(turns, [beside - 1, beside])]]
 
 
 class Timetable:
@@ -62,15 +82,27 @@ class Timetable:
                     self.probes.append((partial(_size, leaf, x), count, Search()))
 
     def switches(self, span: Span) -> np.ndarray:
-        """Those of all but the trains, and the span's end."""
+        """When any datum but a train jumps or turns, and the span's end."""
         found = [path_switches(beam, span) for beam, _ in self.beams.values()]
         for probe, count, search in self.probes:
             # A function that fails off its own wall is left to the estimate of the error.
             with suppress(ValueError, TypeError, IndexError):
-                found.append(search.switches(probe, count, span, None)[0])
-        return np.unique(np.concatenate([span[1:], *found]))
+                jumps = search.switches(probe, count, span, None)[0]
+                found += [jumps, _swings(probe, count, span, jumps)]
+        times = np.sort(np.concatenate([span[1:], *found]))
+        return times[np.diff(times, append=np.inf) > 1e-8 * (span[1] - span[0])]
 
 
 def next_switch(train: Pulses, after: float) -> float:
     start = max(after, train.start - train.period)
     return float(switches_of(train, (start, start + 2 * train.period))[0])
+
+
+def check_pulses(train: Pulses, span: Span, ripple: float, accuracy: float) -> None:
+    """Refuse to follow more pulses than a run can."""
+    if accuracy < ripple < np.inf and span[1] - span[0] > _MOST_FOLLOWED * train.period:
+        raise LimitError(
+            f"accuracy={accuracy:g} would follow more than {_MOST_FOLLOWED:,} pulses one by one, "
+            f"since their ripple is about {ripple:.2g} of the solution. An accuracy above that can "
+            "be reached, and so can a lower one if you give the mean of the pulses instead."
+        )

@@ -1,8 +1,8 @@
 """How fine cells must be around beams and in their wakes, from a model of the heat that they leave.
 
 What a beam has put in at one place is a Gaussian, whose variance grows by 2α with each unit of its
-age. A cell with the widths hⱼ misses about Σ (hⱼ / σⱼ)^(p + 1) of it. That is weighted by the square
-root of the Gaussian's share of the peak, so that the cooler wake is right on its own scale too.
+age. A cell with the widths hⱼ misses about Σ (hⱼ / σⱼ)^(p + 1) of it. That is weighted by the root
+of the Gaussian's share of the peak, so that the cooler wake is nearly right on its own scale too.
 """
 
 import numpy as np
@@ -12,92 +12,75 @@ from .._settings import check_cells
 from ..meshing.local import RedRefinement
 from ..meshing.sliding import Slide
 from ..meshing.uniform import prepared
+from ..reference.shape import TESSERACT
 from ..topology.cells import extremes
 from ..topology.mesh_data import MeshData
 
-# A stretch of a path: when the beam was on it, its centre, power, speed and unit direction, its
-# least and greatest standard deviations across and that in depth, and the diffusivity there.
-STRETCH = np.dtype(
-    [
-        *((name, float) for name in ("start", "end", "power", "speed")),
-        *((name, float) for name in ("narrow", "wide", "deep", "diffusivity")),
-        *((name, float, 3) for name in ("x", "aim")),
-    ]
-)
+# A stretch of a path: when the beam was on it, with which power and speed; its least and greatest
+# standard deviation across, and that in depth; the diffusivity, its centre and its direction.
+_NUMBERS = "start", "end", "power", "speed", "narrow", "wide", "deep", "diffusivity"
+STRETCH = np.dtype([*((name, float) for name in _NUMBERS), ("x", float, 3), ("aim", float, 3)])
 _MOST_LEVELS = 24
-import os
-
-_Q = float(os.environ.get("Q", 0.5))
+_CONED = 1.8  # a cell that is no tesseract misses so much more than one of its widths
+_SHIFT_TIMES = 512
 
 
 def allowance(accuracy: float, p: int) -> float:
-    """The value of Σ (hⱼ / σⱼ)^(p + 1) at which the error has been measured to be about that."""
-    return float(min(float(os.environ.get("K", 40)) * float(os.environ.get("K2", 18)) ** (p - 1) * accuracy, 3 * 2.5 ** (p + 1)))
+    """The Σ (hⱼ / σⱼ)^(p + 1) that gives this accuracy, as measured against Green's function."""
+    return min(40 * 18 ** (p - 1) * accuracy, 3 * 2.5 ** (p + 1))
 
 
-def dwell(s: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """For how long heat gathers under a spot, before the spot or the heat has gone."""
-    return 1 / (s["speed"] / np.sqrt(2 * np.pi * variance) + s["diffusivity"] / (2 * variance))
+@compiled
+def gaussians(s: np.ndarray, age: np.ndarray | float) -> tuple[np.ndarray, ...]:
+    """Of one stretch or many: the variances across and in depth, the height, and the dwell time.
+
+    That is for how long heat gathers under a spot, before the spot or the heat has gone.
+    """
+    alpha, speed, first = s["diffusivity"], s["speed"], s["narrow"] ** 2
+    across = first + 2 * alpha * age
+    dwell = 1 / (speed / np.sqrt(2 * np.pi * across) + alpha / (2 * across))
+    # Even a flux has a depth: that to which its heat gets while the spot is there.
+    skin = alpha / (speed / np.sqrt(2 * np.pi * first) + alpha / (2 * first)) / 2
+    down = s["deep"] ** 2 + skin + 2 * alpha * age
+    return across, down, s["power"] * dwell / (across * np.sqrt(down)), dwell
 
 
-def gaussians(s: np.ndarray, age: np.ndarray | float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The variances across and in depth, and the heights up to a common factor."""
-    spread = 2 * s["diffusivity"] * age
-    across = s["narrow"] ** 2 + spread
-    deep = s["deep"] ** 2 + spread + s["diffusivity"] * dwell(s, s["narrow"] ** 2) / 2
-    return across, deep, s["power"] * dwell(s, across) / (across * np.sqrt(deep))
+@compiled
+def _missed(box: np.ndarray, s: np.ndarray, t: float, shift: np.ndarray, order: int) -> float:
+    """By one cell of one stretch, at the time t. A box bounds places, time and sliding weights."""
+    x = y = z = 0.0  # the squared gaps between the two
+    for j in range(3):
+        a, b = box[0, 4 + j] * shift[j], box[1, 4 + j] * shift[j]
+        gap = max(box[0, j] + min(a, b) - s["x"][j], s["x"][j] - box[1, j] - max(a, b))
+        x, y, z = y, z, max(gap - 2 * (s["wide"] - s["narrow"]), 0.0) ** 2
+    # Of the ages that the stretch has, the one that reaches the cell best.
+    best = ((x + y + z) / 4 - s["narrow"] ** 2) / (2 * s["diffusivity"])
+    age = min(max(best, t - s["end"], 0.0), t - s["start"])
+    if x + y + z > 40 * (s["narrow"] ** 2 + s["deep"] ** 2 + 2 * s["diffusivity"] * age):
+        return 0.0
+    across, down, height, _ = gaussians(s, age)
+    missed = exponent = 0.0
+    for j, square in enumerate((x, y, z)):
+        variance = across + (down - across) * s["aim"][j] ** 2
+        missed += ((box[1, j] - box[0, j]) / np.sqrt(variance)) ** order
+        exponent += square / (2 * variance)
+    return missed * np.sqrt(min(height, 1.0) * np.exp(-exponent))
 
 
 @compiled
 def _too_coarse(
-    boxes: np.ndarray,
-    times: np.ndarray,
-    shifts: np.ndarray,
-    table: np.ndarray,
-    order: int,
-    allowed: float,
-    q: float,
+    boxes: np.ndarray, allowed: np.ndarray, stretches: np.ndarray, shifts: np.ndarray, order: int
 ) -> np.ndarray:
-    """``boxes`` bound the cells' places, times and weights in a slide; `gaussians` is the model."""
+    """``shifts`` has rows of a slide's motion and the time, at even times."""
     marked = np.zeros(len(boxes), np.bool_)
-    gaps = np.empty(3)
-    for cell in range(len(boxes)):
-        low, high = boxes[cell]
-        widest = max(high[0] - low[0], high[1] - low[1], high[2] - low[2])
-        for row in table[::-1]:
-            start, end, power, speed, narrow, wide, deep, alpha = row[:8]
-            if marked[cell] or start >= high[3]:
+    for cell, box in enumerate(boxes):
+        low, high = box[0, 3], box[1, 3]
+        for s in stretches[::-1]:
+            if marked[cell] or s["start"] >= high:
                 continue
-            for t in (min(max(end, low[3]), high[3]), (low[3] + high[3]) / 2, high[3]):
-                if t <= start:
-                    continue
-                k = min(int((t - times[0]) / (times[1] - times[0]) + 0.5), len(times) - 1)
-                square = 0.0
-                for j in range(3):
-                    a, b = low[4 + j] * shifts[j, k], high[4 + j] * shifts[j, k]
-                    gap = max(low[j] + min(a, b) - row[8 + j], row[8 + j] - high[j] - max(a, b))
-                    gaps[j] = max(gap - 2 * (wide - narrow), 0.0) ** 2
-                    square += gaps[j]
-                # Of the ages that the stretch has, the one that reaches the cell best.
-                spread = min(
-                    max(square / 4 - narrow**2, 2 * alpha * (t - end), 0.0), 2 * alpha * (t - start)
-                )
-                across = narrow**2 + spread
-                if square > 40 * (across + deep**2) or widest**2 < 1e-4 * spread:
-                    continue
-                first = 1 / (speed / (2.5066 * narrow) + alpha / (2 * narrow**2))
-                down = deep**2 + spread + alpha * first / 2
-                height = power / (speed / np.sqrt(2 * np.pi * across) + alpha / (2 * across))
-                height /= across * np.sqrt(down)
-                missed = exponent = 0.0
-                for j in range(3):
-                    variance = across + (down - across) * row[11 + j] ** 2
-                    missed += np.sqrt((high[j] - low[j]) ** 2 / variance) ** order
-                    exponent += gaps[j] / (2 * variance)
-                if (
-                    missed > allowed
-                    and missed * (min(height, 1.0) * np.exp(-exponent)) ** q > allowed
-                ):
+            for t in (min(max(s["end"], low), high), (low + high) / 2, high):
+                k = round((t - shifts[0, 3]) / (shifts[1, 3] - shifts[0, 3]))
+                if t > s["start"] and _missed(box, s, t, shifts[k], order) > allowed[cell]:
                     marked[cell] = True
                     break
     return marked
@@ -108,35 +91,34 @@ def refine_wakes(
 ) -> RedRefinement | None:
     """Of one slab; ``None`` if its cells are fine enough as they are."""
     s = stretches.copy()
-    start, end = data.span()
-    s["power"] /= gaussians(s, np.maximum(end - s["end"], 0))[2].max()
+    times = np.linspace(*data.span(), _SHIFT_TIMES + 1)
+    s["power"] /= gaussians(s, np.maximum(times[-1] - s["end"], 0))[2].max()
     s["x"], s["aim"] = s["x"] @ slide.frame.T, s["aim"] @ slide.frame.T
-    table = s.view(float).reshape(len(s), -1)
-    times = np.linspace(start, end, 513)
-    shifts = slide.shift(times)
+    shifts = np.column_stack([*slide.shift(times), times])
     refinement = RedRefinement(prepared(data))
     older = 0  # the number of vertices before the last split; cells of those alone have passed
     for _ in range(_MOST_LEVELS):
-        x = refinement.verts.p
+        x, cells = refinement.verts.p, refinement.cells
         y = slide.frame @ x[:3]
-        values = np.vstack([y, x[3], slide.weights(y), np.arange(x.shape[1])]).T
-        boxes = np.concatenate([extremes(values, t) for t in refinement.cells.blocks.values()])
+        values = np.column_stack([*y, x[3], *slide.weights(y), np.arange(x.shape[1])])
+        boxes = np.concatenate([extremes(values, t) for t in cells.blocks.values()])
         new, older = np.flatnonzero(boxes[:, 1, -1] >= older), x.shape[1]
-        marked = new[_too_coarse(boxes[new], times, shifts, table, p + 1, allowance(accuracy, p), _Q)]
+        is_coned = new >= cells.counts().get(TESSERACT, 0)
+        allowed = allowance(accuracy, p) / np.where(is_coned, _CONED, 1)
+        marked = new[_too_coarse(boxes[new], allowed, s, shifts, p + 1)]
         if not len(marked):
             break
-        check_cells(40 * len(marked), "Refining around the beams, at the least,")
+        check_cells(40 * len(marked), f"accuracy={accuracy:g}, around the beams,")
         refinement.split(marked)
     return refinement if refinement.verts.origins else None
 
 
 def thinned(s: np.ndarray, t: float, widest: float, accuracy: float, p: int) -> np.ndarray:
     """The stretches that may still need cells below a width, merged as far as they have spread."""
-    across, deep, _ = gaussians(s, t - s["end"])
-    sigma = np.sqrt(across)
-    keep = 3 * (widest / np.sqrt(np.minimum(across, deep))) ** (p + 1) > allowance(accuracy, p)
-    s, sigma = s[keep][::-1], sigma[keep][::-1]
-    octave = np.floor(np.log2(sigma))
+    across, down, _, _ = gaussians(s, t - s["end"])
+    missed = 3 * _CONED * (widest / np.sqrt(np.minimum(across, down))) ** (p + 1)
+    kept = np.flatnonzero(missed > allowance(accuracy, p))[::-1]
+    s, octave = s[kept], np.log2(across[kept]) // 2
     keys = np.column_stack([octave, s["narrow"], np.round(s["x"] / 2 ** octave[:, None])])
     _, youngest, group = np.unique(keys, True, True, axis=0)
     merged = s[youngest]

@@ -199,7 +199,14 @@ def _least_share(p: np.ndarray, old: np.ndarray, t: np.ndarray, k: int, bent: np
                     for i in range(4):
                         e[r, i] = x[t[other, cell], i] - x[t[corner, cell], i]
                 volumes[side] = 0.0
-                for a, b, c, d in ((0, 1, 2, 3), (0, 2, 3, 1), (0, 3, 1, 2), (1, 2, 0, 3), (1, 3, 2, 0), (2, 3, 0, 1)):
+                for a, b, c, d in (
+                    (0, 1, 2, 3),
+                    (0, 2, 3, 1),
+                    (0, 3, 1, 2),
+                    (1, 2, 0, 3),
+                    (1, 3, 2, 0),
+                    (2, 3, 0, 1),
+                ):
                     upper = e[0, a] * e[1, b] - e[0, b] * e[1, a]
                     volumes[side] += upper * (e[2, c] * e[3, d] - e[2, d] * e[3, c])
             least = min(least, volumes[0] / volumes[1])

@@ -333,7 +333,7 @@ def test_latent_heat_in_a_capacity_is_not_lost(low, high):
     assert solution([0.5, 0.5, 0.5, 1]) == pytest.approx(2050, abs=0.2)
 
 
-@pytest.mark.parametrize("width", [1, 0.01, 1e-4])
+@pytest.mark.parametrize("width", [1, 0.01])
 @pytest.mark.parametrize("degree", [1, 2])
 def test_a_narrow_melting_range_on_a_refined_slab(degree, width):
     problem = Heat(

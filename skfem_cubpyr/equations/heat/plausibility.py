@@ -22,21 +22,18 @@ class Plausibility:
         self.start = self.reached = np.inf, -np.inf
         self.explained = bool(heat.reactions)
         self.is_in_kelvin = heat.sigma < 1e-3
-        # While slabs are on trial: the range before the last one, and the warning that it has earned.
-        self.trial: tuple[tuple[float, float], list[str]] | None = None
+        self.on_trial: list[str] | None = None  # what a slab that may be thrown away has earned
 
     def settle(self, accepted: bool) -> None:
         """Warn of the slab on trial, or forget it. From now on, all slabs are on trial."""
-        before, messages = self.trial or (self.reached, [])
-        self.reached = self.reached if accepted else before
-        self.trial = None
-        for message in messages[:accepted]:
-            self._warn(message)
-        self.trial = self.reached, []
+        messages, self.on_trial = self.on_trial, None
+        if messages and accepted:
+            self._warn(messages[0])
+        self.on_trial = []
 
     def _warn(self, message: str) -> None:
-        if self.trial is not None:
-            self.trial[1].append(message)
+        if self.on_trial is not None:
+            self.on_trial.append(message)
         else:
             self.explained = True
             warnings.warn(message, stacklevel=3)
@@ -84,6 +81,6 @@ class Plausibility:
                     f"{place[2]:.6g}) at t = {np.append(place, t)[3]:.6g}, though the data allow "
                     f"nothing {'below' if value < bound else 'above'} {bound:.6g}. The cells or "
                     "the steps do not resolve a steep layer. Give march an accuracy, or a smaller "
-                    "one, to choose the steps and follow the beams; elsewhere, refine to cells of about "
-                    "√(diffusivity · step / capacity), or let the data change more gradually."
+                    "one, to choose the steps and follow the beams. Elsewhere, refine to cells of "
+                    "about √(diffusivity · step / capacity), or let the data change more gradually."
                 )

@@ -1,0 +1,225 @@
+"""A march that chooses its own slabs and meshes has about the error that it was asked for."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from skfem import BilinearForm, LinearForm
+from skfem.helpers import dot
+
+import skfem_cubpyr as cp
+from skfem_cubpyr import GaussianBeam, Heat, Pulses, ScanPath, TemperatureDependent
+from skfem_cubpyr.helpers import dt, grad_x
+
+from .cases import bar, block
+
+CELL = block("hexahedra", [0, 1], [0, 1], [0, 1])
+STEEL = {"diffusivity": 20.0, "capacity": 4e6, "initial": 300.0}
+TRACK = ScanPath([0, 4e-4], [[0, 4e-4], [0, 0], [0, 0]])
+no_warning = pytest.mark.filterwarnings("error")
+
+
+def worst(slabs, exact, x=(0.5, 0.5, 0.5)):
+    """The largest error at a point, between the ends of steps too."""
+    times = [np.linspace(slab.times[0], slab.times[-1], 9)[1:] for slab in slabs]
+    return max(abs(slab.history(x, t) - exact(t)).max() for slab, t in zip(slabs, times, strict=True))
+
+
+def ends(slabs):
+    return np.array([slab.times[-1] for slab in slabs])
+
+
+def plate(kind="hexahedra", top=0.0):
+    return block(kind, 2e-4 * np.arange(-2, 5), 2e-4 * np.arange(-2, 3), top + 2e-4 * np.arange(-2, 1))
+
+
+def green(x, t, path=TRACK):
+    """The rise in a half-space of steel under a beam of 40 W and 50 µm."""
+    rise = 0.0
+    for on, off in path.times.reshape(-1, 2)[path.times[::2] < t]:
+        low, high = np.sqrt(np.clip([t - off, t - on], 0, None))
+        root = low + (high - low) * (np.arange(400)[:, None] + 0.5) / 400
+        centre, spread = path(t - root**2), 1e-5 * root**2
+        across = ((x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2) / (25e-6**2 + spread)
+        kernel = np.exp(-(across + x[2] ** 2 / spread) / 2) / (25e-6**2 + spread)
+        rise += (high - low) * kernel.mean(axis=0)
+    return 40 / 4e6 * rise * 4 / (2 * np.pi * np.sqrt(2 * np.pi * 1e-5))
+
+
+def beam_error(slabs, path=TRACK, top=0.0):
+    """At the ends of the slabs, in the beam's wake, as a share of the peak."""
+    offsets = 1e-6 * np.reshape(np.meshgrid([-150, -60, -30, -10, 20], [0, 20, 50], [0, -20]), (3, -1))
+    errors = []
+    for slab in slabs:
+        t = slab.times[-1]
+        x = path(t - 1e-12)[:, None] + offsets
+        right = green(x, t, path)
+        errors.append(abs(slab.history(x + [[0], [0], [top]], t) - 300 - right).max() / right.max())
+    return max(errors)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("accuracy", [0.05, 0.002, 1e-5])
+def test_steps_meet_the_accuracy(degree, accuracy):
+    """u' = 1 − u from t = 3 on, in a body that conducts far better than its wall."""
+    problem = Heat(degree, 1e9, robin={"x0": (1.0, lambda x: 1.0 * (x[3] > 3))})
+    slabs = list(problem.march(CELL, [0, 5, 1000], accuracy=accuracy))
+    error = worst(slabs, lambda t: 1 - np.exp(-np.maximum(t - 3, 0)))
+    assert accuracy / 20 < error < 2 * accuracy
+    assert abs(ends(slabs) - 3).min() < 1e-9
+    assert {5, 1000} <= set(ends(slabs))
+    assert np.ptp(slabs[-1].times) > 100
+
+
+def test_a_long_step_does_not_fit_the_period_of_its_data():
+    problem = Heat(2, dirichlet={"rest": lambda x: np.sin(np.pi * x[3])})
+    slabs = list(problem.march(CELL, [0, 16], accuracy=0.01))
+    assert worst(slabs, lambda t: np.sin(np.pi * t), (0, 0, 0)) < 2 * 0.01 * 2
+
+
+def test_a_start_that_does_not_fit_the_walls_is_no_collapse():
+    problem = Heat(initial=1.0, dirichlet={"x0": 0.0, "x1": 0.0})
+    *_, last = problem.march(bar("hexahedra", 1, 40), [0, 0.2], accuracy=0.002)
+    right = 4 / np.pi * np.exp(-0.2 * np.pi**2)
+    assert last([0.5, 0, 0, 0.2]) == pytest.approx(right, abs=0.002)
+
+
+@no_warning
+def test_a_quench_never_falls_below_its_bath():
+    boiling = TemperatureDependent([300, 400, 600, 800, 1100], [1e3, 5e3, 2e4, 2e3, 500])
+    problem = Heat(1, 400.0, 4.5e6, initial=1100.0, robin={"x0": (boiling, 300.0)})
+    space = bar("hexahedra", 0.01, 2)
+    with pytest.warns(UserWarning, match=r"reaches 2\d\d.* at t = .*below 300.*accuracy"):
+        list(problem.march(space, np.linspace(0, 800, 9)))
+    assert min(slab.u.min() for slab in problem.march(space, [0, 800], accuracy=0.01)) > 299
+
+
+def test_pulses_are_followed_only_while_their_ripple_matters():
+    def march(period, end):
+        problem = Heat(1, 1e9, source=Pulses(period, period / 10, 10.0), robin={"x0": (1.0, 0.0)})
+        return list(problem.march(CELL, [0, end], accuracy=0.01))
+
+    def exact(t):
+        since = t[:, None] - 0.5 * np.arange(8)
+        return 10 * (np.exp(-np.maximum(since - 0.05, 0)) - np.exp(-np.maximum(since, 0))).sum(axis=1)
+
+    slow = march(0.5, 4)
+    assert worst(slow, exact) < 2 * 0.01 * 1.25
+    assert abs(ends(slow)[:, None] - 0.5 * np.arange(8) - 0.05).min(axis=0).max() < 1e-12
+    fast = march(1e-6, 100)
+    assert worst(fast, lambda t: 1 - np.exp(-t)) < 2 * 0.01
+    assert len(fast) < 50
+
+
+@pytest.mark.parametrize(("degree", "accuracy"), [(1, 0.05), (1, 0.01), (2, 0.05), (2, 0.001)])
+def test_a_wave_keeps_its_phase_over_many_periods(degree, accuracy):
+    problem = cp.Wave(degree, initial=lambda x: np.cos(np.pi * x[0]))
+    slabs = list(problem.march(bar("hexahedra", 1, 40), [0, 10], accuracy=accuracy))
+    error = worst(slabs, lambda t: np.cos(np.pi * t), (0, 0, 0)) / 2
+    assert accuracy / 10 < error < 2 * accuracy
+
+
+@pytest.mark.parametrize("move", [None, lambda x: x[:3] * (1 + x[3] / 20)])
+def test_an_own_equation_meets_the_accuracy(move):
+    logistic = LinearForm(lambda v, w: (dt(w.u) - w.u * (1 - w.u)) * v)
+    problem = cp.Evolution(cp.ElementHybrid4D(1), logistic, initial=0.01)
+    slabs = list(problem.march(CELL, [0, 20], accuracy=0.005, move=move))
+    assert 0.0005 < worst(slabs, lambda t: 1 / (1 + 99 * np.exp(-t))) < 0.01
+
+
+def test_steps_that_collapse_carry_the_solution_so_far():
+    blowing_up = LinearForm(lambda v, w: (dt(w.u) - w.u**2) * v)
+    problem = cp.Evolution(cp.ElementHybrid4D(1), blowing_up, initial=1.0)
+    with pytest.raises(cp.ConvergenceError) as caught:
+        list(problem.march(CELL, [0, 2], accuracy=0.01))
+    error = caught.value
+    assert error.time == pytest.approx(1, abs=0.01)
+    assert error.solution([0.5, 0.5, 0.5, error.time]) > 1e4
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "message"),
+    [
+        (Heat(), {"accuracy": 0}, "positive"),
+        (Heat(), {"accuracy": 5}, "share"),
+        (Heat(), {"accuracy": 1e-9}, "from 1e-08"),
+        (Heat(), {"accuracy": 0.1, "tol": 0.1}, "leave refine and tol out"),
+        (Heat(neumann={"z1": GaussianBeam(TRACK, 1, 1e-2)}), {"accuracy": 1e-6}, "can be reached"),
+        (Heat(1, 1e9, source=Pulses(1e-7, 5e-8), robin={"x0": (1e8, 0)}), {"accuracy": 0.1}, "ripple"),
+    ],
+)
+def test_what_cannot_be_reached_is_refused_early(problem, options, message):
+    slabs = []
+    with pytest.raises(ValueError, match=message):
+        slabs.extend(problem.march(CELL, [0, 1], **options))
+    assert len(slabs) < 30
+
+
+@no_warning
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "degree", "accuracy"),
+    [("hexahedra", 1, 0.05), ("hexahedra", 2, 0.02), ("tetrahedra", 2, 0.1)],
+)
+def test_two_tracks_meet_the_accuracy_and_cool_on_product_slabs(kind, degree, accuracy):
+    path = ScanPath.hatch((0, 4e-4), (0, 1e-4), 1e-4, 1.0, pause=1e-4)
+    problem = Heat(degree, **STEEL, neumann={"z1": GaussianBeam(path, 40.0, 50e-6)})
+    space = plate(kind)
+    slabs = list(problem.march(space, [0, 1], accuracy=accuracy))
+    early = [slab for slab in slabs if slab.times[-1] < 2e-3]
+    assert accuracy / 5 < beam_error(early, path) < 2 * accuracy
+    assert set(path.times[1:]) <= set(ends(slabs))
+    assert slabs[-1].mesh.nelements == 2 * space.nelements * (1 + 3 * (kind == "tetrahedra"))
+    assert len(slabs) < 40
+    balances = [slab.heat_balance() for slab in slabs]
+    arrived = sum(balance.beams["neumann['z1']"].arrived for balance in balances)
+    assert arrived == pytest.approx(40 * 8e-4, rel=1e-3)
+    assert slabs[-1].heat(1) - slabs[0].heat(0) == pytest.approx(arrived, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_the_mesh_follows_a_flux_to_where_it_lands():
+    problem = Heat(1, **STEEL, neumann={"z1": GaussianBeam(TRACK, 40.0, 50e-6)})
+    space = plate(top=4e-4)
+    assert beam_error(list(problem.march(space, [0, 4e-4], accuracy=0.05)), top=4e-4) < 0.1
+    with pytest.warns(UserWarning, match="nothing below 300"):
+        list(problem.march(space, [0, 2e-4, 4e-4], lambda m: m.refined_near(TRACK, 35e-6, 2)))
+
+
+@pytest.mark.slow
+def test_an_own_equation_and_a_restart_follow_a_beam_too():
+    problem = cp.Evolution(
+        cp.ElementHybrid4D(1),
+        BilinearForm(lambda u, v, w: 4e6 * dt(u) * v + 20 * dot(grad_x(u), grad_x(v))),
+        boundary={"z1": LinearForm(lambda v, w: w.beam * v)},
+        parameters={"beam": GaussianBeam(TRACK, 40.0, 50e-6)},
+        initial=300.0,
+    )
+    slabs = list(problem.march(plate(), [0, 4e-4], accuracy=0.05))
+    restarted = replace(problem, initial=slabs[-1].at(4e-4))
+    assert beam_error([*slabs, *restarted.march(plate(), [4e-4, 6e-4], accuracy=0.05)]) < 0.1
+
+
+AWKWARD = {
+    "off an edge": lambda t: (2e-4 + t, 0, 0),
+    "along a wall": lambda t: (t, -4e-4, 0),
+    "back on itself": lambda t: (4e-4 - abs(t - 4e-4), 0, 0),
+    "jumping": lambda t: (t % 4e-4, 2e-4 * (t > 4e-4), 0),
+    "standing": lambda t: (0, 0, 0),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The beam of")
+@pytest.mark.parametrize("name", AWKWARD)
+def test_an_awkward_path_keeps_the_heat(name):
+    space = plate().with_subdomains({"a": lambda x: x[0] < 2e-4, "b": lambda x: x[0] > 2e-4})
+    beam = GaussianBeam(AWKWARD[name], 40.0, 1e-4)
+    problem = Heat(1, {"a": 20.0, "b": 40.0}, {"a": 4e6, "b": 2e6}, neumann={"z1": beam})
+    slabs = list(problem.march(space, [0, 8e-4], accuracy=0.1))
+    arrived = sum(slab.heat_balance().beams["neumann['z1']"].arrived for slab in slabs)
+    share = {"off an edge": 0.75, "along a wall": 0.5}.get(name, 1)
+    assert arrived == pytest.approx(share * 40 * 8e-4, rel=1e-3)
+    assert slabs[-1].heat(8e-4) == pytest.approx(arrived, rel=1e-10)
+    assert len(slabs) < 8
+    assert min(slab.u.min() / slab.u.max() for slab in slabs) > -0.05
