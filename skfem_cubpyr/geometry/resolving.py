@@ -321,7 +321,8 @@ class _Refinement:
             origin, corners, bulges, _ = self._corners(patch, low, high)
             corners += origin
             near = guide.reaches(boxes_around(corners, bulges))
-            axes = guide.too_long(corners) & near if len(patch) else low > 0
+            inside = corners + 2 * _INSIDE * (corners.mean(axis=1, keepdims=True) - corners)
+            axes = guide.too_long(inside) & near if len(patch) else low > 0
             large = axes.any(axis=0)
             # A patch that is small enough as it is needs no box.
             fits = near & ~large & (high - low < 1).any(axis=0)

@@ -61,10 +61,11 @@ class AccurateMarch(March[S]):
     def _mesh(self, solid: Solid, times: list[float]) -> MeshHybrid4D:
         return self.moved(extruded_mesh(Extrusion(solid, np.array(times))), (times[0], times[-1]))
 
-    def _layers(self, field: Field, count: int) -> np.ndarray:
-        """At so many even times. A field on other than product slabs is read at each cell."""
+    def _layers(self, field: Field) -> np.ndarray:
+        """At 2p + 1 even times. A field on other than product slabs is read at each cell."""
         if isinstance(field, ProductField):
             return field.values
+        count = 2 * field.space.p + 1
         times = np.linspace(*field.span, count)
         x = at_time(self.solid.section.centres()[:, None].repeat(count, axis=1), times[:, None])
         if self.move is not None:
@@ -75,11 +76,7 @@ class AccurateMarch(March[S]):
         """Two steps on the 3D mesh as it is."""
         mesh = self._mesh(self.mine, [span[0], middle(span), span[1]])
         solution = self.run.solve_on(mesh, self.before, None)
-        readings = [
-            np.hstack([self._layers(field, 2 * field.space.p + 1) for field in unknown])
-            for unknown in self.run.evolving(solution)
-        ]
-        return solution, readings
+        return solution, self.run.readings(solution, self._layers)
 
     def _controlled(self, span: Span, switched: bool, shortest: float) -> tuple[S, Readings]:
         """The longest slab from the span's start that meets the accuracy."""
@@ -96,7 +93,7 @@ class AccurateMarch(March[S]):
                 excess = control.excess(readings, start, end)
             except NewtonError as error:
                 if is_shortest:
-                    error.solution = self.last
+                    error.time, error.solution = start, self.last
                     raise
                 excess = np.inf
             # A solution may jump at a switch, and then no step is short enough.
@@ -130,7 +127,7 @@ class AccurateMarch(March[S]):
         solution = run.solve_on(mesh, self.before, None)
         run.method = run.method._replace(options=options)
         if self.before is None:
-            self.control.note_start([self._layers(u[0], 1) for u in run.evolving(solution)])
+            self.control.note_start([u[0] for u in run.readings(solution, self._layers)])
         self.control.length, self.last = np.ptp(solution.times), None
         return solution
 

@@ -1,7 +1,7 @@
 """What the march and the walk over slabs need of an equation."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -71,9 +71,9 @@ class Run(ABC, Generic[S]):
                 self.method = self.method._replace(intorder=strength)
         return self.solve(mesh, before, guess)
 
-    def evolving(self, solution: S) -> list[list[Field]]:
-        """The components of each unknown whose error in time counts."""
-        return [[next(iter(fields_of(solution).values()))]]
+    def readings(self, solution: S, read: Callable[[Field], np.ndarray]) -> list[np.ndarray]:
+        """For each unknown whose error in time counts, the columns that its fields ``read``."""
+        return [read(next(iter(fields_of(solution).values())))]
 
     def diffusivity(self, data: MeshData, cell: int, x: np.ndarray, u: float) -> float:
         """How fast a beam's heat spreads at a point ``(4, 1, 1)`` of a cell, at the value u."""

@@ -16,7 +16,6 @@ _SAFETY = 2.0  # for a solution that starts like √t, which differences underra
 _AHEAD, _BEHIND = 0.1, 1e-3  # the shares at which a range to come and one that has been count
 _NOISE = 1e-12
 _MOST_CHANGE = 64
-_MEMORY = 0.9
 
 
 def _error(share: float, p: int, lifetime: float) -> float:
@@ -46,7 +45,6 @@ class StepControl:
         self.initial = np.zeros((0, 0))  # each unknown's lowest and highest value
         # Each unknown's range: now, at its largest, in a slab that was too long, and as it counts.
         self.present = self.largest = self.ahead = self.scales = np.zeros(1)
-        self.rates = np.zeros(1)  # of a wave
         self.horizon = -np.inf  # the end of that slab
         self.rejected: tuple[float, float] | None = None  # the last length and its excess
 
@@ -80,11 +78,6 @@ class StepControl:
         degrees = [len(u) // 2 for u in readings]
         pairs = zip(readings, degrees, strict=True)
         shares = self.most([abs(np.diff(u, p + 1, axis=0)) for u, p in pairs]) / self.scales
-        if self.lifetime:
-            # A wave's differences vanish where it passes through zero, but its frequency stays.
-            orders = np.array(degrees) + 1
-            self.rates = np.maximum(shares ** (1 / orders) / (end - start), _MEMORY * self.rates)
-            shares = (self.rates * (end - start)) ** orders
         slabs = [self.lifetime / (end - start)] * len(shares)
         return max(map(_error, shares, degrees, slabs)) / self.accuracy
 

@@ -111,8 +111,13 @@ class Track:
 
 def first_corner(s: np.ndarray) -> float:
     """When a beam first jumps, or turns sharply and by more than its own size."""
-    t, x = (s["start"] + s["end"]) / 2, s["x"]
-    found = list(s["end"][s["speed"] * (s["end"] - s["start"]) > 1.01 * s["narrow"]])
+    durations = s["end"] - s["start"]
+    jump = s["end"][s["speed"] * durations > 1.01 * s["narrow"]].min(initial=np.inf)
+    # Samples crowd before a jump, and are too close there to tell a velocity.
+    s = s[(s["end"] < jump) & (durations > 1e-9 * durations.sum())]
+    if len(s) < 5:
+        return float(jump)
+    t, x, found = (s["start"] + s["end"]) / 2, s["x"], [jump]
     for i in np.searchsorted(t, bends(t, x.T, 2 * s["wide"][0])):
         if not 2 <= i < len(t) - 2:
             continue

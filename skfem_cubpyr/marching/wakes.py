@@ -27,7 +27,7 @@ _SHIFT_TIMES = 512
 
 def allowance(accuracy: float, p: int) -> float:
     """The Σ (hⱼ / σⱼ)^(p + 1) that gives this accuracy, as measured against Green's function."""
-    return min(40 * 18 ** (p - 1) * accuracy, 3 * 2.5 ** (p + 1))
+    return min(32 * 22 ** (p - 1) * accuracy, 3 * 2.5 ** (p + 1))
 
 
 @compiled

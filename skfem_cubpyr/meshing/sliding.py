@@ -148,8 +148,8 @@ def _along_axis(
         starts, ends = boxes[beside.all(axis=1), :, i].T
         middle = (rest.min() + rest.max()) / 2
         walls = (
-            ends[starts < middle].max(initial=-np.inf),
-            starts[ends > middle].min(initial=np.inf),
+            ends[starts <= middle].max(initial=-np.inf),
+            starts[ends >= middle].min(initial=np.inf),
         )
         # The ramps take the place that the path's own motion no longer needs.
         spare = min(low[i] - walls[0], walls[1] - high[i]) - reach

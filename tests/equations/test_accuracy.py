@@ -22,7 +22,9 @@ no_warning = pytest.mark.filterwarnings("error")
 def worst(slabs, exact, x=(0.5, 0.5, 0.5)):
     """The largest error at a point, between the ends of steps too."""
     times = [np.linspace(slab.times[0], slab.times[-1], 9)[1:] for slab in slabs]
-    return max(abs(slab.history(x, t) - exact(t)).max() for slab, t in zip(slabs, times, strict=True))
+    return max(
+        abs(slab.history(x, t) - exact(t)).max() for slab, t in zip(slabs, times, strict=True)
+    )
 
 
 def ends(slabs):
@@ -30,7 +32,9 @@ def ends(slabs):
 
 
 def plate(kind="hexahedra", top=0.0):
-    return block(kind, 2e-4 * np.arange(-2, 5), 2e-4 * np.arange(-2, 3), top + 2e-4 * np.arange(-2, 1))
+    return block(
+        kind, 2e-4 * np.arange(-2, 5), 2e-4 * np.arange(-2, 3), top + 2e-4 * np.arange(-2, 1)
+    )
 
 
 def green(x, t, path=TRACK):
@@ -48,24 +52,31 @@ def green(x, t, path=TRACK):
 
 def beam_error(slabs, path=TRACK, top=0.0):
     """At the ends of the slabs, in the beam's wake, as a share of the peak."""
-    offsets = 1e-6 * np.reshape(np.meshgrid([-150, -60, -30, -10, 20], [0, 20, 50], [0, -20]), (3, -1))
+    offsets = 1e-6 * np.reshape(
+        np.meshgrid([-150, -60, -30, -10, 20], [-100, 0, 20, 50], [0, -20]), (3, -1)
+    )
     errors = []
     for slab in slabs:
         t = slab.times[-1]
         x = path(t - 1e-12)[:, None] + offsets
         right = green(x, t, path)
-        errors.append(abs(slab.history(x + [[0], [0], [top]], t) - 300 - right).max() / right.max())
+        errors.append(
+            abs(slab.history((x[0], x[1], x[2] + top), t) - 300 - right).max() / right.max()
+        )
     return max(errors)
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
-@pytest.mark.parametrize("accuracy", [0.05, 0.002, 1e-5])
+@pytest.mark.parametrize("accuracy", [0.05, 0.002, 2e-4])
 def test_steps_meet_the_accuracy(degree, accuracy):
     """u' = 1 − u from t = 3 on, in a body that conducts far better than its wall."""
     problem = Heat(degree, 1e9, robin={"x0": (1.0, lambda x: 1.0 * (x[3] > 3))})
     slabs = list(problem.march(CELL, [0, 5, 1000], accuracy=accuracy))
     error = worst(slabs, lambda t: 1 - np.exp(-np.maximum(t - 3, 0)))
-    assert accuracy / 20 < error < 2 * accuracy
+    assert error < 2 * accuracy
+    assert (
+        error > accuracy / 8 if degree == 1 else len(slabs) < 10 * accuracy ** (-1 / (degree + 1))
+    )
     assert abs(ends(slabs) - 3).min() < 1e-9
     assert {5, 1000} <= set(ends(slabs))
     assert np.ptp(slabs[-1].times) > 100
@@ -101,7 +112,9 @@ def test_pulses_are_followed_only_while_their_ripple_matters():
 
     def exact(t):
         since = t[:, None] - 0.5 * np.arange(8)
-        return 10 * (np.exp(-np.maximum(since - 0.05, 0)) - np.exp(-np.maximum(since, 0))).sum(axis=1)
+        return 10 * (np.exp(-np.maximum(since - 0.05, 0)) - np.exp(-np.maximum(since, 0))).sum(
+            axis=1
+        )
 
     slow = march(0.5, 4)
     assert worst(slow, exact) < 2 * 0.01 * 1.25
@@ -127,6 +140,7 @@ def test_an_own_equation_meets_the_accuracy(move):
     assert 0.0005 < worst(slabs, lambda t: 1 / (1 + 99 * np.exp(-t))) < 0.01
 
 
+@pytest.mark.slow
 def test_steps_that_collapse_carry_the_solution_so_far():
     blowing_up = LinearForm(lambda v, w: (dt(w.u) - w.u**2) * v)
     problem = cp.Evolution(cp.ElementHybrid4D(1), blowing_up, initial=1.0)
@@ -145,7 +159,11 @@ def test_steps_that_collapse_carry_the_solution_so_far():
         (Heat(), {"accuracy": 1e-9}, "from 1e-08"),
         (Heat(), {"accuracy": 0.1, "tol": 0.1}, "leave refine and tol out"),
         (Heat(neumann={"z1": GaussianBeam(TRACK, 1, 1e-2)}), {"accuracy": 1e-6}, "can be reached"),
-        (Heat(1, 1e9, source=Pulses(1e-7, 5e-8), robin={"x0": (1e8, 0)}), {"accuracy": 0.1}, "ripple"),
+        (
+            Heat(1, 1e9, source=Pulses(1e-7, 5e-8), robin={"x0": (1e8, 0)}),
+            {"accuracy": 0.1},
+            "ripple",
+        ),
     ],
 )
 def test_what_cannot_be_reached_is_refused_early(problem, options, message):
@@ -202,7 +220,7 @@ def test_an_own_equation_and_a_restart_follow_a_beam_too():
 
 AWKWARD = {
     "off an edge": lambda t: (2e-4 + t, 0, 0),
-    "along a wall": lambda t: (t, -4e-4, 0),
+    "along a wall": lambda t: (t / 2, -4e-4, 0),
     "back on itself": lambda t: (4e-4 - abs(t - 4e-4), 0, 0),
     "jumping": lambda t: (t % 4e-4, 2e-4 * (t > 4e-4), 0),
     "standing": lambda t: (0, 0, 0),

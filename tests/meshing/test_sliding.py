@@ -23,9 +23,13 @@ def named(kind):
 def moments(mesh):
     """Of every wall and subdomain: its measure, and the integrals of x·t, which show any shift."""
     weighted = Functional(lambda w: np.array([1 + 0 * w.x[3], *(w.x[:3] * w.x[3])]))
-    bases = [FacetBasis(mesh, ElementHybrid4D(1), facets=name, intorder=4) for name in mesh.boundaries]
+    bases = [
+        FacetBasis(mesh, ElementHybrid4D(1), facets=name, intorder=4) for name in mesh.boundaries
+    ]
     found = [weighted.assemble(basis) for basis in bases]
-    return np.concatenate([*found, [mesh.volumes()[cells].sum() for cells in mesh.subdomains.values()]])
+    return np.concatenate(
+        [*found, [mesh.volumes()[cells].sum() for cells in mesh.subdomains.values()]]
+    )
 
 
 def turned(mesh, angle):
@@ -33,11 +37,17 @@ def turned(mesh, angle):
     return mesh.morphed(lambda x: c * x[0] - s * x[1], lambda x: s * x[0] + c * x[1])
 
 
-@pytest.mark.parametrize("kind", ["hexahedra", "tetrahedra", pytest.param("mixed", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "kind", ["hexahedra", "tetrahedra", pytest.param("mixed", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2, 3))])
 def test_walls_named_edges_and_interfaces_stay(kind, seed):
     rng = np.random.default_rng(seed)
-    start, way, bend = rng.random(3) + [1, 0, 0], rng.normal(size=3) * [0.6, 0.2, 0.1], rng.random(3) / 5
+    start, way, bend = (
+        rng.uniform([1, 0, 0], [2, 1, 1]),
+        rng.normal(size=3) * [0.6, 0.2, 0.1],
+        rng.random(3) / 5,
+    )
     angle = seed % 2 * 0.5
 
     def path(t):
@@ -69,7 +79,10 @@ def test_where_nothing_can_slide_the_mesh_is_that_without():
         return 2.5 + t, 0.5, 1
 
     coarse = named("hexahedra")
-    for mesh, path in ((coarse, through_the_wall), (coarse.refined([0]), lambda t: (1 + t, 0.5, 1))):
+    for mesh, path in (
+        (coarse, through_the_wall),
+        (coarse.refined([0]), lambda t: (1 + t, 0.5, 1)),
+    ):
         assert mesh.refined_near(path, 0.05, 2, slide=True) == mesh.refined_near(path, 0.05, 2)
 
 
@@ -90,3 +103,12 @@ def test_a_linear_field_and_the_heat_are_kept_on_leaning_cells():
     slabs = list(Heat(neumann={"z1": GaussianBeam(path, 2.0, 0.2)}).march(space, times, follow))
     arrived = sum(slab.heat_balance().walls["z1"] for slab in slabs)
     assert slabs[-1].heat(1) == pytest.approx(arrived, rel=1e-12)
+
+
+@pytest.mark.parametrize("middle", [1.3, 1.5, 1.7])
+def test_an_interface_across_the_path_stays(middle):
+    space = block("hexahedra", *AXES).with_subdomains({"left": lambda x: x[0] < 1.5})
+    coarse = MeshHybrid4D.init_extruded(space, [0, 1])
+    mesh = coarse.refined_near(lambda t: (middle - 0.5 + t, 0.5, 1), 0.05, 1, slide=True)
+    on_left = np.isin(np.arange(mesh.nelements), mesh.subdomains["left"])
+    assert mesh.restrict(on_left).p[0].max() == 1.5

@@ -1,5 +1,6 @@
 """Solve a user's equation on a mesh, by product slabs where they serve."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import cast
 
@@ -95,11 +96,11 @@ class EvolutionRun(Run[Solution]):
         sides["initial"] = data.names.sides["initial"]
         return renamed(data, Names(sides, data.names.cells), data.part)
 
-    def evolving(self, solution: Solution) -> list[list[Field]]:
+    def readings(self, solution: Solution, read: Callable[[Field], np.ndarray]) -> list[np.ndarray]:
         assert self.known_terms is not None
         fields, masses = list(fields_of(solution).values()), self.known_terms.masses
         spans = (field.components for field in self.inputs.layout.fields)
-        return [fields[span] for span in spans if span.start in masses]
+        return [np.hstack([*map(read, fields[span])]) for span in spans if span.start in masses]
 
     def diffusivity(self, data: MeshData, cell: int, x: np.ndarray, u: float) -> float:
         """The least of the equations', with each unknown at the value u and level."""

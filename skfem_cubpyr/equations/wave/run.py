@@ -1,5 +1,6 @@
 """Solve for waves on a mesh, by product slabs where they serve and by general ones elsewhere."""
 
+from collections.abc import Callable
 from typing import cast
 
 import numpy as np
@@ -56,6 +57,13 @@ class WaveRun(Run[WaveSolution]):
         elements = [ElementHybrid4D(self.method.p)] * len(FIELDS)
         history = GeneralHistory(mesh, self._with_own_names(mesh), elements)
         return walk(history, _OnAnyCells(self, *start, guess))
+
+    def readings(
+        self, solution: WaveSolution, read: Callable[[Field], np.ndarray]
+    ) -> list[np.ndarray]:
+        """Where the displacement passes through zero it looks straight, and the velocity bends."""
+        u, v = (read(fields_of(solution)[name]) for name in FIELDS[:2])
+        return [np.hstack([u, u[0] + np.ptp(solution.times) / 2 * (v - v[0])])]
 
     def restarted_from(self) -> Snapshot | None:
         return self.wave.initial if isinstance(self.wave.initial, Snapshot) else None
