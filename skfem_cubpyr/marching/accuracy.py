@@ -90,7 +90,7 @@ class AccurateMarch(March[S]):
             is_shortest = control.length <= shortest or end - start <= shortest
             try:
                 solution, readings = self._trial((start, end))
-                excess = control.excess(readings, start, end)
+                excess = control.excess(readings, start, end, switched)
             except NewtonError as error:
                 if is_shortest:
                     error.time, error.solution = start, self.last

@@ -86,7 +86,10 @@ class Follower:
     def _slide(self, span: Span, on: list[Track], reach: float, care: float) -> tuple[Slide, float]:
         """And the longest way that a beam then has among the cells."""
         times = slide_times(np.array(span))
-        x = np.array([track.landing(just_inside(times, span)) for track in on])
+        margin = 1e-6 * (span[1] - span[0])  # a jump at an end is no part of the way
+        x = np.array(
+            [track.landing(times.clip(span[0] + margin, span[1] - margin)) for track in on]
+        )
         slide = slide_along(room_of(self.solid), times, x, reach, care) if self.is_still else STILL
         rest = slide.frame @ x - slide.shift(times)
         return slide, float(np.linalg.norm(np.diff(rest), axis=1).sum(axis=1).max())

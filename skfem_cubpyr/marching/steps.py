@@ -12,7 +12,7 @@ from .._mpi import Communicator, gathered
 
 # For each unknown, the values ``(2p + 1, n)`` of all its components.
 Readings = list[np.ndarray]
-_SAFETY = 2.0  # for a solution that starts like √t, which differences underrate
+_AFTER_SWITCH = 3.0  # a solution then starts like √t, which differences underrate so much
 _AHEAD, _BEHIND = 0.1, 1e-3  # the shares at which a range to come and one that has been count
 _NOISE = 1e-12
 _MOST_CHANGE = 64
@@ -21,7 +21,7 @@ _MOST_CHANGE = 64
 def _error(share: float, p: int, lifetime: float) -> float:
     """From the differences as a share of the range; ``lifetime`` is in slabs."""
     s = np.linspace(0, 1, 101)[:, None]
-    between = _SAFETY * share * abs(s - np.arange(p + 1)).prod(axis=1).max() / factorial(p + 1)
+    between = share * abs(s - np.arange(p + 1)).prod(axis=1).max() / factorial(p + 1)
     # A wave that turns by this angle in a step lags by the error of Gauss's rule in each.
     angle = p * (2 * share) ** (1 / (p + 1))
     lag = factorial(p) ** 2 / (factorial(2 * p) * factorial(2 * p + 1)) * angle ** (2 * p + 1)
@@ -68,7 +68,7 @@ class StepControl:
         if end > self.horizon:
             self.ahead, self.horizon = self._ranges([u[[0, -1]] for u in readings]), end
 
-    def excess(self, readings: Readings, start: float, end: float) -> float:
+    def excess(self, readings: Readings, start: float, end: float, switched: bool) -> float:
         """The estimated error over the allowed one."""
         self.present = self._ranges(readings)
         noise = _NOISE / self.accuracy * self.most([abs(u) for u in readings]) + 1e-300
@@ -78,6 +78,7 @@ class StepControl:
         degrees = [len(u) // 2 for u in readings]
         pairs = zip(readings, degrees, strict=True)
         shares = self.most([abs(np.diff(u, p + 1, axis=0)) for u, p in pairs]) / self.scales
+        shares *= _AFTER_SWITCH if switched else 1
         slabs = [self.lifetime / (end - start)] * len(shares)
         return max(map(_error, shares, degrees, slabs)) / self.accuracy
 

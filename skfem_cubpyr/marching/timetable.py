@@ -51,14 +51,10 @@ def _swings(probe: Probe, count: int, span: Span, jumps: np.ndarray) -> np.ndarr
     """Times at which a function turns, lest a long step should fit its period and see nothing."""
     t = just_inside(uneven_times(span, _SAMPLES // count), span)
     values = probe(t[:, None], np.arange(count)).T
-    turns = np.searchsorted(
-        t,
-        bends(
-            t, values, _SWING * np.linalg.norm(np.ptp(values, axis=1)) + 1e-12 * abs(values).max()
-        ),
-    )
-    beside = np.searchsorted(t, jumps)
-    return t[turns[~np.isin(turns, [beside - 1, beside])]]
+    changes = np.diff(values, prepend=0)
+    changes[:, np.searchsorted(t, jumps)] = 0
+    least = _SWING * np.linalg.norm(np.ptp(values, axis=1)) + 1e-9 * abs(values).max()
+    return bends(t, changes.cumsum(axis=1), least)
 
 
 class Timetable:
