@@ -64,15 +64,17 @@ class Ref4D(Refdom):
 
 
 class RefTesseract(Ref4D, shape=TESSERACT, origin=[-1] * 4, axes=(2 * np.eye(4)).tolist()):
-    """The tesseract T* = [−1, 1]⁴. Vertex i lies at the binary digits of i, x lowest::
+    """The tesseract T* = [−1, 1]⁴. Vertex i lies at the binary digits of i, x lowest.
 
-      6------7          14-----15
-     /|     /|          /|     /|       z y
-    4------5 |        12-----13 |       |/
-    | 2----|-3         | 10---|-11      o--x
-    |/     |/          |/     |/
-    0------1           8------9
-     t = −1             t = +1
+    The vertices are numbered like this::
+
+          6------7          14-----15
+         /|     /|          /|     /|       z y
+        4------5 |        12-----13 |       |/
+        | 2----|-3         | 10---|-11      o--x
+        |/     |/          |/     |/
+        0------1           8------9
+         t = −1             t = +1
     """
 
     name, plural = "tesseract", "tesseracts"
@@ -84,15 +86,17 @@ class RefCubicPyramid(
     origin=[-1] * 4,
     axes=[[2, 0, 0, 0], [0, 2, 0, 0], [0, 0, 2, 0], [1, 1, 1, 1]],
 ):
-    """The cubic pyramid K*: the cube [−1, 1]³ at t = −1, joined to an apex at the origin::
+    """The cubic pyramid K*: the cube [−1, 1]³ at t = −1, joined to an apex at the origin.
 
-      6------7
-     /|     /|
-    4------5 |
-    | 2----|-3         8
-    |/     |/
-    0------1
-     t = −1          t = 0
+    The vertices are numbered like this::
+
+          6------7
+         /|     /|
+        4------5 |
+        | 2----|-3         8
+        |/     |/
+        0------1
+         t = −1          t = 0
     """
 
     name, plural = "cubic pyramid", "cubic pyramids"
@@ -104,25 +108,29 @@ class RefBipentatope(
     origin=[-0.5, 0.5, -0.5, -0.5],
     axes=[[1, 0, 0, 0], [0, 0, 1, 0], [0.5, 0.5, 0.5, -0.5], [0.5, -0.5, 0.5, -0.5]],
 ):
-    """The bipentatope P*: a square, each of whose vertices is joined to both ends of an edge::
+    """The bipentatope P*: a square, each of whose vertices is joined to both ends of an edge.
 
-     2------3         4    (0, 1, 0, −1)
-     |      |         |
-     0------1         5    (0, 0, 0, −1)
-    (±½, ½, ±½, −½)
+    The vertices are numbered like this::
+
+         2------3         4    (0, 1, 0, −1)
+         |      |         |
+         0------1         5    (0, 0, 0, −1)
+        (±½, ½, ±½, −½)
     """
 
     name, plural = "bipentatope", "bipentatopes"
 
 
 class RefPentatope(Ref4D, shape=PENTATOPE, origin=[0] * 4, axes=np.eye(4).tolist()):
-    """The corner of the unit tesseract, with every vertex joined to every other::
+    """The corner of the unit tesseract, with every vertex joined to every other.
 
-    3
-    | 2
-    |/
-    0-----1         4
-     t = 0        t = 1
+    The vertices are numbered like this::
+
+        3
+        | 2
+        |/
+        0-----1         4
+         t = 0        t = 1
     """
 
     name, plural = "pentatope", "pentatopes"
