@@ -80,6 +80,7 @@ class Guide(Protocol):
     """Knows where a narrow integrand is, so that it need not be searched for."""
 
     def reaches(self, boxes: np.ndarray) -> np.ndarray: ...
+    def spans(self, patches: Patches) -> np.ndarray: ...
     def too_long(self, corners: np.ndarray) -> np.ndarray: ...
 
 
@@ -314,8 +315,8 @@ class _Refinement:
 
     def follow(self, guide: Guide, budget: int) -> bool:
         """Halve patches until no box can hide the integrand; whether the budget was enough."""
-        count = len(self.whole)
-        patch, low, high = np.arange(count), np.zeros((self.dim, count)), np.ones((self.dim, count))
+        patch = np.flatnonzero(np.concatenate([guide.spans(group) for group in self.groups]))
+        low, high = np.zeros((self.dim, len(patch))), np.ones((self.dim, len(patch)))
         found = [(patch[:0], low[:, :0], high[:, :0])]
         while summed(self.comm, len(patch)):
             origin, corners, bulges, _ = self._corners(patch, low, high)

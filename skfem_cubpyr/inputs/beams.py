@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -107,18 +107,26 @@ class GoldakSource(Beam):
         """On a `ScanPath`, a torch that stands keeps the heading of the line before."""
         path = self.path
         if not isinstance(path, ScanPath):
-            return lambda t: places(path, t + 1e-8 * abs(t) + 1e-11) - places(path, t)
+            return partial(_velocity, path)
         moves = np.diff(path.points)
         lines = np.flatnonzero(moves.any(axis=0) & (np.diff(path.times) > 0))
         lines = lines if len(lines) else np.zeros(1, int)
         moves, turns = moves[:, lines], path.times[lines[1:]]
+        return lambda t: moves[:, np.searchsorted(turns, t, "right")]
 
-        def travel(t: np.ndarray) -> np.ndarray:
-            line = np.searchsorted(turns, t, "right")
-            is_one = line.size and line.min() == line.max()
-            return moves[:, np.full((1,) * line.ndim, line.flat[0]) if is_one else line]
 
-        return travel
+def _velocity(path: Path, t: np.ndarray) -> np.ndarray:
+    later = t + 1e-8 * abs(t) + 1e-11
+    return (places(path, later) - places(path, t)) / (later - t)
+
+
+def _heading(beam: Beam, t: np.ndarray) -> np.ndarray | None:
+    """The way ahead, if that matters; with ones in its shape if it is the same at all times."""
+    if not isinstance(beam, GoldakSource) or not t.size:
+        return None
+    heading = beam._travel(t)
+    first = heading.reshape(3, -1)[:, 0].reshape(3, *(1,) * t.ndim)
+    return first if abs(heading - first).max() <= 1e-5 * abs(first).max() else heading
 
 
 def spreads_of(beam: Beam) -> tuple[float, float, float, float]:
@@ -134,10 +142,9 @@ def coordinates_of(beam: Beam, x: np.ndarray) -> list[np.ndarray]:
     """Those of points ``(4, ...)`` in the beam's frame, in standard deviations."""
     front, rear, width, depth = spreads_of(beam)
     offsets = [row - centre for row, centre in zip(x, along(beam.path, x[3]), strict=False)]
-    heading = beam._travel(x[3]) if isinstance(beam, GoldakSource) else None
     ahead, aside, *down = (
         np.asarray(sum(e * offset for e, offset in zip(axis, offsets, strict=True) if e.any()))
-        for axis in frame_of(aim_of(beam, x[3]), heading)[: 2 + (depth < np.inf)]
+        for axis in frame_of(aim_of(beam, x[3]), _heading(beam, x[3]))[: 2 + (depth < np.inf)]
     )
     length = front if front == rear else np.where(ahead > 0, front, rear)
     return [ahead / length, aside / width, *(row / depth for row in down)]

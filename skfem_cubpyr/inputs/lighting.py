@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 
 from .._compiled import compiled
+from ..geometry.patches import Patches
 from ..geometry.rays import Walls
 from ..meshing.paths import (
     ScanPath,
@@ -15,6 +16,7 @@ from ..meshing.paths import (
     places,
     sampled,
 )
+from ..topology.cells import extremes
 from .beams import Beam, aim_of, coordinates_of, frame_of, power_of, profile_of, spreads_of
 from .data import Datum
 from .pulses import Pulses, schedule_of
@@ -140,6 +142,13 @@ class Spot:
     def reaches(self, boxes: np.ndarray) -> np.ndarray:
         """A mask of the boxes ``(n, 2, 4)`` that get any of it."""
         return _reached(self.times, self.on, self.centres, self.frames, np.ascontiguousarray(boxes))
+
+    def spans(self, patches: Patches) -> np.ndarray:
+        """A mask of the patches that may be `too_long`, as their vertices tell."""
+        z = np.column_stack(
+            np.broadcast_arrays(patches.p[0], *coordinates_of(self.beam, patches.p))[1:]
+        )
+        return np.diff(extremes(z, patches.verts), axis=1).max(axis=(1, 2)) > _WIDEST
 
     def too_long(self, corners: np.ndarray) -> np.ndarray:
         """A mask ``(dim, n)`` of the axes along which boxes ``(4, 2^dim, n)`` could hide it."""

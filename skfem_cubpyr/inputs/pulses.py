@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import positive_number
 from .._types import Scalar
+from ..geometry.patches import gauss, lagrange
 
 MOST_PULSES = 128  # in a slab, beyond which no cell is short enough to tell them apart
 _COUNTLESS = 4096  # so many that the place of one within its period does not matter
@@ -102,3 +103,12 @@ def schedule_of(
     shares = _time_on(pulses, times) / np.diff(times)
     rounding = 4 * np.spacing(max(map(abs, (*span, pulses.start)))) / np.diff(times)
     return Schedule(cuts, np.where(shares > rounding, shares, 0))
+
+
+def pulse_clock(pulses: Pulses, span: tuple[float, float], n: int) -> np.ndarray:
+    """Values at n Gauss times of a step that integrate polynomials as a train of height 1 does."""
+    cuts, heights = schedule_of(pulses, span, np.zeros(0))
+    edges = (np.concatenate([span[:1], cuts, span[1:]]) - span[0]) / (span[1] - span[0])
+    z, w = gauss(0, n)
+    s = edges[:-1, None] + np.diff(edges)[:, None] * z
+    return heights * np.diff(edges) @ (w @ lagrange(z, s)) / w

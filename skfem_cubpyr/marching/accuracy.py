@@ -123,9 +123,11 @@ class AccurateMarch(March[S]):
         mesh = mesh if self.comm is None else mesh.distribute(self.comm)
         run, options = self.run, self.run.method.options
         enough = options._replace(tol=max(options.tol, _SOLVED * self.accuracy))
-        run.method = run.method._replace(options=enough)
+        run.method = run.method._replace(
+            options=enough, is_sliding=self.solid.section.affine and self.move is None
+        )
         solution = run.solve_on(mesh, self.before, None)
-        run.method = run.method._replace(options=options)
+        run.method = run.method._replace(options=options, is_sliding=False)
         if self.before is None:
             self.control.note_start([u[0] for u in run.readings(solution, self._layers)])
         self.control.length, self.last = np.ptp(solution.times), None

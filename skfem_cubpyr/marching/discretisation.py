@@ -13,6 +13,7 @@ class Discretisation(NamedTuple):
     p: int
     intorder: int | None
     options: Options
+    is_sliding: bool = False  # and so only sheared where the loads are
 
     @classmethod
     def checked(
@@ -27,7 +28,7 @@ class Discretisation(NamedTuple):
 
     def load_points(self, data: MeshData) -> int:
         """A distorted cell's measure varies, and a small load needs it right at every place."""
-        return max(self.cell_points(), self.p + 1 + (not data.affine))
+        return max(self.cell_points(), self.p + 1 + (not (data.affine or self.is_sliding)))
 
     def wall_points(self) -> int:
         return max(self.cell_points(), self.p + 2)

@@ -1,7 +1,6 @@
 """The matrices and loads of product slabs: a 3D mesh, times polynomials on a step."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -16,6 +15,7 @@ from ..geometry.quadrature_domains import cell_domain, collapsed
 from ..inputs.data import Datum
 from ..inputs.loads import Span, Support, clock, middle
 from ..inputs.properties import Product, Property, traits_of
+from ..inputs.pulses import pulse_clock
 from ..inputs.switches import just_inside
 from ..linalg.kronecker import Sparse
 
@@ -115,18 +115,16 @@ class SpaceAssembler:
         if everywhere(self.data.comm, not len(support.members)):
             return [(w, assemble(support, np.zeros((1, 0))))]
         t = middle(span)
-        shape, in_time = datum, None
+        shape = datum
         if datum.pulsed is not None and support.is_steady(datum.pulsed[1], span):
-            shape, in_time = datum.pulsed[1], Datum(datum.name, replace(datum.pulsed[0], height=1))
+            shape, w = datum.pulsed[1], w * pulse_clock(datum.pulsed[0], span, support.n)
         elif not support.is_steady(datum, span):
             if not support.reads_only(datum, TIME, t):
                 pairs = zip(np.diag(w), support.values_during(datum, span), strict=True)
                 return [(row, assemble(support, values)) for row, values in pairs]
-            shape, in_time = _ONE, datum
+            shape, w = _ONE, w * clock(datum, support.any_place(), span, support.n)
         if (support, shape) not in kept:
             kept[support, shape] = assemble(support, support.values_at(shape, t))
-        if in_time is not None:
-            w = w * clock(in_time, support.any_place(), span, support.n)
         return [(w, kept[support, shape])]
 
     def loads(self, support: Support, datum: Datum, span: Span) -> Separated[np.ndarray]:

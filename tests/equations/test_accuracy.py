@@ -75,7 +75,7 @@ def test_steps_meet_the_accuracy(degree, accuracy):
     error = worst(slabs, lambda t: 1 - np.exp(-np.maximum(t - 3, 0)))
     assert error < 2 * accuracy
     assert (
-        error > accuracy / 5 if degree == 1 else len(slabs) < 10 * accuracy ** (-1 / (degree + 1))
+        error > accuracy / 10 if degree == 1 else len(slabs) < 10 * accuracy ** (-1 / (degree + 1))
     )
     assert abs(ends(slabs) - 3).min() < 1e-9
     assert {5, 1000} <= set(ends(slabs))

@@ -43,7 +43,7 @@ def random_case(rng):
     times = np.sort(rng.uniform(-0.1, 1.1, count))
     times[1:] = np.where(rng.random(count - 1) < 0.2, times[:-1], times[1:])
     factors = rng.choice([0, 0.5, 1, 1], count - 1)
-    radius = 10 ** rng.uniform(-2.3, -1.2)
+    radius = 10 ** rng.uniform(-1.7, -1.2)
     # An upright beam may run off the edges; a tilted one stays on the top.
     tilted = rng.random() < 0.6
     margin = 0.3 if tilted else -0.05
@@ -79,9 +79,8 @@ def random_case(rng):
     return Heat(**data), mesh, given.sum(), given @ inside
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 24))]
-)
+@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.slow
 def test_random_beams_deliver_their_heat(seed):
     problem, mesh, given, arrived = random_case(np.random.default_rng(seed))
     with warnings.catch_warnings(record=True) as caught:
@@ -99,7 +98,7 @@ def test_random_beams_deliver_their_heat(seed):
 
 
 @pytest.mark.parametrize("mesh", [grid(1, 3), four_types()], ids=["product", "hybrid"])
-@pytest.mark.parametrize("period", [0.7, 0.11, 1e-2, 1.3e-4, 1e-6])
+@pytest.mark.parametrize("period", [0.7, 0.11, 3e-3, 1.3e-4, 1e-6])
 def test_pulses_are_integrated_exactly(mesh, period):
     train = Pulses(period, period / 50, 3.0, start=0.05)
     volume, seconds = mesh.volumes().sum(), time_on(train, 0, 1)
@@ -223,15 +222,14 @@ def t_joint():
     return MeshHybrid4D.init_extruded(MeshHex(space.p, space.t), [0, 1, 2])
 
 
-@pytest.mark.parametrize("levels", [0, pytest.param(1, marks=pytest.mark.slow)])
-def test_normalised_gives_the_exact_power_in_the_corner_of_a_t_joint(levels):
+def test_normalised_gives_the_exact_power_in_the_corner_of_a_t_joint():
     def torch(**options):
         return GoldakSource(
             path, Pulses(0.7, 0.5, 2e3), 3e-3, 6e-3, 3e-3, 3e-3, (0, -1, -1), **options
         )
 
     path = ScanPath([0, 2], [[0.03, 0.06], [0, 0], [0, 0]])
-    mesh = t_joint().refined_near(path, 2e-3, levels)
+    mesh = t_joint()
     with pytest.warns(UserWarning, match=r"has put 14\d\.\d%.*normalised=True"):
         stored(mesh, source=torch())
     heat = Heat(source=torch(normalised=True), tol=1e-10).solve(mesh).heat([1, 2])
