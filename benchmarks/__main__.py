@@ -15,6 +15,8 @@ NAMES = (
     "heat_sink",
     "laser",
     "melt_pool",
+    "accuracy",
+    "sources",
     "waves",
     "systems",
     "evolution",

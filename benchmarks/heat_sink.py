@@ -19,6 +19,7 @@ from .common import fastest, isolated, peak_megabytes, table
 
 KAPPA, CAPACITY, START, FLUX, TRANSFER, END = 200.0, 2.4e6, 20.0, 2e4, 50.0, 120.0
 SENSORS = np.array([[0.03, 0.02, 0.001], [0.0035, 0.02, 0.018], [0.056, 0.005, 0.03]]).T
+ACCURATE = "Ours, by accuracy"  # which stands in the place of the steps
 GOAL = 1e-3  # kelvin, at any vertex and every 12 s
 
 
@@ -68,6 +69,16 @@ def ours(path, steps, hot=False):
     solution = problem(hot).solve(MeshHybrid4D.init_extruded(path, np.linspace(0, END, steps + 1)))
     solution.history(SENSORS)
     return solution.u.reshape(steps + 1, -1)[steps // 10 :: steps // 10].copy()
+
+
+def accurate(path, accuracy, hot):
+    slabs = problem(hot).march(path, np.linspace(0, END, 11), accuracy=accuracy)
+    kept = []
+    for slab in slabs:
+        slab.history(SENSORS)
+        if slab.times[-1] % (END / 10) == 0:
+            kept.append(slab.u.reshape(3, -1)[-1].copy())
+    return np.array(kept)
 
 
 def _bases(path):
@@ -155,6 +166,8 @@ def measure(path, method, steps, repeats, large=False, hot=False):
     def run():
         if method == "Ours":
             return ours(path, steps, hot)
+        if method == ACCURATE:
+            return accurate(path, steps, hot)
         return stepped_by_newton(path, steps) if hot else stepped(path, steps, method, large)
 
     seconds, values = fastest(run, repeats)
@@ -164,7 +177,7 @@ def measure(path, method, steps, repeats, large=False, hot=False):
 
 def _reference(path, method, hot):
     # The two treat κ(T) differently in space, so each has its own limit of short steps.
-    return f"{path}.{hot}.{hot and method == 'Ours'}.npy"
+    return f"{path}.{hot}.{hot and method.startswith('Ours')}.npy"
 
 
 def write_references(path, steps, hot):
@@ -176,6 +189,11 @@ def write_references(path, steps, hot):
 
 def at_goal(path, method, goal, steps, repeats, large, hot):
     """The run with the fewest steps, in tens, whose error is within the goal."""
+    if method == ACCURATE:
+        steps = 0.05
+        while (run := isolated(measure, path, method, steps, repeats, large, hot))[2] > goal:
+            steps /= 2
+        return steps, *run
     order = 3 if method == "Ours" else 2
     while (run := isolated(measure, path, method, steps, repeats, large, hot))[2] > goal:
         steps = 10 * int(np.ceil(steps * min(run[2] / goal, 20) ** (1 / order) / 10))
@@ -218,7 +236,7 @@ def periodic(path, steps):
 
 
 def _rows(runs):
-    best = min(run[2] for run in runs if run[0] != "Ours")
+    best = min(run[2] for run in runs if not run[0].startswith("Ours"))
     for method, steps, seconds, memory, error in runs:
         yield (
             method,
@@ -241,7 +259,7 @@ def main(quick):
             repeats = 1 if quick or large or hot else 5
             isolated(write_references, path, 40 if quick else 200 if large or hot else 1600, hot)
             title = f"The heat sink{' with κ(T) and radiation' * hot}, {vertices:,} vertices"
-            methods = ("BDF2", "Ours") if hot else ("Crank–Nicolson", "BDF2", "Ours")
+            methods = (*["Crank–Nicolson"] * (not hot), "BDF2", "Ours", ACCURATE)
             if not (large or hot or quick):
                 fixed = [("Crank–Nicolson", 100), ("Ours", 100), ("Ours", 1000)]
                 runs = [(*case, *isolated(measure, path, *case, repeats)) for case in fixed]

@@ -56,24 +56,39 @@ def error(readings, width):
     return float(np.linalg.norm(readings - right) / np.linalg.norm(right))
 
 
-def marched(width=8, reads=8, degree=1, levels=5, tol=None, hot=False, comm=None, problem=None):
-    """The readings, and the heat held over the heat put in, unless a ``problem`` is given."""
+def plate(width):
     across = np.linspace(-width / 2, width / 2, width + 1)
-    plate = MeshHex.init_tensor(across, across, [0, 0.6, DEPTH])
-    plate = plate.with_boundaries({"top": lambda x: x[2] == 0})
-    heat = Heat(
-        degree,
-        TemperatureDependent([0, 5000], [KAPPA, 2 * KAPPA]) if hot else KAPPA,
-        CAPACITY,
-        neumann={"top": GaussianBeam(path, POWER, RADIUS)},
-        tol=1e-4,
-    )
+    space = MeshHex.init_tensor(across, across, [0, 0.6, DEPTH])
+    return space.with_boundaries({"top": lambda x: x[2] == 0})
+
+
+def heat(degree, kappa=KAPPA, **options):
+    beam = GaussianBeam(path, POWER, RADIUS)
+    return Heat(degree, kappa, CAPACITY, neumann={"top": beam}, **options)
+
+
+def marched(width=8, reads=8, degree=1, levels=5, tol=None, comm=None, problem=None):
+    """The readings, and the heat held over the heat put in, unless a ``problem`` is given."""
     refine = None if tol else lambda mesh: mesh.refined_near(path, 0.7 * RADIUS, levels)
+    times = READ * np.arange(reads + 1)
     readings = []
-    for slab in (problem or heat).march(plate, READ * np.arange(reads + 1), refine, tol, comm=comm):
+    for slab in (problem or heat(degree, tol=1e-4)).march(
+        plate(width), times, refine, tol, comm=comm
+    ):
         end = slab.times[-1]
         readings.append(slab.history(sensors(end), end))
     return np.array(readings), None if problem else float(slab.heat(end) / (POWER * end))
+
+
+def accurate(width=8, reads=8, degree=1, accuracy=0.05, hot=False):
+    """As `marched`, with the slabs and the meshes left to the march."""
+    kappa = TemperatureDependent([0, 5000], [KAPPA, 2 * KAPPA]) if hot else KAPPA
+    times = READ * np.arange(1, reads + 1)
+    readings = []
+    for slab in heat(degree, kappa).march(plate(width), [0, times[-1]], accuracy=accuracy):
+        during = times[(times > slab.times[0]) & (times <= slab.times[-1])]
+        readings += [slab.history(sensors(t), t) for t in during]
+    return np.array(readings), float(slab.heat(times[-1]) / (POWER * times[-1]))
 
 
 def _line(x):
@@ -126,7 +141,7 @@ def measure(method, arguments):
     """The error, the seconds and the megabytes of one run."""
     seconds, (readings, held) = timed(lambda: globals()[method](**arguments))
     memory = peak_megabytes()
-    if abs(held - 1) > (1e-3 if method == "marched" else 1e-2):
+    if abs(held - 1) > (1e-2 if method == "stepped" else 1e-3):
         raise AssertionError(f"The plate holds {held:.4%} of the heat that was put in.")
     return error(readings, arguments.get("width", 8)), seconds, memory
 
@@ -147,13 +162,16 @@ def _best_stepped(arguments):
 def against_mlhp(rounds):
     """Medians of runs that take turns. Each pair has about the same error."""
     pairs = {
-        "": ({}, {}),
-        ", finer": ({"degree": 2, "levels": 4}, {"degree": 3, "steps": 36, "first_depth": 0.5}),
-        ", twice as wide": ({"width": 16}, {"width": 16}),
+        "": ({"degree": 2, "accuracy": 0.05}, {}),
+        ", finer": (
+            {"degree": 2, "accuracy": 0.03},
+            {"degree": 3, "steps": 36, "first_depth": 0.5},
+        ),
+        ", twice as wide": ({"width": 16, "degree": 2, "accuracy": 0.05}, {"width": 16}),
     }
     for name, (our_settings, their_settings) in pairs.items():
         runs = [
-            (isolated(measure, "marched", our_settings), isolated(measure_mlhp, their_settings))
+            (isolated(measure, "accurate", our_settings), isolated(measure_mlhp, their_settings))
             for _ in range(rounds)
         ]
         ours, theirs = np.median(runs, axis=0)
@@ -189,13 +207,13 @@ def plot(curves):
 def main(quick):
     header = ("Method", "Error", "Time", "Peak memory")
     common = {"reads": 1} if quick else {}
-    levels, grids = ((3, 4), (48, 64)) if quick else ((3, 4, 5), (96, 160, 208))
-    ours = [isolated(measure, "marched", {"levels": n, **common}) for n in levels]
+    accuracies, grids = ((0.5, 0.2), (48, 64)) if quick else ((0.5, 0.15, 0.05), (96, 160, 208))
+    ours = [isolated(measure, "accurate", {"accuracy": a, **common}) for a in accuracies]
     best = {n: _best_stepped({"width": 8, "n": n, **common}) for n in grids}
     theirs = [run for _, run in best.values()]
     rows = [_row(f"Crank–Nicolson, {n}² cells, {rule}", run, "") for n, (rule, run) in best.items()]
-    for n, run in zip(levels, ours, strict=True):
-        rows.append(_row(f"Ours, {n} levels", run, f"{_at_error(theirs, run[0]) / run[1]:.1f}×"))
+    for a, run in zip(accuracies, ours, strict=True):
+        rows.append(_row(f"Ours, accuracy {a}", run, f"{_at_error(theirs, run[0]) / run[1]:.1f}×"))
     table("The laser", (*header, "Speed-up at equal error"), rows)
     if not peers.installed():
         print(peers.ABSENT)
@@ -203,16 +221,17 @@ def main(quick):
         table("Against mlhp", (*header, "Time / mlhp"), against_mlhp(3))
     if quick:
         return
-    plot({"Crank–Nicolson": theirs, "march with refined_near": ours})
+    plot({"Crank–Nicolson": theirs, "march with accuracy": ours})
     variants = {
-        "A path ten times as long": {"reads": 80},
-        "`tol=0.19`, and no path": {"tol": 0.19},
-        "κ(T), which doubles by 5,000": {"hot": True},
+        "A path ten times as long": ("accurate", {"reads": 80}),
+        "κ(T), which doubles by 5,000": ("accurate", {"hot": True}),
+        "`refined_near` with 5 levels, 8 slabs": ("marched", {}),
+        "`tol=0.19`, and no path": ("marched", {"tol": 0.19}),
     }
     rows = []
-    for name, arguments in variants.items():
-        run = isolated(measure, "marched", arguments)
+    for name, (method, arguments) in variants.items():
+        run = isolated(measure, method, arguments)
         ratios = (f"{run[i] / ours[-1][i]:.2f}" for i in (1, 2))
         row = _row(name, run, *ratios)
         rows.append((name, "", *row[2:]) if "hot" in arguments else row)
-    table("Against our run with 5 levels", (*header, "Time ratio", "Memory ratio"), rows)
+    table("Against our run with an accuracy of 0.05", (*header, "Time ratio", "Memory ratio"), rows)

@@ -44,16 +44,12 @@ def sampled_pool(state, front):
     return np.array([np.ptp(x), 2 * wide.max(), deep.max()]) * 1e6
 
 
-def track(case, levels, slabs):
-    """The pool's size in µm at the end of a track that is ``slabs`` times 100 µm long."""
+def track(case, accuracy, length):
+    """The pool's size in µm at the end of a track."""
     power, speed, _ = CASES[case]
 
     def path(t):
         return START + speed * t, 0, 0
-
-    def refine(mesh):
-        around = mesh.refined_near(lambda t: path(t - 150e-6 / speed), 180e-6, 1)
-        return around.refined_near(path, 60e-6, levels - 1)
 
     ends = [0, SOLIDUS]
     problem = Heat(
@@ -62,23 +58,20 @@ def track(case, levels, slabs):
         latent_heat=(DENSITY * 2.8e5, SOLIDUS, 1350),
         source=GaussianBeam(path, ABSORBED * power, radius=RADIUS, depth=DEPTH),
         initial=25.0,
-        tol=1e-4,
     )
-    plate = MeshHex.init_tensor(*axes(100e-6 * slabs))
-    times = 50e-6 / speed * np.arange(2 * slabs + 1)
-    last_two = deque(problem.march(plate, times, refine), maxlen=2)
-    pools = [slab.pool(slab.times[-1], SOLIDUS, along=(1, 0, 0)) for slab in last_two]
-    return 1e6 * np.mean([(pool.length, 2 * pool.width, pool.depth) for pool in pools], axis=0)
+    plate, end = MeshHex.init_tensor(*axes(length)), length / speed
+    (last,) = deque(problem.march(plate, [0, end], accuracy=accuracy), maxlen=1)
+    pool = last.pool(end, SOLIDUS)
+    return 1e6 * np.array([pool.length, 2 * pool.width, pool.depth])
 
 
-def measure(case, levels, slabs):
-    seconds, sizes = timed(lambda: track(case, levels, slabs))
+def measure(case, accuracy, length):
+    seconds, sizes = timed(lambda: track(case, accuracy, length))
     return sizes.tolist(), seconds, peak_megabytes()
 
 
-def measure_pbf(case, levels, slabs):
+def measure_pbf(case, levels, length):
     peers.load()
-    length = 100e-6 * slabs
     arguments = sys.modules[__name__], case, length, levels
     seconds, state = timed(lambda: peers.melt_pool(*arguments))
     return sampled_pool(state, START + length).tolist(), seconds, peak_megabytes()
@@ -93,12 +86,13 @@ def _row(name, case, run):
 
 def main(quick):
     header = ("Length", "Width", "Depth", "Time", "Peak memory")
-    size = (1, 2) if quick else (3, 10)
+    size = (0.1, 2e-4) if quick else (0.005, 1e-3)
     rows = (_row(case, case, isolated(measure, case, *size)) for case in ("B" if quick else CASES))
     table("The melt pool in µm, against the measured one", ("Case", *header), rows)
     if not peers.installed():
         print(peers.ABSENT)
     elif not quick:
-        runs = {"Ours": isolated(measure, "B", 1, 10), "pbf": isolated(measure_pbf, "B", 1, 10)}
+        runs = {f"Ours, accuracy {a}": isolated(measure, "B", a, 1e-3) for a in (0.03, 0.02)}
+        runs["pbf"] = isolated(measure_pbf, "B", 1, 1e-3)
         rows = [(*_row(n, "B", r), f"{r[1] / runs['pbf'][1]:.2f}") for n, r in runs.items()]
-        table("Case B with one level", ("Method", *header, "Time / pbf"), rows)
+        table("Case B against pbf", ("Method", *header, "Time / pbf"), rows)

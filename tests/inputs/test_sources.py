@@ -79,7 +79,7 @@ def random_case(rng):
     return Heat(**data), mesh, given.sum(), given @ inside
 
 
-@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.parametrize("seed", range(1, 15))
 @pytest.mark.slow
 def test_random_beams_deliver_their_heat(seed):
     problem, mesh, given, arrived = random_case(np.random.default_rng(seed))
