@@ -18,11 +18,6 @@ def path(t):
     return 200 * MICRON + SPEED * t, 0, 0
 
 
-def refine(mesh):
-    around_the_pool = mesh.refined_near(lambda t: path(t - 150 * MICRON / SPEED), 180 * MICRON, 1)
-    return around_the_pool.refined_near(path, 60 * MICRON, 1)
-
-
 celsius = np.array([0, SOLIDUS])
 problem = Heat(
     diffusivity=TemperatureDependent(celsius, 9.5 + 0.015 * celsius),
@@ -30,13 +25,12 @@ problem = Heat(
     latent_heat=(DENSITY * 2.8e5, SOLIDUS, 1350),
     source=GaussianBeam(path, 0.32 * 179.2, radius=85 * MICRON, depth=11.9 * MICRON),
     initial=25.0,
-    tol=1e-4,
 )
 axes = np.arange(0, 1150, 50), [0, 40, 80, 130, 220, 400], [0, 20, 45, 80, 150, 350]
 plate = MeshHex.init_tensor(*(MICRON * np.array(axis) for axis in axes))
-times = np.arange(14) * 50 * MICRON / SPEED
-for slab in problem.march(plate, times, refine):
-    pool = slab.pool(slab.times[-1], SOLIDUS, along=(1, 0, 0))
+end = 800 * MICRON / SPEED
+for slab in problem.march(plate, [0, end], accuracy=0.01):
+    pool = slab.pool(slab.times[-1], SOLIDUS)
     print(f"t = {1e3 * slab.times[-1]:.2f} ms: the pool is {pool.length / MICRON:.0f} µm long")
 
 size = {"length": pool.length, "width": 2 * pool.width, "depth": pool.depth}
@@ -44,8 +38,8 @@ size = {key: value / MICRON for key, value in size.items()}
 summary = ", ".join(f"{key} {size[key]:.0f} µm (measured: {MEASURED[key]:g})" for key in size)
 print(summary)
 
-state = slab.at(times[-1])
-x, across = np.meshgrid(np.arange(400, 1000, 2.0), np.arange(0, 100, 0.5))
+state = slab.at(end)
+x, across = np.meshgrid(np.arange(550, 1100, 2.0), np.arange(0, 100, 0.5))
 top = state(MICRON * np.array([x, across, 0 * x]))
 middle = state(MICRON * np.array([x, 0 * x, across]))
 figure, views = plt.subplots(2, 1, figsize=(9, 4), sharex=True, layout="constrained")
