@@ -92,7 +92,9 @@ def refine_wakes(
     """Of one slab; ``None`` if its cells are fine enough as they are."""
     s = stretches.copy()
     times = np.linspace(*data.span(), _SHIFT_TIMES + 1)
-    s["power"] /= gaussians(s, np.maximum(times[-1] - s["end"], 0))[2].max()
+    peak = gaussians(s, np.maximum(times[-1] - s["end"], 0))[2].max()
+    # With a fine accuracy, the wake counts in full as far down as where a pool freezes.
+    s["power"] /= peak * np.clip(30 * accuracy, 0.15, 1)
     s["x"], s["aim"] = s["x"] @ slide.frame.T, s["aim"] @ slide.frame.T
     shifts = np.column_stack([*slide.shift(times), times])
     refinement = RedRefinement(prepared(data))

@@ -427,3 +427,11 @@ def test_a_saved_solution_of_the_second_format_version_opens():
     u, p = solution(at(0.7))
     assert u == pytest.approx(at(0.7)[[3, 0, 1]])
     assert p == pytest.approx(PLACES[2])
+
+
+def test_a_hand_over_that_does_not_converge_says_so(monkeypatch):
+    monkeypatch.setattr("skfem_cubpyr.marching.hand_over._MOST_ITERATIONS", 1)
+    still = cp.Evolution(cp.ElementHybrid4D(1), BilinearForm(lambda u, v, w: dt(u) * v))
+    first = replace(still, initial=lambda x: np.sin(9 * x[0] * x[1])).solve(grid(5, 1))
+    with pytest.raises(cp.ConvergenceError, match="could not be handed over"):
+        replace(still, initial=first.at(1.0)).solve(grid(3, 1))
