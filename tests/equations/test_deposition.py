@@ -186,3 +186,9 @@ def test_bad_deposition_is_refused_by_name():
         LUMP.solve(mesh.refined([0]))
     with pytest.raises(NotImplementedError, match="Use march"):
         LUMP.solve(mesh.morphed(lambda x: x[0] + MM * x[3]))
+
+
+def test_a_part_that_moves_grows_in_its_own_frame():
+    problem = replace(LUMP, velocity=(0, MM, 0))
+    *_, slab = problem.march(walled(), TIMES, move=lambda x: (x[0], x[1] + MM * x[3], x[2]))
+    assert slab([2.5 * MM, 1.5 * MM, 0, 1]) == pytest.approx(300 + AT_END, abs=0.01)
