@@ -17,7 +17,7 @@ POOL_TIME, POOL = 1.6e-3, 1e-6 * np.array([272, 107, 35.5])  # by Green's functi
 
 
 def exact(x, t):
-    """The temperatures at points ``(3, n)`` and times ``(n,)`` while the walls are still cold."""
+    """The temperatures at points ``(3, n)`` and times ``(n,)`` before the walls matter."""
     nodes, weights = np.polynomial.legendre.leggauss(96)
     diffusivity = KAPPA / CAPACITY
     rise = 0.0

@@ -18,10 +18,9 @@ plate = plate.with_boundaries({"top": lambda x: x[2] == 0})
 # The points are far finer than the plate's cells: a grid on its top, around the tracks.
 x, y = np.meshgrid(np.linspace(-0.1, 0.9, 161), np.linspace(-0.1, 0.4, 81))
 history = ThermalHistory(MM * np.array([x, y, 0 * x]), temperatures=[MELTING, HOT, WARM])
-times = 1e-3 * np.array([0, 0.4, 0.8, 1, 1.4, 1.6, 1.8, 2, 2.4, 2.8, 3, 3.4, 3.8, 4, 4.4, 5])
-for slab in problem.march(plate, times, lambda mesh: mesh.refined_near(path, 7e-5, 3, slide=True)):
+for slab in problem.march(plate, [0, 6e-3], accuracy=0.01):
     history.add(slab)
-    if slab.times[-1] == 1.6e-3:
+    if slab.times[0] < 1.6e-3 <= slab.times[-1]:
         pool = slab.pool(1.6e-3, MELTING)
 print("At 1.6 ms the pool is {:.0f} × {:.0f} × {:.1f} µm.".format(*1e6 * np.array(pool[:3])))
 history.save("hatch.csv")

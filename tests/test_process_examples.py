@@ -6,9 +6,22 @@ import numpy as np
 import pytest
 from skfem import MeshHex
 
+from benchmarks.hatch import POOL, exact, exact_cooling
+
 from .test_examples import example  # noqa: F401
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:The temperature reaches")]
+
+
+def test_the_hatch(example):  # noqa: F811
+    names = example("hatch")
+    assert names["pool"][:3] == pytest.approx(POOL, rel=0.02)
+    history = names["history"]
+    x = history.points.reshape(3, -1)[:, ::53]
+    peaks = [exact(point[:, None], np.linspace(0, 4e-3, 801)).max() for point in x.T]
+    assert history.peak.ravel()[::53] == pytest.approx(peaks, abs=0.02 * max(peaks))
+    errors = names["freezing"].rate.ravel()[::53] / exact_cooling(x)[0] - 1
+    assert np.nanmedian(abs(errors)) < 0.05
 
 
 def test_the_wall(example):  # noqa: F811

@@ -13,7 +13,7 @@ from math import comb
 
 import numpy as np
 
-from .._compiled import compiled
+from .._compiled import compiled, in_any_order
 from ..quadrature.collapsed import collapsed_rule
 from ..reference.polynomials import COMPLEX_STEP, orthonormal
 from ..reference.refdoms import REFDOMS
@@ -47,6 +47,7 @@ def _fill_factors(k: int, z: np.ndarray, factors: np.ndarray) -> None:
 
 
 @compiled
+@in_any_order
 def _fill_products(
     k: int, p: int, nodes: np.ndarray, sigma: np.ndarray, z: np.ndarray, table: np.ndarray
 ) -> None:
@@ -68,13 +69,14 @@ def _fill_products(
             c, dc = factors[s, 2, nodes[f, 2], 0], factors[s, 2, nodes[f, 2], 1]
             d, dd = factors[s, 3, nodes[f, 3], 0], factors[s, 3, nodes[f, 3], 1]
             slopes = da * b * c * d, a * db * c * d, a * b * dc * d, a * b * c * dd
-            by_sigma = s * a * b * c * d
-            table[0, n, f] = powers[s, 0] * a * b * c * d
-            for i in range(k):
-                table[1 + i, n, f] = powers[s, 1] * slopes[i]
-                by_sigma -= z[n, i] * slopes[i]
-            for i in range(k, len(table) - 1):
-                table[1 + i, n, f] = powers[s, 0] * slopes[i] - powers[s, 1] * by_sigma
+            power, lower, by_sigma = powers[s, 0], powers[s, 1], s * a * b * c * d
+            table[0, n, f] = power * a * b * c * d
+            for i in range(4):  # a fixed count, so that the compiler unrolls it
+                if i < k:
+                    table[1 + i, n, f] = lower * slopes[i]
+                    by_sigma -= z[n, i] * slopes[i]
+                elif i < z.shape[1]:
+                    table[1 + i, n, f] = power * slopes[i] - lower * by_sigma
 
 
 def _lagrange_products(shape: Shape, p: int, y: np.ndarray) -> np.ndarray:

@@ -6,8 +6,9 @@ may hide a new peak or a crossing of a level. So cells may have any shape, and m
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple, cast
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -160,27 +161,49 @@ def _next_fractions(
 
 @dataclass
 class Timelines:
-    """At the places ``x``, ``(3, n)``: the ``last`` value so far, and the ``peak``."""
+    """A field at the places ``(3, n)``. It updates their ``last`` values and their ``peak``."""
 
+    field: Field
     x: np.ndarray
     levels: np.ndarray
     last: np.ndarray
     peak: np.ndarray
 
-    def follow(self, field: Field, order: np.ndarray) -> Iterator[Intervals]:
-        """Cover a field's span by intervals that cross a level only at an end.
+    @cached_property
+    def _general(self) -> Reader:
+        return _general_reader(self.field, self.x)
+
+    def mean_rates(self, places: np.ndarray, t: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """Improve the rates at some times: their error swings as a cell passes, and so cancels."""
+        if isinstance(self.field, ProductField) or not len(places):
+            return rates
+
+        def read(times: np.ndarray) -> np.ndarray:
+            return _from_any_rank(self.field.comm, self._general(places, times))
+
+        cuts = self.field.times
+        slab = np.searchsorted(cuts, t).clip(1, len(cuts) - 1)
+        room = np.minimum(t - cuts[slab - 1], cuts[slab] - t)
+        half = np.fmin(read(t)[2] / 2, 0.99 * room)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            means = (read(t + half)[0] - read(t - half)[0]) / (2 * half)
+        return np.where(np.isfinite(means) & (half > 1e-4 * np.diff(cuts).min()), means, rates)
+
+    def follow(self, order: np.ndarray) -> Iterator[Intervals]:
+        """Cover the field's span by intervals that cross a level only at an end.
 
         It is quickest if each place is near the one before it in ``order``.
         """
-        general = None if isinstance(field, ProductField) else _general_reader(field, self.x)
-        for slab, span in enumerate(pairwise(field.times)):
-            reader = general or _product_reader(cast(ProductField, field), self.x, slab)
-            yield from self._slab(field, reader, span, order)
+        for slab, span in enumerate(pairwise(self.field.times)):
+            if isinstance(self.field, ProductField):
+                yield from self._slab(_product_reader(self.field, self.x, slab), span, order)
+            else:
+                yield from self._slab(self._general, span, order)
 
     def _slab(
-        self, field: Field, reader: Reader, span: tuple[float, float], places: np.ndarray
+        self, reader: Reader, span: tuple[float, float], places: np.ndarray
     ) -> Iterator[Intervals]:
-        start, end = span
+        field, (start, end) = self.field, span
         shortest = _TOLERANCE * (end - start) + 100 * time_slack(span)
 
         def read(places: np.ndarray, t: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._compiled import compiled
+from .._compiled import compiled, in_any_order
 from ..topology.mesh_data import ROUNDING
 
 SLACK = 1e-10  # of a cell's extent along each axis
@@ -86,16 +86,19 @@ def _weigh(y: np.ndarray, k: int, weights: np.ndarray) -> None:
     sigma = 1.0
     for r in range(k, 4):
         sigma -= y[r]
-    for v in range(1 << k):
-        for r in range(5):
-            weights[v, r] = 1
+    weights[0, 4] = 1
+    for i in range(k):  # each axis doubles the cube
+        xi = y[i] / sigma if sigma > 1e-14 else 0.5
+        for v in range(1 << i):
+            upper, weight = v + (1 << i), weights[v, 4]
+            for r in range(i):
+                weights[upper, r], weights[v, r] = xi * weights[v, r], (1 - xi) * weights[v, r]
+            weights[upper, i], weights[v, i] = weight, -weight
+            weights[upper, 4], weights[v, 4] = xi * weight, (1 - xi) * weight
+    for v in range(1 << k if k < 4 else 0):
         radial = 0.0  # Σ ξᵢ ∂/∂ξᵢ of the cube's weight
         for i in range(k):
-            xi = y[i] / sigma if sigma > 1e-14 else 0.5
-            factor, slope = (xi, 1.0) if v >> i & 1 else (1 - xi, -1.0)
-            radial = radial * factor + weights[v, 4] * slope * xi
-            for r in range(5):
-                weights[v, r] *= slope if r == i else factor
+            radial += weights[v, i] * (y[i] / sigma if sigma > 1e-14 else 0.5)
         for r in range(k, 4):
             weights[v, r] = radial - weights[v, 4]
         weights[v, 4] *= sigma
@@ -232,29 +235,32 @@ def _exit(y: np.ndarray, k: int, neighbours: np.ndarray) -> tuple[float, int]:
 
 
 @compiled
+@in_any_order
 def _correct(
     p: np.ndarray, verts: np.ndarray, k: int, x: np.ndarray, y: np.ndarray, work: np.ndarray
 ) -> float:
-    """`_miss` for a distorted 4D cell, by one step of Newton's method; returns its length."""
+    """`_miss` for a distorted 4D cell, by one Newton step; returns its length within the cell."""
     system, jacobian, near, step = work[:4], work[4:8], work[8], work[9]
-    weights = work[10 : 14 + (1 << k) - k]
+    weights, offsets = work[10 : 14 + (1 << k) - k], work[26:].ravel()
     _clamp(y, k, near)
     _weigh(near, k, weights)
-    jacobian.fill(0)
-    for v in range(1, len(weights)):
-        for i in range(4):
-            for r in range(5):
-                jacobian[i, r] += weights[v, r] * (p[verts[v], i] - p[verts[0], i])
     for i in range(4):
-        for r in range(4):
-            system[i, r] = jacobian[i, r]
-        system[i, 4] = x[i] - p[verts[0], i] - jacobian[i, 4]
+        for v in range(len(weights)):
+            offsets[v] = p[verts[v], i] - p[verts[0], i]
+        for r in range(5):
+            total = 0.0
+            for v in range(len(weights)):
+                total += weights[v, r] * offsets[v]
+            system[i, r] = jacobian[i, r] = total
+        system[i, 4] = x[i] - p[verts[0], i] - total
     _solve(system, step)
-    length = 0.0
     for r in range(4):
         y[r] = near[r] + step[r]
-        length += abs(step[r])
-    return length
+    _clamp(y, k, step)
+    moved = 0.0
+    for r in range(4):
+        moved += abs(step[r] - near[r])
+    return moved
 
 
 @compiled
@@ -267,7 +273,7 @@ def walk(
     """
     p, frames, straight = cells
     found = np.full(len(points), -1)
-    work, y = np.empty((26, 5)), np.empty(4)
+    work, y = np.empty((30, 5)), np.empty(4)
     cell, before = 0, -1
     for n in range(len(points)):
         for _ in range(60):
@@ -277,7 +283,7 @@ def walk(
             doubt = 0.0 if straight[cell] else _correct(p, verts[cell], k, points[n], y, work)
             outside, neighbour = _exit(y, k, neighbours[cell])
             before = cell
-            if outside <= SLACK and doubt < 1e-5:
+            if outside <= SLACK and doubt < 1e-3:
                 for i in range(4):  # beside the Jacobian that is left there
                     work[4 + i, 4], out[n, 0, i] = i == 3, y[i]
                 _solve(work[4:8], out[n, 1])

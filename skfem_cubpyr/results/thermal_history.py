@@ -11,7 +11,7 @@ from .._dependence import at_time
 from .._mpi import Communicator, check_same, is_first, together
 from .._types import FilePath
 from .._writing import replacing
-from ..fields.field import Field, Sample
+from ..fields.field import Sample
 from ..fields.snapshots import in_space
 from ..fields.timelines import Intervals, Timelines
 from ..formats.archive import Archive, check_version, checked_indices, write_arrays
@@ -96,13 +96,13 @@ class ThermalHistory:
         check_same(field.comm, "The points and temperatures", self._x, self._levels)
         # An interrupt must not leave a slab half counted.
         last, peak, above, falls = map(np.copy, (self._last, self._peak, self._above, self._falls))
-        timelines = Timelines(self._x, self._levels, last, peak)
+        timelines = Timelines(field, self._x, self._levels, last, peak)
         with together(field.comm):
-            for intervals in timelines.follow(field, self._order):
+            for intervals in timelines.follow(self._order):
                 for level, duration, fall in zip(self._levels, above, falls, strict=True):
                     _count(intervals, level, duration, fall)
             for fall in falls:
-                _add_gradients(field, self._x, fall)
+                _complete(timelines, self._order, fall)
         self._last, self._peak, self._above, self._falls = last, peak, above, falls
         self._end, self._comm = end, field.comm
 
@@ -213,7 +213,10 @@ def _count(intervals: Intervals, level: float, above: np.ndarray, fall: np.ndarr
     fall[2, crossing.places[latest]] = np.nan
 
 
-def _add_gradients(field: Field, x: np.ndarray, fall: np.ndarray) -> None:
-    new = np.isfinite(fall[0]) & np.isnan(fall[2])
-    gradient = field.evaluate(at_time(x[:, new], fall[0, new]), Sample.gradient, 3)
-    fall[2, new] = np.linalg.norm(gradient, axis=0)
+def _complete(timelines: Timelines, order: np.ndarray, fall: np.ndarray) -> None:
+    """Give the new falls their gradients, and better rates."""
+    time, rate, gradient = fall
+    new = order[(np.isfinite(time) & np.isnan(gradient))[order]]
+    rate[new] = -timelines.mean_rates(new, time[new], -rate[new])
+    points = at_time(timelines.x[:, new], time[new])
+    gradient[new] = np.linalg.norm(timelines.field.evaluate(points, Sample.gradient, 3), axis=0)

@@ -103,6 +103,17 @@ def test_a_spot_that_passes_twice_in_one_distorted_slab(degree):
     assert np.mean(np.array(last) > 0.5) > 0.5
 
 
+def test_the_rate_of_a_wave_is_right_to_second_order_at_degree_one():
+    """The slope in one cell is off by up to 10% here."""
+    mesh = MeshHybrid4D.init_tensor(np.linspace(-1, 1, 21), [0, 1], [0, 1], [0, 1])
+    leaning = mesh.morphed(lambda x: x[0] + x[3])
+    history = watched([interpolated(lambda x: 1200 * np.exp(2 * (x[0] - x[3]) + 0.06), leaning, 1)])
+    cooling = history.cooling(1200)
+    inside = abs(cooling.time - 0.5) < 0.4
+    assert inside.sum() > 30
+    assert cooling.rate[inside] == pytest.approx(2400, rel=0.01)
+
+
 def test_a_point_that_a_moving_body_leaves_counts_only_while_it_is_inside():
     solution = interpolated(lambda x: 100 * x[3], grid(1).morphed(lambda x: x[0] + x[3]), 1)
     history = watched([solution], [[0.6, 1.5, 9], [0.5] * 3, [0.5] * 3], [20])
