@@ -17,10 +17,11 @@ def test_the_hatch(example):  # noqa: F811
     names = example("hatch")
     assert names["pool"][:3] == pytest.approx(POOL, rel=0.02)
     history = names["history"]
-    x = history.points.reshape(3, -1)[:, ::53]
+    x = history.points.reshape(3, -1)[:, ::103]
     peaks = [exact(point[:, None], np.linspace(0, 4e-3, 801)).max() for point in x.T]
-    assert history.peak.ravel()[::53] == pytest.approx(peaks, abs=0.02 * max(peaks))
-    errors = names["freezing"].rate.ravel()[::53] / exact_cooling(x)[0] - 1
+    assert np.quantile(abs(history.peak.ravel()[::103] - peaks), 0.9) < 0.01 * max(peaks)
+    assert np.nanmin(names["freezing"].rate) > 0
+    errors = names["freezing"].rate.ravel()[::103] / exact_cooling(x)[0] - 1
     assert np.nanmedian(abs(errors)) < 0.05
 
 

@@ -185,9 +185,11 @@ class Timelines:
         slab = np.searchsorted(cuts, t).clip(1, len(cuts) - 1)
         room = np.minimum(t - cuts[slab - 1], cuts[slab] - t)
         half = np.fmin(read(t)[2] / 2, 0.99 * room)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            means = (read(t + half)[0] - read(t - half)[0]) / (2 * half)
-        return np.where(np.isfinite(means) & (half > 1e-4 * np.diff(cuts).min()), means, rates)
+        before, after = read(t - half), read(t + half)
+        # A mean that reaches across a peak would say nothing of the fall.
+        is_monotone = (before[1] * rates > 0) & (after[1] * rates > 0)
+        usable = is_monotone & (half > 1e-4 * np.diff(cuts).min())
+        return np.divide(after[0] - before[0], 2 * half, out=rates.copy(), where=usable)
 
     def follow(self, order: np.ndarray) -> Iterator[Intervals]:
         """Cover the field's span by intervals that cross a level only at an end.

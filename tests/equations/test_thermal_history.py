@@ -114,6 +114,14 @@ def test_the_rate_of_a_wave_is_right_to_second_order_at_degree_one():
     assert cooling.rate[inside] == pytest.approx(2400, rel=0.01)
 
 
+def test_a_point_that_only_just_melts_still_cools_at_its_own_rate():
+    def tent(x):
+        return 1201 + np.minimum(4000 * (x[3] - 0.5), 100 * (0.5 - x[3]))
+
+    mesh = grid(1).refined([0])
+    assert watched([interpolated(tent, mesh, 1)]).cooling(1200).rate == pytest.approx(100)
+
+
 def test_a_point_that_a_moving_body_leaves_counts_only_while_it_is_inside():
     solution = interpolated(lambda x: 100 * x[3], grid(1).morphed(lambda x: x[0] + x[3]), 1)
     history = watched([solution], [[0.6, 1.5, 9], [0.5] * 3, [0.5] * 3], [20])
