@@ -8,6 +8,7 @@ of adamantine's events: t, x, y, z, and the factor of the piece that follows.
 import re
 import warnings
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 
@@ -16,25 +17,26 @@ from .opening import contents
 # The times ``(n,)``, the points ``(3, n)`` in metres, and the factor of each piece between them.
 Pieces = tuple[np.ndarray, np.ndarray, np.ndarray]
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?", re.ASCII)
-_UNIT = re.compile(r"\bx\s*[(\[/_]\s*(mm|cm|um|µm|μm|m)\b", re.IGNORECASE)
-_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "μm": 1e-6}
+_COMMENT = re.compile(
+    r"#(?!(VALUE|REF|DIV/0|NUM|NULL)!|NAME\?|N/A).*"
+)  # but no spreadsheet's error
+_UNIT = re.compile(r"\bx\s*[(\[/_]\s*(mm|cm|um|μm|m)\b", re.IGNORECASE)
+_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "μm": 1e-6}
 
 
-def _words(line: str, decimal_comma: bool) -> list[str]:
-    line = line.partition("#")[0].replace(",", "." if decimal_comma else " ")
-    return re.sub("[;\"']", " ", line).split()
+def _words(line: str) -> list[str]:
+    line = _COMMENT.sub("", line).strip()
+    if re.search(r"\d[;\t]", line):  # which part the columns, so that a comma is a decimal point
+        line = re.sub(r"(?<=\d),(?=\d)", ".", line)
+    return re.sub("[,;\"']", " ", line).split()
 
 
 def _table(lines: list[str]) -> tuple[list[str], np.ndarray, np.ndarray]:
     """The lines above the rows, the rows, and the number of each row's line."""
-    # Where something else parts the columns and no number has a point, a comma is the point.
-    last = next((line for line in reversed(lines) if len(_words(line, False)) > 4), "")
-    apart = len(_words(last, True)) in (5, 6) and not re.search(r",\s", last)
-    decimal_comma = apart and "." not in last
     header: list[str] = []
     rows: dict[int, list[float]] = {}
     for number, line in enumerate(lines, 1):
-        words = _words(line, decimal_comma)
+        words = _words(line)
         if not rows and sum(bool(_NUMBER.fullmatch(word)) for word in words) < 4:
             header.append(line)
         elif words:
@@ -77,9 +79,9 @@ def read_pieces(file: Path, metres: float | None) -> Pieces:
     header, rows, lines = _table(contents(file).decode(errors="replace").splitlines())
     _refuse(~np.isfinite(rows).all(axis=1), lines, "has a number that is too large")
     if metres is None:
-        unit = _UNIT.search(" ".join(header))
+        unit = _UNIT.search(normalize("NFKC", " ".join(header)))
         metres = _METRES[unit[1].lower()] if unit else 1.0
-    counts = [words[0] for line in header if len(words := _words(line, False)) == 1]
+    counts = [words[0] for line in header if len(words := _words(line)) == 1]
     count = next((int(word) for word in counts if word.isdecimal()), len(rows))
     if count != len(rows):
         taken = min(count or len(rows), len(rows))

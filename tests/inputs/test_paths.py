@@ -42,6 +42,7 @@ def check(path, metres=1e-3):
         (THESIS.replace("\n", " # a remark\n"), "utf-8"),
         (THESIS.replace("e-", "D-"), "utf-8"),
         (THESIS.rstrip(), "utf-8"),
+        (THESIS.replace("(", "（"), "utf-8"),
         ("Schicht 3, Düse 1\n" + THESIS, "latin-1"),
     ],
 )
@@ -54,6 +55,7 @@ def test_lengths_are_metres_unless_the_header_or_the_user_says_otherwise(tmp_pat
     check(read(tmp_path, foam), 1.0)
     check(read(tmp_path, "\n".join(ROWS)), 1.0)
     check(read(tmp_path, foam, unit=1e-3))
+    check(read(tmp_path, THESIS.replace("mm", "µm")), 1e-6)
 
 
 def test_a_count_that_differs_gives_a_warning(tmp_path):
@@ -86,6 +88,7 @@ def test_an_event_gives_the_factor_of_the_piece_that_follows(tmp_path):
         (["Mode", ROWS[0], "0 4 nan 0 1 1"], "line 3 holds 'nan'"),
         (["Mode", ROWS[0], "0 4 1e999 0 1 1"], "line 3 has a number that is too large"),
         (["1 0 0 0 1", "2 1 0 0 1", "1.5 2 0 0 1"], "line 3 has an earlier time"),
+        (["#REF! 0 0 0 1", "2 1 0 0 1", "3 2 0 0 1"], "line 1 holds '#REF!'"),
         (["Mode X Y Z"], "no rows"),
     ],
 )
