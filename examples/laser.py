@@ -29,6 +29,7 @@ plate = plate.with_boundaries({"top": lambda x: x[2] == 0})
 problem = Heat(2, KAPPA, CAPACITY, neumann={"top": GaussianBeam(path, POWER, RADIUS)})
 
 figure, (top, cells, curve) = plt.subplots(1, 3, figsize=(13.5, 3.4), layout="constrained")
+figure.get_layout_engine().set(wspace=0.08)
 sensor = path(0.025)
 times, readings = [], []
 with TimeSeries("laser.pvd") as series:
@@ -52,6 +53,6 @@ cells.set(ylim=(0, END), aspect="auto")
 curve.plot(times, right, color="gray", linewidth=3, label="exact")
 curve.plot(times, readings, color="C3", linewidth=1, label="computed")
 curve.set(title="sensor", xlabel="t / s", ylabel="rise / K")
-curve.legend()
+curve.legend(loc="upper left")
 figure.savefig("laser.png")
 print("Wrote laser.png, and laser.pvd for ParaView")
