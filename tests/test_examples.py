@@ -143,6 +143,8 @@ def test_benchmarks_check_their_results():
         "heat_sink",
         "laser",
         "melt_pool",
+        "accuracy",
+        "sources",
         "waves",
         "files",
         "systems",
@@ -151,4 +153,4 @@ def test_benchmarks_check_their_results():
     ]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("###") == 22
+    assert done.stdout.count("###") == 24
