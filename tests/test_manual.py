@@ -64,7 +64,7 @@ def clone(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if any(blocks(page, "python"))], ids=lambda p: p.stem
+    "page", [page for page in PAGES if any(blocks(page, "python", "py"))], ids=lambda p: p.stem
 )
 def test_the_programs_print_what_their_comments_say(page, clone):
     """A page is one program. A comment after a ``print`` states what that prints last."""
@@ -80,7 +80,7 @@ def test_the_programs_print_what_their_comments_say(page, clone):
         exec(compile(code, page, "exec"), names)
     lines = enumerate(text_of(page).splitlines(), 1)
     stated = {i: line.split("  # ")[1] for i, line in lines if re.match(r" *print\(.*  # ", line)}
-    assert stated or names["slab"].heat(0.05) == pytest.approx(40 * 0.05, rel=1e-3)
+    assert stated
     assert {i: printed[i] for i in stated if not agrees(printed[i], stated[i])} == {}
 
 
