@@ -45,7 +45,7 @@ from .results.solution import Solution
 from .results.thermal_history import ThermalHistory
 from .results.time_series import TimeSeries
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ConvergenceError",
     "ElementBipentatope",
