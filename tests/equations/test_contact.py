@@ -233,6 +233,11 @@ def test_a_march_refines_to_a_tolerance_beside_a_joint():
     assert slab.history(SENSORS, 5) == pytest.approx(fine.history(SENSORS, 5), abs=0.5)
 
 
+def test_a_march_to_an_accuracy_keeps_the_jump():
+    *_, slab = lumps().march(two_layers(), [0, 3], accuracy=1e-3)
+    assert slab([0.005, 0, 0, 3]) == pytest.approx(350 + 50 * np.exp(-3), abs=0.1)
+
+
 def test_a_body_that_moves_takes_its_joint_along():
     problem = lumps(velocity=(1e-3, 0, 0))
     *_, slab = problem.march(

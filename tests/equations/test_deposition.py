@@ -165,6 +165,13 @@ def test_cells_that_slide_stay_within_what_exists():
         LUMP.solve(slide(MeshHybrid4D.init_extruded(space, [0, 0.3, 0.7, 1])))
 
 
+def test_a_march_to_an_accuracy_takes_no_tiny_steps_at_a_birth():
+    *_, slab = LUMP.march(walled(), [0, 1], accuracy=1e-3)
+    assert slab([0, 0, 0, 1]) == pytest.approx(300 + AT_END, abs=0.1)
+    steel = replace(LUMP, diffusivity=25.0)
+    assert min(np.ptp(slab.times) for slab in steel.march(walled(), [0, 1], accuracy=0.01)) > 1e-3
+
+
 def test_bad_deposition_is_refused_by_name():
     mesh = MeshHybrid4D.init_extruded(cubes(), [0, 1])
     for deposition, message in (

@@ -497,6 +497,31 @@ def process(folder):
     assert loaded.history(x) == pytest.approx(solution.history(x))
 
 
+def accuracy_and_beams():
+    """Ranks choose the slabs that one does, and light the same walls with the same heat."""
+    path = cp.ScanPath(
+        [0, 0.1, 0.12, 0.2], [[0.3, 0.6, 0.6, 0.4], [0.4, 0.4, 0.6, 0.6], [0] * 4], [1, 0, 1]
+    )
+    tilted = cp.GaussianBeam(path, cp.Pulses(1e-7, 5e-8, 10.0), 0.15, direction=(0.3, 0, 1))
+    torch = cp.GoldakSource(path, 2.0, 0.2, 0.3, 0.2, 0.2, normalised=True)
+    problems = [
+        cp.Heat(diffusivity=0.1, neumann={"rest": tilted}, source=[torch, 1.0]),
+        cp.Heat(
+            neumann={"x0": cp.Pulses(0.3, 0.1)}, robin={"x1": (1.0, lambda x: 1.0 * (x[3] > 0.5))}
+        ),
+        cp.Wave(2, initial=lambda x: np.cos(3 * x[0])),
+    ]
+    for problem in problems:
+        march = partial(problem.march, _plate("hexahedra"), [0, 1], accuracy=0.2)
+        for whole, part in zip(march(), march(comm=COMM), strict=True):
+            assert part.times == pytest.approx(whole.times)
+            expected = whole.history(SENSORS)
+            assert part.history(SENSORS) == pytest.approx(expected, abs=2e-3 * abs(expected).max())
+            if isinstance(problem, cp.Heat):
+                ours, right = (list(s.heat_balance().beams.values()) for s in (part, whole))
+                assert np.array(ours) == pytest.approx(np.array(right), rel=1e-6)
+
+
 def options(*_):
     solution = cp.solve_heat(half(0).distribute().refined(1), source=1.0, dirichlet={"lateral": 0})
     assert solution([0.5, 0.5, 0.5, 1]) == pytest.approx(0.06, abs=0.01)

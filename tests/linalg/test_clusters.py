@@ -60,6 +60,10 @@ def test_contact_deposition_pools_and_histories_agree_with_the_serial_ones(ranks
     run(ranks, "process", tmp_path)
 
 
+def test_accuracy_and_beams_agree_with_the_serial_march():
+    run(2, "accuracy_and_beams")
+
+
 def test_ranks_close_their_own_cells_of_a_refined_slab():
     run(3, "closing")
 
