@@ -32,8 +32,6 @@ class BeamLoad:
         self.datum, self.data, self.span, self.n = datum, data, span, n
         self.box = np.transpose([data.span(axis) for axis in range(3)])
         self.spot = Spot(datum, span, self.box)
-        if not self.spot.is_followed:
-            datum.doubt("moves too far in one slab to be followed; shorten the steps.")
 
     def _walls(self, groups: list[Patches]) -> Walls | None:
         """Those that it reaches, unless they lie in one plane, where none can shade another."""

@@ -7,22 +7,15 @@ import numpy as np
 from .._compiled import compiled
 from ..geometry.patches import Patches
 from ..geometry.rays import Walls
-from ..meshing.paths import (
-    ScanPath,
-    bends,
-    factor_of,
-    first_samples,
-    knots_of,
-    places,
-    sampled,
-)
+from ..meshing.paths import ScanPath, bends, factor_of, first_samples, knots_of, places, sampled
 from ..topology.cells import extremes
 from .beams import Beam, aim_of, coordinates_of, frame_of, power_of, profile_of, spreads_of
 from .data import Datum
-from .pulses import Pulses, schedule_of
+from .pulses import Pulses, Schedule, schedule_of
 from .switches import Span
 
 _REACH = 5.8  # standard deviations: 5, beyond which lie 4e-6 of the power, and a sample's step
+_STEP = 1.5  # those between two samples of the path
 _WIDEST = 5.0  # those that a box may span, for its five points an axis to see the beam
 
 
@@ -68,44 +61,51 @@ class Spot:
         assert datum.beam is not None
         self.datum, self.beam, self.box = datum, datum.beam, box
         self.walls: Walls | None = None  # those that may shade each other
-        beam = self.beam
-        front, rear, width, depth = spreads_of(beam)
-        finest = min(front, rear, width, depth)
-        start = places(beam.path, np.array(span[:1]))[:, 0]
-        farthest = float(np.linalg.norm(abs(box - start).max(axis=0)))
-        self.arm = 3 * max(front, rear, width, depth) if depth < np.inf else farthest
-        t, x = sampled(lambda t: self._curve(t) / finest, first_samples(beam.path, span), 1.5)
-        leaps = np.linalg.norm(np.diff(x), axis=0)
-        middles = (t[1:] + t[:-1]) / 2
-        # The sampling has stopped at a jump, or else at its limit.
-        is_short = np.diff(t) < 1e-8 * (span[1] - span[0]) + 64 * np.spacing(abs(t).max())
-        jumps = is_short & (leaps > 0.01)
-        self.is_followed = bool((is_short | (leaps <= 1.5)).all())
-        x[:, 1:] -= np.cumsum(np.diff(x) * jumps, axis=1)
-        cuts = [path_switches(beam, span), middles[jumps], bends(t, x, 2.0), self._turns(span)]
-        pulses = beam.power if isinstance(beam.power, Pulses) else None
-        if pulses is None and callable(beam.power):
-            cuts.append(datum.jumps_of(lambda t: power_of(beam, t), span))
-        speed = (np.linalg.norm(np.diff(x[:3]), axis=0) / np.diff(t))[~is_short].max(initial=0)
-        apart = pulses is not None and speed * pulses.period > 1
-        self.schedule = schedule_of(pulses, span, _distinct(np.concatenate(cuts), span), apart)
+        t, x = self._samples(span)
+        self.schedule = self._schedule(span, t, x)
         self.cuts = self.schedule.cuts
+        # Between each two of these times: whether it is on, its centre, and its frame in σ.
         self.times = np.union1d(np.append(t[1:-1], span), self.cuts)
         middles = (self.times[1:] + self.times[:-1]) / 2
-        on = self.schedule(middles) * factor_of(beam.path, middles) != 0
+        on = self.schedule(middles) * factor_of(self.beam.path, middles) != 0
         self.on = np.array(np.broadcast_to(on, middles.shape))
-        self.centres = np.ascontiguousarray(places(beam.path, middles).T)
-        across = max(front, rear, width)
-        frames = np.transpose(frame_of(aim_of(beam, middles)), (2, 0, 1))
-        frames = frames / np.array([across, across, depth])[:, None]
+        self.centres = np.ascontiguousarray(places(self.beam.path, middles).T)
+        *across, depth = spreads_of(self.beam)
+        frames = np.transpose(frame_of(aim_of(self.beam, middles)), (2, 0, 1))
+        frames = frames / np.array([max(across), max(across), depth])[:, None]
         self.frames = np.array(np.broadcast_to(frames, (len(middles), 3, 3)), order="C")
 
-    def _curve(self, t: np.ndarray) -> np.ndarray:
-        """The path, with how far a turn of the direction moves the farthest part of the beam."""
-        x = places(self.beam.path, t)
-        if not callable(self.beam.direction):
-            return x
-        return np.vstack([x, self.arm * aim_of(self.beam, t)])
+    def _samples(self, span: Span) -> tuple[np.ndarray, np.ndarray]:
+        """Times, and in σ the path with how far the direction swings the beam's farthest part."""
+        beam, spreads = self.beam, spreads_of(self.beam)
+        start = places(beam.path, np.array(span[:1]))[:, 0]
+        farthest = np.linalg.norm(abs(self.box - start).max(axis=0))
+        arm = farthest if beam.depth is None else 3 * max(spreads)
+
+        def curve(t: np.ndarray) -> np.ndarray:
+            swing = [arm * aim_of(beam, t)] if callable(beam.direction) else []
+            return np.vstack([places(beam.path, t), *swing]) / min(spreads)
+
+        return sampled(curve, first_samples(beam.path, span), _STEP)
+
+    def _schedule(self, span: Span, t: np.ndarray, x: np.ndarray) -> Schedule:
+        """Cut where the beam switches, jumps or bends; from its `_samples`."""
+        beam, durations = self.beam, np.diff(t)
+        leaps = np.linalg.norm(np.diff(x), axis=0)
+        # The sampling has stopped at a jump, or else at its limit.
+        is_short = durations < 1e-8 * (span[1] - span[0]) + 64 * np.spacing(abs(t).max())
+        if (leaps[~is_short] > _STEP).any():
+            self.datum.doubt("moves too far in one slab to be followed; shorten the steps.")
+        jumps = is_short & (leaps > 0.01)
+        joined = np.cumsum(np.diff(x, prepend=0) * np.append(True, ~jumps), axis=1)
+        cuts = [path_switches(beam, span), (t[1:] - durations / 2)[jumps], self._turns(span)]
+        cuts.append(bends(t, joined, 2.0))
+        pulses = beam.power if isinstance(beam.power, Pulses) else None
+        if pulses is None and callable(beam.power):
+            cuts.append(self.datum.jumps_of(lambda t: power_of(beam, t), span))
+        speed = (np.linalg.norm(np.diff(x[:3]), axis=0) / durations)[~is_short].max(initial=0)
+        apart = pulses is not None and speed * pulses.period > 1
+        return schedule_of(pulses, span, _distinct(np.concatenate(cuts), span), apart)
 
     def _turns(self, span: Span) -> np.ndarray:
         """The sharp corners of a `ScanPath`."""
@@ -166,15 +166,13 @@ class Spot:
         reach = _REACH * max(*across, depth if depth < np.inf else 0)
         along_rays = (depth == np.inf) & (abs(aim_of(self.beam, self.times)).max(axis=1) > 0.9)
         ends = np.array([self.centres.min(axis=0) - reach, self.centres.max(axis=0) + reach])
+        lows, highs = ends - self.box[::-1]
         shifts = [
             period * np.arange(np.ceil(low / period), high // period + 1) if period else [0.0]
-            for period, (low, high) in zip(
-                periods * ~along_rays, (ends - self.box[::-1]).T, strict=True
-            )
+            for period, low, high in zip(periods * ~along_rays, lows, highs, strict=True)
         ]
-        return [np.array([*shift, 0.0])[:, None] for shift in product(*shifts)] or [
-            np.zeros((4, 1))
-        ]
+        found = [np.array([*shift, 0.0])[:, None] for shift in product(*shifts)]
+        return found or [np.zeros((4, 1))]
 
 
 def _distinct(times: np.ndarray, span: Span) -> np.ndarray:

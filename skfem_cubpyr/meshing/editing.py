@@ -1,5 +1,6 @@
 """Take cells or vertices away from a mesh, or move its vertices."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -116,7 +117,18 @@ def mapped(data: MeshData, move: Move, method: str, degree: int) -> MeshData:
     if degree == 1 and data.bends is None:
         return moved(data, p, method)
     faces = faces_of(data.cells) if data.red is None else faces_of(data.cells, data.red.cells)
-    return moved(data, p, method, moved_bends(data.p, data.bends, faces, move, p))
+    try:
+        bends = moved_bends(data.p, data.bends, faces, move, p)
+    except ValueError as error:
+        if degree > 1:
+            raise
+        bends = None
+        warnings.warn(
+            f"{method} could move only the vertices, so the curved cells keep their bulges. Read "
+            f"the mesh with curved=False to have none. At the middle nodes: {error}",
+            stacklevel=4,
+        )
+    return moved(data, p, method, bends)
 
 
 def smoothed(data: MeshData, edges: np.ndarray, fixed: np.ndarray) -> MeshData:

@@ -23,8 +23,8 @@ def _curve(path: Path, t: np.ndarray, spacing: float) -> np.ndarray:
     """Points ``(4, n)`` of a path while it is on, at these times and more."""
     t = np.union1d(t, first_samples(path, (t[0], t[-1]))) if isinstance(path, ScanPath) else t
     t, x = sampled(partial(places, path), t, spacing)
-    # At a switch, the beam must be on during the span.
-    on = factor_of(path, np.clip(t, *t[[1, -2]] if len(t) > 3 else t[[0, -1]])) != 0
+    # A beam that comes on just at the end of these times is not on during them.
+    on = factor_of(path, t + 1e-9 * (t.mean() - t)) != 0
     return np.vstack([x, t])[:, np.broadcast_to(on, t.shape)]
 
 
@@ -65,11 +65,11 @@ def refine_near(
         low, high = refinement.boxes()
         size = (high - low)[:3].max(axis=0)
         marked = np.zeros(len(size), dtype=bool)
-        # Cells that slide do not stay where the point has been, so they meet its past in stages.
-        delays = (
-            [0.0] if slide is STILL else np.linspace(0, WAKE * longest / 2 ** (levels - left), 5)
-        )
-        low[3] -= WAKE * (high[3] - low[3]) * (slide is STILL)
+        if slide is STILL:
+            delays = np.zeros(1)
+            low[3] -= WAKE * (high[3] - low[3])
+        else:  # cells that slide do not stay where the point has been, so they meet it in stages
+            delays = np.linspace(0, WAKE * longest / 2 ** (levels - left), 5)
         for delay in delays:
             t = curve[3] + delay
             seen = np.vstack([curve[:3] - slide.frame.T @ slide.shift(t), t])

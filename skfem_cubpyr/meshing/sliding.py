@@ -5,8 +5,8 @@ around the path and falls linearly to 0 within a box that holds nothing which mu
 eᵢ: no wall or interface that eᵢ crosses, no such edge of a named wall, and no curved cell.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -95,9 +95,17 @@ class Room(NamedTuple):
     cells: np.ndarray
 
 
-@lru_cache(maxsize=1)
+_ROOMS: WeakKeyDictionary[Solid, Room] = WeakKeyDictionary()
+
+
 def room_of(solid: Solid) -> Room:
-    data = solid.section
+    """Each slab of a march asks again."""
+    if solid not in _ROOMS:
+        _ROOMS[solid] = _room(solid.section)
+    return _ROOMS[solid]
+
+
+def _room(data: MeshData) -> Room:
     faces, kinds = _borders(data)
     a, b, c, d = data.p[:, faces].swapaxes(0, 1)
     areas = np.cross(b - a, c - a, axis=0)

@@ -223,3 +223,12 @@ def test_points_are_found_in_their_cells(make):
     x = np.asarray(basis.global_coordinates())[:, :, ::5]
     assert (np.arange(mesh.nelements) == mesh.element_finder()(*x).T).all()
     assert basis.probes(basis.doflocs) @ basis.doflocs[1] == pytest.approx(basis.doflocs[1])
+
+
+@pytest.mark.parametrize("make", [lambda mesh: mesh, lambda mesh: mesh.refined([0])])
+def test_a_move_that_knows_only_the_vertices_keeps_the_bulges(make):
+    mesh = make(MeshHybrid4D.init_extruded(MeshTet2.init_ball(1), [0, 1]))
+    shifts = np.full(mesh.nvertices, 2.0)
+    with pytest.warns(UserWarning, match="keep their bulges"):
+        moved = mesh.morphed(lambda x: x[0] + shifts)
+    assert moved.volumes() == pytest.approx(mesh.volumes())
