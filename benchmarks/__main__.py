@@ -17,6 +17,7 @@ NAMES = (
     "melt_pool",
     "accuracy",
     "sources",
+    "hatch",
     "waves",
     "systems",
     "evolution",

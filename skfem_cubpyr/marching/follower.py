@@ -19,6 +19,7 @@ from .tracks import Diffusivity, Terrain, Track, first_corner
 from .wakes import STRETCH, allowance, gaussians, refine_wakes, thinned
 
 _START = 2.0  # the dwell times that the slab after a switch lasts, for each σ in a coarse cell
+_FINE = 0.01  # the accuracy below which that slab is shorter
 _SHORTER = 0.75
 _CELLS_A_WIDTH = 2000  # closure included, for each layer in time and each finest cell in a σ³
 
@@ -72,7 +73,8 @@ class Follower:
         missed = 2 * across ** (-order / 2) + down ** (-order / 2)
         finest = (allowance(self.accuracy, self.p) / missed) ** (1 / order)
         widths = np.maximum(self.terrain.widths[self.terrain.cells_near(s)], finest)
-        self.first = _START * float((widths / s["narrow"] * dwell).min())
+        start = _START * min(np.sqrt(self.accuracy / _FINE), 1)
+        self.first = start * float((widths / s["narrow"] * dwell).min())
         cells = _CELLS_A_WIDTH * (widths / finest * (s["narrow"] / finest) ** 3 * (widths > finest))
         if cells.max() > settings.max_cells:
             reachable = self.accuracy * (cells.max() / settings.max_cells) ** (order / 4)

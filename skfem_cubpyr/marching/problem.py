@@ -20,7 +20,6 @@ from ..results.solution import Solution, mark_continued
 from .accuracy import AccurateMarch
 from .march import March, Refiner
 from .run import Run, S, check_mesh
-from .run import product_of as product_of
 
 _FINEST = 1e-10  # accuracy, below which rounding shows in the estimate
 # While `refine_adaptively` calls the user's function: the solution of the round before.

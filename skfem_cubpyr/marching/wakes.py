@@ -21,7 +21,7 @@ from ..topology.mesh_data import MeshData
 _NUMBERS = "start", "end", "power", "speed", "narrow", "wide", "deep", "diffusivity"
 STRETCH = np.dtype([*((name, float) for name in _NUMBERS), ("x", float, 3), ("aim", float, 3)])
 _MOST_LEVELS = 24
-_CONED = 1.8  # a cell that is no tesseract misses so much more than one of its widths
+_CONED = 2.4  # a cell that is no tesseract misses so much more than one of its widths
 _SHIFT_TIMES = 512
 
 

@@ -186,7 +186,7 @@ def test_the_stack_under_ten_thousand_pulses():
 def test_an_exchange_on_an_inner_face_points_to_contact(kind, argument):
     inner = {"joint": lambda x: np.isclose(x[0], 0.01)}
     mesh = extruded(kind, two_layers().with_boundaries(inner, boundaries_only=False), [0, 1])
-    with pytest.raises(ValueError, match=rf"{argument}\['joint'\] lies inside the body.*contact="):
+    with pytest.warns(UserWarning, match=rf"{argument}\['joint'\] lies inside the body.*contact="):
         Heat(initial=300, **{argument: {"joint": (0.5, 300)}}).solve(mesh)
     with pytest.raises(ValueError, match="two temperatures"):
         replace(BAR, neumann={"joint": 1.0}).solve(mesh)

@@ -1,5 +1,6 @@
 """The arguments of a heat problem, checked and sorted into the terms of its equation."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
@@ -134,9 +135,10 @@ class HeatInputs:
                     "for heat that is made in the joint, give a source to the cells beside it."
                 )
             if wall.kind in _PAIRS and len(inner) and not np.isin(inner, data.outer).all():
-                raise ValueError(
-                    f"{wall} lies inside the body, where it would be a heat sink. For a joint that "
-                    "resists heat, name the subdomains and pass contact={('a', 'b'): h}."
+                warnings.warn(
+                    f"{wall} lies inside the body, where it is a heat sink. For a joint that "
+                    "resists heat, name the subdomains and pass contact={('a', 'b'): h}.",
+                    stacklevel=2,
                 )
         return sides | faces
 

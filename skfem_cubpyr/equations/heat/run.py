@@ -16,8 +16,8 @@ from ...inputs.initial import Start, on_mesh
 from ...inputs.loads import Span
 from ...marching.discretisation import Discretisation
 from ...marching.general_slabs import GeneralHistory, GeneralSlab, RepeatedSlabs
-from ...marching.problem import Run, product_of
 from ...marching.product_slabs import ProductHistory, Step, advance_in_halves, fractions
+from ...marching.run import Run, product_of
 from ...marching.walk import Values, walk
 from ...mesh.hybrid import MeshHybrid4D, extruded_mesh, swept_from
 from ...mesh.queries import data_of
@@ -121,7 +121,7 @@ class HeatRun(Run[HeatSolution]):
         return spacing**2 / (4 * diffusivity) if diffusivity else np.inf
 
     def settle(self, accepted: bool) -> None:
-        self.plausibility.settle(accepted)  # type: ignore[attr-defined]
+        self.plausibility.settle(accepted)
 
     def restarted_from(self) -> Snapshot | None:
         return self.heat.initial if isinstance(self.heat.initial, Snapshot) else None
