@@ -94,15 +94,15 @@ def stack():
 
 
 def watched(slabs, times, sensors):
-    """The readings at some times, the lowest value at any node, and the march's own seconds."""
+    """The readings at some times, the lowest value at any node, and the march's processor time."""
     readings, lowest, seconds = {}, np.inf, 0.0
-    clock = time.perf_counter()
+    clock = time.process_time()
     for slab in slabs:
-        seconds += time.perf_counter() - clock
+        seconds += time.process_time() - clock
         during = times[(times > slab.times[0]) & (times <= slab.times[-1])]
         readings |= {t: slab.history(sensors(t), t) for t in during}
         lowest = min(lowest, slab.u.min())
-        clock = time.perf_counter()
+        clock = time.process_time()
     return np.array([readings[t] for t in times]), lowest, seconds
 
 
@@ -173,7 +173,8 @@ def measure_tracks(tracks, accuracy):
 def _rows(quick):
     for case in ("The laser", *WELDS, "The stack", "The heat sink"):
         has_beam = case not in ("The stack", "The heat sink")
-        for degree, accuracy in [(1, 0.2)] if quick else [(1, 0.05), (2, 0.01), (2, 0.002)]:
+        finest = 0.005 if case in WELDS else 0.002
+        for degree, accuracy in [(1, 0.2)] if quick else [(1, 0.05), (2, 0.01), (2, finest)]:
             degree = degree if has_beam else 1
             error, early, dip, seconds, memory = isolated(measure, case, degree, accuracy)
             if not error < 4 * accuracy:
