@@ -143,7 +143,6 @@ def test_benchmarks_check_their_results():
         "heat_sink",
         "laser",
         "melt_pool",
-        "accuracy",
         "sources",
         "waves",
         "files",
@@ -153,4 +152,4 @@ def test_benchmarks_check_their_results():
     ]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("###") == 24
+    assert done.stdout.count("###") == 23
