@@ -120,9 +120,9 @@ def link_names(app, doctree):
 
 
 def skip_member(app, what, name, member, skip, options):
-    """Leave out plain values, and the host's methods that have no meaning in 4D."""
+    """Leave out plain values, what only the host describes, and what has no meaning in 4D."""
     is_value = not (inspect.isroutine(member) or isinstance(member, property))
-    return skip or is_value or (member.__doc__ or "").startswith("Not available")
+    return skip or is_value or not member.__doc__ or member.__doc__.startswith("Not available")
 
 
 def protect_colons(app, what, name, member, options, lines):

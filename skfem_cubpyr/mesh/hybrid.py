@@ -556,6 +556,7 @@ class MeshHybrid4D(MeshQueries):
 
     @collective
     def translated(self, diffs: ArrayLike) -> "MeshHybrid4D":
+        """Shift by one distance for each of x, y, z and t."""
         return self._moved(lambda p: p + _four(diffs, "diffs"), "translated", True)
 
     @collective
