@@ -125,7 +125,7 @@ def _run(case, degree, accuracy):
         right = np.array([laser.exact(laser.sensors(t), t, 8) for t in times])
         return readings, right, lowest, seconds
     if case == "The stack":
-        steps = np.geomspace(1e-4, 1, 40)
+        steps = np.geomspace(1e-4, 1, 200)
         fine = np.append(0, np.arange(10)[:, None] / 100 + np.append(steps, 1 + 9 * steps) / 1000)
         return _against_steps(*stack(), np.linspace(0, fine[-1], 98)[1:], fine, accuracy)
     if case == "The heat sink":
@@ -173,7 +173,7 @@ def measure_tracks(tracks, accuracy):
 def _rows(quick):
     for case in ("The laser", *WELDS, "The stack", "The heat sink"):
         has_beam = case not in ("The stack", "The heat sink")
-        finest = 0.005 if case in WELDS else 0.002
+        finest = 0.005 if case == "The hatch" else 0.002  # where 0.002 takes ten minutes
         for degree, accuracy in [(1, 0.2)] if quick else [(1, 0.05), (2, 0.01), (2, finest)]:
             degree = degree if has_beam else 1
             error, early, dip, seconds, memory = isolated(measure, case, degree, accuracy)
