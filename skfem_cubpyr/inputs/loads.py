@@ -36,12 +36,13 @@ class Support:
 
     def __init__(self, data: MeshData, members: np.ndarray, n: int, on_sides: bool) -> None:
         self.data, self.members, self.n, self.on_sides = data, members, n, on_sides
-        self.domain = self._domain(members)
+        self.domain = self.domain_of(slice(None))
         self.dim = data.cells.dim - on_sides
 
-    def _domain(self, members: np.ndarray) -> Domain:
+    def domain_of(self, rows: np.ndarray | slice, n: int | None = None) -> Domain:
+        """Some of its members, with its own rule or with that of n points an axis."""
         make = side_domain if self.on_sides else cell_domain
-        return make(self.data, collapsed(2 * self.n - 1), members)
+        return make(self.data, collapsed(2 * (n or self.n) - 1), self.members[rows])
 
     def _blocks(self) -> Iterator[tuple[Shape, np.ndarray, np.ndarray]]:
         cells = self.data.cells
@@ -56,7 +57,7 @@ class Support:
 
     @cached_property
     def _groups(self) -> list[tuple[np.ndarray, Patches]]:
-        sizes = self.domain.sizes()
+        sizes = self.domain_of(slice(None), 1).sizes()  # which only weigh errors
         groups = []
         for shape, where, verts in self._blocks():
             patches = Patches(self.data.p, verts, cones_of(shape), sizes[where])
@@ -144,7 +145,7 @@ class Support:
             normal = chunk.normal[:3] / share if self.on_sides else []
             return np.array(np.broadcast_arrays(chunk.dx * share, chunk.x[-1], *normal))
 
-        found = self._domain(self.members[rows]).collect(at_points)
+        found = self.domain_of(rows).collect(at_points)
         found = found.reshape(2 + 3 * self.on_sides, 1, self.domain.nq, len(rows))
         weights, t = found[:2]
         if len(self.data.p) == 3:

@@ -128,6 +128,7 @@ def test_a_plain_train_is_searched_until_it_settles(period, duty, varies):
     assert stored(grid(1, end=20), source=source) == pytest.approx(right, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "duty"), [(10, 0.01), (100, 0.1), (100, 0.01)])
 def test_a_beam_whose_power_is_a_plain_train(count, duty):
     beam = GaussianBeam(still(3, 3, 0), lambda t: (count * t % 1 < duty) / duty, 0.6)
@@ -135,6 +136,7 @@ def test_a_beam_whose_power_is_a_plain_train(count, duty):
     assert stored(mesh, neumann={"rest": beam}) == pytest.approx(1, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", [lambda x: 1.0, lambda x: x[0]], ids=["time", "space-time"])
 def test_a_train_that_does_not_settle_points_to_pulses(place):
     with pytest.warns(UserWarning, match="Pulses"):
@@ -149,6 +151,7 @@ def pipe(axis):
     return MeshHybrid4D.init_extruded(MeshHex(p, space.t), [0, 1], merge=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [0, 1])
 @pytest.mark.parametrize("z", [1.0, 0.8, -1.3])
 def test_only_the_wall_nearest_the_path_is_lit(z, levels):
@@ -203,6 +206,7 @@ def test_one_beam_on_two_walls_counts_once():
     assert balance.walls == pytest.approx({"z1": 0.5, "x1": 0.5}, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("depth", [None, 0.05])
 @pytest.mark.parametrize("path", [lambda t: (0.7 + 3 * t, 0.05, 1), lambda t: (2 * t % 1, 1, 1)])
 def test_a_beam_crosses_a_periodic_seam(path, depth):
@@ -331,7 +335,7 @@ def test_latent_heat_in_a_capacity_is_not_lost(low, high):
     assert solution([0.5, 0.5, 0.5, 1]) == pytest.approx(2050, abs=0.2)
 
 
-@pytest.mark.parametrize("width", [1, 0.01])
+@pytest.mark.parametrize("width", [1, 0.01, 1e-6])
 @pytest.mark.parametrize("degree", [1, 2])
 def test_a_narrow_melting_range_on_a_refined_slab(degree, width):
     problem = Heat(
@@ -340,6 +344,7 @@ def test_a_narrow_melting_range_on_a_refined_slab(degree, width):
     solution = problem.solve(four_types())
     assert solution.heat_balance().stored == pytest.approx(2 * 9e9)
     assert solution([0.5, 0.5, 0.5, 1]) == pytest.approx(2050, rel=0.03)
+    assert solution.newton_steps <= 5  # with so little conduction, it is linear in the enthalpy
 
 
 @pytest.mark.parametrize("start", [800.0, 20.0])

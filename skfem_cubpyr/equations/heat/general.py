@@ -168,7 +168,10 @@ class HybridSlab:
         during: bool = True,
     ) -> np.ndarray:
         values = support.values(datum, self.slab.span if during else None)
-        return self._vector(support.domain, lambda rows, chunk: values[:, rows] * test(chunk))
+        loaded = np.flatnonzero(values.any(axis=0))
+        return self._vector(
+            support.domain_of(loaded), lambda rows, chunk: values[:, loaded[rows]] * test(chunk)
+        )
 
     def _on_cells(self, chunk: Chunk) -> OnCells:
         return OnCells(self.heat, self.method.p, chunk, np.full((1, 1), self.reference))
@@ -275,17 +278,20 @@ class HybridSlab:
     def total(self, values: np.ndarray) -> float:
         return self.slab.total(values)
 
-    def _conserving(self, A: csr_matrix, free: np.ndarray, coarsening: str) -> Solver:
-        """A solver that spreads the heat in its residual evenly, so that no tolerance loses any."""
-        slab = self.slab
+    def _conserving(self, A: csr_matrix, rise: np.ndarray, coarsening: str) -> Solver:
+        """A solver that spreads the heat in its residual evenly, so that no tolerance loses any.
+
+        Even heat warms the DOFs in proportion to ``rise``, which is 0 at fixed ones.
+        """
+        slab, free = self.slab, rise > 0
         solve = slab.solver(A, free, coarsening)
         heats = slab.whole(free @ A) * free  # that a degree at each DOF takes
-        capacity = slab.total(heats)
+        capacity = slab.total(heats * rise)
 
         def conserving(r: np.ndarray, options: Options, guess: np.ndarray | None) -> Result:
             result = solve(r, options, guess)
-            if capacity > 1e-6 * slab.total(abs(heats)):
-                result.u[free] += slab.total(r * free - heats * result.u) / capacity
+            if capacity > 1e-6 * slab.total(abs(heats * rise)):
+                result.u[:] += rise * slab.total(r * free - heats * result.u) / capacity
             return result
 
         return conserving
@@ -311,15 +317,16 @@ class HybridSlab:
         options: Options,
     ) -> tuple[np.ndarray, int]:
         kept = self.matrices
+        # The weights leave latent heat out, so this is 1 but for nodes that melt or radiate.
+        sizes = self.whole(sum(A.sizes * (1 if s is None else abs(s)) for A, s in jacobian))
+        rise = np.divide(1, weights**2 * sizes, out=np.zeros(len(r)), where=weights * sizes > 0)
         if all(slopes is None for _, slopes in jacobian):
-            kept.solver = kept.solver or self._conserving(
-                self._summed(jacobian), weights > 0, "space"
-            )
+            kept.solver = kept.solver or self._conserving(self._summed(jacobian), rise, "space")
             result = kept.solver(r, options, None)
             return result.u, result.iterations
         # After the first step the error is mostly local, and coarse levels do not pay.
         local = options.tol >= 1e-3 and 0 < max(self.iterations, default=0) <= _FEW_ITERATIONS
-        solver = self._conserving(self._summed(jacobian), weights > 0, "none" if local else "space")
+        solver = self._conserving(self._summed(jacobian), rise, "none" if local else "space")
         result = solver(r, options, None)
         self.iterations.append(result.iterations)
         return result.u, result.iterations
