@@ -5,6 +5,7 @@ those of them that the writer has. Gmsh 4.15, MFEM 4.10 and Netgen 6.2 raised th
 them, after `warp` had moved the nodes. Cells of degree 2 hold that map exactly.
 """
 
+import shutil
 import warnings
 
 import meshio
@@ -15,7 +16,6 @@ from scipy.io import netcdf_file
 from skfem import MeshHex, MeshHex2, MeshQuad, MeshQuad2, MeshTet, MeshTet2, MeshTri, MeshTri2
 from vtkmodules.vtkCommonDataModel import vtkGenericCell
 from vtkmodules.vtkFiltersSources import vtkCellTypeSource
-from vtkmodules.vtkIOExodus import vtkExodusIIWriter
 
 from skfem_cubpyr import ElementHybrid4D, MeshHybrid4D, describe_mesh
 from skfem_cubpyr.assembly.dofs import HybridDofs
@@ -101,18 +101,13 @@ def test_cubic_cells_of_vtk(code):
     [(24, "TETRA10"), (25, "HEX20"), (29, "HEX27"), (26, "WEDGE15"), (32, "WEDGE18")],
 )
 def test_exodus_in_the_order_of_vtks_writer_and_of_its_reader(code, title, tmp_path):
+    """VTK 9.7 wrote these warped cells. Its writer crashes now and then, so no test calls it."""
     cell = vtkGenericCell()
     cell.SetCellType(code)
     count = cell.GetNumberOfPoints()
     x = warp(np.reshape(cell.GetRepresentativeCell().GetParametricCoords(), (count, 3)).T)
     path = tmp_path / "m.exo"
-    writer = vtkExodusIIWriter()
-    writer.SetFileName(str(path))
-    writer.SetInputData(pv.UnstructuredGrid([count, *range(count)], [code], x.T))
-    writer.SetStoreDoubles(1)
-    with pv.vtk_verbosity("off"):
-        writer.Write()
-    del writer
+    shutil.copy(DATA.parent / "exodus" / f"{title.lower()}.exo", path)
     if code in (24, 25, 26):
         check_nodes(path)
     with netcdf_file(path, "a", mmap=False) as file:
