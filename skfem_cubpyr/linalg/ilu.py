@@ -7,8 +7,8 @@ from .._compiled import compiled, in_any_order, unsigned
 from .products import Rows, rows_of
 
 # The work grows with the square of a row's length, so long rows drop more of their small entries.
-_DROP_PER_ENTRY = 1e-5
-_MOST_DROP = 5e-3
+_DROP_PER_ENTRY = 3e-5
+_MOST_DROP = 1e-2
 _LEAST_PIVOT = 0.05  # of the diagonal, which takes the place of a smaller one
 _MOST_BROKEN = 0.002  # the share of such pivots
 _CAUTION = 4
