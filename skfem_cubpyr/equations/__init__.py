@@ -1,3 +1,1 @@
 """Heat, waves and users' own forms: each one's arguments, terms and results."""
-
-__all__: list[str] = []

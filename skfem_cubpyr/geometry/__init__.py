@@ -1,3 +1,1 @@
 """Where things are and how large: cell maps, measures, point location and slices."""
-
-__all__: list[str] = []

@@ -1,3 +1,1 @@
 """Solutions, their archive, and series."""
-
-__all__: list[str] = []

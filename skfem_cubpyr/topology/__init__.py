@@ -1,3 +1,1 @@
 """What touches what: cells, facets, nodes and the arrays of a mesh."""
-
-__all__: list[str] = []

@@ -1,3 +1,1 @@
 """The heat equation."""
-
-__all__: list[str] = []

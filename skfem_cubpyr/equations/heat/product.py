@@ -26,7 +26,7 @@ from ...linalg.kronecker import Kronecker, Sparse
 from ...linalg.krylov import Linear
 from ...linalg.linear import Options
 from ...linalg.shared import SharedDofs
-from ...linalg.stages import Scaled, StepSolver, diagonalised, stage_by_stage
+from ...linalg.stages import Scaled, StepSolver, count_like_steps, diagonalised, stage_by_stage
 from ...linalg.unknowns import FreeNodes
 from ...marching.discretisation import Discretisation
 from ...marching.in_space import Separated, SpaceAssembler, mass, stiffness
@@ -211,7 +211,7 @@ class ProductSteps:
         # With the diagonal time matrix of the other terms taken out, this is W ⊗ M + I ⊗ K.
         scale = np.diag(others[0][0])[:, None]
         K = csr_matrix(sum(A.matrix for _, A in others))
-        alike = np.isclose(self.lengths, self.span[1] - self.span[0], rtol=1e-6, atol=0).sum()
+        alike = count_like_steps(self.lengths, self.span)
         inverse = diagonalised(
             D / scale, [K, M.matrix], self.nodes, self.nodes.worth_factoring(M.matrix, alike)
         )
