@@ -57,6 +57,7 @@ def notices(process):
     return errors.count("is compiling")
 
 
+@pytest.mark.slow
 def test_importing_the_package_does_not_import_numba():
     code = "import sys, skfem_cubpyr, skfem_cubpyr.helpers; sys.exit('numba' in sys.modules)"
     assert subprocess.call([sys.executable, "-c", code], cwd=ROOT) == 0

@@ -19,6 +19,7 @@ for package in ("benchmarks", "skfem_cubpyr"):
 """
 
 
+@pytest.mark.slow
 def test_every_module_imports_without_posix_modules():
     command = [sys.executable, "-c", WITHOUT_POSIX]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)

@@ -95,6 +95,7 @@ def test_a_start_that_does_not_fit_the_walls_is_no_collapse():
     assert last([0.5, 0, 0, 0.2]) == pytest.approx(right, abs=0.002)
 
 
+@pytest.mark.slow
 @no_warning
 def test_a_quench_never_falls_below_its_bath():
     boiling = TemperatureDependent([300, 400, 600, 800, 1100], [1e3, 5e3, 2e4, 2e3, 500])
@@ -124,6 +125,7 @@ def test_pulses_are_followed_only_while_their_ripple_matters():
     assert len(fast) < 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "accuracy"), [(1, 0.05), (1, 0.01), (2, 0.05), (2, 0.001)])
 def test_a_wave_keeps_its_phase_over_many_periods(degree, accuracy):
     problem = cp.Wave(degree, initial=lambda x: np.cos(np.pi * x[0]))
@@ -132,6 +134,7 @@ def test_a_wave_keeps_its_phase_over_many_periods(degree, accuracy):
     assert accuracy / 10 < error < 2 * accuracy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("move", [None, lambda x: x[:3] * (1 + x[3] / 20)])
 def test_an_own_equation_meets_the_accuracy(move):
     logistic = LinearForm(lambda v, w: (dt(w.u) - w.u * (1 - w.u)) * v)

@@ -216,6 +216,7 @@ def test_a_restart_on_a_finer_mesh_of_a_curved_wall_that_moves():
     assert fine(at(1.1)) == pytest.approx(5)
 
 
+@pytest.mark.slow
 def test_a_tolerance_refines_where_the_pulse_is():
     def exact(x):
         return np.exp(-40 * (x[0] - 0.3 - x[3]) ** 2)
@@ -266,6 +267,7 @@ def test_a_jacobian_of_ones_own_gives_the_same_answer(refine):
     assert rough.u == pytest.approx(exact.u, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refine", [None, lambda mesh: mesh.refined([0])])
 def test_a_failure_of_newtons_method_shortens_the_slab_and_then_keeps_what_it_has(refine):
     """u = 1 / (1 − t) has no end, and one slab up to t = 1.6 has no solution."""

@@ -188,6 +188,7 @@ def test_against_crank_nicolson(space):
     assert abs(ours[1] - theirs[1]).max() < errors < 0.05 * ours[1].max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jump", [1e4, 1e-4])
 def test_a_jump_of_the_coefficient(jump):
     def layered(x):

@@ -111,6 +111,7 @@ def test_no_slab_is_kept():
         assert [mesh() is not None for mesh in seen].count(True) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [{"refine": follow}, {"tol": 0.4}, {}])
 def test_a_restart_gives_the_unbroken_run(how, tmp_path):
     first, *_, last = WELD.march(plate(), TIMES, **how)
@@ -136,6 +137,7 @@ def test_the_laser_against_greens_function():
     assert held == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["pvd", "xdmf"])
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
 def test_the_series_so_far_opens_after_a_stop(suffix, error, tmp_path):

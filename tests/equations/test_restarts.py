@@ -68,6 +68,7 @@ def test_a_velocity_given_with_the_state_replaces_its_own():
     assert replace(problem, initial=7).solve(cell(0, 1)).history(CENTRE, 1) == pytest.approx(9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [case for case in CASES if case != "refined wave"])
 def test_a_restart_gives_the_unbroken_series(case, tmp_path):
     (tmp_path / "whole").mkdir()

@@ -218,6 +218,7 @@ def vtk_with_texts(path, points, cells):
 DECLARING = [gmsh, binary_gmsh, abaqus, unv, mfem, netgen, su2, exodus, med]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("write", [*DECLARING, nastran, medit, vtu, vtk_with_texts])
 @pytest.mark.parametrize("seed", range(2))
 def test_every_cell_and_set_is_read_or_named(write, seed, tmp_path):

@@ -172,6 +172,7 @@ def test_newtons_matrix_of_ethier_and_steinmans_flow():
     assert np.linalg.norm(A @ solver(A, b) - b) < 1e-6 * np.linalg.norm(b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mesh", [grid(2), half(1)], ids=["small", "large"])
 def test_a_singular_system_is_called_singular(mesh):
     basis = Basis(mesh, cp.ElementHcurl4D())
