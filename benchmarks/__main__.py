@@ -7,6 +7,8 @@ import io
 import os
 import platform
 
+from . import common
+
 NAMES = (
     "assembly",
     "scaling",
@@ -32,6 +34,7 @@ parser.add_argument("--quick", action="store_true", help="tiny sizes, to check r
 args = parser.parse_args()
 if set(args.names) - set(NAMES):
     parser.error(f"the benchmarks are {', '.join(NAMES)}")
+common.only_checking = args.quick
 print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
 for name in args.names or NAMES:
     benchmark = importlib.import_module(f"benchmarks.{name}")

@@ -11,6 +11,8 @@ import numpy as np
 
 from skfem_cubpyr import MeshHybrid4D
 
+only_checking = False  # then no figure counts, and cases may share a process
+
 
 def grid(n):
     return MeshHybrid4D.init_tensor(*[np.linspace(0, 1, n + 1)] * 4)
@@ -48,6 +50,8 @@ def peak_megabytes():
 
 def isolated(function, *args, launcher=()):
     """The result of a call in a new process, with one thread, for BLAS too."""
+    if only_checking and not launcher:
+        return function(*args)
     module = function.__module__
     code = (
         f"import json, {module}\nresult = {module}.{function.__name__}(*{args!r})\n"

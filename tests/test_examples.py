@@ -130,26 +130,17 @@ def test_cluster_without_mpiexec(example, monkeypatch):
 
 
 @pytest.mark.slow
-def test_benchmarks_check_their_results():
-    command = [
-        sys.executable,
-        "-m",
-        "benchmarks",
-        "--quick",
-        "assembly",
-        "scaling",
-        "solvers",
-        "adaptivity",
-        "heat_sink",
-        "laser",
-        "melt_pool",
-        "sources",
-        "waves",
-        "files",
-        "systems",
-        "evolution",
-        "curved",
-    ]
+@pytest.mark.parametrize(
+    ("names", "tables"),
+    [
+        ("assembly scaling solvers files", 8),
+        ("adaptivity waves systems evolution", 8),
+        ("heat_sink laser melt_pool sources curved", 7),
+        ("hatch", 2),
+    ],
+)
+def test_benchmarks_check_their_results(names, tables):
+    command = [sys.executable, "-m", "benchmarks", "--quick", *names.split()]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("###") == 23
+    assert done.stdout.count("###") == tables
