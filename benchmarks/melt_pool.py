@@ -92,7 +92,7 @@ def main(quick):
     if not peers.installed():
         print(peers.ABSENT)
     elif not quick:
-        runs = {f"Ours, accuracy {a}": isolated(measure, "B", a, 1e-3) for a in (0.03, 0.02)}
+        runs = {f"Ours, accuracy {a}": isolated(measure, "B", a, 1e-3) for a in (0.05, 0.02)}
         runs["pbf"] = isolated(measure_pbf, "B", 1, 1e-3)
         rows = [(*_row(n, "B", r), f"{r[1] / runs['pbf'][1]:.2f}") for n, r in runs.items()]
         table("Case B against pbf", ("Method", *header, "Time / pbf"), rows)

@@ -65,7 +65,7 @@ class Spot:
         self.schedule = self._schedule(span, t, x)
         self.cuts = self.schedule.cuts
         # Between each two of these times: whether it is on, its centre, and its frame in σ.
-        self.times = np.union1d(np.append(t[1:-1], span), self.cuts)
+        self.times = np.union1d(np.append(_thinned(t, x), span), self.cuts)
         middles = (self.times[1:] + self.times[:-1]) / 2
         on = self.schedule(middles) * factor_of(self.beam.path, middles) != 0
         self.on = np.array(np.broadcast_to(on, middles.shape))
@@ -173,6 +173,13 @@ class Spot:
         ]
         found = [np.array([*shift, 0.0])[:, None] for shift in product(*shifts)]
         return found or [np.zeros((4, 1))]
+
+
+def _thinned(t: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The inner times of a curve's samples, without those amid a run within a third of a step."""
+    way = np.cumsum(np.linalg.norm(np.diff(x, prepend=x[:, :1]), axis=0))
+    runs = way // (_STEP / 3)
+    return t[1:-1][runs[:-2] != runs[2:]]
 
 
 def _distinct(times: np.ndarray, span: Span) -> np.ndarray:
