@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+
+import pytest
 from types import SimpleNamespace
 
 from benchmarks import common

@@ -1,5 +1,6 @@
 """Choose the length and the mesh of each slab while beams are on, or have left a wake."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
@@ -22,6 +23,7 @@ _START = 2.0  # the dwell times that the slab after a switch lasts, for each σ 
 _FINE = 0.01  # the accuracy below which that slab is shorter
 _SHORTER = 0.75
 _CELLS_A_WIDTH = 2000  # closure included, for each layer in time and each finest cell in a σ³
+_MANY_CELLS = 2_000_000  # in a slab of degree 1, which then takes about a minute
 
 
 class Plan(NamedTuple):
@@ -40,6 +42,7 @@ class Follower:
         self.past = np.zeros(0, STRETCH)
         self.first = np.inf  # the length of a slab after a switch
         self.since, self.corner = -np.inf, np.inf  # the last switch, and a corner ahead
+        self.has_advised = False
 
     def enter(self, solid: Solid, span: Span, diffusivity: Diffusivity) -> None:
         """Go on with this 3D mesh."""
@@ -153,8 +156,18 @@ class Follower:
             if refinement is None and plan.slide is STILL:
                 break
             if refined := leaning(data, refinement, plan.slide):
+                self._advise(len(refined.cells))
                 return plan, refined
         return plan, None
+
+    def _advise(self, count: int) -> None:
+        if self.p == 1 and count > _MANY_CELLS and not self.has_advised:
+            self.has_advised = True
+            warnings.warn(
+                f"At degree 1, accuracy={self.accuracy:g} takes {count:,} cells in a slab. Degree "
+                "2 would reach it with far fewer, and several times sooner.",
+                stacklevel=2,
+            )
 
 
 def _first_of_equal(start: float, end: float, length: float) -> float:

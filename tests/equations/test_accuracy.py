@@ -176,6 +176,14 @@ def test_what_cannot_be_reached_is_refused_early(problem, options, message):
     assert len(slabs) < 30
 
 
+def test_huge_slabs_of_degree_1_point_to_degree_2_once(monkeypatch):
+    monkeypatch.setattr("skfem_cubpyr.marching.follower._MANY_CELLS", 100)
+    problem = Heat(neumann={"z1": GaussianBeam(TRACK, 1, 0.3, normalised=True)})
+    with pytest.warns(UserWarning, match="Degree 2 would") as caught:
+        list(problem.march(CELL, [0, 0.01, 0.02], accuracy=0.2))
+    assert sum("Degree 2" in str(warning.message) for warning in caught) == 1
+
+
 @no_warning
 @pytest.mark.slow
 @pytest.mark.parametrize(
