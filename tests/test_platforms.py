@@ -2,9 +2,9 @@
 
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
-from types import SimpleNamespace
 
 from benchmarks import common
 
