@@ -261,9 +261,9 @@ def main(quick):
             title = f"The heat sink{' with κ(T) and radiation' * hot}, {vertices:,} vertices"
             methods = (*["Crank–Nicolson"] * (not hot), "BDF2", "Ours", ACCURATE)
             if not (large or hot or quick):
-                fixed = [("Crank–Nicolson", 100), ("Ours", 100), ("Ours", 1000)]
+                fixed = [("Crank–Nicolson", 100), (ACCURATE, 0.1), ("Ours", 100), ("Ours", 1000)]
                 runs = [(*case, *isolated(measure, path, *case, repeats)) for case in fixed]
-                table(f"{title}, at fixed steps", header, _rows(runs))
+                table(f"{title}, at fixed settings", header, _rows(runs))
             runs = [(m, *at_goal(path, m, goal, 20, repeats, large, hot)) for m in methods]
             table(f"{title}, to an error of {goal:g} K", header, _rows(runs))
         path = str(Path(folder) / f"{10 if quick else 2}.msh")
