@@ -317,8 +317,9 @@ class HybridSlab:
         options: Options,
     ) -> tuple[np.ndarray, int]:
         kept = self.matrices
+        shares = [A.sizes if slopes is None else A.sizes * abs(slopes) for A, slopes in jacobian]
+        sizes = self.whole(np.sum(shares, axis=0))
         # The weights leave latent heat out, so this is 1 but for nodes that melt or radiate.
-        sizes = self.whole(sum(A.sizes * (1 if s is None else abs(s)) for A, s in jacobian))
         rise = np.divide(1, weights**2 * sizes, out=np.zeros(len(r)), where=weights * sizes > 0)
         if all(slopes is None for _, slopes in jacobian):
             kept.solver = kept.solver or self._conserving(self._summed(jacobian), rise, "space")
