@@ -72,11 +72,18 @@ def _too_coarse(
     boxes: np.ndarray, allowed: np.ndarray, stretches: np.ndarray, shifts: np.ndarray, order: int
 ) -> np.ndarray:
     """``shifts`` has rows of a slide's motion and the time, at even times."""
+    # The most that each stretch is missed by, for each unit of Σ hⱼ^order: when it is youngest.
+    sharpness = np.empty(len(stretches))
+    for i, s in enumerate(stretches):
+        across, down, height, _ = gaussians(s, max(shifts[0, 3] - s["end"], 0.0))
+        sharpness[i] = np.sqrt(min(height, 1.0) / min(across, down) ** order)
     marked = np.zeros(len(boxes), np.bool_)
     for cell, box in enumerate(boxes):
         low, high = box[0, 3], box[1, 3]
-        for s in stretches[::-1]:
-            if marked[cell] or s["start"] >= high:
+        harmless = allowed[cell] / ((box[1, :3] - box[0, :3]) ** order).sum()
+        for i in range(len(stretches) - 1, -1, -1):
+            s = stretches[i]
+            if marked[cell] or sharpness[i] < harmless or s["start"] >= high:
                 continue
             for t in (min(max(s["end"], low), high), (low + high) / 2, high):
                 k = round((t - shifts[0, 3]) / (shifts[1, 3] - shifts[0, 3]))
