@@ -47,7 +47,9 @@ def on_a_part(path, comm):
 
 
 def with_the_laser(options, comm):
-    return float(laser.marched(**options, comm=comm)[0][-1].max()), ""
+    # At the laser's usual 1e-4, PETSc's multigrid leaves 0.1% in the peak, and the serial one less.
+    problem = laser.heat(1, tol=1e-5)
+    return float(laser.marched(**options, comm=comm, problem=problem)[0][-1].max()), ""
 
 
 def measure(case, argument, parallel):
