@@ -20,6 +20,7 @@ from .products import times
 
 _RESTART = 40
 _TRIAL = 10  # iterations, in which a preconditioner must gain something
+_ROUNDING = 1e-11  # a relative residual at which even a sound system may stall
 _COARSENINGS = ("space", "hierarchy", "none")
 
 
@@ -36,6 +37,12 @@ class Options(NamedTuple):
 
 
 def not_converged(cause: str, residual: float, iterations: int, stalled: bool = False) -> str:
+    failure = (
+        f"The linear solver did not converge ({cause}): the relative residual is {residual:.2e} "
+        f"after {iterations} iterations."
+    )
+    if stalled and residual < _ROUNDING:
+        return f"{failure} That is about as small as rounding allows, so raise tol."
     remedy = (
         "It has stalled, so more iterations will not help. Check the form and its boundary "
         "conditions: curl–curl and grad–div need a mass term, and transport needs upwinding."
@@ -43,9 +50,8 @@ def not_converged(cause: str, residual: float, iterations: int, stalled: bool = 
         else "Raise maxiter or tol, or check the form and its boundary conditions."
     )
     return (
-        f"The linear solver did not converge ({cause}): the relative residual is {residual:.2e} "
-        f"after {iterations} iterations. {remedy} The system may be singular with no solution, as "
-        "when a closed domain has a net inflow or a source."
+        f"{failure} {remedy} The system may be singular with no solution, as when a closed domain "
+        "has a net inflow or a source."
     )
 
 

@@ -80,7 +80,7 @@ class Share(NamedTuple):
     data: MeshData
     labels: np.ndarray  # (2, nvertices)
 
-    def _trimmed(self) -> "Share":
+    def trimmed(self) -> "Share":
         data = self.data
         keep = mask_of(data.names.cells[_OWNED], len(data.cells))
         if data.red is not None:
@@ -97,7 +97,7 @@ class Share(NamedTuple):
         """One level finer; the data must be `prepared`."""
         data, origins = refine_once(self.data)
         nkept = self.data.nvertices if self.data.red is None else self.data.red.npermanent
-        return Share(data, _labelled(self.labels[:, :nkept], origins, data.nvertices))._trimmed()
+        return Share(data, _labelled(self.labels[:, :nkept], origins, data.nvertices)).trimmed()
 
     def owned(self, comm: Communicator) -> MeshData:
         """The rank's own cells with the user's names."""
@@ -115,7 +115,7 @@ class Share(NamedTuple):
         cls, data: MeshData, labels: np.ndarray, outer: np.ndarray, owned: np.ndarray
     ) -> "Share":
         names = Names({**data.names.sides, _OUTER: outer}, {**data.names.cells, _OWNED: owned})
-        return cls(renamed(data, names, None), labels)._trimmed()
+        return cls(renamed(data, names, None), labels).trimmed()
 
 
 def rank_cells(data: MeshData, size: int, rank: int) -> np.ndarray:

@@ -7,6 +7,7 @@ import pytest
 from skfem import MeshHex
 
 from skfem_cubpyr import (
+    ConvergenceError,
     Heat,
     MeshHybrid4D,
     Pulses,
@@ -49,16 +50,24 @@ LONG = [0, 1e8, 2e8, 3e8]
 @each_mesh
 @pytest.mark.parametrize("degree", [1, 2])
 def test_a_bar_of_two_layers_is_exact(kind, degree):
-    solution = replace(BAR, degree=degree).solve(extruded(kind, two_layers(kind), LONG))
     if kind == "refined":  # such a slab remembers its start, so it gets the steady one
         start = {"copper": lambda x: 455 - 500 * x[0], "steel": lambda x: 500 - 1e4 * x[0]}
         problem = replace(BAR, degree=degree, initial=start)
         solution = problem.solve(extruded(kind, two_layers(), [0, 1, 2]))
+    else:
+        solution = replace(BAR, degree=degree).solve(extruded(kind, two_layers(kind), LONG))
     end = solution.times[-1]
     assert solution.history(SENSORS, end) == pytest.approx(steady(SENSORS), abs=1e-7)
     assert solution.flux(np.vstack([SENSORS, [end] * 5]))[0] == pytest.approx(FLUX)
     assert solution.heat(end) == pytest.approx(3.5e6 * 25e-8 * (452.5 + 350))
     assert abs(solution.heat_balance().defect) < 1e-9 * FLUX * 25e-6 * end
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_tolerance_below_rounding_is_named_as_the_cause(degree):
+    problem = replace(BAR, degree=degree, tol=2e-15)
+    with pytest.raises(ConvergenceError, match="rounding allows, so raise tol"):
+        problem.solve(extruded("refined", two_layers(), LONG))
 
 
 def lumps(**changes):

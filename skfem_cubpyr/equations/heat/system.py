@@ -124,7 +124,7 @@ class Equations(Generic[Matrix]):
                 sizes = sizes + size * abs(values) / np.maximum(abs(u), 1e-150)
         return _NOISE * self._norm(weights * sizes * u)
 
-    def _own_heat(self, u: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def own_heat(self, u: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A rising function of each node's temperature, like its own equation, and the slope."""
         value = np.zeros(len(u))
         slope = np.zeros(len(u))
@@ -142,14 +142,14 @@ class Equations(Generic[Matrix]):
         A node that enters the melting range then stays in it until it has had its latent heat.
         """
         nodes = np.flatnonzero(abs(change) > 1e-13 * abs(u))
-        value, slope = self._own_heat(u[nodes], nodes)
+        value, slope = self.own_heat(u[nodes], nodes)
         return self._heated(u, nodes, value, slope * change[nodes], u + change)
 
     def as_hot_as(self, other: "Equations[Matrix]", u: np.ndarray, free: np.ndarray) -> np.ndarray:
         """The temperatures at which the free nodes have the heat that u gives them in ``other``."""
         nodes = np.flatnonzero(free)
-        value = self._own_heat(u[nodes], nodes)[0]
-        return self._heated(u, nodes, value, other._own_heat(u[nodes], nodes)[0] - value, u.copy())
+        value = self.own_heat(u[nodes], nodes)[0]
+        return self._heated(u, nodes, value, other.own_heat(u[nodes], nodes)[0] - value, u.copy())
 
     def _heated(
         self, u: np.ndarray, nodes: np.ndarray, value: np.ndarray, gain: np.ndarray, new: np.ndarray
@@ -160,7 +160,7 @@ class Equations(Generic[Matrix]):
         low = np.where(gain > 0, u[nodes], -np.inf)
         high = np.where(gain > 0, np.inf, u[nodes])
         for _ in range(60):
-            value, slope = self._own_heat(new[nodes], nodes)
+            value, slope = self.own_heat(new[nodes], nodes)
             off = abs(value - target) > slack
             if not off.any():
                 break
