@@ -43,11 +43,11 @@ print(f"The blocks have brought {deposited:.1f} J, and the part holds {slab.heat
 print(f"At t = {end:g} s, the sensors read {readings[-1].round(1)} K.")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.2), layout="constrained")
-figure.colorbar(left.pcolormesh(x, z, section, cmap="inferno"), label="K")
+figure.colorbar(left.pcolormesh(x, z, section, cmap="inferno")).ax.set_title("K")
 left.plot([11] * 3, heights, "c+")
 left.set(xlabel="x / mm", ylabel="z / mm", aspect="equal", title="The middle plane at t = 7.2 s")
 right.plot(times, readings, label=[f"z = {height:g} mm" for height in heights])
-right.set(xlabel="t / s", ylabel="K", title="The three sensors")
+right.set(xlabel="t / s", ylabel="temperature / K", title="The three sensors")
 right.legend()
 figure.savefig("wall.png")
 print("Wrote wall.png")
