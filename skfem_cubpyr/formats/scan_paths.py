@@ -17,9 +17,8 @@ from .opening import contents
 # The times ``(n,)``, the points ``(3, n)`` in metres, and the factor of each piece between them.
 Pieces = tuple[np.ndarray, np.ndarray, np.ndarray]
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?", re.ASCII)
-_COMMENT = re.compile(
-    r"#(?!(VALUE|REF|DIV/0|NUM|NULL)!|NAME\?|N/A).*"
-)  # but no spreadsheet's error
+# A spreadsheet's error starts with # too, and must not pass as a comment.
+_COMMENT = re.compile(r"#(?!(VALUE|REF|DIV/0|NUM|NULL)!|NAME\?|N/A).*")
 _UNIT = re.compile(r"\bx\s*[(\[/_]\s*(mm|cm|um|μm|m)\b", re.IGNORECASE)
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "μm": 1e-6}
 

@@ -278,11 +278,18 @@ class HybridSlab:
     def total(self, values: np.ndarray) -> float:
         return self.slab.total(values)
 
-    def _conserving(self, A: csr_matrix, rise: np.ndarray, coarsening: str) -> Solver:
+    def _conserving(
+        self, jacobian: list[tuple[Sparse, np.ndarray | None]], weights: np.ndarray, coarsening: str
+    ) -> Solver:
         """A solver that spreads the heat in its residual evenly, so that no tolerance loses any.
 
         Even heat warms the DOFs in proportion to ``rise``, which is 0 at fixed ones.
         """
+        shares = [J.sizes if slopes is None else J.sizes * abs(slopes) for J, slopes in jacobian]
+        sizes = self.whole(np.sum(shares, axis=0))
+        # The weights leave latent heat out, so this is 1 but for nodes that melt or radiate.
+        rise = np.divide(1, weights**2 * sizes, out=np.zeros(len(sizes)), where=weights * sizes > 0)
+        A = self._summed(jacobian)
         slab, free = self.slab, rise > 0
         solve = slab.solver(A, free, coarsening)
         heats = slab.whole(free @ A) * free  # that a degree at each DOF takes
@@ -317,17 +324,13 @@ class HybridSlab:
         options: Options,
     ) -> tuple[np.ndarray, int]:
         kept = self.matrices
-        shares = [A.sizes if slopes is None else A.sizes * abs(slopes) for A, slopes in jacobian]
-        sizes = self.whole(np.sum(shares, axis=0))
-        # The weights leave latent heat out, so this is 1 but for nodes that melt or radiate.
-        rise = np.divide(1, weights**2 * sizes, out=np.zeros(len(r)), where=weights * sizes > 0)
         if all(slopes is None for _, slopes in jacobian):
-            kept.solver = kept.solver or self._conserving(self._summed(jacobian), rise, "space")
+            kept.solver = kept.solver or self._conserving(jacobian, weights, "space")
             result = kept.solver(r, options, None)
             return result.u, result.iterations
         # After the first step the error is mostly local, and coarse levels do not pay.
         local = options.tol >= 1e-3 and 0 < max(self.iterations, default=0) <= _FEW_ITERATIONS
-        solver = self._conserving(self._summed(jacobian), rise, "none" if local else "space")
+        solver = self._conserving(jacobian, weights, "none" if local else "space")
         result = solver(r, options, None)
         self.iterations.append(result.iterations)
         return result.u, result.iterations
