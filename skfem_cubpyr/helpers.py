@@ -99,4 +99,4 @@ def det(A: np.ndarray) -> np.ndarray:
 
 def inv(A: np.ndarray) -> np.ndarray:
     """The inverses of ``A``, ``(n, n, ...)``. The host's gives zeros for n = 4."""
-    return inv4(_square(A))[0] if len(A) == 4 else _host.inv(_square(A))
+    return inv4(_square(A)) if len(A) == 4 else _host.inv(_square(A))

@@ -109,16 +109,16 @@ class _MatrixAssembly:
         self, traits: np.ndarray | None
     ) -> Iterator[tuple[np.ndarray, _Tables, np.ndarray]]:
         """Some rows, their tables, and each row's place in those."""
+        local = partial(self._local, any_points=traits is not None)
         for group in self.groups:
             size = self._chunk_size(group)
-            while len(group) and traits is not None and self.trial.domain.is_straight(group):
+            while len(group) and traits is not None:
                 rows = group[:_TABLE_CELLS]
                 examples, kinds = self.trial.domain.translates(rows, traits, size * _TABLE_CHUNKS)
                 parts = [examples[part] for part in batches(len(examples), size)]
-                yield rows[: len(kinds)], _stacked(list(in_order(self._local, parts)), parts), kinds
+                yield rows[: len(kinds)], _stacked(list(in_order(local, parts)), parts), kinds
                 group = group[len(kinds) :]
             parts = [group[part] for part in batches(len(group), size)]
-            local = partial(self._local, any_points=traits is not None)
             for rows, tables in zip(parts, in_order(local, parts), strict=True):
                 yield rows, tables, np.arange(len(rows), dtype=np.int32)
 
@@ -168,7 +168,7 @@ def assemble_matrix(
     """The matrix of a bilinear form; ``keep`` holds its pattern for the next on these domains.
 
     ``traits`` has a number for each cell of the mesh, and promises that the coefficients depend on
-    nothing but that and the cell's edges. Translates then share one local matrix.
+    nothing but that and the cell's shape. Translates then share one local matrix.
     """
     kept = _KEPT.setdefault(trial.domain, WeakKeyDictionary()) if keep else WeakKeyDictionary()
     patterns = kept.setdefault(test.domain, {})

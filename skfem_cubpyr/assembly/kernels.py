@@ -4,11 +4,11 @@ A bilinear form is ``Σ c[a, b] · (slot a of v) · (slot b of u)``, with the sl
 `element.slots`. Each coefficient broadcasts to ``(npoints, ncells)``.
 """
 
-from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
+from .._compiled import compiled
 from .._support import batches
 from ..element.function_spaces import Space
 from ..geometry.cell_maps import Chunk
@@ -24,20 +24,6 @@ def _span(chunk: Chunk, slots: set[int]) -> slice:
     return slice(min(span.start for span in spans), max(span.stop for span in spans))
 
 
-def _within(inner: slice, outer: slice) -> slice:
-    return slice(inner.start - outer.start, inner.stop - outer.start)
-
-
-def _pull_back(
-    chunk: Chunk, coefficients: dict[int, np.ndarray], span: slice, out: np.ndarray
-) -> np.ndarray:
-    """Add to ``out``, ``(nslots, nq, nc)``, the coefficients of the canonical slots in ``span``."""
-    for slot, coefficient in coefficients.items():
-        own, factors = chunk.transform(slot)
-        out[_within(own, span)] += factors * coefficient
-    return out
-
-
 def local_vectors(chunk: Chunk, space: Space, coefficients: dict[int, np.ndarray]) -> np.ndarray:
     """``(nfunctions, ncells)``."""
     span = _span(chunk, set(coefficients))
@@ -46,7 +32,10 @@ def local_vectors(chunk: Chunk, space: Space, coefficients: dict[int, np.ndarray
     dtype = np.result_type(float, *coefficients.values())
     even = chunk.affine and chunk.points.shared and all(len(c) == 1 for c in coefficients.values())
     size = (span.stop - span.start, 1 if even else chunk.nq, ncells)
-    pulled = _pull_back(chunk, coefficients, span, np.zeros(size, dtype))
+    pulled = np.zeros(size, dtype)
+    for slot, coefficient in coefficients.items():
+        own, factors = chunk.transform(slot)
+        pulled[own.start - span.start : own.stop - span.start] += factors * coefficient
     pulled *= chunk.measure if even else chunk.dx
     if even:
         return (chunk.points.weights @ table).T @ pulled[:, 0]
@@ -75,24 +64,29 @@ class _Half(NamedTuple):
         return self.space.size(self.chunk.shape)
 
 
+@compiled
+def _add_products(
+    left: np.ndarray, middle: np.ndarray, right: np.ndarray, i: int, j: int, out: np.ndarray
+) -> None:
+    """``out[i + r, j + s] += left[r] * middle * right[s]``; factors may serve all points."""
+    for q in range(out.shape[2]):
+        b = middle[min(q, len(middle) - 1)]
+        for r in range(len(left)):
+            a = left[r, min(q, left.shape[1] - 1)]
+            for s in range(len(right)):
+                c, total = right[s, min(q, right.shape[1] - 1)], out[i + r, j + s, q]
+                for cell in range(len(total)):
+                    total[cell] += a[cell] * b[cell] * c[cell]
+
+
 def _canonical(v: _Half, u: _Half, terms: Terms) -> np.ndarray:
     """The coefficients between canonical slots, ``(v.nslots, u.nslots, nq, nc)``."""
-    # Test slots that are made of the same canonical ones are transformed together.
-    families: dict[tuple[int, int], dict[int, dict[int, np.ndarray]]] = defaultdict(dict)
-    for (a, b), coefficient in terms.items():
-        own = v.chunk.transform(a)[0]
-        families[own.start, own.stop].setdefault(a, {})[b] = coefficient
     size = (max(map(len, terms.values())), len(u.chunk.columns))
     out = np.zeros((v.nslots, u.nslots, *size), np.result_type(float, *terms.values()))
-    for ends, rows in families.items():
-        span = _span(u.chunk, set().union(*rows.values()))
-        pulled = np.zeros((len(rows), span.stop - span.start, *size), out.dtype)
-        for row, target in zip(rows.values(), pulled, strict=True):
-            _pull_back(u.chunk, row, span, target)
-        factors = np.stack([v.chunk.transform(a)[1] for a in rows], axis=1)
-        targets = out[_within(slice(*ends), v.span), _within(span, u.span)]
-        for target, factor in zip(targets, factors, strict=True):
-            target += np.einsum("aqc,asqc->sqc", factor, pulled)
+    for (a, b), coefficient in terms.items():
+        (rows, left), (columns, right) = v.chunk.transform(a), u.chunk.transform(b)
+        factors = map(np.ascontiguousarray, (left, coefficient, right))
+        _add_products(*factors, rows.start - v.span.start, columns.start - u.span.start, out)
     return out
 
 

@@ -10,16 +10,45 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ..element.function_spaces import LINEAR, QUADRATIC, SECOND, Space
+from .._compiled import compiled
+from ..element.function_spaces import LINEAR, QUADRATIC, SECOND, Space, middle_weights
 from ..element.slots import BLADES, DT, FIRST_BLADE, HESSIAN, LAPLACIAN, VALUE, blades_of
 from ..reference.matrices import determinants, inverses
 from ..reference.shape import Shape, halfspaces, vertices
+from ..topology.bends import middles
 from ..topology.mesh_data import MeshData
 
 _T = TypeVar("_T")
 _KEPT_ENTRIES = 1 << 18
 _AXES = {HESSIAN[i][j]: [(i, j)] for i in range(4) for j in range(i, 4)}
 _AXES[LAPLACIAN] = [(i, i) for i in range(3)]
+
+
+@compiled
+def _chain_rule(inverse: np.ndarray, bending: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """The factors of the canonical derivatives, first and second, in a sum of physical second ones.
+
+    ``bending`` has the second derivatives of the map, or no rows if it is affine.
+    """
+    dim, _, nq, ncells = inverse.shape
+    factors, bent = np.zeros((14, nq, ncells)), np.empty(ncells)
+    for q in range(nq):
+        for slot, (r, s) in enumerate(SECOND):
+            second = factors[4 + slot, q]
+            for i, j in axes[: len(axes) * (s < dim)]:
+                a, b, c, d = inverse[r, i, q], inverse[s, j, q], inverse[s, i, q], inverse[r, j, q]
+                for cell in range(ncells):
+                    second[cell] += a[cell] * b[cell] + (r != s) * c[cell] * d[cell]
+        for i in range(len(bending)):
+            bent[:] = 0
+            for slot in range(10):
+                a, b = factors[4 + slot, q], bending[i, slot, min(q, bending.shape[2] - 1)]
+                for cell in range(ncells):
+                    bent[cell] += a[cell] * b[cell]
+            for r in range(dim):
+                for cell in range(ncells):
+                    factors[r, q, cell] -= inverse[r, i, q, cell] * bent[cell]
+    return factors
 
 
 class lazy(Generic[_T]):
@@ -118,17 +147,25 @@ class Chunk:
         return self.corners - self.corners[:, :1]
 
     @lazy
-    def _shifts(self) -> np.ndarray:
-        """Of all nodes of degree 2; the corners have none."""
-        shifts = self.data.shifts(self.shape, self.columns)
-        return np.pad(shifts, [(0, 0), (self.shape.nverts, 0), (0, 0)])
+    def nodes(self) -> np.ndarray:
+        """Those of the map, as `offsets`: the corners, and if it is curved the middle nodes."""
+        if not self.curved:
+            return self.offsets
+        between = middle_weights(middles(self.shape)) @ self.offsets
+        between[:3] += self.data.shifts(self.shape, self.columns)
+        return np.hstack([self.offsets, between])
+
+    @lazy
+    def centre(self) -> "Chunk":
+        """The same cells at their centres."""
+        centre = at_centres(self.data, self.shape, self.columns)
+        if not self.affine:
+            centre.__dict__["nodes"] = self.nodes
+        return centre
 
     def _mapped(self, slots: slice) -> np.ndarray:
         """Some slots of the map from the first corner, ``(4, nslots, nq, nc)``."""
-        values = self.combine(LINEAR, slots, self.offsets)
-        if self.curved:
-            values[:3] += self.combine(QUADRATIC, slots, self._shifts)
-        return values
+        return self.combine(QUADRATIC if self.curved else LINEAR, slots, self.nodes)
 
     @lazy
     def x(self) -> np.ndarray:
@@ -190,7 +227,7 @@ class Chunk:
     def transform(self, slot: int) -> tuple[slice, np.ndarray]:
         """A physical slot as a combination of canonical slots: which, and their factors."""
         if slot == VALUE:
-            return slice(0, 1), np.ones((1, 1, 1))
+            return slice(0, 1), np.ones((1, 1, len(self.columns)))
         if slot <= DT:
             return self.first, self.inverse[:, slot - 1]
         if slot >= FIRST_BLADE:
@@ -227,16 +264,9 @@ class Chunk:
 
     def _second_derivative(self, axes: list[tuple[int, int]]) -> np.ndarray:
         """The factors of the sum of ∂²/∂xᵢ∂xⱼ over some pairs of axes."""
-        rows = [(0, 4 - self.shape.dim), (0, 0), (0, 0), (0, 0)]  # space alone has no fourth
-        inverse = np.pad(self.inverse, rows)
-        a, b = (inverse[:, list(side)] for side in zip(*axes, strict=True))
-        both = np.einsum("riqc,siqc->rsqc", a, b)
-        second = np.array([both[r, s] + (r != s) * both[s, r] for r, s in SECOND])
-        first = np.zeros((4, *second.shape[1:]))
-        if not self.affine:
-            bending = (self._mapped(slice(5, 15)) * second).sum(axis=1)
-            first = -(inverse * bending).sum(axis=1)
-        return np.concatenate([first, second])
+        where = self.centre if self.shape.k == 1 else self  # a simplex bends alike everywhere
+        bending = np.zeros((0, 10, 1, 1)) if self.affine else where._mapped(slice(5, 15))
+        return _chain_rule(self.inverse, np.ascontiguousarray(bending), np.array(axes))
 
     def field(self, space: Space, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values ``(n, nq, nc)`` and gradients ``(n, 4, nq, nc)`` from ``(n, nfunctions, nc)``."""
@@ -264,7 +294,7 @@ def facet_slopes(chunk: Chunk) -> np.ndarray:
     Along a direction d, the largest ``|slope · d|`` is one over the length of the cell. They are
     taken at its centre, so that a matrix and a load agree on them whatever their rules.
     """
-    centre = chunk if chunk.affine else at_centres(chunk.data, chunk.shape, chunk.columns)
+    centre = chunk if chunk.affine else chunk.centre
     return np.tensordot(halfspaces(chunk.shape)[0], centre.inverse[:, :, 0], 1)
 
 

@@ -154,10 +154,7 @@ def _search(
     data: MeshData, index: _Index, x: np.ndarray, found: np.ndarray, earlier: bool
 ) -> np.ndarray:
     """Canonical places; ``found`` turns from guesses into the cells' positions in the index."""
-    points = by_point(x)
-    places = np.zeros_like(points)
-    doubts = search(index.tree, index.frames, points, found, places, earlier).reshape(-1, 3)
-    y = np.where(found < 0, 0, places.T[: len(x)])
+    y = np.zeros(x.shape)
 
     def try_distorted(points: np.ndarray, tried: np.ndarray) -> None:
         for shape, where, columns in data.cells.split(index.cells[tried]):
@@ -166,7 +163,16 @@ def _search(
             found[hit] = tried[where][inside][first]
             y[:, hit] = places[:, inside][:, first]
 
+    guessed = np.flatnonzero((found >= 0) & ~index.frames[2][found])
+    guesses, found[guessed] = found[guessed], -1
+    try_distorted(guessed, guesses)
+    left = np.delete(np.arange(len(found)), guessed[found[guessed] >= 0])
+    points, straight = by_point(x[:, left]), found[left]
+    places = np.zeros_like(points)
+    doubts = search(index.tree, index.frames, points, straight, places, earlier).reshape(-1, 3)
+    found[left], y[:, left] = straight, np.where(straight < 0, 0, places.T[: len(x)])
     point, position = doubts[np.argsort(doubts[:, 2], kind="stable"), :2].astype(int).T
+    point = left[point]
     likeliest = np.unique(point, return_index=True)[1]
     try_distorted(point[likeliest], position[likeliest])
     lost = found[point] < 0

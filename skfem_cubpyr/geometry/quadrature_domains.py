@@ -21,10 +21,12 @@ from ..topology.cells import index_type, number_columns
 from ..topology.facets import side_vertices
 from ..topology.mesh_data import MeshData
 from .cell_maps import Chunk, Points
-from .translates import distinct_frames
+from .translates import distinct_cells
 
 Rule = Callable[[Shape], tuple[np.ndarray, np.ndarray]]  # canonical points and weights
-_CHUNK_POINTS = 1 << 16
+_CHUNK_POINTS = (
+    61_000  # no power of two, or the rows of an array would share their places in the cache
+)
 
 
 @dataclass(frozen=True)
@@ -85,15 +87,12 @@ class Domain:
         rows = np.arange(len(self), dtype=index_type(len(self)))
         return [rows[code == c] for c in range(code.max(initial=0) + 1) if c in code]
 
-    def is_straight(self, group: np.ndarray) -> bool:
-        return self.chunk(group[:1]).affine
-
     def translates(
         self, rows: np.ndarray, traits: np.ndarray, most: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Sort rows of one straight group into kinds, until there are ``most``.
+        """Sort rows of one group into kinds, until there are ``most``.
 
-        Cells are of a kind if they have the same edges up to rounding, the same variant of the
+        Cells are of a kind if they have the same shape up to rounding, the same variant of the
         points, and the same number in ``traits``. Returns a row of each kind, and the kind of each
         row that has been sorted.
         """
@@ -101,7 +100,7 @@ class Domain:
         traits = traits[self.cells[rows]].astype(float)
         if self.which is not None:
             traits = traits * chunk.points.y.shape[1] + chunk.which
-        examples, kinds = distinct_frames(chunk, traits, most)
+        examples, kinds = distinct_cells(chunk, traits, most)
         return rows[examples], kinds
 
     def chunk_size(self) -> int:

@@ -1,4 +1,4 @@
-"""Find the straight cells that are translates of each other."""
+"""Find the cells that are translates of each other."""
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from .cell_maps import Chunk
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 _HALF = np.uint64(32)
 _NOISE = np.uint64(10)  # the last bits of an edge, which hold the rounding of its ends
+_DIGITS = 42  # the bits before those
 
 
 @compiled
@@ -17,10 +18,11 @@ def _sort_into_kinds(
     frame: np.ndarray,
     columns: np.ndarray,
     traits: np.ndarray,
+    distortions: np.ndarray,
     keys: np.ndarray,
     slots: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Look each cell's edges and trait up in a hash table, whose ``slots`` hold a kind or −1.
+    """Look each cell's edges, trait and distortion up in a hash table, whose ``slots`` hold a kind or −1.
 
     ``keys`` has a row for each kind, and one more for the cell at hand.
     """
@@ -39,10 +41,13 @@ def _sort_into_kinds(
                     bits + (np.uint64(1) << _NOISE) // np.uint64(2) >> _NOISE
                 )
                 slot = (slot << np.uint64(7) | slot >> np.uint64(57)) + bits
+        for k in range(distortions.shape[1]):
+            keys[count, 17 + k] = distortions[cell, k]
+            slot = slot * _MIXER + distortions[cell, k]
         slot = (slot ^ slot >> _HALF) * _MIXER >> _HALF & mask
         while slots[slot] >= 0:
             difference = np.uint64(0)
-            for k in range(17):
+            for k in range(keys.shape[1]):
                 difference |= keys[np.uint64(slots[slot]), k] ^ keys[count, k]
             if not difference:
                 break
@@ -56,15 +61,27 @@ def _sort_into_kinds(
     return examples[:count], kinds
 
 
-def distinct_frames(chunk: Chunk, traits: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+def _distortions(chunk: Chunk) -> np.ndarray:
+    """For each cell a row of whole numbers that tells where its nodes beyond the frame lie."""
+    if chunk.affine:
+        return np.empty((len(chunk.columns), 0), np.uint64)
+    exponents = np.frexp(abs(chunk.offsets).max(axis=1, keepdims=True))[1]
+    others = np.delete(chunk.nodes, [0, *chunk.shape.frame], axis=1)
+    steps = np.rint(others * np.ldexp(1.0, _DIGITS - exponents))
+    return unsigned(steps.reshape(-1, len(chunk.columns)).T.astype(np.int64, order="C"))
+
+
+def distinct_cells(chunk: Chunk, traits: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """A cell of each kind, and each cell's kind, for as long as ``most`` kinds are enough."""
     most = min(most, len(chunk.columns))
+    distortions = _distortions(chunk)
     return _sort_into_kinds(
         chunk.data.by_vertex,
         unsigned(chunk.data.cells.blocks[chunk.shape]),
         unsigned(np.resize(chunk.shape.frame, 4)),
         unsigned(chunk.columns),
         traits,
-        np.empty((most + 1, 17), np.uint64),
+        distortions,
+        np.empty((most + 1, 17 + distortions.shape[1]), np.uint64),
         np.full(4 << most.bit_length(), -1, np.int32),
     )

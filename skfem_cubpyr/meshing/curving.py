@@ -82,7 +82,7 @@ def _nodes_of_children(
     y = np.concatenate([corners, corners @ middle_weights(middles(shape)).T], axis=2)
     tables = kind.functions(y.reshape(len(y), -1)).reshape(*y.shape[1:], -1)
     parts = batches(len(parents), max(1, (1 << 20) // tables[0].size))
-    return np.concatenate([tables[pattern[part]] @ nodes[parents[part]] for part in parts]).T
+    return np.concatenate([tables[pattern[part]] @ nodes[parents[part]] for part in parts]).T.copy()
 
 
 class Parents(NamedTuple):

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._compiled import compiled
 from ..element.function_spaces import middle_weights
 from ..reference.shape import Shape, lattice
 from .cells import number_columns, sorted_rows
@@ -61,6 +62,17 @@ def _keys(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.minimum(a, b).astype(np.int64) << 32 | np.maximum(a, b)
 
 
+@compiled
+def _entries(known: np.ndarray, starts: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Each key's place among the known ones, or −1; those of vertex v start at ``starts[v]``."""
+    entries = np.full(len(keys), -1)
+    for n, key in enumerate(keys):
+        for entry in range(starts[key >> 32], starts[(key >> 32) + 1]):
+            if known[entry] == key:
+                entries[n] = entry
+    return entries
+
+
 class Bends(NamedTuple):
     """The shifts that are not zero, under every diagonal of their faces."""
 
@@ -96,10 +108,8 @@ class Bends(NamedTuple):
         """The entry of each middle node of some cells, or −1 where it has no shift."""
         first, last = np.transpose([(corners[0], corners[-1]) for corners in corners_of])
         keys = _keys(t[first], t[last])
-        if not len(self.keys):
-            return np.full(keys.shape, -1)
-        entries = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
-        return np.where(self.keys[entries] == keys, entries, -1)
+        starts = np.searchsorted(self.keys, np.arange(t.max(initial=0) + 2, dtype=np.int64) << 32)
+        return _entries(self.keys, starts, keys.ravel()).reshape(keys.shape)
 
     def take(self, entries: np.ndarray) -> np.ndarray:
         """The shifts ``(3, ...)`` of what `find` has returned."""
