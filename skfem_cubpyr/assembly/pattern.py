@@ -15,6 +15,8 @@ from .._threads import in_order, in_shares
 from ..topology.cells import index_type
 
 _JOB_NODES = 1 << 12
+# Of an array of nodes: the distinct ones in order, where each one's places start, and all places.
+_Incidence = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class CellNodes(NamedTuple):
@@ -42,64 +44,67 @@ def _by_cell(groups: Sequence[CellNodes]) -> tuple[np.ndarray, np.ndarray]:
 
 
 @compiled
-def _link(nodes: np.ndarray, last: np.ndarray, before: np.ndarray) -> np.ndarray:
-    met = np.empty(len(last) + 1, nodes.dtype)
-    count = np.uint64(0)
+def _count(nodes: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Count how often each node occurs; returns the distinct ones."""
+    met = np.empty(len(counts) + 1, nodes.dtype)
+    end = np.uint64(0)
+    for node in nodes:
+        met[end] = node
+        end += np.uint64(counts[node] == 0)
+        counts[node] += 1
+    return met[:end]
+
+
+@compiled
+def _file(nodes: np.ndarray, free: np.ndarray, places: np.ndarray) -> None:
     for place, node in enumerate(nodes):
-        met[count] = node
-        count += np.uint64(last[node] == 0)
-        before[place] = last[node]
-        last[node] = place + 1
-    return met[:count]
+        places[free[node]] = place
+        free[node] += 1
 
 
-def _chained(nodes: np.ndarray, count: int) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
-    """The distinct nodes as they are met, an order in which their cells stay in the cache.
+def _incidence(nodes: np.ndarray, count: int) -> _Incidence:
+    counts = unsigned(np.zeros(count, index_type(len(nodes))))
+    distinct = np.sort(_count(nodes, counts))
+    starts = np.zeros(len(distinct) + 1, counts.dtype)
+    np.cumsum(counts[distinct], out=starts[1:])
+    counts[distinct], places = starts[:-1], np.empty(len(nodes), counts.dtype)
+    _file(nodes, counts, places)
+    return distinct, starts, places
 
-    With them come each node's last place in ``nodes``, and for each place the one before of the
-    same node. Those are counted from 1, and 0 ends a chain.
-    """
-    last, before = (unsigned(np.zeros(n, index_type(len(nodes)))) for n in (count, len(nodes)))
-    return _link(nodes, last, before), (last, before)
+
+def _some(incidence: _Incidence, part: slice) -> _Incidence:
+    distinct, starts, places = incidence
+    return distinct[part], starts[part.start : part.stop + 1], places
 
 
 @compiled
 def _list_rows(
-    columns: np.ndarray,
-    chains: tuple[np.ndarray, np.ndarray],
-    trial: np.ndarray,
-    test: np.ndarray,
-    rows: np.ndarray,
-    seen: np.ndarray,
+    columns: _Incidence, trial: np.ndarray, test: np.ndarray, rows: np.ndarray, seen: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The number of rows in each of some columns, and those rows in any order."""
-    last, before = chains
-    lengths = np.empty(len(columns), np.int64)
-    found = np.empty(2 * len(seen), rows.dtype)
+    distinct, starts, places = columns
+    lengths = np.empty(len(distinct), np.int64)
+    found = np.empty(2 * len(seen) + 2, rows.dtype)
     end = np.uint64(0)
-    for n, column in enumerate(columns):
-        if end + len(seen) > len(found):
+    for n in range(len(distinct)):
+        if end + len(seen) >= len(found):
             found = np.concatenate((found, np.empty_like(found)))
-        begun = end
-        link, group = last[column], len(trial) - 1
-        while link:
-            place = np.uint64(link - 1)
-            while place < trial[group, 0]:
-                group -= 1
+        begun, group = end, 0
+        for place in places[starts[n] : starts[n + 1]]:
+            while place >= trial[group + 1, 0]:
+                group += 1
             start = test[group, 0] + (place - trial[group, 0]) // trial[group, 1] * test[group, 1]
             for k in range(start, start + test[group, 1]):
-                if seen[rows[k]] != n + 1:
-                    seen[rows[k]], found[end] = n + 1, rows[k]
-                    end += np.uint64(1)
-            link = before[place]
+                found[end] = row = rows[k]  # and kept only if it is new: a branch would cost more
+                end += np.uint64(seen[row] != n + 1)
+                seen[row] = n + 1
         lengths[n] = end - begun
     return lengths, found[:end].copy()
 
 
 @compiled
 def _add_rows(
-    rows: np.ndarray,
-    chains: tuple[np.ndarray, np.ndarray],
+    rows: _Incidence,
     columns: np.ndarray,
     table: np.ndarray,
     kinds: np.ndarray,
@@ -107,19 +112,17 @@ def _add_rows(
     sums: np.ndarray,
 ) -> None:
     """Add up each of some rows in ``sums``, a zero for each column, and move it to the matrix."""
-    last, before = chains
+    distinct, starts, places = rows
     indptr, indices, values = matrix
     ntest, ntrial = np.uint32(table.shape[1]), np.uint64(table.shape[2])
     entries = table.ravel()
-    for row in rows:
-        link = last[row]
-        while link:
-            place = np.uint32(link - 1)
+    for n, row in enumerate(distinct):
+        for k in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
+            place = np.uint32(places[k])
             cell = np.uint64(place // ntest)
             start = (kinds[cell] * np.uint64(ntest) + place % ntest) * ntrial
             for j in range(ntrial):
                 sums[columns[cell * ntrial + j]] += entries[start + j]
-            link = before[place]
         for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
             values[k] += sums[indices[k]]
             sums[indices[k]] = 0
@@ -137,22 +140,20 @@ class Pattern:
         self.indptr, self.indices = matrix.indptr, matrix.indices
 
     def _by_column(self, test: Sequence[CellNodes], trial: Sequence[CellNodes]) -> csc_matrix:
-        # Simplices come last and are the most, so it is they that should set the order.
-        rows, test_groups = by_cell = _by_cell(test[::-1])
-        columns, trial_groups = by_cell if trial is test else _by_cell(trial[::-1])
-        met, chains = _chained(columns, self.shape[1])
+        rows, test_groups = by_cell = _by_cell(test)
+        columns, trial_groups = by_cell if trial is test else _by_cell(trial)
+        incidence = _incidence(columns, self.shape[1])
+        distinct = incidence[0]
 
         def listed(part: slice) -> tuple[np.ndarray, np.ndarray]:
             seen = np.zeros(self.shape[0], np.uint32)
-            return _list_rows(met[part], chains, trial_groups, test_groups, rows, seen)
+            return _list_rows(_some(incidence, part), trial_groups, test_groups, rows, seen)
 
-        parts = batches(len(met), max(_JOB_NODES, len(met) // 32))
-        lengths, found = map(np.concatenate, zip(*in_order(listed, parts), strict=True))
-        starts = np.concatenate([[0, 0], lengths.cumsum()])  # the first column is an empty one
-        entries = np.ones(len(found), bool), found.view(f"i{found.itemsize}"), starts
-        position = np.zeros(self.shape[1], int)
-        position[met] = 1 + np.arange(len(met))
-        return csc_matrix(entries, (self.shape[0], len(met) + 1))[:, position]
+        parts = batches(len(distinct), max(_JOB_NODES, len(distinct) // 32))
+        lengths = np.zeros(self.shape[1] + 1, int)
+        lengths[distinct + 1], found = map(np.concatenate, zip(*in_order(listed, parts), strict=True))
+        entries = np.ones(len(found), bool), found.view(f"i{found.itemsize}"), lengths.cumsum()
+        return csc_matrix(entries, self.shape)
 
     def add(
         self,
@@ -165,13 +166,14 @@ class Pattern:
         """Add to the CSR ``values`` the local matrix ``table[kinds[c]]`` of each cell c."""
         rows = _by_cell([test])[0]
         columns = rows if trial is test else _by_cell([trial])[0]
-        met, chains = _chained(rows, self.shape[0])
+        incidence = _incidence(rows, self.shape[0])
+        count = len(incidence[0])
         matrix = unsigned(self.indptr), unsigned(self.indices), values
 
         def add_share(share: int, nshares: int) -> None:
-            some = np.array_split(met, nshares)[share]
+            some = _some(incidence, slice(count * share // nshares, count * (share + 1) // nshares))
             sums = np.zeros(self.shape[1], values.dtype)
-            _add_rows(some, chains, columns, table, unsigned(kinds), matrix, sums)
+            _add_rows(some, columns, table, unsigned(kinds), matrix, sums)
 
         in_shares(add_share, len(rows) * table.shape[2])
 
