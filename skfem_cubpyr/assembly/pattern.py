@@ -151,7 +151,9 @@ class Pattern:
 
         parts = batches(len(distinct), max(_JOB_NODES, len(distinct) // 32))
         lengths = np.zeros(self.shape[1] + 1, int)
-        lengths[distinct + 1], found = map(np.concatenate, zip(*in_order(listed, parts), strict=True))
+        lengths[distinct + 1], found = map(
+            np.concatenate, zip(*in_order(listed, parts), strict=True)
+        )
         entries = np.ones(len(found), bool), found.view(f"i{found.itemsize}"), lengths.cumsum()
         return csc_matrix(entries, self.shape)
 

@@ -24,14 +24,14 @@ class Layout(NamedTuple):
         for c, component in enumerate(dofs.components):
             table[0, component.dofs] = c
             table[1, component.dofs] = np.arange(component.nodes.total)
-        x = np.pad(dofs.doflocs[:, numbers], [(0, 4 - len(dofs.doflocs)), (0, 0)])
+        x = np.pad(dofs.doflocs.take(numbers, axis=1), [(0, 4 - len(dofs.doflocs)), (0, 0)])
         return cls(table[0, numbers], table[1, numbers], x)
 
     def grouped(self, order: np.ndarray) -> Nodes:
         """The nodes of some rows of one Lagrange space, which are sorted by time."""
         used, components = np.unique(self.components[order], return_inverse=True)
         if len(used) == 1:
-            return Nodes(self.x[:, order], order[:, None])
+            return Nodes(self.x.take(order, axis=1), order[:, None])
         _, first, nodes = np.unique(self.nodes[order], return_index=True, return_inverse=True)
         rows = np.full((len(first), len(used)), -1)
         rows[nodes, components] = order

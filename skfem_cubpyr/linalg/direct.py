@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -59,7 +60,8 @@ def worth_factoring(A: csr_matrix, nsolves: int) -> bool:
 
 def factored(A: csr_matrix, pivoting: float = 0.01) -> Linear:
     options = {"SymmetricMode": True}
-    return splu(A.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=pivoting, options=options).solve
+    factors = splu(A.T.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=pivoting, options=options)
+    return partial(factors.solve, trans="T")  # which SuperLU does in two thirds of the time
 
 
 def quasi_definite(A: csr_matrix) -> Linear:

@@ -79,7 +79,7 @@ class Methods:
     @cached_property
     def order(self) -> np.ndarray:
         rows = np.flatnonzero(self.free)
-        return rows if self.dofs is None else rows[by_time(self.layout.x[:, rows])]
+        return rows if self.dofs is None else rows[by_time(self.layout.x.take(rows, axis=1))]
 
     def _spaces(self, rows: np.ndarray) -> list[Space]:
         assert self.dofs is not None

@@ -21,6 +21,7 @@ from .wakes import STRETCH, allowance, gaussians, refine_wakes, thinned
 
 _START = 2.0  # the dwell times that the slab after a switch lasts, for each σ in a coarse cell
 _FINE = 0.01  # the accuracy below which that slab is shorter
+_ONSET = 6  # a jump makes the temperature go like √t, so a slab this much shorter comes first
 _SHORTER = 0.75
 _CELLS_A_WIDTH = 2000  # closure included, for each layer in time and each finest cell in a σ³
 _MANY_CELLS = 2_000_000  # in a slab of degree 1, which then takes about a minute
@@ -42,6 +43,7 @@ class Follower:
         self.past = np.zeros(0, STRETCH)
         self.first = np.inf  # the length of a slab after a switch
         self.since, self.corner = -np.inf, np.inf  # the last switch, and a corner ahead
+        self.struck = -np.inf  # the last switch at which a beam's power or place jumped
         self.has_advised = False
 
     def enter(self, solid: Solid, span: Span, diffusivity: Diffusivity) -> None:
@@ -108,6 +110,8 @@ class Follower:
 
     def _longest(self, t: float) -> float:
         """What a switch has stirred up settles, so slabs grow with the time since."""
+        if t == self.struck:
+            return self.first / _ONSET
         growth = min((60 * self.accuracy) ** (1 / (self.p + 1)), 2)
         return max(self.first, growth * (t - self.since))
 
@@ -121,7 +125,9 @@ class Follower:
         ahead = t, min(end, t + 4 * self._longest(t))
         found = {track: s for track in self.tracks if (s := track.stretches(ahead))["power"].any()}
         if not found:
-            return Plan(_first_of_equal(t, end, self._longest(t)) if len(self.past) else ahead[1])
+            # Cooling cells coarsen, and last longer with that, so their slabs grow step by step.
+            length = min(self._longest(t), max(self.first / _ONSET, 2 * (t - self.struck)))
+            return Plan(_first_of_equal(t, end, length) if len(self.past) else ahead[1])
         self.corner = min(map(first_corner, found.values()))
         end = self.corner if self.corner < end - instant else end
         on, s = list(found), np.concatenate(list(found.values()))
@@ -144,6 +150,9 @@ class Follower:
         t = span[0]
         turns = (track.changes_at(t, 1e-6 * (t - self.since)) for track in self.tracks)
         if switched or t >= self.corner or any(turns):
+            instant = 1e-6 * (span[1] - t) + 1e4 * np.spacing(abs(t))
+            if not len(self.past) or any(track.jumps_at(t, instant) for track in self.tracks):
+                self.struck = t
             self.since, self.corner = t, np.inf
         for care in CARES:
             plan = self._plan(span, care)

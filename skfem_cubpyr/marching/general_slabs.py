@@ -129,10 +129,12 @@ class RepeatedSlabs(Generic[_T]):
             and same_bends(data.bends, self.bends)
             and bool((abs(places[3] - self.places[3]) <= 10 * time_slack(slab.span)).all())
         )
-        if not everywhere(slab.comm, same):
+        same = everywhere(slab.comm, same)
+        may_repeat = steady and (same or not self.indices)  # else it would only take up memory
+        if not same:
             self.places, self.indices, self.bends, self.kept = places, indices, data.bends, None
         built = self.kept or build()
-        self.kept = built if steady else None
+        self.kept = built if may_repeat else None
         return built
 
 

@@ -100,6 +100,14 @@ class Track:
         # A flux heats a layer as deep as a pulse reaches; a source heats its own depth.
         return float((1 - duty) * (periods if self.beam.depth else np.sqrt(periods / duty)))
 
+    def jumps_at(self, t: float, instant: float) -> bool:
+        """Whether its power or its place does."""
+        times = np.array([t - instant, t + instant])
+        power, leap = self.power(times), np.linalg.norm(np.diff(places(self.beam.path, times)))
+        return bool(
+            np.ptp(power) > 0.1 * power.max() or power.any() * leap > spreads_of(self.beam)[0]
+        )
+
     def changes_at(self, t: float, instant: float) -> bool:
         """Whether its power, its place or its velocity jumps."""
         times = t + instant * np.array([-3, -1, 1, 3])

@@ -128,7 +128,7 @@ class HeatInputs:
         sides = wall_sides(self.walls, names, adding=("neumann", *_PAIRS))
         faces = {name: names[name] for joint in self.contact.joints for name in joint.faces}
         for wall in self.walls:
-            inner = np.setdiff1d(sides[wall.name], names.get("lateral", ()))
+            inner = sides[wall.name][~np.isin(sides[wall.name], names.get("lateral", ()))]
             if any(np.isin(inner, face).any() for face in faces.values()):
                 raise ValueError(
                     f"{wall} lies on a joint of contact, which has two temperatures. Leave it out; "
