@@ -13,7 +13,7 @@ from skfem_cubpyr import GaussianBeam, Heat, MeshHybrid4D, Pulses, ScanPath
 from . import heat_sink, laser
 from .common import isolated, peak_megabytes, table
 
-EARLY = 4  # the last readings of a weld, which are taken just after its beam has switched
+EARLY = 2  # the last readings of a weld, which are taken just after its beam has switched
 
 
 class Weld:
@@ -139,11 +139,11 @@ def _run(case, degree, accuracy):
     weld = WELDS[case]()
     end = weld.path.times[-1]
     times = np.append(np.linspace(0, end, 18)[1:], np.geomspace(1.1 * end, 200 * end, 12))
-    # Apart from those, no reading is taken until the beam has had time to go its diameter.
+    # Only the last readings are taken before the beam could have gone an eighth of its diameter.
     delay = 2 * weld.radius * weld.path.times[1] / np.ptp(weld.path.points[0])
     since = times[:, None] - weld.path.times
-    times = times[~((since > 0) & (since < delay)).any(axis=1)]
-    times = np.append(times, np.add.outer(weld.path.times[-2:], [delay / 8, delay / 2]))
+    times = times[~((since > 0) & (since < delay / 8)).any(axis=1)]
+    times = np.append(times, weld.path.times[-2:] + delay / np.c_[[1, 2, 4, 8, 32]])
     slabs = weld.problem(degree).march(weld.space, [0, times.max()], accuracy=accuracy)
     readings, lowest, seconds = watched(slabs, times, weld.sensors)
     return readings, np.array([weld.exact(weld.sensors(t), t) for t in times]), lowest, seconds

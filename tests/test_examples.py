@@ -136,7 +136,7 @@ def test_cluster_without_mpiexec(example, monkeypatch):
         ("assembly scaling solvers files", 8),
         ("adaptivity waves systems evolution", 8),
         ("heat_sink laser melt_pool sources curved", 7),
-        ("hatch", 2),
+        ("hatch accuracy", 3),
     ],
 )
 def test_benchmarks_check_their_results(names, tables):

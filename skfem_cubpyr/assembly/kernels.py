@@ -70,13 +70,11 @@ def _add_products(
 ) -> None:
     """``out[i + r, j + s] += left[r] * middle * right[s]``; factors may serve all points."""
     for q in range(out.shape[2]):
-        b = middle[min(q, len(middle) - 1)]
+        a, b, c = min(q, left.shape[1] - 1), min(q, len(middle) - 1), min(q, right.shape[1] - 1)
         for r in range(len(left)):
-            a = left[r, min(q, left.shape[1] - 1)]
             for s in range(len(right)):
-                c, total = right[s, min(q, right.shape[1] - 1)], out[i + r, j + s, q]
-                for cell in range(len(total)):
-                    total[cell] += a[cell] * b[cell] * c[cell]
+                for n in range(out.shape[3]):
+                    out[i + r, j + s, q, n] += left[r, a, n] * middle[b, n] * right[s, c, n]
 
 
 def _canonical(v: _Half, u: _Half, terms: Terms) -> np.ndarray:

@@ -29,6 +29,7 @@ Bilinear = dict[tuple[Slot, Slot], Term]
 # The slots with one derivative in time, and the same without it.
 RATES = {DT: VALUE} | {HESSIAN[i][3]: DX + i for i in range(3)}
 SECOND_RATE = HESSIAN[3][3]
+_PENALTY = 10.0  # more would lock the velocity, and slow the linear solver
 SLOPES, TAU = Leaf("slopes"), Leaf("tau")  # the first is a cell's `facet_slopes`
 
 
@@ -122,19 +123,24 @@ def sees_whole_residual(form: Weak, equations: dict[int, Transport], degrees: li
     return not any(degrees[component] == 1 and slot > DT for component, slot in entries)
 
 
-def grad_div(form: Weak, equations: dict[int, Transport], multipliers: Iterable[int]) -> Weak:
+def grad_div(
+    form: Weak, equations: dict[int, Transport], multipliers: Iterable[int], in_time: bool
+) -> Weak:
     """The residual of each constraint, tested with its own operator times ``mass · |b| · hₓ``.
 
-    Without this, the error of a pressure enters a velocity divided by the viscosity.
+    Without this, the error of a pressure enters a velocity divided by the viscosity. In 4D cells
+    a pressure also lacks the velocity's highest degree in time, whose divergence only this term
+    holds down; there the factor has a multiple of the viscosity too.
     """
     slopes, terms = jacobian_of(form), []
     for q in multipliers:
         for a, slot in product(equations, range(DX, DT)):
             if not {((a, slot), (q, VALUE)), ((q, VALUE), (a, slot))} <= slopes.keys():
                 continue
-            _, mass, velocity, *_ = equations[a]
+            _, mass, velocity, viscosity, _ = equations[a]
             speed = apply(np.sqrt, plus(apply(np.square, b) for b in velocity))
-            gamma = apply(frozen, times(mass, speed, Leaf("h_x")))
+            penalty = plus([times(speed, Leaf("h_x")), times(_PENALTY * in_time, viscosity)])
+            gamma = apply(frozen, times(mass, penalty))
             divergence = apply(np.divide, form[q, VALUE], slopes[(q, VALUE), (a, slot)])
             terms.append({(a, slot): times(gamma, divergence)})
     return added(*terms)

@@ -178,6 +178,26 @@ def test_cells_that_are_almost_translates(odd, stretch):
     assert agree(form, Basis(mesh, ElementHybrid4D(1)), k=k)
 
 
+@pytest.mark.parametrize("size", [1e-2, 1e-9])
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("split", ["tesseracts", "pyramids", "pentatopes"])
+def test_cells_that_differ_only_beyond_their_frames(split, degree, size):
+    """A bump moves one corner, or one middle node, of cells that are translates without it.
+
+    They pass the patch test only with matrices of their own, which the second layer shares.
+    """
+    mesh = cp.MeshHybrid4D.init_tensor(np.arange(4.0), [0, 1], [0, 1], [0, 1, 2])
+    mesh = mesh if split == "tesseracts" else getattr(mesh, f"to_{split}")()
+    place = np.array([1.5 if degree == 2 else 2, 1, 1])[:, None]
+    mesh = mesh.morphed(None, lambda x: x[1] + size * (x[:3] == place).all(axis=0), degree=degree)
+    domain = quadrature_domains.cell_domain(data_of(mesh), quadrature_domains.collapsed(1))
+    bent = domain.groups()[-1]
+    assert len(domain.translates(bent, np.zeros(len(domain)), len(bent))[0]) <= len(bent) / 2
+    basis = Basis(mesh, ElementHybrid4D(2), intorder=7)
+    fluxes = BilinearForm(lambda u, v, w: dot(grad(u), grad(v))).assemble(basis) @ basis.doflocs[1]
+    assert abs(fluxes[basis.complement_dofs(basis.get_dofs())]).max() < 1e-13
+
+
 @pytest.mark.parametrize("most", [3, 40, 10_000])
 def test_cells_share_a_kind_only_with_their_translates(most):
     """Random sizes from a short list, so that the hash table has both repeats and collisions."""

@@ -206,6 +206,28 @@ def test_two_tracks_meet_the_accuracy_and_cool_on_product_slabs(kind, degree, ac
     assert slabs[-1].heat(1) - slabs[0].heat(0) == pytest.approx(arrived, rel=1e-6)
 
 
+JUMPS = {  # of a beam's power or place, at t = 0.2 ms
+    "off": ScanPath([0, 2e-4], [[0, 2e-4], [0, 0], [0, 0]]),
+    "on": ScanPath([2e-4, 6e-4], [[0, 4e-4], [0, 0], [0, 0]]),
+    "aside": ScanPath(
+        [0, 2e-4, 2e-4, 6e-4], [[0, 2e-4, 0, 4e-4], [0, 0, 2e-4, 2e-4], [0, 0, 0, 0]]
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", JUMPS)
+def test_the_accuracy_holds_soon_after_a_jump(name):
+    """From when the beam could have gone an eighth of its diameter."""
+    path = JUMPS[name]
+    problem = Heat(1, **STEEL, neumann={"z1": GaussianBeam(path, 40.0, 50e-6)})
+    slabs = list(problem.march(plate(), [0, 6e-4], accuracy=0.05))
+    x = 1e-6 * np.reshape(np.meshgrid(np.arange(-40, 260, 10), [0, 20, 200], [0, -10]), (3, -1))
+    for t in 2e-4 + 1e-4 / 2.0 ** np.arange(4):
+        slab, right = slabs[np.searchsorted(ends(slabs), t)], green(x, t, path)
+        assert abs(slab.history(x, t) - 300 - right).max() < 2 * 0.05 * right.max()
+
+
 @pytest.mark.slow
 def test_the_mesh_follows_a_flux_to_where_it_lands():
     problem = Heat(1, **STEEL, neumann={"z1": GaussianBeam(TRACK, 40.0, 50e-6)})

@@ -67,7 +67,7 @@ CASES = {  # the problem, its end, the two grids, and the order that it should s
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "refine"),
-    [(name, None) for name in CASES] + [(name, corner) for name in list(CASES)[:5]],
+    [(name, None) for name in CASES] + [(name, corner) for name in list(CASES)[:6]],
 )
 def test_convergence(name, refine):
     """The bound is half an order below the best, which is what upwinding can promise."""

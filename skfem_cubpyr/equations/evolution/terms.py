@@ -223,7 +223,8 @@ class Terms:
         equations = {a: own for a, own in self.transports.items() if spaces[a].continuous}
         if not (self.inputs.upwind and sees_whole_residual(form, equations, [s.p for s in spaces])):
             return {}
-        return added(upwinding(form, equations, in_time), grad_div(form, equations, self.steady))
+        penalty = grad_div(form, equations, self.steady, in_time)
+        return added(upwinding(form, equations, in_time), penalty)
 
     def _integrals(self, in_time: bool) -> dict[Where, Integral]:
         inputs = self.inputs

@@ -160,7 +160,8 @@ class WaveSteps:
                 options.maxiter,
             )
             if not residual <= options.tol:
-                message = not_converged(f"tol={options.tol:g}", residual, iterations)
+                stalled = iterations < options.maxiter
+                message = not_converged(f"tol={options.tol:g}", residual, iterations, stalled)
                 raise ConvergenceError(message, residual)
             change += nodes.spread(found, len(W))
             statistics = SolverStatistics(iterations, residual)
