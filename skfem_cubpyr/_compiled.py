@@ -4,7 +4,6 @@ A kernel checks no index, so its caller must. It may call other kernels, but onl
 file: the cache notices changes to that file alone.
 """
 
-import gc
 import sys
 import threading
 import zlib
@@ -96,16 +95,11 @@ def _cached(loop: FunctionType, arguments: tuple) -> "Dispatcher":
 
 
 def _version(loop: FunctionType, arguments: tuple) -> "Dispatcher":
-    collects = gc.isenabled()
-    gc.disable()  # numba makes many objects as it starts, and the collector would go over them often
     try:
         return _cached(loop, arguments)
     except Exception:  # the cache cannot be used; a fault of the loop itself will show again
         _announce()
         return _dispatcher(loop)
-    finally:
-        if collects:
-            gc.enable()
 
 
 def in_any_order(loop: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

@@ -83,8 +83,8 @@ def _canonical(v: _Half, u: _Half, terms: Terms) -> np.ndarray:
     out = np.zeros((v.nslots, u.nslots, *size), np.result_type(float, *terms.values()))
     for (a, b), coefficient in terms.items():
         (rows, left), (columns, right) = v.chunk.transform(a), u.chunk.transform(b)
-        factors = map(np.ascontiguousarray, (left, coefficient, right))
-        _add_products(*factors, rows.start - v.span.start, columns.start - u.span.start, out)
+        left, middle, right = map(np.ascontiguousarray, (left, coefficient, right))
+        _add_products(left, middle, right, rows.start - v.span.start, columns.start - u.span.start, out)
     return out
 
 

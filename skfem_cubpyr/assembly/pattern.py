@@ -84,10 +84,10 @@ def _list_rows(
     """The number of rows in each of some columns, and those rows in any order."""
     distinct, starts, places = columns
     lengths = np.empty(len(distinct), np.int64)
-    found = np.empty(2 * len(seen) + 2, rows.dtype)
+    found = np.empty(2 * len(seen), rows.dtype)
     end = np.uint64(0)
     for n in range(len(distinct)):
-        if end + len(seen) >= len(found):
+        if end + len(seen) > len(found):
             found = np.concatenate((found, np.empty_like(found)))
         begun, group = end, 0
         for place in places[starts[n] : starts[n + 1]]:
@@ -95,9 +95,9 @@ def _list_rows(
                 group += 1
             start = test[group, 0] + (place - trial[group, 0]) // trial[group, 1] * test[group, 1]
             for k in range(start, start + test[group, 1]):
-                found[end] = row = rows[k]  # and kept only if it is new: a branch would cost more
-                end += np.uint64(seen[row] != n + 1)
-                seen[row] = n + 1
+                if seen[rows[k]] != n + 1:
+                    seen[rows[k]], found[end] = n + 1, rows[k]
+                    end += np.uint64(1)
         lengths[n] = end - begun
     return lengths, found[:end].copy()
 

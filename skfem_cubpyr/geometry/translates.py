@@ -22,9 +22,9 @@ def _sort_into_kinds(
     keys: np.ndarray,
     slots: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Look each cell's edges, trait and distortion up in a hash table, whose ``slots`` hold a kind or −1.
+    """Look each cell's edges, trait and distortion up in a hash table.
 
-    ``keys`` has a row for each kind, and one more for the cell at hand.
+    Its ``slots`` hold a kind or −1. ``keys`` has a row for each kind, and one for the cell at hand.
     """
     examples = np.empty(len(keys), np.int32)
     kinds = np.empty(len(columns), np.int32)
