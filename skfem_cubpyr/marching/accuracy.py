@@ -185,15 +185,17 @@ class AccurateMarch(March[S]):
         run.settle(False)
         if self.follower.beams:
             self.follower.enter(stage.solid, span, partial(run.diffusivity, u=self.level))
-            if self.before is None and run.restarted_from() is not None:
+            if self.before is None and self.timetable.is_restart:
                 self.follower.recall(span[0])
 
     def stage(self, stage: Extrusion, is_last: bool) -> Iterator[S]:
         with together(self.comm):
             self._enter(stage)
         t, switched = float(stage.times[0]), True
-        for interval in pairwise(stage.times.tolist()):
+        intervals = list(pairwise(stage.times.tolist()))
+        for k, interval in enumerate(intervals):
             with together(self.comm):
+                switched = switched or self.timetable.jumps_between(intervals[k - 1], interval)
                 self._look_ahead(interval)
                 cuts = self.timetable.switches(interval)
             for cut in cuts.tolist():

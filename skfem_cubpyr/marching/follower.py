@@ -52,7 +52,7 @@ class Follower:
         self.tracks = []
         for beam, name in self.beams:
             wall = self.terrain.wall(name) if beam.depth is None and self.is_still else None
-            self.tracks.append(track := Track(beam, self.terrain, wall))
+            self.tracks.append(track := Track(beam, self.terrain, wall, span[1] - span[0]))
             if track.train is not None:
                 ripple = track.ripple(span)
                 track.is_averaged = ripple <= self.accuracy
@@ -63,6 +63,9 @@ class Follower:
         for track in self.tracks if t > 0 else ():
             with suppress(ValueError, IndexError), np.errstate(all="ignore"):
                 self.record(track.stretches((0.0, t)), t)
+        if len(self.past):
+            self._scales(self.past[-1:])
+            self.struck = min(self.past["end"][-1], t)
 
     def record(self, stretches: np.ndarray, t: float) -> None:
         """Those that have passed by the time t."""
@@ -93,17 +96,14 @@ class Follower:
     def _slide(self, span: Span, on: list[Track], reach: float, care: float) -> tuple[Slide, float]:
         """And the longest way that a beam then has among the cells."""
         times = slide_times(np.array(span))
-        margin = 1e-6 * (span[1] - span[0])  # a jump at an end is no part of the way
-        x = np.array(
-            [track.landing(times.clip(span[0] + margin, span[1] - margin)) for track in on]
-        )
+        x = np.array([track.landing(_off_ends(times, span)) for track in on])
         slide = slide_along(room_of(self.solid), times, x, reach, care) if self.is_still else STILL
         rest = slide.frame @ x - slide.shift(times)
         return slide, float(np.linalg.norm(np.diff(rest), axis=1).sum(axis=1).max())
 
     def _follows_power(self, span: Span, on: list[Track], layers: float) -> bool:
         """Whether the shortest cells do."""
-        t = just_inside(np.linspace(*span, 2 * int(min(layers, 4096)) + 3), span)
+        t = _off_ends(np.linspace(*span, 2 * int(min(layers, 4096)) + 3), span)
         powers = np.array([track.power(t) for track in on])
         bend = abs(np.diff(powers, 2)).max()
         return bool(bend <= 2 * self.accuracy ** (2 / (self.p + 1)) * powers.max())
@@ -150,8 +150,7 @@ class Follower:
         t = span[0]
         turns = (track.changes_at(t, 1e-6 * (t - self.since)) for track in self.tracks)
         if switched or t >= self.corner or any(turns):
-            instant = 1e-6 * (span[1] - t) + 1e4 * np.spacing(abs(t))
-            if not len(self.past) or any(track.jumps_at(t, instant) for track in self.tracks):
+            if not len(self.past) or any(k.jumps_at(t, 1e-3 * self.first) for k in self.tracks):
                 self.struck = t
             self.since, self.corner = t, np.inf
         for care in CARES:
@@ -177,6 +176,12 @@ class Follower:
                 "2 would reach it with far fewer, and several times sooner.",
                 stacklevel=2,
             )
+
+
+def _off_ends(t: np.ndarray, slab: Span) -> np.ndarray:
+    """A jump that is as good as at an end is no part of a slab."""
+    margin = 1e-6 * (slab[1] - slab[0])
+    return just_inside(t.clip(slab[0] + margin, slab[1] - margin), slab)
 
 
 def _first_of_equal(start: float, end: float, length: float) -> float:

@@ -10,6 +10,7 @@ from .._dependence import SPACE, TIME, at_time, reads_only
 from .._settings import LimitError
 from .._support import uneven_times
 from .._types import Function
+from ..fields.snapshots import Components, Instant, Snapshot
 from ..inputs.beams import Beam, power_of
 from ..inputs.lighting import path_switches
 from ..inputs.pulses import Pulses, switches_of
@@ -19,6 +20,7 @@ from ..meshing.paths import bends
 _IN_TIME = ("source", "dirichlet", "neumann", "robin", "radiation", "velocity", "parameters")
 _PLACES, _SAMPLES = 48, 1 << 14
 _SWING = 0.3  # of its range, by which a function may leave a straight line between two cuts
+_SLACK = 1e-8  # of a span: closer times count as one
 _MOST_FOLLOWED = 1_000_000
 
 
@@ -64,6 +66,8 @@ class Timetable:
         self.beams: dict[int, tuple[Beam, str | None]] = {}  # each with the wall that it lights
         self.trains: list[Pulses] = []
         self.probes: list[tuple[Probe, int, Search]] = []
+        starts = _leaves(given["initial"], None)
+        self.is_restart = any(isinstance(u, (Snapshot, Instant, Components)) for u, _ in starts)
         x = p[:, np.linspace(0, p.shape[1] - 1, _PLACES).astype(int)]
         for name in _IN_TIME:
             for leaf, wall in _leaves(given.get(name), None):
@@ -86,7 +90,19 @@ class Timetable:
                 jumps = search.switches(probe, count, span, None)[0]
                 found += [jumps, _swings(probe, count, span, jumps)]
         times = np.sort(np.concatenate([span[1:], *found]))
-        return times[np.diff(times, append=np.inf) > 1e-8 * (span[1] - span[0])]
+        slack = _SLACK * (span[1] - span[0])
+        return times[(np.diff(times, append=np.inf) > slack) & (times - span[0] > slack)]
+
+    def jumps_between(self, before: Span, after: Span) -> bool:
+        """Whether a function jumps where two spans meet, which a search of either would miss."""
+        t = after[0] + 2 * _SLACK * (after[1] - before[0]) * np.array([-3, -1, 1, 3])
+        for probe, count, _ in self.probes:
+            with suppress(ValueError, TypeError, IndexError):
+                values = probe(t.clip(before[0], after[1])[:, None], np.arange(count))
+                early, across, late = abs(np.diff(values, axis=0))
+                if (across > 10 * (early + late) + 1e-9 * abs(values).max()).any():
+                    return True
+        return False
 
 
 def next_switch(train: Pulses, after: float) -> float:

@@ -47,10 +47,12 @@ class Terrain:
 
 
 class Track:
-    """``wall`` is what a flux shines on, if that is known."""
+    """``wall`` is what a flux shines on, if that is known; ``duration`` is the march's."""
 
-    def __init__(self, beam: Beam, terrain: Terrain, wall: Walls | None) -> None:
+    def __init__(self, beam: Beam, terrain: Terrain, wall: Walls | None, duration: float) -> None:
         self.beam, self.terrain, self.wall = beam, terrain, wall
+        # With no diffusion at all, a standing beam's heat would gather for ever.
+        self.least_diffusivity = 1e-3 * min(spreads_of(beam)[:-1]) ** 2 / duration
         self.train = beam.power if isinstance(beam.power, Pulses) else None
         self.is_averaged = False  # whether its pulses count by their mean
 
@@ -84,9 +86,7 @@ class Track:
         s["power"] = self.power(middles) * (lengths <= min(across))
         s["narrow"], s["wide"], s["deep"] = min(across), max(across), depth if depth < np.inf else 0
         s["x"], s["aim"] = (x[:, 1:] + x[:, :-1]).T / 2, aim_of(self.beam, middles).T
-        # With no diffusion at all, a standing beam's heat would gather for ever.
-        least = 1e-3 * min(across) ** 2 / (span[1] - span[0])
-        s["diffusivity"] = np.maximum(self.terrain.diffusivities(s), least)
+        s["diffusivity"] = np.maximum(self.terrain.diffusivities(s), self.least_diffusivity)
         return s
 
     def ripple(self, span: Span) -> float:

@@ -1,6 +1,7 @@
 """A march that chooses its own slabs and meshes has about the error that it was asked for."""
 
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 import pytest
@@ -80,6 +81,34 @@ def test_steps_meet_the_accuracy(degree, accuracy):
     assert abs(ends(slabs) - 3).min() < 1e-9
     assert {5, 1000} <= set(ends(slabs))
     assert np.ptp(slabs[-1].times) > 100
+
+
+NEARLY = pytest.mark.parametrize("offset", [0, 3e-16, -3e-16, 3e-9, -3e-9, -1e-6])
+
+
+@NEARLY
+@pytest.mark.parametrize("flux", [lambda x: 1e6 * (x[3] < 0.3), Pulses(10, 0.3, 1e6)])
+def test_a_switch_at_one_of_the_users_times(flux, offset):
+    """Or next to it by rounding. The wall of a half-space warms like √t."""
+    space = block("hexahedra", np.append(0, np.geomspace(1e-5, 1e-2, 12)), [0, 1e-3], [0, 1e-3])
+    problem = Heat(2, **STEEL, neumann={"x0": flux})
+    slabs = list(problem.march(space, [0, 0.3 * (1 + offset), 0.6], accuracy=0.01))
+
+    def exact(t):
+        return 300 + 2e6 * (np.sqrt(t) - np.sqrt(np.maximum(t - 0.3, 0))) / np.sqrt(np.pi * 8e7)
+
+    assert worst(slabs, exact, (0, 0, 0)) < 2 * 0.01 * (exact(0.3) - 300)
+
+
+@NEARLY
+@pytest.mark.slow
+@pytest.mark.parametrize("power", [40.0, lambda t: 40.0 * (t < 4e-4), Pulses(1, 4e-4, 40.0)])
+def test_a_beam_that_switches_at_one_of_the_users_times(power, offset):
+    path = TRACK if power == 40.0 else lambda t: (t, 0 * t, 0 * t)
+    problem = Heat(1, **STEEL, neumann={"z1": GaussianBeam(path, power, 50e-6)})
+    slabs = list(problem.march(plate(), [0, 4e-4 * (1 + offset), 7e-4], accuracy=0.2))
+    assert beam_error(slabs) < 2 * 0.2
+    assert len(slabs) <= 5
 
 
 def test_a_long_step_does_not_fit_the_period_of_its_data():
@@ -216,12 +245,23 @@ JUMPS = {  # of a beam's power or place, at t = 0.2 ms
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", JUMPS)
-def test_the_accuracy_holds_soon_after_a_jump(name):
-    """From when the beam could have gone an eighth of its diameter."""
+@pytest.mark.parametrize(
+    ("name", "restart", "inside"),
+    [(name, None, False) for name in JUMPS]
+    + [("aside", 2e-4, False), ("off", 2e-4, False), ("off", 2.1e-4, False), ("off", 2.1e-4, True)],
+)
+def test_the_accuracy_holds_soon_after_a_jump(name, restart, inside):
+    """From when the beam could have gone an eighth of its diameter, however long the cooling.
+
+    A restart is at the end of a slab, or ``inside`` one.
+    """
     path = JUMPS[name]
     problem = Heat(1, **STEEL, neumann={"z1": GaussianBeam(path, 40.0, 50e-6)})
-    slabs = list(problem.march(plate(), [0, 6e-4], accuracy=0.05))
+    if restart:
+        *_, last = problem.march(plate(), [0, restart + 2e-5 * inside], accuracy=0.05)
+        problem = replace(problem, initial=last.at(restart))
+    marched = problem.march(plate(), [restart or 0, 1e3], accuracy=0.05)
+    slabs = list(takewhile(lambda slab: slab.times[0] < 3e-4, marched))
     x = 1e-6 * np.reshape(np.meshgrid(np.arange(-40, 260, 10), [0, 20, 200], [0, -10]), (3, -1))
     for t in 2e-4 + 1e-4 / 2.0 ** np.arange(4):
         slab, right = slabs[np.searchsorted(ends(slabs), t)], green(x, t, path)
