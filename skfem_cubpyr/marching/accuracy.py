@@ -144,7 +144,7 @@ class AccurateMarch(March[S]):
             self.control.foresee(self._trial(span)[1], span[1])
             self.run.settle(False)
 
-    def _note_switch(self, train: Pulses, readings: Readings, rest: Span) -> None:
+    def _note_switch(self, train: Pulses, readings: Readings, rest: float) -> None:
         control, ripple = self.control, self.ripples[train]
         ripple.note([u[-1] for u in readings], control)
         check_pulses(
@@ -173,7 +173,7 @@ class AccurateMarch(March[S]):
         follower.record(plan.stretches, reached)
         passed = [train for train, t in switches.items() if t <= reached + shortest]
         for train in passed if readings else ():
-            self._note_switch(train, readings, (reached, interval[1]))
+            self._note_switch(train, readings, interval[1] - reached)
         return solution, bool(passed)
 
     def _enter(self, stage: Extrusion) -> None:

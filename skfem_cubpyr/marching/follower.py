@@ -56,7 +56,7 @@ class Follower:
             if track.train is not None:
                 ripple = track.ripple(span)
                 track.is_averaged = ripple <= self.accuracy
-                check_pulses(track.train, span, ripple, self.accuracy)
+                check_pulses(track.train, track.time_lit(span), ripple, self.accuracy)
 
     def recall(self, t: float) -> None:
         """For a restart, take up the wake of the paths since the time 0, if they have one."""
@@ -118,8 +118,9 @@ class Follower:
     def _plan(self, span: Span, care: float) -> Plan:
         t = span[0]
         instant = 1e-9 * (span[1] - t) + 1e4 * np.spacing(abs(t))
-        trains = (k.train for k in self.tracks if k.train is not None and not k.is_averaged)
-        starts = (k.train.start for k in self.tracks if k.train and k.train.start > t + instant)
+        lit = [track for track in self.tracks if track.time_lit(span) > (span[1] - t) / 2]
+        trains = (k.train for k in lit if k.train is not None and not k.is_averaged)
+        starts = (k.train.start for k in lit if k.train and k.train.start > t + instant)
         switches = [*(next_switch(train, t + instant) for train in trains), *starts]
         end = min([span[1], *(switch for switch in switches if switch < span[1] - instant)])
         ahead = t, min(end, t + 4 * self._longest(t))

@@ -110,9 +110,9 @@ def next_switch(train: Pulses, after: float) -> float:
     return float(switches_of(train, (start, start + 2 * train.period))[0])
 
 
-def check_pulses(train: Pulses, span: Span, ripple: float, accuracy: float) -> None:
+def check_pulses(train: Pulses, duration: float, ripple: float, accuracy: float) -> None:
     """Refuse to follow more pulses than a run can."""
-    if accuracy < ripple < np.inf and span[1] - span[0] > _MOST_FOLLOWED * train.period:
+    if accuracy < ripple < np.inf and duration > _MOST_FOLLOWED * train.period:
         raise LimitError(
             f"accuracy={accuracy:g} would follow more than {_MOST_FOLLOWED:,} pulses one by one, "
             f"since their ripple is about {ripple:.2g} of the solution. An accuracy above that can "

@@ -72,6 +72,11 @@ class Track:
             power = np.asarray(train.height) * train.duration / train.period * (t > train.start)
         return np.broadcast_to(abs(power * factor_of(self.beam.path, t)), t.shape)
 
+    def time_lit(self, span: Span) -> float:
+        """For how long its path lets it shine."""
+        t = np.concatenate([span[:1], knots_of(self.beam.path, span), span[1:]])
+        return float((np.diff(t) * (factor_of(self.beam.path, (t[1:] + t[:-1]) / 2) != 0)).sum())
+
     def stretches(self, span: Span) -> np.ndarray:
         """None if it is off all the time; else also those in which it is off or jumps."""
         *across, depth = spreads_of(self.beam)

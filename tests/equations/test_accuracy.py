@@ -1,7 +1,7 @@
 """A march that chooses its own slabs and meshes has about the error that it was asked for."""
 
 from dataclasses import replace
-from itertools import takewhile
+from itertools import islice, takewhile
 
 import numpy as np
 import pytest
@@ -233,6 +233,18 @@ def test_two_tracks_meet_the_accuracy_and_cool_on_product_slabs(kind, degree, ac
     arrived = sum(balance.beams["neumann['z1']"].arrived for balance in balances)
     assert arrived == pytest.approx(40 * 8e-4, rel=1e-3)
     assert slabs[-1].heat(1) - slabs[0].heat(0) == pytest.approx(arrived, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [0, 100.0])
+def test_pulses_cut_no_slabs_while_the_path_is_dark(start):
+    """Millions of them fall before the track, or in the cooling after it."""
+    path = ScanPath(start + TRACK.times, TRACK.points)
+    beam = GaussianBeam(path, Pulses(2e-4, 1e-4, 40.0), 50e-6)
+    marched = Heat(1, **STEEL, neumann={"z1": beam}).march(plate(), [0, 1e3], accuracy=0.2)
+    slabs = list(islice(marched, 40))
+    assert slabs[-1].times[-1] == 1e3
+    assert slabs[-1].heat(1e3) - slabs[0].heat(0) == pytest.approx(40 * 2e-4, rel=1e-3)
 
 
 JUMPS = {  # of a beam's power or place, at t = 0.2 ms
