@@ -54,6 +54,11 @@ def _joined(data: MeshData, space: Space) -> tuple[Nodes, np.ndarray]:
     return Nodes(blocks, len(kept), nodes.signs, merged), x[:, kept]
 
 
+def share_numberings(data: MeshData, twin: MeshData) -> None:
+    """With a mesh that differs in its names alone."""
+    _NUMBERINGS[twin] = _NUMBERINGS.setdefault(data, {})
+
+
 def numbering(data: MeshData, space: Space) -> Nodes:
     """The scalar DOFs of a space; a continuous one starts with the vertices."""
     known = _NUMBERINGS.setdefault(data, {})

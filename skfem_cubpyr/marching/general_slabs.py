@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 from skfem import Element
 
 from .._mpi import Sharing, everywhere, gathered, is_first
-from ..assembly.dofs import HybridDofs
+from ..assembly.dofs import HybridDofs, share_numberings
 from ..fields.field import Field, MeshField
 from ..inputs.loads import Span
 from ..linalg.linear import FreeSystem, Options, Result
@@ -144,6 +144,7 @@ class GeneralHistory:
     def __init__(self, mesh: MeshHybrid4D, data: MeshData, elements: Sequence[Element]) -> None:
         self.mesh, self.data = mesh, data
         distinct = {e: HybridDofs(data_of(mesh), e, limited=False) for e in dict.fromkeys(elements)}
+        share_numberings(data_of(mesh), data)
         self.dofs = [distinct[element] for element in elements]
         self.values = [np.zeros(dofs.N) for dofs in self.dofs]
         self.spans = slab_spans(data)
