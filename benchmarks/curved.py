@@ -43,7 +43,11 @@ def main(quick):
     cases = [("Pipe", 0, 40), ("Ball", 0, 40), ("Pipe", 2, 3), ("Ball", 1, 3)]
     rows = []
     for part, levels, steps in [("Pipe", 0, 2)] if quick else cases:
-        corners, curved = (isolated(measure, part, levels, steps, flag) for flag in (False, True))
+        runs = [
+            [isolated(measure, part, levels, steps, flag) for flag in (False, True)]
+            for _ in range(1 if quick else 5)
+        ]
+        corners, curved = np.median(runs, axis=0)
         assert abs(curved[1] / corners[1] - 1) < 0.1
         ratio = curved[0] / corners[0]
         rows.append(

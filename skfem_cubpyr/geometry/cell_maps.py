@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from .._compiled import compiled
+from .._compiled import compiled, in_any_order
 from ..element.function_spaces import LINEAR, QUADRATIC, SECOND, Space, middle_weights
 from ..element.slots import BLADES, DT, FIRST_BLADE, HESSIAN, LAPLACIAN, VALUE, blades_of
 from ..reference.matrices import determinants, inverses
@@ -49,6 +49,21 @@ def _chain_rule(inverse: np.ndarray, bending: np.ndarray, axes: np.ndarray) -> n
                 for cell in range(ncells):
                     factors[r, q, cell] -= inverse[r, i, q, cell] * bent[cell]
     return factors
+
+
+@compiled
+@in_any_order
+def _combine(tables: np.ndarray, which: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """``tables[which[c]] @ coefficients[n, c]`` for each cell c, with the cells last."""
+    out = np.empty((len(coefficients), tables.shape[1], len(which)), coefficients.dtype)
+    for q in range(tables.shape[1]):
+        for n in range(len(coefficients)):
+            for cell, variant in enumerate(which):
+                total = 0.0
+                for i in range(tables.shape[2]):
+                    total += tables[variant, q, i] * coefficients[n, cell, i]
+                out[n, q, cell] = total
+    return out
 
 
 class lazy(Generic[_T]):
@@ -132,9 +147,17 @@ class Chunk:
 
     def combine(self, space: Space, slots: slice, coefficients: np.ndarray) -> np.ndarray:
         """Functions with the coefficients ``(n, nfunctions, nc)``, as ``(n, nslots, nq, nc)``."""
-        table = self.table(space, slots)
+        table = self.points.table(space, second=slots.stop > 5)[..., slots, :, :]
         flat = table.reshape(*table.shape[:-3], -1, table.shape[-1])
-        out = flat @ coefficients if self.points.shared else (flat @ coefficients.T).T
+        if self.points.shared:
+            out = flat @ coefficients
+        else:
+            size = len(coefficients), len(self.columns), flat.shape[2]
+            by_cell = np.empty(size, np.result_type(coefficients, float))
+            which = np.empty(len(self.columns), np.intp)
+            # Sizes that do not fit fail here, and not in the kernel.
+            by_cell[:], which[:] = coefficients.swapaxes(1, 2), np.arange(len(flat))[self.which]
+            out = _combine(np.ascontiguousarray(flat), which, by_cell)
         return out.reshape(len(coefficients), -1, self.nq, len(self.columns))
 
     @lazy

@@ -285,6 +285,13 @@ def test_large_vertex_numbers_do_not_overflow():
     assert extra[0] == extra[1]
 
 
+@pytest.mark.parametrize("count", [2, 4])
+def test_a_mapping_refuses_points_for_another_number_of_cells(count):
+    mapping = MeshHybrid4D.init_tensor([0, 1, 2, 3], [0, 1], [0, 1], [0, 1]).mapping()
+    with pytest.raises(ValueError, match="broadcast"):
+        mapping.F(np.full((4, count, 5), 0.5))
+
+
 @each_cell
 def test_mapping(ref):
     mapping = jiggled(single(ref), 0.05).mapping()
