@@ -84,9 +84,8 @@ def _canonical(v: _Half, u: _Half, terms: Terms) -> np.ndarray:
     for (a, b), coefficient in terms.items():
         (rows, left), (columns, right) = v.chunk.transform(a), u.chunk.transform(b)
         left, middle, right = map(np.ascontiguousarray, (left, coefficient, right))
-        _add_products(
-            left, middle, right, rows.start - v.span.start, columns.start - u.span.start, out
-        )
+        i, j = rows.start - v.span.start, columns.start - u.span.start
+        _add_products(left, middle, right, i, j, out)
     return out
 
 

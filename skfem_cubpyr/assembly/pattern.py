@@ -150,10 +150,9 @@ class Pattern:
             return _list_rows(_some(incidence, part), trial_groups, test_groups, rows, seen)
 
         parts = batches(len(distinct), max(_JOB_NODES, len(distinct) // 32))
+        counts, found = map(np.concatenate, zip(*in_order(listed, parts), strict=True))
         lengths = np.zeros(self.shape[1] + 1, int)
-        lengths[distinct + 1], found = map(
-            np.concatenate, zip(*in_order(listed, parts), strict=True)
-        )
+        lengths[distinct + 1] = counts
         entries = np.ones(len(found), bool), found.view(f"i{found.itemsize}"), lengths.cumsum()
         return csc_matrix(entries, self.shape)
 

@@ -29,7 +29,7 @@ Bilinear = dict[tuple[Slot, Slot], Term]
 # The slots with one derivative in time, and the same without it.
 RATES = {DT: VALUE} | {HESSIAN[i][3]: DX + i for i in range(3)}
 SECOND_RATE = HESSIAN[3][3]
-_PENALTY = 10.0  # more would lock the velocity, and slow the linear solver
+_PENALTY = 10.0  # in viscosities; a larger one slows the linear solver
 SLOPES, TAU = Leaf("slopes"), Leaf("tau")  # the first is a cell's `facet_slopes`
 
 

@@ -163,14 +163,15 @@ def _search(
             found[hit] = tried[where][inside][first]
             y[:, hit] = places[:, inside][:, first]
 
+    # The kernel tries only the guesses that are straight cells.
     guessed = np.flatnonzero((found >= 0) & ~index.frames[2][found])
     guesses, found[guessed] = found[guessed], -1
     try_distorted(guessed, guesses)
     left = np.delete(np.arange(len(found)), guessed[found[guessed] >= 0])
-    points, straight = by_point(x[:, left]), found[left]
+    points, cells = by_point(x[:, left]), found[left]
     places = np.zeros_like(points)
-    doubts = search(index.tree, index.frames, points, straight, places, earlier).reshape(-1, 3)
-    found[left], y[:, left] = straight, np.where(straight < 0, 0, places.T[: len(x)])
+    doubts = search(index.tree, index.frames, points, cells, places, earlier).reshape(-1, 3)
+    found[left], y[:, left] = cells, np.where(cells < 0, 0, places.T[: len(x)])
     point, position = doubts[np.argsort(doubts[:, 2], kind="stable"), :2].astype(int).T
     point = left[point]
     likeliest = np.unique(point, return_index=True)[1]

@@ -24,9 +24,7 @@ from .cell_maps import Chunk, Points
 from .translates import distinct_cells
 
 Rule = Callable[[Shape], tuple[np.ndarray, np.ndarray]]  # canonical points and weights
-_CHUNK_POINTS = (
-    61_000  # no power of two, or the rows of an array would share their places in the cache
-)
+_CHUNK_POINTS = 61_000  # with a power of two, an array's rows would compete for the cache
 
 
 @dataclass(frozen=True)
@@ -96,6 +94,8 @@ class Domain:
         points, and the same number in ``traits``. Returns a row of each kind, and the kind of each
         row that has been sorted.
         """
+        if not self.chunk(rows[:1]).affine:  # such cells seldom repeat, and have long keys
+            rows = rows[: 4 * most]
         chunk = self.chunk(rows)
         traits = traits[self.cells[rows]].astype(float)
         if self.which is not None:

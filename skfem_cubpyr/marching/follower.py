@@ -22,6 +22,7 @@ from .wakes import STRETCH, allowance, gaussians, refine_wakes, thinned
 _START = 2.0  # the dwell times that the slab after a switch lasts, for each σ in a coarse cell
 _FINE = 0.01  # the accuracy below which that slab is shorter
 _ONSET = 6  # a jump makes the temperature go like √t, so a slab this much shorter comes first
+_COOLING = 1.2  # the longest slab without a beam, over the time since the last jump
 _SHORTER = 0.75
 _CELLS_A_WIDTH = 2000  # closure included, for each layer in time and each finest cell in a σ³
 _MANY_CELLS = 2_000_000  # in a slab of degree 1, which then takes about a minute
@@ -126,8 +127,8 @@ class Follower:
         ahead = t, min(end, t + 4 * self._longest(t))
         found = {track: s for track in self.tracks if (s := track.stretches(ahead))["power"].any()}
         if not found:
-            # Cooling cells coarsen, and last longer with that, so their slabs grow step by step.
-            length = min(self._longest(t), max(self.first / _ONSET, 2 * (t - self.struck)))
+            # Cooling cells coarsen, which leaves a slab fewer layers, so it grows step by step.
+            length = min(self._longest(t), max(self.first / _ONSET, _COOLING * (t - self.struck)))
             return Plan(_first_of_equal(t, end, length) if len(self.past) else ahead[1])
         self.corner = min(map(first_corner, found.values()))
         end = self.corner if self.corner < end - instant else end

@@ -109,9 +109,8 @@ class Track:
         """Whether its power or its place does."""
         times = np.array([t - instant, t + instant])
         power, leap = self.power(times), np.linalg.norm(np.diff(places(self.beam.path, times)))
-        return bool(
-            np.ptp(power) > 0.1 * power.max() or power.any() * leap > spreads_of(self.beam)[0]
-        )
+        leaps = power.any() and leap > spreads_of(self.beam)[0]
+        return bool(leaps or np.ptp(power) > 0.1 * power.max())
 
     def changes_at(self, t: float, instant: float) -> bool:
         """Whether its power, its place or its velocity jumps."""
