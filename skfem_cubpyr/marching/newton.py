@@ -79,7 +79,8 @@ class Newton:
         return self.state.norm <= (goal if stepped else self.wanted)
 
     def _correction(self, loosest: float, maxiter: int) -> tuple[np.ndarray, int]:
-        needed = min(max(self.wanted, self.noise / 100) / self.state.norm, 0.1)
+        # Below about one rounding of each term, a linear solver may stall.
+        needed = min(max(self.wanted, self.noise / 16) / self.state.norm, 0.1)
         tol = max(needed / 2, loosest) if loosest else needed
         budget = self.options._replace(tol=tol, maxiter=maxiter)
         return self.equations.correction(self.state, self.weights, budget)

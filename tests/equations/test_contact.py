@@ -7,7 +7,6 @@ import pytest
 from skfem import MeshHex
 
 from skfem_cubpyr import (
-    ConvergenceError,
     Heat,
     MeshHybrid4D,
     Pulses,
@@ -64,10 +63,10 @@ def test_a_bar_of_two_layers_is_exact(kind, degree):
 
 
 @pytest.mark.parametrize("degree", [1, 2])
-def test_a_tolerance_below_rounding_is_named_as_the_cause(degree):
-    problem = replace(BAR, degree=degree, tol=2e-15)
-    with pytest.raises(ConvergenceError, match="rounding allows, so raise tol"):
-        problem.solve(extruded("refined", two_layers(), LONG))
+@pytest.mark.parametrize("kind", ["hexahedra", "refined"])
+def test_a_tolerance_below_rounding_is_met_as_far_as_that_allows(degree, kind):
+    solution = replace(BAR, degree=degree, tol=2e-15).solve(extruded(kind, two_layers(), LONG))
+    assert solution.history(SENSORS, LONG[-1]) == pytest.approx(steady(SENSORS), abs=1e-8)
 
 
 def lumps(**changes):

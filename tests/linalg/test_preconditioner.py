@@ -180,3 +180,10 @@ def test_a_singular_system_is_called_singular(mesh):
     with pytest.raises(cp.ConvergenceError, match=r"stalled.*curl–curl.*singular") as caught:
         SpaceTimeSolver(basis)(A, np.random.default_rng(0).uniform(size=basis.N))
     assert "Raise maxiter" not in str(caught.value)
+
+
+def test_a_tolerance_below_rounding_is_named_as_the_cause():
+    basis = Basis(half(0), ElementHybrid4D(1))
+    A = BilinearForm(lambda u, v, w: u * v).assemble(basis)
+    with pytest.raises(cp.ConvergenceError, match="rounding allows, so raise tol"):
+        SpaceTimeSolver(basis, tol=1e-18)(A, np.random.default_rng(0).uniform(size=basis.N))
