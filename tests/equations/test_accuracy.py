@@ -108,7 +108,7 @@ def test_a_beam_that_switches_at_one_of_the_users_times(power, offset):
     problem = Heat(1, **STEEL, neumann={"z1": GaussianBeam(path, power, 50e-6)})
     slabs = list(problem.march(plate(), [0, 4e-4 * (1 + offset), 7e-4], accuracy=0.2))
     assert beam_error(slabs) < 2 * 0.2
-    assert len(slabs) <= 5
+    assert len(slabs) <= len(list(problem.march(plate(), [0, 7e-4], accuracy=0.2))) + 1
 
 
 def test_a_long_step_does_not_fit_the_period_of_its_data():
