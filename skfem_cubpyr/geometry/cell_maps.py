@@ -186,13 +186,13 @@ class Chunk:
             centre.__dict__["nodes"] = self.nodes
         return centre
 
-    def _mapped(self, slots: slice) -> np.ndarray:
+    def mapped(self, slots: slice) -> np.ndarray:
         """Some slots of the map from the first corner, ``(4, nslots, nq, nc)``."""
         return self.combine(QUADRATIC if self.curved else LINEAR, slots, self.nodes)
 
     @lazy
     def x(self) -> np.ndarray:
-        x = self._mapped(slice(0, 1))[:, 0]
+        x = self.mapped(slice(0, 1))[:, 0]
         x += self.corners[:, :1]
         return x
 
@@ -205,7 +205,7 @@ class Chunk:
                 t[np.array([0, *self.shape.frame])[:, None], self.columns], axis=1
             )
             return (frame[:, 1:] - frame[:, :1])[:, :, None]
-        return self._mapped(self.first)
+        return self.mapped(self.first)
 
     @lazy
     def inverse(self) -> np.ndarray:
@@ -288,7 +288,7 @@ class Chunk:
     def _second_derivative(self, axes: list[tuple[int, int]]) -> np.ndarray:
         """The factors of the sum of ∂²/∂xᵢ∂xⱼ over some pairs of axes."""
         where = self.centre if self.shape.k == 1 else self  # a simplex bends alike everywhere
-        bending = np.zeros((0, 10, 1, 1)) if self.affine else where._mapped(slice(5, 15))
+        bending = np.zeros((0, 10, 1, 1)) if self.affine else where.mapped(slice(5, 15))
         return _chain_rule(self.inverse, np.ascontiguousarray(bending), np.array(axes))
 
     def field(self, space: Space, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
