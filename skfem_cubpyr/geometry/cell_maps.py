@@ -182,8 +182,7 @@ class Chunk:
     def centre(self) -> "Chunk":
         """The same cells at their centres."""
         centre = at_centres(self.data, self.shape, self.columns)
-        if not self.affine:
-            centre.__dict__["nodes"] = self.nodes
+        centre.__dict__["nodes"] = self.nodes
         return centre
 
     def mapped(self, slots: slice) -> np.ndarray:
@@ -287,8 +286,10 @@ class Chunk:
 
     def _second_derivative(self, axes: list[tuple[int, int]]) -> np.ndarray:
         """The factors of the sum of ∂²/∂xᵢ∂xⱼ over some pairs of axes."""
-        where = self.centre if self.shape.k == 1 else self  # a simplex bends alike everywhere
-        bending = np.zeros((0, 10, 1, 1)) if self.affine else where.mapped(slice(5, 15))
+        bending = np.zeros((0, 10, 1, 1))
+        if not self.affine:
+            where = self.centre if self.shape.k == 1 else self  # a simplex bends alike everywhere
+            bending = where.mapped(slice(5, 15))
         return _chain_rule(self.inverse, np.ascontiguousarray(bending), np.array(axes))
 
     def field(self, space: Space, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

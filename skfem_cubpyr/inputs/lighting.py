@@ -7,7 +7,16 @@ import numpy as np
 from .._compiled import compiled
 from ..geometry.patches import Patches
 from ..geometry.rays import Walls
-from ..meshing.paths import ScanPath, bends, factor_of, first_samples, knots_of, places, sampled
+from ..meshing.paths import (
+    ScanPath,
+    bends,
+    factor_of,
+    first_samples,
+    knots_of,
+    pieces_of,
+    places,
+    sampled,
+)
 from ..topology.cells import extremes
 from .beams import Beam, aim_of, coordinates_of, frame_of, power_of, profile_of, spreads_of
 from .data import Datum
@@ -43,12 +52,10 @@ def _reached(
 
 def path_switches(beam: Beam, span: Span) -> np.ndarray:
     """When a `ScanPath` changes its power; of many changes, the tiny ones are left out."""
-    knots = knots_of(beam.path, span)
-    times = np.concatenate([span[:1], knots, span[1:]])
-    factors = np.broadcast_to(factor_of(beam.path, (times[1:] + times[:-1]) / 2), len(times) - 1)
+    times, factors = pieces_of(beam.path, span)
     steps = abs(np.diff(factors))
     least = 1e-3 * abs(factors).max() * (np.count_nonzero(steps) > 64)
-    return knots[(steps > least) | np.diff(factors == 0)]
+    return times[1:-1][(steps > least) | np.diff(factors == 0)]
 
 
 class Spot:

@@ -119,7 +119,7 @@ class Follower:
     def _plan(self, span: Span, care: float) -> Plan:
         t = span[0]
         instant = 1e-9 * (span[1] - t) + 1e4 * np.spacing(abs(t))
-        lit = [track for track in self.tracks if track.time_lit(span) > (span[1] - t) / 2]
+        lit = [k for k in self.tracks if k.train and k.time_lit(span) > (span[1] - t) / 2]
         trains = (k.train for k in lit if k.train is not None and not k.is_averaged)
         starts = (k.train.start for k in lit if k.train and k.train.start > t + instant)
         switches = [*(next_switch(train, t + instant) for train in trains), *starts]

@@ -10,7 +10,7 @@ from ..geometry.rays import Walls
 from ..inputs.beams import Beam, aim_of, power_of, spreads_of
 from ..inputs.pulses import Pulses
 from ..inputs.switches import Span
-from ..meshing.paths import bends, factor_of, first_samples, knots_of, places, sampled
+from ..meshing.paths import bends, factor_of, first_samples, knots_of, pieces_of, places, sampled
 from ..topology.facets import side_vertices
 from ..topology.mesh_data import MeshData
 from .wakes import STRETCH, gaussians
@@ -74,8 +74,8 @@ class Track:
 
     def time_lit(self, span: Span) -> float:
         """For how long its path lets it shine."""
-        t = np.concatenate([span[:1], knots_of(self.beam.path, span), span[1:]])
-        return float((np.diff(t) * (factor_of(self.beam.path, (t[1:] + t[:-1]) / 2) != 0)).sum())
+        times, factors = pieces_of(self.beam.path, span)
+        return float((np.diff(times) * (factors != 0)).sum())
 
     def stretches(self, span: Span) -> np.ndarray:
         """None if it is off all the time; else also those in which it is off or jumps."""

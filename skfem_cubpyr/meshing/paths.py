@@ -149,6 +149,12 @@ def knots_of(path: Path, span: tuple[float, float]) -> np.ndarray:
     return np.unique(path.times[first : np.searchsorted(path.times, span[1])])
 
 
+def pieces_of(path: Path, span: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
+    """The times that bound any path's pieces within a span, and each piece's factor."""
+    times = np.concatenate([span[:1], knots_of(path, span), span[1:]])
+    return times, np.broadcast_to(factor_of(path, (times[1:] + times[:-1]) / 2), len(times) - 1)
+
+
 def sampled(
     curve: Callable[[np.ndarray], np.ndarray], t: np.ndarray, spacing: float
 ) -> tuple[np.ndarray, np.ndarray]:
