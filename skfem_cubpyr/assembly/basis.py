@@ -83,9 +83,20 @@ class HybridBasis(AbstractBasis):
     def doflocs(self) -> np.ndarray:
         return self.dofs.doflocs
 
+    def _measures(self) -> np.ndarray:
+        return np.asarray(at_all_points(self._domain, lambda chunk: chunk.dx))
+
     @cached_property
     def dx(self) -> np.ndarray:
-        return np.asarray(at_all_points(self._domain, lambda chunk: chunk.dx))
+        return self._measures()
+
+    def _functions(self) -> Functions:
+        scale = None
+        if "dx" in vars(self):  # which the user may have replaced or changed
+            own = self._measures()
+            if not np.array_equal(own, self.dx):
+                scale = (self.dx / np.where(own == 0, 1, own)).T
+        return Functions(self._domain, self.dofs, self._inward, scale)
 
     def global_coordinates(self) -> DiscreteField:
         return default_everywhere(functions_of(self), "x")
@@ -169,9 +180,4 @@ class HybridBasis(AbstractBasis):
 
 def functions_of(basis: HybridBasis) -> Functions:
     """What assembly needs of a basis: the one way in, for the layers above."""
-    scale = None
-    if "dx" in vars(basis):  # which the user may have replaced or changed
-        own = np.asarray(at_all_points(basis._domain, lambda chunk: chunk.dx))
-        if not np.array_equal(own, basis.dx):
-            scale = (basis.dx / np.where(own == 0, 1, own)).T
-    return Functions(basis._domain, basis.dofs, basis._inward, scale)
+    return basis._functions()

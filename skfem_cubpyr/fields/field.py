@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -36,7 +36,8 @@ from .snapshots import Instant, Snapshot, trace_of
 _Finder = Callable[[MeshData, np.ndarray], tuple[np.ndarray, np.ndarray]]  # as `locate` is
 
 
-class Sample(NamedTuple):
+@dataclass(frozen=True)
+class Sample:
     """A field on a chunk of cells."""
 
     chunk: Chunk

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,7 +22,8 @@ from ..topology.facets import split_sides
 from ..topology.mesh_data import MeshData, Names
 
 
-class Trace(NamedTuple):
+@dataclass(frozen=True)
+class Trace:
     """A 3D mesh with its subdomains, and the scalar DOFs of a slab that its cells have."""
 
     data: MeshData

@@ -3,7 +3,7 @@
 from array import array
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -60,7 +60,8 @@ def corner_lists(text: str) -> list[list[int]]:
     return [[int(digit) for digit in word] for word in text.split()]
 
 
-class Block(NamedTuple):
+@dataclass(frozen=True)
+class Block:
     kind: str
     nodes: np.ndarray  # (ncells, nnodes), corners first, in VTK's order
     start: int  # the number of its first cell
@@ -128,7 +129,7 @@ class Listing:
     def renumber(self, nodes: np.ndarray) -> None:
         """Put ``nodes[i]`` in the place of each node i."""
         nodes = np.append(nodes, -1)  # a missing node stays missing
-        self.blocks = [block._replace(nodes=nodes[block.nodes]) for block in self.blocks]
+        self.blocks = [replace(block, nodes=nodes[block.nodes]) for block in self.blocks]
         for parts in self.node_sets.values():
             parts[:] = [nodes[part] for part in parts]
 

@@ -5,6 +5,7 @@ whose corners coincide, and its measure has the factor (1 − z)^α along each a
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, reduce
 from itertools import combinations, permutations
 from typing import NamedTuple
@@ -98,7 +99,8 @@ def boxes_around(corners: np.ndarray, bulges: np.ndarray | None) -> np.ndarray:
     return boxes
 
 
-class Patches(NamedTuple):
+@dataclass(frozen=True)
+class Patches:
     """Cells or facets of one shape in space-time."""
 
     p: np.ndarray  # (4, nvertices)
@@ -140,7 +142,7 @@ class Patches(NamedTuple):
         pattern, count = number_columns(levels[self.verts])
         example = np.empty(count, dtype=int)
         example[pattern] = np.arange(len(pattern))
-        return self.only(example)._replace(sizes=np.bincount(pattern, self.sizes, count)), pattern
+        return replace(self.only(example), sizes=np.bincount(pattern, self.sizes, count)), pattern
 
 
 def by_curvature(patches: Patches, bends: Bends | None) -> list[tuple[np.ndarray | slice, Patches]]:
@@ -151,7 +153,7 @@ def by_curvature(patches: Patches, bends: Bends | None) -> list[tuple[np.ndarray
     entries = bends.find(middles(shape), patches.verts)
     curved = entries.max(axis=0) >= 0
     own = np.moveaxis(bulges(shape, bends.take(entries[:, curved])), 3, 0).copy()
-    parts = (~curved, patches.only(~curved)), (curved, patches.only(curved)._replace(bulges=own))
+    parts = (~curved, patches.only(~curved)), (curved, replace(patches.only(curved), bulges=own))
     return [(mask, part) for mask, part in parts if mask.any()]
 
 

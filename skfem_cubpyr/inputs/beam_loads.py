@@ -1,6 +1,7 @@
 """The load of a beam on one slab, and the account of its power."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -63,7 +64,7 @@ class BeamLoad:
             load = Load(self.datum, partial(self._component, axis), spot.cuts, spot)
             images = []
             for shift in spot.images(periods):
-                moved = [g._replace(p=g.p + shift) for g in groups] if shift.any() else groups
+                moved = [replace(g, p=g.p + shift) for g in groups] if shift.any() else groups
                 spot.walls = self._walls(moved) if on_sides else None
                 images.append(equivalent(load, moved, self.n, self.data.comm, LOOK))
             yield [sum(values[1:], values[0]) for values in zip(*images, strict=True)]

@@ -1,6 +1,6 @@
 """Values at the Gauss points of patches that integrate like a datum, cut where it switches."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,15 +17,15 @@ from .switches import Span, just_inside
 # Evaluations spent on searching evenly, if that covers every cell.
 LOOK, LOOK_IN_TIME = 1 << 17, 2048
 _PROBES, _BUSIEST = 40, 4
-_NEVER = np.zeros(0)
 
 
-class Load(NamedTuple):
+@dataclass(frozen=True)
+class Load:
     """What is integrated for a datum, and the times at which it is cut first."""
 
     datum: Datum
     f: Integrand
-    cuts: np.ndarray = _NEVER
+    cuts: np.ndarray = field(default_factory=lambda: np.zeros(0))
     guide: Spot | None = None
 
 
@@ -68,7 +68,7 @@ def equivalent(
     load: Load, groups: list[Patches], n: int, comm: Communicator | None, look: int
 ) -> list[np.ndarray]:
     """`resolved`, with patches first cut at the load's times, and only where its guide reaches."""
-    datum, f, at, guide = load
+    at, guide = load.cuts, load.guide
     boxes = [
         group.boxes() if guide or len(at) else np.zeros((len(group.sizes), 2, 4))
         for group in groups
@@ -78,11 +78,11 @@ def equivalent(
         (overlaps(box[mask], at)[1] - 1).sum() for box, mask in zip(boxes, near, strict=True)
     )
     if summed(comm, extra) > 4 * MOST_CUTS:
-        datum.doubt(
+        load.datum.doubt(
             f"switches {len(at):,} times in one slab, which is too often to follow on this mesh, "
             "so its total may be wrong. Shorten the steps, or give a train as Pulses."
         )
-        at = _NEVER
+        at = at[:0]
     edges = np.concatenate([[-np.inf], at, [np.inf]])
     whole, pieces = [], []
     for group, box, mask in zip(groups, boxes, near, strict=True):
@@ -97,10 +97,10 @@ def equivalent(
         pieces.append(list(cut(group, parents[kept], parts[kept, :, 3].T, n)))
     uncut = [g if mask.all() else g.only(mask) for g, mask in zip(groups, whole, strict=True)]
     patches = uncut + [part.patches for found in pieces for part in found]
-    values, doubt = resolved(f, patches, n, look, comm, guide)
+    values, doubt = resolved(load.f, patches, n, look, comm, guide)
     if doubt is not None:
         error, x = doubt
-        datum.doubt(
+        load.datum.doubt(
             f"could not be integrated to 1% within the budget of evaluations: near ({x[0]:.6g}, "
             f"{x[1]:.6g}, {x[2]:.6g}) at t = {x[3]:.6g} it varies too finely, and the estimated "
             f"error is {error:.0%}. Refine the mesh or shorten the steps there, smooth the datum, "

@@ -1,6 +1,7 @@
 """Sources and fluxes at quadrature points, right even if they are smaller than a cell."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -90,7 +91,7 @@ class Support:
             return self._by_row(equivalent(load, groups, self.n, comm, LOOK))
         few, patterns = zip(*(group.alike_in_time() for group in groups), strict=True)
         cuts = with_bends(lambda t: load.f(at_time(x.repeat(len(t), axis=1), t)), span, load.cuts)
-        values = equivalent(load._replace(cuts=cuts), list(few), self.n, comm, LOOK)
+        values = equivalent(replace(load, cuts=cuts), list(few), self.n, comm, LOOK)
         return self._by_row([v[:, pattern] for v, pattern in zip(values, patterns, strict=True)])
 
     def some_points(self, t: float) -> np.ndarray:
@@ -116,7 +117,7 @@ class Support:
         if not datum.varies:
             return self._constant(datum)
         p = at_time(self.data.p, t)
-        groups = [patches._replace(p=p) for _, patches in self._groups]
+        groups = [replace(patches, p=p) for _, patches in self._groups]
         load = Load(datum, datum.at)
         return self._by_row(equivalent(load, groups, self.n, self.data.comm, _LOOK_ONCE))
 

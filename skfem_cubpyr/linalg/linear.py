@@ -1,5 +1,6 @@
 """The default linear solver, for the package's own problems and for users' forms."""
 
+from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -24,7 +25,8 @@ _ROUNDING = 1e-11  # a relative residual at which even a sound system may stall
 _COARSENINGS = ("space", "hierarchy", "none")
 
 
-class Options(NamedTuple):
+@dataclass(frozen=True)
+class Options:
     tol: float
     maxiter: int
     coarsening: str = "space"

@@ -1,6 +1,7 @@
 """A march that chooses its own slabs and meshes."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
@@ -14,7 +15,7 @@ from .._types import Function
 from ..fields.field import Field, ProductField
 from ..inputs.loads import Span, middle
 from ..inputs.pulses import MOST_PULSES, Pulses
-from ..mesh.hybrid import MeshHybrid4D, extruded_mesh, mesh_from
+from ..mesh.hybrid import MeshHybrid4D, mesh_from
 from ..mesh.queries import data_of
 from ..meshing.extrusion import Extrusion
 from ..meshing.solid import Solid
@@ -59,7 +60,7 @@ class AccurateMarch(March[S]):
         run.times = np.cumsum(np.append(0, np.repeat(base / 2.0 ** np.arange(40), 8)))
 
     def _mesh(self, solid: Solid, times: list[float]) -> MeshHybrid4D:
-        return self.moved(extruded_mesh(Extrusion(solid, np.array(times))), (times[0], times[-1]))
+        return self.moved(mesh_from(Extrusion(solid, np.array(times))), (times[0], times[-1]))
 
     def _layers(self, field: Field) -> np.ndarray:
         """At 2p + 1 even times. A field on other than product slabs is read at each cell."""
@@ -122,12 +123,12 @@ class AccurateMarch(March[S]):
         mesh = mesh_from(data, self.solid if self.move is None else None)
         mesh = mesh if self.comm is None else mesh.distribute(self.comm)
         run, options = self.run, self.run.method.options
-        enough = options._replace(tol=max(options.tol, _SOLVED * self.accuracy))
-        run.method = run.method._replace(
-            options=enough, is_sliding=self.solid.section.affine and self.move is None
+        enough = replace(options, tol=max(options.tol, _SOLVED * self.accuracy))
+        run.method = replace(
+            run.method, options=enough, is_sliding=self.solid.section.affine and self.move is None
         )
         solution = run.solve_on(mesh, self.before, None)
-        run.method = run.method._replace(options=options, is_sliding=False)
+        run.method = replace(run.method, options=options, is_sliding=False)
         if self.before is None:
             self.control.note_start([u[0] for u in run.readings(solution, self._layers)])
         self.control.length, self.last = np.ptp(solution.times), None

@@ -1,13 +1,14 @@
 """The degree, the quadrature and the solver's tolerances of a problem."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from .._checks import whole_number
 from ..linalg.linear import Options
 from ..topology.mesh_data import MeshData
 
 
-class Discretisation(NamedTuple):
+@dataclass(frozen=True)
+class Discretisation:
     """The rules are collapsed ones, counted in points an axis."""
 
     p: int

@@ -19,11 +19,11 @@ from ..fields.estimator import Estimate, bulk
 from ..fields.field import Field, MeshField, ProductField
 from ..fields.snapshots import Snapshot
 from ..inputs.loads import Span
-from ..mesh.hybrid import MeshHybrid4D, extruded_mesh, finer, slab_part, swept_from
+from ..mesh.hybrid import MeshHybrid4D, finer, mesh_from, slab_part, swept_from
 from ..mesh.queries import data_of, extrusion_of
 from ..meshing.extrusion import Extrusion
 from ..meshing.following import refine_like
-from ..results.solution import estimate_of, fields_of, mark_continued, relocated, state_of
+from ..results.solution import contents_of, estimate_of, fields_of, relocated, state_of
 from ..topology.mesh_data import BULGE, ROUNDING
 from .newton import NewtonError
 from .run import Run, S, check_mesh
@@ -132,12 +132,12 @@ class March(Generic[S]):
         span = step.times[0], step.times[1]
         for count in _CUTS:
             try:
-                return self._solve(extruded_mesh(step), span)
+                return self._solve(mesh_from(step), span)
             except NewtonError as error:
                 if error.has_halved:
                     raise
             step = Extrusion(step.solid, np.linspace(*span, count + 1))
-        return self._solve(extruded_mesh(step), span)
+        return self._solve(mesh_from(step), span)
 
     def commit(self, solution: S, joins: bool) -> None:
         """Start the next slab from this one. Unless it ``joins`` them, ranks keep their cells."""
@@ -145,13 +145,13 @@ class March(Generic[S]):
         state = state_of(
             solution, solution.times[-1], None if stays and not (joins or self.move) else self.comm
         )
-        mark_continued(solution, self.before is not None or self.run.restarted_from() is not None)
+        contents_of(solution).is_continued = (self.before or self.run.restarted_from()) is not None
         self.before = cast(Snapshot, state)
 
     def distributed(self, stage: Extrusion) -> Extrusion:
         if self.comm is None:
             return stage
-        return extrusion_of(extruded_mesh(stage).distribute(self.comm)) or stage
+        return extrusion_of(mesh_from(stage).distribute(self.comm)) or stage
 
     def stage(self, stage: Extrusion, is_last: bool) -> Iterator[S]:
         refines = bool(self.refine or self.tol)

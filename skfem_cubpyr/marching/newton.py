@@ -1,6 +1,7 @@
 """Solve the equations of a slab, by Newton's method if they are not linear."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple, Protocol
 
@@ -82,7 +83,7 @@ class Newton:
         # Below about one rounding of each term, a linear solver may stall.
         needed = min(max(self.wanted, self.noise / 16) / self.state.norm, 0.1)
         tol = max(needed / 2, loosest) if loosest else needed
-        budget = self.options._replace(tol=tol, maxiter=maxiter)
+        budget = replace(self.options, tol=tol, maxiter=maxiter)
         return self.equations.correction(self.state, self.weights, budget)
 
     def linear(self) -> None:
@@ -188,7 +189,7 @@ def solve_in_stretches(
 
     ``t`` is each DOF's time as a fraction of the slab. ``extend`` continues the values of a mask.
     """
-    rough = options._replace(tol=1e-3)
+    rough = replace(options, tol=1e-3)
     for count in (0, 4, 16):
         try:
             for begin, end in pairwise(np.linspace(0, 1, count + 1)):

@@ -16,7 +16,7 @@ from ..mesh.queries import comm_of
 from ..meshing.extrusion import Extrusion, checked_axis
 from ..meshing.importing import imported
 from ..meshing.spatial_mesh import SpaceInput
-from ..results.solution import Solution, mark_continued
+from ..results.solution import Solution, contents_of
 from .accuracy import AccurateMarch
 from .march import March, Refiner
 from .run import Run, S, check_mesh
@@ -46,7 +46,7 @@ class Problem(ABC, Generic[S]):
                 petsc(comm)
             run = self._run()
             solution = run.solve_on(mesh, None, guess or previous.get())
-            mark_continued(solution, run.restarted_from() is not None)
+            contents_of(solution).is_continued = run.restarted_from() is not None
             run.finish()
         return solution
 

@@ -12,7 +12,7 @@ from .._settings import check_entries
 from ..assembly.dofs import HybridDofs
 from ..fields.field import Field, ProductField
 from ..inputs.loads import Span, middle
-from ..mesh.hybrid import MeshHybrid4D, extruded_mesh
+from ..mesh.hybrid import MeshHybrid4D, mesh_from
 from ..meshing.extrusion import Extrusion
 from ..results.solution import SolverStatistics
 from .newton import NewtonError
@@ -64,7 +64,7 @@ class ProductHistory:
         mesh, extrusion = self.mesh, self.extrusion
         if count < extrusion.nsteps:
             extrusion = Extrusion(extrusion.solid, self.times[: count + 1])
-            mesh = extruded_mesh(extrusion)
+            mesh = mesh_from(extrusion)
         return mesh, [
             ProductField(extrusion, own, values[: own.degree * count + 1])
             for own, values in zip(self.dofs, self.values, strict=True)

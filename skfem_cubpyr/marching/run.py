@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -68,7 +69,7 @@ class Run(ABC, Generic[S]):
         if data.bends is not None:
             strength = max(gathered(data.comm, curved_strength(data, self.method.p)))
             if strength // 2 + 1 > self.method.cell_points():
-                self.method = self.method._replace(intorder=strength)
+                self.method = replace(self.method, intorder=strength)
         return self.solve(mesh, before, guess)
 
     def readings(self, solution: S, read: Callable[[Field], np.ndarray]) -> list[np.ndarray]:

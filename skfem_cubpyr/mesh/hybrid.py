@@ -37,7 +37,7 @@ from ..topology.facets import side_centres
 from ..topology.mesh_data import MeshData, Names, check_joined
 from .extruded import lasting_cells, lasting_sides, moved_apart, separable
 from .part import BEFORE, changed_share, collective, refined_share, whole_only
-from .queries import MeshQueries, comm_of, data_of, sides_of
+from .queries import MeshQueries, Source, comm_of, data_of, sides_of
 
 _WALLS = (("left", "right"), ("bottom", "top"), ("front", "back"))
 _DRAW = "use skfem_cubpyr.visuals, or time_slice for a 3D mesh"
@@ -93,11 +93,10 @@ class MeshHybrid4D(MeshQueries):
     ) -> None:
         if p is None and cells is None:
             unit = np.array([0.0, 1.0])
-            self._solid = box([unit] * 3)
-            self._extrusion = Extrusion(self._solid, unit)
+            self._become(Extrusion(box([unit] * 3), unit), None, None)
             return
         vertices = checked_vertices(np.asarray(p))
-        self._data = MeshData(vertices, checked_cells(cells, vertices.shape[1]))
+        self._source = MeshData(vertices, checked_cells(cells, vertices.shape[1]))
         orientations(self._data)
         self._data.names.sides.update(self._data.classify(self._data.facets.outer))
 
@@ -105,20 +104,20 @@ class MeshHybrid4D(MeshQueries):
     def _share(self) -> Share | None:
         """Of a part: its cells, and those that refining them needs."""
         part = self._data.part if comm_of(self) else None
-        return part and changed_share(self._data, part)
+        return None if part is None else changed_share(self._data, part)
+
+    def _become(self, source: Source, share: Share | None, solid: Solid | None) -> None:
+        self._source = check_joined(source) if isinstance(source, MeshData) else source
+        self._solid = source.solid if isinstance(source, Extrusion) else solid
+        if share is not None:
+            self._share = share
 
     @classmethod
     def _of(
-        cls, data: MeshData, share: Share | None = None, solid: Solid | None = None
+        cls, source: Source, share: Share | None = None, solid: Solid | None = None
     ) -> "MeshHybrid4D":
         mesh = object.__new__(cls)
-        mesh._data, mesh._share, mesh._solid = check_joined(data), share, solid
-        return mesh
-
-    @classmethod
-    def _swept(cls, extrusion: Extrusion) -> "MeshHybrid4D":
-        mesh = object.__new__(cls)
-        mesh._extrusion, mesh._solid = extrusion, extrusion.solid
+        mesh._become(source, share, solid)
         return mesh
 
     def _finer(self, data: MeshData, share: Share | None = None) -> "MeshHybrid4D":
@@ -133,9 +132,7 @@ class MeshHybrid4D(MeshQueries):
             return self._finer(self._data)
         if not (_sharing.get() and closes_in_parts(refinement)):
             return self._finer(refinement.balanced().closed()[0])
-        mesh = object.__new__(type(self))
-        mesh._unclosed, mesh._solid = refinement, self._solid
-        return mesh
+        return self._of(refinement, None, self._solid)
 
     def _with(self, data: MeshData, solid: Solid | None = None) -> "MeshHybrid4D":
         """A mesh like this one with the same cells and vertex numbers."""
@@ -147,35 +144,34 @@ class MeshHybrid4D(MeshQueries):
     def _shared_out(
         self, check: Callable[["MeshHybrid4D"], None], comm: Communicator
     ) -> "MeshHybrid4D":
-        refinement = self._unclosed
-        if refinement is None or len(refinement.cells) < comm.size:
+        refinement = self._source
+        if not isinstance(refinement, RedRefinement) or len(refinement.cells) < comm.size:
             check(self)
             return self.distribute(comm)
         check(self._of(refinement.data, None, self._solid))
         check_same(comm, "The mesh that refine returns", *refinement.cells.blocks.values())
-        part = self._of(closed_part(refinement, comm), None, self._solid)
-        del part._share  # it has no red cells around its own, and so cannot be refined
-        return part
+        return self._of(closed_part(refinement, comm), None, self._solid)
+
+    def _renamed(self, data: MeshData, more: Names) -> "MeshHybrid4D":
+        return self._with(editing.renamed(data, data.names | more, data.part), self._solid)
 
     def _with_names(self, lasting: Names, others: Names) -> "MeshHybrid4D":
         """With more names: ``lasting`` ones on the 3D mesh of an extrusion, and ``others``."""
         extrusion = self._extrusion
         if extrusion is None:
-            names = self._data.names | others
-            return self._with(editing.renamed(self._data, names, self._data.part), self._solid)
+            return self._renamed(self._data, others)
         if any(others) and comm_of(self) is not None:
-            part = self._finer(extrusion.with_names(lasting, Names({}, {})).data, self._share)
-            return part._with_names(Names({}, {}), others)
+            return self._renamed(extrusion.with_names(lasting, Names({}, {})).data, others)
         if any(others):
             lasting |= extrusion.lifted(others)
-        return self._swept(extrusion.with_names(lasting, others.without(lasting)))
+        return self._of(extrusion.with_names(lasting, others.without(lasting)))
 
     @classmethod
     def init_tensor(cls, x: ArrayLike, y: ArrayLike, z: ArrayLike, t: ArrayLike) -> "MeshHybrid4D":
         """Operator R: the tesseracts of a grid with the given increasing coordinates."""
         axes = [checked_axis(*pair) for pair in zip((x, y, z, t), "xyzt", strict=True)]
         check_cells(prod(len(axis) - 1 for axis in axes), "init_tensor")
-        return cls._swept(Extrusion(box(axes[:3]), axes[3]))
+        return cls._of(Extrusion(box(axes[:3]), axes[3]))
 
     @classmethod
     def init_extruded(
@@ -206,13 +202,12 @@ class MeshHybrid4D(MeshQueries):
             Follow the middle nodes of second-order cells. ``False`` reads their corners alone.
         """
         times = checked_axis(times, "times")
-        return cls._swept(Extrusion(imported(space, thickness, merge, name, curved), times))
+        return cls._of(Extrusion(imported(space, thickness, merge, name, curved), times))
 
     @classmethod
     def load(cls, path: FilePath) -> "MeshHybrid4D":
         """Read a file that `save` wrote, or a 4D mesh in MFEM's text format."""
-        stored = storing.load(path)
-        return cls._swept(stored) if isinstance(stored, Extrusion) else cls._of(stored)
+        return cls._of(storing.load(path))
 
     @whole_only
     def save(self, path: FilePath) -> None:
@@ -355,7 +350,7 @@ class MeshHybrid4D(MeshQueries):
                 check_same(comm, "The mesh", *self._data.cells.blocks.values())
                 return self._part(comm, share_of(self._data, mine))
             check_same(comm, "The mesh", extrusion.times, *extrusion.solid.cells.values())
-            return self._swept(Extrusion(piece_of(extrusion.solid, comm), extrusion.times))
+            return self._of(Extrusion(piece_of(extrusion.solid, comm), extrusion.times))
 
     def volumes(self) -> np.ndarray:
         """The 4-volume of each cell."""
@@ -481,7 +476,7 @@ class MeshHybrid4D(MeshQueries):
         solid = extrusion.solid
         if in_space := tuple(axis for axis in joined if axis < 3):
             solid = periodic_solid(solid, in_space)
-        return self._swept(replace(extrusion, solid=solid, cyclic=3 in joined))
+        return self._of(replace(extrusion, solid=solid, cyclic=3 in joined))
 
     @whole_only
     def restrict(
@@ -523,7 +518,7 @@ class MeshHybrid4D(MeshQueries):
             and apart
             and (new := moved_apart(self._extrusion, move, method, degree))
         ):
-            return self._swept(new)
+            return self._of(new)
         return self._with(editing.mapped(self._data, move, method, degree))
 
     @collective
@@ -575,14 +570,9 @@ class MeshHybrid4D(MeshQueries):
         return self._with(editing.smoothed(self._data, self.edges, fixed))
 
 
-def extruded_mesh(extrusion: Extrusion) -> MeshHybrid4D:
-    """The mesh of an extrusion, for the layers above."""
-    return MeshHybrid4D._swept(extrusion)
-
-
-def mesh_from(data: MeshData, solid: Solid | None = None) -> MeshHybrid4D:
-    """The mesh of some arrays, for the layers above."""
-    return MeshHybrid4D._of(data, None, solid)
+def mesh_from(source: MeshData | Extrusion, solid: Solid | None = None) -> MeshHybrid4D:
+    """The mesh of some arrays or of an extrusion, for the layers above."""
+    return MeshHybrid4D._of(source, None, solid)
 
 
 def swept_from(mesh: MeshHybrid4D) -> Solid | None:

@@ -1,6 +1,7 @@
 """How a mesh's methods act on one MPI rank's part."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import wraps
 from typing import Concatenate, ParamSpec, TypeVar
 
@@ -55,7 +56,7 @@ def changed_share(data: MeshData, part: Part) -> Share:
 def refined_share(share: Share, times: int) -> Share:
     """Refine one rank's cells; the limit on cells holds for each rank."""
     if times:
-        share = share._replace(data=prepared(share.data))
+        share = replace(share, data=prepared(share.data))
     check_levels((share.data.red or share.data).cells, times, f"refined({times})")
     for _ in range(times):
         share = share.refined()

@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Callable, Collection, Iterator
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse import csc_matrix
@@ -25,6 +26,8 @@ from ..topology.facets import number_edges, padded_vertices, side_centres, split
 from ..topology.mesh_data import MeshData
 from .mapping import MappingHybrid4D
 
+# What a mesh is: its arrays, an extrusion, or a refinement that waits to be shared among ranks.
+Source: TypeAlias = MeshData | Extrusion | RedRefinement
 _COLLECTIONS = (tuple, list, set, frozenset, range)
 
 
@@ -92,8 +95,7 @@ def facets_of_sides(data: MeshData, sides: np.ndarray) -> np.ndarray:
 class MeshQueries(Mesh):
     """The read-only half of `MeshHybrid4D`."""
 
-    _extrusion: Extrusion | None = None  # what the mesh is, while it is one
-    _unclosed: RedRefinement | None = None  # what it is, if it waits to be shared among ranks
+    _source: Source
     elem = ElementHybrid4D
     brefdom = unsupported("brefdom", "facets are of three types; use FacetBasis")
     bndelem = unsupported("bndelem", "facets are of three types; use FacetBasis")
@@ -101,11 +103,14 @@ class MeshQueries(Mesh):
 
     @cached_property
     def _data(self) -> MeshData:
-        """Set at once, unless the mesh is an extrusion or waits for its closure."""
-        if self._unclosed is not None:
-            return self._unclosed.copy().balanced().closed()[0]
-        assert self._extrusion is not None
-        return self._extrusion.data
+        source = self._source
+        if isinstance(source, RedRefinement):
+            return source.copy().balanced().closed()[0]
+        return source.data if isinstance(source, Extrusion) else source
+
+    @property
+    def _extrusion(self) -> Extrusion | None:
+        return self._source if isinstance(self._source, Extrusion) else None
 
     @property
     def _unbuilt(self) -> Extrusion | None:
@@ -337,9 +342,10 @@ def data_of(mesh: MeshQueries) -> MeshData:
 
 def comm_of(mesh: object) -> Communicator | None:
     """The communicator of a part, and ``None`` for anything else."""
-    if not isinstance(mesh, MeshQueries) or mesh._unclosed is not None:
-        return None
-    return (mesh._extrusion.solid if mesh._extrusion else mesh._data).comm
+    source = mesh._source if isinstance(mesh, MeshQueries) else None
+    if isinstance(source, Extrusion):
+        return source.solid.comm
+    return source.comm if isinstance(source, MeshData) else None
 
 
 def extrusion_of(mesh: MeshQueries) -> Extrusion | None:

@@ -7,7 +7,7 @@ from ..meshing.extrusion import Extrusion
 from ..meshing.pieces import joined_mesh, joined_solid
 from ..meshing.solid import Solid
 from ..topology.mesh_data import MeshData
-from .hybrid import MeshHybrid4D, extruded_mesh, mesh_from
+from .hybrid import MeshHybrid4D, mesh_from
 from .queries import comm_of, data_of, extrusion_of
 
 
@@ -22,7 +22,7 @@ def whole_mesh(mesh: MeshHybrid4D) -> MeshHybrid4D:
     if comm_of(mesh) is None:
         return mesh
     if extrusion := extrusion_of(mesh):
-        return extruded_mesh(Extrusion(whole_solid(extrusion.solid), extrusion.times))
+        return mesh_from(Extrusion(whole_solid(extrusion.solid), extrusion.times))
     data = data_of(mesh)
     assert data.part is not None
     mine = MeshData(data.p, data.cells, data.names, bends=data.bends), data.part.labels

@@ -136,7 +136,7 @@ def _sweep(solid: Solid, times: np.ndarray) -> tuple[MeshData, Lineage]:
     cells, lineage = children.finish(by_parent=solid.mixed)
     bends = None
     if parents := solid.parents():
-        in_space = lineage._replace(parent=lineage.parent % solid.ncells)
+        in_space = Lineage(lineage.parent % solid.ncells, lineage.facets)
         p, bends = parents.shape_children(p, cells, in_space, nv * len(times))
     data = MeshData(p, cells, bends=bends)
     if solid.piece is not None:
@@ -203,7 +203,7 @@ class Extrusion:
         part = bare.part
         if part is not None:
             walls = self.spread(Names({"": self.solid.outer}, {})).sides[""]
-            part = part._replace(outer=np.sort(np.concatenate([walls, *names.sides.values()])))
+            part = replace(part, outer=np.sort(np.concatenate([walls, *names.sides.values()])))
         return renamed(bare, names | self.spread(self.solid.names) | self.passing, part)
 
     def counts(self) -> dict[Shape, int]:

@@ -2,6 +2,7 @@
 
 import os
 from contextlib import nullcontext
+from dataclasses import replace
 
 from .._checks import positive_number
 from ..formats.listing import Listing
@@ -22,7 +23,7 @@ def solid_from(
     if merge:
         merge_vertices(listing)
     listing.bends = bends_of(listing) if curved else None
-    listing.blocks = [block._replace(nodes=block.corners) for block in listing.blocks]
+    listing.blocks = [replace(block, nodes=block.corners) for block in listing.blocks]
     listing = uncollapsed(listing)
     if axis is None and listing.points.shape[1] == 2:
         raise ValueError("The mesh has 3D cells, but its points have only two coordinates.")

@@ -58,7 +58,8 @@ def layered(flat: Listing, axis: int, thickness: float) -> Listing:
     if flat.bends is not None:  # the same below, above, and across the layer
         lifts = count * np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, :, None]
         solid.bends = Bends.of((flat.bends.ends + lift, flat.bends.shifts) for lift in lifts)
-    for kind, corners, start, *_ in flat.blocks:
+    for block in flat.blocks:
+        kind, corners, start = block.kind, block.nodes, block.start
         pieces = [] if kind == "vertex" else _swept(corners, count, simplices)
         for row, piece in zip(children, pieces, strict=False):
             row[start : start + len(corners)] = solid.add(*piece)

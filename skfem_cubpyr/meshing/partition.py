@@ -5,9 +5,8 @@ so two ranks give a shared vertex the same label without talking to each other.
 """
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import NamedTuple
 
 import numpy as np
 
@@ -74,7 +73,8 @@ def bisected(
     return mask_of(mine, bounds[-1])
 
 
-class Share(NamedTuple):
+@dataclass(frozen=True)
+class Share:
     """A rank's cells. A locally refined mesh adds the red cells around them, for the closure."""
 
     data: MeshData
@@ -101,7 +101,7 @@ class Share(NamedTuple):
 
     def owned(self, comm: Communicator) -> MeshData:
         """The rank's own cells with the user's names."""
-        data, labels = self
+        data, labels = self.data, self.labels
         keep = mask_of(data.names.cells[_OWNED], len(data.cells))
         if not keep.all():
             data, vertices = subset(data, keep)

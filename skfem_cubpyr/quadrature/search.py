@@ -58,7 +58,7 @@ class Search:
         pool = self._random(self.rng.choice(self.ntypes, 14 * self.nequations, p=odds / odds.sum()))
         with suppress(RuntimeError):
             weights = nnls(self._values(pool), self.fit.moments.target)[0]
-            return pool._replace(weights=weights).only(weights > 0)
+            return Draft(pool.kinds, pool.params, weights).only(weights > 0)
         return pool.only(np.arange(self.nequations))
 
     def _reductions(self, draft: Draft) -> list[Draft]:
@@ -86,7 +86,7 @@ class Search:
         values = self._values(pool)
         norms = np.linalg.norm(values, axis=0)
         gain = -self.fit.residual(draft) @ values / norms
-        pool = pool._replace(weights=np.maximum(gain / norms, 1e-5))
+        pool = Draft(pool.kinds, pool.params, np.maximum(gain / norms, 1e-5))
         return draft.plus(pool.only(np.array([gain.argmax()])))
 
     def _hopped(self, draft: Draft, cap: int) -> Draft | None:

@@ -3,6 +3,7 @@
 import json
 import numbers
 from collections.abc import Mapping
+from dataclasses import asdict
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ..formats import archive
 from ..formats.archive import Archive, Arrays, checked_indices
 from ..formats.opening import CUT_OFF
 from ..inputs.curves import TemperatureDependent, table_of
-from ..mesh.hybrid import MeshHybrid4D, extruded_mesh, mesh_from
+from ..mesh.hybrid import MeshHybrid4D, mesh_from
 from ..meshing.extrusion import checked_axis
 from ..meshing.storing import packed_extrusion, unpacked_extrusion
 from .unknowns import Unknown, scalar_element
@@ -45,7 +46,7 @@ def packed_unknowns(unknowns: list[Unknown], fields: Mapping[str, Field]) -> Arr
     """What a solution of neither heat nor waves needs, and version 1 lacks."""
     spaces = [fields[unknown.components[0]].space for unknown in unknowns]
     rows = [
-        unknown._asdict() | {"degree": space.p, "continuous": space.continuous}
+        asdict(unknown) | {"degree": space.p, "continuous": space.continuous}
         for unknown, space in zip(unknowns, spaces, strict=True)
     ]
     curved = next(iter(fields.values())).dofs.data.bends is not None
@@ -80,7 +81,7 @@ def unpacked_fields(file: Archive, arrays: Arrays) -> tuple[MeshHybrid4D, dict[s
     for unknown, space in unpacked_unknowns(arrays).items():
         fields |= read(space, unknown.components)
     fields = fields or read(Lagrange(int(checked_indices(arrays["degree"], (), 1, 100))), None)
-    return mesh_from(data) if extrusion is None else extruded_mesh(extrusion), fields
+    return mesh_from(data) if extrusion is None else mesh_from(extrusion), fields
 
 
 def _plain(value: object) -> object:

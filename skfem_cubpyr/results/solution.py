@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
@@ -50,6 +51,17 @@ class SolverStatistics(NamedTuple):
         return SolverStatistics(*map(max, self, other))  # type: ignore[arg-type]
 
 
+@dataclass
+class Contents:
+    """What the package knows of a solution, apart from its mesh and its equation."""
+
+    fields: dict[str, Field]  # the scalar ones
+    statistics: SolverStatistics
+    unknowns: list[Unknown]
+    intorder: int | None = None
+    is_continued: bool = False  # from the state of another solution
+
+
 class Solution:
     """A function of space and time. Call it with points ``(4, ...)`` for its values there.
 
@@ -90,23 +102,14 @@ class Solution:
         if vector.dtype.kind not in "biuf":
             raise ValueError("u must be real; make a solution of its real or its imaginary part.")
         unknowns, fields = fields_from(basis.dofs, vector)
-        self._adopt(basis.mesh, fields, statistics, unknowns)
+        self._adopt(basis.mesh, Contents(fields, statistics, unknowns))
         vars(self).update(basis=basis, u=vector)
 
-    def _adopt(
-        self,
-        mesh: MeshHybrid4D,
-        fields: dict[str, Field],
-        statistics: SolverStatistics,
-        unknowns: list[Unknown],
-        intorder: int | None = None,
-    ) -> None:
-        self.mesh = mesh
-        self.iterations, self.residual, self.newton_steps = self._statistics = statistics
-        self._fields, self._unknowns = fields, unknowns
-        self._field = next(iter(fields.values()))
-        self._intorder = intorder
-        self._continues = False
+    def _adopt(self, mesh: MeshHybrid4D, contents: Contents) -> None:
+        self.mesh, self._contents = mesh, contents
+        self.iterations, self.residual, self.newton_steps = contents.statistics
+        self._fields, self._unknowns = contents.fields, contents.unknowns
+        self._field = next(iter(contents.fields.values()))
 
     def _components(self, unknown: Unknown) -> list[Field]:
         return [self._fields[name] for name in unknown.components]
@@ -123,7 +126,7 @@ class Solution:
     def basis(self) -> HybridCellBasis:
         element = element_of(self._unknowns, self._fields)
         dofs = HybridDofs(self.mesh, element, limited=False)
-        return HybridCellBasis(self.mesh, element, intorder=self._intorder, dofs=dofs)
+        return HybridCellBasis(self.mesh, element, intorder=self._contents.intorder, dofs=dofs)
 
     def _vector(self, field: Field) -> np.ndarray:
         return field.on_cells() if isinstance(field, ProductField) else field.values
@@ -266,7 +269,7 @@ class Solution:
             raise ValueError("An .npz file holds the whole solution; leave times out.")
         with together(comm):
             if fields := whole_fields(self._fields):
-                statistics = {"effort": np.array(self._statistics, dtype=float)}
+                statistics = {"effort": np.array(self._contents.statistics, dtype=float)}
                 write_arrays(path, packed_fields(fields) | statistics | self._packed())
         return Path(path)
 
@@ -286,12 +289,13 @@ def _readings(field: Field, x: np.ndarray, times: np.ndarray, outside: float | N
 
 def scalar_field(solution: Solution, what: str) -> Field:
     """The values of a solution that has one number at each point."""
-    unknown, *others = solution._unknowns
+    contents = contents_of(solution)
+    unknown, *others = contents.unknowns
     if others or unknown.shape:
         raise ValueError(
             f"{what} needs a single scalar field; make a Solution of one part of basis.split(u)."
         )
-    return solution._field
+    return next(iter(contents.fields.values()))
 
 
 def steps_of(solution: Solution, times: ArrayLike) -> Iterator[Step]:
@@ -318,7 +322,7 @@ def make_solution(
     """Of some scalar fields. Without ``unknowns``, its values are those of the first."""
     solution = object.__new__(kind)
     unknowns = unknowns or [Unknown(next(iter(fields)), ())]
-    solution._adopt(mesh, fields, statistics, unknowns, intorder)
+    solution._adopt(mesh, Contents(fields, statistics, unknowns, intorder))
     return solution
 
 
@@ -328,7 +332,7 @@ def relocated(solution: _Solution, mesh: MeshHybrid4D, fields: list[Field]) -> _
     for computed in ("basis", "u", "ndofs"):
         vars(other).pop(computed, None)
     named = dict(zip(fields_of(solution), fields, strict=True))
-    other._adopt(mesh, named, other._statistics, other._unknowns, other._intorder)
+    other._adopt(mesh, replace(contents_of(solution), fields=named))
     return other
 
 
@@ -340,18 +344,14 @@ def state_of(solution: Solution, t: float, comm: Communicator | None) -> Snapsho
     return state
 
 
+def contents_of(solution: Solution) -> Contents:
+    """The one way in, for the layers above."""
+    return solution._contents
+
+
 def fields_of(solution: Solution) -> dict[str, Field]:
     """The scalar fields by name."""
-    return solution._fields
-
-
-def mark_continued(solution: Solution, continues: bool) -> None:
-    solution._continues = continues
-
-
-def is_continued(solution: Solution) -> bool:
-    """Whether it starts from the state of another solution."""
-    return solution._continues
+    return contents_of(solution).fields
 
 
 def estimate_of(solution: Solution) -> Estimate:

@@ -78,7 +78,7 @@ class ThermalHistory:
         self._order = cKDTree(self._x.T).indices
         self._peak, self._last = np.full((2, count), np.nan)
         self._above = np.zeros((len(self._levels), count))
-        self._falls = np.full((len(self._levels), len(Cooling._fields), count), np.nan)
+        self._falls = np.full((len(self._levels), 3, count), np.nan)  # each as a `Cooling`
         self._end = np.nan
         self._comm: Communicator | None = None
 
@@ -146,7 +146,9 @@ class ThermalHistory:
             label = np.format_float_positional(level, trim="-")
             cooling = Cooling(*fall)
             maps[f"time_above_{label}"] = above
-            maps |= {f"cooling_{key}_{label}": row for key, row in cooling._asdict().items()}
+            maps[f"cooling_time_{label}"] = cooling.time
+            maps[f"cooling_rate_{label}"] = cooling.rate
+            maps[f"cooling_gradient_{label}"] = cooling.gradient
             maps[f"front_speed_{label}"] = cooling.front_speed
         return {name: values.reshape(-1, 1) for name, values in maps.items()}
 

@@ -11,7 +11,7 @@ from .._types import FilePath
 from ..io.series import SeriesWriter
 from ..mesh.queries import comm_of
 from ..meshing.slabs import time_slack
-from .solution import Solution, is_continued, steps_of
+from .solution import Solution, contents_of, steps_of
 
 
 class TimeSeries:
@@ -65,6 +65,6 @@ class TimeSeries:
         older = self._writer.times(comm_of(solution.mesh))
         kept = older < first - slack
         # As in an unbroken run, the frame where two slabs meet is the end of the earlier one.
-        if kept.any() and is_continued(solution) and first <= solution.times[0] + slack:
+        if kept.any() and contents_of(solution).is_continued and first <= solution.times[0] + slack:
             kept = older <= first + slack
         return float(older[kept].max(initial=-np.inf))

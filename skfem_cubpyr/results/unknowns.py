@@ -1,9 +1,9 @@
 """The unknowns of a form, each of which a solution holds as one or more scalar fields."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cache, reduce
 from operator import mul
-from typing import NamedTuple
 
 import numpy as np
 from skfem import Element, ElementComposite, ElementDG, ElementVector
@@ -17,7 +17,8 @@ from ..meshing.slabs import slab_spans
 from ..reference.shape import lattice, vertices
 
 
-class Unknown(NamedTuple):
+@dataclass(frozen=True)
+class Unknown:
     """A scalar, a vector or a tensor. It ``evolves`` unless it has no time derivative."""
 
     name: str

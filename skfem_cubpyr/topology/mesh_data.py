@@ -84,7 +84,8 @@ class RedMesh(NamedTuple):
     lineage: Lineage  # of the closure's cells
 
 
-class Part(NamedTuple):
+@dataclass(frozen=True)
+class Part:
     """What ties one MPI rank's cells to those of the others."""
 
     comm: Communicator

@@ -1,6 +1,7 @@
 """Solve a user's equation on a mesh, by product slabs where they serve."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -140,7 +141,7 @@ class _Stepper:
     ) -> Solution:
         inputs = self.terms.inputs
         unknowns = [
-            unknown._replace(evolves=field.components.start in self.terms.masses)
+            replace(unknown, evolves=field.components.start in self.terms.masses)
             for unknown, field in zip(inputs.unknowns, inputs.layout.fields, strict=True)
         ]
         names = [name for unknown in unknowns for name in unknown.components]

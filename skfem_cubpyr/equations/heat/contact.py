@@ -16,7 +16,7 @@ from ...assembly.dofs import HybridDofs, nodes_on_sides
 from ...inputs.data import Datum
 from ...inputs.properties import Regions
 from ...linalg.kronecker import Sparse
-from ...mesh.hybrid import MeshHybrid4D, extruded_mesh, finer
+from ...mesh.hybrid import MeshHybrid4D, finer, mesh_from
 from ...mesh.queries import comm_of, data_of, extrusion_of
 from ...mesh.whole import whole_mesh, whole_solid
 from ...meshing.partition import rank_cells, share_of
@@ -149,7 +149,7 @@ class Contact:
         extrusion = extrusion_of(mesh)
         if extrusion is not None and extrusion.passing.cells.keys().isdisjoint(self.keys):
             solid = self._torn_solid(extrusion.solid, must_touch)
-            return extruded_mesh(replace(extrusion, solid=solid))
+            return mesh_from(replace(extrusion, solid=solid))
         whole = data_of(whole_mesh(mesh))
         data, leaders = self._torn(whole, self.regions.of(whole), must_touch)
         if comm := comm_of(mesh):

@@ -1,6 +1,7 @@
 """What a body is made of: how it stores heat, and how it conducts it."""
 
 import numbers
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -59,7 +60,7 @@ class Material:
         for factor, law, _ in self.storage:
             local = sample.local if law is None else law.value(sample.local)
             total = (
-                total + factor.on(sample.chunk, sample.t) * sample._replace(local=local).values()
+                total + factor.on(sample.chunk, sample.t) * replace(sample, local=local).values()
             )
         return total
 

@@ -4,6 +4,7 @@ The start is weak, so this is the discontinuous Galerkin method in time. With it
 points it is Radau's collocation rule: of order 2p + 1 at the ends, and it damps stiff modes.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -112,7 +113,7 @@ class ProductSteps:
             return trace
         data, numbers = subset(trace.data, among)[0], trace.data.cells.numbers
         nodes = {shape: trace.nodes[shape][:, among[numbers(shape)]] for shape in data.cells.blocks}
-        return trace._replace(data=data, nodes=nodes)
+        return replace(trace, data=data, nodes=nodes)
 
     def start_with(
         self, initial: Start, deposit: Property, span: Span

@@ -1,6 +1,7 @@
 """Solve heat on a mesh, by product slabs where they serve and by general ones elsewhere."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,12 +20,12 @@ from ...marching.general_slabs import GeneralHistory, GeneralSlab, RepeatedSlabs
 from ...marching.product_slabs import ProductHistory, Step, advance_in_halves, fractions
 from ...marching.run import Run, product_of
 from ...marching.walk import Values, walk
-from ...mesh.hybrid import MeshHybrid4D, extruded_mesh, swept_from
+from ...mesh.hybrid import MeshHybrid4D, mesh_from, swept_from
 from ...mesh.queries import data_of
 from ...meshing.editing import renamed
 from ...meshing.extrusion import Extrusion
 from ...meshing.slabs import sides_at, time_slack
-from ...results.solution import Solution, SolverStatistics, fields_of, make_solution
+from ...results.solution import Solution, SolverStatistics, fields_of
 from ...topology.mesh_data import MeshData, Names
 from .deposition import NEW, new_cells
 from .general import SWEPT, HybridSlab, Matrices
@@ -33,7 +34,7 @@ from .ledger import Ledger
 from .periodic import find_periodic_on_cells, find_periodic_on_product
 from .plausibility import Plausibility
 from .product import ProductSteps, StepStart
-from .solution import HeatSolution, with_books
+from .solution import Books, HeatSolution, heat_solution
 
 
 class HeatRun(Run[HeatSolution]):
@@ -48,7 +49,7 @@ class HeatRun(Run[HeatSolution]):
         if self.heat.deposition is None:
             yield whole
             return
-        self.heat.contact.tear(extruded_mesh(whole))  # refuses bodies that will never touch
+        self.heat.contact.tear(mesh_from(whole))  # refuses bodies that will never touch
         for stage in self.heat.deposition.stages(whole):
             self.birth = stage.times[0]
             yield stage
@@ -87,9 +88,9 @@ class HeatRun(Run[HeatSolution]):
     def _periodic(self, mesh: MeshHybrid4D, extrusion: Extrusion | None) -> HeatSolution:
         """Each period is solved more exactly than the state is wanted, since its errors add up."""
         options = self.method.options
-        stricter = options._replace(tol=max(options.tol / 10, 1e-12))
+        stricter = replace(options, tol=max(options.tol / 10, 1e-12))
         tol = max(100 * options.tol, 1e-9)
-        run = HeatRun(self.heat, self.method._replace(options=stricter))
+        run = HeatRun(self.heat, replace(self.method, options=stricter))
         run.plausibility = self.plausibility
         run.plausibility.explained = True  # the starts on the way are no data
         if extrusion is None:
@@ -132,12 +133,8 @@ class HeatRun(Run[HeatSolution]):
     def solution(
         self, mesh: MeshHybrid4D, field: Field, statistics: SolverStatistics, ledger: Ledger
     ) -> HeatSolution:
-        solution = make_solution(
-            HeatSolution, mesh, {"temperature": field}, statistics, self.method.intorder
-        )
-        return with_books(
-            solution, ledger.initial_heat, ledger.balance(), self.heat.material, self.heat
-        )
+        books = Books(ledger.initial_heat, ledger.balance(), self.heat.material, self.heat)
+        return heat_solution(mesh, field, statistics, books, self.method.intorder)
 
     def steps_on(self, extrusion: Extrusion) -> ProductSteps:
         if self.steps is None or self.steps.solid is not extrusion.solid:

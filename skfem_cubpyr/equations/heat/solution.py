@@ -1,6 +1,7 @@
 """The solution of a heat problem."""
 
 import json
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,22 +24,29 @@ from .material import Material
 _NEEDS_PROBLEM = "{} needs functions that a file cannot hold: use load_solution(path, problem)."
 
 
+class Books(NamedTuple):
+    """The heat of a solution, and as much of its problem as is known."""
+
+    initial_heat: float
+    balance: HeatBalance
+    material: Material | None
+    inputs: HeatInputs | None
+
+
 class HeatSolution(Solution):
     """A `Solution` of the heat equation, which also has its heat and its flux."""
 
-    _initial_heat: float
-    _balance: HeatBalance
-    _material: Material | None = None
-    _inputs: HeatInputs | None = None
+    _books: Books
 
     def _heat(self, t: float) -> float:
+        initial_heat, balance, material, _ = self._books
         cut = self._field.cut_at(t)
         if cut == 0:
-            return self._initial_heat
-        if self._material is not None:
-            return self._field.integral(t, self._material.enthalpy)
+            return initial_heat
+        if material is not None:
+            return self._field.integral(t, material.enthalpy)
         if cut == len(self.times) - 1:
-            return self._initial_heat + self._balance.stored
+            return initial_heat + balance.stored
         raise UnsupportedError(_NEEDS_PROBLEM.format("The heat between the start and the end"))
 
     def heat(self, times: ArrayLike | None = None) -> np.ndarray:
@@ -48,45 +56,49 @@ class HeatSolution(Solution):
 
     def heat_balance(self) -> HeatBalance:
         """What was stored, made, and let in by each named wall, from the start to the end."""
-        return with_beams(self._balance, self._balance.beams)
+        return with_beams(self._books.balance, self._books.balance.beams)
 
     def flux(self, points: ArrayLike) -> np.ndarray:
         """−κ∇u at points ``(4, ...)``, as ``(3, ...)``."""
-        if self._material is None:
+        material = self._books.material
+        if material is None:
             raise UnsupportedError(_NEEDS_PROBLEM.format("The flux"))
-        return self._field.evaluate(points, self._material.flux, 3)
+        return self._field.evaluate(points, material.flux, 3)
 
     def _beam_directions(self, t: float) -> tuple[np.ndarray | None, np.ndarray]:
-        beams = [] if self._inputs is None else self._inputs.beams
+        inputs = self._books.inputs
+        beams = [] if inputs is None else inputs.beams
         if len({beam.path for beam in beams}) != 1:
             return super()._beam_directions(t)
         return directions_of(beams[0], t, min(self.times[0], 0))
 
     def _estimated(self) -> Estimate:
-        if self._inputs is None:
+        inputs = self._books.inputs
+        if inputs is None:
             raise UnsupportedError(_NEEDS_PROBLEM.format("The error estimate"))
-        return estimate(self._inputs, self.basis.dofs, self.u)
+        return estimate(inputs, self.basis.dofs, self.u)
 
     def _packed(self) -> Arrays:
-        stored, made, walls, carried = self._balance
-        given = None if self._material is None else self._material.given
+        initial_heat, balance, material, _ = self._books
+        stored, made, walls, carried = balance
+        given = None if material is None else material.given
         return packed_material(given) | {
             "equation": np.array("heat"),
             "walls": np.array(json.dumps(list(walls))),
-            "beams": np.array(json.dumps(self._balance.beams)),
-            "balance": np.array([self._initial_heat, stored, made, carried, *walls.values()]),
+            "beams": np.array(json.dumps(balance.beams)),
+            "balance": np.array([initial_heat, stored, made, carried, *walls.values()]),
         }
 
 
-def with_books(
-    solution: HeatSolution,
-    initial_heat: float,
-    balance: HeatBalance,
-    material: Material | None,
-    inputs: HeatInputs | None,
+def heat_solution(
+    mesh: MeshHybrid4D,
+    field: Field,
+    statistics: SolverStatistics,
+    books: Books,
+    intorder: int | None = None,
 ) -> HeatSolution:
-    solution._initial_heat, solution._balance = initial_heat, balance
-    solution._material, solution._inputs = material, inputs
+    solution = make_solution(HeatSolution, mesh, {"temperature": field}, statistics, intorder)
+    solution._books = books
     return solution
 
 
@@ -110,5 +122,4 @@ def restored_heat(
     }
     given = unpacked_material(arrays)
     material = inputs.material if inputs else Material(**given) if given else None
-    solution = make_solution(HeatSolution, mesh, {"temperature": field}, statistics)
-    return with_books(solution, initial, balance, material, inputs)
+    return heat_solution(mesh, field, statistics, Books(initial, balance, material, inputs))

@@ -2,8 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from enum import Enum
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -27,7 +28,8 @@ class Account(Enum):
     CARRIED = 2
 
 
-class Term(NamedTuple, Generic[Matrix]):
+@dataclass(frozen=True)
+class Term(Generic[Matrix]):
     matrix: Matrix
     law: Law | None
     account: Account | str
@@ -62,17 +64,18 @@ class Equations(Generic[Matrix]):
         self.terms: list[Term[Matrix]] = terms
         self.unknowns: Unknowns[Matrix] = unknowns
         self.loads = loads
-        self.linear = all(term.law is None for term in terms)
+        self.laws = [term.law for term in terms]
+        self.linear = all(law is None for law in self.laws)
         self.sizes = [unknowns.whole(term.matrix.sizes) for term in terms]
         # A law is asked only about the temperatures of its own cells or wall.
         self.nodes = [
-            None if t.law is None else np.flatnonzero(s)
-            for t, s in zip(terms, self.sizes, strict=True)
+            None if law is None else np.flatnonzero(size)
+            for law, size in zip(self.laws, self.sizes, strict=True)
         ]
 
     def widened(self, width: float) -> "Equations[Matrix]":
         """With no melting range narrower than this."""
-        terms = [term._replace(law=widened(term.law, width)) for term in self.terms]
+        terms = [replace(term, law=widened(term.law, width)) for term in self.terms]
         return Equations(terms, self.loads, self.unknowns)
 
     def jacobian(self, u: np.ndarray) -> list[tuple[Matrix, np.ndarray | None]]:
@@ -81,7 +84,7 @@ class Equations(Generic[Matrix]):
 
     def _nodal(self, u: np.ndarray, slopes: bool) -> list[np.ndarray | None]:
         found: list[np.ndarray | None] = []
-        for (_, law, _), nodes in zip(self.terms, self.nodes, strict=True):
+        for law, nodes in zip(self.laws, self.nodes, strict=True):
             values = None
             if law is not None:
                 values = np.zeros(len(u))
@@ -91,7 +94,7 @@ class Equations(Generic[Matrix]):
 
     def check(self, u: np.ndarray) -> None:
         """Refuse temperatures at which a coefficient is not allowed."""
-        for (_, law, _), nodes in zip(self.terms, self.nodes, strict=True):
+        for law, nodes in zip(self.laws, self.nodes, strict=True):
             if law is not None and law.curve is not None:
                 law.curve.check(u[nodes])
 
@@ -109,8 +112,8 @@ class Equations(Generic[Matrix]):
 
     def weights(self, u: np.ndarray, free: np.ndarray) -> np.ndarray:
         sizes = np.zeros(len(u))
-        for term, size, slopes in zip(self.terms, self.sizes, self._nodal(u, True), strict=True):
-            if term.law is None or term.law.curve is not None:
+        for law, size, slopes in zip(self.laws, self.sizes, self._nodal(u, True), strict=True):
+            if law is None or law.curve is not None:
                 sizes += size if slopes is None else size * abs(slopes)
         return free / np.sqrt(np.where(sizes > 0, sizes, 1))
 
@@ -128,7 +131,7 @@ class Equations(Generic[Matrix]):
         """A rising function of each node's temperature, like its own equation, and the slope."""
         value = np.zeros(len(u))
         slope = np.zeros(len(u))
-        for (_, law, _), sizes in zip(self.terms, self.sizes, strict=True):
+        for law, sizes in zip(self.laws, self.sizes, strict=True):
             here = np.flatnonzero(sizes[nodes])
             size = sizes[nodes[here]]
             if law is None or law.rising:
@@ -189,7 +192,7 @@ class Equations(Generic[Matrix]):
 
         Newton's method moves a sharp front by about a cell a step, and a wide one any distance.
         """
-        ranges = [law.melting for _, law, _ in self.terms if law is not None and law.melting]
+        ranges = [law.melting for law in self.laws if law is not None and law.melting]
         if not ranges or newton.iterate(_PATIENCE):
             return bool(ranges)
         narrowest = min(liquidus - solidus for solidus, liquidus in ranges)
@@ -198,7 +201,7 @@ class Equations(Generic[Matrix]):
         width = float(np.ptp(np.concatenate(ends))) / 2
         easier = self.widened(width)
         while 2 * narrowest < width < np.inf:
-            stage = Newton(easier, u, newton.free, newton.options._replace(tol=0.02))
+            stage = Newton(easier, u, newton.free, replace(newton.options, tol=0.02))
             stage.iterate(_PATIENCE)
             newton.spend(stage.statistics)
             width /= 3

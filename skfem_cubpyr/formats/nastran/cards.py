@@ -91,7 +91,7 @@ def cards_of(text: bytes, wanted: Container[bytes]) -> Iterator[Card]:
         title = previous.title if card.title.startswith(b"=") else card.title
         marks = b"".join(card.fields)
         if title not in wanted or not (title != card.title or b"=" in marks or b"*" in marks):
-            previous = card._replace(title=title)
+            previous = Card(title, card.fields, card.collector)
             yield previous
             continue
         repeats = re.fullmatch(rb"=\s*\(?(\d+)\)?", card.title)
