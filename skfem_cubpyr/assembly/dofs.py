@@ -120,7 +120,9 @@ def _displacements(data: MeshData, nodes: Nodes, p: int) -> np.ndarray:
         columns = np.flatnonzero(curved)
         weights = QUADRATIC.tabulate(shape, lattice(shape, p).points / p)[0, :, shape.nverts :]
         weights[abs(weights) < 1e-13] = 0  # so that nodes on a flat wall stay exactly on it
-        found[:, nodes.blocks[shape][:, columns]] = weights @ data.shifts(shape, columns)
+        numbers = nodes.blocks[shape].take(columns, axis=1)
+        for row, shifts in zip(found, data.shifts(shape, columns), strict=True):
+            row.put(numbers, weights @ shifts)
     return found
 
 

@@ -6,6 +6,7 @@ a quantity is constant on each cell. Cells come last so that NumPy's inner loops
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import cache, lru_cache
+from itertools import pairwise
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -20,6 +21,7 @@ from ..topology.mesh_data import MeshData
 
 _T = TypeVar("_T")
 _KEPT_ENTRIES = 1 << 18
+_LONG_RUN = 16  # cells in a row with the same points, for which a product of matrices pays
 _AXES = {HESSIAN[i][j]: [(i, j)] for i in range(4) for j in range(i, 4)}
 _AXES[LAPLACIAN] = [(i, i) for i in range(3)]
 
@@ -64,6 +66,20 @@ def _combine(tables: np.ndarray, which: np.ndarray, coefficients: np.ndarray) ->
                     total += tables[variant, q, i] * coefficients[n, cell, i]
                 out[n, q, cell] = total
     return out
+
+
+def combine_variants(tables: np.ndarray, which: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """``tables[which[c]] @ coefficients[n, :, c]`` for each cell c, as ``(n, nq, ncells)``."""
+    dtype = np.result_type(coefficients, float)
+    starts = np.flatnonzero(np.diff(which, prepend=-1))
+    if _LONG_RUN * len(starts) < len(which):
+        out = np.empty((len(coefficients), tables.shape[1], len(which)), dtype)
+        for a, b in pairwise([*starts, len(which)]):
+            np.matmul(tables[which[a]], coefficients[..., a:b], out=out[..., a:b])
+        return out
+    by_cell = np.empty((len(coefficients), len(which), tables.shape[2]), dtype)
+    by_cell[:] = coefficients.swapaxes(1, 2)  # sizes that do not fit fail here, not in the kernel
+    return _combine(np.ascontiguousarray(tables), which, by_cell)
 
 
 class lazy(Generic[_T]):
@@ -152,12 +168,7 @@ class Chunk:
         if self.points.shared:
             out = flat @ coefficients
         else:
-            size = len(coefficients), len(self.columns), flat.shape[2]
-            by_cell = np.empty(size, np.result_type(coefficients, float))
-            which = np.empty(len(self.columns), np.intp)
-            # Sizes that do not fit fail here, and not in the kernel.
-            by_cell[:], which[:] = coefficients.swapaxes(1, 2), np.arange(len(flat))[self.which]
-            out = _combine(np.ascontiguousarray(flat), which, by_cell)
+            out = combine_variants(flat, np.arange(len(flat))[self.which], coefficients)
         return out.reshape(len(coefficients), -1, self.nq, len(self.columns))
 
     @lazy
@@ -219,7 +230,7 @@ class Chunk:
     @lazy
     def _conormal(self) -> np.ndarray:
         assert self.points.normals is not None
-        return np.einsum("riqc,rc->iqc", self.inverse, self.points.normals[:, self.which])
+        return np.einsum("riqc,rc->iqc", self.inverse, self.points.normals[:, self.which].copy())
 
     @lazy
     def normal(self) -> np.ndarray:

@@ -83,6 +83,9 @@ class Domain:
             if not domain.data.affine:
                 code += np.concatenate(list(domain.data.distorted.values()))[domain.cells]
         rows = np.arange(len(self), dtype=index_type(len(self)))
+        if self.which is not None and not self.data.affine:  # their maps are then found together
+            rows = rows[np.argsort(self.which, kind="stable")]
+            code = code[rows]
         return [rows[code == c] for c in range(code.max(initial=0) + 1) if c in code]
 
     def translates(

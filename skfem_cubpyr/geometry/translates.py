@@ -66,9 +66,11 @@ def _distortions(chunk: Chunk) -> np.ndarray:
     if chunk.affine:
         return np.empty((len(chunk.columns), 0), np.uint64)
     exponents = np.frexp(abs(chunk.offsets).max(axis=1, keepdims=True))[1]
-    others = np.delete(chunk.nodes, [0, *chunk.shape.frame], axis=1)
-    steps = np.rint(others * np.ldexp(1.0, _DIGITS - exponents))
-    return unsigned(steps.reshape(-1, len(chunk.columns)).T.astype(np.int64, order="C"))
+    scales = np.ldexp(1.0, _DIGITS - exponents)
+    rows = [*np.delete(chunk.offsets, [0, *chunk.shape.frame], axis=1) * scales]
+    if chunk.curved:
+        rows += [*chunk.data.shifts(chunk.shape, chunk.columns) * scales[:3]]
+    return unsigned(np.rint(np.concatenate(rows)).T.astype(np.int64, order="C"))
 
 
 def distinct_cells(chunk: Chunk, traits: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:

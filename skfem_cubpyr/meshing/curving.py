@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support import batches
 from ..element.function_spaces import QUADRATIC, middle_weights
+from ..geometry.cell_maps import combine_variants
 from ..reference.shape import MAX_FACETS, Shape, lattice, vertices
 from ..topology.bends import Bends, Middles, distinct_faces, middles
 from ..topology.cells import Cells, mean_of, number_columns
@@ -76,13 +76,12 @@ def _on_parent_facets(
 def _nodes_of_children(
     kind: CellType, nodes: np.ndarray, parents: np.ndarray, shape: Shape, masks: np.ndarray
 ) -> np.ndarray:
-    """Their places ``(3, nnodes, n)``, from those of the parents' ``(nparents, nnodes, 3)``."""
+    """Their places ``(3, nnodes, n)``, from those of the parents' ``(3, nnodes, nparents)``."""
     pattern = number_columns(masks)[0]
     corners = kind.centres(masks[:, np.unique(pattern, return_index=True)[1]].T)
     y = np.concatenate([corners, corners @ middle_weights(middles(shape)).T], axis=2)
     tables = kind.functions(y.reshape(len(y), -1)).reshape(*y.shape[1:], -1)
-    parts = batches(len(parents), max(1, (1 << 20) // tables[0].size))
-    return np.concatenate([tables[pattern[part]] @ nodes[parents[part]] for part in parts]).T.copy()
+    return combine_variants(tables, pattern, nodes.take(parents, axis=2))
 
 
 class Parents(NamedTuple):
@@ -101,10 +100,10 @@ class Parents(NamedTuple):
         return cls(data.p, data.bends, blocks, np.concatenate(list(data.distorted.values())))
 
     def _nodes(self, kind: CellType, t: np.ndarray) -> np.ndarray:
-        """``(ncells, nnodes, 3)``, relative to each cell's first corner."""
+        """``(3, nnodes, ncells)``, relative to each cell's first corner."""
         offsets = self.p[:3, t] - self.p[:3, t[:1]]
         shifts = self.bends.take(self.bends.find(kind.middles, t))
-        return np.hstack([offsets, middle_weights(kind.middles) @ offsets + shifts]).T
+        return np.hstack([offsets, middle_weights(kind.middles) @ offsets + shifts])
 
     def shape_children(
         self, p: np.ndarray, cells: Cells, lineage: Lineage, nkept: int, keep: bool = False

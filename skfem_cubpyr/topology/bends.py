@@ -63,14 +63,28 @@ def _keys(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _entries(known: np.ndarray, starts: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    """Each key's place among the known ones, or −1; those of vertex v start at ``starts[v]``."""
-    entries = np.full(len(keys), -1)
-    for n, key in enumerate(keys):
-        for entry in range(starts[key >> 32], starts[(key >> 32) + 1]):
-            if known[entry] == key:
-                entries[n] = entry
+def _entries(known: np.ndarray, starts: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Each diagonal's place among the known keys, or −1; vertex v's start at ``starts[v]``."""
+    entries = np.empty(len(a), np.int32)
+    for n in range(len(a)):
+        low, high = min(a[n], b[n]), max(a[n], b[n])
+        key, entry = np.int64(low) << 32 | high, starts[low]
+        count = starts[low + 1] - entry
+        while count > 1:
+            half = count >> 1
+            entry += half * (known[entry + half] <= key)
+            count -= half
+        entries[n] = entry if count and known[entry] == key else -1
     return entries
+
+
+@compiled
+def _take(shifts: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    taken = np.empty((3, len(entries)))
+    for i in range(3):
+        for n, entry in enumerate(entries):
+            taken[i, n] = shifts[i, entry] if entry >= 0 else 0.0
+    return taken
 
 
 class Bends(NamedTuple):
@@ -107,15 +121,13 @@ class Bends(NamedTuple):
     def find(self, corners_of: Middles, t: np.ndarray) -> np.ndarray:
         """The entry of each middle node of some cells, or −1 where it has no shift."""
         first, last = np.transpose([(corners[0], corners[-1]) for corners in corners_of])
-        keys = _keys(t[first], t[last])
         starts = np.searchsorted(self.keys, np.arange(t.max(initial=0) + 2, dtype=np.int64) << 32)
-        return _entries(self.keys, starts, keys.ravel()).reshape(keys.shape)
+        entries = _entries(self.keys, starts, t[first].ravel(), t[last].ravel())
+        return entries.reshape(len(first), t.shape[1])
 
     def take(self, entries: np.ndarray) -> np.ndarray:
         """The shifts ``(3, ...)`` of what `find` has returned."""
-        if not len(self.keys):
-            return np.zeros((3, *entries.shape))
-        return self.shifts.take(entries, axis=1) * (entries >= 0)
+        return _take(self.shifts, entries.ravel()).reshape(3, *entries.shape)
 
     def at(self, faces: np.ndarray) -> np.ndarray:
         """The shifts ``(3, n)`` of some faces."""

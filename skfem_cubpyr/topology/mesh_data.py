@@ -176,7 +176,7 @@ class MeshData:
     def shifts(self, shape: Shape, columns: np.ndarray) -> np.ndarray:
         """Of the middle nodes in a mesh of degree 2, ``(3, nmiddles, ncells)``."""
         assert self.bends is not None
-        return self.bends.take(self._bend_entries[shape][:, columns])
+        return self.bends.take(self._bend_entries[shape].take(columns, axis=1))
 
     def boxes(self, shape: Shape, columns: np.ndarray) -> np.ndarray:
         """The lower and the upper corner of a box around each of some cells, ``(n, 2, 4)``."""
