@@ -21,7 +21,9 @@ from .wakes import STRETCH, allowance, gaussians, refine_wakes, thinned
 
 _START = 2.0  # the dwell times that the slab after a switch lasts, for each σ in a coarse cell
 _FINE = 0.01  # the accuracy below which that slab is shorter
-_ONSET = 6  # a jump makes the temperature go like √t, so a slab this much shorter comes first
+_ONSET = 6  # a jump makes the temperature go like √t, so the first steps are this much shorter
+_GRADING = 1.75  # of the steps in a slab after a jump; at 2, closure cells would be flat
+_QUENCH = 0.4  # the longest slab after a beam has gone off, as a share of one after a switch
 _COOLING = 1.2  # the longest slab without a beam, over the time since the last jump
 _SHORTER = 0.75
 _CELLS_A_WIDTH = 2000  # closure included, for each layer in time and each finest cell in a σ³
@@ -32,6 +34,7 @@ class Plan(NamedTuple):
     end: float
     stretches: np.ndarray = np.zeros(0, STRETCH)  # of the beams that are on
     slide: Slide = STILL
+    grading: float = 1.0
 
 
 class Follower:
@@ -43,6 +46,7 @@ class Follower:
         self.beams, self.accuracy, self.p, self.is_still = beams, accuracy, p, is_still
         self.past = np.zeros(0, STRETCH)
         self.first = np.inf  # the length of a slab after a switch
+        self.layers = 1.0  # into how many the finest cells under a beam cut a slab
         self.since, self.corner = -np.inf, np.inf  # the last switch, and a corner ahead
         self.struck = -np.inf  # the last switch at which a beam's power or place jumped
         self.has_advised = False
@@ -50,6 +54,7 @@ class Follower:
     def enter(self, solid: Solid, span: Span, diffusivity: Diffusivity) -> None:
         """Go on with this 3D mesh."""
         self.solid, self.terrain = solid, Terrain(solid.section, diffusivity)
+        self.is_of_cubes = not any(shape.m for shape in solid.section.cells.blocks)
         self.tracks = []
         for beam, name in self.beams:
             wall = self.terrain.wall(name) if beam.depth is None and self.is_still else None
@@ -75,8 +80,8 @@ class Follower:
         if len(s := np.concatenate([self.past, passed])):
             self.past = thinned(s, t, self.terrain.widths.max(), self.accuracy, self.p)
 
-    def _scales(self, s: np.ndarray) -> tuple[float, float]:
-        """The width of the coarse cells under some stretches, and into how many each is cut."""
+    def _scales(self, s: np.ndarray) -> float:
+        """Set `first` and `layers` for some stretches; returns the width of the cells under them."""
         order = self.p + 1
         across, down, _, dwell = gaussians(s, np.zeros(len(s)))
         missed = 2 * across ** (-order / 2) + down ** (-order / 2)
@@ -92,7 +97,8 @@ class Follower:
                 f"About {1.5 * reachable:.1g} can be reached; for more, raise the degree, "
                 "or skfem_cubpyr.settings.max_cells if the machine has the memory."
             )
-        return float(widths.min()), float((widths / finest).min())
+        self.layers = float((widths / finest).min())
+        return float(widths.min())
 
     def _slide(self, span: Span, on: list[Track], reach: float, care: float) -> tuple[Slide, float]:
         """And the longest way that a beam then has among the cells."""
@@ -102,17 +108,26 @@ class Follower:
         rest = slide.frame @ x - slide.shift(times)
         return slide, float(np.linalg.norm(np.diff(rest), axis=1).sum(axis=1).max())
 
-    def _follows_power(self, span: Span, on: list[Track], layers: float) -> bool:
+    def _follows_power(self, span: Span, on: list[Track]) -> bool:
         """Whether the shortest cells do."""
-        t = _off_ends(np.linspace(*span, 2 * int(min(layers, 4096)) + 3), span)
+        t = _off_ends(np.linspace(*span, 2 * int(min(self.layers, 4096)) + 3), span)
         powers = np.array([track.power(t) for track in on])
         bend = abs(np.diff(powers, 2)).max()
         return bool(bend <= 2 * self.accuracy ** (2 / (self.p + 1)) * powers.max())
 
-    def _longest(self, t: float) -> float:
+    def _grading(self, t: float, is_lit: bool, care: float) -> float:
+        """Of the steps in a slab from t on. Only the closure of tesseracts has room for that.
+
+        At degree 1, graded cells would undershoot as they slide past the start of a wake.
+        """
+        has_room = self.is_of_cubes and self.is_still and not (is_lit and self.p == 1)
+        return 1 + (_GRADING - 1) * care if has_room and t == self.struck else 1.0
+
+    def _longest(self, t: float, grading: float) -> float:
         """What a switch has stirred up settles, so slabs grow with the time since."""
         if t == self.struck:
-            return self.first / _ONSET
+            levels = np.ceil(np.log2(self.layers))
+            return self.first / _ONSET * min(2 ** (levels * (grading - 1)), _ONSET + 1)
         growth = min((60 * self.accuracy) ** (1 / (self.p + 1)), 2)
         return max(self.first, growth * (t - self.since))
 
@@ -124,26 +139,30 @@ class Follower:
         starts = (k.train.start for k in lit if k.train and k.train.start > t + instant)
         switches = [*(next_switch(train, t + instant) for train in trains), *starts]
         end = min([span[1], *(switch for switch in switches if switch < span[1] - instant)])
-        ahead = t, min(end, t + 4 * self._longest(t))
+        grading = self._grading(t, True, care)
+        ahead = t, min(end, t + 4 * self._longest(t, grading))
         found = {track: s for track in self.tracks if (s := track.stretches(ahead))["power"].any()}
         if not found:
             # Cooling cells coarsen, which leaves a slab fewer layers, so it grows step by step.
-            length = min(self._longest(t), max(self.first / _ONSET, _COOLING * (t - self.struck)))
-            return Plan(_first_of_equal(t, end, length) if len(self.past) else ahead[1])
+            grading = self._grading(t, False, care)
+            least = self.first * (_QUENCH if t == self.struck else 1 / _ONSET)
+            length = min(self._longest(t, grading), max(least, _COOLING * (t - self.struck)))
+            end = _first_of_equal(t, end, length) if len(self.past) else ahead[1]
+            return Plan(end, grading=grading)
         self.corner = min(map(first_corner, found.values()))
         end = self.corner if self.corner < end - instant else end
         on, s = list(found), np.concatenate(list(found.values()))
-        width, layers = self._scales(s[s["power"] > 0])
-        length = min(self._longest(t), ahead[1] - t)
+        width = self._scales(s[s["power"] > 0])
+        length = min(self._longest(t, grading), ahead[1] - t)
         while True:
             slab = t, _first_of_equal(t, end, length)
             slide, way = self._slide(slab, on, 2 * s["wide"].max(), care)
-            fits = way <= width and self._follows_power(slab, on, layers)
-            if fits or length < 1e-3 * self.first / layers:
+            fits = way <= width and self._follows_power(slab, on)
+            if fits or length < 1e-3 * self.first / self.layers:
                 break
             length = _SHORTER * (slab[1] - t)
         s = np.concatenate([track.stretches(slab) for track in on])
-        return Plan(slab[1], s[s["power"] > 0], slide)
+        return Plan(slab[1], s[s["power"] > 0], slide, grading)
 
     def next_slab(
         self, span: Span, switched: bool, cells: Callable[[float], MeshData]
@@ -162,10 +181,11 @@ class Follower:
                 break
             data = cells(plan.end)
             s["x"] = data.wrapped(at_time(s["x"].T, plan.end))[:3].T
-            refinement = refine_wakes(data, s, self.accuracy, self.p, plan.slide)
+            slide = plan.slide.graded((t, plan.end), plan.grading)
+            refinement = refine_wakes(data, s, self.accuracy, self.p, slide)
             if refinement is None and plan.slide is STILL:
                 break
-            if refined := leaning(data, refinement, plan.slide):
+            if refined := leaning(data, refinement, slide):
                 self._advise(len(refined.cells))
                 return plan, refined
         return plan, None

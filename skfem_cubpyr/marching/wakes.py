@@ -109,7 +109,7 @@ def refine_wakes(
     for _ in range(_MOST_LEVELS):
         x, cells = refinement.verts.p, refinement.cells
         y = slide.frame @ x[:3]
-        values = np.column_stack([*y, x[3], *slide.weights(y), np.arange(x.shape[1])])
+        values = np.column_stack([*y, slide.clock(x[3]), *slide.weights(y), np.arange(x.shape[1])])
         boxes = np.concatenate([extremes(values, t) for t in cells.blocks.values()])
         new, older = np.flatnonzero(boxes[:, 1, -1] >= older), x.shape[1]
         is_coned = new >= cells.counts().get(TESSERACT, 0)

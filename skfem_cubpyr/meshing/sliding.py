@@ -5,6 +5,7 @@ around the path and falls linearly to 0 within a box that holds nothing which mu
 eᵢ: no wall or interface that eᵢ crosses, no such edge of a named wall, and no curved cell.
 """
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -25,11 +26,28 @@ _PARALLEL = 1e-9
 _FLATTEST = 0.05  # the least share of its volume that any corner of a cell keeps
 
 
-class Slide(NamedTuple):
+@dataclass(frozen=True)
+class Slide:
+    """With a ``grading`` γ, it also moves a vertex from the share s of its times to about s^γ."""
+
     frame: np.ndarray  # (3, 3), the axes as rows; all else is in their coordinates
     times: np.ndarray  # (m,)
     shifts: np.ndarray  # (3, m), the dᵢ
     ramps: np.ndarray  # (3, 3, 4): where φᵢ along axis j is 0, 1, 1 and 0
+    grading: float = 1.0
+
+    def graded(self, span: tuple[float, float], grading: float) -> "Slide":
+        times = np.array(span) if self is STILL else self.times
+        return self if grading == 1 else replace(self, times=times, grading=grading)
+
+    def clock(self, t: np.ndarray) -> np.ndarray:
+        """The vertices' new times. They are linear within each octave, so that cells repeat."""
+        if self.grading == 1:
+            return t
+        start, end = self.times[[0, -1]]
+        shares = np.append(0, 2.0 ** np.arange(-_LEVELS, 0))
+        old, new = (np.append(start + (end - start) * shares**n, end) for n in (1, self.grading))
+        return np.interp(t, old, new)
 
     def shift(self, t: np.ndarray) -> np.ndarray:
         return np.array([np.interp(t, self.times, row) for row in self.shifts])
@@ -45,8 +63,9 @@ class Slide(NamedTuple):
         return found
 
     def moved(self, p: np.ndarray) -> np.ndarray:
-        change = self.frame.T @ (self.weights(self.frame @ p[:3]) * self.shift(p[3]))
-        return np.vstack([p[:3] + change, p[3]])
+        t = self.clock(p[3])
+        change = self.frame.T @ (self.weights(self.frame @ p[:3]) * self.shift(t))
+        return np.vstack([p[:3] + change, t])
 
 
 STILL = Slide(np.eye(3), np.array([0.0, 1.0]), np.zeros((3, 2)), np.zeros((3, 3, 4)))
