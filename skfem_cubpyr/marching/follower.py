@@ -24,6 +24,7 @@ _FINE = 0.01  # the accuracy below which that slab is shorter
 _ONSET = 6  # a jump makes the temperature go like √t, so the first steps are this much shorter
 _GRADING = 1.75  # of the steps in a slab after a jump; at 2, closure cells would be flat
 _QUENCH = 0.4  # the longest slab after a beam has gone off, as a share of one after a switch
+_BRIEF = 8  # what a brief pulse has heated settles within so many times its duration
 _COOLING = 1.2  # the longest slab without a beam, over the time since the last jump
 _SHORTER = 0.75
 _CELLS_A_WIDTH = 2000  # closure included, for each layer in time and each finest cell in a σ³
@@ -49,6 +50,7 @@ class Follower:
         self.layers = 1.0  # into how many the finest cells under a beam cut a slab
         self.since, self.corner = -np.inf, np.inf  # the last switch, and a corner ahead
         self.struck = -np.inf  # the last switch at which a beam's power or place jumped
+        self.lasted = np.inf  # from the jump before that one
         self.has_advised = False
 
     def enter(self, solid: Solid, span: Span, diffusivity: Diffusivity) -> None:
@@ -145,7 +147,8 @@ class Follower:
         if not found:
             # Cooling cells coarsen, which leaves a slab fewer layers, so it grows step by step.
             grading = self._grading(t, False, care)
-            least = self.first * (_QUENCH if t == self.struck else 1 / _ONSET)
+            settling = np.clip(_BRIEF * self.lasted, 1e-2 * self.first, self.first)
+            least = settling * (_QUENCH if grading > 1 else 1 / _ONSET)
             length = min(self._longest(t, grading), max(least, _COOLING * (t - self.struck)))
             end = _first_of_equal(t, end, length) if len(self.past) else ahead[1]
             return Plan(end, grading=grading)
@@ -172,7 +175,7 @@ class Follower:
         turns = (track.changes_at(t, 1e-6 * (t - self.since)) for track in self.tracks)
         if switched or t >= self.corner or any(turns):
             if not len(self.past) or any(k.jumps_at(t, 1e-3 * self.first) for k in self.tracks):
-                self.struck = t
+                self.struck, self.lasted = t, t - self.struck
             self.since, self.corner = t, np.inf
         for care in CARES:
             plan = self._plan(span, care)

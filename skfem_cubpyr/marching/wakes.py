@@ -100,6 +100,9 @@ def refine_wakes(
     s = stretches.copy()
     times = np.linspace(*data.span(), _SHIFT_TIMES + 1)
     peak = gaussians(s, np.maximum(times[-1] - s["end"], 0))[2].max()
+    # The allowance is fitted to a beam's spot. A rounded, cooling one is missed twice as much.
+    across = gaussians(s, np.maximum(times[0] - s["end"], 0))[0]
+    most = allowance(accuracy, p) / (2 - (s["narrow"] ** 2 / across).max())
     # With a fine accuracy, the wake counts in full as far down as where a pool freezes.
     s["power"] /= peak * np.clip(30 * accuracy, 0.15, 1)
     s["x"], s["aim"] = s["x"] @ slide.frame.T, s["aim"] @ slide.frame.T
@@ -113,7 +116,7 @@ def refine_wakes(
         boxes = np.concatenate([extremes(values, t) for t in cells.blocks.values()])
         new, older = np.flatnonzero(boxes[:, 1, -1] >= older), x.shape[1]
         is_coned = new >= cells.counts().get(TESSERACT, 0)
-        allowed = allowance(accuracy, p) / np.where(is_coned, _CONED, 1)
+        allowed = most / np.where(is_coned, _CONED, 1)
         marked = new[_too_coarse(boxes[new], allowed, s, shifts, p + 1)]
         if not len(marked):
             break

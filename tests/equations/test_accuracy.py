@@ -258,17 +258,18 @@ JUMPS = {  # of a beam's power or place, at t = 0.2 ms
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "restart", "inside"),
-    [(name, None, False) for name in JUMPS]
-    + [("aside", 2e-4, False), ("off", 2e-4, False), ("off", 2.1e-4, False), ("off", 2.1e-4, True)],
+    ("name", "degree", "restart", "inside"),
+    [(name, degree, None, False) for name in JUMPS for degree in (1, 2)]
+    + [("aside", 1, 2e-4, False), ("off", 1, 2e-4, False)]
+    + [("off", 1, 2.1e-4, inside) for inside in (False, True)],
 )
-def test_the_accuracy_holds_soon_after_a_jump(name, restart, inside):
+def test_the_accuracy_holds_soon_after_a_jump(name, degree, restart, inside):
     """From when the beam could have gone an eighth of its diameter, however long the cooling.
 
     A restart is at the end of a slab, or ``inside`` one.
     """
     path = JUMPS[name]
-    problem = Heat(1, **STEEL, neumann={"z1": GaussianBeam(path, 40.0, 50e-6)})
+    problem = Heat(degree, **STEEL, neumann={"z1": GaussianBeam(path, 40.0, 50e-6)})
     if restart:
         *_, last = problem.march(plate(), [0, restart + 2e-5 * inside], accuracy=0.05)
         problem = replace(problem, initial=last.at(restart))
@@ -278,6 +279,30 @@ def test_the_accuracy_holds_soon_after_a_jump(name, restart, inside):
     for t in 2e-4 + 1e-4 / 2.0 ** np.arange(4):
         slab, right = slabs[np.searchsorted(ends(slabs), t)], green(x, t, path)
         assert abs(slab.history(x, t) - 300 - right).max() < 2 * 0.05 * right.max()
+
+
+@pytest.mark.slow
+def test_a_slab_after_a_jump_is_graded_in_place_of_a_short_one():
+    problem = Heat(2, **STEEL, neumann={"z1": GaussianBeam(TRACK, 40.0, 50e-6)})
+    (slab,) = problem.march(plate(), [0, 3e-4], accuracy=0.05)
+    steps = np.diff(np.unique(slab.mesh.p[3].round(12)))
+    assert 6 * steps[0] < steps[-1]
+    assert slab.mesh.is_valid()
+    assert slab.heat(3e-4) - slab.heat(0) == pytest.approx(40 * 3e-4, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("place", [(0, 0), (5e-5, 1.5e-4), (1e-4, 1e-4)])
+def test_a_spot_cools_within_the_accuracy_wherever_it_lies_among_the_cells(degree, place):
+    path = ScanPath([0, 5e-5], np.transpose([[*place, 0]] * 2))
+    problem = Heat(degree, **STEEL, neumann={"z1": GaussianBeam(path, 40.0, 50e-6)})
+    accuracy = 0.1 / degree
+    slabs = list(problem.march(plate(), [0, 1.5e-3], accuracy=accuracy))
+    x = path(0)[:, None] + 1e-6 * np.reshape(np.meshgrid([0, 40, 100], [0, 40], [0, -40]), (3, -1))
+    for t in np.geomspace(2e-4, 1.5e-3, 12):
+        slab, right = slabs[np.searchsorted(ends(slabs), t)], green(x, t, path)
+        assert abs(slab.history(x, t) - 300 - right).max() < 2 * accuracy * right.max()
 
 
 @pytest.mark.slow
