@@ -23,8 +23,7 @@ _START = 2.0  # the dwell times that the slab after a switch lasts, for each σ 
 _FINE = 0.01  # the accuracy below which that slab is shorter
 _ONSET = 6  # a jump makes the temperature go like √t, so the first steps are this much shorter
 _GRADING = 1.75  # of the steps in a slab after a jump; at 2, closure cells would be flat
-_QUENCH = 0.4  # the longest slab after a beam has gone off, as a share of one after a switch
-_BRIEF = 8  # what a brief pulse has heated settles within so many times its duration
+_QUENCH = 0.25  # the longest slab after a beam has gone off, as a share of one after a switch
 _COOLING = 1.2  # the longest slab without a beam, over the time since the last jump
 _SHORTER = 0.75
 _CELLS_A_WIDTH = 2000  # closure included, for each layer in time and each finest cell in a σ³
@@ -50,7 +49,6 @@ class Follower:
         self.layers = 1.0  # into how many the finest cells under a beam cut a slab
         self.since, self.corner = -np.inf, np.inf  # the last switch, and a corner ahead
         self.struck = -np.inf  # the last switch at which a beam's power or place jumped
-        self.lasted = np.inf  # from the jump before that one
         self.has_advised = False
 
     def enter(self, solid: Solid, span: Span, diffusivity: Diffusivity) -> None:
@@ -60,7 +58,7 @@ class Follower:
         self.tracks = []
         for beam, name in self.beams:
             wall = self.terrain.wall(name) if beam.depth is None and self.is_still else None
-            self.tracks.append(track := Track(beam, self.terrain, wall, span[1] - span[0]))
+            self.tracks.append(track := Track(beam, self.terrain, wall, span))
             if track.train is not None:
                 ripple = track.ripple(span)
                 track.is_averaged = ripple <= self.accuracy
@@ -83,7 +81,7 @@ class Follower:
             self.past = thinned(s, t, self.terrain.widths.max(), self.accuracy, self.p)
 
     def _scales(self, s: np.ndarray) -> float:
-        """Set `first` and `layers` for some stretches; returns the width of the cells under them."""
+        """Set `first` and `layers` for some stretches; returns the width of their cells."""
         order = self.p + 1
         across, down, _, dwell = gaussians(s, np.zeros(len(s)))
         missed = 2 * across ** (-order / 2) + down ** (-order / 2)
@@ -117,17 +115,21 @@ class Follower:
         bend = abs(np.diff(powers, 2)).max()
         return bool(bend <= 2 * self.accuracy ** (2 / (self.p + 1)) * powers.max())
 
+    def _is_onset(self, t: float) -> bool:
+        """Whether a jump is at t, or so shortly before that its first steps are still to come."""
+        return t - self.struck < self.first / _ONSET / 2
+
     def _grading(self, t: float, is_lit: bool, care: float) -> float:
         """Of the steps in a slab from t on. Only the closure of tesseracts has room for that.
 
         At degree 1, graded cells would undershoot as they slide past the start of a wake.
         """
         has_room = self.is_of_cubes and self.is_still and not (is_lit and self.p == 1)
-        return 1 + (_GRADING - 1) * care if has_room and t == self.struck else 1.0
+        return 1 + (_GRADING - 1) * care if has_room and self._is_onset(t) else 1.0
 
     def _longest(self, t: float, grading: float) -> float:
         """What a switch has stirred up settles, so slabs grow with the time since."""
-        if t == self.struck:
+        if self._is_onset(t):
             levels = np.ceil(np.log2(self.layers))
             return self.first / _ONSET * min(2 ** (levels * (grading - 1)), _ONSET + 1)
         growth = min((60 * self.accuracy) ** (1 / (self.p + 1)), 2)
@@ -147,8 +149,7 @@ class Follower:
         if not found:
             # Cooling cells coarsen, which leaves a slab fewer layers, so it grows step by step.
             grading = self._grading(t, False, care)
-            settling = np.clip(_BRIEF * self.lasted, 1e-2 * self.first, self.first)
-            least = settling * (_QUENCH if grading > 1 else 1 / _ONSET)
+            least = self.first * (_QUENCH if grading > 1 else 1 / _ONSET)
             length = min(self._longest(t, grading), max(least, _COOLING * (t - self.struck)))
             end = _first_of_equal(t, end, length) if len(self.past) else ahead[1]
             return Plan(end, grading=grading)
@@ -174,8 +175,9 @@ class Follower:
         t = span[0]
         turns = (track.changes_at(t, 1e-6 * (t - self.since)) for track in self.tracks)
         if switched or t >= self.corner or any(turns):
-            if not len(self.past) or any(k.jumps_at(t, 1e-3 * self.first) for k in self.tracks):
-                self.struck, self.lasted = t, t - self.struck
+            for track in self.tracks:
+                if not len(self.past) or track.jumps_at(t, 1e-3 * self.first):
+                    self.struck = track.struck = t
             self.since, self.corner = t, np.inf
         for care in CARES:
             plan = self._plan(span, care)

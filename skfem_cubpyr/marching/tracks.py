@@ -17,6 +17,7 @@ from .wakes import STRETCH, gaussians
 
 Diffusivity = Callable[[MeshData, int, np.ndarray], float]  # at a point of a cell
 _SHARP = 0.7  # the relative change of velocity at a corner
+_BRIEFEST = 1 / 64  # of the dwell time; a shorter pulse gets no finer cells
 _MOST_PROBES = 16  # of the diffusivity, along a span
 
 
@@ -47,14 +48,15 @@ class Terrain:
 
 
 class Track:
-    """``wall`` is what a flux shines on, if that is known; ``duration`` is the march's."""
+    """``wall`` is what a flux shines on, if that is known; ``span`` is the march's."""
 
-    def __init__(self, beam: Beam, terrain: Terrain, wall: Walls | None, duration: float) -> None:
+    def __init__(self, beam: Beam, terrain: Terrain, wall: Walls | None, span: Span) -> None:
         self.beam, self.terrain, self.wall = beam, terrain, wall
         # With no diffusion at all, a standing beam's heat would gather for ever.
-        self.least_diffusivity = 1e-3 * min(spreads_of(beam)[:-1]) ** 2 / duration
+        self.least_diffusivity = 1e-3 * min(spreads_of(beam)[:-1]) ** 2 / (span[1] - span[0])
         self.train = beam.power if isinstance(beam.power, Pulses) else None
         self.is_averaged = False  # whether its pulses count by their mean
+        self.struck, self.end = np.inf, span[1]  # its last jump, once it has had one
 
     def landing(self, t: np.ndarray) -> np.ndarray:
         """Where a flux meets its wall, which need not be at the path's point."""
@@ -77,6 +79,16 @@ class Track:
         times, factors = pieces_of(self.beam.path, span)
         return float((np.diff(times) * (factors != 0)).sum())
 
+    def _brevity(self, dwell: float) -> float:
+        """Half of one over the time from its last jump until it is off, if that is soon."""
+        delays = dwell * np.geomspace(_BRIEFEST, 8, 32)
+        times = self.struck + np.append([-1e-6 * dwell, 1e-6 * dwell], delays)
+        before, first, *later = self.power(np.minimum(times, self.end))
+        is_off = np.less(later, 0.1 * first)
+        if before and is_off[0]:  # the jump is its going off, which a time of the user's precedes
+            return 0.0
+        return 0.5 / delays[is_off].min(initial=np.inf)
+
     def stretches(self, span: Span) -> np.ndarray:
         """None if it is off all the time; else also those in which it is off or jumps."""
         *across, depth = spreads_of(self.beam)
@@ -92,6 +104,8 @@ class Track:
         s["narrow"], s["wide"], s["deep"] = min(across), max(across), depth if depth < np.inf else 0
         s["x"], s["aim"] = (x[:, 1:] + x[:, :-1]).T / 2, aim_of(self.beam, middles).T
         s["diffusivity"] = np.maximum(self.terrain.diffusivities(s), self.least_diffusivity)
+        if self.struck <= span[0]:
+            s["brevity"] = self._brevity(gaussians(s, np.zeros(len(s)))[3][0])
         return s
 
     def ripple(self, span: Span) -> float:

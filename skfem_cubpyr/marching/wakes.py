@@ -17,8 +17,9 @@ from ..topology.cells import extremes
 from ..topology.mesh_data import MeshData
 
 # A stretch of a path: when the beam was on it, with which power and speed; its least and greatest
-# standard deviation across, and that in depth; the diffusivity, its centre and its direction.
-_NUMBERS = "start", "end", "power", "speed", "narrow", "wide", "deep", "diffusivity"
+# standard deviation across, and that in depth; the diffusivity; the rate at which a pulse's end
+# cuts heating short; its centre and its direction.
+_NUMBERS = "start", "end", "power", "speed", "narrow", "wide", "deep", "diffusivity", "brevity"
 STRETCH = np.dtype([*((name, float) for name in _NUMBERS), ("x", float, 3), ("aim", float, 3)])
 _MOST_LEVELS = 24
 _CONED = 2.4  # a cell that is no tesseract misses so much more than one of its widths
@@ -34,13 +35,13 @@ def allowance(accuracy: float, p: int) -> float:
 def gaussians(s: np.ndarray, age: np.ndarray | float) -> tuple[np.ndarray, ...]:
     """Of one stretch or many: the variances across and in depth, the height, and the dwell time.
 
-    That is for how long heat gathers under a spot, before the spot or the heat has gone.
+    That is for how long heat gathers under a spot, before the spot, the heat or the pulse is gone.
     """
     alpha, speed, first = s["diffusivity"], s["speed"], s["narrow"] ** 2
     across = first + 2 * alpha * age
-    dwell = 1 / (speed / np.sqrt(2 * np.pi * across) + alpha / (2 * across))
+    dwell = 1 / (speed / np.sqrt(2 * np.pi * across) + alpha / (2 * across) + s["brevity"])
     # Even a flux has a depth: that to which its heat gets while the spot is there.
-    skin = alpha / (speed / np.sqrt(2 * np.pi * first) + alpha / (2 * first)) / 2
+    skin = alpha / (speed / np.sqrt(2 * np.pi * first) + alpha / (2 * first) + s["brevity"]) / 2
     down = s["deep"] ** 2 + skin + 2 * alpha * age
     return across, down, s["power"] * dwell / (across * np.sqrt(down)), dwell
 

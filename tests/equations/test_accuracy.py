@@ -293,14 +293,18 @@ def test_a_slab_after_a_jump_is_graded_in_place_of_a_short_one():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, 2])
-@pytest.mark.parametrize("place", [(0, 0), (5e-5, 1.5e-4), (1e-4, 1e-4)])
-def test_a_spot_cools_within_the_accuracy_wherever_it_lies_among_the_cells(degree, place):
-    path = ScanPath([0, 5e-5], np.transpose([[*place, 0]] * 2))
+@pytest.mark.parametrize(
+    ("duration", "place"), [(1e-5, (0, 0)), (5e-5, (5e-5, 1.5e-4)), (3e-4, (1e-4, 1e-4))]
+)
+def test_a_spot_meets_the_accuracy_during_a_pulse_and_after_it(degree, duration, place):
+    """However brief it is, and wherever it lies among the cells; a time of the user's cuts it."""
+    path = ScanPath([0, duration], np.transpose([[*place, 0]] * 2))
     problem = Heat(degree, **STEEL, neumann={"z1": GaussianBeam(path, 40.0, 50e-6)})
     accuracy = 0.1 / degree
-    slabs = list(problem.march(plate(), [0, 1.5e-3], accuracy=accuracy))
-    x = path(0)[:, None] + 1e-6 * np.reshape(np.meshgrid([0, 40, 100], [0, 40], [0, -40]), (3, -1))
-    for t in np.geomspace(2e-4, 1.5e-3, 12):
+    slabs = list(problem.march(plate(), [0, duration / 2, 1.5e-3], accuracy=accuracy))
+    around = 1e-6 * np.reshape(np.meshgrid([0, 40, 100], [0, 40], [0, -5, -40]), (3, -1))
+    x = path(0)[:, None] + around
+    for t in np.append([duration / 2, duration], np.geomspace(7 / 6 * duration, 1.5e-3, 20)):
         slab, right = slabs[np.searchsorted(ends(slabs), t)], green(x, t, path)
         assert abs(slab.history(x, t) - 300 - right).max() < 2 * accuracy * right.max()
 
