@@ -23,6 +23,7 @@ _NUMBERS = "start", "end", "power", "speed", "narrow", "wide", "deep", "diffusiv
 STRETCH = np.dtype([*((name, float) for name in _NUMBERS), ("x", float, 3), ("aim", float, 3)])
 _MOST_LEVELS = 24
 _CONED = 2.4  # a cell that is no tesseract misses so much more than one of its widths
+_SWEPT = 0.7  # the width that misses as much as sliding a unit of the way does
 _SHIFT_TIMES = 512
 
 
@@ -47,8 +48,13 @@ def gaussians(s: np.ndarray, age: np.ndarray | float) -> tuple[np.ndarray, ...]:
 
 
 @compiled
-def _missed(box: np.ndarray, s: np.ndarray, t: float, shift: np.ndarray, order: int) -> float:
-    """By one cell of one stretch, at the time t. A box bounds places, time and sliding weights."""
+def _missed(
+    box: np.ndarray, s: np.ndarray, t: float, shift: np.ndarray, sweep: float, order: int
+) -> float:
+    """By one cell of one stretch, at the time t. A box bounds places, time and sliding weights.
+
+    The ``sweep``, a way that the cell slides past the stretch, counts as one more width.
+    """
     x = y = z = 0.0  # the squared gaps between the two
     for j in range(3):
         a, b = box[0, 4 + j] * shift[j], box[1, 4 + j] * shift[j]
@@ -60,7 +66,7 @@ def _missed(box: np.ndarray, s: np.ndarray, t: float, shift: np.ndarray, order: 
     if x + y + z > 40 * (s["narrow"] ** 2 + s["deep"] ** 2 + 2 * s["diffusivity"] * age):
         return 0.0
     across, down, height, _ = gaussians(s, age)
-    missed = exponent = 0.0
+    missed, exponent = (sweep / np.sqrt(across)) ** order, 0.0
     for j, square in enumerate((x, y, z)):
         variance = across + (down - across) * s["aim"][j] ** 2
         missed += ((box[1, j] - box[0, j]) / np.sqrt(variance)) ** order
@@ -70,9 +76,17 @@ def _missed(box: np.ndarray, s: np.ndarray, t: float, shift: np.ndarray, order: 
 
 @compiled
 def _too_coarse(
-    boxes: np.ndarray, allowed: np.ndarray, stretches: np.ndarray, shifts: np.ndarray, order: int
+    boxes: np.ndarray,
+    allowed: np.ndarray,
+    stretches: np.ndarray,
+    drifts: np.ndarray,
+    shifts: np.ndarray,
+    order: int,
 ) -> np.ndarray:
-    """``shifts`` has rows of a slide's motion and the time, at even times."""
+    """``shifts`` has rows of a slide's motion and the time, at even times.
+
+    ``drifts`` has for each stretch the speed at which its `_missed` sweep grows.
+    """
     # The most that each stretch is missed by, for each unit of Σ hⱼ^order: when it is youngest.
     sharpness = np.empty(len(stretches))
     for i, s in enumerate(stretches):
@@ -81,14 +95,15 @@ def _too_coarse(
     marked = np.zeros(len(boxes), np.bool_)
     for cell, box in enumerate(boxes):
         low, high = box[0, 3], box[1, 3]
+        sliding = (high - low) * box[1, 4:7].max()
         harmless = allowed[cell] / ((box[1, :3] - box[0, :3]) ** order).sum()
         for i in range(len(stretches) - 1, -1, -1):
-            s = stretches[i]
-            if marked[cell] or sharpness[i] < harmless or s["start"] >= high:
+            s, sweep = stretches[i], drifts[i] * sliding
+            if marked[cell] or (sharpness[i] < harmless and not sweep) or s["start"] >= high:
                 continue
             for t in (min(max(s["end"], low), high), (low + high) / 2, high):
                 k = round((t - shifts[0, 3]) / (shifts[1, 3] - shifts[0, 3]))
-                if t > s["start"] and _missed(box, s, t, shifts[k], order) > allowed[cell]:
+                if t > s["start"] and _missed(box, s, t, shifts[k], sweep, order) > allowed[cell]:
                     marked[cell] = True
                     break
     return marked
@@ -108,6 +123,9 @@ def refine_wakes(
     s["power"] /= peak * np.clip(30 * accuracy, 0.15, 1)
     s["x"], s["aim"] = s["x"] @ slide.frame.T, s["aim"] @ slide.frame.T
     shifts = np.column_stack([*slide.shift(times), times])
+    # A wake is even along its path, but for its start, which graded cells pass in long steps.
+    is_start = (s["start"] >= times[0]) & (s["speed"] * (s["start"] - times[0]) < s["narrow"])
+    drifts = _SWEPT * s["speed"] * (is_start & (slide.grading > 1))
     refinement = RedRefinement(prepared(data))
     older = 0  # the number of vertices before the last split; cells of those alone have passed
     for _ in range(_MOST_LEVELS):
@@ -118,7 +136,7 @@ def refine_wakes(
         new, older = np.flatnonzero(boxes[:, 1, -1] >= older), x.shape[1]
         is_coned = new >= cells.counts().get(TESSERACT, 0)
         allowed = most / np.where(is_coned, _CONED, 1)
-        marked = new[_too_coarse(boxes[new], allowed, s, shifts, p + 1)]
+        marked = new[_too_coarse(boxes[new], allowed, s, drifts, shifts, p + 1)]
         if not len(marked):
             break
         check_cells(40 * len(marked), f"accuracy={accuracy:g}, around the beams,")

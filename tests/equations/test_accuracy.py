@@ -292,6 +292,17 @@ def test_a_slab_after_a_jump_is_graded_in_place_of_a_short_one():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("accuracy", [0.05, 0.02])
+@pytest.mark.parametrize("radius", [8e-5, 1.2e-4])
+def test_graded_cells_do_not_undershoot_behind_the_start_of_a_track(radius, accuracy):
+    path = ScanPath([0, 8e-4], [[0, 8e-4], [0, 0], [0, 0]])
+    axes = (2e-4 * np.arange(*pair) for pair in [(-4, 7), (-4, 6), (-4, 1)])
+    problem = Heat(2, **STEEL, neumann={"z1": GaussianBeam(path, 40.0, radius)})
+    rise = next(problem.march(block("hexahedra", *axes), [0, 7e-4], accuracy=accuracy)).u - 300
+    assert -rise.min() < accuracy * rise.max()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize(
     ("duration", "place"), [(1e-5, (0, 0)), (5e-5, (5e-5, 1.5e-4)), (3e-4, (1e-4, 1e-4))]
