@@ -32,6 +32,15 @@ _SOLVED = 3e-3  # of the accuracy: a residual that adds no visible error
 _MOST_FORCED = 3  # slabs in a row that miss the accuracy at the shortest length
 
 
+def _distinct(times: np.ndarray) -> list[float]:
+    """The first and the last, and those between that more than rounding parts from the next."""
+    inner = times[1:-1]
+    gaps = np.minimum(times[2:] - inner, inner - times[0])
+    return np.concatenate(
+        [times[:1], inner[gaps > 1e3 * np.spacing(abs(inner))], times[-1:]]
+    ).tolist()
+
+
 class AccurateMarch(March[S]):
     """``given`` has the problem's arguments by name."""
 
@@ -48,7 +57,7 @@ class AccurateMarch(March[S]):
         times, p = whole.times, run.method.p
         self.accuracy = accuracy
         self.timetable = Timetable(given, whole.solid.p, times[0])
-        base, lifetime = times[1] - times[0], np.ptp(times) * run.keeps_errors
+        base, lifetime = _distinct(times)[1] - times[0], np.ptp(times) * run.keeps_errors
         self.control = StepControl(accuracy, p, base, lifetime, comm)
         beams = [] if run.keeps_errors else list(self.timetable.beams.values())
         self.follower = Follower(beams, accuracy, p, move is None)
@@ -193,7 +202,7 @@ class AccurateMarch(March[S]):
         with together(self.comm):
             self._enter(stage)
         t, switched = float(stage.times[0]), True
-        intervals = list(pairwise(stage.times.tolist()))
+        intervals = list(pairwise(_distinct(stage.times)))
         for k, interval in enumerate(intervals):
             with together(self.comm):
                 switched = switched or self.timetable.jumps_between(intervals[k - 1], interval)

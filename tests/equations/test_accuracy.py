@@ -111,6 +111,19 @@ def test_a_beam_that_switches_at_one_of_the_users_times(power, offset):
     assert len(slabs) <= len(list(problem.march(plate(), [0, 7e-4], accuracy=0.2))) + 1
 
 
+@pytest.mark.parametrize("has_beam", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_times_that_only_rounding_parts_count_as_one(has_beam):
+    """As where a user joins the times of frames with those of a path."""
+    path = ScanPath(3 + TRACK.times, TRACK.points)
+    flux = GaussianBeam(path, 40.0, 50e-6) if has_beam else 1e6
+    problem = Heat(1, **STEEL, neumann={"z1": flux})
+    times = 3 + np.array([0, 2e-4, 4e-4])
+    twins = np.union1d(times, np.nextafter(times, [4, 4, 0]))
+    plain, slabs = (list(problem.march(plate(), t, accuracy=0.2)) for t in (times, twins))
+    assert ends(slabs) == pytest.approx(ends(plain), abs=1e-12)
+    assert slabs[-1].heat(times[-1]) == pytest.approx(plain[-1].heat(times[-1]), rel=1e-6)
+
+
 def test_a_long_step_does_not_fit_the_period_of_its_data():
     problem = Heat(2, dirichlet={"rest": lambda x: np.sin(np.pi * x[3])})
     slabs = list(problem.march(CELL, [0, 16], accuracy=0.01))
