@@ -173,8 +173,7 @@ def measure_tracks(tracks, accuracy):
 def _rows(quick):
     for case in ("The laser", *WELDS, "The stack", "The heat sink"):
         has_beam = case not in ("The stack", "The heat sink")
-        finest = 0.005 if case == "The hatch" else 0.002  # where 0.002 takes ten minutes
-        for degree, accuracy in [(1, 0.2)] if quick else [(1, 0.05), (2, 0.01), (2, finest)]:
+        for degree, accuracy in [(1, 0.2)] if quick else [(1, 0.05), (2, 0.01), (2, 0.002)]:
             degree = degree if has_beam else 1
             error, early, dip, seconds, memory = isolated(measure, case, degree, accuracy)
             if not error < 4 * accuracy:

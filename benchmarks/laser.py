@@ -216,7 +216,7 @@ def main(quick):
     if not peers.installed():
         print(peers.ABSENT)
     elif not quick:
-        table("Against mlhp", (*header, "Time / mlhp"), against_mlhp(3))
+        table("Against mlhp", (*header, "Time / mlhp"), against_mlhp(5))
     if quick:
         return
     plot({"Crank–Nicolson": theirs, "march with accuracy": ours})
