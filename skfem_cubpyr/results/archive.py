@@ -81,7 +81,7 @@ def unpacked_fields(file: Archive, arrays: Arrays) -> tuple[MeshHybrid4D, dict[s
     for unknown, space in unpacked_unknowns(arrays).items():
         fields |= read(space, unknown.components)
     fields = fields or read(Lagrange(int(checked_indices(arrays["degree"], (), 1, 100))), None)
-    return mesh_from(data) if extrusion is None else mesh_from(extrusion), fields
+    return mesh_from(extrusion or data), fields
 
 
 def _plain(value: object) -> object:
