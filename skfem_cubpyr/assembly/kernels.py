@@ -180,10 +180,11 @@ def local_matrices(
     if not (test.affine and trial.affine):
         # A second derivative takes 14 canonical slots, which the other terms would pay for too.
         first = {(a, b): c for (a, b), c in terms.items() if b <= DT}
-        if not 0 < len(terms) - len(first) <= 2 < len(terms):
+        second = {key: c for key, c in terms.items() if key not in first}
+        if len(terms) <= 2 or len(second) not in (1, 2):
             return _by_points(*whole, terms)
-        second = (_by_cells(*whole, key, c) for key, c in terms.items() if key not in first)
-        return sum(second, _by_points(*halves(first), first))
+        apart = (_by_cells(*whole, key, c) for key, c in second.items())
+        return sum(apart, _by_points(*halves(first), first))
     parts = []
     for even in (False, True):
         if some := {key: c for key, c in terms.items() if (len(c) == 1) == even}:

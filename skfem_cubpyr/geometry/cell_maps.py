@@ -230,7 +230,8 @@ class Chunk:
     @lazy
     def _conormal(self) -> np.ndarray:
         assert self.points.normals is not None
-        return np.einsum("riqc,rc->iqc", self.inverse, self.points.normals[:, self.which].copy())
+        normals = np.ascontiguousarray(self.points.normals[:, self.which])  # or einsum is slow
+        return np.einsum("riqc,rc->iqc", self.inverse, normals)
 
     @lazy
     def normal(self) -> np.ndarray:

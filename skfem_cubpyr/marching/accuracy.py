@@ -36,9 +36,8 @@ def _distinct(times: np.ndarray) -> list[float]:
     """The first and the last, and those between that more than rounding parts from the next."""
     inner = times[1:-1]
     gaps = np.minimum(times[2:] - inner, inner - times[0])
-    return np.concatenate(
-        [times[:1], inner[gaps > 1e3 * np.spacing(abs(inner))], times[-1:]]
-    ).tolist()
+    kept = inner[gaps > 1e3 * np.spacing(abs(inner))]
+    return np.concatenate([times[:1], kept, times[-1:]]).tolist()
 
 
 class AccurateMarch(March[S]):

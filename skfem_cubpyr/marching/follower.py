@@ -54,7 +54,6 @@ class Follower:
     def enter(self, solid: Solid, span: Span, diffusivity: Diffusivity) -> None:
         """Go on with this 3D mesh."""
         self.solid, self.terrain = solid, Terrain(solid.section, diffusivity)
-        self.is_of_cubes = not any(shape.m for shape in solid.section.cells.blocks)
         self.tracks = []
         for beam, name in self.beams:
             wall = self.terrain.wall(name) if beam.depth is None and self.is_still else None
@@ -124,7 +123,8 @@ class Follower:
 
         At degree 1, graded cells would undershoot as they slide past the start of a wake.
         """
-        has_room = self.is_of_cubes and self.is_still and not (is_lit and self.p == 1)
+        is_of_cubes = not any(shape.m for shape in self.solid.section.cells.blocks)
+        has_room = is_of_cubes and self.is_still and not (is_lit and self.p == 1)
         return 1 + (_GRADING - 1) * care if has_room and self._is_onset(t) else 1.0
 
     def _longest(self, t: float, grading: float) -> float:

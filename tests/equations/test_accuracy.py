@@ -321,7 +321,7 @@ def test_graded_cells_do_not_undershoot_behind_the_start_of_a_track(radius, accu
     ("duration", "place"), [(1e-5, (0, 0)), (5e-5, (5e-5, 1.5e-4)), (3e-4, (1e-4, 1e-4))]
 )
 def test_a_spot_meets_the_accuracy_during_a_pulse_and_after_it(degree, duration, place):
-    """However brief it is, and wherever it lies among the cells; a time of the user's cuts it."""
+    """Brief or long, and wherever it lies among the cells; a time of the user's cuts it."""
     path = ScanPath([0, duration], np.transpose([[*place, 0]] * 2))
     problem = Heat(degree, **STEEL, neumann={"z1": GaussianBeam(path, 40.0, 50e-6)})
     accuracy = 0.1 / degree
