@@ -88,13 +88,12 @@ def in_order(work: Callable[[_In], _Out], items: Sequence[_In]) -> Iterator[_Out
             )
 
 
-def in_shares(work: Callable[[int, int], object], size: int) -> None:
-    """Call ``work(share, nshares)`` for each share, with more shares for more entries to visit."""
+def in_shares(work: Callable[[int, int], _Out], size: int) -> list[_Out]:
+    """``work(share, nshares)`` of each share, with more shares for more entries to visit."""
     count = max(1, min(thread_count(), size // _LEAST_SHARE))
     if count == 1:
-        work(0, 1)
-    else:
-        list(_shared([partial(work, share, count) for share in range(count)], count))
+        return [work(0, 1)]
+    return list(_shared([partial(work, share, count) for share in range(count)], count))
 
 
 def both(

@@ -50,7 +50,7 @@ class Functions(NamedTuple):
         return local
 
 
-_Patterns = dict[tuple[Space, Space], Pattern]
+_Patterns = dict[tuple[Space, Space, bool], Pattern]
 _KEPT: WeakKeyDictionary[Domain, WeakKeyDictionary[Domain, _Patterns]] = WeakKeyDictionary()
 
 
@@ -58,10 +58,15 @@ class _MatrixAssembly:
     """Computes tables of distinct local matrices, and adds each up over the cells it serves."""
 
     def __init__(
-        self, test: Functions, trial: Functions, coefficients: Coefficients, patterns: _Patterns
+        self,
+        test: Functions,
+        trial: Functions,
+        coefficients: Coefficients,
+        patterns: _Patterns,
+        sort: bool,
     ) -> None:
         self.test, self.trial, self.coefficients = test, trial, coefficients
-        self.patterns = patterns
+        self.patterns, self.sort = patterns, sort
         self.same_cells = test.domain is trial.domain
         self.groups = trial.domain.groups([] if self.same_cells else [test.domain])
 
@@ -77,10 +82,10 @@ class _MatrixAssembly:
 
     def _pattern(self, cv: int, cu: int) -> Pattern:
         v, u = self.test.dofs.components[cv], self.trial.dofs.components[cu]
-        if (v.space, u.space) not in self.patterns:
-            size = v.nodes.total, u.nodes.total
-            self.patterns[v.space, u.space] = Pattern(*self._nodes(cv, cu, self.groups), size)
-        return self.patterns[v.space, u.space]
+        key, size = (v.space, u.space, self.sort), (v.nodes.total, u.nodes.total)
+        if key not in self.patterns:
+            self.patterns[key] = Pattern(*self._nodes(cv, cu, self.groups), size, self.sort)
+        return self.patterns[key]
 
     def _chunk_size(self, group: np.ndarray) -> int:
         """Each pair of components is a call of `local_matrices`, which needs many cells."""
@@ -164,15 +169,17 @@ def assemble_matrix(
     *,
     keep: bool = False,
     traits: np.ndarray | None = None,
+    sort: bool = True,
 ) -> csr_matrix:
     """The matrix of a bilinear form; ``keep`` holds its pattern for the next on these domains.
 
     ``traits`` has a number for each cell of the mesh, and promises that the coefficients depend on
-    nothing but that and the cell's shape. Translates then share one local matrix.
+    nothing but that and the cell's shape. Translates then share one local matrix. Only a scalar
+    form may do without the ``sort`` of each row's columns.
     """
     kept = _KEPT.setdefault(trial.domain, WeakKeyDictionary()) if keep else WeakKeyDictionary()
     patterns = kept.setdefault(test.domain, {})
-    blocks = _MatrixAssembly(test, trial, coefficients, patterns).blocks(traits)
+    blocks = _MatrixAssembly(test, trial, coefficients, patterns, sort).blocks(traits)
     if blocks and len(test.dofs.components) == len(trial.dofs.components) == 1:
         pattern, values = blocks[0, 0]
         return pattern.matrix(values, copy=keep)

@@ -26,7 +26,7 @@ from ..reference.shape import PENTATOPE, lattice
 from ..topology.cells import index_type, mask_of, mean_of
 from ..topology.facets import split_sides
 from ..topology.mesh_data import MeshData, check_joined
-from ..topology.nodes import Nodes, blends, number_nodes
+from ..topology.nodes import Nodes, blends, by_time, number_nodes
 from ..topology.oriented import number_faces
 from ..topology.periodic import Box
 
@@ -43,20 +43,21 @@ def _unjoined(data: MeshData, space: Space) -> MeshData:
     return MeshData(data.p[:, np.argsort(ranks)], data.cells.renamed(ranks))
 
 
-def _joined(data: MeshData, space: Space) -> tuple[Nodes, np.ndarray]:
-    """The DOFs of a periodic mesh, and their places, on the lower sides."""
+def _joined(data: MeshData, space: Space) -> Nodes:
+    """The DOFs of a periodic mesh, whose places are on the lower sides."""
     plain = _unjoined(data, space)
-    nodes = numbering(plain, space)
     x = node_places(plain, space)
     kept, merged = np.unique(Box(data.p).lowest_twins(x, data.periodic), return_inverse=True)
-    merged = merged.astype(index_type(nodes.total))
-    blocks = {shape: merged[block] for shape, block in nodes.blocks.items()}
-    return Nodes(blocks, len(kept), nodes.signs, merged), x[:, kept]
+    return numbering(plain, space).renamed(merged, x[:, kept])
 
 
-def share_numberings(data: MeshData, twin: MeshData) -> None:
-    """With a mesh that differs in its names alone."""
-    _NUMBERINGS[twin] = _NUMBERINGS.setdefault(data, {})
+def number_by_time(twin: MeshData, data: MeshData, space: Space) -> np.ndarray:
+    """Give a twin of a mesh the same scalar DOFs in the order of time, which is returned."""
+    x = node_places(data, space)
+    order = by_time(x)
+    nodes = numbering(data, space).renamed(np.argsort(order), x.take(order, axis=1))
+    _NUMBERINGS.setdefault(twin, {})[space] = nodes
+    return order
 
 
 def numbering(data: MeshData, space: Space) -> Nodes:
@@ -65,7 +66,7 @@ def numbering(data: MeshData, space: Space) -> Nodes:
     if space in known:
         return known[space]
     if data.periodic and space.conforming:
-        known[space] = _joined(data, space)[0]
+        known[space] = _joined(data, space)
         return known[space]
     if space.continuous:
         known[space] = number_nodes(data.cells, data.nvertices, space.p)
@@ -91,9 +92,9 @@ def numbering(data: MeshData, space: Space) -> Nodes:
 
 def node_places(data: MeshData, space: Space) -> np.ndarray:
     """The coordinates of the scalar DOFs ``(4, n)``; a modal DOF is put at its cell's centre."""
-    if data.periodic and space.conforming:
-        return _joined(data, space)[1]
     nodes = numbering(data, space)
+    if nodes.places is not None:
+        return nodes.places
     x = np.empty((len(data.p), nodes.total))
     if isinstance(space, Whitney):
         for shape, t in data.cells.blocks.items():

@@ -10,11 +10,9 @@ import numpy as np
 from scipy.sparse import csc_matrix, csr_matrix
 
 from .._compiled import compiled, unsigned
-from .._support import batches
-from .._threads import in_order, in_shares
+from .._threads import in_shares
 from ..topology.cells import index_type
 
-_JOB_NODES = 1 << 12
 # Of an array of nodes: the distinct ones in order, where each one's places start, and all places.
 _Incidence = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -46,11 +44,12 @@ def _by_cell(groups: Sequence[CellNodes]) -> tuple[np.ndarray, np.ndarray]:
 @compiled
 def _count(nodes: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Count how often each node occurs; returns the distinct ones."""
-    met = np.empty(len(counts) + 1, nodes.dtype)
-    end = np.uint64(0)
+    met = np.empty(len(counts), nodes.dtype)
+    end = 0
     for node in nodes:
-        met[end] = node
-        end += np.uint64(counts[node] == 0)
+        if not counts[node]:
+            met[end] = node
+            end += 1
         counts[node] += 1
     return met[:end]
 
@@ -72,34 +71,40 @@ def _incidence(nodes: np.ndarray, count: int) -> _Incidence:
     return distinct, starts, places
 
 
-def _some(incidence: _Incidence, part: slice) -> _Incidence:
+def _share(incidence: _Incidence, share: int, nshares: int) -> _Incidence:
+    """One of some runs of the distinct nodes, which have about as many places each."""
     distinct, starts, places = incidence
-    return distinct[part], starts[part.start : part.stop + 1], places
+    first, last = np.searchsorted(starts, np.array([share, share + 1]) * len(places) // nshares)
+    return distinct[first:last], starts[first : last + 1], places
 
 
 @compiled
 def _list_rows(
-    columns: _Incidence, trial: np.ndarray, test: np.ndarray, rows: np.ndarray, seen: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The number of rows in each of some columns, and those rows in any order."""
-    distinct, starts, places = columns
-    lengths = np.empty(len(distinct), np.int64)
-    found = np.empty(2 * len(seen), rows.dtype)
+    rows: _Incidence,
+    groups: tuple[np.ndarray, np.ndarray],
+    columns: np.ndarray,
+    seen: np.ndarray,
+    lengths: np.ndarray,
+    found: np.ndarray,
+) -> int:
+    """Write the lengths of some rows, and their columns in any order; returns how many."""
+    distinct, starts, places = rows
+    test, trial = groups
     end = np.uint64(0)
     for n in range(len(distinct)):
-        if end + len(seen) > len(found):
-            found = np.concatenate((found, np.empty_like(found)))
-        begun, group = end, 0
-        for place in places[starts[n] : starts[n + 1]]:
-            while place >= trial[group + 1, 0]:
-                group += 1
-            start = test[group, 0] + (place - trial[group, 0]) // trial[group, 1] * test[group, 1]
-            for k in range(start, start + test[group, 1]):
-                if seen[rows[k]] != n + 1:
-                    seen[rows[k]], found[end] = n + 1, rows[k]
+        begun, group, mark = end, np.uint64(0), np.uint32(n + 1)
+        for k in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
+            while places[k] >= test[group + np.uint64(1), 0]:
+                group += np.uint64(1)
+            cell = (places[k] - test[group, 0]) // test[group, 1]
+            start = trial[group, 0] + cell * trial[group, 1]
+            for m in range(start, start + trial[group, 1]):
+                column = columns[m]
+                if seen[column] != mark:
+                    seen[column], found[end] = mark, column
                     end += np.uint64(1)
-        lengths[n] = end - begun
-    return lengths, found[:end].copy()
+        lengths[distinct[n]] = end - begun
+    return int(end)
 
 
 @compiled
@@ -128,33 +133,47 @@ def _add_rows(
             sums[indices[k]] = 0
 
 
+def _listed(
+    test: Sequence[CellNodes], trial: Sequence[CellNodes], shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The columns of one row after another, in any order, and where the rows start."""
+    rows, test_groups = by_cell = _by_cell(test)
+    columns, trial_groups = by_cell if trial is test else _by_cell(trial)
+    incidence = _incidence(rows, shape[0])
+    entries = int(np.diff(test_groups[:, 0]) @ trial_groups[:-1, 1])
+    lengths = np.zeros(shape[0] + 1, np.int64)
+
+    def listed(share: int, nshares: int) -> np.ndarray:
+        some = _share(incidence, share, nshares)
+        room = int(np.ptp(some[1]) * trial_groups[:, 1].max())  # unused, it takes no memory
+        found, seen = np.empty(min(room, entries), columns.dtype), np.zeros(shape[1], np.uint32)
+        count = _list_rows(some, (test_groups, trial_groups), columns, seen, lengths[1:], found)
+        found.resize(count, refcheck=False)
+        return found
+
+    first, *others = in_shares(listed, entries)
+    indices = np.concatenate([first, *others]) if others else first
+    dtype = index_type(max(len(indices), *shape))
+    return indices.view(f"i{indices.itemsize}").astype(dtype, copy=False), lengths.cumsum(0, dtype)
+
+
 class Pattern:
-    """The CSR pattern, with sorted columns, of cells with these test and trial nodes."""
+    """The CSR pattern of cells with these test and trial nodes; its columns sorted on request."""
 
     def __init__(
-        self, test: Sequence[CellNodes], trial: Sequence[CellNodes], shape: tuple[int, int]
+        self,
+        test: Sequence[CellNodes],
+        trial: Sequence[CellNodes],
+        shape: tuple[int, int],
+        sort: bool,
     ) -> None:
-        self.shape = shape
-        # Changing from columns to rows sorts each row.
-        matrix = self._by_column(test, trial).tocsr()
-        self.indptr, self.indices = matrix.indptr, matrix.indices
-
-    def _by_column(self, test: Sequence[CellNodes], trial: Sequence[CellNodes]) -> csc_matrix:
-        rows, test_groups = by_cell = _by_cell(test)
-        columns, trial_groups = by_cell if trial is test else _by_cell(trial)
-        incidence = _incidence(columns, self.shape[1])
-        distinct = incidence[0]
-
-        def listed(part: slice) -> tuple[np.ndarray, np.ndarray]:
-            seen = np.zeros(self.shape[0], np.uint32)
-            return _list_rows(_some(incidence, part), trial_groups, test_groups, rows, seen)
-
-        parts = batches(len(distinct), max(_JOB_NODES, len(distinct) // 32))
-        counts, found = map(np.concatenate, zip(*in_order(listed, parts), strict=True))
-        lengths = np.zeros(self.shape[1] + 1, int)
-        lengths[distinct + 1] = counts
-        entries = np.ones(len(found), bool), found.view(f"i{found.itemsize}"), lengths.cumsum()
-        return csc_matrix(entries, self.shape)
+        self.shape, self.is_sorted = shape, sort
+        if sort:  # as changing from columns to rows does
+            rows, starts = _listed(trial, test, shape[::-1])
+            matrix = csc_matrix((np.ones(len(rows), bool), rows, starts), shape).tocsr()
+            self.indices, self.indptr = matrix.indices, matrix.indptr
+        else:
+            self.indices, self.indptr = _listed(test, trial, shape)
 
     def add(
         self,
@@ -168,11 +187,10 @@ class Pattern:
         rows = _by_cell([test])[0]
         columns = rows if trial is test else _by_cell([trial])[0]
         incidence = _incidence(rows, self.shape[0])
-        count = len(incidence[0])
         matrix = unsigned(self.indptr), unsigned(self.indices), values
 
         def add_share(share: int, nshares: int) -> None:
-            some = _some(incidence, slice(count * share // nshares, count * (share + 1) // nshares))
+            some = _share(incidence, share, nshares)
             sums = np.zeros(self.shape[1], values.dtype)
             _add_rows(some, columns, table, unsigned(kinds), matrix, sums)
 
@@ -182,5 +200,5 @@ class Pattern:
         """With a ``copy`` of the pattern, the matrix can be changed while the pattern is kept."""
         indices, indptr = (ix.copy() if copy else ix for ix in (self.indices, self.indptr))
         matrix = csr_matrix((values, indices, indptr), self.shape)
-        matrix.has_canonical_format = True
+        matrix.has_canonical_format = self.is_sorted
         return matrix

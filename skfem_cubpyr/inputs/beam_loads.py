@@ -24,7 +24,7 @@ class Rule(NamedTuple):
     """Quadrature points ``(ntimes, nq, nrows)``; on walls, with unit normals in space."""
 
     weights: np.ndarray
-    t: np.ndarray
+    t: np.ndarray  # any one of them, unless the load `needs_times`
     normals: np.ndarray | None
 
 
@@ -33,6 +33,7 @@ class BeamLoad:
         self.datum, self.data, self.span, self.n = datum, data, span, n
         self.box = np.transpose([data.span(axis) for axis in range(3)])
         self.spot = Spot(datum, span, self.box)
+        self.needs_times = self.spot.beam.normalised or callable(self.spot.beam.direction)
 
     def _walls(self, groups: list[Patches]) -> Walls | None:
         """Those that it reaches, unless they lie in one plane, where none can shade another."""

@@ -17,7 +17,7 @@ from ..meshing.paths import (
     places,
     sampled,
 )
-from ..topology.cells import extremes
+from ..topology.cells import extremes, mask_of
 from .beams import Beam, aim_of, coordinates_of, frame_of, power_of, profile_of, spreads_of
 from .data import Datum
 from .pulses import Pulses, Schedule, schedule_of
@@ -152,9 +152,10 @@ class Spot:
 
     def spans(self, patches: Patches) -> np.ndarray:
         """A mask of the patches that may be `too_long`, as their vertices tell."""
-        z = np.column_stack(
-            np.broadcast_arrays(patches.p[0], *coordinates_of(self.beam, patches.p))[1:]
-        )
+        used = np.flatnonzero(mask_of(patches.verts, patches.p.shape[1]))
+        z = np.zeros((patches.p.shape[1], 3))
+        for column, values in zip(z.T, coordinates_of(self.beam, patches.p[:, used]), strict=False):
+            column[used] = values
         return np.diff(extremes(z, patches.verts), axis=1).max(axis=(1, 2)) > _WIDEST
 
     def too_long(self, corners: np.ndarray) -> np.ndarray:

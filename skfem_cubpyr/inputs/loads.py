@@ -137,23 +137,25 @@ class Support:
         nq = self.domain.nq
         parts = parts.reshape(len(parts), parts.shape[1] // nq, nq, len(self.members))
         rows = np.flatnonzero(parts.any(axis=(0, 1, 2)))
-        parts[0][..., rows] = load.arriving(parts[..., rows], self._rule(rows, span))
+        rule = self._rule(rows, span, load.needs_times)
+        parts[0][..., rows] = load.arriving(parts[..., rows], rule)
         return parts[0]
 
-    def _rule(self, rows: np.ndarray, span: Span) -> Rule:
+    def _rule(self, rows: np.ndarray, span: Span, with_times: bool) -> Rule:
         def at_points(chunk: Chunk) -> np.ndarray:
             share = incidence(chunk)
             normal = chunk.normal[:3] / share if self.on_sides else []
-            return np.array(np.broadcast_arrays(chunk.dx * share, chunk.x[-1], *normal))
+            times = chunk.x[-1:] if with_times else []
+            return np.array(np.broadcast_arrays(chunk.dx * share, *normal, *times))
 
         found = self.domain_of(rows).collect(at_points)
-        found = found.reshape(2 + 3 * self.on_sides, 1, self.domain.nq, len(rows))
-        weights, t = found[:2]
+        found = found.reshape(1 + 3 * self.on_sides + with_times, 1, self.domain.nq, len(rows))
+        weights, t = found[0], found[-1] if with_times else np.full((1, 1, 1), span[0])
         if len(self.data.p) == 3:
             s, w = (column[:, None, None] for column in gauss(0, self.n))
             length = span[1] - span[0]
             weights, t = length * w * weights, span[0] + length * s + 0 * t
-        return Rule(weights, t, found[2:] if self.on_sides else None)
+        return Rule(weights, t, found[1:4] if self.on_sides else None)
 
 
 def clock(datum: Datum, place: np.ndarray, span: Span, n: int) -> np.ndarray:

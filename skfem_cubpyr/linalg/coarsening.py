@@ -18,14 +18,6 @@ _FEW = 0.25  # of a node's strong neighbours
 _ACROSS = 1e-9  # the weight of a coupling to another layer of time
 
 
-def by_time(x: np.ndarray) -> np.ndarray:
-    """The order of points ``(4, n)`` by t, then z, y and x, whatever rounding did to them."""
-    low = x.min(axis=1, keepdims=True)
-    extent = np.ptp(x, axis=1, keepdims=True)
-    steps = np.rint((x - low) * (2**30 / np.where(extent > 0, extent, 1))).astype(np.int64)
-    return np.lexsort(steps[::2] + (steps[1::2] << 31))
-
-
 class Nodes(NamedTuple):
     """In the order of time: places ``(4, n)``, and each component's row ``(n, m)``, or −1."""
 

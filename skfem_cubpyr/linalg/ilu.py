@@ -9,76 +9,79 @@ from .products import Rows, rows_of
 # The work grows with the square of a row's length, so long rows drop more of their small entries.
 _DROP_PER_ENTRY = 3e-5
 _MOST_DROP = 1e-2
+# In a scalar equation, eliminating smaller entries costs more than the iterations that it saves.
+STRONG = 0.05
 _LEAST_PIVOT = 0.05  # of the diagonal, which takes the place of a smaller one
 _MOST_BROKEN = 0.002  # the share of such pivots
 _CAUTION = 4
 
 
 @compiled
-def _split(
-    A: Rows, order: np.ndarray, scale: np.ndarray, drop: float, lower: Rows, upper: Rows
-) -> np.ndarray:
-    """Write the strict triangles of the scaled matrix, the lower sorted; returns its diagonal."""
-    indptr, indices, values = A
-    lstarts, lcolumns, lvalues = lower
-    ustarts, ucolumns, uvalues = upper
-    diagonal = np.zeros(len(order), values.dtype)
-    position = np.full(len(scale), -1, np.int32)
-    for i in range(len(order)):
-        position[order[i]] = i
-    columns, entries = np.empty(len(order) + 1, np.int32), np.empty(len(order) + 1, lvalues.dtype)
-    nupper = np.uint64(0)
-    for i, row in enumerate(order):
-        nlower, own = np.uint64(0), scale[row]
-        for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            j = position[indices[k]]
-            value = own * values[k] * scale[indices[k]]
-            large = abs(value) > drop
-            if j == i:
-                diagonal[i] += value
-            # Each entry is written to both, and kept by one at most: a branch would cost more.
-            columns[nlower] = ucolumns[nupper] = j
-            entries[nlower] = uvalues[nupper] = value
-            nlower += np.uint64(large & (j >= 0) & (j < i))
-            nupper += np.uint64(large & (j > i))
-        lstarts[i + 1], ustarts[i + 1] = lstarts[i] + nlower, nupper
-        for k in range(nlower):  # sorting by counting has no branch either
-            rank = np.uint32(0)
-            for m in range(nlower):
-                rank = np.uint32(rank + (columns[m] < columns[k]))
-            lcolumns[lstarts[i] + rank], lvalues[lstarts[i] + rank] = columns[k], entries[k]
-    return diagonal
+def _sort(columns: np.ndarray, count: int) -> None:
+    for k in range(1, count):
+        column = columns[k]
+        while k and columns[k - 1] > column:
+            columns[k] = columns[k - 1]
+            k -= 1
+        columns[k] = column
 
 
 @compiled
-def _eliminate(lower: Rows, diagonal: np.ndarray, upper: Rows, cautious: bool) -> bool:
-    """Factor in place, unless too many pivots break down. The diagonal becomes their inverse."""
-    lstarts, lcolumns, lvalues = lower
-    ustarts, ucolumns, uvalues = upper
-    row = np.zeros_like(diagonal)  # what falls outside the row's pattern is never read
-    broken = 0
-    for i in range(len(diagonal)):
-        before = range(np.uint64(lstarts[i]), np.uint64(lstarts[i + 1]))
-        after = range(np.uint64(ustarts[i]), np.uint64(ustarts[i + 1]))
-        for k in before:
-            row[lcolumns[k]] = lvalues[k]
-        for k in after:
-            row[ucolumns[k]] = uvalues[k]
-        row[i] = own = diagonal[i] if abs(diagonal[i]) > 1e-8 else 1e-8
-        for k in before:
-            j = lcolumns[k]
-            lvalues[k] = factor = row[j] * diagonal[j]
-            for m in range(np.uint64(ustarts[j]), np.uint64(ustarts[j + 1])):
-                if not cautious:
+def _factor(
+    A: Rows,
+    order: np.ndarray,
+    scale: np.ndarray,
+    limits: tuple[float, float],
+    cautious: bool,
+    factors: tuple[Rows, np.ndarray, Rows],
+) -> bool:
+    """Write the triangles and the inverse pivots, unless too many of those break down.
+
+    Of the scaled entries, those above the first limit are kept, and those above the second are
+    eliminated.
+    """
+    indptr, indices, values = A
+    (lstarts, lcolumns, lvalues), inverse, (ustarts, ucolumns, uvalues) = factors
+    count = np.uint32(len(order))
+    position = np.full(len(scale), count, np.uint32)
+    for i in range(count):
+        position[order[i]] = i
+    row = np.zeros(count + 1, values.dtype)  # what falls outside the row's pattern is never read
+    strong = np.empty(count + 1, np.uint32)
+    nlower = nupper = broken = np.uint64(0)
+    for i in range(count):
+        nstrong, row[i], left = np.uint64(0), 0, scale[order[i]]
+        for k in range(np.uint64(indptr[order[i]]), np.uint64(indptr[order[i] + 1])):
+            j = position[indices[k]]
+            value = left * values[k] * scale[indices[k]]
+            # Each column is written to all lists, and counted in some: a branch would cost more.
+            row[j] = value
+            lcolumns[nlower] = ucolumns[nupper] = strong[nstrong] = j
+            nlower += np.uint64((abs(value) > limits[0]) & (j < i))
+            nupper += np.uint64((abs(value) > limits[0]) & (j > i) & (j < count))
+            nstrong += np.uint64((abs(value) > limits[1]) & (j < i))
+        lstarts[i + 1], ustarts[i + 1] = nlower, nupper
+        row[i] = own = row[i] if abs(row[i]) > 1e-8 else 1e-8
+        _sort(strong, np.int64(nstrong))
+        for n in range(nstrong):
+            j = strong[n]
+            factor = row[j] * inverse[j]
+            above = range(np.uint64(ustarts[j]), np.uint64(ustarts[j + 1]))
+            if cautious:
+                for m in above:
+                    if ucolumns[m] == i:
+                        row[i] += _CAUTION * own * max(-(factor * uvalues[m] / own).real, 0)
+            else:
+                for m in above:
                     row[ucolumns[m]] -= factor * uvalues[m]
-                elif ucolumns[m] == i:
-                    row[i] += _CAUTION * own * max(-(factor * uvalues[m] / own).real, 0)
-        for k in after:
+        for k in range(np.uint64(lstarts[i]), nlower):
+            lvalues[k] = row[lcolumns[k]] * inverse[lcolumns[k]]
+        for k in range(np.uint64(ustarts[i]), nupper):
             uvalues[k] = row[ucolumns[k]]
         sound = (row[i] / own).real > _LEAST_PIVOT
-        diagonal[i] = 1 / (row[i] if sound else own)
-        broken += not sound
-        if broken > _MOST_BROKEN * len(diagonal) and not cautious:
+        inverse[i] = 1 / (row[i] if sound else own)
+        broken += np.uint64(not sound)
+        if broken > _MOST_BROKEN * count and not cautious:
             return False
     return True
 
@@ -101,10 +104,17 @@ class IncompleteLU:
 
     If ``cautious``, or if it breaks down, elimination changes only the pivots, and only where it
     enlarges them. That is Gauss–Seidel on a definite matrix, and stays stable under transport.
+    Entries below ``strong`` are kept without being eliminated.
     """
 
     def __init__(
-        self, A: csr_matrix, order: np.ndarray, scale: np.ndarray, cautious: bool, drop: bool = True
+        self,
+        A: csr_matrix,
+        order: np.ndarray,
+        scale: np.ndarray,
+        cautious: bool,
+        drop: bool = True,
+        strong: float = 0.0,
     ) -> None:
         self.order, self.scale = order, scale[order]
         single = np.complex64 if np.iscomplexobj(A.data) else np.float32
@@ -116,10 +126,12 @@ class IncompleteLU:
             )
             for _ in range(2)
         )
+        self.inverse = np.empty(len(order), A.dtype)
         small = min(_DROP_PER_ENTRY * A.nnz / len(scale), _MOST_DROP) if drop else 1e-30
+        limits = small, max(small, strong)
+        factors = self.lower, self.inverse, self.upper
         for self.cautious in (cautious, True):
-            self.inverse = _split(rows_of(A), order, scale, small, self.lower, self.upper)
-            if _eliminate(self.lower, self.inverse, self.upper, self.cautious):
+            if _factor(rows_of(A), order, scale, limits, self.cautious, factors):
                 break
 
     def __call__(self, r: np.ndarray) -> np.ndarray:

@@ -11,10 +11,11 @@ from scipy.sparse import csr_matrix, identity
 from ..assembly.dofs import HybridDofs
 from ..assembly.transfer import levels, prolongation
 from ..element.function_spaces import Space
-from .coarsening import Nodes, Transfer, by_time
+from ..topology.nodes import by_time
+from .coarsening import Nodes, Transfer
 from .coupled import Layout, row_sizes
 from .direct import DIRECT_SIZE, by_layers, quasi_definite, restricted, shifted_inverse
-from .ilu import IncompleteLU
+from .ilu import STRONG, IncompleteLU
 from .krylov import Linear, norm_weights
 from .multigrid import multigrid
 from .saddle import block_triangular
@@ -102,7 +103,8 @@ class Methods:
         space, *others = self._spaces(order)
         smoothable = (abs(self.diagonal[order]) > 1e-10 * abs(self.sizes[order])).all()
         if others or not space.continuous or (coarsening == "none" and smoothable):
-            return IncompleteLU(self.A, order, self.weights, cautious)
+            strong = STRONG * (space.continuous and not self.coupled)
+            return IncompleteLU(self.A, order, self.weights, cautious, strong=strong)
         nodes = self.layout.grouped(order)
         nested = coarsening == "hierarchy" and not self.coupled
         given = _hierarchy(self.dofs, self.numbers, nodes) if nested else []

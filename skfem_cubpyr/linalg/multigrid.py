@@ -9,7 +9,7 @@ from .._threads import both
 from .coarsening import Nodes, Transfer, coarsen_in_space, galerkin
 from .coupled import node_inverse, row_sizes
 from .direct import DIRECT_SIZE, shifted_inverse
-from .ilu import IncompleteLU
+from .ilu import STRONG, IncompleteLU
 from .krylov import Linear, norm_weights, roughly
 from .products import times
 
@@ -37,7 +37,8 @@ def multigrid(
 
     def factor() -> IncompleteLU:
         if inverse is None:
-            return IncompleteLU(A, nodes.order, norm_weights(sizes), cautious)
+            strong = STRONG * (nodes.rows.shape[1] == 1)
+            return IncompleteLU(A, nodes.order, norm_weights(sizes), cautious, strong=strong)
         return IncompleteLU(inverse @ A, nodes.order, np.ones(len(sizes)), cautious, drop=False)
 
     def smooth(r: np.ndarray) -> np.ndarray:

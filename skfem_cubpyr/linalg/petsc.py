@@ -10,7 +10,8 @@ from scipy.sparse import csr_matrix, diags, identity
 from .._mpi import Communicator, gathered, summed
 from .._progress import progress
 from .._support import need
-from .coarsening import Nodes, by_time, coarsen_in_space
+from ..topology.nodes import by_time
+from .coarsening import Nodes, coarsen_in_space
 from .direct import DIRECT_SIZE
 from .krylov import Linear, norm_weights
 from .linear import Options, Result
@@ -146,7 +147,7 @@ class PetscSystem:
         self.shared, self.comm = shared, shared.comm
         self.PETSc = petsc(shared.comm)
         mine = np.flatnonzero(free & shared.mine)
-        self.mine = mine[by_time(shared.dofs.doflocs[:, mine])] if len(mine) else mine
+        self.mine = mine[by_time(shared.dofs.doflocs[:, mine])]
         # Scaling to a unit diagonal makes PETSc's norms independent of the unknowns' units.
         self.scale = norm_weights(shared.whole(A.diagonal())[self.mine])
         self.matrix = _summed_matrix(shared, A, self.mine)

@@ -42,22 +42,28 @@ def magnitudes(A: Rows) -> np.ndarray:
 
 
 @compiled
-def _add_within(total: Rows, part: Rows, factors: np.ndarray) -> bool:
-    for i in range(len(part[0]) - 1):
-        place, end = np.uint64(total[0][i]), np.uint64(total[0][i + 1])
-        for k in range(np.uint64(part[0][i]), np.uint64(part[0][i + 1])):
-            column = part[1][k]
-            while place < end and total[1][place] != column:
-                place += np.uint64(1)
-            if place == end:
+def _add_within(total: Rows, part: Rows, factors: np.ndarray, is_alike: bool) -> bool:
+    indptr, indices, values = part
+    if is_alike:
+        for k in range(len(values)):
+            total[2][k] += values[k] * factors[indices[k]]
+        return True
+    places = np.zeros(len(factors), np.uint64)  # of each column, in the last row that had it
+    for i in range(len(indptr) - 1):
+        start, end = np.uint64(total[0][i]), np.uint64(total[0][i + 1])
+        for k in range(start, end if indptr[i] < indptr[i + 1] else start):
+            places[total[1][k]] = k
+        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            place = places[indices[k]]
+            if not start <= place < end or total[1][place] != indices[k]:
                 return False
-            total[2][place] += part[2][k] * factors[column]
-            place += np.uint64(1)
+            total[2][place] += values[k] * factors[indices[k]]
     return True
 
 
 def add_within(total: csr_matrix, part: csr_matrix, factors: np.ndarray | None = None) -> None:
-    """Add ``part @ diag(factors)`` in place. The total's sorted pattern must hold the part's."""
+    """Add ``part @ diag(factors)`` in place. The total's pattern must hold the part's."""
     factors = np.ones(part.shape[1]) if factors is None else factors
-    if not _add_within(rows_of(total), rows_of(part), factors):
+    is_alike = all(map(np.array_equal, rows_of(total)[:2], rows_of(part)[:2]))
+    if not _add_within(rows_of(total), rows_of(part), factors, is_alike):
         raise RuntimeError("A part of a matrix lies outside the pattern of the whole.")

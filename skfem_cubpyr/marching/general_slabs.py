@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 from skfem import Element
 
 from .._mpi import Sharing, everywhere, gathered, is_first
-from ..assembly.dofs import HybridDofs, share_numberings
+from ..assembly.dofs import HybridDofs, number_by_time
 from ..fields.field import Field, MeshField
 from ..inputs.loads import Span
 from ..linalg.linear import FreeSystem, Options, Result
@@ -18,6 +18,7 @@ from ..linalg.petsc import PetscSystem
 from ..linalg.shared import SharedDofs
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.queries import data_of
+from ..meshing.editing import renamed
 from ..meshing.slabs import sides_at, slab_spans, split_into_slabs, time_slack
 from ..topology.bends import Bends, same_bends
 from ..topology.facets import side_vertices
@@ -142,9 +143,9 @@ class GeneralHistory:
     """``data`` is the mesh with an equation's own names, and each element is a scalar field's."""
 
     def __init__(self, mesh: MeshHybrid4D, data: MeshData, elements: Sequence[Element]) -> None:
-        self.mesh, self.data = mesh, data
+        self.mesh = mesh
+        self.data = renamed(data, data.names, data.part)  # which gets DOFs of its own
         distinct = {e: HybridDofs(data_of(mesh), e, limited=False) for e in dict.fromkeys(elements)}
-        share_numberings(data_of(mesh), data)
         self.dofs = [distinct[element] for element in elements]
         self.values = [np.zeros(dofs.N) for dofs in self.dofs]
         self.spans = slab_spans(data)
@@ -152,11 +153,15 @@ class GeneralHistory:
         self.shows_progress = len(self.times) > 2 and is_first(data.comm)
 
     def _part(self, whole: HybridDofs, data: MeshData, cells: np.ndarray, span: Span) -> Slab:
+        """Its DOFs are in the order of time, which keeps neighbours close in memory."""
+        space, nodes = whole.components[0][:2]
+        if len(self.times) == 2:
+            numbers = number_by_time(data, whole.data, space)
+            return Slab(HybridDofs(data, whole.element), numbers, span)
+        numbers = number_by_time(data, data, space)
         dofs = HybridDofs(data, whole.element)
-        own, blocks = dofs.components[0].nodes.blocks, whole.components[0].nodes.blocks
-        numbers = np.arange(dofs.N)
-        for shape, _, columns in self.data.cells.split(cells) if len(self.times) > 2 else ():
-            numbers[own[shape]] = blocks[shape][:, columns]
+        for shape, _, columns in self.data.cells.split(cells):
+            numbers[dofs.components[0].nodes.blocks[shape]] = nodes.blocks[shape][:, columns]
         return Slab(dofs, numbers, span)
 
     def __iter__(self) -> Iterator[GeneralSlab]:

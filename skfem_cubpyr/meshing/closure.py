@@ -17,7 +17,7 @@ import numpy as np
 
 from .._compiled import compiled
 from .._settings import check_cells
-from ..reference.shape import Face, Shape, faces, facets_of, lattice, whole
+from ..reference.shape import MAX_FACETS, SHAPES, Face, Shape, faces, facets_of, lattice, whole
 from ..reference.subdivision import children_of_face
 from ..topology.cells import Cells, number_columns, sorted_rows
 from ..topology.mesh_data import Lineage
@@ -78,6 +78,50 @@ class _Table(NamedTuple):
     facets: np.ndarray  # (npieces, 8), rows of `Lineage.facets`
 
 
+class _Catalogue(NamedTuple):
+    """The pieces of one type of cell, for the patterns of split edges that have been met."""
+
+    splits: np.ndarray  # (npatterns,)
+    tables: dict[Shape, _Table]
+    wanted: np.ndarray  # (nnodes, npatterns): the local nodes that the pieces use
+
+    def extended(self, cutter: _Cutter, splits: np.ndarray) -> "_Catalogue":
+        found = defaultdict(list)
+        for piece, users in cutter.pieces(whole(cutter.shape), splits, np.arange(len(splits)), ()):
+            found[piece.shape].append((piece.verts, users))
+        tables = {}
+        wanted = np.zeros((len(cutter.masks), len(splits)), dtype=bool)
+        for kind, old in self.tables.items():
+            uses = found[kind]
+            pieces = np.array([verts for verts, _ in uses], np.int16).reshape(-1, kind.nverts)
+            pattern = np.concatenate([old.counts[:0], *(users for _, users in uses)])
+            which = np.arange(len(uses)).repeat([len(users) for _, users in uses])
+            wanted[pieces[which].T, pattern] = True
+            which = which[np.argsort(pattern, kind="stable")]
+            counts = np.bincount(pattern, minlength=len(splits))
+            new = counts, pieces[which], parent_facets(kind, cutter.masks[pieces])[which]
+            tables[kind] = _Table(*map(np.concatenate, zip(old, new, strict=True)))
+        return _Catalogue(np.append(self.splits, splits), tables, np.hstack([self.wanted, wanted]))
+
+
+_CATALOGUES: dict[Shape, _Catalogue] = {}  # one slab after another has much the same patterns
+_MOST_PATTERNS = 4000
+
+
+def _catalogue(shape: Shape, splits: np.ndarray) -> _Catalogue:
+    """One that has some distinct patterns."""
+    cutter, known = _cutter(shape), _CATALOGUES.get(shape)
+    if known is None:
+        none, facets = np.zeros(0, np.int64), np.zeros((0, MAX_FACETS), np.int8)
+        tables = {s: _Table(none, np.zeros((0, s.nverts), np.int16), facets) for s in SHAPES}
+        known = _Catalogue(none, tables, np.zeros((len(cutter.masks), 0), bool))
+    if len(new := np.setdiff1d(splits, known.splits)):
+        known = _CATALOGUES[shape] = known.extended(cutter, new)
+    if len(known.splits) > _MOST_PATTERNS:
+        _CATALOGUES.pop(shape, None)
+    return known
+
+
 @compiled
 def _stamp(
     nodes: np.ndarray, ends: np.ndarray, counts: np.ndarray, pieces: np.ndarray, t: np.ndarray
@@ -97,41 +141,29 @@ def _stamp(
 class Cuts(NamedTuple):
     """How the red cells of one type are closed. Those with the same split edges share a pattern."""
 
-    patterns: np.ndarray  # (ncells,)
-    tables: dict[Shape, _Table]
-    wanted: np.ndarray  # (nnodes, npatterns): the local nodes that the pieces use
+    patterns: np.ndarray  # (ncells,), positions in the catalogue
+    catalogue: _Catalogue
 
     @classmethod
     def of(cls, shape: Shape, split: np.ndarray) -> "Cuts":
-        cutter = _cutter(shape)
-        distinct, patterns = np.unique(split, return_inverse=True)
-        found = defaultdict(list)
-        for piece, users in cutter.pieces(whole(shape), distinct, np.arange(len(distinct)), ()):
-            found[piece.shape].append((piece.verts, users))
-        tables = {}
-        wanted = np.zeros((len(cutter.masks), len(distinct)), dtype=bool)
-        for kind, uses in found.items():
-            pieces = np.array([verts for verts, _ in uses], dtype=np.int16)
-            pattern = np.concatenate([users for _, users in uses])
-            which = np.arange(len(uses)).repeat([len(users) for _, users in uses])
-            wanted[pieces[which].T, pattern] = True
-            which = which[np.argsort(pattern, kind="stable")]
-            counts = np.bincount(pattern, minlength=len(distinct))
-            facets = parent_facets(kind, cutter.masks[pieces])
-            tables[kind] = _Table(counts, pieces[which], facets[which])
-        return cls(patterns, tables, wanted)
+        distinct, which = np.unique(split, return_inverse=True)
+        catalogue = _catalogue(shape, distinct)
+        order = np.argsort(catalogue.splits)
+        return cls(
+            order[np.searchsorted(catalogue.splits, distinct, sorter=order)][which], catalogue
+        )
 
     def only(self, keep: np.ndarray) -> "Cuts":
         return self._replace(patterns=self.patterns[keep])
 
     def counts(self) -> dict[Shape, np.ndarray]:
         """For each type of piece, how many each cell has."""
-        return {kind: table.counts[self.patterns] for kind, table in self.tables.items()}
+        return {kind: table.counts[self.patterns] for kind, table in self.catalogue.tables.items()}
 
     def add_to(self, children: Children, nodes: np.ndarray, first: int) -> None:
         """The pieces of cells with these local ``nodes``, whose numbers start at ``first``."""
         for kind, counts in self.counts().items():
-            table = self.tables[kind]
+            table = self.catalogue.tables[kind]
             t = np.empty((kind.nverts, counts.sum()), nodes.dtype)
             rows = _stamp(nodes, table.counts.cumsum()[self.patterns], counts, table.verts, t)
             parents = np.arange(first, first + len(counts), dtype=nodes.dtype).repeat(counts)
@@ -146,7 +178,7 @@ def close(cells: Cells, cuts: dict[Shape, Cuts], verts: Vertices) -> tuple[Cells
     for shape, t in cells.blocks.items():
         cutter = _cutter(shape)
         nodes[shape] = np.pad(t, [(0, len(cutter.masks) - shape.nverts), (0, 0)])
-        wanted = cuts[shape].wanted.take(cuts[shape].patterns, axis=1)
+        wanted = cuts[shape].catalogue.wanted.take(cuts[shape].patterns, axis=1)
         verts.fill(shape, nodes[shape], wanted)
         for row, face in enumerate(cutter.cones, cutter.nlattice):
             columns = np.flatnonzero(wanted[row])

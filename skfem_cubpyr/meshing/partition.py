@@ -171,7 +171,7 @@ def share_of(data: MeshData, mine: np.ndarray) -> Share:
 def node_labels(data: MeshData, labels: np.ndarray, nodes: Nodes, space: Space) -> np.ndarray:
     """A node's label mixes its face's vertices' labels with its exact weights on them."""
     out = np.empty((2, nodes.total), dtype=np.uint64)
-    out[:, : data.nvertices] = labels
+    out[:, nodes.at_vertices(data.nvertices)] = labels
     for blend in blends(data.cells, nodes, space):
         exact = [Fraction(w).limit_denominator(space.p**4) for w in blend.weights]
         salts = scrambled(np.array([w.numerator << 32 | w.denominator for w in exact]))

@@ -48,11 +48,20 @@ class Nodes(NamedTuple):
     blocks: dict[Shape, np.ndarray]  # (nnodes, ncells)
     total: int
     signs: dict[Shape, np.ndarray] | None = None  # of each cell's functions, if they have any
-    merged: np.ndarray | None = None  # on a periodic mesh, the number of each node before joining
+    # If they have been joined or sorted: each node's number, by its first one, and their places.
+    renumbered: np.ndarray | None = None
+    places: np.ndarray | None = None
 
     def at_vertices(self, count: int) -> np.ndarray:
         """The nodes of a continuous space that are the mesh's vertices."""
-        return np.arange(count) if self.merged is None else self.merged[:count]
+        return np.arange(count) if self.renumbered is None else self.renumbered[:count]
+
+    def renamed(self, new: np.ndarray, places: np.ndarray) -> "Nodes":
+        """With node n called ``new[n]``, whose place is that column of ``places``."""
+        new = new.astype(index_type(self.total))
+        blocks = {shape: new[block] for shape, block in self.blocks.items()}
+        renumbered = new if self.renumbered is None else new[self.renumbered]
+        return Nodes(blocks, places.shape[1], self.signs, renumbered, places)
 
     def local(self, u: np.ndarray, shape: Shape, columns: np.ndarray) -> np.ndarray:
         """The coefficients of some cells' own functions, ``(nfunctions, ncells)``."""
@@ -69,6 +78,14 @@ class Nodes(NamedTuple):
                 found = numbers[node, columns]
                 last[found], pending[found] = columns, False
                 yield shape, node, columns[last[found] == columns]
+
+
+def by_time(x: np.ndarray) -> np.ndarray:
+    """The order of points ``(4, n)`` by t, then z, y and x, whatever rounding did to them."""
+    low = x.min(axis=1, keepdims=True, initial=np.inf)
+    extent = x.max(axis=1, keepdims=True, initial=-np.inf) - low
+    steps = np.rint((x - low) * (2**30 / np.where(extent > 0, extent, 1))).astype(np.int64)
+    return np.lexsort(steps[::2] + (steps[1::2] << 31))
 
 
 def number_nodes(cells: Cells, nvertices: int, p: int) -> Nodes:

@@ -7,7 +7,7 @@ from skfem import Basis
 from skfem.models import laplace, mass
 
 from skfem_cubpyr import ElementHybrid4D, _threads, settings
-from skfem_cubpyr.assembly import assembler, pattern
+from skfem_cubpyr.assembly import assembler
 from skfem_cubpyr.assembly.pattern import CellNodes, Pattern
 
 from ..kit import grid, half
@@ -18,7 +18,6 @@ def threads(request, monkeypatch):
     """Small matrices are shared out as large ones are."""
     monkeypatch.setattr(settings, "threads", request.param)
     monkeypatch.setattr(_threads, "_LEAST_SHARE", 1)
-    monkeypatch.setattr(pattern, "_JOB_NODES", 20)
 
 
 def draw(rng, total, ncells, nfunctions):
@@ -27,8 +26,9 @@ def draw(rng, total, ncells, nfunctions):
     return CellNodes(np.array(block, np.int32).T, rng.integers(ncells, size=ncells))
 
 
-def agrees_with_scipy(groups, shape, unit=1.0):
-    found, rng, triples = Pattern(*zip(*groups, strict=True), shape), np.random.default_rng(0), []
+def agrees_with_scipy(groups, shape, unit=1.0, sort=True):
+    found = Pattern(*zip(*groups, strict=True), shape, sort)
+    rng, triples = np.random.default_rng(0), []
     total = np.zeros(len(found.indices), type(unit))
     for test, trial in groups:
         rows, columns = (nodes.block[:, nodes.columns].T for nodes in (test, trial))
@@ -39,14 +39,17 @@ def agrees_with_scipy(groups, shape, unit=1.0):
         triples.append([array.ravel() for array in arrays])
     values, rows, columns = map(np.concatenate, zip(*triples, strict=True))
     expected = coo_matrix((values, (rows, columns)), shape).tocsr()
+    matrix = found.matrix(total, copy=False)
+    matrix.sort_indices()  # which trusts a matrix that says it is sorted
     return all(
-        np.array_equal(getattr(found.matrix(total, copy=False), name), getattr(expected, name))
+        np.array_equal(getattr(matrix, name), getattr(expected, name))
         for name in ("indptr", "indices", "data")
     )
 
 
+@pytest.mark.parametrize("sort", [True, False])
 @pytest.mark.parametrize("seed", range(10))
-def test_random_cells_of_several_types(seed):
+def test_random_cells_of_several_types(seed, sort):
     """The matrices are rectangular, and may have empty rows and columns."""
     rng = np.random.default_rng(seed)
     shape = tuple(rng.integers(12, 300, 2).tolist())
@@ -54,7 +57,7 @@ def test_random_cells_of_several_types(seed):
         [draw(rng, total, ncells, rng.integers(3, 12)) for total in shape]
         for ncells in rng.integers(20, 90, rng.integers(1, 5))
     ]
-    assert agrees_with_scipy(groups, shape, 1 + 2j if seed % 2 else 1.0)
+    assert agrees_with_scipy(groups, shape, 1 + 2j if seed % 2 else 1.0, sort)
 
 
 @pytest.mark.parametrize("length", [64, 65, 16_500])

@@ -191,7 +191,8 @@ class HybridSlab:
         found = []
         for (law, account), terms in groups.items():
             form = partial(coefficients, terms)
-            matrix = assemble_matrix(cells, cells, form, keep=len(groups) > 1, traits=traits)
+            keep = len(groups) > 1
+            matrix = assemble_matrix(cells, cells, form, keep=keep, traits=traits, sort=False)
             for operator, share, _ in terms:
                 if operator is OnCells.storage:
                     add_within(matrix, self._start_mass(share.factor, self.bottom))
@@ -213,14 +214,16 @@ class HybridSlab:
     def _loads(self) -> list[tuple[Account | str, np.ndarray]]:
         heat = self.heat
         loads: list[tuple[Account | str, np.ndarray]] = [(Account.STORED, self._enthalpy_load())]
+        n = max(gathered(self.slab.comm, self.method.load_points(self.data)))
         for part in heat.heaters:
-            n = max(gathered(self.slab.comm, self.method.load_points(self.data)))
             support = Support(self.data, heat.source.cells(self.data, part), n, False)
             load = self._spread(support, part.factor, lambda c: v + self._on_cells(c).upwind())
             loads.append((Account.MADE, load))
         for wall, datum, reacts, _ in heat.inflows:
             if not reacts:
-                loads.append((wall.name, self._wall_load(self._on_wall(wall.name), datum)))
+                points = n if datum.beam else heat.wall_points(wall.name, self.method)
+                support = Support(self.data, self.sides[wall.name], points, True)
+                loads.append((wall.name, self._wall_load(support, datum)))
         return loads
 
     def _check_joint(self, joint: Joint) -> None:
@@ -313,7 +316,7 @@ class HybridSlab:
             for part, slopes in jacobian[:count]:
                 add_within(total, part.matrix, slopes)
         for joint, _ in jacobian[count:]:
-            total = total + joint.matrix.sorted_indices()
+            total = total + joint.matrix
         return total
 
     def correction(
