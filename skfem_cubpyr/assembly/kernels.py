@@ -32,12 +32,13 @@ def local_vectors(chunk: Chunk, space: Space, coefficients: dict[int, np.ndarray
     table = chunk.table(space, span)
     dtype = np.result_type(float, *coefficients.values())
     even = chunk.affine and chunk.points.shared and all(len(c) == 1 for c in coefficients.values())
-    size = (span.stop - span.start, 1 if even else chunk.nq, ncells)
-    pulled = np.zeros(size, dtype)
+    pulled = np.zeros((span.stop - span.start, 1, 1 if even else chunk.nq, ncells), dtype)
+    dx = chunk.measure if even else chunk.dx
     for slot, coefficient in coefficients.items():
         own, factors = chunk.transform(slot)
-        pulled[own.start - span.start : own.stop - span.start] += factors * coefficient
-    pulled *= chunk.measure if even else chunk.dx
+        left, middle = np.ascontiguousarray(factors), np.ascontiguousarray(coefficient * dx)
+        _add_products(left, middle, np.ones((1, 1, ncells)), own.start - span.start, 0, pulled)
+    pulled = pulled[:, 0]
     if even:
         return (chunk.points.weights @ table).T @ pulled[:, 0]
     if chunk.points.shared:

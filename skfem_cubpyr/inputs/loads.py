@@ -145,7 +145,7 @@ class Support:
         def at_points(chunk: Chunk) -> np.ndarray:
             share = incidence(chunk)
             normal = chunk.normal[:3] / share if self.on_sides else []
-            times = chunk.x[-1:] if with_times else []
+            times = [chunk.x[-1]] if with_times else []
             return np.array(np.broadcast_arrays(chunk.dx * share, *normal, *times))
 
         found = self.domain_of(rows).collect(at_points)

@@ -62,7 +62,7 @@ def _factor(
             nstrong += np.uint64((abs(value) > limits[1]) & (j < i))
         lstarts[i + 1], ustarts[i + 1] = nlower, nupper
         row[i] = own = row[i] if abs(row[i]) > 1e-8 else 1e-8
-        _sort(strong, np.int64(nstrong))
+        _sort(strong, int(np.int64(nstrong)))
         for n in range(nstrong):
             j = strong[n]
             factor = row[j] * inverse[j]

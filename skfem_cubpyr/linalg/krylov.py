@@ -88,26 +88,25 @@ class Recycled:
     """Earlier solutions of one system, whose span holds most of the next."""
 
     def __init__(self, comm: Communicator | None = None, most: int = 0) -> None:
-        self.comm, self.most = comm, max(most, 24)
-        self.solutions: list[np.ndarray] = []
-        self.images: list[np.ndarray] = []  # under the weighted matrix, and orthonormal
+        self.comm, self.most, self.count = comm, max(most, 24), 0
+        self.solutions = self.images = np.zeros((0, 0))  # those are weighted, and orthonormal
 
-    def _reduced(self, x: np.ndarray, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        for solution, known in zip(self.solutions, self.images, strict=True):
-            share = _products(known, image, self.comm)
-            x = x - share * solution
-            image = image - share * known
-        return x, image
+    def _shares(self, image: np.ndarray) -> np.ndarray:
+        return _products(self.images[: self.count], image.conj(), self.comm).conj()
 
     def guess(self, b: np.ndarray) -> np.ndarray:
         """The combination whose image is nearest to a weighted right-hand side."""
-        return -self._reduced(np.zeros_like(b), b)[0]
+        return self._shares(b) @ self.solutions[: self.count]
 
     def add(self, x: np.ndarray, image: np.ndarray) -> None:
-        if len(self.images) == self.most:
-            self.solutions.clear()
-            self.images.clear()
-        x, image = self._reduced(x, image)
+        if self.count in (0, self.most):
+            self.solutions, self.images = np.empty((2, self.most, len(x)), x.dtype)
+            self.count = 0
+        shares = np.zeros(self.count, x.dtype)
+        for _ in range(2):  # the first pass cancels most digits
+            shares += (more := self._shares(image))
+            image = image - more @ self.images[: self.count]
+        x = x - shares @ self.solutions[: self.count]
         if size := norm(image, self.comm):
-            self.solutions.append(x / size)
-            self.images.append(image / size)
+            self.solutions[self.count], self.images[self.count] = x / size, image / size
+            self.count += 1

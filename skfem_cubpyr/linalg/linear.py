@@ -105,7 +105,7 @@ class FreeSystem:
         u = np.zeros_like(b) if guess is None else np.where(self.free, guess, 0).astype(b.dtype)
         with serial_blas, np.errstate(all="ignore"):
             r = b - self._apply(u) if u.any() else b
-            if self.recycled.images:
+            if self.recycled.count:
                 u += self.recycled.guess(self.weights * r)
                 r = b - self._apply(u)
             iterations, residual, r = self._iterate(b, u, r, options)

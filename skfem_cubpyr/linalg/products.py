@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from .._compiled import compiled, in_any_order, unsigned
+from .._support import batches
 from .._threads import in_shares
 
 Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # of a CSR matrix: starts, columns and values
@@ -39,6 +40,17 @@ def magnitudes(A: Rows) -> np.ndarray:
         for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             sums[i] += abs(values[k])
     return sums
+
+
+def drop_rounding(A: csr_matrix) -> None:
+    """Remove the entries that only rounding keeps from zero, which every product would pay for."""
+    scale = np.sqrt(1e-16 * abs(A.diagonal()))
+    for rows in batches(len(scale), 1024):
+        starts = A.indptr[rows.start : rows.stop + 1]
+        entries = slice(starts[0], starts[-1])
+        least = scale[rows].repeat(np.diff(starts)) * scale[A.indices[entries]]
+        A.data[entries] *= abs(A.data[entries]) > least
+    A.eliminate_zeros()
 
 
 @compiled

@@ -137,7 +137,7 @@ class StepSolver:
         if ages or abs(self.dt / dt - 1) > 1e-9:
             self.recycled = Recycled(self.comm)
         self.dt = dt
-        if self.recycled.images:
+        if self.recycled.count:
             x = self.recycled.guess(weights * b)
             r = b - apply(x)
         first = norm(weights * b, self.comm)

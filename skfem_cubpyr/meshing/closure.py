@@ -99,8 +99,8 @@ class _Catalogue(NamedTuple):
             wanted[pieces[which].T, pattern] = True
             which = which[np.argsort(pattern, kind="stable")]
             counts = np.bincount(pattern, minlength=len(splits))
-            new = counts, pieces[which], parent_facets(kind, cutter.masks[pieces])[which]
-            tables[kind] = _Table(*map(np.concatenate, zip(old, new, strict=True)))
+            new = _Table(counts, pieces[which], parent_facets(kind, cutter.masks[pieces])[which])
+            tables[kind] = _Table(*(np.concatenate(pair) for pair in zip(old, new, strict=True)))
         return _Catalogue(np.append(self.splits, splits), tables, np.hstack([self.wanted, wanted]))
 
 
@@ -149,9 +149,8 @@ class Cuts(NamedTuple):
         distinct, which = np.unique(split, return_inverse=True)
         catalogue = _catalogue(shape, distinct)
         order = np.argsort(catalogue.splits)
-        return cls(
-            order[np.searchsorted(catalogue.splits, distinct, sorter=order)][which], catalogue
-        )
+        positions = order[np.searchsorted(catalogue.splits, distinct, sorter=order)]
+        return cls(positions[which], catalogue)
 
     def only(self, keep: np.ndarray) -> "Cuts":
         return self._replace(patterns=self.patterns[keep])

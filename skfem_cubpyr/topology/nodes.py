@@ -118,6 +118,13 @@ class Blend(NamedTuple):
     weights: np.ndarray  # (nverts,)
 
 
+@cache
+def _blend(shape: Shape, p: int, node: int) -> tuple[np.ndarray, np.ndarray]:
+    points, _, carriers = lattice(shape, p)
+    verts = np.array(carriers[node].verts)
+    return verts, vertex_weights(shape, points[:, [node]] / p)[0, verts]
+
+
 def blends(cells: Cells, nodes: Nodes, space: Space) -> Iterator[Blend]:
     """Each node of a Lagrange space once, but for the vertices of a continuous one."""
     every = (
@@ -126,8 +133,6 @@ def blends(cells: Cells, nodes: Nodes, space: Space) -> Iterator[Blend]:
         for node in range(len(block))
     )
     for shape, node, columns in nodes.representatives() if space.continuous else every:
-        points, _, carriers = lattice(shape, space.p)
-        verts = np.array(carriers[node].verts)
-        weights = vertex_weights(shape, points[:, [node]] / space.p)[0, verts]
+        verts, weights = _blend(shape, space.p, node)
         corners = cells.blocks[shape][verts[:, None], columns]
         yield Blend(nodes.blocks[shape][node, columns], corners, weights)

@@ -29,6 +29,7 @@ from ...inputs.initial import Start, nodal_values
 from ...inputs.loads import Support, clock
 from ...inputs.properties import traits_of
 from ...inputs.walls import Dirichlet, just_inside
+from ...linalg.products import drop_rounding
 from ...marching.discretisation import Discretisation
 from ...marching.general_slabs import RepeatedSlabs, Slab, Solver
 from ...reference.shape import MAX_FACETS, lattice
@@ -178,6 +179,7 @@ class WaveSlab:
         for name, condition in conditions:
             matrix = matrix + self._wall_matrix(name, condition)
         matrix = matrix + self._cell_matrix(lambda c: self._on_cells(c).form(), self.system)
+        drop_rounding(matrix)
         waves = self.system.solver(matrix, ~self.system.unused, "none")
         del matrix
         u = trial_function()
