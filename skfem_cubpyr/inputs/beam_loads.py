@@ -10,6 +10,7 @@ import numpy as np
 from .._mpi import gathered, summed
 from ..geometry.patches import Patches, gauss_points, shape_of
 from ..geometry.rays import Walls
+from ..topology.cells import mask_of
 from ..topology.mesh_data import MeshData
 from .beams import aim_of
 from .data import Datum
@@ -38,20 +39,20 @@ class BeamLoad:
     def _walls(self, groups: list[Patches]) -> Walls | None:
         """Those that it reaches, unless they lie in one plane, where none can shade another."""
         comm, dim = self.data.comm, len(self.data.p)
-        facets = []
-        for group in groups:
-            # Of a facet in space that has been swept through a step, the first half is enough.
-            near = group.only(self.spot.reaches(group.boxes()))
-            corners = near.p[:dim, near.verts[: len(near.verts) // (5 - dim)]]
-            bulge = np.zeros(len(near.sizes))
-            if near.bulges is not None:
-                bulge = np.linalg.norm(near.bulges, axis=1).max(axis=(1, 2))
-            facets.append((shape_of(group.cones[: dim - 1]), corners, bulge))
-        x = np.hstack([corners[:3].reshape(3, -1) for _, corners, _ in facets])
+        reached = [group.only(self.spot.reaches(group.boxes())) for group in groups]
+        x = np.hstack([near.p[:3, mask_of(near.verts, near.p.shape[1])] for near in reached])
         x -= summed(comm, x.sum(axis=1))[:, None] / max(int(summed(comm, x.shape[1])), 1)
         extents = np.linalg.eigvalsh(summed(comm, x @ x.T))
         if extents[0] <= 1e-14 * extents[2]:
             return None
+        facets = []
+        for near in reached:
+            # Of a facet in space that has been swept through a step, the first half is enough.
+            corners = near.p[:dim, near.verts[: len(near.verts) // (5 - dim)]]
+            bulge = np.zeros(len(near.sizes))
+            if near.bulges is not None:
+                bulge = np.linalg.norm(near.bulges, axis=1).max(axis=(1, 2))
+            facets.append((shape_of(near.cones[: dim - 1]), corners, bulge))
         return Walls([facet for some in gathered(comm, facets) for facet in some])
 
     def _component(self, axis: int | None, x: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from .products import Rows, rows_of
 
 _STRONG = 0.25  # a coupling is strong from this share of the node's strongest
 _JUMP = 30  # no node heads one whose diagonal is so many times its own
-_FEW = 0.25  # of a node's strong neighbours
+_FEW = 0.1  # of a node's strong neighbours
 _ACROSS = 1e-9  # the weight of a coupling to another layer of time
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._mpi import gathered
 from ..reference.shape import MAX_FACETS, facets
-from ..topology.cells import Cells, extremes, mask_of, totals
+from ..topology.cells import Cells, extremes, totals
 from ..topology.mesh_data import ROUNDING, MeshData, Names, Part
 
 
@@ -72,13 +72,14 @@ def split_into_slabs(data: MeshData, spans: np.ndarray) -> Iterator[tuple[MeshDa
     for j, cells in enumerate(grouped(np.arange(len(slab)), 1)):
         number[cells] = np.arange(len(cells))
         blocks = {s: data.cells.blocks[s].take(ix, axis=1) for s, _, ix in data.cells.split(cells)}
-        used = np.unique(np.concatenate([vertex[:0], *(t.ravel() for t in blocks.values())]))
+        is_used = Cells(blocks).used(data.nvertices)
+        used = np.flatnonzero(is_used)
         vertex[used] = np.arange(len(used))
         names = Names({}, {name: number[ix[j]] for name, ix in subdomains.items()})
         for name, ix in sides.items():
             names.sides[name] = MAX_FACETS * number[ix[j] // MAX_FACETS] + ix[j] % MAX_FACETS
         part = data.part and Part(data.part.comm, data.part.labels[:, used], number[:0])
         p = data.p.take(used, axis=1)
-        bends = data.bends and data.bends.renamed(np.where(mask_of(used, len(vertex)), vertex, -1))
+        bends = data.bends and data.bends.renamed(np.where(is_used, vertex, -1))
         own = Cells(blocks).renamed(vertex)
         yield MeshData(p, own, names, part=part, periodic=data.periodic, bends=bends), cells

@@ -8,6 +8,7 @@ from skfem import adaptive_theta
 
 from benchmarks import adaptivity as peak
 from skfem_cubpyr import refine_adaptively, solve_heat, solve_wave
+from skfem_cubpyr.marching.newton import Newton
 
 from ..kit import four_types, grid, half
 
@@ -62,14 +63,27 @@ def test_the_wave_is_refined_where_it_is():
 
 
 @pytest.mark.slow
-def test_each_round_starts_from_the_last():
+def test_each_round_starts_from_the_last(monkeypatch):
+    distances, linear = [], Newton.linear
+
+    def watched(newton):
+        start = newton.state.u
+        linear(newton)
+        distances.append(np.linalg.norm(newton.state.u - start))
+
+    monkeypatch.setattr(Newton, "linear", watched)
+
     def solve(mesh):
         return solve_heat(mesh, initial=lambda x: 100 + np.cos(2 * x[0]), tol=1e-4)
 
     rounds = list(refine_adaptively(solve, grid(4), max_dofs=3000))
     assert len(rounds) > 1
     assert rounds[-1].ndofs <= 3000
-    assert rounds[-1].iterations < solve(rounds[-1].mesh).iterations
+    from_the_last, distances[:] = distances[-4:], []
+    cold = solve(rounds[-1].mesh)
+    assert len(distances) == 4  # one for each slab
+    assert (np.divide(from_the_last, distances) < 0.5).all()
+    assert rounds[-1].iterations <= cold.iterations
 
 
 @pytest.mark.slow

@@ -12,7 +12,8 @@ from skfem_cubpyr import ElementHybrid4D, SpaceTimeSolver
 from skfem_cubpyr.helpers import div_x, dt, grad_x
 from skfem_cubpyr.linalg import direct, methods, stages
 from skfem_cubpyr.linalg.ilu import IncompleteLU
-from skfem_cubpyr.linalg.products import add_within
+from skfem_cubpyr.linalg.krylov import Recycled
+from skfem_cubpyr.linalg.products import add_within, drop_rounding
 
 from ..kit import grid, half
 
@@ -27,12 +28,8 @@ def recovered(basis, A, fixed):
 
 
 def laser_slab(levels, tol):
-    plate = MeshHex.init_tensor(np.arange(1, 5.0), np.arange(-1, 3.0), [0, 0.6, laser.DEPTH])
-    mesh = cp.MeshHybrid4D.init_extruded(
-        plate.with_boundaries({"top": lambda x: x[2] == 0}), [0, laser.READ]
-    ).refined_near(laser.path, 0.7 * laser.RADIUS, levels)
-    beam = cp.GaussianBeam(laser.path, laser.POWER, laser.RADIUS)
-    return cp.Heat(1, laser.KAPPA, laser.CAPACITY, neumann={"top": beam}, tol=tol).solve(mesh)
+    mesh = cp.MeshHybrid4D.init_extruded(laser.plate(8), [0, laser.READ])
+    return laser.heat(1, tol=tol).solve(mesh.refined_near(laser.path, 0.7 * laser.RADIUS, levels))
 
 
 @pytest.mark.slow
@@ -80,15 +77,60 @@ def test_zero_pivots_give_a_solution_or_an_error(seed):
         assert np.linalg.norm(A @ u - b) < 1e-7 * np.linalg.norm(b)
 
 
-def test_adding_within_a_pattern():
-    total = random(30, 20, 0.5, "csr", random_state=0)
-    part = csr_matrix(total.multiply(total > 0.5))
+def shuffled(A, rng):
+    """With each row's columns in any order."""
+    order = np.lexsort([rng.random(A.nnz), A.tocoo().row])
+    return csr_matrix((A.data[order], A.indices[order], A.indptr), A.shape)
+
+
+@pytest.mark.parametrize("least", [0, 0.5, 0.99])
+def test_adding_within_a_pattern(least):
+    """The part has the total's own pattern, half of it, or mostly empty rows."""
+    rng = np.random.default_rng(0)
+    total = shuffled(random(30, 20, 0.5, "csr", random_state=0), rng)
+    part = total.copy()
+    part.data *= part.data > least
+    part.eliminate_zeros()
     factors = np.arange(20.0)
-    expected = (total + part @ diags(factors)).toarray()
-    add_within(total, part, factors)
-    assert total.toarray() == pytest.approx(expected, rel=1e-15)
-    with pytest.raises(RuntimeError, match="outside the pattern"):
-        add_within(part, total)
+    for given in (part, shuffled(part, rng)):
+        expected = total.toarray() + given.toarray() * factors
+        add_within(total, given, factors)
+        assert total.toarray() == pytest.approx(expected, rel=1e-15)
+    for row, column in np.argwhere(total.toarray() == 0)[::7]:
+        with pytest.raises(RuntimeError, match="outside the pattern"):
+            add_within(total, csr_matrix(([1.0], ([row], [column])), total.shape))
+
+
+def test_rounding_is_dropped_whatever_the_units():
+    sizes = np.array([1e-17, -3e-17, 1e-15, 0.3])
+    offsets = [-2, -1, 1, 2]
+    units = diags(10 ** np.random.default_rng(0).uniform(-9, 9, 3000))
+    A = csr_matrix(units @ diags([1.0, *sizes], [0, *offsets], units.shape) @ units)
+    right = csr_matrix(units @ diags([1.0, *sizes[2:]], [0, *offsets[2:]], units.shape) @ units)
+    drop_rounding(A)
+    assert A.nnz == right.nnz
+    assert (right != A).nnz == 0
+
+
+@pytest.mark.parametrize("unit", [1, 1 + 0.5j])
+def test_earlier_solutions_give_any_combination_of_theirs(unit):
+    """They differ by little, as those of successive steps do."""
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(60, 60)) * unit + 20 * np.eye(60)
+    solutions = unit * (1 + 1e-6 * rng.normal(size=(20, 60)))
+    recycled = Recycled()
+    for x in solutions:
+        recycled.add(x, A @ x)
+    x = rng.normal(size=20) @ solutions
+    assert recycled.guess(A @ x) == pytest.approx(x, rel=1e-9)
+
+
+def test_incomplete_lu_of_weak_entries_is_gauss_seidel():
+    rng = np.random.default_rng(0)
+    A = np.eye(30) + rng.uniform(-0.04, 0.04, (30, 30)) * (1 - np.eye(30))
+    r = rng.normal(size=30)
+    z = IncompleteLU(csr_matrix(A), np.arange(30), np.ones(30), False, False, strong=0.05)(r)
+    assert np.tril(A) @ np.triu(A) @ z == pytest.approx(r, abs=1e-6)
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from skfem_cubpyr import MeshHybrid4D
+from skfem_cubpyr.meshing import closure
 
 from ..kit import (
     REFS,
@@ -117,3 +118,20 @@ def test_names_given_to_closure_cells():
     assert area(fine, "strip") == pytest.approx(area(mesh, "strip"), rel=0.2)
     with pytest.raises(ValueError, match="between closure cells"):
         mesh.with_boundaries({"around": mesh.facets_around([mesh.nelements - 1])}).refined([0])
+
+
+@pytest.mark.parametrize("most_patterns", [10, 4000])
+def test_a_closure_does_not_depend_on_those_before_it(most_patterns, monkeypatch):
+    monkeypatch.setattr(closure, "_MOST_PATTERNS", most_patterns)
+
+    def refined(seed):
+        mesh = half(1)
+        mesh = mesh.refined(np.random.default_rng(seed).random(mesh.nelements) < 0.004)
+        return [mesh.p, *mesh.cells.values()]
+
+    monkeypatch.setattr(closure, "_CATALOGUES", {})
+    in_turn = [refined(seed) for seed in range(3)]
+    for seed in (1, 2):
+        monkeypatch.setattr(closure, "_CATALOGUES", {})
+        for alone, after in zip(refined(seed), in_turn[seed], strict=True):
+            assert np.array_equal(alone, after)
