@@ -1,6 +1,7 @@
 """The sparsity pattern between two spaces, and the adding up of local matrices in it.
 
-Sums go row by row. So threads never meet, and their number does not change a sum's order.
+Sums go row by row. So threads never meet, and their number does not change a sum's order. Nothing
+clears an array of all nodes for a batch of cells, which would take quadratic time over all batches.
 """
 
 from collections.abc import Sequence
@@ -43,8 +44,10 @@ def _by_cell(groups: Sequence[CellNodes]) -> tuple[np.ndarray, np.ndarray]:
 
 @compiled
 def _count(nodes: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Count how often each node occurs; returns the distinct ones."""
-    met = np.empty(len(counts), nodes.dtype)
+    """Count how often each node occurs; returns the distinct ones. Other counts are left alone."""
+    for node in nodes:
+        counts[node] = 0
+    met = np.empty(min(len(counts), len(nodes)), nodes.dtype)
     end = 0
     for node in nodes:
         if not counts[node]:
@@ -62,7 +65,7 @@ def _file(nodes: np.ndarray, free: np.ndarray, places: np.ndarray) -> None:
 
 
 def _incidence(nodes: np.ndarray, count: int) -> _Incidence:
-    counts = unsigned(np.zeros(count, index_type(len(nodes))))
+    counts = unsigned(np.empty(count, index_type(len(nodes))))
     distinct = np.sort(_count(nodes, counts))
     starts = np.zeros(len(distinct) + 1, counts.dtype)
     np.cumsum(counts[distinct], out=starts[1:])
@@ -116,21 +119,23 @@ def _add_rows(
     matrix: tuple[np.ndarray, np.ndarray, np.ndarray],
     sums: np.ndarray,
 ) -> None:
-    """Add up each of some rows in ``sums``, a zero for each column, and move it to the matrix."""
+    """Add up each of some rows of the matrix in ``sums``, which has room for every column."""
     distinct, starts, places = rows
     indptr, indices, values = matrix
     ntest, ntrial = np.uint32(table.shape[1]), np.uint64(table.shape[2])
     entries = table.ravel()
     for n, row in enumerate(distinct):
+        own = range(np.uint64(indptr[row]), np.uint64(indptr[row + 1]))
+        for k in own:
+            sums[indices[k]] = values[k]
         for k in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
             place = np.uint32(places[k])
             cell = np.uint64(place // ntest)
             start = (kinds[cell] * np.uint64(ntest) + place % ntest) * ntrial
             for j in range(ntrial):
                 sums[columns[cell * ntrial + j]] += entries[start + j]
-        for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            values[k] += sums[indices[k]]
-            sums[indices[k]] = 0
+        for k in own:
+            values[k] = sums[indices[k]]
 
 
 def _listed(
@@ -191,7 +196,7 @@ class Pattern:
 
         def add_share(share: int, nshares: int) -> None:
             some = _share(incidence, share, nshares)
-            sums = np.zeros(self.shape[1], values.dtype)
+            sums = np.empty(self.shape[1], values.dtype)
             _add_rows(some, columns, table, unsigned(kinds), matrix, sums)
 
         in_shares(add_share, len(rows) * table.shape[2])
