@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._mpi import Communicator, everywhere, gathered, summed
+from .._mpi import Communicator, everywhere, gathered, scrambled, summed
 from .._support import batches
 from ..assembly.kernels import local_vectors
 from ..element.slots import VALUE
@@ -19,7 +19,6 @@ from ..geometry.locate import invert, locate
 from ..geometry.measures import volumes
 from ..geometry.quadrature_domains import cell_domain, collapsed
 from ..reference.shape import Shape, clamp, lattice, vertices
-from ..topology.bends import same_bends
 from ..topology.mesh_data import MeshData
 from .snapshots import Snapshot, Trace
 
@@ -34,32 +33,55 @@ def _chunks(data: MeshData, degree: int, cells: np.ndarray | None = None) -> Ite
     return map(domain.chunk, domain.partition())
 
 
-def _same_cells(a: MeshData, b: MeshData) -> bool:
-    return a is b or (
-        a.cells.counts() == b.cells.counts()
-        and np.array_equal(a.p, b.p)
-        and same_bends(a.bends, b.bends)
-        and all(np.array_equal(t, b.cells.blocks[s]) for s, t in a.cells.blocks.items())
-    )
+def _nodes_of(data: MeshData, shape: Shape, columns: np.ndarray) -> np.ndarray:
+    """What settles the maps of some cells, ``(3, n, ncells)``."""
+    corners = data.corners(shape, columns)
+    return corners if data.bends is None else np.hstack([corners, data.shifts(shape, columns)])
+
+
+def _fingerprints(data: MeshData, shape: Shape) -> np.ndarray:
+    """A number for each cell, from the bits of its vertices' coordinates in their order."""
+    vertices = scrambled(np.zeros(data.nvertices, np.uint64))
+    for row in data.p:
+        vertices = scrambled(vertices + (row + 0.0).view(np.uint64))
+    return scrambled(np.arange(shape.nverts)) @ vertices[data.cells.blocks[shape]]
+
+
+def _twins(old: MeshData, new: MeshData) -> np.ndarray:
+    """For each new cell, the old one that is the same to the last bit, or −1."""
+    if old is new:
+        return np.arange(len(new.cells))
+    twins = np.full(len(new.cells), -1)
+    is_alike = (old.bends is None) == (new.bends is None)
+    for shape in old.cells.blocks.keys() & new.cells.blocks.keys() if is_alike else ():
+        prints = _fingerprints(old, shape), _fingerprints(new, shape)
+        _, there, here = np.intersect1d(*prints, return_indices=True)
+        same = (_nodes_of(old, shape, there) == _nodes_of(new, shape, here)).all(axis=(0, 1))
+        twins[new.cells.start[shape] + here[same]] = old.cells.start[shape] + there[same]
+    return twins
 
 
 class Transfer:
-    """From a snapshot to the start of a slab."""
+    """From a snapshot to the start of a slab. Cells that have not changed need no search."""
 
     def __init__(self, old: Snapshot, new: Trace, comm: Communicator | None = None) -> None:
         self.old, self.new, self.comm = old, new, comm
-        same = old.space == new.space and _same_cells(old.data, new.data)
-        self.exact = everywhere(comm, same)
+        count = len(new.data.cells)
+        self.twins = _twins(old.data, new.data) if old.space == new.space else np.full(count, -1)
+        is_as_large = (count, new.data.nvertices) == (len(old.data.cells), old.data.nvertices)
+        self.exact = everywhere(comm, is_as_large and bool((self.twins >= 0).all()))
         self.nodal = np.zeros(new.total)  # the interpolant, and zero at the slab's other DOFs
         pending = np.ones(new.total, dtype=bool)
+        kept = np.flatnonzero(self.twins >= 0)
+        for shape, where, columns in new.data.cells.split(kept):
+            nodes = new.nodes[shape][:, columns]
+            before = self.twins[kept[where]] - old.data.cells.start[shape]
+            self.nodal[nodes], pending[nodes] = old.local[shape][:, before], False
         for shape, block in new.nodes.items():
-            if self.exact:
-                self.nodal[block] = old.local[shape]
-                continue
-            nodes, first = np.unique(block, return_index=True)
-            node, columns = np.divmod(first[pending[nodes]], block.shape[1])
-            if len(columns):
-                self.nodal[nodes[pending[nodes]]] = self._at_nodes(shape, node, columns)
+            places = np.flatnonzero(pending[block])
+            nodes, first = np.unique(block.ravel()[places], return_index=True)
+            if len(nodes):
+                self.nodal[nodes] = self._at_nodes(shape, *np.divmod(places[first], block.shape[1]))
             pending[nodes] = False
 
     def _at_nodes(self, shape: Shape, node: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -95,11 +117,15 @@ class Transfer:
     def _hosts(self) -> np.ndarray:
         """The new cell at the centre of each old one, or a hair aside, where no two cells meet."""
         data = self.old.data
-        places = []
-        for shape, count in data.cells.counts().items():
+        hosts = np.full(len(data.cells), -1)
+        hosts[self.twins[self.twins >= 0]] = np.flatnonzero(self.twins >= 0)
+        changed = np.flatnonzero(summed(self.comm, hosts >= 0) == 0)
+        places = [np.zeros((3, 0))]
+        for shape, _, columns in data.cells.split(changed):
             points = Points(shape, (vertices(shape).mean(axis=1) + _ASIDE)[:, None])
-            places.append(Chunk(data, points, np.arange(count)).x[:, 0])
-        return self._holders(np.hstack(places))[0]
+            places.append(Chunk(data, points, columns).x[:, 0])
+        hosts[changed] = self._holders(np.hstack(places))[0]
+        return hosts
 
     def _unchanged(self) -> np.ndarray:
         """A mask of the old cells that are their own hosts, where interpolation misses nothing."""

@@ -21,18 +21,17 @@ def _nearest(
     """Go down a binary tree of boxes, whose node k has the children 2k and 2k + 1."""
     found = np.full(len(starts), np.inf)
     leaves, dim = len(boxes) // 2, starts.shape[1]
+    pace = np.empty(dim)  # 1 / d
     for ray in range(len(starts)):
         x, d = starts[ray], aims[ray]
+        for i in range(dim):
+            pace[i] = 1 / d[i] if d[i] != 0 else 1e150
+        low, high = ranges[ray, 0], ranges[ray, 1]
         node = 1
         while node:
-            enter, leave = (
-                max(ranges[ray, 0], -abs(found[ray])),
-                min(ranges[ray, 1], abs(found[ray])),
-            )
-            low, high = enter, leave
+            enter, leave = low, high
             for i in range(dim):
-                step = d[i] if d[i] != 0 else 1e-150
-                a, b = (boxes[node, 0, i] - x[i]) / step, (boxes[node, 1, i] - x[i]) / step
+                a, b = (boxes[node, 0, i] - x[i]) * pace[i], (boxes[node, 1, i] - x[i]) * pace[i]
                 enter, leave = max(enter, min(a, b)), min(leave, max(a, b))
             if enter <= leave and node < leaves:
                 node *= 2
@@ -50,7 +49,7 @@ def _nearest(
                         weight += A[k, i] * (x[i] + s * d[i])
                     inside &= weight > -1e-9
                 if inside:
-                    found[ray] = s
+                    found[ray], low, high = s, max(low, -abs(s)), min(high, abs(s))
             while node & 1:
                 node >>= 1
             node += node > 0

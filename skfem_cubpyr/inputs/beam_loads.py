@@ -1,6 +1,5 @@
 """The load of a beam on one slab, and the account of its power."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -58,18 +57,19 @@ class BeamLoad:
     def _component(self, axis: int | None, x: np.ndarray) -> np.ndarray:
         return self.spot(x) if axis is None else self.spot(x) * aim_of(self.spot.beam, x[3])[axis]
 
-    def integrated(self, groups: list[Patches], on_sides: bool) -> Iterator[list[np.ndarray]]:
+    def integrated(self, groups: list[Patches], on_sides: bool) -> list[list[np.ndarray]]:
         """Its `equivalent` values; those of a flux that turns, for each component of its vector."""
         spot = self.spot
         periods = np.ptp(self.box, axis=0) * np.isin(range(3), self.data.periodic)
-        for axis in range(3) if on_sides and callable(spot.beam.direction) else [None]:
-            load = Load(self.datum, partial(self._component, axis), spot.cuts, spot)
-            images = []
-            for shift in spot.images(periods):
-                moved = [replace(g, p=g.p + shift) for g in groups] if shift.any() else groups
-                spot.walls = self._walls(moved) if on_sides else None
-                images.append(equivalent(load, moved, self.n, self.data.comm, LOOK))
-            yield [sum(values[1:], values[0]) for values in zip(*images, strict=True)]
+        axes = range(3) if on_sides and callable(spot.beam.direction) else [None]
+        loads = [Load(self.datum, partial(self._component, axis), spot.cuts, spot) for axis in axes]
+        images: list[list[list[np.ndarray]]] = [[] for _ in loads]
+        for shift in spot.images(periods):
+            moved = [replace(g, p=g.p + shift) for g in groups] if shift.any() else groups
+            spot.shade_by(self._walls(moved) if on_sides else None)
+            for load, found in zip(loads, images, strict=True):
+                found.append(equivalent(load, moved, self.n, self.data.comm, LOOK))
+        return [[sum(v[1:], v[0]) for v in zip(*found, strict=True)] for found in images]
 
     def _given(self, times: np.ndarray) -> np.ndarray:
         """∫ power dt against the hat function of each of some times."""

@@ -1,5 +1,6 @@
 """A beam during one slab: when it is on, what it reaches, and which walls it lights."""
 
+from hashlib import blake2b
 from itertools import product
 
 import numpy as np
@@ -67,7 +68,7 @@ class Spot:
     def __init__(self, datum: Datum, span: Span, box: np.ndarray) -> None:
         assert datum.beam is not None
         self.datum, self.beam, self.box = datum, datum.beam, box
-        self.walls: Walls | None = None  # those that may shade each other
+        self.shade_by(None)
         t, x = self._samples(span)
         self.schedule = self._schedule(span, t, x)
         self.cuts = self.schedule.cuts
@@ -81,6 +82,12 @@ class Spot:
         frames = np.transpose(frame_of(aim_of(self.beam, middles)), (2, 0, 1))
         frames = frames / np.array([max(across), max(across), depth])[:, None]
         self.frames = np.array(np.broadcast_to(frames, (len(middles), 3, 3)), order="C")
+
+    def shade_by(self, walls: Walls | None) -> None:
+        """From now on, these may shade each other."""
+        self.walls = walls
+        # By a digest of the points, since each component of a turning flux asks about the same.
+        self._lit: dict[bytes, np.ndarray] = {}
 
     def _samples(self, span: Span) -> tuple[np.ndarray, np.ndarray]:
         """Times, and in σ the path with how far the direction swings the beam's farthest part."""
@@ -135,7 +142,11 @@ class Spot:
         values = self.power(x[3]) * profile_of(self.beam, x)
         if self.walls is not None:
             bright = abs(values) > 1e-7 * abs(values).max(initial=0)
-            values[bright] *= self._is_lit(x[:, bright], self.walls)
+            points = x[:, bright]
+            key = blake2b(points.tobytes()).digest()
+            if key not in self._lit:
+                self._lit[key] = self._is_lit(points, self.walls)
+            values[bright] *= self._lit[key]
         return values
 
     def _is_lit(self, x: np.ndarray, walls: Walls) -> np.ndarray:

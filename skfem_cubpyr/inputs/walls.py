@@ -34,6 +34,10 @@ def entries(kind: str, given: object) -> list[tuple[Wall, object]]:
     return [(Wall(kind, name), value) for name, value in (given or {}).items()]
 
 
+def _overlap(a: np.ndarray, b: np.ndarray) -> bool:
+    return bool(np.isin(a, b, kind="table").any())
+
+
 def wall_sides(
     walls: Collection[Wall], names: dict[str, np.ndarray], adding: Collection[str]
 ) -> dict[str, np.ndarray]:
@@ -47,15 +51,16 @@ def wall_sides(
         if wall.name != REST or REST in names:
             sides[wall.name] = named(names, wall.name, f"boundary in {wall.kind}:")
             for end, remedy in _ENDS.items():
-                if np.isin(sides[wall.name], names.get(end, ())).any():
+                if end in names and _overlap(sides[wall.name], names[end]):
                     raise ValueError(f"{wall} puts a condition on the boundary {end!r}; {remedy}.")
     if REST not in sides and any(wall.name == REST for wall in walls):
         lateral = named(names, "lateral", f"boundary, needed for {REST!r}:")
-        sides[REST] = np.setdiff1d(lateral, np.concatenate([lateral[:0], *sides.values()]))
+        covered = np.concatenate([lateral[:0], *sides.values()])
+        sides[REST] = lateral[~np.isin(lateral, covered, kind="table")]
     for a, b in combinations(walls, 2):
         if a.kind != b.kind and a.kind in adding and b.kind in adding:
             continue
-        if a.name == b.name or np.isin(sides[a.name], sides[b.name]).any():
+        if a.name == b.name or _overlap(sides[a.name], sides[b.name]):
             raise ValueError(
                 f"{a} and {b} are two conditions on the same facets. Keep one, or name boundaries "
                 f"that do not overlap; {REST!r} is all that no other name covers."

@@ -18,6 +18,7 @@ from ..inputs.pulses import MOST_PULSES, Pulses
 from ..mesh.hybrid import MeshHybrid4D, mesh_from
 from ..mesh.queries import data_of
 from ..meshing.extrusion import Extrusion
+from ..meshing.slabs import time_slack
 from ..meshing.solid import Solid
 from ..topology.mesh_data import MeshData
 from .follower import Follower, Plan
@@ -38,6 +39,12 @@ def _distinct(times: np.ndarray) -> list[float]:
     gaps = np.minimum(times[2:] - inner, inner - times[0])
     kept = inner[gaps > 1e3 * np.spacing(abs(inner))]
     return np.concatenate([times[:1], kept, times[-1:]]).tolist()
+
+
+def _start_values(field: Field) -> np.ndarray:
+    """At this rank's nodes at the start of a slab of any cells, as one row."""
+    t = field.dofs.doflocs[3]
+    return field.values[None, t <= field.span[0] + time_slack(field.span)]
 
 
 class AccurateMarch(March[S]):
@@ -138,7 +145,7 @@ class AccurateMarch(March[S]):
         solution = run.solve_on(mesh, self.before, None)
         run.method = replace(run.method, options=options, is_sliding=False)
         if self.before is None:
-            self.control.note_start([u[0] for u in run.readings(solution, self._layers)])
+            self.control.note_start([u[0] for u in run.readings(solution, _start_values)])
         self.control.length, self.last = np.ptp(solution.times), None
         return solution
 

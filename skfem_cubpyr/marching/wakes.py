@@ -87,19 +87,33 @@ def _too_coarse(
 
     ``drifts`` has for each stretch the speed at which its `_missed` sweep grows.
     """
-    # The most that each stretch is missed by, for each unit of Σ hⱼ^order: when it is youngest.
-    sharpness = np.empty(len(stretches))
+    # A stretch is missed by at most Σ sharpnessⱼ hⱼ^order · exp(−gap² / spread): it is sharpest
+    # when it is youngest, and has spread most when it is oldest.
+    sharpness, spread = np.empty((len(stretches), 3)), np.empty(len(stretches))
     for i, s in enumerate(stretches):
         across, down, height, _ = gaussians(s, max(shifts[0, 3] - s["end"], 0.0))
-        sharpness[i] = np.sqrt(min(height, 1.0) / min(across, down) ** order)
-    marked = np.zeros(len(boxes), np.bool_)
+        for j in range(3):
+            variance = across + (down - across) * s["aim"][j] ** 2
+            sharpness[i, j] = np.sqrt(min(height, 1.0) / variance**order)
+        across, down, _, _ = gaussians(s, max(shifts[-1, 3] - s["start"], 0.0))
+        spread[i] = 4 * max(across, down)
+    farthest = np.abs(shifts[:, :3]).max()
+    marked, powers = np.zeros(len(boxes), np.bool_), np.empty(3)
     for cell, box in enumerate(boxes):
-        low, high = box[0, 3], box[1, 3]
-        sliding = (high - low) * box[1, 4:7].max()
-        harmless = allowed[cell] / ((box[1, :3] - box[0, :3]) ** order).sum()
+        low, high, weight = box[0, 3], box[1, 3], box[1, 4:7].max()
+        for j in range(3):
+            powers[j] = (box[1, j] - box[0, j]) ** order
         for i in range(len(stretches) - 1, -1, -1):
-            s, sweep = stretches[i], drifts[i] * sliding
-            if marked[cell] or (sharpness[i] < harmless and not sweep) or s["start"] >= high:
+            s, sweep = stretches[i], drifts[i] * (high - low) * weight
+            if marked[cell] or s["start"] >= high:
+                continue
+            most = square = 0.0
+            for j in range(3):
+                most += sharpness[i, j] * powers[j]
+                gap = max(box[0, j] - s["x"][j], s["x"][j] - box[1, j]) - weight * farthest
+                square += max(gap - 2 * (s["wide"] - s["narrow"]), 0.0) ** 2
+            decay = square / spread[i]
+            if not sweep and most < allowed[cell] * (1 + decay / 4) ** 4:  # which is below exp
                 continue
             for t in (min(max(s["end"], low), high), (low + high) / 2, high):
                 k = round((t - shifts[0, 3]) / (shifts[1, 3] - shifts[0, 3]))
@@ -131,12 +145,13 @@ def refine_wakes(
     for _ in range(_MOST_LEVELS):
         x, cells = refinement.verts.p, refinement.cells
         y = slide.frame @ x[:3]
-        values = np.column_stack([*y, slide.clock(x[3]), *slide.weights(y), np.arange(x.shape[1])])
-        boxes = np.concatenate([extremes(values, t) for t in cells.blocks.values()])
-        new, older = np.flatnonzero(boxes[:, 1, -1] >= older), x.shape[1]
+        values = np.column_stack([*y, slide.clock(x[3]), *slide.weights(y)])
+        is_new = cells.touching(np.arange(x.shape[1]) >= older)
+        new, older = np.flatnonzero(is_new), x.shape[1]
+        boxes = np.concatenate([extremes(values, t) for t in cells.only(is_new).blocks.values()])
         is_coned = new >= cells.counts().get(TESSERACT, 0)
         allowed = most / np.where(is_coned, _CONED, 1)
-        marked = new[_too_coarse(boxes[new], allowed, s, drifts, shifts, p + 1)]
+        marked = new[_too_coarse(boxes, allowed, s, drifts, shifts, p + 1)]
         if not len(marked):
             break
         check_cells(40 * len(marked), f"accuracy={accuracy:g}, around the beams,")

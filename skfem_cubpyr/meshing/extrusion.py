@@ -138,10 +138,10 @@ def _sweep(solid: Solid, times: np.ndarray) -> tuple[MeshData, Lineage]:
     if parents := solid.parents():
         in_space = Lineage(lineage.parent % solid.ncells, lineage.facets)
         p, bends = parents.shape_children(p, cells, in_space, nv * len(times))
-    data = MeshData(p, cells, bends=bends)
+    data = MeshData(p, cells, readiness=None if solid.mixed else "ready", bends=bends)
     if solid.piece is not None:
         part = Part(solid.piece.comm, labels, np.zeros(0, int))
-        data = replace(data, readiness="split" if solid.mixed else "ready", part=part)
+        data = replace(data, readiness=data.readiness or "split", part=part)
     if solid.mixed:
         orientations(data, "The 3D mesh has a bad cell. ")
     return data, lineage
