@@ -3,6 +3,8 @@
 import tempfile
 import time
 import warnings
+from collections import deque
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -164,10 +166,32 @@ def measure(case, degree, accuracy):
     )
 
 
-def measure_tracks(tracks, accuracy):
-    weld = hatch(tracks, breadth=10.4e-3)
-    slabs = weld.problem(1).march(weld.space, weld.path.times[[0, -1]], accuracy=accuracy)
-    return watched(slabs, np.zeros(0), None)[2], peak_megabytes()
+def _tracks(count, accuracy):
+    weld = hatch(count, breadth=10.4e-3)
+    return weld.problem(1).march(weld.space, weld.path.times[[0, -1]], accuracy=accuracy)
+
+
+def memory_of_tracks(count, accuracy):
+    deque(_tracks(count, accuracy), maxlen=0)
+    return peak_megabytes()
+
+
+def time_of_tracks(accuracy):
+    """Of one hatch of 10 tracks, and one of 100.
+
+    The long one takes turns with ten short ones, so that slow spells of the machine weigh on both.
+    """
+    warnings.filterwarnings("ignore", "The temperature reaches")
+    deque(_tracks(1, accuracy), maxlen=0)  # starts numba
+    short = chain.from_iterable(_tracks(10, accuracy) for _ in range(10))
+    marches, seconds, going = (short, _tracks(100, accuracy)), [0.0, 0.0], [0, 1]
+    while going:
+        for k in list(going):
+            start = time.process_time()
+            if next(marches[k], None) is None:
+                going.remove(k)
+            seconds[k] += time.process_time() - start
+    return seconds[0] / 10, seconds[1]
 
 
 def _rows(quick):
@@ -200,9 +224,10 @@ def main(quick):
     )
     table("The error of a march to an accuracy", ("Case", *header), _rows(quick))
     if not quick:
-        runs = {tracks: isolated(measure_tracks, tracks, 0.05) for tracks in (10, 100)}
+        seconds = isolated(time_of_tracks, 0.05)
+        memories = [isolated(memory_of_tracks, count, 0.05) for count in (10, 100)]
         rows = (
-            (tracks, f"{s:.0f} s", f"{s / runs[10][0]:.1f}", f"{memory:,.0f} MB")
-            for tracks, (s, memory) in runs.items()
+            (count, f"{s:.0f} s", f"{s / seconds[0]:.1f}", f"{memory:,.0f} MB")
+            for count, s, memory in zip((10, 100), seconds, memories, strict=True)
         )
         table("Long hatches", ("Tracks", "Time", "Time / ten tracks", "Peak memory"), rows)

@@ -71,6 +71,14 @@ class Transfer:
         is_as_large = (count, new.data.nvertices) == (len(old.data.cells), old.data.nvertices)
         self.exact = everywhere(comm, is_as_large and bool((self.twins >= 0).all()))
         self.nodal = np.zeros(new.total)  # the interpolant, and zero at the slab's other DOFs
+        if self.exact and old.data is new.data:  # as from each product slab to the next
+            for shape, block in new.nodes.items():
+                self.nodal[block] = old.local[shape]
+        else:
+            self._interpolate()
+
+    def _interpolate(self) -> None:
+        old, new = self.old, self.new
         pending = np.ones(new.total, dtype=bool)
         kept = np.flatnonzero(self.twins >= 0)
         for shape, where, columns in new.data.cells.split(kept):
