@@ -9,7 +9,7 @@ import threading
 import zlib
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from pathlib import Path
 from types import FunctionType
 from typing import TYPE_CHECKING, ParamSpec, TypeVar, cast
@@ -46,7 +46,9 @@ def _announce() -> None:
         print("skfem-cubpyr is compiling its kernels; later runs reuse them.", file=sys.stderr)
 
 
-def _dispatcher(loop: FunctionType, suffix: str = "", cached: bool = False) -> "Dispatcher":
+def _dispatcher(
+    loop: FunctionType, suffix: str = "", cached: bool = False, is_inner: bool = False
+) -> "Dispatcher":
     from numba import njit
 
     names = dict(loop.__globals__)
@@ -56,10 +58,18 @@ def _dispatcher(loop: FunctionType, suffix: str = "", cached: bool = False) -> "
     twin = FunctionType(loop.__code__, names)
     twin.__qualname__ += suffix
     liberties = {"reassoc", "contract"} if loop in _IN_ANY_ORDER else set()
-    return njit(twin, cache=cached, fastmath=liberties, nogil=True, error_model="numpy")
+    return njit(
+        twin,
+        cache=cached,
+        fastmath=liberties,
+        nogil=True,
+        error_model="numpy",
+        no_cfunc_wrapper=True,  # each entry that nothing calls would take time to compile and load
+        no_cpython_wrapper=is_inner,
+    )
 
 
-_helper = cache(_dispatcher)
+_helper = cache(partial(_dispatcher, is_inner=True))
 
 
 def _checksum(files: list[Path]) -> str:

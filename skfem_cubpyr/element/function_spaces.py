@@ -53,14 +53,17 @@ def _fill_products(
 ) -> None:
     """Each function is a power of σ times one factor for each axis; this is the product rule."""
     factors = np.empty((p + 1, 4, p + 1, 2), table.dtype)
-    factors[..., 0], factors[..., 1] = 1, 0  # for an axis that the cell lacks
+    for s, i, a in np.ndindex(p + 1, 4, p + 1):  # for an axis that the cell lacks
+        factors[s, i, a, 0], factors[s, i, a, 1] = 1, 0
     powers = np.zeros((p + 1, 2), table.dtype)
     for n in range(len(z)):
         _fill_factors(k, z[n], factors)
         # σ^(s−1) takes up the 1/σ of ∂ξ/∂y, so that everything stays finite at σ = 0.
         powers[0, 0] = 1
         for s in range(1, p + 1):
-            powers[s, 1] = (p / s) ** s * sigma[n] ** (s - 1)
+            powers[s, 1] = p / s
+            for _ in range(s - 1):
+                powers[s, 1] *= p / s * sigma[n]
             powers[s, 0] = powers[s, 1] * sigma[n]
         for f in range(len(nodes)):
             s = nodes[f, 4]

@@ -31,12 +31,17 @@ _WIDEST = 5.0  # those that a box may span, for its five points an axis to see t
 
 @compiled
 def _reached(
-    t: np.ndarray, on: np.ndarray, centres: np.ndarray, frames: np.ndarray, boxes: np.ndarray
+    t: np.ndarray,
+    on: np.ndarray,
+    centres: np.ndarray,
+    frames: np.ndarray,
+    boxes: np.ndarray,
+    first: np.ndarray,
 ) -> np.ndarray:
-    """A mask of the boxes ``(n, 2, 4)`` that a beam is near, between some two of its times."""
+    """A mask of the boxes ``(n, 2, 4)`` that a beam is near, from their ``first`` time on."""
     marked = np.zeros(len(boxes), np.bool_)
     for b in range(len(boxes)):
-        k = max(np.searchsorted(t, boxes[b, 0, 3], "right") - 1, 0)
+        k = first[b]
         while k < len(on) and t[k] < boxes[b, 1, 3] and not marked[b]:
             square = 0.0
             for i in range(3):
@@ -159,7 +164,9 @@ class Spot:
 
     def reaches(self, boxes: np.ndarray) -> np.ndarray:
         """A mask of the boxes ``(n, 2, 4)`` that get any of it."""
-        return _reached(self.times, self.on, self.centres, self.frames, np.ascontiguousarray(boxes))
+        boxes = np.ascontiguousarray(boxes)
+        first = np.maximum(np.searchsorted(self.times, boxes[:, 0, 3], "right") - 1, 0)
+        return _reached(self.times, self.on, self.centres, self.frames, boxes, first)
 
     def spans(self, patches: Patches) -> np.ndarray:
         """A mask of the patches that may be `too_long`, as their vertices tell."""

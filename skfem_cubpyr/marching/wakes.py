@@ -5,6 +5,8 @@ age. A cell with the widths hⱼ misses about Σ (hⱼ / σⱼ)^(p + 1) of it. T
 of the Gaussian's share of the peak, so that the cooler wake is nearly right on its own scale too.
 """
 
+from inspect import unwrap
+
 import numpy as np
 
 from .._compiled import compiled
@@ -33,7 +35,7 @@ def allowance(accuracy: float, p: int) -> float:
 
 
 @compiled
-def gaussians(s: np.ndarray, age: np.ndarray | float) -> tuple[np.ndarray, ...]:
+def _gaussian(s: np.ndarray, age: np.ndarray | float) -> tuple[np.ndarray, ...]:
     """Of one stretch or many: the variances across and in depth, the height, and the dwell time.
 
     That is for how long heat gathers under a spot, before the spot, the heat or the pulse is gone.
@@ -45,6 +47,9 @@ def gaussians(s: np.ndarray, age: np.ndarray | float) -> tuple[np.ndarray, ...]:
     skin = alpha / (speed / np.sqrt(2 * np.pi * first) + alpha / (2 * first) + s["brevity"]) / 2
     down = s["deep"] ** 2 + skin + 2 * alpha * age
     return across, down, s["power"] * dwell / (across * np.sqrt(down)), dwell
+
+
+gaussians = unwrap(_gaussian)  # for many stretches, NumPy serves without compiling
 
 
 @compiled
@@ -65,7 +70,7 @@ def _missed(
     age = min(max(best, t - s["end"], 0.0), t - s["start"])
     if x + y + z > 40 * (s["narrow"] ** 2 + s["deep"] ** 2 + 2 * s["diffusivity"] * age):
         return 0.0
-    across, down, height, _ = gaussians(s, age)
+    across, down, height, _ = _gaussian(s, age)
     missed, exponent = (sweep / np.sqrt(across)) ** order, 0.0
     for j, square in enumerate((x, y, z)):
         variance = across + (down - across) * s["aim"][j] ** 2
@@ -91,16 +96,18 @@ def _too_coarse(
     # when it is youngest, and has spread most when it is oldest.
     sharpness, spread = np.empty((len(stretches), 3)), np.empty(len(stretches))
     for i, s in enumerate(stretches):
-        across, down, height, _ = gaussians(s, max(shifts[0, 3] - s["end"], 0.0))
+        across, down, height, _ = _gaussian(s, max(shifts[0, 3] - s["end"], 0.0))
         for j in range(3):
             variance = across + (down - across) * s["aim"][j] ** 2
             sharpness[i, j] = np.sqrt(min(height, 1.0) / variance**order)
-        across, down, _, _ = gaussians(s, max(shifts[-1, 3] - s["start"], 0.0))
+        across, down, _, _ = _gaussian(s, max(shifts[-1, 3] - s["start"], 0.0))
         spread[i] = 4 * max(across, down)
-    farthest = np.abs(shifts[:, :3]).max()
+    farthest = 0.0
+    for k in range(len(shifts)):
+        farthest = max(farthest, abs(shifts[k, 0]), abs(shifts[k, 1]), abs(shifts[k, 2]))
     marked, powers = np.zeros(len(boxes), np.bool_), np.empty(3)
     for cell, box in enumerate(boxes):
-        low, high, weight = box[0, 3], box[1, 3], box[1, 4:7].max()
+        low, high, weight = box[0, 3], box[1, 3], max(box[1, 4], box[1, 5], box[1, 6])
         for j in range(3):
             powers[j] = (box[1, j] - box[0, j]) ** order
         for i in range(len(stretches) - 1, -1, -1):
