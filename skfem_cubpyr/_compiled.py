@@ -58,15 +58,9 @@ def _dispatcher(
     twin = FunctionType(loop.__code__, names)
     twin.__qualname__ += suffix
     liberties = {"reassoc", "contract"} if loop in _IN_ANY_ORDER else set()
-    return njit(
-        twin,
-        cache=cached,
-        fastmath=liberties,
-        nogil=True,
-        error_model="numpy",
-        no_cfunc_wrapper=True,  # each entry that nothing calls would take time to compile and load
-        no_cpython_wrapper=is_inner,
-    )
+    # Each wrapper that nothing calls would take time to compile. numba's stubs lack these options.
+    bare = partial(cast(Callable, njit), no_cfunc_wrapper=True, no_cpython_wrapper=is_inner)
+    return bare(twin, cache=cached, fastmath=liberties, nogil=True, error_model="numpy")
 
 
 _helper = cache(partial(_dispatcher, is_inner=True))

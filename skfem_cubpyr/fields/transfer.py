@@ -41,10 +41,10 @@ def _nodes_of(data: MeshData, shape: Shape, columns: np.ndarray) -> np.ndarray:
 
 def _fingerprints(data: MeshData, shape: Shape) -> np.ndarray:
     """A number for each cell, from the bits of its vertices' coordinates in their order."""
-    vertices = scrambled(np.zeros(data.nvertices, np.uint64))
+    words = np.zeros(data.nvertices, np.uint64)
     for row in data.p:
-        vertices = scrambled(vertices + (row + 0.0).view(np.uint64))
-    return scrambled(np.arange(shape.nverts)) @ vertices[data.cells.blocks[shape]]
+        words = scrambled(words + (row + 0.0).view(np.uint64))  # the sum makes 0 of −0
+    return scrambled(np.arange(shape.nverts)) @ words[data.cells.blocks[shape]]
 
 
 def _twins(old: MeshData, new: MeshData) -> np.ndarray:
@@ -52,8 +52,9 @@ def _twins(old: MeshData, new: MeshData) -> np.ndarray:
     if old is new:
         return np.arange(len(new.cells))
     twins = np.full(len(new.cells), -1)
-    is_alike = (old.bends is None) == (new.bends is None)
-    for shape in old.cells.blocks.keys() & new.cells.blocks.keys() if is_alike else ():
+    if (old.bends is None) != (new.bends is None):
+        return twins
+    for shape in old.cells.blocks.keys() & new.cells.blocks.keys():
         prints = _fingerprints(old, shape), _fingerprints(new, shape)
         _, there, here = np.intersect1d(*prints, return_indices=True)
         same = (_nodes_of(old, shape, there) == _nodes_of(new, shape, here)).all(axis=(0, 1))

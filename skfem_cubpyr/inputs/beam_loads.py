@@ -63,13 +63,14 @@ class BeamLoad:
         periods = np.ptp(self.box, axis=0) * np.isin(range(3), self.data.periodic)
         axes = range(3) if on_sides and callable(spot.beam.direction) else [None]
         loads = [Load(self.datum, partial(self._component, axis), spot.cuts, spot) for axis in axes]
-        images: list[list[list[np.ndarray]]] = [[] for _ in loads]
+        totals = [[np.zeros(1)] * len(groups) for _ in loads]
         for shift in spot.images(periods):
             moved = [replace(g, p=g.p + shift) for g in groups] if shift.any() else groups
             spot.shade_by(self._walls(moved) if on_sides else None)
-            for load, found in zip(loads, images, strict=True):
-                found.append(equivalent(load, moved, self.n, self.data.comm, LOOK))
-        return [[sum(v[1:], v[0]) for v in zip(*found, strict=True)] for found in images]
+            for load, total in zip(loads, totals, strict=True):
+                values = equivalent(load, moved, self.n, self.data.comm, LOOK)
+                total[:] = map(np.add, total, values)
+        return totals
 
     def _given(self, times: np.ndarray) -> np.ndarray:
         """∫ power dt against the hat function of each of some times."""

@@ -150,7 +150,8 @@ class Support:
 
         found = self.domain_of(rows).collect(at_points)
         found = found.reshape(1 + 3 * self.on_sides + with_times, 1, self.domain.nq, len(rows))
-        weights, t = found[0], found[-1] if with_times else np.full((1, 1, 1), span[0])
+        weights = found[0]
+        t = found[-1] if with_times else np.full((1, 1, 1), span[0])
         if len(self.data.p) == 3:
             s, w = (column[:, None, None] for column in gauss(0, self.n))
             length = span[1] - span[0]

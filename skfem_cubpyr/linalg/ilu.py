@@ -104,7 +104,7 @@ class IncompleteLU:
 
     If ``cautious``, or if it breaks down, elimination changes only the pivots, and only where it
     enlarges them. That is Gauss–Seidel on a definite matrix, and stays stable under transport.
-    Entries below ``strong`` are kept without being eliminated.
+    Otherwise, entries below ``strong`` are kept without being eliminated.
     """
 
     def __init__(
@@ -128,9 +128,9 @@ class IncompleteLU:
         )
         self.inverse = np.empty(len(order), A.dtype)
         small = min(_DROP_PER_ENTRY * A.nnz / len(scale), _MOST_DROP) if drop else 1e-30
-        limits = small, max(small, strong)
         factors = self.lower, self.inverse, self.upper
         for self.cautious in (cautious, True):
+            limits = small, small if self.cautious else max(small, strong)
             if _factor(rows_of(A), order, scale, limits, self.cautious, factors):
                 break
 

@@ -89,7 +89,7 @@ class Recycled:
 
     def __init__(self, comm: Communicator | None = None, most: int = 0) -> None:
         self.comm, self.most, self.count = comm, max(most, 24), 0
-        self.solutions = self.images = np.zeros((0, 0))  # those are weighted, and orthonormal
+        self.solutions = self.images = np.zeros((0, 0))  # the images are orthonormal
 
     def _shares(self, image: np.ndarray) -> np.ndarray:
         return _products(self.images[: self.count], image.conj(), self.comm).conj()
@@ -104,7 +104,8 @@ class Recycled:
             self.count = 0
         shares = np.zeros(self.count, x.dtype)
         for _ in range(2):  # the first pass cancels most digits
-            shares += (more := self._shares(image))
+            more = self._shares(image)
+            shares += more
             image = image - more @ self.images[: self.count]
         x = x - shares @ self.solutions[: self.count]
         if size := norm(image, self.comm):

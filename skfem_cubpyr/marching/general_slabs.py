@@ -158,8 +158,9 @@ class GeneralHistory:
         if len(self.times) == 2:
             numbers = number_by_time(data, whole.data, space)
             return Slab(HybridDofs(data, whole.element), numbers, span)
-        numbers = number_by_time(data, data, space)
+        number_by_time(data, data, space)
         dofs = HybridDofs(data, whole.element)
+        numbers = np.empty(dofs.N, dtype=np.int64)
         for shape, _, columns in self.data.cells.split(cells):
             numbers[dofs.components[0].nodes.blocks[shape]] = nodes.blocks[shape][:, columns]
         return Slab(dofs, numbers, span)

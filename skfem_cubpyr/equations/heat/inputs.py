@@ -127,7 +127,9 @@ class HeatInputs:
         names = data.names.sides
         sides = wall_sides(self.walls, names, adding=("neumann", *_PAIRS))
         faces = {name: names[name] for joint in self.contact.joints for name in joint.faces}
-        for wall in (wall for wall in self.walls if faces or wall.kind in _PAIRS):
+        for wall in self.walls:
+            if not (faces or wall.kind in _PAIRS):
+                continue
             inner = sides[wall.name][~np.isin(sides[wall.name], names.get("lateral", ()))]
             if any(np.isin(inner, face).any() for face in faces.values()):
                 raise ValueError(
