@@ -30,7 +30,7 @@ _AXES[LAPLACIAN] = [(i, i) for i in range(3)]
 def _chain_rule(inverse: np.ndarray, bending: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """The factors of the canonical derivatives, first and second, in a sum of physical second ones.
 
-    ``bending`` has the second derivatives of the map, or no rows if it is affine.
+    ``inverse`` has ``∂y_r/∂x_i`` as ``[i, r]``, and ``bending`` is a chunk's.
     """
     dim, _, nq, ncells = inverse.shape
     factors, bent = np.zeros((14, nq, ncells)), np.empty(ncells)
@@ -38,7 +38,7 @@ def _chain_rule(inverse: np.ndarray, bending: np.ndarray, axes: np.ndarray) -> n
         for slot, (r, s) in enumerate(SECOND):
             second = factors[4 + slot, q]
             for i, j in axes[: len(axes) * (s < dim)]:
-                a, b, c, d = inverse[r, i, q], inverse[s, j, q], inverse[s, i, q], inverse[r, j, q]
+                a, b, c, d = inverse[i, r, q], inverse[j, s, q], inverse[i, s, q], inverse[j, r, q]
                 for cell in range(ncells):
                     second[cell] += a[cell] * b[cell] + (r != s) * c[cell] * d[cell]
         for i in range(len(bending)):
@@ -49,7 +49,7 @@ def _chain_rule(inverse: np.ndarray, bending: np.ndarray, axes: np.ndarray) -> n
                     bent[cell] += a[cell] * b[cell]
             for r in range(dim):
                 for cell in range(ncells):
-                    factors[r, q, cell] -= inverse[r, i, q, cell] * bent[cell]
+                    factors[r, q, cell] -= inverse[i, r, q, cell] * bent[cell]
     return factors
 
 
@@ -68,7 +68,7 @@ def _combine(tables: np.ndarray, which: np.ndarray, coefficients: np.ndarray) ->
     return out
 
 
-def combine_variants(tables: np.ndarray, which: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+def _combine_runs(tables: np.ndarray, which: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """``tables[which[c]] @ coefficients[n, :, c]`` for each cell c, as ``(n, nq, ncells)``."""
     dtype = np.result_type(coefficients, float)
     starts = np.flatnonzero(np.diff(which, prepend=-1))
@@ -168,7 +168,7 @@ class Chunk:
         if self.points.shared:
             out = flat @ coefficients
         else:
-            out = combine_variants(flat, np.arange(len(flat))[self.which], coefficients)
+            out = _combine_runs(flat, np.arange(len(flat))[self.which], coefficients)
         return out.reshape(len(coefficients), -1, self.nq, len(self.columns))
 
     @lazy
@@ -192,9 +192,21 @@ class Chunk:
     @lazy
     def centre(self) -> "Chunk":
         """The same cells at their centres."""
-        centre = at_centres(self.data, self.shape, self.columns)
-        centre.__dict__["nodes"] = self.nodes
-        return centre
+        return self.at(_centre(self.shape))
+
+    def at(self, points: Points) -> "Chunk":
+        """The same cells at other shared points."""
+        other = Chunk(self.data, points, self.columns)
+        other.__dict__["nodes"] = self.nodes
+        return other
+
+    @lazy
+    def bending(self) -> np.ndarray:
+        """The map's second derivatives ``(4, 10, nq, nc)``, or no rows if it is affine."""
+        if self.affine:
+            return np.zeros((0, 10, 1, 1))
+        where = self.centre if self.shape.k == 1 else self  # a simplex bends alike everywhere
+        return np.ascontiguousarray(where.mapped(slice(5, 15)))
 
     def mapped(self, slots: slice) -> np.ndarray:
         """Some slots of the map from the first corner, ``(4, nslots, nq, nc)``."""
@@ -271,7 +283,8 @@ class Chunk:
                 self._factors[slot] = np.array([self._minor(rows, axes) for rows in BLADES[span]])
             return span, self._factors[slot]
         if slot not in self._factors:
-            self._factors[slot] = self._second_derivative(_AXES[slot])
+            transposed = np.ascontiguousarray(self.inverse.swapaxes(0, 1))
+            self._factors[slot] = _chain_rule(transposed, self.bending, np.array(_AXES[slot]))
         return slice(1, 15), self._factors[slot]
 
     def _minor(self, rows: tuple[int, ...], axes: tuple[int, ...]) -> np.ndarray:
@@ -295,14 +308,6 @@ class Chunk:
             own = local[:, span.start - start : span.stop - start]
             np.einsum("nrqc,rqc->nqc", own, factors, out=out[:, i])
         return out
-
-    def _second_derivative(self, axes: list[tuple[int, int]]) -> np.ndarray:
-        """The factors of the sum of ∂²/∂xᵢ∂xⱼ over some pairs of axes."""
-        bending = np.zeros((0, 10, 1, 1))
-        if not self.affine:
-            where = self.centre if self.shape.k == 1 else self  # a simplex bends alike everywhere
-            bending = where.mapped(slice(5, 15))
-        return _chain_rule(self.inverse, np.ascontiguousarray(bending), np.array(axes))
 
     def field(self, space: Space, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values ``(n, nq, nc)`` and gradients ``(n, 4, nq, nc)`` from ``(n, nfunctions, nc)``."""

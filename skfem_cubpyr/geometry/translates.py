@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._compiled import compiled, unsigned
+from ..topology.cells import MIXER
 from .cell_maps import Chunk
 
-_MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 _HALF = np.uint64(32)
 _NOISE = np.uint64(10)  # the last bits of an edge, which hold the rounding of its ends
 _DIGITS = 42  # the bits before those
@@ -43,8 +43,8 @@ def _sort_into_kinds(
                 slot = (slot << np.uint64(7) | slot >> np.uint64(57)) + bits
         for k in range(distortions.shape[1]):
             keys[count, 17 + k] = distortions[cell, k]
-            slot = slot * _MIXER + distortions[cell, k]
-        slot = (slot ^ slot >> _HALF) * _MIXER >> _HALF & mask
+            slot = slot * MIXER + distortions[cell, k]
+        slot = (slot ^ slot >> _HALF) * MIXER >> _HALF & mask
         while slots[slot] >= 0:
             difference = np.uint64(0)
             for k in range(keys.shape[1]):

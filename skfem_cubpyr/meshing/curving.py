@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..element.function_spaces import QUADRATIC, middle_weights
-from ..geometry.cell_maps import combine_variants
 from ..reference.shape import MAX_FACETS, Shape, lattice, vertices
-from ..topology.bends import Bends, Middles, distinct_faces, middles
-from ..topology.cells import Cells, mean_of, number_columns
+from ..topology.bends import Bends, Middles, diagonal_keys, distinct_faces, middles
+from ..topology.cells import Cells, first_mentions, mean_of, number_columns
 from ..topology.mesh_data import ROUNDING, Lineage, MeshData
 
 Move = Callable[[np.ndarray], np.ndarray]  # from points to their new places
@@ -40,17 +39,28 @@ def cell_type(shape: Shape) -> CellType:
     return CellType(vertices(shape), lattice(shape, 1).masks, middles(shape), functions)
 
 
-def _denoised(shifts: np.ndarray, corners: np.ndarray) -> np.ndarray:
-    """Without what rounding leaves in straight cells with the ``corners`` ``(3, nverts, n)``."""
+def _noise(corners: np.ndarray) -> np.ndarray:
+    """The shift that rounding can leave in straight cells with the corners ``(3, nverts, n)``."""
     size = np.ptp(corners, axis=1).max(axis=0)
-    noise = _NEGLIGIBLE * size + 4 * ROUNDING * abs(corners[:, 0]).max(axis=0)
+    return _NEGLIGIBLE * size + 4 * ROUNDING * abs(corners[:, 0]).max(axis=0)
+
+
+def _denoised(shifts: np.ndarray, noise: np.ndarray) -> np.ndarray:
     return np.where(abs(shifts) > noise, shifts, 0)
+
+
+class _Faces(NamedTuple):
+    """Vertices, edges or cubes of children, all with the same number of corners."""
+
+    corners: np.ndarray  # (ncorners, n)
+    masks: np.ndarray  # (ncorners, n), the parent's facets that hold each corner
+    parents: np.ndarray  # (n,)
 
 
 def _on_parent_facets(
     cells: Cells, lineage: Lineage, chosen: np.ndarray
-) -> Iterator[tuple[Shape, np.ndarray, np.ndarray, np.ndarray]]:
-    """By type: some children, their vertices, and masks of the parent's facets that hold those.
+) -> Iterator[tuple[Shape, _Faces]]:
+    """Some children, by type.
 
     A vertex lies on a facet of the parent if any child has a facet there with that vertex.
     """
@@ -65,23 +75,35 @@ def _on_parent_facets(
         own = holds @ np.where(on < 0, 0, 1 << on.clip(0))
         rows.append([np.tile(lineage.parent[children], len(t)), t.ravel(), own.ravel()])
     parent, vertex, own = np.hstack(rows)
-    numbers, count = number_columns([parent, vertex])
-    masks = np.zeros(count, np.int64)
+    numbers = first_mentions(parent << 32 | vertex)
+    masks = np.zeros(len(numbers), np.int64)
     np.bitwise_or.at(masks, numbers, own)
     for shape, children, t in groups:
-        yield shape, children, t, masks[numbers[: t.size]].reshape(t.shape)
+        yield shape, _Faces(t, masks[numbers[: t.size]].reshape(t.shape), lineage.parent[children])
         numbers = numbers[t.size :]
 
 
-def _nodes_of_children(
-    kind: CellType, nodes: np.ndarray, parents: np.ndarray, shape: Shape, masks: np.ndarray
-) -> np.ndarray:
-    """Their places ``(3, nnodes, n)``, from those of the parents' ``(3, nnodes, nparents)``."""
-    pattern = number_columns(masks)[0]
-    corners = kind.centres(masks[:, np.unique(pattern, return_index=True)[1]].T)
-    y = np.concatenate([corners, corners @ middle_weights(middles(shape)).T], axis=2)
-    tables = kind.functions(y.reshape(len(y), -1)).reshape(*y.shape[1:], -1)
-    return combine_variants(tables, pattern, nodes.take(parents, axis=2))
+def _faces_with_nodes(shape: Shape, children: _Faces) -> Iterator[_Faces]:
+    """The vertices first, then the faces with middle nodes; many children share each."""
+    carriers = [face.verts for face in lattice(shape, 2).carriers]
+    for size in sorted(set(map(len, carriers))):
+        local = np.array([verts for verts in carriers if len(verts) == size]).T
+        first = first_mentions(diagonal_keys(*children.corners[local[[0, -1]]]).ravel())
+        distinct = np.flatnonzero(first == np.arange(len(first)))
+        face, child = np.divmod(distinct, len(children.parents))
+        at = local[:, face], child
+        yield _Faces(children.corners[at], children.masks[at], children.parents[child])
+
+
+def _off_straight(kind: CellType, nodes: np.ndarray, masks: np.ndarray) -> np.ndarray:
+    """From the parents' nodes ``(3, nnodes, n)``: places of vertices, or shifts of other faces."""
+    pattern, count = number_columns(masks)
+    corners = kind.centres(masks[:, np.unique(pattern, return_index=True)[1]])
+    table = kind.functions(corners.mean(axis=1))
+    if len(masks) > 1:
+        at_corners = kind.functions(corners.reshape(len(corners), -1))
+        table = table - at_corners.reshape(len(masks), count, -1).mean(axis=0)
+    return np.einsum("ian,na->in", nodes, table[pattern])
 
 
 class Parents(NamedTuple):
@@ -123,19 +145,19 @@ class Parents(NamedTuple):
             own = wanted & (lineage.parent >= start) & (lineage.parent < start + block.shape[1])
             chosen = np.flatnonzero(own)
             used = np.unique(lineage.parent[chosen])
-            nodes = self._nodes(kind, block[:, used - start])
-            found = _on_parent_facets(cells, lineage, chosen) if len(chosen) else ()
-            for shape, children, t, masks in found:
-                parents = np.searchsorted(used, lineage.parent[children])
-                x = _nodes_of_children(kind, nodes, parents, shape, masks)
-                corners = x[:, : len(t)] + self.p[:3, None, block[0, used[parents] - start]]
-                new = t >= nkept
-                p[:3, t[new]] += _denoised(corners - p[:3, t], corners)[:, new]
-                shifts = x[:, len(t) :] - middle_weights(middles(shape)) @ x[:, : len(t)]
-                shifts = _denoised(shifts, corners)
-                for node, face in enumerate(middles(shape)):
-                    bent = shifts[:, node].any(axis=0)
-                    groups.append((t[list(face)][:, bent], shifts[:, node, bent]))
+            t = block[:, used - start]
+            nodes, noise = self._nodes(kind, t), _noise(self.p[:3, t])
+            for children in _on_parent_facets(cells, lineage, chosen) if len(chosen) else ():
+                for corners, masks, parents in _faces_with_nodes(*children):
+                    ix = np.searchsorted(used, parents)
+                    x = _off_straight(kind, nodes.take(ix, axis=2), masks)
+                    if len(corners) > 1:
+                        shifts = _denoised(x, noise[ix])
+                        bent = shifts.any(axis=0)
+                        groups.append((corners[:, bent], shifts[:, bent]))
+                    else:
+                        shifts = x + self.p[:3, t[0, ix]] - p[:3, corners[0]]
+                        p[:3, corners[0]] += _denoised(shifts, noise[ix]) * (corners >= nkept)
             start += block.shape[1]
         return p, Bends.of(groups)
 
@@ -171,5 +193,5 @@ def moved_bends(
                 "Curved cells are curved in space alone, so the new time must be linear within "
                 "each cell. Choose the times in init_extruded, or morph them before curving."
             )
-        groups.append((corners, _denoised(shifts[:3], new[:3, corners])))
+        groups.append((corners, _denoised(shifts[:3], _noise(new[:3, corners]))))
     return Bends.of(groups)

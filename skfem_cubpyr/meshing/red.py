@@ -8,21 +8,20 @@ from .._compiled import compiled
 from .._settings import check_cells
 from ..reference.shape import Shape, faces, lattice
 from ..reference.subdivision import child_faces, child_table
-from ..topology.cells import Cells, mask_of, mean_of
+from ..topology.cells import MIXER, Cells, mask_of, mean_of
 from ..topology.mesh_data import Lineage, Origin
 from ..topology.periodic import Box
 from .children import Children
 from .uniform import refined_counts
 
 _SHIFT = 32
-_MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, for Fibonacci hashing
 
 
 @compiled
 def _slot(table: np.ndarray, a: int, b: int) -> tuple[np.int64, np.int64]:
     """The key of two vertices, and its row in a hash table, or else the free row that it gets."""
     key = np.int64(min(a, b)) << _SHIFT | max(a, b)
-    row = np.int64(np.uint64(key) * _MIXER >> np.uint64(_SHIFT)) & (len(table) - 1)
+    row = np.int64(np.uint64(key) * MIXER >> np.uint64(_SHIFT)) & (len(table) - 1)
     while table[row, 0] != key and table[row, 0] >= 0:
         row = (row + 1) & (len(table) - 1)
     return key, row

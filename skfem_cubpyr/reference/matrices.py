@@ -24,20 +24,26 @@ def _cofactors(a: _Vector, b: _Vector, c: _Vector) -> _Vector:
 
 @compiled
 def _invert(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    inverse, det = np.empty_like(A), np.empty_like(A[0, 0])
+    """The inverses' transposes, a row at a time: a loop over more rows would not be vectorised."""
+    out, det = np.empty_like(A), np.zeros_like(A[0, 0])
+    for i in range(4):
+        j, k, m = i ^ 1, i ^ 2, i ^ 3  # an even permutation, with i first
+        for n in range(len(det)):
+            a = A[j, 0, n], A[j, 1, n], A[j, 2, n], A[j, 3, n]
+            b = A[k, 0, n], A[k, 1, n], A[k, 2, n], A[k, 3, n]
+            c = A[m, 0, n], A[m, 1, n], A[m, 2, n], A[m, 3, n]
+            out[i, 0, n], out[i, 1, n], out[i, 2, n], out[i, 3, n] = _cofactors(a, b, c)
+    for r in range(4):
+        for n in range(len(det)):
+            det[n] += A[0, r, n] * out[0, r, n]
+    scale = np.empty_like(det)
     for n in range(len(det)):
-        a = A[0, 0, n], A[0, 1, n], A[0, 2, n], A[0, 3, n]
-        b = A[1, 0, n], A[1, 1, n], A[1, 2, n], A[1, 3, n]
-        c = A[2, 0, n], A[2, 1, n], A[2, 2, n], A[2, 3, n]
-        d = A[3, 0, n], A[3, 1, n], A[3, 2, n], A[3, 3, n]
-        first, second = _cofactors(b, c, d), _cofactors(a, d, c)
-        third, fourth = _cofactors(d, a, b), _cofactors(c, b, a)
-        det[n] = a[0] * first[0] + a[1] * first[1] + a[2] * first[2] + a[3] * first[3]
-        scale = 1 / det[n]
-        for i in range(4):
-            inverse[i, 0, n], inverse[i, 1, n] = scale * first[i], scale * second[i]
-            inverse[i, 2, n], inverse[i, 3, n] = scale * third[i], scale * fourth[i]
-    return inverse, det
+        scale[n] = 1 / det[n]
+    for i in range(4):
+        for r in range(4):
+            for n in range(len(det)):
+                out[i, r, n] *= scale[n]
+    return out, det
 
 
 def det4(A: np.ndarray) -> np.ndarray:
@@ -64,8 +70,8 @@ def determinants(A: np.ndarray) -> np.ndarray:
 def inverses(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The inverses and the determinants of ``A``, ``(n, n, ...)``."""
     if len(A) == 4:
-        inverse, det = _invert(np.ascontiguousarray(A).reshape(4, 4, -1))
-        return inverse.reshape(A.shape), det.reshape(A.shape[2:])
+        transposed, det = _invert(np.ascontiguousarray(A).reshape(4, 4, -1))
+        return transposed.reshape(A.shape).swapaxes(0, 1), det.reshape(A.shape[2:])
     adjugate = np.array([_cross(A[:, j], A[:, k]) for j, k in ((1, 2), (2, 0), (0, 1))])
     det = (A[:, 0] * adjugate[0]).sum(axis=0)
     adjugate *= 1 / det

@@ -58,7 +58,7 @@ def distinct_faces(blocks: Iterable[tuple[Middles, np.ndarray]]) -> list[np.ndar
     return found
 
 
-def _keys(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def diagonal_keys(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.minimum(a, b).astype(np.int64) << 32 | np.maximum(a, b)
 
 
@@ -100,7 +100,7 @@ class Bends(NamedTuple):
         all_shifts = [np.zeros((3, 0))]
         for faces, shifts in groups:
             half = len(faces) // 2
-            all_keys.append(_keys(faces[:half], faces[::-1][:half]).T.ravel())
+            all_keys.append(diagonal_keys(faces[:half], faces[::-1][:half]).T.ravel())
             all_shifts.append(shifts.repeat(half, axis=1))
         keys, first = np.unique(np.concatenate(all_keys), return_index=True)
         shifts = np.hstack(all_shifts)[:, first]
