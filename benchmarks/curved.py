@@ -49,7 +49,7 @@ def main(quick):
         ]
         corners, curved = np.median(runs, axis=0)
         assert abs(curved[1] / corners[1] - 1) < 0.1
-        ratio = curved[0] / corners[0]
+        ratio = np.median([second[0] / first[0] for first, second in runs])
         rows.append(
             (part, levels, steps, f"{corners[0]:.2f} s", f"{curved[0]:.2f} s", f"{ratio:.2f}")
         )

@@ -228,8 +228,9 @@ def main(quick):
     }
     rows = []
     for name, (method, arguments) in variants.items():
+        usual = isolated(measure, "accurate", {"accuracy": 0.05})  # again, as the machine drifts
         run = isolated(measure, method, arguments)
-        ratios = (f"{run[i] / ours[-1][i]:.2f}" for i in (1, 2))
+        ratios = (f"{run[i] / usual[i]:.2f}" for i in (1, 2))
         row = _row(name, run, *ratios)
         rows.append((name, "", *row[2:]) if "hot" in arguments else row)
     table("Against our run with an accuracy of 0.05", (*header, "Time ratio", "Memory ratio"), rows)
