@@ -192,13 +192,9 @@ class Chunk:
     @lazy
     def centre(self) -> "Chunk":
         """The same cells at their centres."""
-        return self.at(_centre(self.shape))
-
-    def at(self, points: Points) -> "Chunk":
-        """The same cells at other shared points."""
-        other = Chunk(self.data, points, self.columns)
-        other.__dict__["nodes"] = self.nodes
-        return other
+        centre = at_centres(self.data, self.shape, self.columns)
+        centre.__dict__["nodes"] = self.nodes
+        return centre
 
     @lazy
     def bending(self) -> np.ndarray:
