@@ -12,11 +12,12 @@ from scipy.sparse import csr_matrix
 from .._support import batches
 from .._threads import in_order
 from ..element.function_spaces import Space
+from ..element.slots import Terms
 from ..geometry.cell_maps import Chunk
 from ..geometry.quadrature_domains import Domain
 from .blocks import Blocks, join_blocks
 from .dofs import Field, HybridDofs
-from .kernels import Terms, local_matrices, local_vectors
+from .kernels import local_matrices, local_vectors
 from .pattern import CellNodes, Pattern
 
 Slot = tuple[int, int]  # a component, and the value or a derivative of it

@@ -121,9 +121,10 @@ def _displacements(data: MeshData, nodes: Nodes, p: int) -> np.ndarray:
         columns = np.flatnonzero(curved)
         weights = QUADRATIC.tabulate(shape, lattice(shape, p).points / p)[0, :, shape.nverts :]
         weights[abs(weights) < 1e-13] = 0  # so that nodes on a flat wall stay exactly on it
-        numbers = nodes.blocks[shape].take(columns, axis=1)
+        moved = weights.any(axis=1)
+        numbers = nodes.blocks[shape][moved].take(columns, axis=1).astype(np.intp)
         for row, shifts in zip(found, data.shifts(shape, columns), strict=True):
-            row.put(numbers, weights @ shifts)
+            row[numbers] = weights[moved] @ shifts
     return found
 
 

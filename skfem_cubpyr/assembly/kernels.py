@@ -10,11 +10,11 @@ import numpy as np
 
 from .._compiled import compiled
 from .._support import batches
-from ..element.function_spaces import Space
-from ..element.slots import DT
+from ..element.function_spaces import QUADRATIC, Space
+from ..element.slots import DT, Terms
 from ..geometry.cell_maps import Chunk
+from . import quadratic
 
-Terms = dict[tuple[int, int], np.ndarray]  # coefficients by test slot and trial slot
 _LARGEST_MATRIX = 500_000  # entries of one local matrix; its tensor has up to 225 times as many
 _LARGEST_PRODUCTS = 1 << 19  # entries of a tensor that has not yet been summed over the points
 _CACHE_ENTRIES = 1 << 18
@@ -175,6 +175,8 @@ def local_matrices(
             _Half(trial, trial_space, _span(trial, {b for _, b in some})),
         )
 
+    if test is trial and test_space == trial_space == QUADRATIC and quadratic.serves(trial, terms):
+        return quadratic.local_matrices(trial, terms)
     whole = halves(terms)  # first, since the inverse yields the determinant for free
     if not (test.points.shared and trial.points.shared):
         return _by_points(*whole, terms)

@@ -14,7 +14,7 @@ import numpy as np
 from .._compiled import compiled, in_any_order
 from ..element.function_spaces import LINEAR, QUADRATIC, SECOND, Space, middle_weights
 from ..element.slots import BLADES, DT, FIRST_BLADE, HESSIAN, LAPLACIAN, VALUE, blades_of
-from ..reference.matrices import determinants, inverses
+from ..reference.matrices import cross4, determinants, inverses
 from ..reference.shape import Shape, halfspaces, vertices
 from ..topology.bends import middles
 from ..topology.mesh_data import MeshData
@@ -133,6 +133,17 @@ class Points:
             self.cache[space, second] = table
         return self.cache[space, second]
 
+    def along_facets(self, space: Space) -> np.ndarray:
+        """Derivatives ``(nvar, 3 nq, nfunctions)`` along tangents whose `cross4` is the normal."""
+        if (space, "along") not in self.cache:
+            assert self.normals is not None
+            frames = np.linalg.qr(self.normals.T[:, :, None], "complete")[0]
+            frames[:, :, 0] = self.normals.T
+            frames[:, :, 1] *= ((self.normals**2).sum(axis=0) / np.linalg.det(frames))[:, None]
+            table = np.einsum("vrk,vrqi->vkqi", frames[:, :, 1:], self.table(space)[:, 1:])
+            self.cache[space, "along"] = table.reshape(len(table), -1, table.shape[-1])
+        return self.cache[space, "along"]
+
 
 class Chunk:
     """Some cells of one type at some points; ``which`` picks each cell's variant of the points."""
@@ -151,6 +162,7 @@ class Chunk:
         self.nq = points.y.shape[-1]
         self.affine = not data.distorted[self.shape][columns].any()
         self.curved = not self.affine and data.curved[self.shape][columns].any()
+        self.geometry = QUADRATIC if self.curved else LINEAR  # the space of the map
 
     @property
     def cells(self) -> np.ndarray:
@@ -206,7 +218,7 @@ class Chunk:
 
     def mapped(self, slots: slice) -> np.ndarray:
         """Some slots of the map from the first corner, ``(4, nslots, nq, nc)``."""
-        return self.combine(QUADRATIC if self.curved else LINEAR, slots, self.nodes)
+        return self.combine(self.geometry, slots, self.nodes)
 
     @lazy
     def x(self) -> np.ndarray:
@@ -236,22 +248,29 @@ class Chunk:
         return determinants(self.jacobian)
 
     @lazy
-    def _conormal(self) -> np.ndarray:
+    def _area(self) -> np.ndarray:
+        """The outward normal of a facet, as long as its physical over its canonical measure."""
         assert self.points.normals is not None
-        normals = np.ascontiguousarray(self.points.normals[:, self.which])  # or einsum is slow
-        return np.einsum("riqc,rc->iqc", self.inverse, normals)
+        if self.affine or self.shape.dim == 3:
+            normals = np.ascontiguousarray(self.points.normals[:, self.which])  # or einsum is slow
+            return np.einsum("riqc,rc->iqc", self.inverse, normals) * abs(self.det)
+        table = self.points.along_facets(self.geometry)
+        tangents = _combine_runs(table, np.arange(len(table))[self.which], self.nodes)
+        area = cross4(tangents.reshape(4, 3, -1)).reshape(4, self.nq, -1)
+        area *= np.sign(self.centre.det)
+        return area
 
     @lazy
     def normal(self) -> np.ndarray:
         """The outward unit normal of a facet."""
-        return self._conormal / np.linalg.norm(self._conormal, axis=0)
+        return self._area / self.measure
 
     @lazy
     def measure(self) -> np.ndarray:
         """Physical over canonical measure, of the cell or of the facet."""
         if self.points.normals is None:
             return abs(self.det)
-        return np.linalg.norm(self._conormal, axis=0) * abs(self.det)
+        return np.sqrt(np.einsum("iqc,iqc->qc", self._area, self._area))
 
     @property
     def weights(self) -> np.ndarray:

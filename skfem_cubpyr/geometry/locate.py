@@ -172,9 +172,10 @@ def _search(
     places = np.zeros_like(points)
     doubts = search(index.tree, index.frames, points, cells, places, earlier).reshape(-1, 3)
     found[left], y[:, left] = cells, np.where(cells < 0, 0, places.T[: len(x)])
-    point, position = doubts[np.argsort(doubts[:, 2], kind="stable"), :2].astype(int).T
-    point = left[point]
-    likeliest = np.unique(point, return_index=True)[1]
+    point, position = doubts[:, :2].astype(int).T
+    point, least = left[point], np.full(len(found), np.inf)
+    np.minimum.at(least, point, doubts[:, 2])
+    likeliest = np.flatnonzero(doubts[:, 2] == least[point])
     try_distorted(point[likeliest], position[likeliest])
     lost = found[point] < 0
     lost[likeliest] = False

@@ -139,21 +139,23 @@ def invert_distorted(
     weights, system = np.empty((offsets.shape[2], 5)), np.empty((4, 5))
     near, step, landing = np.empty(4), np.empty(4), np.empty(4)
     for n in range(len(x)):
+        place, corners, form = y[n], offsets[n], bulges[n]
         for _ in range(40):
-            _clamp(y[n], k, near)
+            _clamp(place, k, near)
             _weigh(near, k, weights)
-            _linearise(offsets[n], bulges[n], weights, system)
+            _linearise(corners, form, weights, system)
             system[3, 3] += dim == 3
             inside[n] = True
             for i in range(dim):
                 system[i, 4] = x[n, i] - system[i, 4]
                 inside[n] &= abs(system[i, 4]) <= slack[n, i]
+                scale = 1 / slack[n, i]  # each axis has units of its own
                 for r in range(5):
-                    system[i, r] /= slack[n, i]  # each axis has units of its own
+                    system[i, r] *= scale
             _solve(system, step)
             for r in range(4):
-                y[n, r] = near[r] + step[r]
-            _clamp(y[n], k, landing)
+                place[r] = near[r] + step[r]
+            _clamp(place, k, landing)
             moved = length = 0.0
             for r in range(4):
                 moved, length = max(moved, abs(landing[r] - near[r])), max(length, abs(step[r]))

@@ -1,5 +1,7 @@
 """Find the cells that are translates of each other."""
 
+import math
+
 import numpy as np
 
 from .._compiled import compiled, unsigned
@@ -9,6 +11,30 @@ from .cell_maps import Chunk
 _HALF = np.uint64(32)
 _NOISE = np.uint64(10)  # the last bits of an edge, which hold the rounding of its ends
 _DIGITS = 42  # the bits before those
+# The vertices beyond the frame, by their place in the cell; for the middle nodes, a block's
+# entries among the shifts; and the shifts.
+_Extras = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+@compiled
+def _describe_distortion(
+    p: np.ndarray, t: np.ndarray, column: int, extras: _Extras, key: np.ndarray
+) -> None:
+    """Write whole numbers that tell where a cell's nodes beyond the frame lie."""
+    others, entries, shifts = extras
+    origin, k = t[0, column], 0
+    for i in range(4):
+        extent = 0.0
+        for v in range(len(t)):
+            extent = max(extent, abs(p[t[v, column], i] - p[origin, i]))
+        scale = math.ldexp(1.0, _DIGITS - math.frexp(extent)[1])
+        for v in others:
+            key[k] = np.int64(np.rint((p[t[v, column], i] - p[origin, i]) * scale))
+            k += 1
+        for node in range(len(entries) if i < 3 else 0):
+            entry = entries[node, column]
+            key[k] = np.int64(np.rint(shifts[i, entry] * scale)) if entry >= 0 else 0
+            k += 1
 
 
 @compiled
@@ -18,7 +44,7 @@ def _sort_into_kinds(
     frame: np.ndarray,
     columns: np.ndarray,
     traits: np.ndarray,
-    distortions: np.ndarray,
+    extras: _Extras,
     keys: np.ndarray,
     slots: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -41,9 +67,10 @@ def _sort_into_kinds(
                     bits + (np.uint64(1) << _NOISE) // np.uint64(2) >> _NOISE
                 )
                 slot = (slot << np.uint64(7) | slot >> np.uint64(57)) + bits
-        for k in range(distortions.shape[1]):
-            keys[count, 17 + k] = distortions[cell, k]
-            slot = slot * MIXER + distortions[cell, k]
+        if keys.shape[1] > 17:
+            _describe_distortion(p, t, column, extras, keys[count, 17:])
+            for k in range(17, keys.shape[1]):
+                slot = slot * MIXER + keys[count, k]
         slot = (slot ^ slot >> _HALF) * MIXER >> _HALF & mask
         while slots[slot] >= 0:
             difference = np.uint64(0)
@@ -61,29 +88,21 @@ def _sort_into_kinds(
     return examples[:count], kinds
 
 
-def _distortions(chunk: Chunk) -> np.ndarray:
-    """For each cell a row of whole numbers that tells where its nodes beyond the frame lie."""
-    if chunk.affine:
-        return np.empty((len(chunk.columns), 0), np.uint64)
-    exponents = np.frexp(abs(chunk.offsets).max(axis=1, keepdims=True))[1]
-    scales = np.ldexp(1.0, _DIGITS - exponents)
-    rows = [*np.delete(chunk.offsets, [0, *chunk.shape.frame], axis=1) * scales]
-    if chunk.curved:
-        rows += [*chunk.data.shifts(chunk.shape, chunk.columns) * scales[:3]]
-    return unsigned(np.rint(np.concatenate(rows)).T.astype(np.int64, order="C"))
-
-
 def distinct_cells(chunk: Chunk, traits: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """A cell of each kind, and each cell's kind, for as long as ``most`` kinds are enough."""
+    data, shape = chunk.data, chunk.shape
     most = min(most, len(chunk.columns))
-    distortions = _distortions(chunk)
+    others = np.delete(np.arange(shape.nverts), slice(None) if chunk.affine else [0, *shape.frame])
+    entries, shifts = np.empty((0, 0), np.int32), np.empty((3, 0))
+    if chunk.curved and data.bends is not None:
+        entries, shifts = data.bend_entries[shape], np.ascontiguousarray(data.bends.shifts)
     return _sort_into_kinds(
-        chunk.data.by_vertex,
-        unsigned(chunk.data.cells.blocks[chunk.shape]),
-        unsigned(np.resize(chunk.shape.frame, 4)),
+        data.by_vertex,
+        unsigned(data.cells.blocks[shape]),
+        unsigned(np.resize(shape.frame, 4)),
         unsigned(chunk.columns),
         traits,
-        distortions,
-        np.empty((most + 1, 17 + distortions.shape[1]), np.uint64),
+        (others, entries, shifts),
+        np.empty((most + 1, 17 + 4 * len(others) + 3 * len(entries)), np.uint64),
         np.full(4 << most.bit_length(), -1, np.int32),
     )

@@ -115,11 +115,14 @@ class Parents(NamedTuple):
     followed: np.ndarray  # a mask of the cells whose children take their shape from them
 
     @classmethod
-    def of(cls, data: MeshData) -> "Parents | None":
-        if data.bends is None:
-            return None
+    def of(cls, data: MeshData, bends: Bends, divided: np.ndarray) -> "Parents":
+        """The distorted ones among a mask of a mesh's cells; the others need not be looked at."""
         blocks = [(cell_type(shape), t) for shape, t in data.cells.blocks.items()]
-        return cls(data.p, data.bends, blocks, np.concatenate(list(data.distorted.values())))
+        followed = divided.copy()
+        if divided.any():
+            some = MeshData(data.p, data.cells.only(divided), bends=bends)
+            followed[divided] = np.concatenate(list(some.distorted.values()))
+        return cls(data.p, bends, blocks, followed)
 
     def _nodes(self, kind: CellType, t: np.ndarray) -> np.ndarray:
         """``(3, nnodes, ncells)``, relative to each cell's first corner."""
@@ -166,9 +169,10 @@ def subdivided(
     data: MeshData, p: np.ndarray, cells: Cells, lineage: Lineage, keep: bool = False
 ) -> tuple[np.ndarray, Bends | None]:
     """`Parents.shape_children` for a mesh, which may be straight."""
-    parents = Parents.of(data)
-    if parents is None:
+    if data.bends is None:
         return p, None
+    nchildren = np.bincount(lineage.parent, minlength=len(data.cells))
+    parents = Parents.of(data, data.bends, nchildren > (1 if keep else 0))
     return parents.shape_children(p, cells, lineage, data.nvertices, keep)
 
 

@@ -46,6 +46,18 @@ def _invert(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return out, det
 
 
+@compiled
+def cross4(T: np.ndarray) -> np.ndarray:
+    """The vectors N with ``N · x = det(x, T₀, T₁, T₂)``, for the columns of T, ``(4, 3, n)``."""
+    N = np.empty((4, T.shape[2]))
+    for n in range(T.shape[2]):
+        a = T[0, 0, n], T[1, 0, n], T[2, 0, n], T[3, 0, n]
+        b = T[0, 1, n], T[1, 1, n], T[2, 1, n], T[3, 1, n]
+        c = T[0, 2, n], T[1, 2, n], T[2, 2, n], T[3, 2, n]
+        N[0, n], N[1, n], N[2, n], N[3, n] = _cofactors(a, b, c)
+    return N
+
+
 def det4(A: np.ndarray) -> np.ndarray:
     """The determinants of ``A``, ``(4, 4, ...)``, whose entries may be of any type."""
     a, (c0, c1, c2, c3) = A[0], unwrap(_cofactors)(*A[1:])

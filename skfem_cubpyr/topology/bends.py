@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import compiled
+from .._compiled import compiled, unsigned
 from ..element.function_spaces import middle_weights
 from ..reference.shape import Shape, lattice
 from .cells import number_columns, sorted_rows
@@ -64,26 +64,33 @@ def diagonal_keys(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 @compiled
 def _entries(known: np.ndarray, starts: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Each diagonal's place among the known keys, or −1; vertex v's start at ``starts[v]``."""
-    entries = np.empty(len(a), np.int32)
+    """Each diagonal's place among the known keys, or −1; vertex v's start at ``starts[v]``.
+
+    Every search takes as many halvings as the longest, so that no branch is mispredicted.
+    """
+    entries, halvings = np.empty(len(a), np.int32), 0
+    for v in range(len(starts) - 1):
+        while starts[v + 1] - starts[v] > 1 << halvings:
+            halvings += 1
     for n in range(len(a)):
         low, high = min(a[n], b[n]), max(a[n], b[n])
-        key, entry = np.int64(low) << 32 | high, starts[low]
-        count = starts[low + 1] - entry
-        while count > 1:
+        key, entry = np.int64(low) << 32 | np.int64(high), starts[low]
+        count = starts[np.int64(low) + 1] - entry
+        for _ in range(halvings):
             half = count >> 1
-            entry += half * (known[entry + half] <= key)
+            entry += half * (known[np.uint64(entry + half)] <= key)
             count -= half
-        entries[n] = entry if count and known[entry] == key else -1
+        entries[n] = (entry + 1) * (known[np.uint64(entry)] == key) - 1
     return entries
 
 
 @compiled
 def _take(shifts: np.ndarray, entries: np.ndarray) -> np.ndarray:
     taken = np.empty((3, len(entries)))
-    for i in range(3):
-        for n, entry in enumerate(entries):
-            taken[i, n] = shifts[i, entry] if entry >= 0 else 0.0
+    for n in range(len(entries)):
+        entry, is_bent = np.uint32(max(entries[n], 0)), entries[n] >= 0
+        for i in range(3):
+            taken[i, n] = shifts[i, entry] * is_bent + 0.0  # with no branch, and no −0
     return taken
 
 
@@ -122,11 +129,14 @@ class Bends(NamedTuple):
         """The entry of each middle node of some cells, or −1 where it has no shift."""
         first, last = np.transpose([(corners[0], corners[-1]) for corners in corners_of])
         starts = np.searchsorted(self.keys, np.arange(t.max(initial=0) + 2, dtype=np.int64) << 32)
-        entries = _entries(self.keys, starts, t[first].ravel(), t[last].ravel())
+        known = np.append(self.keys, np.iinfo(np.int64).max)  # for the vertices past the last key
+        entries = _entries(known, starts, unsigned(t[first]).ravel(), unsigned(t[last]).ravel())
         return entries.reshape(len(first), t.shape[1])
 
     def take(self, entries: np.ndarray) -> np.ndarray:
         """The shifts ``(3, ...)`` of what `find` has returned."""
+        if not len(self.keys):
+            return np.zeros((3, *entries.shape))
         return _take(self.shifts, entries.ravel()).reshape(3, *entries.shape)
 
     def at(self, faces: np.ndarray) -> np.ndarray:

@@ -133,9 +133,7 @@ class MeshData:
         """A mask of the joined sides among those with one cell; an error if they do not match."""
         joined = joined_sides(self.p, self.cells, self.facets.outer, self.periodic)
         if self.bends is not None:
-            used = np.concatenate(
-                [entries[entries >= 0] for entries in self._bend_entries.values()]
-            )
+            used = np.concatenate([entries[entries >= 0] for entries in self.bend_entries.values()])
             check_bends(self.p, self.bends, np.unique(used), self.periodic)
         return joined
 
@@ -158,7 +156,8 @@ class MeshData:
         return Facets(self.cells)
 
     @cached_property
-    def _bend_entries(self) -> dict[Shape, np.ndarray]:
+    def bend_entries(self) -> dict[Shape, np.ndarray]:
+        """For a mesh of degree 2, what `Bends.find` gives for all its cells."""
         assert self.bends is not None
         return {s: self.bends.find(middles(s), t) for s, t in self.cells.blocks.items()}
 
@@ -167,7 +166,7 @@ class MeshData:
         """Masks of the cells that have a middle node off its straight place."""
         if self.bends is None:
             return {shape: np.zeros(n, bool) for shape, n in self.cells.counts().items()}
-        return {shape: entries.max(axis=0) >= 0 for shape, entries in self._bend_entries.items()}
+        return {shape: entries.max(axis=0) >= 0 for shape, entries in self.bend_entries.items()}
 
     @property
     def is_curved(self) -> bool:
@@ -176,7 +175,7 @@ class MeshData:
     def shifts(self, shape: Shape, columns: np.ndarray) -> np.ndarray:
         """Of the middle nodes in a mesh of degree 2, ``(3, nmiddles, ncells)``."""
         assert self.bends is not None
-        return self.bends.take(self._bend_entries[shape].take(columns, axis=1))
+        return self.bends.take(self.bend_entries[shape].take(columns, axis=1))
 
     def boxes(self, shape: Shape, columns: np.ndarray) -> np.ndarray:
         """The lower and the upper corner of a box around each of some cells, ``(n, 2, 4)``."""

@@ -23,7 +23,7 @@ from skfem_cubpyr import ElementHybrid4D, Heat, MeshHybrid4D
 from skfem_cubpyr.helpers import dt, grad_x
 
 from ..geometry.test_curved_cells import ball, crumpled, each_mesh, sheared
-from ..kit import ROOT, four_types, grid, l2_error
+from ..kit import ROOT, four_types, grid, l2_error, tetrahedra
 
 PIPE = ROOT / "examples" / "pipe.msh"
 SAVED = ROOT / "tests" / "data" / "curved"
@@ -53,6 +53,24 @@ def test_the_heat_balance(make, degree):
     assert balance.made == pytest.approx(2 * mesh.volumes().sum(), rel=1e-11)
     entered = balance.made + balance.walls["lateral"] + balance.carried
     assert solution.heat(1) - solution.heat(0) == pytest.approx(entered, rel=1e-9)
+
+
+def test_the_laplacian_at_the_centres_is_as_good_as_at_all_points():
+    """A conductivity that is given as a tensor takes the second derivatives at every point."""
+
+    def exact(x):
+        return np.sin(2 * x[0] - x[3]) * np.exp(x[1])
+
+    def source(x):
+        return 0.3 * exact(x) + 3 * np.cos(2 * x[0] - x[3]) * np.exp(x[1])
+
+    def solution(kappa):
+        data = {"source": source, "initial": exact, "dirichlet": {"lateral": exact}}
+        return Heat(2, diffusivity=kappa, velocity=(2, 0, 0), **data).solve(sheared(tetrahedra(2)))
+
+    central, everywhere = solution(0.1), solution(0.1 * np.eye(3))
+    error = abs(everywhere.u - exact(everywhere.basis.doflocs)).max()
+    assert abs(central.u - everywhere.u).max() < 0.2 * error < 0.02
 
 
 def test_other_equations_hold_a_linear_function():

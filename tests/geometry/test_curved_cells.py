@@ -2,7 +2,15 @@
 
 import numpy as np
 import pytest
-from skfem import Basis, FacetBasis, Functional, InteriorFacetBasis, LinearForm, MeshTet2
+from skfem import (
+    Basis,
+    BilinearForm,
+    FacetBasis,
+    Functional,
+    InteriorFacetBasis,
+    LinearForm,
+    MeshTet2,
+)
 from skfem.helpers import dot
 from skfem.models.poisson import laplace
 
@@ -86,6 +94,45 @@ def test_both_sides_of_a_facet_are_at_the_same_place(make):
         sides = (InteriorFacetBasis(other, ElementHybrid4D(1), intorder=2, side=s) for s in (0, 1))
         first, second = (np.asarray(side.global_coordinates()) for side in sides)
         assert abs(first - second).max() < 1e-10
+
+
+@each_mesh
+@pytest.mark.parametrize("hand", [1, -1], ids=["as it is", "mirrored"])
+def test_normals_point_out_and_close_up(make, hand):
+    mesh = crumpled(make()).scaled([hand, 1, 1, 1])
+    walls = FacetBasis(mesh, ElementHybrid4D(2), intorder=10)
+    fluxes = Functional(lambda w: w.x[:, None] * w.n).elemental(walls).sum(axis=-1)
+    assert abs(fluxes - mesh.volumes().sum() * np.eye(4)).max() < 1e-10
+
+
+def test_any_first_order_form_of_degree_2_on_curved_pentatopes():
+    """Against a sum over the points of the basis's own arrays; the cells fill no whole blocks."""
+    basis = Basis(crumpled(tetrahedra(1).refined([0, 5]), 0.001), ElementHybrid4D(2))
+    A = np.random.default_rng(1).normal(size=(5, 4))
+
+    def form(u, v, w):
+        tests = [v, *v.grad]
+        return (1 + w.x[0] * w.x[3]) * sum(
+            A[a, b] * tests[a] * u.grad[b] for a, b in np.ndindex(5, 4)
+        )
+
+    x = basis.global_coordinates()
+    slots = np.array([[f[0], *f[0].grad] for f in basis.basis])
+    local = np.einsum("iacq,ab,jbcq,cq->ijc", slots, A, slots[:, 1:], (1 + x[0] * x[3]) * basis.dx)
+    right = np.zeros((basis.N, basis.N))
+    np.add.at(right, (basis.element_dofs[:, None], basis.element_dofs), local)
+    assert abs(BilinearForm(form).assemble(basis) - right).max() < 1e-12 * abs(right).max()
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 300])
+def test_shifts_are_found_under_their_edges(count):
+    rng = np.random.default_rng(count)
+    edges = np.array(np.triu_indices(40, 1))
+    shifts = np.zeros((3, edges.shape[1]))
+    shifts[:, rng.choice(edges.shape[1], count, replace=False)] = rng.normal(size=(3, count))
+    bends = Bends.of([(edges, shifts)])
+    assert np.array_equal(bends.at(edges), shifts)
+    assert np.array_equal(bends.at(edges[::-1, :20]), shifts[:, :20])
 
 
 def test_second_derivatives_see_the_curvature():
