@@ -168,18 +168,13 @@ def _search(
     guesses, found[guessed] = found[guessed], -1
     try_distorted(guessed, guesses)
     left = np.delete(np.arange(len(found)), guessed[found[guessed] >= 0])
-    points, cells = by_point(x[:, left]), found[left]
-    places = np.zeros_like(points)
-    doubts = search(index.tree, index.frames, points, cells, places, earlier).reshape(-1, 3)
-    found[left], y[:, left] = cells, np.where(cells < 0, 0, places.T[: len(x)])
-    point, position = doubts[:, :2].astype(int).T
-    point, least = left[point], np.full(len(found), np.inf)
-    np.minimum.at(least, point, doubts[:, 2])
-    likeliest = np.flatnonzero(doubts[:, 2] == least[point])
-    try_distorted(point[likeliest], position[likeliest])
-    lost = found[point] < 0
-    lost[likeliest] = False
-    try_distorted(point[lost], position[lost])
+    for hasty in (True, False):
+        points, cells = by_point(x[:, left]), found[left]
+        places = np.zeros_like(points)
+        which, position = search(index.tree, index.frames, points, cells, places, earlier, hasty).T
+        found[left], y[:, left] = cells, np.where(cells < 0, 0, places.T[: len(x)])
+        try_distorted(left[which], position)
+        left = left[(np.bincount(which, minlength=len(left)) == 1) & (found[left] < 0)]
     return y
 
 
@@ -259,8 +254,10 @@ def locate_sensors(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarra
         x = data.wrapped(x)
         index = _index_for(data, x[:, lost])
         rows = by_point(x[:, lost])
-        doubts = search(index.tree, index.frames, rows, cells[lost], np.zeros_like(rows), False)
-        which, position = doubts.reshape(-1, 3)[:, :2].astype(int).T
+        unused = np.zeros_like(rows)
+        which, position = search(
+            index.tree, index.frames, rows, cells[lost], unused, False, False
+        ).T
         for shape, where, columns in data.cells.split(index.cells[position]):
             points = lost[which[where]]
             places, gaps = _on_cells(data, shape, columns, x[:, points])

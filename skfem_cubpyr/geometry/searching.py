@@ -180,24 +180,25 @@ def search(
     found: np.ndarray,
     places: np.ndarray,
     earlier: bool,
+    hasty: bool,
 ) -> np.ndarray:
     """Write a straight cell and the canonical place for each point that has one.
 
     ``found`` comes with a guess or −1 for each point. Returns rows of a point that has no such
-    cell, a distorted cell whose box holds it, and how far it is outside that cell's frame. With
-    ``earlier``, the search passes over cells that only begin at the point's time.
+    cell, and a distorted cell whose box holds it; if ``hasty``, only the first whose frame holds it
+    too. With ``earlier``, the search passes over cells that only begin at the point's time.
     """
     nodes, starts, boxes, onsets = tree
     p, frames, straight = cells
     first_leaf = len(nodes) // 2
     stack, work = np.empty(64, np.int64), np.empty((9, 5))
-    doubts, count = np.empty(3 * len(points) + 3), 0
+    doubts, count = np.empty(2 * len(points) + 2, np.int64), 0
     for n in range(len(points)):
         x, y, guess = points[n], places[n], found[n]
         if guess >= 0 and straight[guess] and _miss(p, frames[guess], x, y, work) <= 1:
             continue
         found[n], stack[0], depth, before = -1, 0, 1, count
-        while depth and found[n] < 0:
+        while depth:
             depth -= 1
             node = stack[depth]
             if not _holds(nodes, node, x):
@@ -209,16 +210,19 @@ def search(
             for cell in range(starts[node - first_leaf], starts[node - first_leaf + 1]):
                 if not _holds(boxes, cell, x) or (earlier and x[3] <= onsets[cell]):
                     continue
-                miss = _miss(p, frames[cell], x, y, work)
-                if straight[cell] and miss <= 1:
-                    found[n], count = cell, before
-                    break
+                inside = (hasty or straight[cell]) and _miss(p, frames[cell], x, y, work) <= 1
+                if inside:
+                    count, depth = before, 0
                 if not straight[cell]:
                     if count == len(doubts):
                         doubts = np.concatenate((doubts, np.empty_like(doubts)))
-                    doubts[count], doubts[count + 1], doubts[count + 2] = n, cell, miss
-                    count += 3
-    return doubts[:count]
+                    doubts[count], doubts[count + 1] = n, cell
+                    count += 2
+                elif inside:
+                    found[n] = cell
+                if inside:
+                    break
+    return doubts[:count].reshape(-1, 2)
 
 
 @compiled

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._compiled import compiled, in_any_order
 from ..element.function_spaces import QUADRATIC, middle_weights
 from ..reference.shape import MAX_FACETS, Shape, lattice, vertices
 from ..topology.bends import Bends, Middles, diagonal_keys, distinct_faces, middles
@@ -95,15 +96,33 @@ def _faces_with_nodes(shape: Shape, children: _Faces) -> Iterator[_Faces]:
         yield _Faces(children.corners[at], children.masks[at], children.parents[child])
 
 
-def _off_straight(kind: CellType, nodes: np.ndarray, masks: np.ndarray) -> np.ndarray:
-    """From the parents' nodes ``(3, nnodes, n)``: places of vertices, or shifts of other faces."""
+@compiled
+@in_any_order
+def _weighted(nodes: np.ndarray, ix: np.ndarray, table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """``nodes[ix[n]] @ table[rows[n]]`` for each n, as columns."""
+    sums = np.empty((3, len(ix)))
+    for n in range(len(ix)):
+        for i in range(3):
+            total = 0.0
+            for node in range(table.shape[1]):
+                total += nodes[ix[n], i, node] * table[rows[n], node]
+            sums[i, n] = total
+    return sums
+
+
+def _off_straight(
+    kind: CellType, nodes: np.ndarray, ix: np.ndarray, masks: np.ndarray
+) -> np.ndarray:
+    """Places of vertices, or shifts of other faces, in the parents with the nodes ``nodes[ix]``."""
     pattern, count = number_columns(masks)
-    corners = kind.centres(masks[:, np.unique(pattern, return_index=True)[1]])
+    examples = np.empty(count, np.intp)
+    examples[pattern] = np.arange(len(pattern))
+    corners = kind.centres(masks[:, examples])
     table = kind.functions(corners.mean(axis=1))
     if len(masks) > 1:
         at_corners = kind.functions(corners.reshape(len(corners), -1))
         table = table - at_corners.reshape(len(masks), count, -1).mean(axis=0)
-    return np.einsum("ian,na->in", nodes, table[pattern])
+    return _weighted(nodes, ix, np.ascontiguousarray(table), pattern)
 
 
 class Parents(NamedTuple):
@@ -125,10 +144,11 @@ class Parents(NamedTuple):
         return cls(data.p, bends, blocks, followed)
 
     def _nodes(self, kind: CellType, t: np.ndarray) -> np.ndarray:
-        """``(3, nnodes, ncells)``, relative to each cell's first corner."""
+        """``(ncells, 3, nnodes)``, relative to each cell's first corner."""
         offsets = self.p[:3, t] - self.p[:3, t[:1]]
         shifts = self.bends.take(self.bends.find(kind.middles, t))
-        return np.hstack([offsets, middle_weights(kind.middles) @ offsets + shifts])
+        nodes = np.hstack([offsets, middle_weights(kind.middles) @ offsets + shifts])
+        return np.ascontiguousarray(nodes.transpose(2, 0, 1))
 
     def shape_children(
         self, p: np.ndarray, cells: Cells, lineage: Lineage, nkept: int, keep: bool = False
@@ -153,7 +173,7 @@ class Parents(NamedTuple):
             for children in _on_parent_facets(cells, lineage, chosen) if len(chosen) else ():
                 for corners, masks, parents in _faces_with_nodes(*children):
                     ix = np.searchsorted(used, parents)
-                    x = _off_straight(kind, nodes.take(ix, axis=2), masks)
+                    x = _off_straight(kind, nodes, ix, masks)
                     if len(corners) > 1:
                         shifts = _denoised(x, noise[ix])
                         bent = shifts.any(axis=0)

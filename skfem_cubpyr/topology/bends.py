@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import compiled, unsigned
+from .._compiled import compiled
 from ..element.function_spaces import middle_weights
 from ..reference.shape import Shape, lattice
-from .cells import number_columns, sorted_rows
+from .cells import MIXER, number_columns, sorted_rows
 
 Middles = Sequence[Sequence[int]]  # for each middle node of a cell, its face's corners
 
@@ -63,24 +63,18 @@ def diagonal_keys(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _entries(known: np.ndarray, starts: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Each diagonal's place among the known keys, or −1; vertex v's start at ``starts[v]``.
-
-    Every search takes as many halvings as the longest, so that no branch is mispredicted.
-    """
-    entries, halvings = np.empty(len(a), np.int32), 0
-    for v in range(len(starts) - 1):
-        while starts[v + 1] - starts[v] > 1 << halvings:
-            halvings += 1
-    for n in range(len(a)):
-        low, high = min(a[n], b[n]), max(a[n], b[n])
-        key, entry = np.int64(low) << 32 | np.int64(high), starts[low]
-        count = starts[np.int64(low) + 1] - entry
-        for _ in range(halvings):
-            half = count >> 1
-            entry += half * (known[np.uint64(entry + half)] <= key)
-            count -= half
-        entries[n] = (entry + 1) * (known[np.uint64(entry)] == key) - 1
+def _entries(known: np.ndarray, a: np.ndarray, b: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """Each diagonal's place among the known keys, or −1; ``slots`` is an empty hash table."""
+    entries, mask = np.empty(len(a), np.int32), np.uint64(len(slots) - 1)
+    for n in range(-len(known), len(a)):  # first the known keys, which fill the table
+        key = known[n] if n < 0 else np.int64(min(a[n], b[n])) << 32 | max(a[n], b[n])
+        slot = np.uint64(key) * MIXER >> np.uint64(32) & mask
+        while slots[slot] >= 0 and known[slots[slot]] != key:
+            slot = slot + np.uint64(1) & mask
+        if n < 0:
+            slots[slot] = n + len(known)
+        else:
+            entries[n] = slots[slot]
     return entries
 
 
@@ -128,9 +122,8 @@ class Bends(NamedTuple):
     def find(self, corners_of: Middles, t: np.ndarray) -> np.ndarray:
         """The entry of each middle node of some cells, or −1 where it has no shift."""
         first, last = np.transpose([(corners[0], corners[-1]) for corners in corners_of])
-        starts = np.searchsorted(self.keys, np.arange(t.max(initial=0) + 2, dtype=np.int64) << 32)
-        known = np.append(self.keys, np.iinfo(np.int64).max)  # for the vertices past the last key
-        entries = _entries(known, starts, unsigned(t[first]).ravel(), unsigned(t[last]).ravel())
+        slots = np.full(2 << len(self.keys).bit_length(), -1, np.int32)
+        entries = _entries(self.keys, t[first].ravel(), t[last].ravel(), slots)
         return entries.reshape(len(first), t.shape[1])
 
     def take(self, entries: np.ndarray) -> np.ndarray:
