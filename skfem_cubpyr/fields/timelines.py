@@ -22,6 +22,7 @@ from ..assembly.probes import probe_matrix
 from ..geometry.locate import Walker, locate_sensors
 from ..meshing.slabs import time_slack
 from ..reference.shape import halfspaces
+from ..topology.cells import mask_of
 from .field import Field, ProductField
 
 # For the numbers of some places and a time for each, three rows: the value, its rate, and the time
@@ -95,14 +96,15 @@ def _general_reader(field: Field, x: np.ndarray) -> Reader:
         cells, y, drift = walker.locate(at_time(x[:, places], t))
         found = np.flatnonzero(cells >= 0)
         for shape, where, columns in data.cells.split(cells[found]):
-            used, which = np.unique(columns, return_inverse=True)
-            local = field.values[field.nodes[shape][:, used].T]
-            for part in batches(len(where), 1024):
+            is_used = mask_of(columns, field.nodes[shape].shape[1])
+            local = field.values[field.nodes[shape].compress(is_used, axis=1).T]
+            which = (is_used.cumsum() - 1)[columns]
+            for part in batches(len(where), 4096):
                 here = found[where[part]]
-                table = field.space.tabulate(shape, y[:, here])
-                value, *slopes = np.einsum("snf,nf->sn", table, local[which[part]])
-                passage = 1 / abs(halfspaces(shape)[0] @ drift[:, here]).max(axis=0)
-                readings[:, here] = value, (slopes * drift[:, here]).sum(axis=0), passage
+                sums = field.space.sums(shape, y[:, here], local, which[part])
+                along = np.ascontiguousarray(drift[:, here])
+                passage = 1 / abs(halfspaces(shape)[0] @ along).max(axis=0)
+                readings[:, here] = sums[0], (sums[1:] * along).sum(axis=0), passage
         return readings
 
     return read

@@ -7,6 +7,8 @@ from skfem import Basis, ElementTetP1, InteriorFacetBasis
 from skfem.models.poisson import mass
 
 import skfem_cubpyr as cp
+from skfem_cubpyr.element.function_spaces import Lagrange
+from skfem_cubpyr.reference.shape import family, lattice, vertices
 
 from ..kit import REFS, each_cell, four_types, jiggled, patch_defect, shuffled, single, three_types
 
@@ -111,6 +113,20 @@ def test_the_pyramid_has_the_papers_basis():
         )
         mode *= np.sqrt(2 * q + mu + 1) * eval_jacobi(q, mu, 0, 2 * X[3] + 1) * height ** sum(n)
         assert abs(found - mode).max(axis=1).min() < 1e-12
+
+
+@pytest.mark.parametrize("p", [1, 2, 3, 5])
+@pytest.mark.parametrize("shape", [*family(3), *family(4)], ids=str)
+def test_sums_of_nodal_functions_give_polynomials_and_their_gradients(shape, p):
+    """At the vertices too, and at more points than the kernels take at a time."""
+    rng = np.random.default_rng(p)
+    y = vertices(shape) @ rng.dirichlet(np.ones(shape.nverts), 300).T
+    y = np.hstack([y, vertices(shape)])
+    slopes, which = rng.uniform(-1, 1, (3, shape.dim)), rng.integers(3, size=y.shape[1])
+    local = (1 + slopes @ lattice(shape, p).points / p) ** p
+    linear = 1 + (slopes[which].T * y).sum(axis=0)
+    right = np.vstack([linear**p, p * linear ** (p - 1) * slopes[which].T])
+    assert abs(Lagrange(p).sums(shape, y, local, which) - right).max() < 1e-10 * abs(right).max()
 
 
 def test_orthonormal_element_holds_polynomials_with_their_gradients():

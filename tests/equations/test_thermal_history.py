@@ -10,6 +10,7 @@ from skfem import Basis, ElementVector, MeshHex
 
 from skfem_cubpyr import (
     ElementHybrid4D,
+    ElementOrthonormal4D,
     GaussianBeam,
     Heat,
     MeshHybrid4D,
@@ -27,6 +28,11 @@ CUBE = MeshHex().refined(1)
 def interpolated(function, mesh, degree=2):
     basis = Basis(mesh, ElementHybrid4D(degree))
     return Solution(basis, function(basis.doflocs))
+
+
+def projected(function, mesh):
+    basis = Basis(mesh, ElementOrthonormal4D(2))
+    return Solution(basis, basis.project(function))
 
 
 def hill(x):
@@ -50,6 +56,7 @@ HILLS = {
     "solved": lambda: [HILL.solve(tetrahedra(1, 3))],
     "refined": lambda: [interpolated(hill, grid(2).refined([0, 5]))],
     "leaning": lambda: [interpolated(hill, leaning())],
+    "modal": lambda: [projected(hill, grid(2).refined([0, 5]))],
 }
 
 
