@@ -112,14 +112,18 @@ class RepeatedSlabs(Generic[_T]):
         self.bends: Bends | None = None
         self.kept: _T | None = None
 
-    def get(self, slab: Slab, bottom: np.ndarray, steady: bool, build: Callable[[], _T]) -> _T:
-        """``build()``, or its earlier result if the data are ``steady``."""
+    def get(self, slab: Slab, sets: list[np.ndarray], steady: bool, build: Callable[[], _T]) -> _T:
+        """``build()``, or its earlier result if the data are ``steady``.
+
+        It may depend on some ``sets`` of numbers, and on the slab but for its boundary "initial".
+        """
         data = slab.data
         places = data.p - np.array([0, 0, 0, slab.span[0]])[:, None]
         indices = [
-            bottom,
+            *map(np.sort, sets),
             *data.cells.blocks.values(),
-            *(ix for t in data.names for ix in t.values()),
+            *(ix for name, ix in data.names.sides.items() if name != "initial"),
+            *data.names.cells.values(),
         ]
         same = (
             steady

@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
-from skfem import Basis, ElementVector
+from skfem import Basis, BilinearForm, ElementVector
+from skfem.helpers import dot
 
 import skfem_cubpyr as cp
 from skfem_cubpyr import Heat, MeshHybrid4D
+from skfem_cubpyr.helpers import dt, grad_x
+from skfem_cubpyr.marching.general_slabs import RepeatedSlabs
 
 from ..io.test_slices import read_series
 from ..kit import grid, jiggled, tetrahedra, zoo
@@ -252,3 +255,31 @@ def test_a_layer_that_the_mesh_misses_gets_a_warning(kind):
     mesh = extruded(kind, bar(kind, 0.1, 4), [0, 0.01])
     with pytest.warns(UserWarning, match="nothing below 20.*refine"):
         Heat(**STEEL, initial=20.0, dirichlet={"x0": 1000.0}).solve(mesh)
+
+
+@pytest.mark.parametrize("equation", ["heat", "wave", "own"])
+@pytest.mark.parametrize(("times", "count"), [([0, 1, 2, 3], 1), ([0, 1, 3, 5], 3)])
+def test_equal_slabs_of_one_mesh_share_their_matrices(equation, times, count, monkeypatch):
+    """The first slab too. Once a slab has differed, matrices are kept only after a repeat."""
+
+    def exact(x):
+        return x[0] ** 2 + 2 * x[3] if equation != "wave" else x[0] ** 2 + x[3] ** 2
+
+    given = {"initial": exact, "dirichlet": {"lateral": exact}, "tol": 1e-12}
+    form = BilinearForm(lambda u, v, w: dt(u) * v + dot(grad_x(u), grad_x(v)))
+    problem = {
+        "heat": Heat(2, **given),
+        "wave": cp.Wave(2, **given),
+        "own": cp.Evolution(cp.ElementHybrid4D(2), form, **given),
+    }[equation]
+    builds, get = [], RepeatedSlabs.get
+
+    def counted(self, slab, sets, steady, build):
+        return get(self, slab, sets, steady, lambda: builds.append(slab.span) or build())
+
+    monkeypatch.setattr(RepeatedSlabs, "get", counted)
+    solution = problem.solve(
+        MeshHybrid4D.init_tensor([0, 1, 2], [0, 1], [0, 1], times).to_pyramids()
+    )
+    assert abs(solution.u - exact(solution.basis.doflocs)).max() < 1e-8
+    assert len(builds) == count

@@ -160,7 +160,7 @@ class GeneralSystem(FormSystem):
         def build() -> Matrices:
             return self._linearised(self._start_matrix(extended), first)
 
-        matrices = partial(repeats.get, slab, self.bottom, steady, build)
+        matrices = partial(repeats.get, slab, [self.bottom], steady, build)
         self.load, self.matrices = both(self._load, matrices, collective=slab.comm is not None)
         self.load += self.matrices.start @ start
         state, statistics = solve_in_stretches(

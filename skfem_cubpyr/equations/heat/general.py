@@ -268,7 +268,7 @@ class HybridSlab:
         )
         steady &= all(on.is_steady(inflow.datum, span) for on, inflow in reacting)
         steady &= all(on.is_steady(joint.conductance, span) for on, joint in joints)
-        return repeats.get(self.slab, self.bottom, steady, build)
+        return repeats.get(self.slab, [self.bottom], steady, build)
 
     def _equations(self, repeats: RepeatedSlabs[Matrices]) -> Equations[Sparse]:
         matrices = partial(self._matrices, repeats)

@@ -289,7 +289,8 @@ class WaveSlab:
         bottom = np.concatenate([floor, self.sides["initial"]])
         t = slab.span[0]
         steady = all(c.is_steady(self.data, t) for c in (medium.stiffness, medium.friction))
-        systems = repeats.get(slab, bottom, steady, partial(self._systems, bottom, fixed))
+        build = partial(self._systems, bottom, fixed)
+        systems = repeats.get(slab, [bottom, np.flatnonzero(fixed)], steady, build)
 
         load = self.system.whole(self._load() + systems.start @ start[:, 1:].ravel())
         waves = systems.waves(load, options, None if guess is None else guess[:, 1:].ravel())
