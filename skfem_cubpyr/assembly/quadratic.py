@@ -16,7 +16,7 @@ import numpy as np
 
 from .._compiled import compiled, in_any_order
 from ..element.function_spaces import QUADRATIC
-from ..element.slots import DT, LAPLACIAN, VALUE, Terms
+from ..element.slots import LAPLACIAN, VALUE, Terms
 from ..geometry.cell_maps import Chunk, Points
 from ..reference.shape import lattice
 
@@ -33,7 +33,8 @@ class _Tables(NamedTuple):
 
 def serves(chunk: Chunk, terms: Terms) -> bool:
     """Whether the cells are such, and each term is real and has a derivative of u."""
-    fits = all(a <= DT and VALUE < b <= LAPLACIAN for a, b in terms)
+    gradient = range(chunk.first.start, chunk.first.stop)
+    fits = all(a in (VALUE, *gradient) and b in (*gradient, LAPLACIAN) for a, b in terms)
     is_real = not any(map(np.iscomplexobj, terms.values()))
     return fits and is_real and chunk.curved and chunk.shape.k == 1 and chunk.points.shared
 

@@ -168,7 +168,7 @@ def _search(
     guesses, found[guessed] = found[guessed], -1
     try_distorted(guessed, guesses)
     left = np.delete(np.arange(len(found)), guessed[found[guessed] >= 0])
-    for hasty in (True, False):
+    for hasty in (True, False):  # the second round is for points whose one likely cell has failed
         points, cells = by_point(x[:, left]), found[left]
         places = np.zeros_like(points)
         which, position = search(index.tree, index.frames, points, cells, places, earlier, hasty).T

@@ -11,30 +11,6 @@ from .cell_maps import Chunk
 _HALF = np.uint64(32)
 _NOISE = np.uint64(10)  # the last bits of an edge, which hold the rounding of its ends
 _DIGITS = 42  # the bits before those
-# The vertices beyond the frame, by their place in the cell; for the middle nodes, a block's
-# entries among the shifts; and the shifts.
-_Extras = tuple[np.ndarray, np.ndarray, np.ndarray]
-
-
-@compiled
-def _describe_distortion(
-    p: np.ndarray, t: np.ndarray, column: int, extras: _Extras, key: np.ndarray
-) -> None:
-    """Write whole numbers that tell where a cell's nodes beyond the frame lie."""
-    others, entries, shifts = extras
-    origin, k = t[0, column], 0
-    for i in range(4):
-        extent = 0.0
-        for v in range(len(t)):
-            extent = max(extent, abs(p[t[v, column], i] - p[origin, i]))
-        scale = math.ldexp(1.0, _DIGITS - math.frexp(extent)[1])
-        for v in others:
-            key[k] = np.int64(np.rint((p[t[v, column], i] - p[origin, i]) * scale))
-            k += 1
-        for node in range(len(entries) if i < 3 else 0):
-            entry = entries[node, column]
-            key[k] = np.int64(np.rint(shifts[i, entry] * scale)) if entry >= 0 else 0
-            k += 1
 
 
 @compiled
@@ -44,7 +20,7 @@ def _sort_into_kinds(
     frame: np.ndarray,
     columns: np.ndarray,
     traits: np.ndarray,
-    extras: _Extras,
+    distortions: np.ndarray,
     keys: np.ndarray,
     slots: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -67,10 +43,9 @@ def _sort_into_kinds(
                     bits + (np.uint64(1) << _NOISE) // np.uint64(2) >> _NOISE
                 )
                 slot = (slot << np.uint64(7) | slot >> np.uint64(57)) + bits
-        if keys.shape[1] > 17:
-            _describe_distortion(p, t, column, extras, keys[count, 17:])
-            for k in range(17, keys.shape[1]):
-                slot = slot * MIXER + keys[count, k]
+        for k in range(distortions.shape[1]):
+            keys[count, 17 + k] = distortions[cell, k]
+            slot = slot * MIXER + distortions[cell, k]
         slot = (slot ^ slot >> _HALF) * MIXER >> _HALF & mask
         while slots[slot] >= 0:
             difference = np.uint64(0)
@@ -88,21 +63,54 @@ def _sort_into_kinds(
     return examples[:count], kinds
 
 
+@compiled
+def _rounded_places(
+    p: np.ndarray, t: np.ndarray, others: np.ndarray, entries: np.ndarray, shifts: np.ndarray
+) -> np.ndarray:
+    """For each cell, some ``others`` of its vertices and its shifts, in units of its rounding."""
+    places = np.empty((t.shape[1], 4 * len(others) + 3 * len(entries)), np.int64)
+    for cell in range(len(places)):
+        origin, k = t[0, cell], 0
+        for i in range(4):
+            extent = 0.0
+            for v in range(len(t)):
+                extent = max(extent, abs(p[t[v, cell], i] - p[origin, i]))
+            scale = math.ldexp(1.0, _DIGITS - math.frexp(extent)[1])
+            for v in others:
+                places[cell, k] = np.rint((p[t[v, cell], i] - p[origin, i]) * scale)
+                k += 1
+            for node in range(len(entries) if i < 3 else 0):
+                entry = entries[node, cell]
+                places[cell, k] = np.rint(shifts[i, max(entry, 0)] * scale) * (entry >= 0)
+                k += 1
+    return places
+
+
+def _distortions(chunk: Chunk) -> np.ndarray:
+    """For each cell a row of whole numbers that tells where its nodes beyond the frame lie."""
+    data, shape, columns = chunk.data, chunk.shape, chunk.columns
+    if chunk.affine:
+        return np.empty((len(columns), 0), np.uint64)
+    entries, shifts = np.empty((0, len(columns)), np.int32), np.empty((3, 0))
+    if chunk.curved and data.bends is not None:
+        entries = data.bend_entries[shape].take(columns, axis=1)
+        shifts = np.ascontiguousarray(data.bends.shifts)
+    t = unsigned(data.cells.blocks[shape].take(columns, axis=1))
+    others = np.delete(np.arange(shape.nverts), [0, *shape.frame])
+    return unsigned(_rounded_places(data.by_vertex, t, others, entries, shifts))
+
+
 def distinct_cells(chunk: Chunk, traits: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """A cell of each kind, and each cell's kind, for as long as ``most`` kinds are enough."""
-    data, shape = chunk.data, chunk.shape
     most = min(most, len(chunk.columns))
-    others = np.delete(np.arange(shape.nverts), slice(None) if chunk.affine else [0, *shape.frame])
-    entries, shifts = np.empty((0, 0), np.int32), np.empty((3, 0))
-    if chunk.curved and data.bends is not None:
-        entries, shifts = data.bend_entries[shape], np.ascontiguousarray(data.bends.shifts)
+    distortions = _distortions(chunk)
     return _sort_into_kinds(
-        data.by_vertex,
-        unsigned(data.cells.blocks[shape]),
-        unsigned(np.resize(shape.frame, 4)),
+        chunk.data.by_vertex,
+        unsigned(chunk.data.cells.blocks[chunk.shape]),
+        unsigned(np.resize(chunk.shape.frame, 4)),
         unsigned(chunk.columns),
         traits,
-        (others, entries, shifts),
-        np.empty((most + 1, 17 + 4 * len(others) + 3 * len(entries)), np.uint64),
+        distortions,
+        np.empty((most + 1, 17 + distortions.shape[1]), np.uint64),
         np.full(4 << most.bit_length(), -1, np.int32),
     )
