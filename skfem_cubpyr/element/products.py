@@ -1,126 +1,150 @@
 """A basis of the conforming space with a unit triangular Vandermonde matrix.
 
 The function of the node (a, l), at the level s = p − Σl, is (σp/s)^s · L(ξ) · Π C(pλ, l), where L
-is the Lagrange polynomial of degree s on the cube. The kernels take a block of points at a time,
-with the points last, so that their inner loops are vectorised.
+is the Lagrange polynomial of degree s on the cube. So it is a product of five factors, each of one
+of the coordinates z = (ξ, λ, σ), and each factor is a product of linear terms. The kernels take a
+block of points at a time, with the points last, so that their inner loops are vectorised.
 """
+
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from .._compiled import compiled, in_any_order, unsigned
 from ..reference.shape import Shape, collapse, lattice
 
-# The dimension k of the cube; the degree; each node's indices, then its level; σ at the points; and
-# their collapsed coordinates z = (ξ, λ).
-_Request = tuple[int, int, np.ndarray, np.ndarray, np.ndarray]
 _BLOCK = 120
+_SIGMA = 4  # its place among the coordinates
+_Term = tuple[int, int, int]  # (rate, root, divisor) stands for (rate · z − root) / divisor
 
 
-@compiled
-def _factors(k: int, p: int, z: np.ndarray) -> np.ndarray:
-    """By level, axis and node: a function of one of the coordinates, and its slope."""
-    factors = np.empty((p + 1, 4, p + 1, 2, z.shape[1]), z.dtype)
-    for s in range(0 if k < len(z) else p, p + 1):  # a cube has only one level
-        for i in range(4):
-            scale, last = (s, s) if i < k else (p, p - s if i < len(z) else 0)
-            for a in range(last + 1):
-                value, slope = factors[s, i, a, 0], factors[s, i, a, 1]
-                for n in range(len(value)):
-                    value[n], slope[n] = 1, 0
-                for b in range(s if i < k else a):  # C(scale · z, a), then C(s − s · z, s − a)
-                    rate, root, count = (scale, b, b + 1) if b < a else (-s, b - a - s, b - a + 1)
-                    for n in range(len(value)):
-                        linear = rate * z[i, n] - root
-                        slope[n] = (slope[n] * linear + rate * value[n]) / count
-                        value[n] = value[n] * linear / count
-    return factors
+class _Recipe(NamedTuple):
+    k: int
+    dim: int
+    levels: np.ndarray  # of each function
+    factors: np.ndarray  # the five of each function
+    axes: np.ndarray  # of each factor
+    starts: np.ndarray  # of each factor's run of terms
+    terms: np.ndarray
+
+
+def _binomial(rate: int, shift: int, count: int) -> list[_Term]:
+    """C(rate · z + shift, count)."""
+    return [(rate, b - shift, b + 1) for b in range(count)]
+
+
+@lru_cache(maxsize=32)
+def _recipe(shape: Shape, p: int) -> _Recipe:
+    nodes = lattice(shape, p).points
+    levels = p - nodes[shape.k :].sum(axis=0)
+    numbers: dict[tuple[int, tuple[_Term, ...]], int] = {}
+    factors = []
+    for node, s in zip(nodes.T.tolist(), levels.tolist(), strict=True):
+        runs = [_binomial(s, 0, a) + _binomial(-s, s, s - a) for a in node[: shape.k]]
+        runs += [_binomial(p, 0, a) for a in node[shape.k :]]
+        runs += [[]] * (_SIGMA - shape.dim)
+        runs += [[(p, 0, s)] * s if shape.m else []]
+        keys = enumerate(map(tuple, runs))
+        factors.append([numbers.setdefault(key, len(numbers)) for key in keys])
+    axes = np.array([axis for axis, _ in numbers])
+    starts = np.cumsum([0] + [len(run) for _, run in numbers])
+    terms = np.array([term for _, run in numbers for term in run], dtype=float).reshape(-1, 3)
+    chosen, axes, starts = map(unsigned, (np.array(factors), axes, starts))
+    return _Recipe(shape.k, shape.dim, levels.astype(float), chosen, axes, starts, terms)
 
 
 @compiled
 @in_any_order
-def _fill_block(request: _Request, start: int, table: np.ndarray) -> int:
-    """Write the slots of the functions by the product rule, and return the number of points."""
-    k, p, nodes, sigma, z = request
-    sigma, z = sigma[start : start + _BLOCK], z[:, start : start + _BLOCK].copy()
-    count, factors = len(sigma), _factors(k, p, z)
-    # σ^(s−1) takes up the 1/σ of ∂ξ/∂y, so that everything stays finite at σ = 0.
-    powers, by_sigma = np.empty((p + 1, 2, count), z.dtype), np.empty(count, z.dtype)
-    for s in range(p + 1):
+def _fill_block(recipe: _Recipe, z: np.ndarray, count: int, table: np.ndarray) -> None:
+    """Write the slots of the functions at the first points of ``z``, by the product rule."""
+    k, dim, levels, factors, axes, starts, terms = recipe
+    known = np.empty((len(axes), 2, count), z.dtype)  # each factor's value and slope
+    for c in range(len(axes)):
         for n in range(count):
-            powers[s, 1, n] = p / s * (p / s * sigma[n]) ** (s - 1) if s else 0
-            powers[s, 0, n] = powers[s, 1, n] * sigma[n] if s else 1
-    for f in range(len(nodes)):
-        s = nodes[f, 4]
-        for slot in range(len(table)):  # which differentiates the factor of the axis slot − 1
-            a = factors[s, 0, nodes[f, 0], int(slot == 1)]
-            b = factors[s, 1, nodes[f, 1], int(slot == 2)]
-            c = factors[s, 2, nodes[f, 2], int(slot == 3)]
-            d = factors[s, 3, nodes[f, 3], int(slot == 4)]
+            known[c, 0, n], known[c, 1, n] = 1, 0
+        for b in range(starts[c], starts[c + 1]):
+            axis, rate, root, share = axes[c], terms[b, 0], terms[b, 1], 1 / terms[b, 2]
             for n in range(count):
-                table[slot, f, n] = a[n] * b[n] * c[n] * d[n]
-        if k == len(z):
+                term = (rate * z[axis, n] - root) * share
+                known[c, 1, n] = known[c, 1, n] * term + rate * share * known[c, 0, n]
+                known[c, 0, n] *= term
+    by_sigma = np.empty(count, z.dtype)
+    for f in range(len(factors)):
+        a, b, c, d = factors[f, 0], factors[f, 1], factors[f, 2], factors[f, 3]
+        for slot in range(1 + dim):  # which differentiates the factor of the axis slot − 1
+            for n in range(count):
+                pair = known[a, int(slot == 1), n] * known[b, int(slot == 2), n]
+                other = known[c, int(slot == 3), n] * known[d, int(slot == 4), n]
+                table[slot, f, n] = pair * other
+        if k == dim:
             continue
-        power, lower = powers[s, 0], powers[s, 1]
+        # The slope of the power of σ takes up the 1/σ of ∂ξ/∂y, so all stays finite at σ = 0.
+        power, share = factors[f, _SIGMA], 1 / max(levels[f], 1)
         for n in range(count):
-            by_sigma[n] = s * table[0, f, n]
-            table[0, f, n] *= power[n]
+            by_sigma[n] = known[power, 1, n] * table[0, f, n]
+            table[0, f, n] *= known[power, 0, n]
         for i in range(k):
             for n in range(count):
+                table[1 + i, f, n] *= share * known[power, 1, n]
                 by_sigma[n] -= z[i, n] * table[1 + i, f, n]
-                table[1 + i, f, n] *= lower[n]
-        for i in range(k, len(z)):
+        for i in range(k, dim):
             for n in range(count):
-                table[1 + i, f, n] = power[n] * table[1 + i, f, n] - lower[n] * by_sigma[n]
-    return count
+                table[1 + i, f, n] = known[power, 0, n] * table[1 + i, f, n] - by_sigma[n]
 
 
 @compiled
-def _tabulate(request: _Request) -> np.ndarray:
-    nodes, z = request[2], request[4]
-    table = np.empty((1 + len(z), z.shape[1], len(nodes)), z.dtype)
-    block = np.empty((len(table), len(nodes), _BLOCK), z.dtype)
-    for start in range(0, z.shape[1], _BLOCK):
-        count = _fill_block(request, start, block)
-        for slot in range(len(table)):
+def _tabulate(recipe: _Recipe, blocks: np.ndarray, table: np.ndarray) -> None:
+    nslots, npoints, nfunctions = table.shape
+    block = np.empty((nslots, nfunctions, _BLOCK), table.dtype)
+    for b in range(len(blocks)):
+        count = min(_BLOCK, npoints - b * _BLOCK)
+        _fill_block(recipe, blocks[b], count, block)
+        for slot in range(nslots):
             for n in range(count):
-                for f in range(len(nodes)):
-                    table[slot, start + n, f] = block[slot, f, n]
-    return table
+                for f in range(nfunctions):
+                    table[slot, b * _BLOCK + n, f] = block[slot, f, n]
 
 
 @compiled
 @in_any_order
-def _sum(request: _Request, local: np.ndarray, which: np.ndarray) -> np.ndarray:
-    nodes, z = request[2], request[4]
-    sums = np.zeros((1 + len(z), z.shape[1]))
-    block, own = np.empty((len(sums), len(nodes), _BLOCK)), np.empty(_BLOCK)
-    for start in range(0, z.shape[1], _BLOCK):
-        count, rows = _fill_block(request, start, block), which[start:]
-        for f in range(len(nodes)):
-            for n in range(count):
+def _sum(
+    recipe: _Recipe, blocks: np.ndarray, local: np.ndarray, which: np.ndarray, sums: np.ndarray
+) -> None:
+    block, own = np.empty((len(sums), local.shape[1], _BLOCK)), np.empty(_BLOCK)
+    for b in range(len(blocks)):
+        rows = which[b * _BLOCK : (b + 1) * _BLOCK]
+        _fill_block(recipe, blocks[b], len(rows), block)
+        for f in range(local.shape[1]):
+            for n in range(len(rows)):
                 own[n] = local[rows[n], f]
             for slot in range(len(sums)):
-                total = sums[slot, start:]
-                for n in range(count):
-                    total[n] += own[n] * block[slot, f, n]
-    return sums
+                for n in range(len(rows)):
+                    sums[slot, b, n] += own[n] * block[slot, f, n]
 
 
-def _request(shape: Shape, p: int, y: np.ndarray) -> _Request:
-    points = lattice(shape, p).points
-    nodes = np.zeros((points.shape[1], 5), dtype=np.uint64)
-    nodes[:, : shape.dim], nodes[:, 4] = points.T, p - points[shape.k :].sum(axis=0)
-    sigma, xi = collapse(shape, y.astype(np.result_type(y, float)))
-    return shape.k, p, nodes, sigma, np.ascontiguousarray(np.vstack([xi, y[shape.k :]]))
+def _blocks(shape: Shape, y: np.ndarray) -> np.ndarray:
+    """The coordinates z, ``(nblocks, 5, _BLOCK)``."""
+    npoints = y.shape[1]
+    z = np.zeros((5, npoints + -npoints % _BLOCK), np.result_type(y, float))
+    z[_SIGMA, :npoints], z[: shape.k, :npoints] = collapse(shape, y.astype(z.dtype))
+    z[shape.k : shape.dim, :npoints] = y[shape.k :]
+    return np.ascontiguousarray(z.reshape(5, -1, _BLOCK).swapaxes(0, 1))
 
 
 def tabulate_products(shape: Shape, p: int, y: np.ndarray) -> np.ndarray:
     """Values and first derivatives at canonical points, ``(nslots, npoints, nfunctions)``."""
-    return _tabulate(_request(shape, p, y))
+    blocks = _blocks(shape, y)
+    table = np.empty((1 + shape.dim, y.shape[1], shape.nnodes(p)), blocks.dtype)
+    _tabulate(_recipe(shape, p), blocks, table)
+    return table
 
 
 def sum_products(
     shape: Shape, p: int, y: np.ndarray, local: np.ndarray, which: np.ndarray
 ) -> np.ndarray:
     """The same slots ``(nslots, npoints)``, of sums with the coefficients ``local[which]``."""
-    return _sum(_request(shape, p, y), np.ascontiguousarray(local, float), unsigned(which))
+    blocks = _blocks(shape, y)
+    sums = np.zeros((1 + shape.dim, len(blocks), _BLOCK))
+    _sum(_recipe(shape, p), blocks, np.ascontiguousarray(local, float), unsigned(which), sums)
+    return sums.reshape(len(sums), -1)[:, : y.shape[1]]
