@@ -15,7 +15,7 @@ Readings = list[np.ndarray]
 _AFTER_SWITCH = 3.0  # a solution then starts like √t, which differences underrate so much
 _AHEAD, _BEHIND = 0.1, 1e-3  # the shares at which a range to come and one that has been count
 _NOISE = 1e-12
-_MOST_CHANGE = 64
+_MOST_CHANGE, _MOST_TREND = 64, 2
 
 
 def _error(share: float, p: int, lifetime: float) -> float:
@@ -47,6 +47,7 @@ class StepControl:
         self.present = self.largest = self.ahead = self.scales = np.zeros(1)
         self.horizon = -np.inf  # the end of that slab
         self.rejected: tuple[float, float] | None = None  # the last length and its excess
+        self.allowed = np.inf  # the length at which the last slab would have had no excess
 
     def most(self, values: list[np.ndarray]) -> np.ndarray:
         """The largest of each array, over all ranks."""
@@ -90,16 +91,26 @@ class StepControl:
         return start + min(length, (end - start) / 2)
 
     def reject(self, length: float, excess: float) -> None:
-        """After a switch the error falls slowly with the length, as two trials in a row show."""
+        """After a switch the error falls slowly with the length, as two trials in a row show.
+
+        Once the scales stop shrinking with the slab, it falls at least as √t does.
+        """
         order = self.p + 1.0
+        least = 0.5 if (self.scales > self.present).all() else 0.1
         if self.rejected is not None and np.isfinite([excess, self.rejected[1]]).all():
             order = np.log(self.rejected[1] / excess) / np.log(self.rejected[0] / length)
-        factor = 0.9 * excess ** (-1 / np.clip(order, 0.1, self.p + 1)) if excess < np.inf else 0.25
+        order = np.clip(order, least, self.p + 1)
+        factor = 0.9 * excess ** (-1 / order) if excess < np.inf else 0.25
         self.length = length * float(np.clip(factor, 1 / _MOST_CHANGE, 0.5))
         self.rejected = length, excess
 
     def accept(self, length: float, excess: float, switched: bool) -> None:
-        factor = float(np.clip(0.9 * (excess + 1e-30) ** (-1 / (self.p + 1)), 0.5, _MOST_CHANGE))
+        """As diffusion smooths a switch out, the allowed length grows, and is taken to go on so."""
+        allowed = length * (excess + 1e-30) ** (-1 / (self.p + 1))
+        is_trend = not (switched or self.lifetime or self.rejected)
+        trend = np.clip(allowed / self.allowed, 1, _MOST_TREND) if is_trend else 1
+        factor = float(np.clip(0.9 * trend * allowed / length, 0.5, _MOST_CHANGE))
+        self.allowed = allowed
         if switched:
             self.first = length * min(max(factor, 1), 4)
         # An easy slab that a cut has shortened says nothing against the length before it.

@@ -12,7 +12,7 @@ import skfem_cubpyr as cp
 from skfem_cubpyr import GaussianBeam, Heat, Pulses, ScanPath, TemperatureDependent
 from skfem_cubpyr.helpers import dt, grad_x
 
-from .cases import bar, block
+from .cases import bar, block, each_space
 
 CELL = block("hexahedra", [0, 1], [0, 1], [0, 1])
 STEEL = {"diffusivity": 20.0, "capacity": 4e6, "initial": 300.0}
@@ -81,6 +81,21 @@ def test_steps_meet_the_accuracy(degree, accuracy):
     assert abs(ends(slabs) - 3).min() < 1e-9
     assert {5, 1000} <= set(ends(slabs))
     assert np.ptp(slabs[-1].times) > 100
+
+
+@each_space
+def test_steps_grow_quickly_after_a_switch(kind):
+    """A flux on a half-space raises its wall by 2 q √(t / π κ c)."""
+    space = block(kind, np.append(0, np.geomspace(1e-5, 0.05, 60)), [0, 0.01], [0, 0.01])
+    problem = Heat(**STEEL, neumann={"x0": 1e5})
+    slabs = list(problem.march(space, [0, 10], accuracy=0.02))
+
+    def exact(t):
+        return 300 + 2e5 * np.sqrt(t / (np.pi * 20 * 4e6))
+
+    assert worst(slabs, exact, (0, 0, 0)) < 0.02 * (exact(10) - 300)
+    assert len(slabs) <= 2 + np.log(10 / slabs[0].times[-1]) / np.log(2.5)
+    assert slabs[0].times[-1] > 1e-4
 
 
 NEARLY = pytest.mark.parametrize("offset", [0, 3e-16, -3e-16, 3e-9, -3e-9, -1e-6])
