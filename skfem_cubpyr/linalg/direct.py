@@ -50,12 +50,12 @@ def _envelope(A: csr_matrix, symmetric: bool) -> float:
     return (position - np.minimum.reduceat(position[A.indices], A.indptr[:-1])).sum(dtype=float)
 
 
-def worth_factoring(A: csr_matrix, nsolves: int) -> bool:
+def worth_factoring(A: csr_matrix, nsolves: float) -> bool:
     """Whether sparse LU of a matrix of space beats iteration, by the width of its envelope."""
     if A.shape[0] < 3000:
         return True
     envelope = _envelope(A, True)
-    return envelope < _MOST_FILL and envelope**2 / A.shape[0] < _AT_PAR * max(nsolves, 3) * A.nnz
+    return envelope < _MOST_FILL and envelope**2 / A.shape[0] < _AT_PAR * nsolves * A.nnz
 
 
 def factored(A: csr_matrix, pivoting: float = 0.01) -> Linear:

@@ -119,7 +119,8 @@ class Methods:
         for cautious in (False, True) if len(first) and len(second) else ():
             cycle = self._cycle(first, coarsening, cautious)
             with suppress(RuntimeError):  # a singular Schur complement
-                yield block_triangular(self.A, first, second, cycle, self.sizes)
+                x = self.layout.x[:, second]
+                yield block_triangular(self.A, first, second, cycle, self.sizes, x)
         if not one_space and self.diagonal[self.order].all():
             yield self._cycle(self.order, coarsening, True)
 

@@ -23,12 +23,18 @@ def _sizes(A: csr_matrix, nodes: Nodes) -> np.ndarray:
 
 
 def multigrid(
-    A: csr_matrix, nodes: Nodes, sizes: np.ndarray, cautious: bool, given: Sequence[Transfer] = ()
+    A: csr_matrix,
+    nodes: Nodes,
+    sizes: np.ndarray,
+    cautious: bool,
+    given: Sequence[Transfer] = (),
+    definite: bool = False,
 ) -> Linear:
     """One cycle on the nodes' rows: a coarse correction by two Krylov steps, then ILU.
 
     ``sizes`` stands for the diagonal. The ``given`` prolongations, finest first, are used before
-    any is made.
+    any is made. Of a ``definite`` matrix of space, ILU drops nothing: on flat cells, the small
+    entries are all that couples along them.
     """
     if len(nodes.order) <= DIRECT_SIZE:
         return shifted_inverse(A, nodes.order, sizes)
@@ -37,8 +43,8 @@ def multigrid(
 
     def factor() -> IncompleteLU:
         if inverse is None:
-            strong = STRONG * (nodes.rows.shape[1] == 1)
-            return IncompleteLU(A, nodes.order, norm_weights(sizes), cautious, strong=strong)
+            strong = STRONG * (nodes.rows.shape[1] == 1 and not definite)
+            return IncompleteLU(A, nodes.order, norm_weights(sizes), cautious, not definite, strong)
         return IncompleteLU(inverse @ A, nodes.order, np.ones(len(sizes)), cautious, drop=False)
 
     def smooth(r: np.ndarray) -> np.ndarray:
@@ -52,14 +58,14 @@ def multigrid(
         R = P.T.tocsr()
         coarse = galerkin(R, A, P)
         coarse_sizes = _sizes(coarse, kept)
-        inner = multigrid(coarse, kept, coarse_sizes, cautious, given[1:])
+        inner = multigrid(coarse, kept, coarse_sizes, cautious, given[1:], definite)
         steps = 2 if 2.5 * coarse.nnz < A.nnz else 1  # so that the work stays linear
         solve = roughly(coarse, inner, norm_weights(coarse_sizes), 0.1, steps)
         return lambda r: P @ ((1 if given else _STRETCH) * solve(R @ r))
 
     correct, factors = both(coarse_correction, factor)
-    # After a breakdown the matrix is far from the diffusion that the coarse levels are made for.
-    if correct is None or factors.cautious != cautious:
+    # After a breakdown the matrix may be far from the diffusion that coarse levels are made for.
+    if correct is None or (factors.cautious != cautious and not definite):
         return smooth
 
     def cycle(r: np.ndarray) -> np.ndarray:

@@ -4,32 +4,38 @@ import numpy as np
 from scipy.sparse import csr_matrix, diags
 
 from ..topology.cells import mask_of
+from .coarsening import Nodes
 from .direct import factored
 from .krylov import Linear, norm_weights, roughly
+from .multigrid import multigrid
 from .products import times
-from .smoothing import smoothed
 
 _FACTORED = 12_000  # multipliers
 _BESIDE_WALLS = 0.1  # the weight of unknowns next to fixed ones, where the commutator is not small
 _SHIFT = 1e-9  # of the diagonal, so that a pressure without its constant has a solution
 
 
-def _laplace_solver(L: csr_matrix) -> Linear:
+def _laplace_solver(L: csr_matrix, x: np.ndarray) -> Linear:
     L = csr_matrix(L + diags(_SHIFT * L.diagonal()))
     if L.shape[0] <= _FACTORED or np.iscomplexobj(L.data):
         return factored(L)
-    sign = np.sign(L.diagonal().sum())
-    solve = roughly(sign * L, smoothed(sign * L), norm_weights(L.diagonal()), 1e-3, 20)
-    return lambda r: sign * solve(r)
+    cycle = multigrid(L, Nodes(x, np.arange(L.shape[0])[:, None]), L.diagonal(), False)
+    return roughly(L, cycle, norm_weights(L.diagonal()), 1e-3, 20)
 
 
 def block_triangular(
-    A: csr_matrix, first: np.ndarray, second: np.ndarray, cycle: Linear, sizes: np.ndarray
+    A: csr_matrix,
+    first: np.ndarray,
+    second: np.ndarray,
+    cycle: Linear,
+    sizes: np.ndarray,
+    x: np.ndarray,
 ) -> Linear:
     """For ``[[F, G], [B, C]]``, given the rows of both parts and a preconditioner of F.
 
     The Schur complement is Elman's least-squares commutator, which needs no knowledge of the
-    equation. ``sizes`` stands for the diagonal of F. F itself is never copied out of A.
+    equation. ``sizes`` stands for the diagonal of F, and x has the multipliers' places. F itself
+    is never copied out of A.
     """
     in_field = mask_of(first, len(sizes)) * 1.0
     weights = norm_weights(sizes)
@@ -42,9 +48,9 @@ def block_triangular(
     C = B[:, second]
     L = csr_matrix(B @ diags(inverse) @ G)
     stabilised = abs(C.diagonal()).sum() > 1e-2 * abs(L.diagonal()).sum()
-    laplace = _laplace_solver(L - C)
+    laplace = _laplace_solver(L - C, x)
     H = np.where(abs(F(in_field)) > 1e-8 * abs(sizes), _BESIDE_WALLS, 1) * inverse
-    weighted_laplace = laplace if stabilised else _laplace_solver(B @ diags(H) @ G - C)
+    weighted_laplace = laplace if stabilised else _laplace_solver(B @ diags(H) @ G - C, x)
     field = roughly(F, cycle, weights, 0.1, 4)
 
     def apply(r: np.ndarray) -> np.ndarray:

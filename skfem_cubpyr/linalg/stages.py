@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix, diags
 
-from .._mpi import Communicator, gathered
+from .._mpi import gathered
 from .kronecker import Kronecker
 from .krylov import Linear, Recycled, fgmres, norm
 from .unknowns import FreeNodes
 
 _RESTART = 30
+_SLOW = 1e-3  # of the residual: with more left at a restart, a safer preconditioner takes over
 _KEPT, _KEPT_UNKNOWNS = 4, 400_000  # preconditioners for steps of different lengths, or their size
 _NEAR = 1.4  # a preconditioner serves steps up to this factor from its own
 _PATIENCE = 12  # iterations, after which an outdated preconditioner is made anew
@@ -23,12 +24,12 @@ def count_like_steps(lengths: np.ndarray, span: tuple[float, float]) -> int:
 
 
 def diagonalised(
-    W: np.ndarray, matrices: Sequence[csr_matrix], nodes: FreeNodes, factor: bool
+    W: np.ndarray, matrices: Sequence[csr_matrix], nodes: FreeNodes, nsolves: int
 ) -> Linear:
-    """The inverse of ``Σ Wᵏ ⊗ Aₖ``, exact if ``factor``.
+    """The inverse of ``Σ Wᵏ ⊗ Aₖ``, exact if that pays for so many solves.
 
-    In W's eigenvectors it falls apart into ``Σ λᵏ Aₖ``, and conjugate λ share a solve. Multigrid
-    is for the real matrix of the mean |λ|, which is close to all of those.
+    In W's eigenvectors it falls apart into ``Σ λᵏ Aₖ``, and conjugate λ share a solve. A method
+    that takes only real matrices gets that of the mean |λ|, which is close to all of those.
     """
 
     def shifted(value: complex) -> csr_matrix:
@@ -39,10 +40,12 @@ def diagonalised(
     rows = np.linalg.inv(vectors)[upper]
     columns = (vectors * (1 + (values.imag > 0)))[:, upper]
     values = values[upper]
-    if factor:
-        solves = [nodes.inverse(shifted(z if z.imag else z.real), True) for z in values]
+    mean = shifted(abs(values).mean())
+    factor = nodes.worth_factoring(mean, nsolves)
+    if factor or (nodes.definite and nodes.comm is None):
+        solves = [nodes.inverse(shifted(z if z.imag else z.real), factor) for z in values]
     else:
-        cycle = nodes.inverse(shifted(abs(values).mean()), False)
+        cycle = nodes.inverse(mean, False)
 
         def both(r: np.ndarray) -> np.ndarray:
             return cycle(r.real.copy()) + 1j * cycle(r.imag.copy())
@@ -64,7 +67,7 @@ class Scaled(NamedTuple):
     slopes: np.ndarray | None
 
 
-def stage_by_stage(terms: Sequence[Scaled], nodes: FreeNodes, factor: bool) -> Linear:
+def stage_by_stage(terms: Sequence[Scaled], nodes: FreeNodes, nsolves: int) -> Linear:
     """Block Gauss–Seidel, for coefficients that differ between stages."""
     count = len(terms[0].matrix.factors[0][0])
 
@@ -75,7 +78,8 @@ def stage_by_stage(terms: Sequence[Scaled], nodes: FreeNodes, factor: bool) -> L
             parts.append(part if slopes is None else part @ diags(slopes.reshape(count, -1)[j]))
         return csr_matrix(sum(parts))
 
-    solves = [nodes.inverse(block(i, i), factor) for i in range(count)]
+    diagonal = (block(i, i) for i in range(count))
+    solves = [nodes.inverse(A, nodes.worth_factoring(A, nsolves)) for A in diagonal]
     below = [[nodes.operator(block(i, j).dot, 1) for j in range(i)] for i in range(count)]
 
     def apply(r: np.ndarray) -> np.ndarray:
@@ -90,12 +94,12 @@ def stage_by_stage(terms: Sequence[Scaled], nodes: FreeNodes, factor: bool) -> L
 class StepSolver:
     """GMRES on one step after another, with preconditioners that are kept while they serve."""
 
-    def __init__(self, comm: Communicator | None) -> None:
-        self.comm = comm
+    def __init__(self, nodes: FreeNodes) -> None:
+        self.nodes, self.comm = nodes, nodes.comm
         self.kept: dict[float, Linear] = {}
         self.seen: set[str] = set()
         self.outdated = False
-        self.recycled = Recycled(comm)
+        self.recycled = Recycled(self.comm)
         self.dt = 0.0
 
     def _preconditioner(
@@ -159,7 +163,9 @@ class StepSolver:
             if left * size <= goal:
                 break
             r = b - apply(x)
-            if ages and not new:
+            stalls = steps == _RESTART and left > _SLOW and not self.nodes.has_stalled
+            self.nodes.has_stalled |= stalls
+            if stalls or (ages and not new):
                 self.outdated = True
                 precondition, new = self._preconditioner(dt, build, len(b))
         if iterations > 2 and not ages:

@@ -1,17 +1,24 @@
 """The free nodes of a 3D mesh, each on one rank, and solvers of space on them."""
 
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
 from .._mpi import summed
+from ..topology.nodes import by_time
+from .coarsening import Nodes
 from .direct import factored, quasi_definite, worth_factoring
-from .krylov import Linear
+from .ilu import IncompleteLU
+from .krylov import Linear, norm_weights
 from .methods import Methods
+from .multigrid import multigrid
 from .petsc import cycle_of
 from .shared import SharedDofs
-from .smoothing import mass_dominates, smoothed
+
+_LEAST_MASS = 1 / 6  # a row's sum over its diagonal
+_SMOOTHER_GAIN = 30  # how many times later factoring pays, against a smoother that needs no levels
 
 
 class FreeNodes:
@@ -23,6 +30,7 @@ class FreeNodes:
         self.count = len(free)
         self.index = np.flatnonzero(free & shared.mine)
         self.all = len(self.index) == self.count
+        self.has_stalled = False  # then what fits is factored, and ILU is cautious
 
     def take(self, values: np.ndarray) -> np.ndarray:
         """The unknowns of a whole vector."""
@@ -31,7 +39,7 @@ class FreeNodes:
     def spread(self, z: np.ndarray, stages: int) -> np.ndarray:
         """The whole vector of some unknowns, with zeros at fixed nodes."""
         if not self.all:
-            values = np.zeros((stages, self.count))
+            values = np.zeros((stages, self.count), z.dtype)
             values[:, self.index] = z.reshape(stages, len(self.index))
             z = values.ravel()
         return self.shared.whole(z)
@@ -40,28 +48,47 @@ class FreeNodes:
         """On the unknowns, of what this rank's cells do to a whole vector."""
         return lambda z: self.take(self.shared.whole(local(self.spread(z, stages))))
 
-    def worth_factoring(self, A: csr_matrix, nsolves: int) -> bool:
-        return self.comm is None and worth_factoring(A, nsolves)
+    def _mass_dominates(self, A: csr_matrix) -> bool:
+        """Whether the matrix is so well conditioned that a smoother needs no coarse levels."""
+        sums = self.take(self.shared.whole(A @ np.ones(self.count)))
+        diagonal = self.take(self.shared.whole(A.diagonal()))
+        is_stiff = len(sums) > 0 and np.quantile(abs(sums / diagonal), 0.1) < _LEAST_MASS
+        return not summed(self.comm, is_stiff)
 
-    def _general_inverse(self, A: csr_matrix, factor: bool) -> Linear:
-        if factor:
-            A = A[self.index][:, self.index]
+    def worth_factoring(self, A: csr_matrix, nsolves: int) -> bool:
+        if self.comm is not None:
+            return False
+        gain = _SMOOTHER_GAIN if self.definite and self._mass_dominates(A) else 1
+        return worth_factoring(A, np.inf if self.has_stalled else max(nsolves, 3) / gain)
+
+    def _factored(self, A: csr_matrix) -> Linear:
+        A = A if self.all else A[self.index][:, self.index]
+        if not self.definite:
             with suppress(np.linalg.LinAlgError):
                 return quasi_definite(A)
-            return factored(A)
-        methods = Methods(A, self.free, self.shared.dofs, np.arange(self.count))
-        cycle = next(methods.in_turn("space"))
-        return lambda r: self.take(cycle(self.spread(r, 1)))
+        return factored(A)
+
+    @cached_property
+    def _nodes(self) -> Nodes:
+        x = np.pad(self.shared.dofs.doflocs[:, self.index], [(0, 1), (0, 0)])
+        order = by_time(x)
+        return Nodes(x[:, order], self.index[order, None])
+
+    def _cycle(self, A: csr_matrix) -> Linear:
+        """On whole vectors."""
+        if not self.definite:
+            methods = Methods(A, self.free, self.shared.dofs, np.arange(self.count))
+            return next(methods.in_turn("space"))
+        nodes, diagonal = self._nodes, A.diagonal()
+        if self._mass_dominates(A):
+            return IncompleteLU(A, nodes.order, norm_weights(diagonal), self.has_stalled, False)
+        return multigrid(A, nodes, diagonal, self.has_stalled, definite=True)
 
     def inverse(self, A: csr_matrix, factor: bool) -> Linear:
         """Of a matrix of this rank's cells: exact if ``factor``, and else one cycle."""
-        if self.comm is None and not self.definite:
-            return self._general_inverse(A, factor)
-        if self.comm is None:
-            A = A if self.all else A[self.index][:, self.index]
-            return factored(A) if factor else smoothed(A)
-        sums, diagonal = (
-            self.take(self.shared.whole(v)) for v in (A @ np.ones(self.count), A.diagonal())
-        )
-        multilevel = summed(self.comm, not mass_dominates(sums, diagonal))
-        return cycle_of(self.shared, A, self.index, bool(multilevel))
+        if factor:
+            return self._factored(A)
+        if self.comm is not None:
+            return cycle_of(self.shared, A, self.index, not self._mass_dominates(A))
+        cycle = self._cycle(A)
+        return lambda r: self.take(cycle(self.spread(r, 1)))

@@ -15,6 +15,7 @@ from skfem_cubpyr import (
     SpaceTimeSolver,
 )
 from skfem_cubpyr.helpers import dt, grad_x
+from skfem_cubpyr.linalg import direct, saddle
 
 from ..kit import grid, half
 
@@ -103,6 +104,21 @@ def test_stokes_converges_on_a_moving_domain():
     coarse, fine = np.array([errors(3), errors(6)])
     assert (np.log2(coarse / fine)[:2] > [2.75, 1.75]).all()
     assert fine[2] <= 100
+
+
+@pytest.mark.parametrize("closed", [False, True])
+def test_a_pressure_too_large_to_factor(closed, monkeypatch):
+    monkeypatch.setattr(saddle, "_FACTORED", 0)
+    mesh = grid(6, 2).with_defaults()
+    basis, A, b, fixed = systems.stokes(
+        mesh, force=lambda x: np.multiply.outer([1, 0, 0], 1 + 0 * x[0]), closed=closed
+    )
+    solver = SpaceTimeSolver(basis, fixed)
+    (u, _), (p, scalar) = basis.split(solve(*condense(A, b, D=fixed), solver=solver))
+    assert scalar.N > direct.DIRECT_SIZE
+    assert abs(u).max() < 1e-6
+    assert np.ptp((p - scalar.doflocs[0]).reshape(3, -1), axis=1).max() < 1e-4
+    assert solver.iterations < 30
 
 
 @pytest.mark.parametrize("n", [2, 3])

@@ -76,7 +76,7 @@ class ProductSystem(FormSystem):
         self.w = gauss(0, method.p + 1)[1] @ self.time.at_gauss(method.p + 1)[0]
         jump = np.outer(self.time.start / self.w, self.time.start)
         self.unit_rates = self.time.slopes(self.time.nodes) + jump
-        self.solver = StepSolver(data.comm)
+        self.solver = StepSolver(self.nodes)
         self.matrices: list[tuple[csr_matrix, csr_matrix]] = []  # K and M of each stage
         self.row_sizes: dict[float, np.ndarray] = {}
 
@@ -145,10 +145,9 @@ class ProductSystem(FormSystem):
 
     def _preconditioner(self) -> Linear:
         """With the matrices of the middle stage for all, the stages come apart."""
-        alike = count_like_steps(self.lengths, self.span)
-        factor = self.nodes.worth_factoring(self._shifted(), alike if self.constant else 10)
+        nsolves = count_like_steps(self.lengths, self.span) if self.constant else 10
         try:
-            inverse = diagonalised(self.W, self.matrices[len(self.w) // 2], self.nodes, factor)
+            inverse = diagonalised(self.W, self.matrices[len(self.w) // 2], self.nodes, nsolves)
         except RuntimeError as error:
             raise ConvergenceError(
                 f"The matrix is singular ({error}). Check that the form tests every field."

@@ -81,7 +81,7 @@ class ProductSteps:
             for part in heat.heaters
         ]
         self.bridges = [Bridge(joint, self.dofs) for joint in heat.contact.joints]
-        self.solver = StepSolver(self.comm)
+        self.solver = StepSolver(self.nodes)
         self.span = (0.0, 1.0)
         self.constant = False
         # If asked for: ∫ dt of the Jacobian on functions that are constant in time, and the mass.
@@ -206,16 +206,12 @@ class ProductSteps:
     def _preconditioner(self, jacobian: list[Scaled]) -> Linear:
         (D, M), *others = (term.matrix.factors[0] for term in jacobian)
         if not self.constant:
-            return stage_by_stage(
-                jacobian, self.nodes, self.nodes.worth_factoring(M.matrix, len(self.lengths))
-            )
+            return stage_by_stage(jacobian, self.nodes, len(self.lengths))
         # With the diagonal time matrix of the other terms taken out, this is W ⊗ M + I ⊗ K.
         scale = np.diag(others[0][0])[:, None]
         K = csr_matrix(sum(A.matrix for _, A in others))
         alike = count_like_steps(self.lengths, self.span)
-        inverse = diagonalised(
-            D / scale, [K, M.matrix], self.nodes, self.nodes.worth_factoring(M.matrix, alike)
-        )
+        inverse = diagonalised(D / scale, [K, M.matrix], self.nodes, alike)
         return lambda r: inverse(r.reshape(len(D), len(r) // len(D)) / scale)
 
     def correction(

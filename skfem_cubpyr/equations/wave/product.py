@@ -72,7 +72,7 @@ class WaveSteps:
                 raise emitter.refusal()
             probe = probe_matrix(self.dofs, cells[cells >= 0], y[:, cells >= 0])
             self.deltas.append(probe.toarray().sum(axis=0) / holders)
-        self.solver = StepSolver(self.comm)
+        self.solver = StepSolver(self.nodes)
 
     def nodal(self, initial: Start, t: float) -> np.ndarray:
         if isinstance(initial, Snapshot):
@@ -105,8 +105,7 @@ class WaveSteps:
         C = self.space.matrix(mass, medium.friction, span).matrix
         for wall in self.open_walls:
             C = C + self.space.matrix(mass, medium.impedance, span, on=wall).matrix
-        alike = count_like_steps(self.lengths, span)
-        inverse = diagonalised(W, [K, C, M], self.nodes, self.nodes.worth_factoring(M, alike))
+        inverse = diagonalised(W, [K, C, M], self.nodes, count_like_steps(self.lengths, span))
         scale = gauss(0, len(W))[1][:, None]
         return lambda r: inverse(r.reshape(len(W), len(r) // len(W)) / scale)
 
