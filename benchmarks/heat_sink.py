@@ -188,11 +188,11 @@ def write_references(path, steps, hot):
 
 
 def at_goal(path, method, goal, steps, repeats, large, hot):
-    """The run with the fewest steps, in tens, whose error is within the goal."""
+    """The cheapest run within the goal: steps go up in tens, and an accuracy down by fifths."""
     if method == ACCURATE:
         steps = 0.05
         while (run := isolated(measure, path, method, steps, repeats, large, hot))[2] > goal:
-            steps /= 2
+            steps = round(0.8 * steps, 3)
         return steps, *run
     order = 3 if method == "Ours" else 2
     while (run := isolated(measure, path, method, steps, repeats, large, hot))[2] > goal:
