@@ -192,7 +192,7 @@ def at_goal(path, method, goal, steps, repeats, large, hot):
     if method == ACCURATE:
         steps = 0.05
         while (run := isolated(measure, path, method, steps, repeats, large, hot))[2] > goal:
-            steps = round(0.8 * steps, 3)
+            steps = float(f"{0.8 * steps:.2g}")
         return steps, *run
     order = 3 if method == "Ours" else 2
     while (run := isolated(measure, path, method, steps, repeats, large, hot))[2] > goal:
