@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._compiled import compiled, in_any_order, unsigned
-from .products import Rows, rows_of
+from .._compiled import compiled, unsigned
+from .products import Rows, rows_of, substitute
 
 # The work grows with the square of a row's length, so long rows drop more of their small entries.
 _DROP_PER_ENTRY = 3e-5
@@ -86,19 +86,6 @@ def _factor(
     return True
 
 
-@compiled
-@in_any_order
-def _substitute(lower: Rows, inverse: np.ndarray, upper: Rows, z: np.ndarray) -> None:
-    for forward in (True, False):
-        starts, columns, values = lower if forward else upper
-        for n in range(len(z)):
-            i = n if forward else len(z) - 1 - n
-            rest = z[i]
-            for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-                rest -= values[k] * z[columns[k]]
-            z[i] = rest if forward else inverse[i] * rest
-
-
 class IncompleteLU:
     """Of the rows and columns ``order``, which ``scale`` brings to unit size from both sides.
 
@@ -136,7 +123,7 @@ class IncompleteLU:
 
     def __call__(self, r: np.ndarray) -> np.ndarray:
         inner = self.scale * r[self.order]
-        _substitute(self.lower, self.inverse, self.upper, inner)
+        substitute(self.lower, self.inverse, self.upper, inner)
         z = np.zeros_like(r)
         z[self.order] = self.scale * inner
         return z

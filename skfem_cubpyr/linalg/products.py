@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._compiled import compiled, in_any_order, unsigned
+from .._compiled import compiled, unsigned
 from .._support import batches
 from .._threads import in_shares
 
@@ -15,14 +15,34 @@ def rows_of(A: csr_matrix) -> Rows:
 
 
 @compiled
-@in_any_order
-def _multiply(share: int, nshares: int, A: Rows, x: np.ndarray, y: np.ndarray) -> None:
+def _row_times(A: Rows, i: int, x: np.ndarray) -> float:
+    """In two sums, so that no term waits for the one before.
+
+    Given leave to regroup them, the compiler would gather, which is twice as slow on many Xeons.
+    """
     indptr, indices, values = A
+    one, start, end = np.uint64(1), np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+    even = odd = 0.0
+    while start + one < end:
+        even += values[start] * x[indices[start]]
+        odd += values[start + one] * x[indices[start + one]]
+        start += one + one
+    return even + odd + (values[start] * x[indices[start]] if start < end else 0.0)
+
+
+@compiled
+def _multiply(share: int, nshares: int, A: Rows, x: np.ndarray, y: np.ndarray) -> None:
     for i in range(len(y) * share // nshares, len(y) * (share + 1) // nshares):
-        total = 0.0
-        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            total += values[k] * x[indices[k]]
-        y[i] = total
+        y[i] = _row_times(A, i, x)
+
+
+@compiled
+def substitute(lower: Rows, inverse: np.ndarray, upper: Rows, z: np.ndarray) -> None:
+    """Solve in place with the strict triangles of LU and the inverse pivots."""
+    for i in range(len(z)):
+        z[i] -= _row_times(lower, i, z)
+    for i in range(len(z) - 1, -1, -1):
+        z[i] = inverse[i] * (z[i] - _row_times(upper, i, z))
 
 
 def times(A: csr_matrix, x: np.ndarray) -> np.ndarray:
