@@ -18,15 +18,15 @@ from ..geometry.quadrature_domains import Domain
 from .blocks import Blocks, join_blocks
 from .dofs import Field, HybridDofs
 from .kernels import local_matrices, local_vectors
-from .pattern import CellNodes, Pattern
+from .pattern import CellNodes, Listing, Pattern
 
 Slot = tuple[int, int]  # a component, and the value or a derivative of it
 # From some rows and their geometry, the coefficient of each (test slot[, trial slot]).
 Coefficients = Callable[[np.ndarray, Chunk], dict[tuple[Slot, ...], np.ndarray]]
-_Tables = dict[tuple[int, int], np.ndarray]  # local matrices, by test and trial component
+_Matrices = dict[tuple[int, int], np.ndarray]  # local ones, by test and trial component
 _CHUNK_ENTRIES = 1 << 19
 _TABLE_CHUNKS = 16  # a table has room for the local matrices of so many chunks
-_TABLE_CELLS = 1 << 17  # and serves at most so many cells
+_TABLE_CELLS = 1 << 19  # and serves at most so many cells
 
 
 class Functions(NamedTuple):
@@ -51,6 +51,20 @@ class Functions(NamedTuple):
         return local
 
 
+class _Table(NamedTuple):
+    """Row ``rows[n]`` of a domain has the local matrices at position ``kinds[n]``."""
+
+    rows: np.ndarray
+    kinds: np.ndarray
+    matrices: _Matrices
+
+    @property
+    def load(self) -> float:
+        """Its share of what is added up at once."""
+        entries = sum(stack.size for stack in self.matrices.values())
+        return entries / (2 * _CHUNK_ENTRIES) + len(self.rows) / (2 * _TABLE_CELLS)
+
+
 _Patterns = dict[tuple[Space, Space, bool], Pattern]
 _KEPT: WeakKeyDictionary[Domain, WeakKeyDictionary[Domain, _Patterns]] = WeakKeyDictionary()
 
@@ -71,22 +85,12 @@ class _MatrixAssembly:
         self.same_cells = test.domain is trial.domain
         self.groups = trial.domain.groups([] if self.same_cells else [test.domain])
 
-    def _nodes(
-        self, cv: int, cu: int, groups: list[np.ndarray]
-    ) -> tuple[list[CellNodes], list[CellNodes]]:
-        """Those of a test and a trial component; one list twice if they are the same."""
-        v, u = self.test.dofs.components[cv], self.trial.dofs.components[cu]
-        rows = [self.test.nodes(cv, group) for group in groups]
-        if self.same_cells and v.nodes is u.nodes:
-            return rows, rows
-        return rows, [self.trial.nodes(cu, group) for group in groups]
-
-    def _pattern(self, cv: int, cu: int) -> Pattern:
-        v, u = self.test.dofs.components[cv], self.trial.dofs.components[cu]
-        key, size = (v.space, u.space, self.sort), (v.nodes.total, u.nodes.total)
-        if key not in self.patterns:
-            self.patterns[key] = Pattern(*self._nodes(cv, cu, self.groups), size, self.sort)
-        return self.patterns[key]
+    def _listing(self, cv: int, cu: int, groups: list[np.ndarray]) -> Listing:
+        v, u = self.test.dofs.components[cv].nodes, self.trial.dofs.components[cu].nodes
+        rows = columns = [self.test.nodes(cv, group) for group in groups]
+        if not (self.same_cells and v is u):
+            columns = [self.trial.nodes(cu, group) for group in groups]
+        return Listing(rows, columns, (v.total, u.total))
 
     def _chunk_size(self, group: np.ndarray) -> int:
         """Each pair of components is a call of `local_matrices`, which needs many cells."""
@@ -96,7 +100,7 @@ class _MatrixAssembly:
         )
         return min(self.trial.domain.chunk_size(), max(32, _CHUNK_ENTRIES // (sum(nv) * max(nu))))
 
-    def _local(self, rows: np.ndarray, any_points: bool = False) -> _Tables:
+    def _local(self, rows: np.ndarray, any_points: bool = False) -> _Matrices:
         test, trial = self.test, self.trial
         u = trial.domain.cheapest_chunk(rows) if any_points else trial.domain.chunk(rows)
         v = u if self.same_cells else test.domain.chunk(rows)
@@ -111,10 +115,7 @@ class _MatrixAssembly:
             trial.orient(cu, matrices.transpose(2, 0, 1), u)
         return tables
 
-    def _batches(
-        self, traits: np.ndarray | None
-    ) -> Iterator[tuple[np.ndarray, _Tables, np.ndarray]]:
-        """Some rows, their tables, and each row's place in those."""
+    def _tables(self, traits: np.ndarray | None) -> Iterator[_Table]:
         local = partial(self._local, any_points=traits is not None)
         for group in self.groups:
             size = self._chunk_size(group)
@@ -122,11 +123,31 @@ class _MatrixAssembly:
                 rows = group[:_TABLE_CELLS]
                 examples, kinds = self.trial.domain.translates(rows, traits, size * _TABLE_CHUNKS)
                 parts = [examples[part] for part in batches(len(examples), size)]
-                yield rows[: len(kinds)], _stacked(list(in_order(local, parts)), parts), kinds
+                matrices = _stacked(list(in_order(local, parts)), parts)
+                yield _Table(rows[: len(kinds)], kinds, matrices)
                 group = group[len(kinds) :]
             parts = [group[part] for part in batches(len(group), size)]
-            for rows, tables in zip(parts, in_order(local, parts), strict=True):
-                yield rows, tables, np.arange(len(rows), dtype=np.int32)
+            for rows, matrices in zip(parts, in_order(local, parts), strict=True):
+                yield _Table(rows, np.arange(len(rows)), matrices)
+
+    def _add(self, tables: list[_Table], blocks: Blocks) -> None:
+        groups = [table.rows for table in tables]
+        is_whole = sum(map(len, groups)) == len(self.trial.domain)
+        listings: dict[tuple[Space, Space, bool], Listing] = {}
+        for cv, cu in tables[0].matrices:
+            v, u = self.test.dofs.components[cv], self.trial.dofs.components[cu]
+            key = v.space, u.space, self.sort
+            if key not in self.patterns and not is_whole:
+                self.patterns[key] = Pattern(self._listing(cv, cu, self.groups), self.sort)
+            if key not in listings:
+                listings[key] = self._listing(cv, cu, groups)
+            if key not in self.patterns:
+                self.patterns[key] = Pattern(listings[key], self.sort)
+            pattern = self.patterns[key]
+            entries, offsets = _flattened(tables, (cv, cu))
+            values = blocks[cv, cu][1] if (cv, cu) in blocks else np.zeros(len(pattern.indices))
+            blocks[cv, cu] = pattern, (values := _widened(values, entries))
+            pattern.add(values, listings[key], entries, offsets)
 
     def blocks(self, traits: np.ndarray | None) -> Blocks:
         """The scalar matrix between each pair of components that the form couples."""
@@ -134,28 +155,47 @@ class _MatrixAssembly:
         if not self.same_cells or any(c.nodes.signs is not None for c in components):
             traits = None
         blocks: Blocks = {}
-        for rows, tables, kinds in self._batches(traits):
-            for (cv, cu), table in tables.items():
-                pattern = self._pattern(cv, cu)
-                values = blocks[cv, cu][1] if (cv, cu) in blocks else np.zeros(len(pattern.indices))
-                blocks[cv, cu] = pattern, (values := _widened(values, table))
-                (test,), (trial,) = self._nodes(cv, cu, [rows])
-                pattern.add(values, test, trial, np.ascontiguousarray(table), kinds)
+        for tables in _bundled(self._tables(traits)):
+            self._add(tables, blocks)
         return blocks
 
 
-def _stacked(found: list[_Tables], parts: list[np.ndarray]) -> _Tables:
-    """The tables of several parts as one. A block that a part lacks is zero there."""
-    shapes = {block: table.shape[1:] for tables in found for block, table in tables.items()}
+def _stacked(found: list[_Matrices], parts: list[np.ndarray]) -> _Matrices:
+    """The matrices of several parts as one. A block that a part lacks is zero there."""
+    shapes = {block: some.shape[1:] for matrices in found for block, some in matrices.items()}
     return {
         block: np.concatenate(
             [
-                tables[block] if block in tables else np.zeros((len(rows), *shape))
-                for tables, rows in zip(found, parts, strict=True)
+                matrices[block] if block in matrices else np.zeros((len(rows), *shape))
+                for matrices, rows in zip(found, parts, strict=True)
             ]
         )
         for block, shape in shapes.items()
     }
+
+
+def _bundled(tables: Iterator[_Table]) -> Iterator[list[_Table]]:
+    """Small tables of the same blocks together, so that each row of the matrix is visited once."""
+    bundle: list[_Table] = []
+    for table in tables:
+        if bundle and (table.load >= 1 or table.matrices.keys() != bundle[0].matrices.keys()):
+            yield bundle
+            bundle = []
+        bundle.append(table)
+        if sum(table.load for table in bundle) >= 1:
+            yield bundle
+            bundle = []
+    if bundle:
+        yield bundle
+
+
+def _flattened(tables: list[_Table], block: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """The entries of a block's local matrices, and where those of each row start."""
+    stacks = [table.matrices[block] for table in tables]
+    starts = np.cumsum([0] + [stack.size for stack in stacks])
+    offsets = [starts[n] + table.kinds * stacks[n][0].size for n, table in enumerate(tables)]
+    entries = np.concatenate(stacks, axis=None) if len(stacks) > 1 else stacks[0].ravel()
+    return entries, np.concatenate(offsets, dtype=np.int64)
 
 
 def _widened(total: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -16,6 +16,10 @@ from ..topology.cells import index_type
 
 # Of an array of nodes: the distinct ones in order, where each one's places start, and all places.
 _Incidence = tuple[np.ndarray, np.ndarray, np.ndarray]
+# The incidence of some rows, a table of the groups of cells, and the trial nodes of all cells.
+_Rows = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+# In that table: where a group's nodes start and how many a cell has, and its first cell.
+_TEST, _NTEST, _TRIAL, _NTRIAL, _CELL = range(5)
 
 
 class CellNodes(NamedTuple):
@@ -39,7 +43,7 @@ def _by_cell(groups: Sequence[CellNodes]) -> tuple[np.ndarray, np.ndarray]:
     nodes = np.empty(starts[-1], np.result_type(*(group.block for group in groups)))
     for (block, columns), part in zip(groups, np.split(nodes, starts[1:-1]), strict=True):
         _write_by_cell(np.ascontiguousarray(block), unsigned(columns), part.reshape(-1, len(block)))
-    return unsigned(nodes), unsigned(np.array([starts, [*widths, 0]]).T)
+    return unsigned(nodes), np.array([starts, [*widths, 0]])
 
 
 @compiled
@@ -74,132 +78,126 @@ def _incidence(nodes: np.ndarray, count: int) -> _Incidence:
     return distinct, starts, places
 
 
-def _share(incidence: _Incidence, share: int, nshares: int) -> _Incidence:
-    """One of some runs of the distinct nodes, which have about as many places each."""
-    distinct, starts, places = incidence
-    first, last = np.searchsorted(starts, np.array([share, share + 1]) * len(places) // nshares)
-    return distinct[first:last], starts[first : last + 1], places
+class Listing:
+    """Some groups of cells, listed by the rows of a matrix that their test nodes are."""
+
+    def __init__(
+        self, test: Sequence[CellNodes], trial: Sequence[CellNodes], shape: tuple[int, int]
+    ) -> None:
+        self.test, self.trial, self.shape = test, trial, shape
+        rows, test_groups = by_cell = _by_cell(test)
+        self.columns, trial_groups = by_cell if trial is test else _by_cell(trial)
+        self.incidence = _incidence(rows, shape[0])
+        first_cells = np.cumsum([0] + [len(group.columns) for group in test])
+        self.groups = unsigned(np.vstack([test_groups, trial_groups, first_cells]).T)
+        self.entries = int(np.diff(test_groups[0]) @ trial_groups[1, :-1])
+
+    def transposed(self) -> "Listing":
+        return self if self.trial is self.test else Listing(self.trial, self.test, self.shape[::-1])
+
+    def share(self, share: int, nshares: int) -> _Rows:
+        """One of some runs of the rows, which have about as many places each."""
+        distinct, starts, places = self.incidence
+        ends = np.array([share, share + 1]) * len(places) // nshares
+        first, last = np.searchsorted(starts, ends.astype(starts.dtype))
+        return distinct[first:last], starts[first : last + 1], places, self.groups, self.columns
 
 
 @compiled
-def _list_rows(
-    rows: _Incidence,
-    groups: tuple[np.ndarray, np.ndarray],
-    columns: np.ndarray,
-    seen: np.ndarray,
-    lengths: np.ndarray,
-    found: np.ndarray,
-) -> int:
+def _cell_at(groups: np.ndarray, group: np.uint64, place: int) -> tuple[np.uint64, np.uint64]:
+    """The group that has a place, from a given one on, and the cell of that group."""
+    while place >= groups[group + np.uint64(1), _TEST]:
+        group += np.uint64(1)
+    offset, width = np.int64(place - groups[group, _TEST]), np.int64(groups[group, _NTEST])
+    return group, np.uint64(np.int64(offset / width))  # quicker than dividing integers
+
+
+@compiled
+def _list_rows(rows: _Rows, seen: np.ndarray, lengths: np.ndarray, found: np.ndarray) -> int:
     """Write the lengths of some rows, and their columns in any order; returns how many."""
-    distinct, starts, places = rows
-    test, trial = groups
+    distinct, starts, places, groups, columns = rows
     end = np.uint64(0)
     for n in range(len(distinct)):
         begun, group, mark = end, np.uint64(0), np.uint32(n + 1)
         for k in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
-            while places[k] >= test[group + np.uint64(1), 0]:
-                group += np.uint64(1)
-            cell = (places[k] - test[group, 0]) // test[group, 1]
-            start = trial[group, 0] + cell * trial[group, 1]
-            for m in range(start, start + trial[group, 1]):
-                column = columns[m]
-                if seen[column] != mark:
-                    seen[column], found[end] = mark, column
-                    end += np.uint64(1)
+            group, cell = _cell_at(groups, group, places[k])
+            start = groups[group, _TRIAL] + cell * groups[group, _NTRIAL]
+            for m in range(start, start + groups[group, _NTRIAL]):
+                found[end] = column = columns[m]  # and counted if new: a branch would cost more
+                end += np.uint64(seen[column] != mark)
+                seen[column] = mark
         lengths[distinct[n]] = end - begun
     return int(end)
 
 
 @compiled
 def _add_rows(
-    rows: _Incidence,
-    columns: np.ndarray,
-    table: np.ndarray,
-    kinds: np.ndarray,
+    rows: _Rows,
+    entries: np.ndarray,
+    offsets: np.ndarray,
     matrix: tuple[np.ndarray, np.ndarray, np.ndarray],
     sums: np.ndarray,
 ) -> None:
     """Add up each of some rows of the matrix in ``sums``, which has room for every column."""
-    distinct, starts, places = rows
+    distinct, starts, places, groups, columns = rows
     indptr, indices, values = matrix
-    ntest, ntrial = np.uint32(table.shape[1]), np.uint64(table.shape[2])
-    entries = table.ravel()
     for n, row in enumerate(distinct):
-        own = range(np.uint64(indptr[row]), np.uint64(indptr[row + 1]))
+        own, group = range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])), np.uint64(0)
         for k in own:
             sums[indices[k]] = values[k]
         for k in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
-            place = np.uint32(places[k])
-            cell = np.uint64(place // ntest)
-            start = (kinds[cell] * np.uint64(ntest) + place % ntest) * ntrial
-            for j in range(ntrial):
-                sums[columns[cell * ntrial + j]] += entries[start + j]
+            group, cell = _cell_at(groups, group, places[k])
+            width = groups[group, _NTRIAL]
+            i = places[k] - groups[group, _TEST] - cell * groups[group, _NTEST]
+            first = offsets[groups[group, _CELL] + cell] + i * width
+            start = groups[group, _TRIAL] + cell * width
+            for j in range(width):
+                sums[columns[start + j]] += entries[first + j]
         for k in own:
             values[k] = sums[indices[k]]
 
 
-def _listed(
-    test: Sequence[CellNodes], trial: Sequence[CellNodes], shape: tuple[int, int]
-) -> tuple[np.ndarray, np.ndarray]:
+def _listed(cells: Listing) -> tuple[np.ndarray, np.ndarray]:
     """The columns of one row after another, in any order, and where the rows start."""
-    rows, test_groups = by_cell = _by_cell(test)
-    columns, trial_groups = by_cell if trial is test else _by_cell(trial)
-    incidence = _incidence(rows, shape[0])
-    entries = int(np.diff(test_groups[:, 0]) @ trial_groups[:-1, 1])
-    lengths = np.zeros(shape[0] + 1, np.int64)
+    lengths = np.zeros(cells.shape[0] + 1, np.int64)
 
     def listed(share: int, nshares: int) -> np.ndarray:
-        some = _share(incidence, share, nshares)
-        room = int(np.ptp(some[1]) * trial_groups[:, 1].max())  # unused, it takes no memory
-        found, seen = np.empty(min(room, entries), columns.dtype), np.zeros(shape[1], np.uint32)
-        count = _list_rows(some, (test_groups, trial_groups), columns, seen, lengths[1:], found)
+        rows = cells.share(share, nshares)
+        room = int(np.ptp(rows[1]) * cells.groups[:, _NTRIAL].max())  # unused, it takes no memory
+        found = np.empty(min(room, cells.entries) + 1, cells.columns.dtype)
+        count = _list_rows(rows, np.zeros(cells.shape[1], np.uint32), lengths[1:], found)
         found.resize(count, refcheck=False)
         return found
 
-    first, *others = in_shares(listed, entries)
+    first, *others = in_shares(listed, cells.entries)
     indices = np.concatenate([first, *others]) if others else first
-    dtype = index_type(max(len(indices), *shape))
+    dtype = index_type(max(len(indices), *cells.shape))
     return indices.view(f"i{indices.itemsize}").astype(dtype, copy=False), lengths.cumsum(0, dtype)
 
 
 class Pattern:
-    """The CSR pattern of cells with these test and trial nodes; its columns sorted on request."""
+    """The CSR pattern of some cells, with its columns sorted on request."""
 
-    def __init__(
-        self,
-        test: Sequence[CellNodes],
-        trial: Sequence[CellNodes],
-        shape: tuple[int, int],
-        sort: bool,
-    ) -> None:
-        self.shape, self.is_sorted = shape, sort
+    def __init__(self, cells: Listing, sort: bool) -> None:
+        self.shape, self.is_sorted = cells.shape, sort
         if sort:  # as changing from columns to rows does
-            rows, starts = _listed(trial, test, shape[::-1])
-            matrix = csc_matrix((np.ones(len(rows), bool), rows, starts), shape).tocsr()
+            rows, starts = _listed(cells.transposed())
+            matrix = csc_matrix((np.ones(len(rows), bool), rows, starts), self.shape).tocsr()
             self.indices, self.indptr = matrix.indices, matrix.indptr
         else:
-            self.indices, self.indptr = _listed(test, trial, shape)
+            self.indices, self.indptr = _listed(cells)
 
     def add(
-        self,
-        values: np.ndarray,
-        test: CellNodes,
-        trial: CellNodes,
-        table: np.ndarray,
-        kinds: np.ndarray,
+        self, values: np.ndarray, cells: Listing, entries: np.ndarray, offsets: np.ndarray
     ) -> None:
-        """Add to the CSR ``values`` the local matrix ``table[kinds[c]]`` of each cell c."""
-        rows = _by_cell([test])[0]
-        columns = rows if trial is test else _by_cell([trial])[0]
-        incidence = _incidence(rows, self.shape[0])
+        """Add to the CSR ``values`` each cell's local matrix, from its offset in ``entries`` on."""
         matrix = unsigned(self.indptr), unsigned(self.indices), values
 
         def add_share(share: int, nshares: int) -> None:
-            some = _share(incidence, share, nshares)
             sums = np.empty(self.shape[1], values.dtype)
-            _add_rows(some, columns, table, unsigned(kinds), matrix, sums)
+            _add_rows(cells.share(share, nshares), entries, unsigned(offsets), matrix, sums)
 
-        in_shares(add_share, len(rows) * table.shape[2])
+        in_shares(add_share, cells.entries)
 
     def matrix(self, values: np.ndarray, copy: bool) -> csr_matrix:
         """With a ``copy`` of the pattern, the matrix can be changed while the pattern is kept."""

@@ -8,7 +8,7 @@ from skfem.models import laplace, mass
 
 from skfem_cubpyr import ElementHybrid4D, _threads, settings
 from skfem_cubpyr.assembly import assembler
-from skfem_cubpyr.assembly.pattern import CellNodes, Pattern
+from skfem_cubpyr.assembly.pattern import CellNodes, Listing, Pattern
 
 from ..kit import grid, half
 
@@ -27,16 +27,21 @@ def draw(rng, total, ncells, nfunctions):
 
 
 def agrees_with_scipy(groups, shape, unit=1.0, sort=True):
-    found = Pattern(*zip(*groups, strict=True), shape, sort)
+    """The first group is added alone, and all others at once."""
+    found = Pattern(Listing(*zip(*groups, strict=True), shape), sort)
     rng, triples = np.random.default_rng(0), []
     total = np.zeros(len(found.indices), type(unit))
-    for test, trial in groups:
-        rows, columns = (nodes.block[:, nodes.columns].T for nodes in (test, trial))
-        table = unit * rng.integers(1, 100, (5, rows.shape[1], columns.shape[1]))  # sums are exact
-        kinds = rng.integers(5, size=len(rows))
-        found.add(total, test, trial, table, kinds)
-        arrays = np.broadcast_arrays(table[kinds], rows[:, :, None], columns[:, None, :])
-        triples.append([array.ravel() for array in arrays])
+    for some in filter(None, [groups[:1], groups[1:]]):
+        entries, offsets = np.zeros(0), np.zeros(0, int)
+        for test, trial in some:
+            rows, columns = (nodes.block[:, nodes.columns].T for nodes in (test, trial))
+            table = unit * rng.integers(1, 100, (5, rows.shape[1], columns.shape[1]))  # exact sums
+            kinds = rng.integers(5, size=len(rows))
+            offsets = np.append(offsets, len(entries) + kinds * table[0].size)
+            entries = np.append(entries, table)
+            arrays = np.broadcast_arrays(table[kinds], rows[:, :, None], columns[:, None, :])
+            triples.append([array.ravel() for array in arrays])
+        found.add(total, Listing(*zip(*some, strict=True), shape), entries, offsets)
     values, rows, columns = map(np.concatenate, zip(*triples, strict=True))
     expected = coo_matrix((values, (rows, columns)), shape).tocsr()
     matrix = found.matrix(total, copy=False)
