@@ -21,7 +21,7 @@ from ..geometry.cell_maps import Chunk, at_points
 from ..geometry.locate import as_points, invert, locate, locate_sensors, refuse_outside
 from ..geometry.measures import curved_strength
 from ..geometry.patches import lagrange
-from ..geometry.quadrature_domains import cell_domain, collapsed, side_domain
+from ..geometry.quadrature_domains import Domain, cell_domain, collapsed, side_domain
 from ..geometry.slicing import as_tetrahedra, slice_at, snapped, with_middle_nodes
 from ..linalg.shared import SharedDofs
 from ..meshing.extrusion import Extrusion
@@ -31,7 +31,7 @@ from ..reference.matrices import determinants
 from ..reference.shape import Shape
 from ..topology.mesh_data import MeshData
 from ..topology.periodic import Box
-from .snapshots import Instant, Snapshot, trace_of
+from .snapshots import Instant, Snapshot, Trace, trace_of
 
 _Finder = Callable[[MeshData, np.ndarray], tuple[np.ndarray, np.ndarray]]  # as `locate` is
 
@@ -150,6 +150,20 @@ def _count(dofs: HybridDofs) -> int:
     return round(SharedDofs(dofs).total(np.ones(dofs.N))) if dofs.data.comm else dofs.N
 
 
+class _Cut:
+    """The sides on which the slab before a cut ends, or on which the first one starts."""
+
+    def __init__(self, data: MeshData, t: float, span: tuple[float, float]) -> None:
+        self.t = t
+        self.sides = sides_at(data, t, time_slack(span))[t == span[0]]
+        self.domain: Domain | None = None
+        self.trace: Trace | None = None
+
+
+# The last that was asked for, since the fields of one solution take turns at it.
+_CUTS: WeakKeyDictionary[HybridDofs, _Cut] = WeakKeyDictionary()
+
+
 class MeshField(Field):
     """``values`` is a DOF vector on a 4D mesh."""
 
@@ -176,20 +190,20 @@ class MeshField(Field):
                 points = found[where[part]]
                 yield points, self._sample(at_points(data, shape, columns[part], y[:, points]))
 
-    def sides_at_cut(self, t: float) -> np.ndarray | None:
-        """The sides on which the slab before a cut ends, or on which the first one starts."""
-        cut = self.cut_at(t)
-        if cut is None:
+    def _cut(self, t: float) -> _Cut | None:
+        number = self.cut_at(t)
+        if number is None:
             return None
-        sides = sides_at(self.dofs.data, self.times[cut], time_slack(self.span))[cut == 0]
-        return sides if summed(self.comm, len(sides)) else None
+        cut = _CUTS.get(self.dofs)
+        if cut is None or cut.t != self.times[number]:
+            cut = _CUTS[self.dofs] = _Cut(self.dofs.data, float(self.times[number]), self.span)
+        return cut if summed(self.comm, len(cut.sides)) else None
 
     def _across(self, t: float) -> Iterator[tuple[Sample, np.ndarray]]:
         data = self.dofs.data
         degree = self._strength()
-        sides = self.sides_at_cut(t)
-        if sides is not None:
-            domain = side_domain(data, collapsed(degree), sides)
+        if cut := self._cut(t):
+            domain = cut.domain = cut.domain or side_domain(data, collapsed(degree), cut.sides)
             for chunk in map(domain.chunk, domain.partition()):
                 yield self._sample(chunk), chunk.dx
             return
@@ -205,10 +219,11 @@ class MeshField(Field):
                 yield self._sample(chunk), weights[:, None] * abs(determinants(tangents))
 
     def at(self, t: float) -> Snapshot | Instant:
-        sides = self.sides_at_cut(t)
-        if sides is None:
+        cut = self._cut(t)
+        if cut is None:
             return Instant(self, t)
-        return trace_of(self.dofs, sides).snapshot(self.values)
+        cut.trace = cut.trace or trace_of(self.dofs, cut.sides)
+        return cut.trace.snapshot(self.values)
 
     def tetrahedra(self, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         piece = with_middle_nodes(self.dofs.data, slice_at(self.dofs.data, t, self.span))

@@ -7,6 +7,7 @@ the total goes to where the function varies, so a constant stays one.
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -26,6 +27,8 @@ from .snapshots import Snapshot, Trace
 Density = Callable[[np.ndarray, np.ndarray], np.ndarray]
 Nodal = Callable[[np.ndarray], np.ndarray]
 _ASIDE = 1e-5 * np.sqrt([2, 3, 7])  # along the edges of a frame
+# By the new mesh and the old, since all fields of a solution go from one to the other.
+_TWINS: WeakKeyDictionary[MeshData, WeakKeyDictionary[MeshData, np.ndarray]] = WeakKeyDictionary()
 
 
 def _chunks(data: MeshData, degree: int, cells: np.ndarray | None = None) -> Iterator[Chunk]:
@@ -68,7 +71,10 @@ class Transfer:
     def __init__(self, old: Snapshot, new: Trace, comm: Communicator | None = None) -> None:
         self.old, self.new, self.comm = old, new, comm
         count = len(new.data.cells)
-        self.twins = _twins(old.data, new.data) if old.space == new.space else np.full(count, -1)
+        known = _TWINS.setdefault(new.data, WeakKeyDictionary())
+        if old.data not in known:
+            known[old.data] = _twins(old.data, new.data)
+        self.twins = known[old.data] if old.space == new.space else np.full(count, -1)
         is_as_large = (count, new.data.nvertices) == (len(old.data.cells), old.data.nvertices)
         self.exact = everywhere(comm, is_as_large and bool((self.twins >= 0).all()))
         self.nodal = np.zeros(new.total)  # the interpolant, and zero at the slab's other DOFs

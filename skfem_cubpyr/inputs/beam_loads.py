@@ -34,6 +34,12 @@ class BeamLoad:
         self.box = np.transpose([data.span(axis) for axis in range(3)])
         self.spot = Spot(datum, span, self.box)
         self.needs_times = self.spot.beam.normalised or callable(self.spot.beam.direction)
+        self.shifts = self.spot.images(np.ptp(self.box, axis=0) * np.isin(range(3), data.periodic))
+
+    def reaches(self, patches: Patches) -> np.ndarray:
+        """A mask of those that get any of it, also across periodic walls."""
+        boxes = patches.boxes()
+        return np.any([self.spot.reaches(boxes + shift[:, 0]) for shift in self.shifts], axis=0)
 
     def _walls(self, groups: list[Patches]) -> Walls | None:
         """Those that it reaches, unless they lie in one plane, where none can shade another."""
@@ -60,11 +66,10 @@ class BeamLoad:
     def integrated(self, groups: list[Patches], on_sides: bool) -> list[list[np.ndarray]]:
         """Its `equivalent` values; those of a flux that turns, for each component of its vector."""
         spot = self.spot
-        periods = np.ptp(self.box, axis=0) * np.isin(range(3), self.data.periodic)
         axes = range(3) if on_sides and callable(spot.beam.direction) else [None]
         loads = [Load(self.datum, partial(self._component, axis), spot.cuts, spot) for axis in axes]
         totals = [[np.zeros(1)] * len(groups) for _ in loads]
-        for shift in spot.images(periods):
+        for shift in self.shifts:
             moved = [replace(g, p=g.p + shift) for g in groups] if shift.any() else groups
             spot.shade_by(self._walls(moved) if on_sides else None)
             for load, total in zip(loads, totals, strict=True):

@@ -37,10 +37,13 @@ class Support:
 
     def __init__(self, data: MeshData, members: np.ndarray, n: int, on_sides: bool) -> None:
         self.data, self.members, self.n, self.on_sides = data, members, n, on_sides
-        self.domain = self.domain_of(slice(None))
         self.dim = data.cells.dim - on_sides
 
-    def domain_of(self, rows: np.ndarray | slice, n: int | None = None) -> Domain:
+    @cached_property
+    def domain(self) -> Domain:
+        return self._domain_of(slice(None))
+
+    def _domain_of(self, rows: np.ndarray | slice, n: int | None = None) -> Domain:
         """Some of its members, with its own rule or with that of n points an axis."""
         make = side_domain if self.on_sides else cell_domain
         return make(self.data, collapsed(2 * (n or self.n) - 1), self.members[rows])
@@ -57,18 +60,23 @@ class Support:
             yield shape, np.concatenate(wheres), np.hstack(verts)
 
     @cached_property
-    def _groups(self) -> list[tuple[np.ndarray, Patches]]:
-        sizes = self.domain_of(slice(None), 1).sizes()  # which only weigh errors
+    def _unweighed(self) -> list[tuple[np.ndarray, Patches]]:
+        """Some rows, and their patches, whose sizes are all 1."""
         groups = []
         for shape, where, verts in self._blocks():
-            patches = Patches(self.data.p, verts, cones_of(shape), sizes[where])
+            patches = Patches(self.data.p, verts, cones_of(shape), np.ones(len(where)))
             groups += [(where[mask], part) for mask, part in by_curvature(patches, self.data.bends)]
         none = np.zeros((1 << self.dim, 0), int)
-        return groups or [(none[0], Patches(self.data.p, none, (0,) * self.dim, sizes))]
+        return groups or [(none[0], Patches(self.data.p, none, (0,) * self.dim, np.ones(0)))]
+
+    @cached_property
+    def _groups(self) -> list[Patches]:
+        sizes = self._domain_of(slice(None), 1).sizes()  # which only weigh errors
+        return [replace(patches, sizes=sizes[where]) for where, patches in self._unweighed]
 
     def _by_row(self, values: list[np.ndarray]) -> np.ndarray:
         out = np.empty((len(values[0]), len(self.members)))
-        for (where, _), part in zip(self._groups, values, strict=True):
+        for (where, _), part in zip(self._unweighed, values, strict=True):
             out[:, where] = part
         return out
 
@@ -79,12 +87,11 @@ class Support:
         """On a 4D mesh, ``(nq, nrows)``; ``span`` is the slab's, unless the sides are its start."""
         if not datum.varies:
             return self._constant(datum)
-        groups = [patches for _, patches in self._groups]
-        comm = self.data.comm
+        if datum.beam is not None and span is not None:
+            return self._of_beam_everywhere(datum, span)[0]
+        groups, comm = self._groups, self.data.comm
         if span is None:
             return self._by_row(equivalent(Load(datum, datum.at), groups, self.n, comm, LOOK))
-        if datum.beam is not None:
-            return self._of_beam(datum, groups, span)[0]
         load = load_of(datum, groups, span, comm)
         x = self.any_place()
         if not (x.size and self.reads_only(datum, TIME, 0)):
@@ -94,9 +101,18 @@ class Support:
         values = equivalent(replace(load, cuts=cuts), list(few), self.n, comm, LOOK)
         return self._by_row([v[:, pattern] for v, pattern in zip(values, patterns, strict=True)])
 
+    def loaded(self, datum: Datum, span: Span | None = None) -> tuple[Domain, np.ndarray]:
+        """The members that a datum reaches, and its `values` there."""
+        if datum.beam is not None and span is not None:
+            _, domain, values = self._of_beam(datum, span)
+            return domain, values[0]
+        values = self.values(datum, span)
+        rows = np.flatnonzero(values.any(axis=0))
+        return self._domain_of(rows), values[:, rows]
+
     def some_points(self, t: float) -> np.ndarray:
         """A few of its points; ``t`` is their time on a 3D mesh."""
-        patches = self._groups[0][1]
+        patches = self._unweighed[0][1]
         x = mean_of(patches.p, patches.verts[:, :7])
         return x if len(x) == 4 else at_time(x, t)
 
@@ -117,39 +133,54 @@ class Support:
         if not datum.varies:
             return self._constant(datum)
         p = at_time(self.data.p, t)
-        groups = [replace(patches, p=p) for _, patches in self._groups]
+        groups = [replace(patches, p=p) for patches in self._groups]
         load = Load(datum, datum.at)
         return self._by_row(equivalent(load, groups, self.n, self.data.comm, _LOOK_ONCE))
 
     def values_during(self, datum: Datum, span: Span) -> np.ndarray:
         """On a 3D mesh at the Gauss times of a step, ``(n, nq, nrows)``."""
-        groups = [patches.swept(span) for _, patches in self._groups]
         if datum.beam is not None:
-            return self._of_beam(datum, groups, span)
+            return self._of_beam_everywhere(datum, span)
+        groups = [patches.swept(span) for patches in self._groups]
         load = load_of(datum, groups, span, self.data.comm)
         values = self._by_row(equivalent(load, groups, self.n, self.data.comm, LOOK))
         return values.reshape(self.n, len(values) // self.n, len(self.members))
 
-    def _of_beam(self, datum: Datum, groups: list[Patches], span: Span) -> np.ndarray:
-        """``(ntimes, nq, nrows)``, with one time on a 4D mesh; a flux is per area of its wall."""
-        load = BeamLoad(datum, self.data, span, self.n)
-        parts = np.array([self._by_row(part) for part in load.integrated(groups, self.on_sides)])
-        nq = self.domain.nq
-        parts = parts.reshape(len(parts), parts.shape[1] // nq, nq, len(self.members))
-        rows = np.flatnonzero(parts.any(axis=(0, 1, 2)))
-        rule = self._rule(rows, span, load.needs_times)
-        parts[0][..., rows] = load.arriving(parts[..., rows], rule)
-        return parts[0]
+    def _of_beam(self, datum: Datum, span: Span) -> tuple[np.ndarray, Domain, np.ndarray]:
+        """The rows that it reaches, their domain, and the values ``(ntimes, nq, nrows)`` there.
 
-    def _rule(self, rows: np.ndarray, span: Span, with_times: bool) -> Rule:
+        There is one time on a 4D mesh. A flux is per area of its wall.
+        """
+        load = BeamLoad(datum, self.data, span, self.n)
+        rows, groups = np.zeros(0, int), []
+        for where, patches in self._unweighed:
+            patches = patches.swept(span) if len(self.data.p) == 3 else patches
+            reached = load.reaches(patches)
+            rows = np.append(rows, where[reached])
+            groups.append(patches.only(reached))
+        domain = self._domain_of(rows)
+        rule = self._rule(domain, span, load.needs_times)
+        ends = np.cumsum([len(group.sizes) for group in groups])
+        sizes = np.split(rule.weights.sum(axis=(0, 1)), ends[:-1])
+        groups = [replace(group, sizes=s) for group, s in zip(groups, sizes, strict=True)]
+        parts = np.array([np.hstack(part) for part in load.integrated(groups, self.on_sides)])
+        return rows, domain, load.arriving(parts.reshape(len(parts), *rule.weights.shape), rule)
+
+    def _of_beam_everywhere(self, datum: Datum, span: Span) -> np.ndarray:
+        rows, _, values = self._of_beam(datum, span)
+        padded = np.zeros((*values.shape[:2], len(self.members)))
+        padded[..., rows] = values
+        return padded
+
+    def _rule(self, domain: Domain, span: Span, with_times: bool) -> Rule:
         def at_points(chunk: Chunk) -> np.ndarray:
             share = incidence(chunk)
             normal = chunk.normal[:3] / share if self.on_sides else []
             times = [chunk.x[-1]] if with_times else []
             return np.array(np.broadcast_arrays(chunk.dx * share, *normal, *times))
 
-        found = self.domain_of(rows).collect(at_points)
-        found = found.reshape(1 + 3 * self.on_sides + with_times, 1, self.domain.nq, len(rows))
+        found = domain.collect(at_points)
+        found = found.reshape(1 + 3 * self.on_sides + with_times, 1, domain.nq, len(domain))
         weights = found[0]
         t = found[-1] if with_times else np.full((1, 1, 1), span[0])
         if len(self.data.p) == 3:

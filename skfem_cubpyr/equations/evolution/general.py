@@ -14,6 +14,7 @@ from ...element.slots import VALUE
 from ...forms.formulas import Leaf, apply, times
 from ...forms.integrator import Integrator, Point, is_steady
 from ...geometry.quadrature_domains import collapsed, side_domain
+from ...inputs.data import Datum
 from ...inputs.loads import Support
 from ...inputs.walls import Dirichlet
 from ...linalg.linear import Options
@@ -73,15 +74,16 @@ class GeneralSystem(FormSystem):
         on = Functions(support.domain, self.dofs)
         return support, Integrator(on, self.terms.parameters, across)
 
-    def _source(self, support: Support, component: int, values: np.ndarray) -> np.ndarray:
-        on = Functions(support.domain, self.dofs)
+    def _source(self, support: Support, component: int, datum: Datum) -> np.ndarray:
+        domain, values = support.loaded(datum, self.span)
+        on = Functions(domain, self.dofs)
         return assemble_vector(on, lambda rows, _: {((component, VALUE),): values[:, rows]})
 
     def _load(self) -> np.ndarray:
         load = np.zeros(self.dofs.N)
         for integral, support, on in self.parts:
             for c, datum, factor in integral.sources:
-                load += factor * self._source(support, c, support.values(datum, self.span))
+                load += factor * self._source(support, c, datum)
             if self.linear:
                 load -= on.vector(integral.at_zero, Point(load, self.span))
         return load

@@ -108,12 +108,11 @@ class HybridSlab:
         x = at_time(chunk.x[:3], just_inside(chunk.x[3], self.slab.span))
         return factor.at(x, self.data, chunk.cells)
 
-    def _start_mass(self, factor: Property, sides: np.ndarray) -> csr_matrix:
-        return self._matrix(
-            self._on_sides(sides),
-            lambda _, c: self._inside(factor, c) * abs(c.normal[3]) * u * v,
-            traits_of(self.data, [factor]),
-        )
+    def _start_mass(self, factor: Property, sides: Domain) -> csr_matrix:
+        def form(_: np.ndarray, chunk: Chunk) -> Expression:
+            return self._inside(factor, chunk) * abs(chunk.normal[3]) * u * v
+
+        return self._matrix(sides, form, traits_of(self.data, [factor]))
 
     def _initial_values(self, initial: Start, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A mask of the DOFs on some of the boundary "initial", and their temperatures."""
@@ -157,7 +156,7 @@ class HybridSlab:
             nodal = self.previous.copy()
             if law is not None:
                 nodal[self.inherited] = law.value(nodal[self.inherited])
-            enthalpy_load += self._start_mass(factor, self.floor) @ nodal
+            enthalpy_load += self._start_mass(factor, self._on_sides(self.floor)) @ nodal
         return enthalpy_load
 
     def _spread(
@@ -167,11 +166,8 @@ class HybridSlab:
         test: Callable[[Chunk], Expression],
         during: bool = True,
     ) -> np.ndarray:
-        values = support.values(datum, self.slab.span if during else None)
-        loaded = np.flatnonzero(values.any(axis=0))
-        return self._vector(
-            support.domain_of(loaded), lambda rows, chunk: values[:, loaded[rows]] * test(chunk)
-        )
+        domain, values = support.loaded(datum, self.slab.span if during else None)
+        return self._vector(domain, lambda rows, chunk: values[:, rows] * test(chunk))
 
     def _on_cells(self, chunk: Chunk) -> OnCells:
         return OnCells(self.heat, self.method.p, chunk, np.full((1, 1), self.reference))
@@ -188,14 +184,14 @@ class HybridSlab:
             return total(map(self._on_cells(chunk).weak, terms)).coefficients()
 
         traits = traits_of(self.data, self.heat.coefficients)
-        found = []
+        bottom, found = self._on_sides(self.bottom), []
         for (law, account), terms in groups.items():
             form = partial(coefficients, terms)
             keep = len(groups) > 1
             matrix = assemble_matrix(cells, cells, form, keep=keep, traits=traits, sort=False)
             for operator, share, _ in terms:
                 if operator is OnCells.storage:
-                    add_within(matrix, self._start_mass(share.factor, self.bottom))
+                    add_within(matrix, self._start_mass(share.factor, bottom))
             found.append(Term(Sparse(matrix), law, account))
         return found
 

@@ -1,7 +1,7 @@
 """Waves on one slab of any cells: the first-order system, and from it the displacement."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise, product
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from ...assembly.kernels import local_vectors
 from ...assembly.symbols import Expression, Factor, dot, test_function, trial_function
 from ...element.function_spaces import Lagrange
 from ...element.slots import VALUE
-from ...fields.snapshots import Snapshot, trace_of
+from ...fields.snapshots import Snapshot, Trace, trace_of
 from ...fields.transfer import Transfer
 from ...geometry.cell_maps import Chunk, Points, at_points
 from ...geometry.locate import locate
@@ -114,13 +114,18 @@ class WaveSlab:
             )
         return wall
 
-    def _scalar_start(self, initial: Start) -> np.ndarray:
-        sides = self.sides["initial"]
+    @cached_property
+    def _trace(self) -> Trace:
+        return trace_of(self.slab.dofs, self.sides["initial"])
+
+    def _scalar_start(self, initial: Start, nodes: np.ndarray) -> np.ndarray:
+        """``nodes`` is a mask of this rank's nodes on the boundary "initial"."""
+        slab = self.slab
         if isinstance(initial, Snapshot):
-            values = Transfer(initial, trace_of(self.slab.dofs, sides), self.slab.comm).nodal
-            number = nodes_on_sides(self.data, Lagrange(self.method.p), sides).astype(np.int32)
+            values = Transfer(initial, self._trace, slab.comm).nodal
+            number = nodes.astype(np.int32)
         else:
-            number, values = nodal_values(initial, self.slab.dofs, sides, self.slab.span[0])
+            number, values = nodal_values(initial, slab.dofs, self.sides["initial"], slab.span[0])
         return self.slab.agreed(number, values)[1]
 
     def _initial_stress(self, initial: Start) -> np.ndarray:
@@ -155,13 +160,13 @@ class WaveSlab:
         """A mask of the nodes on the boundary "initial", and u, v and s there, ``(n, 5)``."""
         sides = self.sides["initial"]
         state = np.zeros((self.slab.dofs.N, 5))
-        fresh = nodes_on_sides(self.data, Lagrange(self.method.p), sides)
+        fresh = mine = nodes_on_sides(self.data, Lagrange(self.method.p), sides)
         if summed(self.slab.comm, len(sides)):
-            fresh = self.slab.whole(fresh * 1.0) > 0
+            fresh = self.slab.whole(mine * 1.0) > 0
             carried = displacement.others if isinstance(displacement, Snapshot) else {}
             stresses = [s for s in map(carried.get, STRESSES) if isinstance(s, Snapshot)]
             for column, part in enumerate([displacement, velocity, *stresses]):
-                state[:, column] = self._scalar_start(part)
+                state[:, column] = self._scalar_start(part, mine)
             if not stresses:
                 state[:, 2:] = self._initial_stress(displacement)
         return fresh, state
@@ -238,8 +243,8 @@ class WaveSlab:
     def _spread(
         self, support: Support, datum: Datum, test: Callable[[Chunk], Expression]
     ) -> np.ndarray:
-        values = support.values(datum, self.slab.span)
-        return self._vector(support.domain, lambda rows, chunk: values[:, rows] * test(chunk))
+        domain, values = support.loaded(datum, self.slab.span)
+        return self._vector(domain, lambda rows, chunk: values[:, rows] * test(chunk))
 
     def _fixed_load(
         self, datum: Datum, sides: np.ndarray, rows: np.ndarray, chunk: Chunk
