@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .products import magnitudes, rows_of
+from .products import magnitudes, rows_of, times
 
 
 class Sparse:
@@ -16,7 +16,7 @@ class Sparse:
         self.matrix = matrix
 
     def __matmul__(self, u: np.ndarray) -> np.ndarray:
-        return self.matrix @ u
+        return times(self.matrix, u)
 
     @cached_property
     def sizes(self) -> np.ndarray:
