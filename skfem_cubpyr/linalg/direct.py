@@ -50,12 +50,12 @@ def _envelope(A: csr_matrix, symmetric: bool) -> float:
     return (position - np.minimum.reduceat(position[A.indices], A.indptr[:-1])).sum(dtype=float)
 
 
-def worth_factoring(A: csr_matrix, nsolves: float) -> bool:
-    """Whether sparse LU of a matrix of space beats iteration, by the width of its envelope."""
+def solves_to_pay(A: csr_matrix) -> float:
+    """From how many solves on sparse LU of a matrix of space beats iteration, by its envelope."""
     if A.shape[0] < 3000:
-        return True
+        return 0.0
     envelope = _envelope(A, True)
-    return envelope < _MOST_FILL and envelope**2 / A.shape[0] < _AT_PAR * nsolves * A.nnz
+    return envelope**2 / (A.shape[0] * _AT_PAR * A.nnz) if envelope < _MOST_FILL else np.inf
 
 
 def factored(A: csr_matrix, pivoting: float = 0.01) -> Linear:

@@ -1,6 +1,7 @@
 """Solve for all stages of a time step at once, by solves in space alone."""
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,12 @@ from scipy.sparse import csr_matrix, diags
 
 from .._mpi import gathered
 from .kronecker import Kronecker
-from .krylov import Linear, Recycled, fgmres, norm
+from .krylov import Linear, fgmres, norm
+from .subspace import Subspace
 from .unknowns import FreeNodes
 
 _RESTART = 30
+_EXACT = 1e-9  # of the residual: one iteration leaves less only with factors
 _SLOW = 1e-3  # of the residual: with more left at a restart, a safer preconditioner takes over
 _KEPT, _KEPT_UNKNOWNS = 4, 400_000  # preconditioners for steps of different lengths, or their size
 _NEAR = 1.4  # a preconditioner serves steps up to this factor from its own
@@ -33,19 +36,20 @@ def diagonalised(
     """
 
     def shifted(value: complex) -> csr_matrix:
-        return csr_matrix(sum(value**k * A for k, A in enumerate(matrices)))
+        value = value if value.imag else value.real
+        return csr_matrix(sum((value**k * A for k, A in enumerate(matrices) if k), matrices[0]))
 
     values, vectors = np.linalg.eig(W)
     upper = values.imag >= 0
     rows = np.linalg.inv(vectors)[upper]
     columns = (vectors * (1 + (values.imag > 0)))[:, upper]
     values = values[upper]
-    mean = shifted(abs(values).mean())
-    factor = nodes.worth_factoring(mean, nsolves)
+    first = shifted(values[0])
+    factor = nodes.worth_factoring(first, nsolves)
     if factor or (nodes.definite and nodes.comm is None):
-        solves = [nodes.inverse(shifted(z if z.imag else z.real), factor) for z in values]
+        solves = [nodes.inverse(A, factor) for A in chain([first], map(shifted, values[1:]))]
     else:
-        cycle = nodes.inverse(mean, False)
+        cycle = nodes.inverse(shifted(abs(values).mean()), False)
 
         def both(r: np.ndarray) -> np.ndarray:
             return cycle(r.real.copy()) + 1j * cycle(r.imag.copy())
@@ -99,8 +103,8 @@ class StepSolver:
         self.kept: dict[float, Linear] = {}
         self.seen: set[str] = set()
         self.outdated = False
-        self.recycled = Recycled(self.comm)
-        self.dt = 0.0
+        self.subspace = Subspace(nodes)
+        self.exact_at = 0.0  # the last length, if its preconditioner is an inverse
 
     def _preconditioner(
         self, dt: float, build: Callable[[], Linear], n: int
@@ -125,7 +129,7 @@ class StepSolver:
         self,
         dt: float,
         build: Callable[[], Linear],
-        ages: bool,
+        steady: Kronecker | None,
         apply: Linear,
         weights: np.ndarray,
         b: np.ndarray,
@@ -134,20 +138,20 @@ class StepSolver:
     ) -> tuple[np.ndarray, int, float]:
         """The solution, as far as ``maxiter`` allows, the iterations and the relative residual.
 
-        ``ages`` says that the matrix changes from step to step in more than its length.
+        ``steady`` is the matrix, unless that changes from step to step in more than its length.
         """
-        x = np.zeros_like(b)
-        r = b
-        if ages or abs(self.dt / dt - 1) > 1e-9:
-            self.recycled = Recycled(self.comm)
-        self.dt = dt
-        if self.recycled.count:
-            x = self.recycled.guess(weights * b)
-            r = b - apply(x)
+        ages = steady is None
         first = norm(weights * b, self.comm)
+        x, r, size = np.zeros_like(b), b, first
+        if steady is not None and len(self.subspace.basis) and abs(self.exact_at / dt - 1) > 1e-9:
+            guess = self.subspace.solve(steady, b)
+            rest = b - apply(guess)
+            if (less := norm(weights * rest, self.comm)) < first:
+                x, r, size = guess, rest, less
         goal = tol * first
-        left, size = 1.0, first
-        iterations = 0
+        if size <= goal:
+            return x, 0, float(size / first) if size else 0.0
+        left, iterations = 1.0, 0
         precondition, new = self._preconditioner(dt, build, len(b))
         while iterations < maxiter:
             size = norm(weights * r, self.comm)
@@ -168,6 +172,7 @@ class StepSolver:
             if stalls or (ages and not new):
                 self.outdated = True
                 precondition, new = self._preconditioner(dt, build, len(b))
-        if iterations > 2 and not ages:
-            self.recycled.add(x, weights * apply(x))
+        self.exact_at = dt * (iterations == 1 and left < _EXACT)
+        if steady is not None and iterations > 1:
+            self.subspace.add(x.reshape(len(steady.factors[0][0]), len(self.nodes.index)))
         return x, iterations, float(left * size / first)

@@ -9,7 +9,7 @@ from scipy.sparse import csr_matrix
 from .._mpi import summed
 from ..topology.nodes import by_time
 from .coarsening import Nodes
-from .direct import factored, quasi_definite, worth_factoring
+from .direct import factored, quasi_definite, solves_to_pay
 from .ilu import IncompleteLU
 from .krylov import Linear, norm_weights
 from .methods import Methods
@@ -31,6 +31,7 @@ class FreeNodes:
         self.index = np.flatnonzero(free & shared.mine)
         self.all = len(self.index) == self.count
         self.has_stalled = False  # then what fits is factored, and ILU is cautious
+        self.solves_to_pay: float | None = None  # all matrices have about the same pattern
 
     def take(self, values: np.ndarray) -> np.ndarray:
         """The unknowns of a whole vector."""
@@ -58,8 +59,10 @@ class FreeNodes:
     def worth_factoring(self, A: csr_matrix, nsolves: int) -> bool:
         if self.comm is not None:
             return False
+        if self.solves_to_pay is None:
+            self.solves_to_pay = solves_to_pay(A)
         gain = _SMOOTHER_GAIN if self.definite and self._mass_dominates(A) else 1
-        return worth_factoring(A, np.inf if self.has_stalled else max(nsolves, 3) / gain)
+        return self.solves_to_pay < (np.inf if self.has_stalled else max(nsolves, 3) / gain)
 
     def _factored(self, A: csr_matrix) -> Linear:
         A = A if self.all else A[self.index][:, self.index]

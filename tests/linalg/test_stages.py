@@ -3,20 +3,22 @@
 import numpy as np
 import pytest
 from scipy.spatial import Delaunay
-from skfem import MeshTet
+from skfem import BilinearForm, LinearForm, MeshTet
+from skfem.helpers import dot
 
-from skfem_cubpyr import Heat, MeshHybrid4D, Wave
-from skfem_cubpyr.linalg import unknowns
+from skfem_cubpyr import ElementHybrid4D, Evolution, Heat, MeshHybrid4D, Wave
+from skfem_cubpyr.helpers import dt, grad_x
+from skfem_cubpyr.linalg import stages, subspace, unknowns
 
 from ..equations.cases import block, each_space
 
 
-def iterated(problem, space, dt, monkeypatch, fits=False):
+def iterated(problem, space, step, monkeypatch, fits=False):
     """Its difference from the factored solution, and its iterations."""
-    mesh = MeshHybrid4D.init_extruded(space, [0, dt])
-    monkeypatch.setattr(unknowns, "worth_factoring", lambda A, nsolves: True)
+    mesh = MeshHybrid4D.init_extruded(space, [0, step])
+    monkeypatch.setattr(unknowns, "solves_to_pay", lambda A: 0)
     right = problem.solve(mesh).u
-    monkeypatch.setattr(unknowns, "worth_factoring", lambda A, n: fits and n == np.inf)
+    monkeypatch.setattr(unknowns, "solves_to_pay", lambda A: 1e9 if fits else np.inf)
     solution = problem.solve(mesh)
     return abs(solution.u - right).max() / abs(right).max(), solution.iterations
 
@@ -24,12 +26,12 @@ def iterated(problem, space, dt, monkeypatch, fits=False):
 @each_space
 @pytest.mark.parametrize("equation", [Heat, Wave])
 @pytest.mark.parametrize(("degree", "cells"), [(1, 12), (2, 5), (3, 3)])
-@pytest.mark.parametrize("dt", [1e-3, 3])
-def test_flat_cells_take_few_iterations(kind, equation, degree, cells, dt, monkeypatch):
+@pytest.mark.parametrize("step", [1e-3, 3])
+def test_flat_cells_take_few_iterations(kind, equation, degree, cells, step, monkeypatch):
     axis = np.linspace(0, 1, cells + 1)
     sheet = block(kind, axis, axis, 0.1 * axis**2)
     problem = equation(degree, source=lambda x: x[0], dirichlet={"x0": 0.0})
-    difference, iterations = iterated(problem, sheet, dt, monkeypatch)
+    difference, iterations = iterated(problem, sheet, step, monkeypatch)
     assert difference < 1e-6
     assert 1 < iterations <= 20
 
@@ -42,3 +44,39 @@ def test_slivers_lead_to_a_safer_method(degree, fits, monkeypatch):
     difference, iterations = iterated(problem, slivers, 1e-4, monkeypatch, fits)
     assert difference < 1e-5
     assert 30 < iterations <= (61 if fits else 250)
+
+
+@BilinearForm
+def drift(u, v, w):
+    return (dt(u) + 3 * grad_x(u)[0]) * v + dot(grad_x(u), grad_x(v))
+
+
+STEADY = {
+    "heat": Heat(source=lambda x: x[0], robin={"x1": (2.0, 0.0)}, dirichlet={"x0": 0.0}),
+    "wave": Wave(initial=lambda x: np.cos(np.pi * x[0]), damping=0.5),
+    "drift": Evolution(ElementHybrid4D(1), drift, LinearForm(lambda v, w: w.x[1] * v)),
+}
+
+
+@pytest.mark.parametrize("room", [5, 64])
+@pytest.mark.parametrize("name", STEADY)
+def test_earlier_steps_start_those_of_other_lengths(name, room, monkeypatch):
+    """No length comes twice, and a small basis must start anew several times."""
+    axis = np.linspace(0, 1, 10)
+    times = np.append(0, np.cumsum(0.01 * 1.07 ** np.arange(30)))
+    mesh = MeshHybrid4D.init_extruded(block("hexahedra", axis, axis, axis), times)
+    counts, solve = [], stages.StepSolver.solve
+
+    def counted(*arguments):
+        result = solve(*arguments)
+        counts.append(result[1])
+        return result
+
+    with monkeypatch.context() as alone:
+        alone.setattr(subspace.Subspace, "add", lambda *_: None)
+        right = STEADY[name].solve(mesh).u
+    monkeypatch.setattr(stages.StepSolver, "solve", counted)
+    monkeypatch.setattr(unknowns, "solves_to_pay", lambda A: np.inf)
+    monkeypatch.setattr(subspace, "_MOST", room)
+    assert STEADY[name].solve(mesh).u == pytest.approx(right, abs=1e-6 * abs(right).max())
+    assert np.mean(counts[-10:]) < counts[0] / (3 if room == 64 else 1)

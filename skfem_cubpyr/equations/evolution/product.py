@@ -20,6 +20,7 @@ from ...forms.reading import Weak
 from ...geometry.patches import gauss
 from ...inputs.loads import Span, Support, middle
 from ...inputs.walls import Dirichlet, wall_sides
+from ...linalg.kronecker import Kronecker, Sparse
 from ...linalg.krylov import Linear
 from ...linalg.linear import Options, not_converged
 from ...linalg.shared import SharedDofs
@@ -143,6 +144,10 @@ class ProductSystem(FormSystem):
             self.row_sizes = {dt: sizes_of(self._shifted(), self.shared, self.free)}
         return np.outer(self.w, self.row_sizes[dt]).ravel()
 
+    def _steady(self) -> Kronecker:
+        K, M = map(Sparse, self.matrices[0])
+        return Kronecker([(np.diag(self.w), K), (self.w[:, None] * self.W, M)])
+
     def _preconditioner(self) -> Linear:
         """With the matrices of the middle stage for all, the stages come apart."""
         nsolves = count_like_steps(self.lengths, self.span) if self.constant else 10
@@ -161,7 +166,7 @@ class ProductSystem(FormSystem):
         change, iterations, left = self.solver.solve(
             self.span[1] - self.span[0],
             self._preconditioner,
-            not self.constant,
+            self._steady() if self.constant else None,
             nodes.operator(self.jacobian, count),
             nodes.take(weights),
             nodes.take(r),

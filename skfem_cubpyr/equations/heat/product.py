@@ -231,7 +231,7 @@ class ProductSteps:
         change, iterations, _ = self.solver.solve(
             self.span[1] - self.span[0],
             lambda: self._preconditioner([Scaled(*term) for term in jacobian]),
-            not self.constant,
+            Kronecker([f for A, _ in jacobian for f in A.factors]) if self.constant else None,
             nodes.operator(apply, stages),
             nodes.take(weights),
             nodes.take(r),

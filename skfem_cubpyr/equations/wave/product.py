@@ -146,12 +146,12 @@ class WaveSteps:
         if summed(self.comm, b.any()):
             options = self.method.options
             weights = nodes.take(self.shared.whole(system.sizes)) ** -0.5
-            ages = not all(space.is_steady(c, span) for c in (medium.stiffness, medium.friction))
+            steady = all(space.is_steady(c, span) for c in (medium.stiffness, medium.friction))
             tol = max(_MARGIN * options.tol, 1e-13)
             found, iterations, residual = self.solver.solve(
                 dt,
                 lambda: self._preconditioner(W, span),
-                ages,
+                system if steady else None,
                 nodes.operator(system.__matmul__, len(W)),
                 weights,
                 b,
