@@ -10,7 +10,7 @@ from .products import Rows, rows_of, substitute
 _DROP_PER_ENTRY = 3e-5
 _MOST_DROP = 1e-2
 # In a scalar equation, eliminating smaller entries costs more than the iterations that it saves.
-STRONG = 0.04
+STRONG = 0.02
 _LEAST_PIVOT = 0.05  # of the diagonal, which takes the place of a smaller one
 _MOST_BROKEN = 0.002  # the share of such pivots
 _CAUTION = 4
