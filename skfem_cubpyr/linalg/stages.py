@@ -17,8 +17,9 @@ _RESTART = 30
 _EXACT = 1e-9  # of the residual: one iteration leaves less only with factors
 _SLOW = 1e-3  # of the residual: with more left at a restart, a safer preconditioner takes over
 _KEPT, _KEPT_UNKNOWNS = 4, 400_000  # preconditioners for steps of different lengths, or their size
-_NEAR = 1.4  # a preconditioner serves steps up to this factor from its own
-_PATIENCE = 12  # iterations, after which an outdated preconditioner is made anew
+# A preconditioner serves steps up to a factor from its own, the largest where a subspace helps it.
+_SAME, _NEAR, _FAR = 1 + 2e-6, 1.4, 10
+_PATIENCE = 12  # iterations, after which an outdated or borrowed preconditioner is made anew
 
 
 def count_like_steps(lengths: np.ndarray, span: tuple[float, float]) -> int:
@@ -101,25 +102,31 @@ class StepSolver:
     def __init__(self, nodes: FreeNodes) -> None:
         self.nodes, self.comm = nodes, nodes.comm
         self.kept: dict[float, Linear] = {}
-        self.seen: set[str] = set()
+        self.borrowed: dict[float, int] = {}  # each length's iterations with those of other lengths
         self.outdated = False
         self.subspace = Subspace(nodes)
         self.exact_at = 0.0  # the last length, if its preconditioner is an inverse
 
     def _preconditioner(
-        self, dt: float, build: Callable[[], Linear], n: int
+        self, dt: float, build: Callable[[], Linear], n: int, ages: bool
     ) -> tuple[Linear, bool]:
-        """One for n unknowns, and whether it is new. A length that comes back gets its own."""
+        """One for n unknowns, and whether it is as good as this step will get.
+
+        A length borrows from another until the iterations have cost about as much as its own.
+        """
         nearest = min(self.kept, key=lambda known: abs(np.log(known / dt)), default=np.inf)
         ratio = max(nearest / dt, dt / nearest)
-        repeats = f"{dt:.6e}" in self.seen
-        self.seen.add(f"{dt:.6e}")
+        repeats = dt in self.borrowed
         room = max(_KEPT, _KEPT_UNKNOWNS // max(gathered(self.comm, n + 1))) if repeats else 2
+        is_due = self.borrowed.setdefault(dt, 0) >= _PATIENCE
+        reach = _NEAR if ages else _FAR
+        if is_due:
+            reach = _NEAR if len(self.kept) >= room else _SAME
         if self.outdated:
             self.kept.clear()
-        elif ratio < 1 + 1e-6 or (ratio < _NEAR and (not repeats or len(self.kept) >= room)):
+        elif ratio < reach:
             self.kept[nearest] = self.kept.pop(nearest)
-            return self.kept[nearest], False
+            return self.kept[nearest], not ages and (is_due or ratio < _SAME)
         self.kept = dict(list(self.kept.items())[1 - room :])
         self.kept[dt] = build()
         self.outdated = False
@@ -141,9 +148,10 @@ class StepSolver:
         ``steady`` is the matrix, unless that changes from step to step in more than its length.
         """
         ages = steady is None
+        dt = float(f"{dt:.6e}")
         first = norm(weights * b, self.comm)
         x, r, size = np.zeros_like(b), b, first
-        if steady is not None and len(self.subspace.basis) and abs(self.exact_at / dt - 1) > 1e-9:
+        if steady is not None and len(self.subspace.basis) and abs(self.exact_at / dt - 1) > 1e-6:
             guess = self.subspace.solve(steady, b)
             rest = b - apply(guess)
             if (less := norm(weights * rest, self.comm)) < first:
@@ -152,13 +160,14 @@ class StepSolver:
         if size <= goal:
             return x, 0, float(size / first) if size else 0.0
         left, iterations = 1.0, 0
-        precondition, new = self._preconditioner(dt, build, len(b))
+        precondition, is_best = self._preconditioner(dt, build, len(b), ages)
         while iterations < maxiter:
             size = norm(weights * r, self.comm)
-            steps = min(_PATIENCE if ages and not new else _RESTART, maxiter - iterations)
+            steps = min(_RESTART if is_best else _PATIENCE, maxiter - iterations)
             left, correction = 1.0, None
             for left, correction in fgmres(apply, precondition, weights, r, steps, self.comm):  # noqa: B007
                 iterations += 1
+                self.borrowed[dt] += not is_best
                 if left * size <= goal:
                     break
             if correction is None:
@@ -169,9 +178,9 @@ class StepSolver:
             r = b - apply(x)
             stalls = steps == _RESTART and left > _SLOW and not self.nodes.has_stalled
             self.nodes.has_stalled |= stalls
-            if stalls or (ages and not new):
-                self.outdated = True
-                precondition, new = self._preconditioner(dt, build, len(b))
+            self.outdated = stalls or (ages and not is_best)
+            if stalls or not is_best:
+                precondition, is_best = self._preconditioner(dt, build, len(b), ages)
         self.exact_at = dt * (iterations == 1 and left < _EXACT)
         if steady is not None and iterations > 1:
             self.subspace.add(x.reshape(len(steady.factors[0][0]), len(self.nodes.index)))

@@ -10,7 +10,7 @@ import skfem_cubpyr as cp
 from benchmarks import laser, systems
 from skfem_cubpyr import ElementHybrid4D, SpaceTimeSolver
 from skfem_cubpyr.helpers import div_x, dt, grad_x
-from skfem_cubpyr.linalg import direct, methods, stages
+from skfem_cubpyr.linalg import direct, methods
 from skfem_cubpyr.linalg.ilu import IncompleteLU
 from skfem_cubpyr.linalg.krylov import Recycled
 from skfem_cubpyr.linalg.products import add_within, drop_rounding
@@ -156,23 +156,6 @@ def test_the_last_resort_in_one_space_goes_by_layers(degree, monkeypatch):
     monkeypatch.setattr(methods, "quasi_definite", lambda A: pytest.fail("sparse LU in 4D"))
     basis, A, _, fixed = systems.elastodynamics(grid(6 // degree, 4 // degree), degree)
     assert recovered(basis, A, fixed)[0] < 1e-6
-
-
-@pytest.mark.parametrize("cycle", [4, 5, 9])
-@pytest.mark.parametrize("solve", [cp.solve_heat, cp.solve_wave])
-def test_a_cycle_of_steps_is_factored_once(cycle, solve, monkeypatch):
-    built, preconditioner = [], stages.StepSolver._preconditioner
-
-    def counted(*arguments):
-        method, new = preconditioner(*arguments)
-        built.append(new)
-        return method, new
-
-    monkeypatch.setattr(stages.StepSolver, "_preconditioner", counted)
-    times = np.append(0, np.tile(1e-3 * 1.5 ** np.arange(cycle), 5).cumsum())
-    solve(cp.MeshHybrid4D.init_extruded(MeshHex().refined(2), times), source=lambda x: x[0])
-    assert len(built) >= 5 * cycle
-    assert sum(built) <= 2 * cycle
 
 
 @pytest.mark.slow

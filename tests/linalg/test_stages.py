@@ -58,25 +58,66 @@ STEADY = {
 }
 
 
+def watch(monkeypatch):
+    """Lists that fill with each solve's iterations, and with each preconditioner's step."""
+    counts, built, solve = [], [], stages.StepSolver.solve
+
+    def counted(solver, step, build, *arguments):
+        result = solve(solver, step, lambda: built.append(step) or build(), *arguments)
+        counts.append(result[1])
+        return result
+
+    monkeypatch.setattr(stages.StepSolver, "solve", counted)
+    return counts, built
+
+
+def cube_over(steps, cells):
+    axis = np.linspace(0, 1, cells + 1)
+    times = np.append(0, np.cumsum(steps))
+    return MeshHybrid4D.init_extruded(block("hexahedra", axis, axis, axis), times)
+
+
 @pytest.mark.parametrize("room", [5, 64])
 @pytest.mark.parametrize("name", STEADY)
 def test_earlier_steps_start_those_of_other_lengths(name, room, monkeypatch):
     """No length comes twice, and a small basis must start anew several times."""
-    axis = np.linspace(0, 1, 10)
-    times = np.append(0, np.cumsum(0.01 * 1.07 ** np.arange(30)))
-    mesh = MeshHybrid4D.init_extruded(block("hexahedra", axis, axis, axis), times)
-    counts, solve = [], stages.StepSolver.solve
-
-    def counted(*arguments):
-        result = solve(*arguments)
-        counts.append(result[1])
-        return result
-
+    mesh = cube_over(0.01 * 1.07 ** np.arange(30), 9)
     with monkeypatch.context() as alone:
         alone.setattr(subspace.Subspace, "add", lambda *_: None)
         right = STEADY[name].solve(mesh).u
-    monkeypatch.setattr(stages.StepSolver, "solve", counted)
+    counts, _ = watch(monkeypatch)
     monkeypatch.setattr(unknowns, "solves_to_pay", lambda A: np.inf)
     monkeypatch.setattr(subspace, "_MOST", room)
     assert STEADY[name].solve(mesh).u == pytest.approx(right, abs=1e-6 * abs(right).max())
     assert np.mean(counts[-10:]) < counts[0] / (3 if room == 64 else 1)
+
+
+@pytest.mark.parametrize("cycle", [4, 5, 9])
+@pytest.mark.parametrize("equation", [Heat, Wave])
+def test_a_cycle_of_steps_is_factored_once(cycle, equation, monkeypatch):
+    counts, built = watch(monkeypatch)
+    equation(source=lambda x: x[0]).solve(cube_over(np.tile(1e-3 * 1.5 ** np.arange(cycle), 5), 4))
+    assert len(counts) >= 5 * cycle
+    assert len(built) <= 2 * cycle
+
+
+@pytest.mark.parametrize("name", STEADY)
+def test_lengths_that_come_once_share_factors(name, monkeypatch):
+    mesh = cube_over(1e-4 * 1.5 ** np.arange(20), 9)
+    with monkeypatch.context() as alone:
+        alone.setattr(stages, "_FAR", 1.1)
+        right = STEADY[name].solve(mesh).u
+    _, built = watch(monkeypatch)
+    assert STEADY[name].solve(mesh).u == pytest.approx(right, abs=1e-6 * abs(right).max())
+    assert len(built) <= 8
+
+
+@pytest.mark.parametrize("equation", [Heat, Wave])
+def test_a_length_that_stays_gets_factors_of_its_own(equation, monkeypatch):
+    """The source is new in each step, so the earlier ones do not hold the solution."""
+    counts, built = watch(monkeypatch)
+    problem = equation(source=lambda x: np.sin(30 * x[3] * x[0]) * np.cos(20 * x[3] * x[1]))
+    problem.solve(cube_over([0.01] + 12 * [0.05], 9))
+    assert built == pytest.approx([0.01, 0.05])
+    assert counts[1] > 1
+    assert counts[-6:] == 6 * [1]
