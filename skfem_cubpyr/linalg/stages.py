@@ -18,13 +18,18 @@ _EXACT = 1e-9  # of the residual: one iteration leaves less only with factors
 _SLOW = 1e-3  # of the residual: with more left at a restart, a safer preconditioner takes over
 _KEPT, _KEPT_UNKNOWNS = 4, 400_000  # preconditioners for steps of different lengths, or their size
 # A preconditioner serves steps up to a factor from its own, the largest where a subspace helps it.
-_SAME, _NEAR, _FAR = 1 + 2e-6, 1.4, 10
+_NEAR, _FAR = 1.4, 10
+_SAME = 1e-6  # steps that differ by less than this share count as equally long
 _PATIENCE = 12  # iterations, after which an outdated or borrowed preconditioner is made anew
 
 
 def count_like_steps(lengths: np.ndarray, span: tuple[float, float]) -> int:
     """How many steps are as long as one, and so can share its factors."""
-    return int(np.isclose(lengths, span[1] - span[0], rtol=1e-6, atol=0).sum())
+    return int(np.isclose(lengths, span[1] - span[0], rtol=_SAME, atol=0).sum())
+
+
+def _key(dt: float) -> str:
+    return f"{dt:.6e}"
 
 
 def diagonalised(
@@ -102,7 +107,7 @@ class StepSolver:
     def __init__(self, nodes: FreeNodes) -> None:
         self.nodes, self.comm = nodes, nodes.comm
         self.kept: dict[float, Linear] = {}
-        self.borrowed: dict[float, int] = {}  # each length's iterations with those of other lengths
+        self.borrowed: dict[str, int] = {}  # each length's iterations on others' preconditioners
         self.outdated = False
         self.subspace = Subspace(nodes)
         self.exact_at = 0.0  # the last length, if its preconditioner is an inverse
@@ -116,17 +121,17 @@ class StepSolver:
         """
         nearest = min(self.kept, key=lambda known: abs(np.log(known / dt)), default=np.inf)
         ratio = max(nearest / dt, dt / nearest)
-        repeats = dt in self.borrowed
+        repeats = _key(dt) in self.borrowed
         room = max(_KEPT, _KEPT_UNKNOWNS // max(gathered(self.comm, n + 1))) if repeats else 2
-        is_due = self.borrowed.setdefault(dt, 0) >= _PATIENCE
+        is_due = self.borrowed.setdefault(_key(dt), 0) >= _PATIENCE
         reach = _NEAR if ages else _FAR
         if is_due:
-            reach = _NEAR if len(self.kept) >= room else _SAME
+            reach = _NEAR if len(self.kept) >= room else 1 + _SAME
         if self.outdated:
             self.kept.clear()
         elif ratio < reach:
             self.kept[nearest] = self.kept.pop(nearest)
-            return self.kept[nearest], not ages and (is_due or ratio < _SAME)
+            return self.kept[nearest], not ages and (is_due or ratio < 1 + _SAME)
         self.kept = dict(list(self.kept.items())[1 - room :])
         self.kept[dt] = build()
         self.outdated = False
@@ -148,10 +153,9 @@ class StepSolver:
         ``steady`` is the matrix, unless that changes from step to step in more than its length.
         """
         ages = steady is None
-        dt = float(f"{dt:.6e}")
         first = norm(weights * b, self.comm)
         x, r, size = np.zeros_like(b), b, first
-        if steady is not None and len(self.subspace.basis) and abs(self.exact_at / dt - 1) > 1e-6:
+        if steady is not None and len(self.subspace.basis) and abs(self.exact_at / dt - 1) > 1e-9:
             guess = self.subspace.solve(steady, b)
             rest = b - apply(guess)
             if (less := norm(weights * rest, self.comm)) < first:
@@ -167,7 +171,7 @@ class StepSolver:
             left, correction = 1.0, None
             for left, correction in fgmres(apply, precondition, weights, r, steps, self.comm):  # noqa: B007
                 iterations += 1
-                self.borrowed[dt] += not is_best
+                self.borrowed[_key(dt)] += not is_best
                 if left * size <= goal:
                     break
             if correction is None:
