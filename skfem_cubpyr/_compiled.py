@@ -1,7 +1,6 @@
 """Plain loops that numba compiles when they are first called, and keeps on disk.
 
-A kernel checks no index, so its caller must. It may call other kernels, but only those of its own
-file: the cache notices changes to that file alone.
+A kernel checks no index, so its caller must. It may call other kernels.
 """
 
 import sys
@@ -46,16 +45,25 @@ def _announce() -> None:
         print("skfem-cubpyr is compiling its kernels; later runs reuse them.", file=sys.stderr)
 
 
+def _callees(loop: FunctionType) -> dict[str, FunctionType]:
+    """The loops of the kernels that a loop calls, by name."""
+    named = {name: loop.__globals__.get(name) for name in loop.__code__.co_names}
+    functions = {name: f for name, f in named.items() if isinstance(f, FunctionType)}
+    return {name: _LOOPS[f] for name, f in functions.items() if f in _LOOPS}
+
+
+def _sources(loop: FunctionType) -> set[Path]:
+    """The files of a loop and of all that it calls."""
+    return {Path(loop.__code__.co_filename)}.union(*map(_sources, _callees(loop).values()))
+
+
 def _dispatcher(
     loop: FunctionType, suffix: str = "", cached: bool = False, is_inner: bool = False
 ) -> "Dispatcher":
     from numba import njit
 
-    names = dict(loop.__globals__)
-    for name in loop.__code__.co_names:
-        if isinstance(names.get(name), FunctionType) and names[name] in _LOOPS:
-            names[name] = _helper(_LOOPS[names[name]])
-    twin = FunctionType(loop.__code__, names)
+    helpers = {name: _helper(callee) for name, callee in _callees(loop).items()}
+    twin = FunctionType(loop.__code__, loop.__globals__ | helpers)
     twin.__qualname__ += suffix
     liberties = {"reassoc", "contract"} if loop in _IN_ANY_ORDER else set()
     # Each wrapper that nothing calls would take time to compile. numba's stubs lack these options.
@@ -75,15 +83,18 @@ def _cached(loop: FunctionType, arguments: tuple) -> "Dispatcher":
 
     numba numbers the versions of a function as they arrive, so two processes can mix them up, and
     it would run damaged machine code. So each version has files of its own, with a checksum.
+    It notices changes to the loop's own file alone, so the version names the others.
     """
     from llvmlite.binding import get_host_cpu_name
     from numba import __version__, config, typeof
 
     version = _kind(arguments), __version__, get_host_cpu_name(), vars(config)["BOUNDSCHECK"]
-    suffix = f"_{zlib.crc32(repr((version, sys.version)).encode()):08x}"
+    source = Path(loop.__code__.co_filename)
+    others = _checksum(sorted(_sources(loop) - {source}))
+    suffix = f"_{zlib.crc32(repr((version, sys.version, others)).encode()):08x}"
     dispatcher = _dispatcher(loop, suffix, cached=True)
     folder = Path(str(dispatcher.stats.cache_path))
-    stem = f"{Path(loop.__code__.co_filename).stem}.{loop.__name__}{suffix}"
+    stem = f"{source.stem}.{loop.__name__}{suffix}"
     seal = folder / f"{stem}.crc"
     files = sorted(folder.glob(f"{stem}-*.nb[ic]"))
     if not (seal.exists() and seal.read_bytes() == _checksum(files).encode()):

@@ -79,6 +79,18 @@ def test_a_terminal_is_told_once_and_damage_to_the_cache_is_mended(folder):
 
 
 @pytest.mark.slow
+def test_a_change_to_a_kernel_reaches_its_callers_in_other_files(folder):
+    head, square, squares = MODULE.split("@compiled")
+    inner = f"{head}@compiled{square}"
+    outer = f"{head}from inner import square\n@compiled{squares}"
+    (folder / "kernels.py").write_text(outer, encoding="utf-8")
+    (folder / "inner.py").write_text(inner.replace("x * x", "x * x * x"), encoding="utf-8")
+    assert start(folder).communicate()[0] == "2025 24502500 3.375\n"
+    (folder / "inner.py").write_text(inner, encoding="utf-8")
+    assert [notices(start(folder)) for _ in range(2)] == [1, 0]
+
+
+@pytest.mark.slow
 def test_processes_may_compile_at_once_and_a_log_is_told_nothing(folder):
     processes = [start(folder, terminal=False) for _ in range(4)]
     assert [notices(process) for process in processes] == [0] * 4

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse import csc_matrix, csr_matrix
 
 from .._compiled import compiled, unsigned
+from .._scatter import add_at, list_unseen
 from .._threads import in_shares
 from ..topology.cells import index_type
 
@@ -20,6 +21,7 @@ _Incidence = tuple[np.ndarray, np.ndarray, np.ndarray]
 _Rows = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 # In that table: where a group's nodes start and how many a cell has, and its first cell.
 _TEST, _NTEST, _TRIAL, _NTRIAL, _CELL = range(5)
+_Local = tuple[np.ndarray, np.ndarray]  # the local matrices' entries, and where each cell's start
 
 
 class CellNodes(NamedTuple):
@@ -92,6 +94,11 @@ class Listing:
         self.groups = unsigned(np.vstack([test_groups, trial_groups, first_cells]).T)
         self.entries = int(np.diff(test_groups[0]) @ trial_groups[1, :-1])
 
+    def room(self) -> np.ndarray:
+        """For the columns of all terms of any one row."""
+        most_cells = int(np.diff(self.incidence[1]).max(initial=0))
+        return np.empty(most_cells * int(self.groups[:, _NTRIAL].max()), self.columns.dtype)
+
     def transposed(self) -> "Listing":
         return self if self.trial is self.test else Listing(self.trial, self.test, self.shape[::-1])
 
@@ -104,55 +111,67 @@ class Listing:
 
 
 @compiled
-def _cell_at(groups: np.ndarray, group: np.uint64, place: int) -> tuple[np.uint64, np.uint64]:
-    """The group that has a place, from a given one on, and the cell of that group."""
-    while place >= groups[group + np.uint64(1), _TEST]:
-        group += np.uint64(1)
-    offset, width = np.int64(place - groups[group, _TEST]), np.int64(groups[group, _NTEST])
-    return group, np.uint64(np.int64(offset / width))  # quicker than dividing integers
+def _terms(
+    rows: _Rows, n: int, columns: np.ndarray, local: _Local | None, values: np.ndarray
+) -> int:
+    """Write the column of each term of the n-th row, and if possible its value; returns how many.
+
+    Copied out first, the cells' scattered numbers are fetched side by side.
+    """
+    _, starts, places, groups, nodes = rows
+    group = count = np.uint64(0)
+    for k in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
+        while places[k] >= groups[group + np.uint64(1), _TEST]:
+            group += np.uint64(1)
+        place, height = places[k] - groups[group, _TEST], groups[group, _NTEST]
+        cell = np.uint64(np.int64(np.int64(place) / np.int64(height)))  # quicker than //
+        width = groups[group, _NTRIAL]
+        start = groups[group, _TRIAL] + cell * width
+        if local is None:
+            for j in range(width):
+                columns[count + j] = nodes[start + j]
+        else:
+            entries, offsets = local
+            first = offsets[groups[group, _CELL] + cell] + (place - cell * height) * width
+            for j in range(width):
+                columns[count + j] = nodes[start + j]
+                values[count + j] = entries[first + j]
+        count += width
+    return int(np.int64(count))
 
 
 @compiled
-def _list_rows(rows: _Rows, seen: np.ndarray, lengths: np.ndarray, found: np.ndarray) -> int:
+def _list_rows(
+    rows: _Rows, columns: np.ndarray, unseen: np.ndarray, lengths: np.ndarray, found: np.ndarray
+) -> int:
     """Write the lengths of some rows, and their columns in any order; returns how many."""
-    distinct, starts, places, groups, columns = rows
-    end = np.uint64(0)
-    for n in range(len(distinct)):
-        begun, group, mark = end, np.uint64(0), np.uint32(n + 1)
-        for k in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
-            group, cell = _cell_at(groups, group, places[k])
-            start = groups[group, _TRIAL] + cell * groups[group, _NTRIAL]
-            for m in range(start, start + groups[group, _NTRIAL]):
-                found[end] = column = columns[m]  # and counted if new: a branch would cost more
-                end += np.uint64(seen[column] != mark)
-                seen[column] = mark
-        lengths[distinct[n]] = end - begun
-    return int(end)
+    end = 0
+    for n, row in enumerate(rows[0]):
+        count = _terms(rows, n, columns, None, columns)
+        lengths[row] = list_unseen(found[end:], columns[:count], unseen)
+        for column in found[end : end + lengths[row]]:
+            unseen[column] = 1
+        end += lengths[row]
+    return end
 
 
 @compiled
 def _add_rows(
     rows: _Rows,
-    entries: np.ndarray,
-    offsets: np.ndarray,
+    local: _Local,
+    columns: np.ndarray,
     matrix: tuple[np.ndarray, np.ndarray, np.ndarray],
     sums: np.ndarray,
 ) -> None:
     """Add up each of some rows of the matrix in ``sums``, which has room for every column."""
-    distinct, starts, places, groups, columns = rows
     indptr, indices, values = matrix
-    for n, row in enumerate(distinct):
-        own, group = range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])), np.uint64(0)
+    terms = np.empty(len(columns), values.dtype)
+    for n, row in enumerate(rows[0]):
+        own = range(np.uint64(indptr[row]), np.uint64(indptr[row + 1]))
         for k in own:
             sums[indices[k]] = values[k]
-        for k in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
-            group, cell = _cell_at(groups, group, places[k])
-            width = groups[group, _NTRIAL]
-            i = places[k] - groups[group, _TEST] - cell * groups[group, _NTEST]
-            first = offsets[groups[group, _CELL] + cell] + i * width
-            start = groups[group, _TRIAL] + cell * width
-            for j in range(width):
-                sums[columns[start + j]] += entries[first + j]
+        count = _terms(rows, n, columns, local, terms)
+        add_at(sums, columns[:count], terms, 1.0)
         for k in own:
             values[k] = sums[indices[k]]
 
@@ -165,7 +184,8 @@ def _listed(cells: Listing) -> tuple[np.ndarray, np.ndarray]:
         rows = cells.share(share, nshares)
         room = int(np.ptp(rows[1]) * cells.groups[:, _NTRIAL].max())  # unused, it takes no memory
         found = np.empty(min(room, cells.entries) + 1, cells.columns.dtype)
-        count = _list_rows(rows, np.zeros(cells.shape[1], np.uint32), lengths[1:], found)
+        unseen = np.ones(cells.shape[1], np.uint8)
+        count = _list_rows(rows, cells.room(), unseen, lengths[1:], found)
         found.resize(count, refcheck=False)
         return found
 
@@ -192,10 +212,11 @@ class Pattern:
     ) -> None:
         """Add to the CSR ``values`` each cell's local matrix, from its offset in ``entries`` on."""
         matrix = unsigned(self.indptr), unsigned(self.indices), values
+        local = entries, unsigned(offsets)
 
         def add_share(share: int, nshares: int) -> None:
             sums = np.empty(self.shape[1], values.dtype)
-            _add_rows(cells.share(share, nshares), entries, unsigned(offsets), matrix, sums)
+            _add_rows(cells.share(share, nshares), local, cells.room(), matrix, sums)
 
         in_shares(add_share, cells.entries)
 

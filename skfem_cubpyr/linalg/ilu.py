@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from .._compiled import compiled, unsigned
+from .._scatter import add_at
 from .products import Rows, rows_of, substitute
 
 # The work grows with the square of a row's length, so long rows drop more of their small entries.
@@ -66,14 +67,13 @@ def _factor(
         for n in range(nstrong):
             j = strong[n]
             factor = row[j] * inverse[j]
-            above = range(np.uint64(ustarts[j]), np.uint64(ustarts[j + 1]))
+            begin, end = np.uint64(ustarts[j]), np.uint64(ustarts[j + 1])
             if cautious:
-                for m in above:
+                for m in range(begin, end):
                     if ucolumns[m] == i:
                         row[i] += _CAUTION * own * max(-(factor * uvalues[m] / own).real, 0)
             else:
-                for m in above:
-                    row[ucolumns[m]] -= factor * uvalues[m]
+                add_at(row, ucolumns[begin:end], uvalues[begin:end], -factor)
         for k in range(np.uint64(lstarts[i]), nlower):
             lvalues[k] = row[lcolumns[k]] * inverse[lcolumns[k]]
         for k in range(np.uint64(ustarts[i]), nupper):
