@@ -10,10 +10,11 @@ from .products import magnitudes, rows_of, times
 
 
 class Sparse:
-    """A sparse matrix that knows the size of its rows."""
+    """A sparse matrix that knows the sums of its rows and columns."""
 
     def __init__(self, matrix: csr_matrix) -> None:
         self.matrix = matrix
+        self._summed: tuple[np.ndarray, np.ndarray] | None = None
 
     def __matmul__(self, u: np.ndarray) -> np.ndarray:
         return times(self.matrix, u)
@@ -22,6 +23,12 @@ class Sparse:
     def sizes(self) -> np.ndarray:
         """The sum of each row's magnitudes."""
         return magnitudes(rows_of(self.matrix))
+
+    def column_sums(self, rows: np.ndarray) -> np.ndarray:
+        """Over a mask of the rows."""
+        if self._summed is None or not np.array_equal(self._summed[0], rows):
+            self._summed = rows, rows @ self.matrix
+        return self._summed[1]
 
 
 class Kronecker(NamedTuple):
@@ -37,4 +44,10 @@ class Kronecker(NamedTuple):
     @property
     def sizes(self) -> np.ndarray:
         products = [np.outer(abs(X).sum(axis=1), A.sizes) for X, A in self.factors]
+        return sum(products[1:], products[0]).ravel()
+
+    def column_sums(self, rows: np.ndarray) -> np.ndarray:
+        """Over a mask of the rows, which is the same at all times."""
+        in_space = rows[: self.factors[0][1].matrix.shape[0]]
+        products = [np.outer(X.sum(axis=0), A.column_sums(in_space)) for X, A in self.factors]
         return sum(products[1:], products[0]).ravel()

@@ -62,6 +62,11 @@ class AccurateMarch(March[S]):
         super().__init__(run, None, None, move, comm)
         times, p = whole.times, run.method.p
         self.accuracy = accuracy
+        self.enough = replace(
+            run.method.options, tol=max(run.method.options.tol, _SOLVED * accuracy)
+        )
+        if run.conserves:
+            run.method = replace(run.method, options=self.enough)
         self.timetable = Timetable(given, whole.solid.p, times[0])
         base, lifetime = _distinct(times)[1] - times[0], np.ptp(times) * run.keeps_errors
         self.control = StepControl(accuracy, p, base, lifetime, comm)
@@ -138,10 +143,8 @@ class AccurateMarch(March[S]):
         mesh = mesh_from(data, self.solid if self.move is None else None)
         mesh = mesh if self.comm is None else mesh.distribute(self.comm)
         run, options = self.run, self.run.method.options
-        enough = replace(options, tol=max(options.tol, _SOLVED * self.accuracy))
-        run.method = replace(
-            run.method, options=enough, is_sliding=self.solid.section.affine and self.move is None
-        )
+        is_sliding = self.solid.section.affine and self.move is None
+        run.method = replace(run.method, options=self.enough, is_sliding=is_sliding)
         solution = run.solve_on(mesh, self.before, None)
         run.method = replace(run.method, options=options, is_sliding=False)
         if self.before is None:

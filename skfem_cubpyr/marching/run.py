@@ -61,6 +61,7 @@ class Run(ABC, Generic[S]):
     method: Discretisation
     times: np.ndarray | None = None  # of a march, which tell whether a factorisation will pay
     keeps_errors = False  # whether errors add up from step to step, as a wave's do
+    conserves = False  # whether its balance holds however roughly a step is solved
 
     def solve_on(self, mesh: MeshHybrid4D, before: Snapshot | None, guess: Solution | None) -> S:
         """`solve`, with rules that are strong enough for the mesh's curved cells."""

@@ -394,3 +394,43 @@ def test_an_awkward_path_keeps_the_heat(name):
     assert slabs[-1].heat(8e-4) == pytest.approx(arrived, rel=1e-10)
     assert len(slabs) < 8
     assert min(slab.u.min() / slab.u.max() for slab in slabs) > -0.05
+
+
+LAWS = {
+    "linear": {},
+    "radiating": {"radiation": {"x1": (0.8, 300.0)}},
+    "capacity": {"capacity": TemperatureDependent([300, 1500], [4e6, 9e6])},
+    "melting": {"latent_heat": (2e9, 500.0, 520.0)},
+    "fixed wall": {"dirichlet": {"x1": 300.0}, "latent_heat": (2e9, 500.0, 520.0)},
+}
+
+
+@pytest.mark.parametrize("refined", [False, True])
+@pytest.mark.parametrize("law", LAWS)
+def test_roughly_solved_slabs_keep_the_heat(law, refined):
+    """A flux of 2 MW/m² enters a face of 1 cm² for 4 s."""
+    space = block("hexahedra", np.linspace(0, 0.01, 7), [0, 0.01], [0, 0.01])
+    problem = Heat(**STEEL | LAWS[law], neumann={"x0": 2e6}, tol=1e-2 if refined else 1e-8)
+    if refined:
+        slabs = list(problem.march(space, [0, 2, 4], lambda mesh: mesh.refined(np.array([0]))))
+    else:
+        slabs = list(problem.march(space, [0, 4], accuracy=0.2))
+    left = sum(slab.heat_balance().walls.get("x1", 0) for slab in slabs)
+    assert slabs[-1].heat(4) - slabs[0].heat(0) == pytest.approx(800 + left, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_rough_steps_add_no_error_between_islands_of_copper():
+    """The residual hardly sees how warm a whole island is."""
+    space = block("hexahedra", *[np.linspace(0, 0.016, 17)] * 3)
+    space = space.with_subdomains(
+        {"copper": lambda x: (abs(x % 0.008 - 0.004) < 0.003).all(axis=0)}
+        | {"air": lambda x: (abs(x % 0.008 - 0.004) > 0.003).any(axis=0)}
+    )
+    material = {"copper": 400.0, "air": 0.03}, {"copper": 3.4e6, "air": 4e4}
+    problem = Heat(1, *material, dirichlet={"x0": 20.0}, initial=500.0)
+    slabs = list(problem.march(space, [0, 3000], accuracy=0.05))
+    times = np.unique([np.linspace(*slab.times[[0, -1]], 3) for slab in slabs])
+    exact = replace(problem, tol=1e-10).solve(cp.MeshHybrid4D.init_extruded(space, times))
+    gap = slabs[-1].history(space.p, 3000) - exact.history(space.p, 3000)
+    assert abs(gap).max() < 0.01 * 0.05 * 480

@@ -27,7 +27,7 @@ from ...inputs.loads import Support, incidence
 from ...inputs.properties import Property, traits_of
 from ...inputs.walls import Dirichlet, just_inside
 from ...linalg.kronecker import Sparse
-from ...linalg.linear import Options, Result
+from ...linalg.linear import Options
 from ...linalg.products import add_within
 from ...marching.discretisation import Discretisation
 from ...marching.general_slabs import GeneralSlab, RepeatedSlabs, Solver
@@ -39,7 +39,7 @@ from .deposition import new_cells
 from .form import CellTerm, OnCells, cell_terms, u, v
 from .inputs import HeatInputs
 from .ledger import Ledger
-from .system import Account, Equations, Term
+from .system import Account, Equations, Jacobian, Term
 
 _Form = Callable[[np.ndarray, Chunk], Expression]  # of some rows and their geometry
 # Sides that material passes through, under a name that no user can give.
@@ -277,32 +277,7 @@ class HybridSlab:
     def total(self, values: np.ndarray) -> float:
         return self.slab.total(values)
 
-    def _conserving(
-        self, jacobian: list[tuple[Sparse, np.ndarray | None]], weights: np.ndarray, coarsening: str
-    ) -> Solver:
-        """A solver that spreads the heat in its residual evenly, so that no tolerance loses any.
-
-        Even heat warms the DOFs in proportion to ``rise``, which is 0 at fixed ones.
-        """
-        shares = [J.sizes if slopes is None else J.sizes * abs(slopes) for J, slopes in jacobian]
-        sizes = self.whole(np.sum(shares, axis=0))
-        # The weights leave latent heat out, so this is 1 but for nodes that melt or radiate.
-        rise = np.divide(1, weights**2 * sizes, out=np.zeros(len(sizes)), where=weights * sizes > 0)
-        A = self._summed(jacobian)
-        slab, free = self.slab, rise > 0
-        solve = slab.solver(A, free, coarsening)
-        heats = slab.whole(free @ A) * free  # that a degree at each DOF takes
-        capacity = slab.total(heats * rise)
-
-        def conserving(r: np.ndarray, options: Options, guess: np.ndarray | None) -> Result:
-            result = solve(r, options, guess)
-            if capacity > 1e-6 * slab.total(abs(heats * rise)):
-                result.u[:] += rise * slab.total(r * free - heats * result.u) / capacity
-            return result
-
-        return conserving
-
-    def _summed(self, jacobian: list[tuple[Sparse, np.ndarray | None]]) -> csr_matrix:
+    def _summed(self, jacobian: Jacobian[Sparse]) -> csr_matrix:
         """The first matrix is one of cells, whose pattern holds all others but the joints'."""
         count = len(jacobian) - len(self.heat.contact.joints)
         (first, slopes), *others = jacobian[:count]
@@ -317,19 +292,19 @@ class HybridSlab:
 
     def correction(
         self,
-        jacobian: list[tuple[Sparse, np.ndarray | None]],
+        jacobian: Jacobian[Sparse],
         r: np.ndarray,
         weights: np.ndarray,
         options: Options,
     ) -> tuple[np.ndarray, int]:
-        kept = self.matrices
+        kept, free = self.matrices, weights > 0
         if all(slopes is None for _, slopes in jacobian):
-            kept.solver = kept.solver or self._conserving(jacobian, weights, "space")
+            kept.solver = kept.solver or self.slab.solver(self._summed(jacobian), free, "space")
             result = kept.solver(r, options, None)
             return result.u, result.iterations
         # After the first step the error is mostly local, and coarse levels do not pay.
         local = options.tol >= 1e-3 and 0 < max(self.iterations, default=0) <= _FEW_ITERATIONS
-        solver = self._conserving(jacobian, weights, "none" if local else "space")
+        solver = self.slab.solver(self._summed(jacobian), free, "none" if local else "space")
         result = solver(r, options, None)
         self.iterations.append(result.iterations)
         return result.u, result.iterations

@@ -47,7 +47,7 @@ class HeatBalance(_Totals):
 
     @property
     def defect(self) -> float:
-        """What is not accounted for: the solver's residual."""
+        """What is not accounted for, which is close to rounding."""
         return self.stored - self.made - sum(self.walls.values()) - self.carried
 
 

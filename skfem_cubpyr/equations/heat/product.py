@@ -38,7 +38,7 @@ from .contact import Bridge
 from .deposition import new_cells
 from .inputs import HeatInputs
 from .ledger import Ledger
-from .system import Account, Equations, Term
+from .system import Account, Equations, Jacobian, Term
 
 
 class StepStart(NamedTuple):
@@ -216,7 +216,7 @@ class ProductSteps:
 
     def correction(
         self,
-        jacobian: list[tuple[Kronecker, np.ndarray | None]],
+        jacobian: Jacobian[Kronecker],
         r: np.ndarray,
         weights: np.ndarray,
         options: Options,
@@ -240,9 +240,7 @@ class ProductSteps:
         )
         return nodes.spread(change, stages), iterations
 
-    def _add_totals(
-        self, totals: list[csr_matrix], jacobian: list[tuple[Kronecker, np.ndarray | None]]
-    ) -> None:
+    def _add_totals(self, totals: list[csr_matrix], jacobian: Jacobian[Kronecker]) -> None:
         parts = []
         for matrix, slopes in jacobian:
             part = csr_matrix(sum(X.sum() * A.matrix for X, A in matrix.factors))

@@ -38,6 +38,8 @@ from .solution import Books, HeatSolution, heat_solution
 
 
 class HeatRun(Run[HeatSolution]):
+    conserves = True
+
     def __init__(self, heat: HeatInputs, method: Discretisation) -> None:
         self.heat, self.method = heat, method
         self.plausibility = Plausibility(heat)

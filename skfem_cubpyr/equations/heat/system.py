@@ -16,7 +16,10 @@ from ...marching.newton import Newton, State, solve_newton
 from ...results.solution import SolverStatistics
 
 Matrix = TypeVar("Matrix", Sparse, Kronecker)
+Jacobian = list[tuple[Matrix, np.ndarray | None]]  # each matrix, with the factors of its columns
 _NOISE = 16 * np.finfo(float).eps
+_BALANCINGS = 3
+_KEPT = 1e-10  # of the heat that a slab turns over: a smaller loss is not put back
 _PATIENCE = 12  # steps with a sharp melting front, before it is widened
 
 
@@ -44,7 +47,7 @@ class Unknowns(Protocol[Matrix]):
     def total(self, values: np.ndarray) -> float: ...
     def correction(
         self,
-        jacobian: list[tuple[Matrix, np.ndarray | None]],
+        jacobian: Jacobian[Matrix],
         r: np.ndarray,
         weights: np.ndarray,
         options: Options,
@@ -78,8 +81,7 @@ class Equations(Generic[Matrix]):
         terms = [replace(term, law=widened(term.law, width)) for term in self.terms]
         return Equations(terms, self.loads, self.unknowns)
 
-    def jacobian(self, u: np.ndarray) -> list[tuple[Matrix, np.ndarray | None]]:
-        """Each matrix, with the factors of its columns."""
+    def jacobian(self, u: np.ndarray) -> Jacobian[Matrix]:
         return list(zip((term.matrix for term in self.terms), self._nodal(u, True), strict=True))
 
     def _nodal(self, u: np.ndarray, slopes: bool) -> list[np.ndarray | None]:
@@ -180,12 +182,47 @@ class Equations(Generic[Matrix]):
     def correction(
         self, state: State, weights: np.ndarray, options: Options
     ) -> tuple[np.ndarray, int]:
-        return self.unknowns.correction(self.jacobian(state.u), state.r, weights, options)
+        jacobian = self.jacobian(state.u)
+        change, iterations = self.unknowns.correction(jacobian, state.r, weights, options)
+        return change + self._evenly(jacobian, weights, state.r, change), iterations
+
+    def _evenly(
+        self, jacobian: Jacobian[Matrix], weights: np.ndarray, r: np.ndarray, change: np.ndarray
+    ) -> np.ndarray:
+        """The even warming by the heat that a change leaves in r. So no tolerance loses any."""
+        total, free = self.unknowns.total, weights > 0
+        slopes = [1 if own is None else own for _, own in jacobian]
+        sizes = sum(size * abs(s) for size, s in zip(self.sizes, slopes, strict=True))
+        # The weights leave latent heat out, so this is 1 but for nodes that melt or radiate.
+        rise = np.divide(1, weights**2 * sizes, out=np.zeros(len(r)), where=weights * sizes > 0)
+        shares = [J.column_sums(free) * s for (J, _), s in zip(jacobian, slopes, strict=True)]
+        heats = self.unknowns.whole(np.sum(shares, axis=0))  # that a degree at each DOF takes
+        capacity = total(heats * rise)
+        if capacity <= 1e-6 * total(abs(heats * rise)):
+            return np.zeros_like(rise)
+        return rise * total(r * free - heats * change) / capacity
 
     def solve(
         self, start: np.ndarray, free: np.ndarray, options: Options, guess: np.ndarray | None
     ) -> tuple[State, SolverStatistics]:
-        return solve_newton(self, start, free, options, guess, self._pass_melting)
+        state, statistics = solve_newton(self, start, free, options, guess, self._pass_melting)
+        return state if self.linear else self._balanced(
+            state, self.weights(start, free)
+        ), statistics
+
+    def _balanced(self, state: State, weights: np.ndarray) -> State:
+        """With the heat put back that Newton's last step has lost to the curvature of the laws."""
+        total, limit = self.unknowns.total, 2 * state.norm
+        turnover = total(sum(map(abs, state.accounts.values()), np.zeros(len(weights))))
+        for _ in range(_BALANCINGS):
+            if abs(total(state.r * (weights > 0))) <= _KEPT * turnover:
+                break
+            warming = self._evenly(self.jacobian(state.u), weights, state.r, np.zeros(len(weights)))
+            warmed = self.state(state.u + warming, weights)
+            if not warmed.norm < limit:
+                break
+            state = warmed
+        return state
 
     def _pass_melting(self, newton: Newton) -> bool:
         """If need be, go through ever narrower melting ranges, from half of all temperatures.
