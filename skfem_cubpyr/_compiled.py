@@ -68,7 +68,8 @@ def _dispatcher(
     liberties = {"reassoc", "contract"} if loop in _IN_ANY_ORDER else set()
     # Each wrapper that nothing calls would take time to compile. numba's stubs lack these options.
     bare = partial(cast(Callable, njit), no_cfunc_wrapper=True, no_cpython_wrapper=is_inner)
-    return bare(twin, cache=cached, fastmath=liberties, nogil=True, error_model="numpy")
+    quick = partial(bare, forceinline=is_inner, fastmath=liberties, error_model="numpy")
+    return quick(twin, cache=cached, nogil=True)
 
 
 _helper = cache(partial(_dispatcher, is_inner=True))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csc_matrix, csr_matrix
 
 from .._compiled import compiled, unsigned
-from .._scatter import add_at, list_unseen
+from .._scatter import add_at
 from .._threads import in_shares
 from ..topology.cells import index_type
 
@@ -21,7 +21,6 @@ _Incidence = tuple[np.ndarray, np.ndarray, np.ndarray]
 _Rows = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 # In that table: where a group's nodes start and how many a cell has, and its first cell.
 _TEST, _NTEST, _TRIAL, _NTRIAL, _CELL = range(5)
-_Local = tuple[np.ndarray, np.ndarray]  # the local matrices' entries, and where each cell's start
 
 
 class CellNodes(NamedTuple):
@@ -94,11 +93,6 @@ class Listing:
         self.groups = unsigned(np.vstack([test_groups, trial_groups, first_cells]).T)
         self.entries = int(np.diff(test_groups[0]) @ trial_groups[1, :-1])
 
-    def room(self) -> np.ndarray:
-        """For the columns of all terms of any one row."""
-        most_cells = int(np.diff(self.incidence[1]).max(initial=0))
-        return np.empty(most_cells * int(self.groups[:, _NTRIAL].max()), self.columns.dtype)
-
     def transposed(self) -> "Listing":
         return self if self.trial is self.test else Listing(self.trial, self.test, self.shape[::-1])
 
@@ -111,69 +105,60 @@ class Listing:
 
 
 @compiled
-def _terms(
-    rows: _Rows, n: int, columns: np.ndarray, local: _Local | None, values: np.ndarray
-) -> int:
-    """Write the column of each term of the n-th row, and if possible its value; returns how many.
-
-    Copied out first, the cells' scattered numbers are fetched side by side.
-    """
-    _, starts, places, groups, nodes = rows
-    group = count = np.uint64(0)
-    for k in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
-        while places[k] >= groups[group + np.uint64(1), _TEST]:
-            group += np.uint64(1)
-        place, height = places[k] - groups[group, _TEST], groups[group, _NTEST]
-        cell = np.uint64(np.int64(np.int64(place) / np.int64(height)))  # quicker than //
-        width = groups[group, _NTRIAL]
-        start = groups[group, _TRIAL] + cell * width
-        if local is None:
-            for j in range(width):
-                columns[count + j] = nodes[start + j]
-        else:
-            entries, offsets = local
-            first = offsets[groups[group, _CELL] + cell] + (place - cell * height) * width
-            for j in range(width):
-                columns[count + j] = nodes[start + j]
-                values[count + j] = entries[first + j]
-        count += width
-    return int(np.int64(count))
+def _quotient(place: np.uint64, inverse: float) -> np.uint64:
+    """``place // divisor``, from its inverse, which is far quicker. The half absorbs rounding."""
+    return np.uint64(np.int64((np.int64(place) + 0.5) * inverse))
 
 
 @compiled
-def _list_rows(
-    rows: _Rows, columns: np.ndarray, unseen: np.ndarray, lengths: np.ndarray, found: np.ndarray
-) -> int:
+def _list_rows(rows: _Rows, seen: np.ndarray, lengths: np.ndarray, found: np.ndarray) -> int:
     """Write the lengths of some rows, and their columns in any order; returns how many."""
-    end = 0
-    for n, row in enumerate(rows[0]):
-        count = _terms(rows, n, columns, None, columns)
-        lengths[row] = list_unseen(found[end:], columns[:count], unseen)
-        for column in found[end : end + lengths[row]]:
-            unseen[column] = 1
-        end += lengths[row]
-    return end
+    distinct, starts, places, groups, columns = rows
+    end = np.uint64(0)
+    for n, row in enumerate(distinct):
+        k, last, begun, mark = np.uint64(starts[n]), starts[n + 1], end, np.uint32(n + 1)
+        for g in range(len(groups) - 1):
+            test, trial, width = groups[g, _TEST], groups[g, _TRIAL], groups[g, _NTRIAL]
+            limit, inverse = groups[g + 1, _TEST], 1 / groups[g, _NTEST]
+            while k < last and places[k] < limit:
+                start = trial + _quotient(places[k] - test, inverse) * width
+                for m in range(start, start + width):
+                    column = columns[m]
+                    if seen[column] != mark:
+                        found[end], seen[column] = column, mark
+                        end += np.uint64(1)
+                k += np.uint64(1)
+        lengths[row] = end - begun
+    return int(end)
 
 
 @compiled
 def _add_rows(
     rows: _Rows,
-    local: _Local,
-    columns: np.ndarray,
+    entries: np.ndarray,
+    offsets: np.ndarray,
     matrix: tuple[np.ndarray, np.ndarray, np.ndarray],
     sums: np.ndarray,
 ) -> None:
     """Add up each of some rows of the matrix in ``sums``, which has room for every column."""
+    distinct, starts, places, groups, columns = rows
     indptr, indices, values = matrix
-    terms = np.empty(len(columns), values.dtype)
-    for n, row in enumerate(rows[0]):
+    for n, row in enumerate(distinct):
         own = range(np.uint64(indptr[row]), np.uint64(indptr[row + 1]))
-        for k in own:
-            sums[indices[k]] = values[k]
-        count = _terms(rows, n, columns, local, terms)
-        add_at(sums, columns[:count], terms, 1.0)
-        for k in own:
-            values[k] = sums[indices[k]]
+        for m in own:
+            sums[indices[m]] = values[m]
+        k, last = np.uint64(starts[n]), starts[n + 1]
+        for g in range(len(groups) - 1):
+            test, trial, width = groups[g, _TEST], groups[g, _TRIAL], groups[g, _NTRIAL]
+            limit, height, before = groups[g + 1, _TEST], groups[g, _NTEST], groups[g, _CELL]
+            inverse = 1 / height
+            while k < last and places[k] < limit:
+                cell = _quotient(places[k] - test, inverse)
+                first = offsets[before + cell] + (places[k] - test - cell * height) * width
+                add_at(sums, columns, trial + cell * width, entries, first, width, 1.0)
+                k += np.uint64(1)
+        for m in own:
+            values[m] = sums[indices[m]]
 
 
 def _listed(cells: Listing) -> tuple[np.ndarray, np.ndarray]:
@@ -183,9 +168,8 @@ def _listed(cells: Listing) -> tuple[np.ndarray, np.ndarray]:
     def listed(share: int, nshares: int) -> np.ndarray:
         rows = cells.share(share, nshares)
         room = int(np.ptp(rows[1]) * cells.groups[:, _NTRIAL].max())  # unused, it takes no memory
-        found = np.empty(min(room, cells.entries) + 1, cells.columns.dtype)
-        unseen = np.ones(cells.shape[1], np.uint8)
-        count = _list_rows(rows, cells.room(), unseen, lengths[1:], found)
+        found = np.empty(min(room, cells.entries), cells.columns.dtype)
+        count = _list_rows(rows, np.zeros(cells.shape[1], np.uint32), lengths[1:], found)
         found.resize(count, refcheck=False)
         return found
 
@@ -212,11 +196,10 @@ class Pattern:
     ) -> None:
         """Add to the CSR ``values`` each cell's local matrix, from its offset in ``entries`` on."""
         matrix = unsigned(self.indptr), unsigned(self.indices), values
-        local = entries, unsigned(offsets)
 
         def add_share(share: int, nshares: int) -> None:
             sums = np.empty(self.shape[1], values.dtype)
-            _add_rows(cells.share(share, nshares), local, cells.room(), matrix, sums)
+            _add_rows(cells.share(share, nshares), entries, unsigned(offsets), matrix, sums)
 
         in_shares(add_share, cells.entries)
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from .._compiled import compiled, unsigned
-from .._scatter import add_at, list_unseen
+from .._scatter import add_at
 from .products import Rows, rows_of
 
 _STRONG = 0.25  # a coupling is strong from this share of the node's strongest
@@ -119,20 +119,21 @@ def _merge(A: Rows, R: Rows, aggregate: np.ndarray, coarse: Rows) -> None:
     """Add up the rows that each row of R lists, and the columns of each aggregate."""
     indptr, indices, values = A
     starts, columns, merged = coarse
-    sums, unseen = np.zeros(len(starts), values.dtype), np.ones(len(starts), np.uint8)
-    unseen[-1] = 0  # that of the fixed unknowns
+    sums, seen = np.zeros(len(starts), values.dtype), np.full(len(starts), -1)
     targets = np.empty(len(indices), aggregate.dtype)  # room that is never written takes no memory
-    end = 0
+    end = np.uint64(0)
     for i in range(len(starts) - 1):
+        seen[-1] = i  # that of the fixed unknowns
         for row in R[1][R[0][i] : R[0][i + 1]]:
-            own = indices[indptr[row] : indptr[row + 1]]
-            for k in range(len(own)):
-                targets[k] = aggregate[own[k]]
-            add_at(sums, targets[: len(own)], values[indptr[row] :], 1.0)
-            end += list_unseen(columns[end:], targets[: len(own)], unseen)
-        for k in range(np.uint64(starts[i]), np.uint64(end)):
-            j = columns[k]
-            merged[k], sums[j], unseen[j] = sums[j], 0, 1
+            first, count = np.uint64(indptr[row]), np.uint64(indptr[row + 1] - indptr[row])
+            for k in range(count):
+                targets[k] = j = aggregate[indices[first + k]]
+                if seen[j] != i:
+                    columns[end], seen[j] = j, i
+                    end += np.uint64(1)
+            add_at(sums, targets, np.uint64(0), values, first, count, 1.0)
+        for k in range(np.uint64(starts[i]), end):
+            merged[k], sums[columns[k]] = sums[columns[k]], 0
         starts[i + 1] = end
 
 
@@ -144,6 +145,6 @@ def galerkin(R: csr_matrix, A: csr_matrix, P: csr_matrix) -> csr_matrix:
     aggregate = np.full(A.shape[0], count, np.uint32)
     aggregate[np.diff(P.indptr) > 0] = P.indices
     starts = np.zeros(count + 1, np.int64)
-    columns, sums = np.empty(A.nnz + 1, A.indices.dtype), np.empty_like(A.data)
+    columns, sums = np.empty_like(A.indices), np.empty_like(A.data)
     _merge(rows_of(A), rows_of(R), aggregate, (starts, unsigned(columns), sums))
-    return csr_matrix((sums, columns[:-1], starts), (count, count))
+    return csr_matrix((sums, columns, starts), (count, count))

@@ -73,7 +73,7 @@ def _factor(
                     if ucolumns[m] == i:
                         row[i] += _CAUTION * own * max(-(factor * uvalues[m] / own).real, 0)
             else:
-                add_at(row, ucolumns[begin:end], uvalues[begin:end], -factor)
+                add_at(row, ucolumns, begin, uvalues, begin, end - begin, -factor)
         for k in range(np.uint64(lstarts[i]), nlower):
             lvalues[k] = row[lcolumns[k]] * inverse[lcolumns[k]]
         for k in range(np.uint64(ustarts[i]), nupper):

@@ -25,7 +25,7 @@ def norm(r: np.ndarray, comm: Communicator | None = None) -> float:
 
 def norm_weights(diagonal: np.ndarray) -> np.ndarray:
     """Weights under which the norm of a residual does not depend on the unknowns' units."""
-    return np.where(diagonal == 0, 1, abs(diagonal)) ** -0.5
+    return 1 / np.sqrt(np.where(diagonal == 0, 1, abs(diagonal)))
 
 
 def _combination(R: np.ndarray, g: np.ndarray, Z: np.ndarray) -> np.ndarray:

@@ -59,7 +59,7 @@ class Nodes(NamedTuple):
     def renamed(self, new: np.ndarray, places: np.ndarray) -> "Nodes":
         """With node n called ``new[n]``, whose place is that column of ``places``."""
         new = new.astype(index_type(self.total))
-        blocks = {shape: new[block] for shape, block in self.blocks.items()}
+        blocks = {shape: new.take(block) for shape, block in self.blocks.items()}
         renumbered = new if self.renumbered is None else new[self.renumbered]
         return Nodes(blocks, places.shape[1], self.signs, renumbered, places)
 
