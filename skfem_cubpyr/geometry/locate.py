@@ -17,6 +17,7 @@ from .cell_maps import at_points
 from .searching import SLACK, Frames, invert_distorted, invert_straight, search, walk
 
 _LEAF = 4
+_FEW = 12  # points, for each of which a pass over all cells is still quicker than their index
 _HAIR = 2e-3  # of the mesh's width
 
 
@@ -115,6 +116,7 @@ def _merged(boxes: np.ndarray, starts: np.ndarray) -> np.ndarray:
 
 _INDICES: WeakKeyDictionary[MeshData, _Index] = WeakKeyDictionary()
 _SEARCHES: WeakKeyDictionary[MeshData, int] = WeakKeyDictionary()
+_SENSORS: WeakKeyDictionary[MeshData, dict[bytes, _Index]] = WeakKeyDictionary()  # by their places
 
 
 def _whole_index(data: MeshData) -> _Index:
@@ -124,7 +126,7 @@ def _whole_index(data: MeshData) -> _Index:
 
 
 def _cells_near(data: MeshData, x: np.ndarray) -> np.ndarray:
-    """The cells whose boxes meet that of some points."""
+    """A mask of the cells whose boxes meet that of some points."""
     margins = 2 * (SLACK * np.ptp(data.p, axis=1) + ROUNDING * abs(data.p).max(axis=1))
     if data.bends is not None:
         bulge = abs(data.bends.shifts).max(initial=0)
@@ -137,16 +139,23 @@ def _cells_near(data: MeshData, x: np.ndarray) -> np.ndarray:
     for t in data.cells.blocks.values():
         counts = totals(beyond.view(np.int64).ravel(), t).view(np.uint8)
         masks.append((counts == len(t)).view(np.int64) == 0)
-    return np.flatnonzero(np.concatenate(masks))
+    return np.concatenate(masks)
 
 
 def _index_for(data: MeshData, x: np.ndarray) -> _Index:
-    """A slab is often probed only once, and then an index of the cells near the points will do."""
+    """An index of the cells near the points will do for a few searches, or for a few sensors."""
+    is_few = x.shape[1] <= _FEW
+    if is_few and (known := _SENSORS.get(data, {}).get(x.tobytes())):
+        return known
     _SEARCHES[data] = _SEARCHES.get(data, 0) + 1
     if data not in _INDICES and len(data.cells) > CHUNK and x.size and _SEARCHES[data] <= 3:
-        near = _cells_near(data, x)
+        groups = np.hsplit(x, x.shape[1] if is_few else 1)
+        near = np.flatnonzero(np.any([_cells_near(data, group) for group in groups], axis=0))
         if 0 < 4 * len(near) < len(data.cells):
-            return _Index(data, near)
+            index = _Index(data, near)
+            if is_few:
+                _SENSORS.setdefault(data, {})[x.tobytes()] = index
+            return index
     return _whole_index(data)
 
 

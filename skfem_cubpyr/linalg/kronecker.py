@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .products import magnitudes, rows_of, times
+from .products import add_kronecker, magnitudes, rows_of, times
 
 
 class Sparse:
@@ -38,8 +38,10 @@ class Kronecker(NamedTuple):
 
     def __matmul__(self, u: np.ndarray) -> np.ndarray:
         stages = u.reshape(self.factors[0][0].shape[1], -1)
-        products = [X @ np.array([A @ stage for stage in stages]) for X, A in self.factors]
-        return sum(products[1:], products[0]).ravel()
+        product = np.zeros((len(self.factors[0][0]), self.factors[0][1].matrix.shape[0]))
+        for X, A in self.factors:
+            add_kronecker(product, X, A.matrix, stages)
+        return product.ravel()
 
     @property
     def sizes(self) -> np.ndarray:

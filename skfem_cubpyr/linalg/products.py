@@ -1,5 +1,7 @@
 """Products with sparse matrices, on all threads."""
 
+from functools import partial
+
 import numpy as np
 from scipy.sparse import csr_matrix
 
@@ -49,6 +51,27 @@ def times(A: csr_matrix, x: np.ndarray) -> np.ndarray:
     y = np.empty(A.shape[0], np.result_type(A.dtype, x))
     in_shares(lambda share, nshares: _multiply(share, nshares, rows_of(A), x, y), A.nnz)
     return y
+
+
+@compiled
+def _mix(A: Rows, X: np.ndarray, pair: np.ndarray, y: np.ndarray, share: int, nshares: int) -> None:
+    """A last row of x has no partner, and then the second sum does not count."""
+    indptr, indices, values = A
+    for i in range(y.shape[1] * share // nshares, y.shape[1] * (share + 1) // nshares):
+        first = second = 0.0
+        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            first += values[k] * pair[0, indices[k]]
+            second += values[k] * pair[-1, indices[k]]
+        second = second if len(pair) == 2 else 0.0
+        for row in range(len(y)):
+            y[row, i] += X[row, 0] * first + X[row, -1] * second
+
+
+def add_kronecker(y: np.ndarray, X: np.ndarray, A: csr_matrix, x: np.ndarray) -> None:
+    """``y += X @ x @ A.T``, with one pass over A for every two rows of x."""
+    for rows in batches(len(x), 2):
+        columns, pair = np.ascontiguousarray(X[:, rows]), np.ascontiguousarray(x[rows])
+        in_shares(partial(_mix, rows_of(A), columns, pair, y), A.nnz)
 
 
 @compiled

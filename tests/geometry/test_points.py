@@ -113,6 +113,16 @@ def test_a_large_mesh_takes_the_earlier_cells_with_any_index():
         assert (finder(*x, layer / 40) // 6**3 == layer - 1).all()
 
 
+def test_sets_of_a_few_sensors_may_take_turns_on_a_large_mesh():
+    """Each of the first sets keeps an index of its own cells, which has none of the others'."""
+    mesh = grid(6, 40)
+    basis, random = Basis(mesh, ElementHybrid4D(1)), np.random.default_rng(0)
+    read = basis.interpolator(basis.doflocs.prod(axis=0))
+    sets = [mesh.p[:, random.integers(mesh.nvertices, size=3)], *random.random((4, 4, 3))]
+    for n in (0, 1, 0, 2, 1, 3, 0, 4, 2):
+        assert read(sets[n]) == pytest.approx(sets[n].prod(axis=0), abs=1e-12)
+
+
 @pytest.mark.parametrize("move", [lambda mesh: mesh, warped], ids=["straight", "distorted"])
 def test_a_point_that_changes_cell_keeps_its_place(move):
     basis = Basis(shuffled(move(grid(2))), ElementHybrid4D(1))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.spatial import Delaunay
 from skfem import BilinearForm, LinearForm, MeshTet
 from skfem.helpers import dot
@@ -9,8 +10,24 @@ from skfem.helpers import dot
 from skfem_cubpyr import ElementHybrid4D, Evolution, Heat, MeshHybrid4D, Wave
 from skfem_cubpyr.helpers import dt, grad_x
 from skfem_cubpyr.linalg import stages, subspace, unknowns
+from skfem_cubpyr.linalg.kronecker import Kronecker, Sparse
 
 from ..equations.cases import block, each_space
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 2), (3, 3), (5, 4), (2, 1)])
+def test_a_sum_of_kronecker_products_acts_as_scipys(shape):
+    random = np.random.default_rng(0)
+    factors = [
+        (random.random(shape), sparse.csr_matrix(np.triu(random.random((7, 7)), k)))
+        for k in (-2, 1)
+    ]
+    ours = Kronecker([(X, Sparse(A)) for X, A in factors])
+    theirs = sum(sparse.kron(X, A) for X, A in factors)
+    u, rows = random.random(7 * shape[1]), np.tile(random.random(7) < 0.5, shape[0])
+    assert ours @ u == pytest.approx(theirs @ u)
+    for mask in (rows, ~rows):
+        assert ours.column_sums(mask) == pytest.approx(mask @ theirs)
 
 
 def iterated(problem, space, step, monkeypatch, fits=False):
