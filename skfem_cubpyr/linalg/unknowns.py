@@ -22,10 +22,15 @@ _SMOOTHER_GAIN = 30  # how many times later factoring pays, against a smoother t
 
 
 class FreeNodes:
-    """Vectors of unknowns hold this rank's free nodes, stage after stage."""
+    """Vectors of unknowns hold this rank's free nodes, stage after stage.
 
-    def __init__(self, shared: SharedDofs, free: np.ndarray, definite: bool = True) -> None:
-        self.free, self.definite = free, definite
+    If ``is_rough``, solves need only a few cycles and lengths keep changing, so factors do not pay.
+    """
+
+    def __init__(
+        self, shared: SharedDofs, free: np.ndarray, definite: bool = True, is_rough: bool = False
+    ) -> None:
+        self.free, self.definite, self.is_rough = free, definite, is_rough
         self.shared, self.comm = shared, shared.comm
         self.count = len(free)
         self.index = np.flatnonzero(free & shared.mine)
@@ -61,8 +66,12 @@ class FreeNodes:
             return False
         if self.solves_to_pay is None:
             self.solves_to_pay = solves_to_pay(A)
+        if self.has_stalled:
+            return self.solves_to_pay < np.inf
+        if self.is_rough:
+            return self.solves_to_pay == 0
         gain = _SMOOTHER_GAIN if self.definite and self._mass_dominates(A) else 1
-        return self.solves_to_pay < (np.inf if self.has_stalled else max(nsolves, 3) / gain)
+        return self.solves_to_pay < max(nsolves, 3) / gain
 
     def _factored(self, A: csr_matrix) -> Linear:
         A = A if self.all else A[self.index][:, self.index]

@@ -66,7 +66,7 @@ class AccurateMarch(March[S]):
             run.method.options, tol=max(run.method.options.tol, _SOLVED * accuracy)
         )
         if run.conserves:
-            run.method = replace(run.method, options=self.enough)
+            run.method = replace(run.method, options=self.enough, is_rough=True)
         self.timetable = Timetable(given, whole.solid.p, times[0])
         base, lifetime = _distinct(times)[1] - times[0], np.ptp(times) * run.keeps_errors
         self.control = StepControl(accuracy, p, base, lifetime, comm)

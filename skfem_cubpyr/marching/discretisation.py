@@ -15,6 +15,7 @@ class Discretisation:
     intorder: int | None
     options: Options
     is_sliding: bool = False  # and so only sheared where the loads are
+    is_rough: bool = False  # whether an accuracy sets the steps, and how exactly each is solved
 
     @classmethod
     def checked(

@@ -138,3 +138,15 @@ def test_a_length_that_stays_gets_factors_of_its_own(equation, monkeypatch):
     assert built == pytest.approx([0.01, 0.05])
     assert counts[1] > 1
     assert counts[-6:] == 6 * [1]
+
+
+def test_a_march_to_an_accuracy_factors_none_of_its_many_lengths(monkeypatch):
+    """On a foil, each factorisation would take longer than the whole march."""
+    across = np.linspace(0, 0.1, 21)
+    foil = block("hexahedra", across, across, np.append(0, np.geomspace(1e-6, 1e-3, 8)))
+    problem = Heat(1, 200.0, 2.4e6, neumann={"x0": 1e5})
+    monkeypatch.setattr(unknowns, "factored", lambda A: pytest.fail("factored"))
+    *_, last = problem.march(foil, [0, 600], accuracy=0.01)
+    x = np.array([0, 0.05, 0.1])
+    parabola = 1e5 * (600 / 2.4e5 + ((0.1 - x) ** 2 / 0.2 - 0.1 / 6) / 200)
+    assert last.history([x, 0 * x, 0 * x], 600) == pytest.approx(parabola, rel=1e-3)

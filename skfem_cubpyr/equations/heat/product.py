@@ -70,7 +70,7 @@ class ProductSteps:
         self.shared, self.comm = SharedDofs(self.dofs), data.comm
         self.dirichlet = Dirichlet(self.shared, [(sides[w.name], d) for w, d in heat.dirichlet])
         self.free = self.dirichlet.wall == 0
-        self.nodes = FreeNodes(self.shared, self.free)
+        self.nodes = FreeNodes(self.shared, self.free, is_rough=method.is_rough)
         self.walls = {
             name: Support(data, members, heat.wall_points(name, method), True)
             for name, members in sides.items()
