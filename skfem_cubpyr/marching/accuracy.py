@@ -62,9 +62,8 @@ class AccurateMarch(March[S]):
         super().__init__(run, None, None, move, comm)
         times, p = whole.times, run.method.p
         self.accuracy = accuracy
-        self.enough = replace(
-            run.method.options, tol=max(run.method.options.tol, _SOLVED * accuracy)
-        )
+        options = run.method.options
+        self.enough = replace(options, tol=max(options.tol, _SOLVED * accuracy))
         if run.conserves:
             run.method = replace(run.method, options=self.enough, is_rough=True)
         self.timetable = Timetable(given, whole.solid.p, times[0])

@@ -18,7 +18,7 @@ from ...results.solution import SolverStatistics
 Matrix = TypeVar("Matrix", Sparse, Kronecker)
 Jacobian = list[tuple[Matrix, np.ndarray | None]]  # each matrix, with the factors of its columns
 _NOISE = 16 * np.finfo(float).eps
-_BALANCINGS = 3
+_BALANCINGS = 3  # of a slab, at most
 _KEPT = 1e-10  # of the heat that a slab turns over: a smaller loss is not put back
 _PATIENCE = 12  # steps with a sharp melting front, before it is widened
 
@@ -206,9 +206,9 @@ class Equations(Generic[Matrix]):
         self, start: np.ndarray, free: np.ndarray, options: Options, guess: np.ndarray | None
     ) -> tuple[State, SolverStatistics]:
         state, statistics = solve_newton(self, start, free, options, guess, self._pass_melting)
-        return state if self.linear else self._balanced(
-            state, self.weights(start, free)
-        ), statistics
+        if not self.linear:
+            state = self._balanced(state, self.weights(start, free))
+        return state, statistics
 
     def _balanced(self, state: State, weights: np.ndarray) -> State:
         """With the heat put back that Newton's last step has lost to the curvature of the laws."""
