@@ -119,11 +119,13 @@ class Equations(Generic[Matrix]):
                 sizes += size if slopes is None else size * abs(slopes)
         return free / np.sqrt(np.where(sizes > 0, sizes, 1))
 
+    def _row_sizes(self, jacobian: Jacobian[Matrix]) -> np.ndarray:
+        pairs = zip(self.sizes, jacobian, strict=True)
+        shares = [size if slopes is None else size * abs(slopes) for size, (_, slopes) in pairs]
+        return sum(shares[1:], shares[0])
+
     def noise(self, u: np.ndarray, weights: np.ndarray) -> float:
-        slopes = self._nodal(u, True)
-        sizes = sum(
-            size if s is None else size * abs(s) for size, s in zip(self.sizes, slopes, strict=True)
-        )
+        sizes = self._row_sizes(self.jacobian(u))
         for size, values in zip(self.sizes, self._nodal(u, False), strict=True):
             if values is not None:
                 sizes = sizes + size * abs(values) / np.maximum(abs(u), 1e-150)
@@ -191,11 +193,10 @@ class Equations(Generic[Matrix]):
     ) -> np.ndarray:
         """The even warming by the heat that a change leaves in r. So no tolerance loses any."""
         total, free = self.unknowns.total, weights > 0
-        slopes = [1 if own is None else own for _, own in jacobian]
-        sizes = sum(size * abs(s) for size, s in zip(self.sizes, slopes, strict=True))
+        sizes = self._row_sizes(jacobian)
         # The weights leave latent heat out, so this is 1 but for nodes that melt or radiate.
         rise = np.divide(1, weights**2 * sizes, out=np.zeros(len(r)), where=weights * sizes > 0)
-        shares = [J.column_sums(free) * s for (J, _), s in zip(jacobian, slopes, strict=True)]
+        shares = [J.column_sums(free) * (1 if slopes is None else slopes) for J, slopes in jacobian]
         heats = self.unknowns.whole(np.sum(shares, axis=0))  # that a degree at each DOF takes
         capacity = total(heats * rise)
         if capacity <= 1e-6 * total(abs(heats * rise)):
