@@ -6,6 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._kinds import check_class
+
 
 def positive_number(value: object, name: str) -> float:
     """``value`` as a ``float``, or an error that names the argument."""
@@ -28,6 +30,7 @@ def sample(f: object, x: np.ndarray, name: str, leading: tuple[int, ...] = ()) -
 
     The result has the shape ``leading + x.shape[1:]``, with ones where it is constant.
     """
+    check_class(name, f, "x")
     value = f(x) if callable(f) else f
     points = x.shape[1:]
     if leading:
@@ -59,6 +62,7 @@ def along(path: Callable[[np.ndarray], ArrayLike], t: np.ndarray) -> list[np.nda
     """A user's curve at some times: x, y and z, each a finite number or of the shape of ``t``."""
     if not callable(path):
         raise TypeError("path must be a function of t that gives (x, y, z).")
+    check_class("path", path, "t")
     try:
         given = path(t)
     except (TypeError, ValueError) as error:

@@ -10,6 +10,7 @@ import numpy as np
 from skfem import DiscreteField
 from skfem import helpers as _host
 
+from .assembly.tracing import gradient_of
 from .reference.matrices import det4, inv4
 
 __all__ = ["curl_x", "det", "div_x", "dt", "grad_x", "inv", "laplace_x", "sym_grad_x"]
@@ -17,12 +18,15 @@ __all__ = ["curl_x", "det", "div_x", "dt", "grad_x", "inv", "laplace_x", "sym_gr
 
 def _gradient(u: DiscreteField) -> np.ndarray:
     gradient = getattr(u, "grad", None)
+    if gradient is None and np.asarray(u).dtype == object:
+        return gradient_of(u)
     if gradient is not None and gradient.shape[-3] == 1:
         raise ValueError("A 1D mesh has no room for both space and time: use grad(u).")
     if gradient is None:
         raise ValueError(
             "This field has no space-time gradient. Differentiate the form's arguments, or fields "
-            "from basis.interpolate, before indexing them or doing arithmetic: dt(u)[0]."
+            "from basis.interpolate, before indexing them or doing arithmetic: dt(u)[0]. "
+            "Only an Evolution differentiates any expression."
         )
     return gradient
 
@@ -77,12 +81,15 @@ def sym_grad_x(u: DiscreteField) -> np.ndarray:
 def laplace_x(u: DiscreteField) -> np.ndarray:
     """The spatial Laplacian inside each cell, with the shape of ``u``."""
     n = _gradient(u).shape[-3] - 1
-    if u.hess is None:
+    hessian = getattr(u, "hess", None)
+    if hessian is None and np.asarray(u).dtype == object:
+        hessian = gradient_of(gradient_of(u))
+    if hessian is None:
         raise ValueError(
             "This field has no second derivatives. Take it from basis.interpolate; on a mesh of "
             "scikit-fem, use an element that has them, such as ElementTriP2G."
         )
-    return reduce(add, (u.hess[..., i, i, :, :] for i in range(n)))
+    return reduce(add, (hessian[..., i, i, :, :] for i in range(n)))
 
 
 def _square(A: np.ndarray) -> np.ndarray:

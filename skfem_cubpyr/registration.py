@@ -22,12 +22,13 @@ from .assembly.arguments import LazyField
 from .assembly.basis import HybridBasis, functions_of
 from .assembly.cell_basis import HybridCellBasis
 from .assembly.facet_basis import HybridFacetBasis, HybridInteriorFacetBasis
-from .assembly.form_reader import NotLinearError, refusal
+from .assembly.form_reader import refusal
 from .assembly.parameters import Parameter
 from .helpers import sym_grad_x
 from .mesh.hybrid import MeshHybrid4D
 from .quadrature.symmetric import reference_rule
 from .reference.refdoms import Ref4D
+from .symbolic.formulas import NotLinearError
 
 _Assembled: TypeAlias = np.ndarray | csr_matrix
 _Rule = tuple[np.ndarray, np.ndarray]

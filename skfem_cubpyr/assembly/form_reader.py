@@ -18,24 +18,23 @@ from numpy.typing import ArrayLike
 from .._settings import LimitError, check_entries
 from ..element.slots import BLADES, DT, DX, FIRST_BLADE, HESSIAN
 from ..geometry.cell_maps import Chunk
+from ..symbolic.formulas import Leaf, NotLinearError, Term, is_number, linear_parts
 from .arguments import DERIVATIVE_NAMES, Fields, LazyField, SlotValues, as_fields, each_mapped
 from .assembler import Slot
 from .dofs import Field, HybridDofs
 from .parameters import Parameters, ParameterSource
-from .tracing import ACROSS, Algebra, Place, Sum, Traced, Untraceable, common_sums
+from .tracing import ACROSS, Place, Traced, Untraceable, common_terms, symbols
 
 Key = tuple[Slot, ...]  # the test slot first
 Table = dict[Key, np.ndarray]
 _Values = Callable[[Slot], np.ndarray | float]  # of one argument, each ``(nq, nc)`` or less
+TEST, TRIAL = _ROLES = "test", "trial"  # the names of the leaves of a form's arguments
+
 _TOLERANCE = 1e-12
 TRACED_SIZES = ((2, 2), (3, 1))
 # The axes along which each slot is a derivative, or a component of a differential form.
 _AXES: dict[int, tuple[int, ...]] = {HESSIAN[i][j]: (i, j) for i in range(4) for j in range(4)}
 _AXES |= {slot: (slot - DX,) for slot in range(DX, DT + 1)} | dict(enumerate(BLADES, FIRST_BLADE))
-
-
-class NotLinearError(Exception):
-    """The form is not a sum of coefficients times slots, point by point."""
 
 
 def compressed(values: np.ndarray) -> np.ndarray:
@@ -52,6 +51,20 @@ def _rates(chunk: Chunk) -> np.ndarray:
 
 def _members(field: Field) -> range:
     return range(field.components.start, field.components.stop)
+
+
+def by_slots(term: Term, roles: Sequence[str]) -> dict[Key, Term]:
+    """The coefficients of a term that is linear in the leaves of each of some names."""
+    if not roles:
+        return {(): term}
+    parts = linear_parts(term, lambda leaf: leaf.name == roles[0])
+    found: dict[Key, Term] = {}
+    for leaf, part in parts.items():
+        if leaf is None:
+            raise NotLinearError
+        slot = leaf.entry[0], leaf.entry[1]
+        found |= {(slot, *key): c for key, c in by_slots(part, roles[1:]).items()}
+    return dict(sorted(found.items(), key=lambda item: item[0]))
 
 
 def line_of(error: BaseException) -> str:
@@ -115,14 +128,12 @@ class FormReader:
         value = self._call([slot.__eq__ for slot in key], w, (nrows, self.domain.nq))
         return compressed(value) if key else value
 
-    def _symbolic(self, algebra: Algebra, sample: Parameters, size: Place) -> list[Sum]:
+    def _symbolic(self, sample: Parameters, size: Place) -> list[Term]:
         """The form on symbols, with parameters in the shapes that ``sample`` has."""
 
         def argument(side: int, field: Field, slots: Sequence[int]) -> np.ndarray:
-            terms: list[Sum] = [
-                frozenset([(((side, slot),), 1.0)]) for slot in product(_members(field), slots)
-            ]
-            return algebra.symbols(terms, size).reshape(-1, len(slots), *size)
+            leaves = [Leaf(_ROLES[side], slot) for slot in product(_members(field), slots)]
+            return symbols(leaves, size).reshape(-1, len(slots), *size)
 
         def parameter(path: tuple, value: Fields) -> Fields:
             if isinstance(value, tuple):
@@ -132,8 +143,8 @@ class FormReader:
                 real = getattr(value, name, None) if name else value
                 if real is None:
                     return None
-                names = [algebra.name(path, name, i) for i in range(prod(real.shape[:-2]))]
-                found = algebra.symbols([frozenset([((), name)]) for name in names], size)
+                leaves = [Leaf(repr((path, name)), (i,)) for i in range(prod(real.shape[:-2]))]
+                found = symbols(leaves, size)
                 return Traced(found.reshape(*real.shape[:-2], *size))
 
             derivatives = {name: partial(array, name) for name in DERIVATIVE_NAMES}
@@ -141,7 +152,7 @@ class FormReader:
 
         gets: list[SlotValues] = [partial(argument, side) for side in range(len(self.spaces))]
         w = self.source.lazily(lambda name: parameter((name,), sample[name]))
-        return common_sums(self._raw(gets, w, size, Traced), size)
+        return common_terms(self._raw(gets, w, size, Traced), size)
 
     def _traced(self) -> str | None:
         """Find the coefficients that are constant or equal, or else say what prevents that."""
@@ -149,14 +160,14 @@ class FormReader:
         rows = group[np.linspace(0, len(group) - 1, 5).astype(int)]
         chunk = self.domain.chunk(rows)
         sample = self.source.on_chunk(rows, chunk)
-        algebra = Algebra()
         try:
-            first, second = (self._symbolic(algebra, sample, size) for size in TRACED_SIZES)
+            first, second = (self._symbolic(sample, size) for size in TRACED_SIZES)
             if first != second:
                 return "depends on the number of cells or points"
-            if not self._plan(first):
-                return "is not linear in its arguments"
+            self._plan(first)
             self._confirm(sample, chunk)
+        except NotLinearError:
+            return "is not linear in its arguments"
         except Untraceable as error:
             return f"{error}{line_of(error)}"
         except Exception as error:  # if the form is simply wrong, that shows on real numbers too
@@ -165,21 +176,19 @@ class FormReader:
             return f"{cause}{line_of(error)}"
         return None
 
-    def _plan(self, sums: list[Sum]) -> bool:
+    def _plan(self, terms: list[Term]) -> None:
         if not self.spaces:
             self.varying = [[()]]
-            return True
-        groups: dict[str, list[Key]] = {}
-        for monomial, coefficient in sorted(sums[0], key=lambda term: term[0]):
-            key = tuple(slot for _, slot in monomial)
-            if len(key) != len(self.spaces):
-                return False
-            if isinstance(coefficient, str):
-                groups.setdefault(coefficient, []).append(key)
+            return
+        if len(terms) != 1:
+            raise NotLinearError
+        groups: dict[Term, list[Key]] = {}
+        for key, coefficient in by_slots(terms[0], _ROLES[: len(self.spaces)]).items():
+            if is_number(coefficient):
+                self.known[key] = np.full((1, 1), coefficient)
             else:
-                self.known[key] = np.full((1, 1), 1.0 * coefficient)
+                groups.setdefault(coefficient, []).append(key)
         self.varying = list(groups.values())
-        return len(sums) == 1
 
     def _confirm(self, sample: Parameters, chunk: Chunk) -> None:
         """On real numbers, for what a form does to symbols once they are in a plain array."""

@@ -1,115 +1,74 @@
-"""Establish that a form works point by point, by calling it on symbols.
+"""Read a user's function as a formula, by calling it on symbols.
 
-Each entry of the arrays that the form gets is a `Symbol` that knows its cell and point. Symbols of
-different places refuse to combine, and none turns into a number, so a form that returns has neither
-looked across cells nor branched on its data. What it returns is a sum of coefficients times slots,
-which shows the coefficients that are zero, constant or equal. No sample decides any of that.
+Each entry of the arrays that it gets is a `Symbol` that knows its cell and point. Symbols of
+different places refuse to combine, and none turns into a number, so a function that returns has
+neither looked across points nor branched on its data. No sample decides any of that.
 """
 
-from collections.abc import Callable, Collection, Hashable
+import warnings
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
 
+from ..symbolic.formulas import COMPARISONS, CONNECTIVES, Along, Leaf, Table, Term, apply
 from .arguments import LazyField
-from .assembler import Slot
 
-Monomial = tuple[tuple[int, Slot], ...]  # the slots of the arguments, by their positions
-Coefficient = complex | str  # a constant, or the name of an expression that varies
-Sum = frozenset[tuple[Monomial, Coefficient]]
 Place = tuple[int, int]
 
 ACROSS = "combines or picks values across cells or points, as sum, max, mean and indexing do"
 _NUMBER = "needs plain numbers, as an if statement, a float array or a compiled routine does"
-_LINEAR = (np.negative, np.positive, np.conjugate, np.real, np.imag)
+_DEEPEST = 250  # operations on each other's results; formulas are walked by recursion
+# What NumPy does to arrays of truths.
+_ON_TRUTHS: dict[Callable, np.ufunc] = {
+    np.bitwise_and: np.logical_and,
+    np.bitwise_or: np.logical_or,
+    np.bitwise_xor: np.logical_xor,
+    np.invert: np.logical_not,
+    np.add: np.logical_or,
+    np.multiply: np.logical_and,
+}
 
 
 class Untraceable(BaseException):
-    """The form does what symbols cannot follow. No ``except Exception`` swallows this."""
+    """The function does what symbols cannot follow. No ``except Exception`` swallows this."""
 
 
-def as_floats(value: complex) -> complex:
-    """Stands for ``astype`` with a floating type."""
-    return value
+def symbols(terms: Sequence[Term], size: Place) -> np.ndarray:
+    """Each of some terms at every place, ``(len(terms), *size)``."""
+    out = np.empty((len(terms), *size), dtype=object)
+    for i, cell, point in np.ndindex(out.shape):
+        out[i, cell, point] = Symbol((cell, point), terms[i])
+    return out
 
 
-class Algebra:
-    """Sums of coefficients times monomials. Equal expressions get the same name."""
-
-    def __init__(self) -> None:
-        self.names: dict[tuple, str] = {}
-        self.results: dict[Hashable, Sum] = {}
-
-    def name(self, *expression: Hashable) -> str:
-        return self.names.setdefault(expression, f"#{len(self.names)}")
-
-    def _coefficient(self, function: Callable[..., Any], *given: Coefficient) -> Coefficient:
-        if function is np.multiply and 0 in given:
-            return 0
-        if any(isinstance(c, str) for c in given):
-            return self.name(function, *given)
-        with np.errstate(all="ignore"):
-            return np.asarray(function(*given)).item()
-
-    def _terms(self, function: Callable[..., Any], sums: list[dict]) -> dict[Monomial, Coefficient]:
-        of = partial(self._coefficient, function)
-        plain = [terms.keys() <= {()} for terms in sums]
-        if all(plain):
-            return {(): of(*(terms.get((), 0) for terms in sums))}
-        if function is np.multiply:
-            total: dict[Monomial, Coefficient] = {}
-            for a, left in sums[0].items():
-                for b, right in sums[1].items():
-                    key = tuple(sorted(a + b))
-                    if len(dict(key)) < len(key):
-                        raise Untraceable("is not linear in its arguments")
-                    term = of(left, right)
-                    if key in total:
-                        term = self._coefficient(np.add, total[key], term)
-                    total[key] = term
-            return total
-        keys = {key for terms in sums for key in terms}
-        if function in (np.add, np.subtract, as_floats, *_LINEAR):
-            return {key: of(*(terms.get(key, 0) for terms in sums)) for key in keys}
-        if function is np.divide and plain[1]:
-            return {key: of(c, sums[1].get((), 0)) for key, c in sums[0].items()}
-        if function is np.where and plain[0]:
-            a, b = sums[1:]
-            return {key: of(sums[0].get((), 0), a.get(key, 0), b.get(key, 0)) for key in {*a, *b}}
-        raise Untraceable("is not linear in its arguments")
-
-    def apply(self, function: Callable[..., Any], *sums: Sum) -> Sum:
-        if (function, sums) not in self.results:
-            terms = self._terms(function, list(map(dict, sums)))
-            self.results[function, sums] = frozenset(t for t in terms.items() if t[1] != 0)
-        return self.results[function, sums]
-
-    def symbols(self, sums: list[Sum], size: Place) -> np.ndarray:
-        """Each of some sums at every place, ``(len(sums), *size)``."""
-        out = np.empty((len(sums), *size), dtype=object)
-        for i, cell, point in np.ndindex(out.shape):
-            out[i, cell, point] = Symbol(self, (cell, point), sums[i])
-        return out
-
-
-def sum_of(entry: object) -> Sum:
+def term_of(entry: object) -> Term:
     if isinstance(entry, Symbol):
-        return entry.terms
+        return entry.term
     value = np.asarray(entry)
     if value.dtype.kind not in "biufc" or value.ndim:
         raise Untraceable(_NUMBER)
-    return frozenset([((), value.item())] if value else [])
+    return 1.0 * value.item()
+
+
+def _is_truth(entry: object) -> bool:
+    return entry.is_truth if isinstance(entry, Symbol) else isinstance(entry, (bool, np.bool_))
 
 
 def _applied(function: Callable[..., Any], *entries: object) -> object:
-    symbols = [entry for entry in entries if isinstance(entry, Symbol)]
-    if not symbols:
+    found = [entry for entry in entries if isinstance(entry, Symbol)]
+    if not found:
         return function(*entries)
-    algebra, place = symbols[0].algebra, symbols[0].place
-    if any(symbol.place != place for symbol in symbols):
+    place, depth = found[0].place, 1 + max(symbol.depth for symbol in found)
+    if any(symbol.place != place for symbol in found):
         raise Untraceable(ACROSS)
-    return Symbol(algebra, place, algebra.apply(function, *map(sum_of, entries)))
+    if depth > _DEEPEST:
+        raise Untraceable(f"nests more than {_DEEPEST} operations")
+    if all(map(_is_truth, entries)):
+        function = _ON_TRUTHS.get(function, function)
+    is_truth = function in (*COMPARISONS, *CONNECTIVES, np.isclose)
+    return Symbol(place, apply(function, *map(term_of, entries)), depth, is_truth)
 
 
 def _operators(function: np.ufunc) -> tuple[Callable[..., object], Callable[..., object]]:
@@ -120,10 +79,10 @@ def _operators(function: np.ufunc) -> tuple[Callable[..., object], Callable[...,
 
 
 class Symbol:
-    """What a form has computed at one place, in the way that NumPy's object arrays compute."""
+    """What a function has computed at one place, in the way that NumPy's object arrays compute."""
 
-    def __init__(self, algebra: Algebra, place: Place, terms: Sum) -> None:
-        self.algebra, self.place, self.terms = algebra, place, terms
+    def __init__(self, place: Place, term: Term, depth: int = 0, is_truth: bool = False) -> None:
+        self.place, self.term, self.depth, self.is_truth = place, term, depth, is_truth
 
     __add__, __radd__ = _operators(np.add)
     __sub__, __rsub__ = _operators(np.subtract)
@@ -177,23 +136,6 @@ def _check_index(key: object) -> None:
             raise Untraceable(ACROSS)
 
 
-class _Table:
-    """``np.interp`` with its table, as a function that equals another with the same table."""
-
-    def __init__(self, *args: object, **options: object) -> None:
-        self.args, self.options = args, options
-        self.key = tuple(np.asarray(a, complex).tobytes() for a in args), repr(options)
-
-    def __call__(self, x: float) -> object:
-        return np.interp(x, *self.args, **self.options)  # type: ignore[call-overload]
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Table) and self.key == other.key
-
-
 class Traced(LazyField):
     """An array of symbols that also follows what NumPy does not do for objects."""
 
@@ -218,9 +160,11 @@ class Traced(LazyField):
         if function in (np.real, np.imag) or (function is np.where and len(args) == 3):
             return _entrywise(function, *args)
         if function is np.interp:
-            return _entrywise(_Table(*args[1:], **options), args[0])
-        if function in (np.clip, np.isclose) and not options and all(a is not None for a in args):
+            return _entrywise(Table(*args[1:], **options), args[0])
+        if function is np.isclose and not options:
             return _entrywise(function, *args)
+        if function is np.clip and not options and all(a is not None for a in args):
+            return _entrywise(np.minimum, _entrywise(np.maximum, *args[:2]), args[2])
         return _traced(function(*_plain(args), **{k: _plain(v) for k, v in options.items()}))
 
     def __getitem__(self, key: Any) -> Any:
@@ -237,7 +181,7 @@ class Traced(LazyField):
     def astype(self, dtype: Any, *args: object, **options: object) -> Any:  # type: ignore[override]
         if np.dtype(dtype) not in (np.float64, np.complex128):
             return _entrywise(np.dtype(dtype).type, self)
-        return _entrywise(as_floats if np.dtype(dtype).kind == "c" else np.real, self)
+        return _entrywise(np.positive if np.dtype(dtype).kind == "c" else np.real, self)
 
     @property
     def real(self) -> Any:  # type: ignore[override]
@@ -248,13 +192,41 @@ class Traced(LazyField):
         return _entrywise(np.imag, self)
 
 
-def common_sums(value: object, size: Place) -> list[Sum]:
-    """What a form has returned, which must be the same at every place, and of that place."""
+def gradient_of(expression: np.ndarray) -> np.ndarray:
+    """Of any array of symbols, along the four axes of space-time, as a field's ``grad`` is."""
+    parts = [_plain(_entrywise(Along(axis), expression)) for axis in range(4)]
+    return Traced(np.stack(parts, axis=-3))
+
+
+def common_terms(value: object, size: Place) -> list[Term]:
+    """What a function has returned, which must be the same at every place, and of that place."""
     array = np.asarray(value, dtype=object)
     array = np.broadcast_to(array, (*array.shape[:-2], *size)).reshape(-1, *size)
-    sums = [sum_of(entry) for entry in array[:, 0, 0]]
+    terms = [term_of(entry) for entry in array[:, 0, 0]]
     for (i, *place), entry in np.ndenumerate(array):
         moved = isinstance(entry, Symbol) and entry.place != tuple(place)
-        if moved or sum_of(entry) != sums[i]:
+        if moved or term_of(entry) != terms[i]:
             raise Untraceable(ACROSS)
-    return sums
+    return terms
+
+
+def _nested_terms(value: object, size: Place) -> list[Term]:
+    if isinstance(value, (list, tuple)):
+        return [term for part in value for term in _nested_terms(part, size)]
+    if isinstance(value, np.ndarray) and value.dtype != object and value.shape[-2:] != size:
+        value = value[..., None, None]  # a constant vector or matrix
+    return common_terms(value, size)
+
+
+def formulas_of(
+    function: Callable[..., object], leaves: Leaf | Sequence[Leaf]
+) -> list[Term] | None:
+    """The entries of a function of one leaf, or of an array of them; ``None`` if it has none."""
+    size = 2, 1
+    arguments = symbols([leaves], size)[0] if isinstance(leaves, Leaf) else symbols(leaves, size)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return _nested_terms(function(Traced(arguments)), size)
+    except (Untraceable, Exception):  # a real fault comes up again when it gets numbers
+        return None

@@ -31,7 +31,7 @@ from ..reference.matrices import determinants
 from ..reference.shape import Shape
 from ..topology.mesh_data import MeshData
 from ..topology.periodic import Box
-from .snapshots import Instant, Snapshot, Trace, trace_of
+from .snapshots import UNBOUNDED, Instant, Snapshot, Trace, trace_of
 
 _Finder = Callable[[MeshData, np.ndarray], tuple[np.ndarray, np.ndarray]]  # as `locate` is
 
@@ -63,6 +63,11 @@ class Field(ABC):
         self.span = float(times[0]), float(times[-1])
         self.comm: Communicator | None = dofs.data.comm
         self.cyclic = 3 in dofs.data.periodic
+        self.bounds = UNBOUNDED  # which the truth is known to keep, and readings are held within
+
+    def hold_within(self, bounds: tuple[float, float]) -> None:
+        self.bounds = bounds
+        np.clip(self.values, *bounds, out=self.values)
 
     @abstractmethod
     def _samples(self, x: np.ndarray, find: _Finder) -> Iterator[tuple[np.ndarray, Sample]]:
@@ -124,7 +129,7 @@ class Field(ABC):
         return values.reshape((*leading, *x.shape[1:]))
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
-        return self.evaluate(points, Sample.values)
+        return self.evaluate(points, Sample.values).clip(*self.bounds)
 
     def where_defined(self, x: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
         """The values at those points ``(4, n)`` that this rank has."""
@@ -223,11 +228,12 @@ class MeshField(Field):
         if cut is None:
             return Instant(self, t)
         cut.trace = cut.trace or trace_of(self.dofs, cut.sides)
-        return cut.trace.snapshot(self.values)
+        return cut.trace.snapshot(self.values, self.bounds)
 
     def tetrahedra(self, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         piece = with_middle_nodes(self.dofs.data, slice_at(self.dofs.data, t, self.span))
-        return piece.p, piece.t, values_at(self.dofs, self.values, *piece.at_vertices())[0]
+        values = values_at(self.dofs, self.values, *piece.at_vertices())[0]
+        return piece.p, piece.t, values.clip(*self.bounds)
 
 
 class ProductField(Field):
@@ -280,7 +286,7 @@ class ProductField(Field):
         readings = np.zeros((len(times), x.shape[1]))
         for reading, rows, weights in zip(readings, *self._in_time(times), strict=True):
             reading[found] = probes @ (weights @ self.values[rows])
-        return summed(self.comm, readings) / holders
+        return (summed(self.comm, readings) / holders).clip(*self.bounds)
 
     def _across(self, t: float) -> Iterator[tuple[Sample, np.ndarray]]:
         u = self._layer(t)
@@ -292,14 +298,17 @@ class ProductField(Field):
             )
 
     def at(self, t: float) -> Snapshot:
-        return trace_of(self.dofs).snapshot(self._layer(t))
+        return trace_of(self.dofs).snapshot(self._layer(t), self.bounds)
 
     def tetrahedra(self, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         p, tets, probes = _tetrahedra(self.dofs)
         u = self._layer(t)
-        if probes is not None:
-            return p, tets, probes @ u
-        return p, tets, u[self.dofs.components[0].nodes.at_vertices(p.shape[1])]
+        u = (
+            u[self.dofs.components[0].nodes.at_vertices(p.shape[1])]
+            if probes is None
+            else probes @ u
+        )
+        return p, tets, u.clip(*self.bounds)
 
     @cached_property
     def ndofs(self) -> int:
@@ -332,7 +341,7 @@ class ProductField(Field):
             for shape, block in step.components[0].nodes.blocks.items():
                 count = block.shape[1]
                 u[whole.blocks[shape][:, j * count : (j + 1) * count]] = values[block]
-        return u
+        return u.clip(*self.bounds)
 
 
 _COUNTS: WeakKeyDictionary[HybridDofs, tuple[int, int]] = WeakKeyDictionary()

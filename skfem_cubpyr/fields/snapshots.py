@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import comb
 
 from .._dependence import at_time
 from .._mpi import Communicator, gathered
@@ -15,11 +16,14 @@ from ..assembly.dofs import HybridDofs
 from ..element.function_spaces import Space
 from ..geometry.cell_maps import at_points
 from ..geometry.locate import locate, nearest, refuse_outside
+from ..geometry.patches import cones_of, corner_vertices, tensor
 from ..reference.shape import MAX_FACETS, Shape, facets, lattice, vertices
 from ..topology.bends import joined_bends
 from ..topology.cells import Cells, mask_of
 from ..topology.facets import split_sides
 from ..topology.mesh_data import MeshData, Names
+
+UNBOUNDED = -np.inf, np.inf
 
 
 @dataclass(frozen=True)
@@ -31,8 +35,9 @@ class Trace:
     nodes: dict[Shape, np.ndarray]  # (nfunctions, ncells)
     total: int  # of the slab's scalar DOFs
 
-    def snapshot(self, u: np.ndarray) -> "Snapshot":
-        return Snapshot(self.data, self.space, {s: u[block] for s, block in self.nodes.items()})
+    def snapshot(self, u: np.ndarray, bounds: tuple[float, float] = UNBOUNDED) -> "Snapshot":
+        local = {shape: u[block] for shape, block in self.nodes.items()}
+        return Snapshot(self.data, self.space, local, bounds)
 
 
 @cache
@@ -43,6 +48,18 @@ def _facet_nodes(shape: Shape, f: int, p: int) -> np.ndarray:
     axes = corners[:, face.shape.frame] - corners[:, :1]
     places = p * corners[:, :1] + axes @ lattice(face.shape, p).points
     return (places.T[:, None] == lattice(shape, p).points.T).all(axis=2).argmax(axis=1)
+
+
+@cache
+def _bernstein(shape: Shape, space: Space) -> np.ndarray:
+    """From nodal values to the coefficients on the halves of each collapsed axis of a cell."""
+    cones, k = cones_of(shape), np.arange(space.p + 1)
+    z = (k + 0.5) / len(k)
+    inverse = np.linalg.inv(comb(space.p, k) * z[:, None] ** k * (1 - z[:, None]) ** k[::-1])
+    both = np.append(z, 1 + z) / 2
+    by_corner = tensor([np.stack([1 - both, both], axis=1)] * len(cones))
+    y = vertices(shape)[:, corner_vertices(cones)] @ by_corner.T
+    return tensor([np.kron(np.eye(2), inverse)] * len(cones)) @ space.tabulate(shape, y)[0]
 
 
 def trace_of(dofs: HybridDofs, sides: np.ndarray | None = None) -> Trace:
@@ -93,6 +110,8 @@ def in_space(points: ArrayLike) -> np.ndarray:
 class Instant:
     """What a `Snapshot` is for a time inside a slab, where there is no 3D mesh."""
 
+    _argument = "x"
+
     def __init__(self, function: Callable[[np.ndarray], np.ndarray], t: float) -> None:
         self.function, self.t = function, t
         self.others: dict[str, Snapshot | Instant] = {}
@@ -119,16 +138,31 @@ class Snapshot:
     ``others`` holds the rest of the state by name, such as a wave's velocity.
     """
 
-    def __init__(self, data: MeshData, space: Space, local: dict[Shape, np.ndarray]) -> None:
-        self.data, self.space, self.local = data, space, local
+    _argument = "x"
+
+    def __init__(
+        self,
+        data: MeshData,
+        space: Space,
+        local: dict[Shape, np.ndarray],
+        bounds: tuple[float, float] = UNBOUNDED,
+    ) -> None:
+        self.data, self.space, self.local, self.bounds = data, space, local, bounds
         self.others: dict[str, Snapshot | Instant] = {}
 
     def __repr__(self) -> str:
         return f"<Snapshot of degree {self.space.p} on {len(self.data.cells):,} cells>"
 
-    def extremes(self) -> tuple[float, float]:
-        blocks = self.local.values()
-        return min(block.min() for block in blocks), max(block.max() for block in blocks)
+    def extreme(self, sign: int) -> float:
+        """A safe and close bound on ``sign`` times its readings, from Bernstein's coefficients."""
+        limit = sign * self.bounds[sign > 0]
+        signed = {shape: sign * local for shape, local in self.local.items()}
+        most = max((local.max(initial=-np.inf) for local in signed.values()), default=-np.inf)
+        for shape, local in signed.items() if self.space.p > 1 and most < limit else ():
+            table = _bernstein(shape, self.space)
+            reach = local.max(axis=0) + abs(table).sum(axis=1).max() / 2 * np.ptp(local, axis=0)
+            most = (table @ local[:, reach > most]).max(initial=most)
+        return min(most, limit)
 
     def in_cells(self, cells: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The values at canonical points ``(3, n)`` of some cells."""
@@ -151,7 +185,8 @@ class Snapshot:
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
         x = in_space(points)
-        return self.in_cells(*self.cells_of(x.reshape(3, -1))).reshape(x.shape[1:])
+        values = self.in_cells(*self.cells_of(x.reshape(3, -1)))
+        return values.clip(*self.bounds).reshape(x.shape[1:])
 
     def joined(self, comm: Communicator | None) -> "Snapshot":
         """The pieces of all ranks, side by side."""
@@ -169,4 +204,5 @@ class Snapshot:
         cells = Cells({shape: np.hstack(parts) for shape, parts in verts.items()})
         numbers = map(np.arange, starts[:-1], starts[1:])
         data = MeshData(np.hstack(points), cells, bends=joined_bends(bends, numbers))
-        return Snapshot(data, self.space, {s: np.hstack(parts) for s, parts in local.items()})
+        joined = {shape: np.hstack(parts) for shape, parts in local.items()}
+        return Snapshot(data, self.space, joined, self.bounds)

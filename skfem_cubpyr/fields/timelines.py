@@ -214,6 +214,8 @@ class Timelines:
             # At an end itself, a reading might be of the slab beside this one.
             inside = t.clip(start + shortest / 50, end - shortest / 50)
             readings = _from_any_rank(field.comm, reader(places, inside))
+            held = readings[0].clip(*field.bounds)
+            readings[1], readings[0] = readings[1] * (held == readings[0]), held
             np.fmax.at(self.peak, places, readings[0])
             return readings
 

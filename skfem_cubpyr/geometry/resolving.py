@@ -33,11 +33,14 @@ from .patches import (
 
 Integrand = Callable[[np.ndarray], np.ndarray]  # of points ``(4, nq, n)``
 
+# A bound on its size in boxes, from their lowest and their highest corners ``(4, n)``.
+Ceiling = Callable[[np.ndarray, np.ndarray], np.ndarray]
 # Of ∫|f|. The estimate is about the error for a jump, and ten times it or more for smooth data.
 TOLERANCE = 3e-3
 DOUBTFUL = 1e-2
 BUDGET, BUDGET_A_PATCH = 1 << 25, 256  # evaluations
 _ROUNDS = 150
+_MOST_HIDING = 4096  # patches and boxes; if more could hide something, the ceiling is too rough
 # Samples keep off the boundary, where data that jump, or that tell walls apart by np.isclose, have
 # a neighbour's value. Next to an apex that takes a second, small step towards the centre.
 _INSIDE, _OFF_APEX = 0.005, 1e-7
@@ -374,6 +377,28 @@ class _Refinement:
         self.boxes.rough[:, marked[len(self.whole) :]] = True
         return marked
 
+    def hiding(self, ceiling: Ceiling, size: float) -> np.ndarray:
+        """Patches and boxes in which f may be far larger than at their points, enough to matter."""
+        leaves = _Leaves.joined([self.patches, self.boxes])
+        margin = 1e-6 * (leaves.far - leaves.near)  # so a jump on a side belongs to the neighbour
+        most = ceiling(leaves.near + margin, leaves.far - margin)
+        marked = np.append(self.whole, np.ones(len(self.boxes.patch), bool))
+        marked &= (most > 10 * leaves.peak) & (most * leaves.volume > TOLERANCE * size)
+        marked &= np.isfinite(most)
+        if not 0 < summed(self.comm, marked.sum()) <= _MOST_HIDING:
+            return np.zeros_like(marked)
+        # A box is halved along the axes across whose middles the ceiling is lower.
+        chosen = np.flatnonzero(marked[len(self.whole) :])
+        boxes = self.boxes.only(chosen)
+        for axis in range(self.dim) if len(chosen) else ():
+            low, high = boxes.low.copy(), boxes.high.copy()
+            low[axis] = high[axis] = (low[axis] + high[axis]) / 2
+            origin, corners, bulges, _ = self._corners(boxes.patch, low, high)
+            near, far = origin[:, 0] + boxes_around(corners, bulges).transpose(1, 2, 0)
+            self.boxes.rough[axis, chosen] = ceiling(near, far) < most[len(self.whole) + chosen] / 2
+        self.boxes.rough[:, chosen] |= ~self.boxes.rough[:, chosen].any(axis=0)
+        return marked
+
     def worst_place(self, errors: np.ndarray) -> np.ndarray:
         leaves = _Leaves.joined([self.patches, self.boxes])
         worst = np.argsort(errors)[-1:]
@@ -431,6 +456,7 @@ def resolved(
     look: int,
     comm: Communicator | None,
     guide: Guide | None = None,
+    ceiling: Ceiling | None = None,
 ) -> Resolved:
     """Values at the Gauss points, n an axis, of patches of one dimension.
 
@@ -458,6 +484,8 @@ def resolved(
             marked = _worst(errors, sums, max(0.7 * TOLERANCE * size, 0.2 * error))
         if settled or turn == 1:
             marked |= state.blind(size)
+        if ceiling is not None:
+            marked |= state.hiding(ceiling, size)
         cost = state.refine(marked[:count], marked[count:], 0, budget)
         if not 0 < cost <= budget:
             break

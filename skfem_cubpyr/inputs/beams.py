@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import along, positive_number
+from .._kinds import check_kind
 from ..meshing.paths import Path, ScanPath, factor_of, places
 from .pulses import Pulses
 
@@ -23,10 +24,13 @@ class Beam:
     depth: float | None
     direction: ArrayLike | Path | None
     normalised: bool
+    _argument = "x"
 
     def _check(self, *lengths: str) -> None:
         if not callable(self.path):
             raise TypeError("path must be a function of t that gives (x, y, z).")
+        for name in ("path", "power", "direction"):
+            check_kind(name, getattr(self, name), "t")
         for name in lengths:
             positive_number(getattr(self, name), name)
         if isinstance(self.power, Pulses) or not callable(self.power):

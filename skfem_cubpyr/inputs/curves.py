@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._kinds import check_kind
+
 
 class TemperatureDependent:
     """A coefficient of the temperature: a function of it, or a table.
@@ -17,6 +19,8 @@ class TemperatureDependent:
     array([14. , 19.5, 32. ])
     """
 
+    _argument = "the temperature"
+
     def __init__(
         self,
         temperatures: ArrayLike | Callable[[np.ndarray], ArrayLike],
@@ -24,6 +28,7 @@ class TemperatureDependent:
     ) -> None:
         self._function = temperatures if callable(temperatures) else None
         self._table: np.ndarray | None = None
+        check_kind("The function of a TemperatureDependent", temperatures, "the temperature")
         if callable(temperatures) == (values is not None):
             raise TypeError(
                 "TemperatureDependent takes a function of the temperature, or two lists: "
@@ -63,6 +68,12 @@ def _checked_table(temperatures: ArrayLike, values: np.ndarray) -> np.ndarray:
             "Sort the rows; for a jump, give two temperatures that are close."
         )
     return table
+
+
+def function_of(coefficient: TemperatureDependent) -> Callable[[np.ndarray], ArrayLike]:
+    """Without the conversion to floats, which symbols would not pass."""
+    table = coefficient._table
+    return coefficient._function or (lambda u: np.interp(u, *table))  # type: ignore[misc]
 
 
 def table_of(coefficient: TemperatureDependent) -> np.ndarray | None:

@@ -1,20 +1,23 @@
 """A user's number or function of ``x``, checked each time that it is evaluated."""
 
-import inspect
-import warnings
-from collections.abc import Callable
-from functools import partial
-from typing import Literal
+from collections.abc import Callable, Hashable
+from functools import cached_property, partial
+from math import prod
+from typing import Literal, NoReturn
 
 import numpy as np
 
 from .._checks import sample
 from .._dependence import reads_only
+from .._errors import ConvergenceError
+from .._kinds import check_kind
 from .._mpi import Communicator
+from ..assembly.tracing import formulas_of
+from ..symbolic.formulas import PLACE, TIME, Term, at_points, factors, leaves_of, times
+from ..symbolic.intervals import MOST_BREAKPOINTS, breakpoints, is_enclosable, tells_breakpoints
 from .beams import Beam
-from .curves import TemperatureDependent
 from .pulses import Pulses, is_on
-from .switches import Probe, Search, Span
+from .switches import FEW_KINKS, Probe, Search, Span
 
 Bounds = Literal["any", "non-negative", "positive", "between 0 and 1", "an absolute temperature"]
 _NOWHERE = np.zeros((4, 1, 1))
@@ -38,31 +41,22 @@ def check_bounds(name: str, values: np.ndarray, bounds: Bounds) -> None:
         )
 
 
-def _check_arguments(name: str, function: Callable[..., object]) -> None:
-    if isinstance(function, TemperatureDependent):
-        raise TypeError(f"{name} cannot depend on the temperature; give a function of x.")
-    try:
-        signature = inspect.signature(function)
-    except (TypeError, ValueError):
-        return
-    try:
-        signature.bind(None)
-    except TypeError:
-        raise TypeError(
-            f"{name} must be a function of x alone, with x[3] the time, and this one takes "
-            f"{signature}. For a function of the temperature, use TemperatureDependent(function)."
-        ) from None
-
-
 class Datum:
-    """One number, or one function of points ``(4, ...)``; ``leading`` is the shape of a value."""
+    """One number, or one function of points ``(4, ...)``; ``leading`` is the shape of a value.
+
+    ``terms`` are the function's formulas, if the caller knows them already.
+    """
 
     def __init__(
-        self, name: str, given: object, bounds: Bounds = "any", leading: tuple[int, ...] = ()
+        self,
+        name: str,
+        given: object,
+        bounds: Bounds = "any",
+        leading: tuple[int, ...] = (),
+        terms: list[Term] | None = None,
     ) -> None:
         self.name, self.given, self.bounds, self.leading = name, given, bounds, leading
-        self.lowest, self.highest = np.inf, -np.inf  # of all values so far
-        self.doubted = False  # whether the user has been warned about its integral
+        self.lowest, self.highest = np.inf, -np.inf  # of its own values since `forget`
         self.search = Search()
         self.beam = given if isinstance(given, Beam) else None
         self.delivery = (0.0, 0.0)  # what a beam was given in the last slab, and what arrived
@@ -74,9 +68,37 @@ class Datum:
         self._reads: dict[tuple[int, ...], bool] = {}
         functions = list(_functions(given))
         for function in functions:
-            _check_arguments(name, function)
+            check_kind(name, function, "x")
         self.varies = bool(functions)
         self.is_zero = not self.varies and not self.at(_NOWHERE).any()
+        self.terms = terms or self._traced()
+
+    def _traced(self) -> list[Term] | None:
+        """Its entries as formulas in x, unless symbols cannot follow it."""
+        if not self.varies:
+            return self.at(_NOWHERE).ravel().tolist()
+        if self.pulsed is not None:
+            train, height = self.pulsed
+            on = formulas_of(partial(is_on, train), TIME)
+            return on and height.terms and [on[0] * height.terms[0]]
+        return None if self.beam else formulas_of(partial(_called, self.given), (*PLACE, TIME))
+
+    def formula(self, entry: tuple[int, ...]) -> Term | None:
+        """Of one entry of its values, if that is known."""
+        if self.terms is None or len(self.terms) != prod(self.leading):
+            return None
+        if len(entry) > len(self.leading):  # as a conductivity, it is a multiple of the identity
+            return self.terms[0] * float(entry[0] == entry[1])
+        return (
+            self.terms[int(np.ravel_multi_index(entry, self.leading))] if entry else self.terms[0]
+        )
+
+    @property
+    def key(self) -> Hashable:
+        """The same for two readings only if they are sure to have the same values."""
+        if self.beam is not None:  # which is never kept, but for the times at which it switches
+            return id(self.beam), of_time(self.name, self.beam.power).key
+        return self if self.terms is None else tuple(self.terms)
 
     def _values(self, x: np.ndarray) -> np.ndarray:
         given = self.given
@@ -92,44 +114,130 @@ class Datum:
         """The values at points ``(4, ...)``, with ones in the shape where they are constant."""
         return self.noted(self._values(x))
 
+    def unchecked(self, x: np.ndarray) -> np.ndarray:
+        """The sum of its entries at points where it need not hold."""
+
+        def total(value: object) -> np.ndarray:
+            if isinstance(value, (list, tuple)):
+                return sum(map(total, value), np.zeros(x.shape[1:]))
+            array = np.asarray(value, dtype=float)
+            if array.shape[1 - x.ndim :] != x.shape[1:]:
+                return np.full(x.shape[1:], array.sum())
+            return array.reshape(-1, *x.shape[1:]).sum(axis=0)
+
+        return total(_called(self.given, x))
+
     def noted(self, values: np.ndarray) -> np.ndarray:
         """Some of its values, which now count for its range."""
         self.lowest = min(self.lowest, values.min(initial=np.inf))
         self.highest = max(self.highest, values.max(initial=-np.inf))
         return values
 
-    def doubt(self, reason: str) -> None:
-        """Warn, once, that its integral may be wrong."""
-        if not self.doubted:
-            self.doubted = True
-            warnings.warn(f"{self.name} {reason}", stacklevel=3)
+    @cached_property
+    def separated(self) -> "tuple[Datum, Datum] | None":
+        """A function of time and one of the place whose product it is, if its formula shows so."""
+        if self.terms is None or self.pulsed or len(self.terms) != 1 or self.bounds != "any":
+            return None
+        parts = list(factors(self.terms[0]))
+        clock = times(*(part for part in parts if list(leaves_of(part)) == [TIME]))
+        shape = [part for part in parts if list(leaves_of(part)) != [TIME]]
+        if clock == 1 or TIME in leaves_of(*shape) or not leaves_of(*shape):
+            return None
+        return of_formula(self.name, clock), of_formula(self.name, times(*shape))
+
+    def signs(self) -> tuple[bool, bool]:
+        """Whether it has been negative since `forget`, and whether positive."""
+        is_negative, is_positive = self.lowest < 0, self.highest > 0
+        if self.separated is not None:
+            (a, b), (c, d) = (part.signs() for part in self.separated)
+            return is_negative or (a and d) or (b and c), is_positive or (a and c) or (b and d)
+        return is_negative, is_positive
+
+    def forget(self) -> None:
+        """Note its values anew. What may be steady is not evaluated again, and keeps its range."""
+        if self.separated is not None:
+            self.separated[0].forget()
+        if self.beam or (self.terms is not None and TIME in leaves_of(*self.terms)):
+            self.lowest, self.highest = np.inf, -np.inf
+
+    def refuse(self, reason: str) -> NoReturn:
+        """Say why its integral cannot be found."""
+        raise ConvergenceError(f"{self.name} {reason}")
+
+    @property
+    def tells_switches(self) -> bool:
+        return self.terms is not None and tells_breakpoints(self.terms, TIME)
+
+    @property
+    def tells_places(self) -> bool:
+        """Whether its formula bounds it over any box."""
+        return self.terms is not None and is_enclosable(*self.terms)
+
+    def found_switches(
+        self, probe: Probe, count: int, span: Span, comm: Communicator | None = None
+    ) -> tuple[np.ndarray, bool]:
+        """The times at which it jumps, and its kinks if they are few; and whether those are all.
+
+        If its formula does not tell them, they are searched for in its values at some places.
+        """
+        if self.terms is None or not self.tells_switches:
+            return self.search.switches(probe, count, span, comm)
+        jumps, kinks = breakpoints(self.terms, TIME, span)
+        if len(jumps) > MOST_BREAKPOINTS:
+            return jumps[:0], False
+        return (np.union1d(jumps, kinks) if len(kinks) <= FEW_KINKS else jumps), True
 
     def switches(
         self, probe: Probe, count: int, span: Span, comm: Communicator | None = None
     ) -> np.ndarray:
-        """The times at which it jumps, from its values at some places."""
-        found, settled = self.search.switches(probe, count, span, comm)
+        """`found_switches`, which must be all."""
+        found, settled = self.found_switches(probe, count, span, comm)
         if not settled:
-            self.doubt(
+            self.refuse(
                 f"switches too often or too briefly between t = {span[0]:.6g} and {span[1]:.6g} "
-                "for its integral to settle, so its total may be wrong. Give it as Pulses or as a "
-                "ScanPath, which know their switches, or shorten the steps."
+                "for its integral to be found. Give it as Pulses or as a ScanPath, which know "
+                "their switches, or shorten the steps."
             )
         return found
 
-    def jumps_of(self, f: Callable[[np.ndarray], np.ndarray], span: Span) -> np.ndarray:
-        """`switches`, from a factor that depends on time alone."""
-        return self.switches(lambda t, _: np.broadcast_to(f(t), t.shape) * 1.0, 1, span)
+    def switches_in_time(self, span: Span) -> np.ndarray:
+        """`switches`, of a datum that depends on time alone."""
+
+        def probe(t: np.ndarray, _: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(self.at(np.broadcast_to(t, (4, *t.shape))), t.shape)
+
+        return self.switches(probe, 1, span)
 
     def reads_only(self, rows: tuple[int, ...], x: np.ndarray) -> bool:
         """Whether it uses no other rows of ``x``, which are some points of its domain."""
+        if self.terms is not None:
+            return all(leaf.entry[0] in rows for leaf in leaves_of(*self.terms))
         if rows not in self._reads:
             self._reads[rows] = all(reads_only(f, rows, x) for f in _functions(self.given))
         return self._reads[rows]
 
 
+def of_formula(name: str, term: Term) -> Datum:
+    """A formula in x as a datum."""
+    return Datum(name, partial(at_points, term) if leaves_of(term) else term, terms=[term])
+
+
+def of_time(name: str, given: object) -> Datum:
+    """A number or a function of t as a datum."""
+    check_kind(name, given, "t")
+    if callable(given) and not isinstance(given, Pulses):
+        return Datum(name, lambda x: given(x[3]))
+    return Datum(name, given)
+
+
 def _pulsed(train: Pulses, height: Datum, x: np.ndarray) -> np.ndarray:
     return is_on(train, x[3]) * height.at(x)
+
+
+def _called(given: object, x: np.ndarray) -> object:
+    if isinstance(given, (list, tuple)):
+        return [_called(part, x) for part in given]
+    return given(x) if callable(given) else given
 
 
 def summands(name: str, given: object) -> list[tuple[str, object]]:
@@ -145,22 +253,18 @@ def _functions(given: object) -> list[Callable[..., object]]:
     return [given] if callable(given) else []
 
 
-def combined(formula: Callable[..., np.ndarray], *data: Datum) -> Datum:
-    """A formula of some data, named after the first that varies."""
-    varying = [datum for datum in data if datum.varies]
-
-    def function(x: np.ndarray) -> np.ndarray:
-        values = formula(*(datum.at(x) for datum in data))
-        return values.reshape(()) if values.size == 1 else values
-
-    return Datum((varying or data)[0].name, function if varying else function(_NOWHERE))
-
-
 class Tensor(Datum):
     """A conductivity: one value, three along the axes, or a symmetric 3×3 matrix.
 
     Its values have the points' shape if it is isotropic, and else ``(3, 3)`` before that.
     """
+
+    def formula(self, entry: tuple[int, ...]) -> Term | None:
+        """Only a constant is put in the place of a conductivity, whose values need their checks."""
+        if self.varies:
+            return None
+        values = self.at(_NOWHERE)
+        return (values[entry] if values.ndim == 4 else values * (entry[0] == entry[1])).item()
 
     def _values(self, x: np.ndarray) -> np.ndarray:
         points = x.shape[1:]
@@ -170,11 +274,14 @@ class Tensor(Datum):
             return values.reshape(*values.shape[:-2], *((1,) * len(points) if constant else points))
         given = self.given(x) if callable(self.given) else self.given
         rank = self._rank(given, points)
-        if rank == 0:
-            return Datum(self.name, lambda _: given, self.bounds).at(x)
-        values = Datum(self.name, lambda _: given, leading=(3,) * rank).at(x)
-        if rank == 1:
+        values = sample(lambda _: given, x, self.name, (3,) * rank)
+        if values.dtype.kind == "c":
+            raise ValueError(f"{self.name} is complex; it must be real.")
+        if rank < 2:
             check_bounds(self.name, values, self.bounds)
+        if rank == 0:
+            return values
+        if rank == 1:
             return np.einsum("ij,i...->ij...", np.eye(3), values)
         size = abs(values).max(axis=(0, 1))
         if (abs(values - values.swapaxes(0, 1)) > 1e-10 * size).any():

@@ -1,7 +1,9 @@
 """What each beam was given, and what of it arrived in the part."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +22,15 @@ class BeamHeat(NamedTuple):
 
 
 class Deliveries:
-    """Watches the beams among some data. One that shines on several walls counts once."""
+    """Watches the beams of a run. One that shines on several walls counts once."""
 
-    def __init__(self, data: Iterable[Datum]) -> None:
+    def __init__(self) -> None:
+        self.beams: dict[str, list[Datum]] = {}
+        self.totals: dict[str, np.ndarray] = defaultdict(partial(np.zeros, 2))
+        self.misfits: dict[str, np.ndarray] = defaultdict(partial(np.zeros, len(_SYMMETRIES)))
+
+    def watch(self, data: Iterable[Datum]) -> None:
+        """From now on, the beams among these data."""
         by_beam: dict[int, list[Datum]] = {}
         for datum in data:
             if datum.beam is not None:
@@ -35,8 +43,6 @@ class Deliveries:
                     "would enter each. Give it once, under a name that covers both."
                 )
             self.beams[first.name] = [first, *others]
-        self.totals = {name: np.zeros(2) for name in self.beams}
-        self.misfits = {name: np.zeros(len(_SYMMETRIES)) for name in self.beams}
 
     def close_slab(self) -> dict[str, BeamHeat]:
         """Take down the loads that were last computed."""

@@ -4,14 +4,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._dependence import at_time
-from ..assembly.dofs import HybridDofs, nodes_on_sides
+from ..assembly.dofs import HybridDofs
 from ..element.elements import ElementHybrid4D
 from ..element.function_spaces import LINEAR
 from ..fields.snapshots import Snapshot, trace_of
 from ..mesh.hybrid import MeshHybrid4D, swept_from
 from ..mesh.queries import data_of
-from ..reference.shape import MAX_FACETS
 from .data import Bounds, check_bounds
 from .properties import Property
 
@@ -65,26 +63,3 @@ def on_mesh(initial: Start | VertexValues, mesh: MeshHybrid4D) -> Start:
             )
     local = {shape: values[t] for shape, t in space.cells.blocks.items()}
     return Snapshot(space, LINEAR, local).joined(space.comm)
-
-
-def nodal_values(
-    initial: Property, dofs: HybridDofs, sides: np.ndarray | None, t: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """On some sides, or on a 3D mesh at the time t: each node's part, from 1, and its value."""
-    data = dofs.data
-    space, nodes = dofs.components[0][:2]
-    number = np.zeros(nodes.total, dtype=np.int32)
-    values = np.zeros(nodes.total)
-    for i, part in enumerate(initial.parts, 1):
-        inside = initial.regions.of(data) == part.region
-        if sides is None:
-            mask = np.zeros(nodes.total, dtype=bool)
-            for shape, block in nodes.blocks.items():
-                mask[block[:, inside[data.cells.numbers(shape)]]] = True
-        else:
-            mask = nodes_on_sides(data, space, sides[inside[sides // MAX_FACETS]])
-        if mask.any():
-            x = dofs.doflocs[:, :: len(dofs.components)][:, mask]
-            number[mask] = i
-            values[mask] = part.factor.at(x if len(x) == 4 else at_time(x, t))
-    return number, values

@@ -1,13 +1,16 @@
 """Values at the Gauss points of patches that integrate like a datum, cut where it switches."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from .._dependence import SPACE, TIME, at_time
 from .._mpi import Communicator, everywhere, summed
 from ..geometry.patches import Patches, cut, overlaps
-from ..geometry.resolving import Integrand, resolved
+from ..geometry.resolving import Ceiling, Integrand, resolved
+from ..symbolic.formulas import Term
+from ..symbolic.intervals import enclosure
 from ..topology.cells import mean_of
 from .data import Datum
 from .lighting import Spot
@@ -27,6 +30,19 @@ class Load:
     f: Integrand
     cuts: np.ndarray = field(default_factory=lambda: np.zeros(0))
     guide: Spot | None = None
+
+    @property
+    def ceiling(self) -> Ceiling | None:
+        """From the datum's formula, if it has one."""
+        terms = self.datum.terms
+        if terms is None or self.datum.pulsed or not self.datum.tells_places:
+            return None
+        return partial(_ceiling, terms[0])
+
+
+def _ceiling(term: Term, near: np.ndarray, far: np.ndarray) -> np.ndarray:
+    low, high = enclosure(term, lambda leaf: (near[leaf.entry], far[leaf.entry]))
+    return np.broadcast_to(np.maximum(abs(low), abs(high)), near.shape[1:])
 
 
 def _probes(datum: Datum, groups: list[Patches], span: Span) -> np.ndarray:
@@ -50,6 +66,8 @@ def load_of(datum: Datum, groups: list[Patches], span: Span, comm: Communicator 
         train, height = datum.pulsed
         schedule = schedule_of(train, span, load_of(height, groups, span, comm).cuts)
         return Load(datum, lambda x: datum.noted(schedule(x[3]) * height.at(x)), schedule.cuts)
+    if datum.tells_switches:
+        return Load(datum, datum.at, datum.switches_in_time(span))
     some = np.hstack([mean_of(group.p, group.verts[:, :7]) for group in groups])
     x = some[:3, :0]
     if some.size and not datum.reads_only(SPACE, some):
@@ -78,11 +96,10 @@ def equivalent(
         (overlaps(box[mask], at)[1] - 1).sum() for box, mask in zip(boxes, near, strict=True)
     )
     if summed(comm, extra) > 4 * MOST_CUTS:
-        load.datum.doubt(
-            f"switches {len(at):,} times in one slab, which is too often to follow on this mesh, "
-            "so its total may be wrong. Shorten the steps, or give a train as Pulses."
+        load.datum.refuse(
+            f"switches {len(at):,} times in one slab, which is too often to follow on this mesh. "
+            "Shorten the steps, or give a train as Pulses."
         )
-        at = at[:0]
     edges = np.concatenate([[-np.inf], at, [np.inf]])
     whole, pieces = [], []
     for group, box, mask in zip(groups, boxes, near, strict=True):
@@ -97,10 +114,10 @@ def equivalent(
         pieces.append(list(cut(group, parents[kept], parts[kept, :, 3].T, n)))
     uncut = [g if mask.all() else g.only(mask) for g, mask in zip(groups, whole, strict=True)]
     patches = uncut + [part.patches for found in pieces for part in found]
-    values, doubt = resolved(load.f, patches, n, look, comm, guide)
+    values, doubt = resolved(load.f, patches, n, look, comm, guide, load.ceiling)
     if doubt is not None:
         error, x = doubt
-        load.datum.doubt(
+        load.datum.refuse(
             f"could not be integrated to 1% within the budget of evaluations: near ({x[0]:.6g}, "
             f"{x[1]:.6g}, {x[2]:.6g}) at t = {x[3]:.6g} it varies too finely, and the estimated "
             f"error is {error:.0%}. Refine the mesh or shorten the steps there, smooth the datum, "

@@ -1,37 +1,58 @@
-"""Functions of the temperature with their slopes and integrals, for Newton's method."""
+"""A function of one value as a table, which gives its slope and its integral."""
 
 import threading
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Hashable
 
 import numpy as np
 
+from ..assembly.tracing import formulas_of
 from ..geometry.patches import gauss
-from .curves import TemperatureDependent, table_of
+from ..symbolic.derivatives import Differentiable
+from ..symbolic.formulas import Leaf, Term, apply, leaves_of
+from ..symbolic.intervals import breakpoints
+from .curves import TemperatureDependent, function_of, table_of
 from .data import Bounds, check_bounds, out_of_bounds
 
-Nodal = Callable[[np.ndarray], np.ndarray]
-# A user's function is tabulated at the temperatures _UNIT · sinh(i / _DENSITY), which lie a fixed
-# share apart whatever the unit. The error of joining them linearly is about 3e-8 of its value.
-_UNIT, _DENSITY = 1e-6, 2048
+# A user's function is tabulated at the values unit · sinh(i / _DENSITY), which lie a fixed share
+# apart from the unit on. The error of joining them linearly is about 3e-8 of its value.
+_DENSITY = 2048
+_UNIT = 1e-4  # of the first values that are met
+_ARGUMENT = Leaf("argument")
 _MARGIN = 128
 _CLOSER = 64  # samples between two knots, in the search for a peak or a jump of a capacity
 _TABLES = threading.RLock()  # assembly reads curves from several threads, and reading extends them
 
 
 class Curve:
-    """A coefficient that is linear between knots and constant beyond them."""
+    """A coefficient that is linear between knots and constant beyond them.
 
-    def __init__(self, name: str, given: TemperatureDependent, bounds: Bounds) -> None:
-        self.name, self.given, self.bounds = name, given, bounds
+    If it ``stores``, as a capacity does, no narrow peak may be lost between the knots.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        given: TemperatureDependent,
+        bounds: Bounds,
+        stores: bool = False,
+        terms: list[Term] | None = None,
+    ) -> None:
+        self.name, self.given, self.bounds, self.stores = name, given, bounds, stores
+        self.unit = 0.0
         self.covered = range(0)
         self.grid = self.raw = np.zeros(0)  # a function's knots and values; NaN where it fails
         self.details = np.zeros((2, 0))  # more knots and values, where it is far from linear
         self.table = table_of(given)
+        self.terms = terms or formulas_of(function_of(given), _ARGUMENT)
         if self.table is not None:
             check_bounds(name, self.table[1], bounds)
             self._set(self.table[0], self.table[1])
             self.areas -= self.integral(np.zeros(1))
+
+    @property
+    def key(self) -> Hashable:
+        """The same for two readings only if they are sure to have the same values."""
+        return self if self.terms is None else tuple(self.terms)
 
     def _set(self, knots: np.ndarray, heights: np.ndarray) -> None:
         self.knots, self.heights = knots, heights
@@ -65,7 +86,12 @@ class Curve:
         """
         if self.table is not None or not u.size:
             return
-        low, high = (np.arcsinh(np.array([u.min(), u.max()]) / _UNIT) * _DENSITY).astype(int)
+        if not self.unit and not u.any():  # zeros alone tell no unit
+            self.check(np.zeros(1))
+            self._set(np.zeros(1), self._strictly(np.zeros(1)))
+            return
+        self.unit = self.unit or _UNIT * abs(u).max()
+        low, high = (np.arcsinh(np.array([u.min(), u.max()]) / self.unit) * _DENSITY).astype(int)
         if low - 1 in self.covered and high + 1 in self.covered:
             return
         first = not self.covered
@@ -77,23 +103,31 @@ class Curve:
         old = self.covered
         margin = _MARGIN + len(old) // 8
         self.covered = new = range(min(old.start, low - margin), max(old.stop, high + margin))
-        knots = _UNIT * np.sinh(np.arange(new.start, new.stop) / _DENSITY)
+        knots = self.unit * np.sinh(np.arange(new.start, new.stop) / _DENSITY)
         below, _, above = np.split(knots, [old.start - new.start, old.stop - new.start])
         self.raw = np.concatenate([self._leniently(below), self.raw, self._leniently(above)])
         allowed = ~out_of_bounds(self.raw, self.bounds)
         if not allowed.any():
             self._refuse(knots[0], self.raw[0])
         self.grid = knots
-        if self.bounds == "positive":
+        if self.stores:
             added = np.isin(np.arange(new.start, new.stop - 1), old[:-1], invert=True)
             added &= allowed[:-1] & allowed[1:]
             found = self._details(knots[:-1][added], knots[1:][added])
-            self.details = np.hstack([self.details, found])
+            self.details = np.hstack([self.details, found, self._breaks(knots[0], knots[-1])])
         knots, first_of = np.unique(np.append(knots, self.details[0]), return_index=True)
         values = np.append(self.raw, self.details[1])[first_of]
         allowed = ~out_of_bounds(values, self.bounds)
         self._set(knots, np.interp(knots, knots[allowed], values[allowed]))
         self.areas += self.anchor_area - self.integral(self.anchor)
+
+    def _breaks(self, low: float, high: float) -> np.ndarray:
+        """Knots and values ``(2, n)`` on both sides of the jumps and kinks that its formula tells."""
+        terms = self.terms or []
+        argument = next(iter(leaves_of(*terms)), _ARGUMENT)
+        places = np.concatenate(breakpoints(terms, argument, (low, high)))
+        u = np.append(places, places - 1e-13 * (high - low))
+        return np.array([u, self._leniently(u)]) if len(u) else np.zeros((2, 0))
 
     def _details(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """Knots and values ``(2, n)`` that close in on a peak or a jump within some ranges."""
@@ -161,53 +195,9 @@ class Curve:
             step = u - self.knots[i]
             return self.areas[i] + step * (self.heights[i] + self.slopes[above] * step / 2)
 
+    def of(self, u: Term) -> Term:
+        return apply(Differentiable(self.value, self.slope, self.check), u)
 
-class Law(NamedTuple):
-    """The function of the nodal temperatures that a matrix acts on."""
-
-    value: Nodal
-    slope: Nodal
-    rising: bool = False
-    curve: Curve | None = None
-    melting: tuple[float, float] | None = None  # the range, if this is a liquid fraction
-
-
-def integral_of(curve: Curve | None) -> Law | None:
-    """The enthalpy of a capacity, or Kirchhoff's potential of a conductivity; ``None`` is u."""
-    return None if curve is None else Law(curve.integral, curve.value, True, curve)
-
-
-def power_law(curve: Curve | None, power: int) -> Law | None:
-    """curve(u) · u^power, continued oddly below zero."""
-    if curve is None and power == 1:
-        return None
-    if curve is not None and power == 0:
-        return Law(curve.value, curve.slope, False, curve)
-
-    def value(u: np.ndarray) -> np.ndarray:
-        return (1 if curve is None else curve.value(u)) * abs(u) ** (power - 1) * u
-
-    def slope(u: np.ndarray) -> np.ndarray:
-        factor = power if curve is None else power * curve.value(u) + curve.slope(u) * u
-        return factor * abs(u) ** (power - 1)
-
-    return Law(value, slope, curve is None, curve)
-
-
-def liquid_fraction(solidus: float, liquidus: float) -> Law:
-    width = liquidus - solidus
-    return Law(
-        lambda u: np.clip((u - solidus) / width, 0, 1),
-        lambda u: ((u > solidus) & (u < liquidus)) / width,
-        True,
-        melting=(solidus, liquidus),
-    )
-
-
-def widened(law: Law | None, width: float) -> Law | None:
-    """If it is a liquid fraction, with a melting range of at least this width."""
-    if law is None or law.melting is None:
-        return law
-    solidus, liquidus = law.melting
-    margin = max(width - (liquidus - solidus), 0) / 2
-    return liquid_fraction(solidus - margin, liquidus + margin)
+    def integral_to(self, u: Term) -> Term:
+        """The enthalpy of a capacity, or Kirchhoff's potential of a conductivity."""
+        return apply(Differentiable(self.integral, self.value, self.check), u)

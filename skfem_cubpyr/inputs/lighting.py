@@ -20,7 +20,7 @@ from ..meshing.paths import (
 )
 from ..topology.cells import extremes, mask_of
 from .beams import Beam, aim_of, coordinates_of, frame_of, power_of, profile_of, spreads_of
-from .data import Datum
+from .data import Datum, of_time
 from .pulses import Pulses, Schedule, schedule_of
 from .switches import Span
 
@@ -114,14 +114,15 @@ class Spot:
         # The sampling has stopped at a jump, or else at its limit.
         is_short = durations < 1e-8 * (span[1] - span[0]) + 64 * np.spacing(abs(t).max())
         if (leaps[~is_short] > _STEP).any():
-            self.datum.doubt("moves too far in one slab to be followed; shorten the steps.")
+            self.datum.refuse("moves too far in one slab to be followed; shorten the steps.")
         jumps = is_short & (leaps > 0.01)
         joined = np.cumsum(np.diff(x, prepend=0) * np.append(True, ~jumps), axis=1)
         cuts = [path_switches(beam, span), (t[1:] - durations / 2)[jumps], self._turns(span)]
         cuts.append(bends(t, joined, 2.0))
         pulses = beam.power if isinstance(beam.power, Pulses) else None
         if pulses is None and callable(beam.power):
-            cuts.append(self.datum.jumps_of(lambda t: power_of(beam, t), span))
+            power = of_time(f"The power of {self.datum.name}", beam.power)
+            cuts.append(power.switches_in_time(span))
         speed = (np.linalg.norm(np.diff(x[:3]), axis=0) / durations)[~is_short].max(initial=0)
         apart = pulses is not None and speed * pulses.period > 1
         return schedule_of(pulses, span, _distinct(np.concatenate(cuts), span), apart)

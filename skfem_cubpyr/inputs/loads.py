@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._dependence import SPACE, TIME, at_time
-from .._mpi import everywhere, gathered
+from .._mpi import Communicator, everywhere, gathered
 from ..geometry.cell_maps import Chunk
 from ..geometry.patches import Patches, by_curvature, cones_of, gauss
 from ..geometry.quadrature_domains import Domain, cell_domain, collapsed, side_domain
@@ -17,6 +17,7 @@ from ..topology.facets import side_vertices
 from ..topology.mesh_data import MeshData
 from .beam_loads import BeamLoad, Rule
 from .data import Datum
+from .extremes import extremes_of
 from .integrals import LOOK, LOOK_IN_TIME, Load, equivalent, load_of, steps_at
 from .switches import Span, with_bends
 
@@ -35,7 +36,15 @@ def incidence(chunk: Chunk) -> np.ndarray | float:
 class Support:
     """The cells or the sides that a datum acts on, with a rule of n points an axis."""
 
-    def __init__(self, data: MeshData, members: np.ndarray, n: int, on_sides: bool) -> None:
+    def __init__(
+        self,
+        data: MeshData,
+        members: np.ndarray,
+        n: int,
+        on_sides: bool,
+        comm: Communicator | None = None,
+    ) -> None:
+        self.comm = comm or data.comm
         self.data, self.members, self.n, self.on_sides = data, members, n, on_sides
         self.dim = data.cells.dim - on_sides
 
@@ -83,15 +92,10 @@ class Support:
     def _constant(self, datum: Datum) -> np.ndarray:
         return np.broadcast_to(datum.at(np.zeros((4, 1, 1))), (1, len(self.members)))
 
-    def values(self, datum: Datum, span: Span | None = None) -> np.ndarray:
-        """On a 4D mesh, ``(nq, nrows)``; ``span`` is the slab's, unless the sides are its start."""
+    def _values(self, datum: Datum, span: Span) -> np.ndarray:
         if not datum.varies:
             return self._constant(datum)
-        if datum.beam is not None and span is not None:
-            return self._of_beam_everywhere(datum, span)[0]
-        groups, comm = self._groups, self.data.comm
-        if span is None:
-            return self._by_row(equivalent(Load(datum, datum.at), groups, self.n, comm, LOOK))
+        groups, comm = self._groups, self.comm
         load = load_of(datum, groups, span, comm)
         x = self.any_place()
         if not (x.size and self.reads_only(datum, TIME, 0)):
@@ -101,14 +105,19 @@ class Support:
         values = equivalent(replace(load, cuts=cuts), list(few), self.n, comm, LOOK)
         return self._by_row([v[:, pattern] for v, pattern in zip(values, patterns, strict=True)])
 
-    def loaded(self, datum: Datum, span: Span | None = None) -> tuple[Domain, np.ndarray]:
-        """The members that a datum reaches, and its `values` there."""
-        if datum.beam is not None and span is not None:
-            _, domain, values = self._of_beam(datum, span)
-            return domain, values[0]
-        values = self.values(datum, span)
-        rows = np.flatnonzero(values.any(axis=0))
-        return self._domain_of(rows), values[:, rows]
+    def reached(self, values: np.ndarray) -> tuple[Domain, np.ndarray]:
+        """The members on which some values ``(..., nrows)`` are not zero, and the values there."""
+        rows = np.flatnonzero(values.any(axis=tuple(range(values.ndim - 1))))
+        if len(rows) == len(self.members):
+            return self.domain, values
+        return self._domain_of(rows), values[..., rows]
+
+    def loaded(self, datum: Datum, span: Span) -> tuple[Domain, np.ndarray]:
+        """On a slab of a 4D mesh: what a datum reaches, and its values ``(nq, nrows)`` there."""
+        if datum.beam is None:
+            return self.reached(self._values(datum, span))
+        domain, values = self._of_beam(datum, span)
+        return domain, values[0]
 
     def some_points(self, t: float) -> np.ndarray:
         """A few of its points; ``t`` is their time on a 3D mesh."""
@@ -122,11 +131,11 @@ class Support:
     def reads_only(self, datum: Datum, rows: tuple[int, ...], t: float) -> bool:
         """Whether a datum uses no other rows of x, as all ranks that have members find."""
         mine = not len(self.members) or datum.reads_only(rows, self.some_points(t))
-        return everywhere(self.data.comm, mine)
+        return everywhere(self.comm, mine)
 
     def any_place(self) -> np.ndarray:
         """Its first point ``(3, 1)``, the same on all ranks."""
-        return np.hstack(gathered(self.data.comm, self.some_points(0)[:3, :1]))[:, :1]
+        return np.hstack(gathered(self.comm, self.some_points(0)[:3, :1]))[:, :1]
 
     def values_at(self, datum: Datum, t: float) -> np.ndarray:
         """On a 3D mesh at one time, ``(nq, nrows)``."""
@@ -135,19 +144,29 @@ class Support:
         p = at_time(self.data.p, t)
         groups = [replace(patches, p=p) for patches in self._groups]
         load = Load(datum, datum.at)
-        return self._by_row(equivalent(load, groups, self.n, self.data.comm, _LOOK_ONCE))
+        return self._by_row(equivalent(load, groups, self.n, self.comm, _LOOK_ONCE))
 
-    def values_during(self, datum: Datum, span: Span) -> np.ndarray:
-        """On a 3D mesh at the Gauss times of a step, ``(n, nq, nrows)``."""
+    def during(self, datum: Datum, span: Span) -> tuple[Domain, np.ndarray]:
+        """`loaded`, on a 3D mesh at the Gauss times of a step, ``(n, nq, nrows)``."""
         if datum.beam is not None:
-            return self._of_beam_everywhere(datum, span)
+            return self._of_beam(datum, span)
         groups = [patches.swept(span) for patches in self._groups]
-        load = load_of(datum, groups, span, self.data.comm)
-        values = self._by_row(equivalent(load, groups, self.n, self.data.comm, LOOK))
-        return values.reshape(self.n, len(values) // self.n, len(self.members))
+        load = load_of(datum, groups, span, self.comm)
+        values = self._by_row(equivalent(load, groups, self.n, self.comm, LOOK))
+        return self.reached(values.reshape(self.n, len(values) // self.n, len(self.members)))
 
-    def _of_beam(self, datum: Datum, span: Span) -> tuple[np.ndarray, Domain, np.ndarray]:
-        """The rows that it reaches, their domain, and the values ``(ntimes, nq, nrows)`` there.
+    def extremes(self, datum: Datum, span: Span) -> tuple[float, float]:
+        """A datum's lowest and highest value on this rank's members during a span."""
+        if not len(self.members):
+            return np.inf, -np.inf
+        if not datum.varies:
+            return datum.lowest, datum.highest
+        groups = [patches for _, patches in self._unweighed]
+        groups = [patches.swept(span) for patches in groups] if len(self.data.p) == 3 else groups
+        return extremes_of(datum, groups, span)
+
+    def _of_beam(self, datum: Datum, span: Span) -> tuple[Domain, np.ndarray]:
+        """What it reaches, and the values ``(ntimes, nq, nrows)`` there.
 
         There is one time on a 4D mesh. A flux is per area of its wall.
         """
@@ -164,13 +183,7 @@ class Support:
         sizes = np.split(rule.weights.sum(axis=(0, 1)), ends[:-1])
         groups = [replace(group, sizes=s) for group, s in zip(groups, sizes, strict=True)]
         parts = np.array([np.hstack(part) for part in load.integrated(groups, self.on_sides)])
-        return rows, domain, load.arriving(parts.reshape(len(parts), *rule.weights.shape), rule)
-
-    def _of_beam_everywhere(self, datum: Datum, span: Span) -> np.ndarray:
-        rows, _, values = self._of_beam(datum, span)
-        padded = np.zeros((*values.shape[:2], len(self.members)))
-        padded[..., rows] = values
-        return padded
+        return domain, load.arriving(parts.reshape(len(parts), *rule.weights.shape), rule)
 
     def _rule(self, domain: Domain, span: Span, with_times: bool) -> Rule:
         def at_points(chunk: Chunk) -> np.ndarray:

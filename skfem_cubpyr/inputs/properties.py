@@ -1,16 +1,15 @@
 """Coefficients and sources over the cells: by subdomain, and perhaps by temperature."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from math import prod
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from .._dependence import SPACE, at_time
-from ..element.function_spaces import Lagrange
 from ..geometry.cell_maps import Chunk
 from ..mesh.queries import named
+from ..symbolic.formulas import Leaf, leaves_of
 from ..topology.cells import number_columns
 from ..topology.mesh_data import MeshData
 from .curves import TemperatureDependent
@@ -72,7 +71,7 @@ class Part(NamedTuple):
 def factor_and_curve(name: str, given: object, bounds: Bounds) -> tuple[Datum, Curve | None]:
     """A datum that may depend on the place or on the temperature."""
     if isinstance(given, TemperatureDependent):
-        return Datum(name, 1.0), Curve(name, given, bounds)
+        return Datum(name, 1.0), Curve(name, given, bounds, stores=bounds == "positive")
     return Datum(name, given, bounds), None
 
 
@@ -135,6 +134,23 @@ class Property:
         parts = [Part(i, *pair) for i, value in enumerate(values) for pair in _tensor_parts(*value)]
         return cls(Regions(name, keys), parts)
 
+    @property
+    def key(self) -> Hashable:
+        """The same for two readings only if they are sure to have the same values."""
+        parts = ((region, factor.key, curve and curve.key) for region, factor, curve in self.parts)
+        return tuple(self.regions.keys or ()), *parts
+
+    @property
+    def datum(self) -> Datum | None:
+        """The one datum that it is everywhere, if it is one."""
+        is_single = self.regions.keys is None and len(self.parts) == 1
+        return self.parts[0].factor if is_single else None
+
+    def may_read(self, axis: int) -> bool:
+        """Whether its values may change along an axis of space-time, within a region."""
+        formulas = [part.factor.terms for part in self.parts]
+        return any(f is None or Leaf("x", (axis,)) in leaves_of(*f) for f in formulas)
+
     def by_curve(self) -> list[tuple[Curve | None, "Property"]]:
         """The factor of each curve, and that of none."""
         curves = dict.fromkeys(part.curve for part in self.parts)
@@ -173,7 +189,7 @@ class Property:
             found.append((here, values))
         if regions is None and len(found) == 1:
             return found[0][1]
-        if any(values.ndim == 4 for _, values in found):
+        if isinstance(self.parts[0].factor, Tensor) and any(v.ndim == 4 for _, v in found):
             unit = np.eye(3)[:, :, None, None]
             found = [(here, v if v.ndim == 4 else unit * v) for here, v in found]
         shape = np.broadcast_shapes((1,), *(values.shape[:-1] for _, values in found))
@@ -192,40 +208,16 @@ class Property:
         return self.at(x, chunk.data, chunk.cells, u)
 
 
-class Product:
-    """Properties raised to powers and multiplied."""
-
-    def __init__(self, *factors: tuple[Property, int]) -> None:
-        self.factors = factors
-
-    def is_steady(self, data: MeshData, t: float) -> bool:
-        return all(factor.is_steady(data, t) for factor, _ in self.factors)
-
-    def on(self, chunk: Chunk, t: np.ndarray | float | None = None) -> np.ndarray:
-        return prod((f.on(chunk, t) ** power for f, power in self.factors), start=np.ones((1, 1)))
+def entry_of(values: np.ndarray, entry: tuple[int, ...]) -> np.ndarray:
+    """Of a property's values ``(..., nq, nc)``; a multiple of the identity has only its factor."""
+    if values.ndim - 2 < len(entry):
+        return values if entry[0] == entry[1] else np.zeros((1, 1))
+    return values[entry]
 
 
-def traits_of(data: MeshData, coefficients: Iterable[Property | Product]) -> np.ndarray | None:
+def traits_of(data: MeshData, coefficients: Collection[Property]) -> np.ndarray | None:
     """A number for the regions of each cell, if those settle the coefficients."""
-    listed = [
-        factor
-        for coefficient in coefficients
-        for factor, _ in (
-            coefficient.factors if isinstance(coefficient, Product) else [(coefficient, 1)]
-        )
-    ]
-    if any(coefficient.varies for coefficient in listed):
+    if any(coefficient.varies for coefficient in coefficients):
         return None
-    regions = [c.regions.of(data) + 1 for c in listed if c.regions.keys is not None]
+    regions = [c.regions.of(data) + 1 for c in coefficients if c.regions.keys is not None]
     return number_columns(regions)[0] if regions else np.zeros(len(data.cells), np.int8)
-
-
-def spatial_gradient(chunk: Chunk, values: np.ndarray, p: int) -> np.ndarray:
-    """The gradient ``(3, nq, nc)`` of the best fit of degree p to values at a chunk's points."""
-    key = ("fit", p)
-    if key not in chunk.points.cache:
-        root = np.sqrt(chunk.points.weights)
-        table = chunk.points.table(Lagrange(p))[0]
-        chunk.points.cache[key] = np.linalg.pinv(root[:, None] * table) * root
-    fit = chunk.points.cache[key] @ (values - values[:1])
-    return chunk.field(Lagrange(p), fit[None])[1][0, :3]

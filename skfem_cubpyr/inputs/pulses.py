@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import positive_number
+from .._kinds import check_kind
 from .._types import Scalar
 from ..geometry.patches import gauss, lagrange
 
@@ -34,8 +35,10 @@ class Pulses:
     duration: float
     height: Scalar = 1.0
     start: float = 0.0
+    _argument = "t"
 
     def __post_init__(self) -> None:
+        check_kind("height", self.height, "x")
         if positive_number(self.duration, "duration") > positive_number(self.period, "period"):
             raise ValueError(f"A pulse of {self.duration} does not fit a period of {self.period}.")
         for name in ("start",) if callable(self.height) else ("start", "height"):

@@ -16,6 +16,7 @@ _TIMES, _TIMES_AT_PLACES = 8192, 512
 _FIRST_SEARCH, _MOST_EVALUATIONS = 1 << 18, 1 << 22
 _MOST_JUMPS = 1 << 16
 _MOST_BENDS = 32
+FEW_KINKS = 32  # in a span; more are those of a table that samples a smooth function
 
 
 def just_inside(times: np.ndarray | float, span: tuple[float, float]) -> np.ndarray:

@@ -10,6 +10,7 @@ from .._dependence import at_time
 from ..assembly.dofs import nodes_on_sides
 from ..linalg.shared import SharedDofs
 from ..mesh.queries import named
+from ..topology.mesh_data import MeshData
 from .data import Datum
 from .properties import REST
 from .switches import just_inside
@@ -39,10 +40,10 @@ def _overlap(a: np.ndarray, b: np.ndarray) -> bool:
 
 
 def wall_sides(
-    walls: Collection[Wall], names: dict[str, np.ndarray], adding: Collection[str]
+    walls: Collection[Wall], data: MeshData, adding: Collection[str]
 ) -> dict[str, np.ndarray]:
     """The sides of each name in use. Only conditions of different ``adding`` kinds may overlap."""
-    sides = {}
+    names, sides = data.names.sides, {}
     for wall in walls:
         if wall.name in _ENDS:
             raise ValueError(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .products import add_kronecker, magnitudes, rows_of, times
+from .products import add_kronecker, magnitudes, magnitudes_by, rows_of, times
 
 
 class Sparse:
@@ -14,6 +14,7 @@ class Sparse:
 
     def __init__(self, matrix: csr_matrix) -> None:
         self.matrix = matrix
+        self._by_field: np.ndarray | None = None
         self._summed: tuple[np.ndarray, np.ndarray] | None = None
 
     def __matmul__(self, u: np.ndarray) -> np.ndarray:
@@ -23,6 +24,12 @@ class Sparse:
     def sizes(self) -> np.ndarray:
         """The sum of each row's magnitudes."""
         return magnitudes(rows_of(self.matrix))
+
+    def sizes_by(self, fields: np.ndarray, count: int) -> np.ndarray:
+        """`sizes`, over the columns of each field; ``fields`` numbers the columns."""
+        if self._by_field is None:
+            self._by_field = magnitudes_by(rows_of(self.matrix), fields, count)
+        return self._by_field
 
     def column_sums(self, rows: np.ndarray) -> np.ndarray:
         """Over a mask of the rows."""
@@ -40,13 +47,22 @@ class Kronecker(NamedTuple):
         stages = u.reshape(self.factors[0][0].shape[1], -1)
         product = np.zeros((len(self.factors[0][0]), self.factors[0][1].matrix.shape[0]))
         for X, A in self.factors:
-            add_kronecker(product, X, A.matrix, stages)
+            rows, columns = abs(X).max(axis=1) > 0, abs(X).max(axis=0) > 0
+            if rows.sum() < columns.sum():  # then it is cheaper to mix the stages first
+                add_kronecker(product, np.eye(len(X))[:, rows], A.matrix, X[rows] @ stages)
+            else:
+                add_kronecker(product, X[:, columns], A.matrix, stages[columns])
         return product.ravel()
 
     @property
     def sizes(self) -> np.ndarray:
         products = [np.outer(abs(X).sum(axis=1), A.sizes) for X, A in self.factors]
         return sum(products[1:], products[0]).ravel()
+
+    def sizes_by(self, fields: np.ndarray, count: int) -> np.ndarray:
+        pairs = [(abs(X).sum(axis=1)[:, None], A.sizes_by(fields, count)) for X, A in self.factors]
+        products = [in_time * in_space[:, None] for in_time, in_space in pairs]
+        return sum(products[1:], products[0]).reshape(count, -1)
 
     def column_sums(self, rows: np.ndarray) -> np.ndarray:
         """Over a mask of the rows, which is the same at all times."""

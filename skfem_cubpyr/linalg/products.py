@@ -85,6 +85,17 @@ def magnitudes(A: Rows) -> np.ndarray:
     return sums
 
 
+@compiled
+def magnitudes_by(A: Rows, groups: np.ndarray, count: int) -> np.ndarray:
+    """`magnitudes` over each of some groups of columns, ``(count, nrows)``."""
+    indptr, indices, values = A
+    sums = np.zeros((count, len(indptr) - 1))
+    for i in range(sums.shape[1]):
+        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            sums[groups[indices[k]], i] += abs(values[k])
+    return sums
+
+
 def drop_rounding(A: csr_matrix) -> None:
     """Remove the entries that only rounding keeps from zero, which every product would pay for."""
     scale = np.sqrt(1e-16 * abs(A.diagonal()))

@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from itertools import chain
-from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_matrix, diags
+from scipy.sparse import csr_matrix
 
 from .._mpi import gathered
 from .kronecker import Kronecker
@@ -70,24 +69,10 @@ def diagonalised(
     return apply
 
 
-class Scaled(NamedTuple):
-    """A matrix whose columns are multiplied by ``slopes``, if there are any."""
-
-    matrix: Kronecker
-    slopes: np.ndarray | None
-
-
-def stage_by_stage(terms: Sequence[Scaled], nodes: FreeNodes, nsolves: int) -> Linear:
-    """Block Gauss–Seidel, for coefficients that differ between stages."""
-    count = len(terms[0].matrix.factors[0][0])
-
-    def block(i: int, j: int) -> csr_matrix:
-        parts = []
-        for matrix, slopes in terms:
-            part = sum(X[i, j] * A.matrix for X, A in matrix.factors)
-            parts.append(part if slopes is None else part @ diags(slopes.reshape(count, -1)[j]))
-        return csr_matrix(sum(parts))
-
+def stage_by_stage(
+    block: Callable[[int, int], csr_matrix], count: int, nodes: FreeNodes, nsolves: int
+) -> Linear:
+    """Block Gauss–Seidel over so many stages, for coefficients that differ between them."""
     diagonal = (block(i, i) for i in range(count))
     solves = [nodes.inverse(A, nodes.worth_factoring(A, nsolves)) for A in diagonal]
     below = [[nodes.operator(block(i, j).dot, 1) for j in range(i)] for i in range(count)]

@@ -20,11 +20,11 @@ from ..mesh.queries import data_of
 from ..meshing.extrusion import Extrusion
 from ..meshing.slabs import time_slack
 from ..meshing.solid import Solid
+from ..slabs.newton import NewtonError
+from ..slabs.run import Run, S
 from ..topology.mesh_data import MeshData
 from .follower import Follower, Plan
 from .march import March
-from .newton import NewtonError
-from .run import Run, S
 from .steps import Readings, Ripple, StepControl
 from .timetable import Timetable, check_pulses, next_switch
 
@@ -61,12 +61,12 @@ class AccurateMarch(March[S]):
     ) -> None:
         super().__init__(run, None, None, move, comm)
         times, p = whole.times, run.method.p
-        self.accuracy = accuracy
+        self.accuracy, self.whole, run.recovers = accuracy, whole, False
         options = run.method.options
         self.enough = replace(options, tol=max(options.tol, _SOLVED * accuracy))
         if run.conserves:
             run.method = replace(run.method, options=self.enough, is_rough=True)
-        self.timetable = Timetable(given, whole.solid.p, times[0])
+        self.timetable = Timetable(run.equation, whole.solid.p, times[0])
         base, lifetime = _distinct(times)[1] - times[0], np.ptp(times) * run.keeps_errors
         self.control = StepControl(accuracy, p, base, lifetime, comm)
         beams = [] if run.keeps_errors else list(self.timetable.beams.values())
@@ -113,13 +113,13 @@ class AccurateMarch(March[S]):
                 excess = control.excess(readings, start, end, switched)
             except NewtonError as error:
                 if is_shortest:
+                    error.explain()
                     error.time, error.solution = start, self.last
                     raise
                 excess = np.inf
             # A solution may jump at a switch, and then no step is short enough.
             if excess <= 1 or is_shortest:
                 break
-            self.run.settle(False)
             if excess < np.inf:
                 control.foresee(readings, end)
             control.reject(end - start, excess)
@@ -160,7 +160,6 @@ class AccurateMarch(March[S]):
         """A ripple is judged against the range that many pulses will have built up."""
         if any(span[1] - span[0] > MOST_PULSES * train.period for train in self._followed_trains()):
             self.control.foresee(self._trial(span)[1], span[1])
-            self.run.settle(False)
 
     def _note_switch(self, train: Pulses, readings: Readings, rest: float) -> None:
         control, ripple = self.control, self.ripples[train]
@@ -186,7 +185,6 @@ class AccurateMarch(March[S]):
             solution, readings = self._controlled((start, plan.end), switched, shortest)
         else:
             solution, readings = self._refined(data), []
-        self.run.settle(True)
         reached = solution.times[-1]
         follower.record(plan.stretches, reached)
         passed = [train for train, t in switches.items() if t <= reached + shortest]
@@ -200,10 +198,9 @@ class AccurateMarch(March[S]):
         self.ripples = {train: Ripple() for train in self.timetable.trains}
         self.rings_for = run.shortest_start(stage)
         self.rings_until = span[0] + 4 * self.rings_for
-        run.settle(False)
         if self.follower.beams:
             self.follower.enter(stage.solid, span, partial(run.diffusivity, u=self.level))
-            if self.before is None and self.timetable.is_restart:
+            if self.before is None and run.restarted_from() is not None:
                 self.follower.recall(span[0])
 
     def stage(self, stage: Extrusion, is_last: bool) -> Iterator[S]:
@@ -216,13 +213,20 @@ class AccurateMarch(March[S]):
                 switched = switched or self.timetable.jumps_between(intervals[k - 1], interval)
                 self._look_ahead(interval)
                 cuts = self.timetable.switches(interval)
-            for cut in cuts.tolist():
-                while t < cut:
+            while t < interval[1]:
+                cut = float(cuts[cuts > t][0])
+                with together(self.comm):
+                    solution, switched = self._next_slab((t, cut), switched, interval)
+                    t = float(solution.times[-1])
+                    joins = bool(self.follower.beams) or (t == stage.times[-1] and not is_last)
+                    self.commit(solution, joins)
+                yield solution
+                del solution
+                switched |= t == cut < interval[1]
+                if self.read():
                     with together(self.comm):
-                        solution, switched = self._next_slab((t, cut), switched, interval)
-                        t = float(solution.times[-1])
-                        joins = bool(self.follower.beams) or (t == stage.times[-1] and not is_last)
-                        self.commit(solution, joins)
-                    yield solution
-                    del solution
-                switched |= cut < interval[1]
+                        before = self.timetable
+                        self.timetable = Timetable(self.run.equation, self.whole.solid.p, t)
+                        switched |= self.timetable.is_told and before.is_told
+                        if t < interval[1]:
+                            cuts = self.timetable.switches((t, interval[1]))

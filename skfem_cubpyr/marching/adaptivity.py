@@ -10,8 +10,8 @@ from ..fields.estimator import bulk
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.queries import data_of
 from ..results.solution import Solution
+from ..slabs.run import check_mesh
 from .problem import previous
-from .run import check_mesh
 
 _FULL = 0.9  # the share of max_dofs from which another round does not pay
 

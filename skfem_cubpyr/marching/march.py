@@ -24,9 +24,9 @@ from ..mesh.queries import data_of, extrusion_of
 from ..meshing.extrusion import Extrusion
 from ..meshing.following import refine_like
 from ..results.solution import contents_of, estimate_of, fields_of, relocated, state_of
+from ..slabs.newton import NewtonError
+from ..slabs.run import Run, S, check_mesh
 from ..topology.mesh_data import BULGE, ROUNDING
-from .newton import NewtonError
-from .run import Run, S, check_mesh
 
 _MOST_ROUNDS = 16
 _BULK = 0.7
@@ -148,6 +148,11 @@ class March(Generic[S]):
         contents_of(solution).is_continued = (self.before or self.run.restarted_from()) is not None
         self.before = cast(Snapshot, state)
 
+    def read(self) -> bool:
+        """Whether the user's code may have changed a datum since the last slab, on any rank."""
+        with together(self.comm):
+            return self.run.read(self.comm)
+
     def distributed(self, stage: Extrusion) -> Extrusion:
         if self.comm is None:
             return stage
@@ -171,6 +176,7 @@ class March(Generic[S]):
                 ) from None
             yield solution
             del solution
+            self.read()
 
     def slabs(self, whole: Extrusion) -> Iterator[S]:
         with progress("marching", 100 * whole.nsteps, is_first(self.comm)) as report:

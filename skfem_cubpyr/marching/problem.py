@@ -8,18 +8,19 @@ from typing import Generic
 from numpy.typing import ArrayLike
 
 from .._checks import positive_number
+from .._kinds import check_kind
 from .._mpi import Communicator, communicator, together
 from .._types import Function
 from ..linalg.petsc import petsc
-from ..mesh.hybrid import MeshHybrid4D
+from ..mesh.hybrid import MeshHybrid4D, mesh_from
 from ..mesh.queries import comm_of
 from ..meshing.extrusion import Extrusion, checked_axis
 from ..meshing.importing import imported
 from ..meshing.spatial_mesh import SpaceInput
 from ..results.solution import Solution, contents_of
+from ..slabs.run import Run, S, check_mesh
 from .accuracy import AccurateMarch
 from .march import March, Refiner
-from .run import Run, S, check_mesh
 
 _FINEST = 1e-10  # accuracy, below which rounding shows in the estimate
 # While `refine_adaptively` calls the user's function: the solution of the round before.
@@ -45,6 +46,7 @@ class Problem(ABC, Generic[S]):
             if comm is not None:
                 petsc(comm)
             run = self._run()
+            run.begin(mesh)
             solution = run.solve_on(mesh, None, guess or previous.get())
             contents_of(solution).is_continued = run.restarted_from() is not None
             run.finish()
@@ -96,6 +98,7 @@ class Problem(ABC, Generic[S]):
                 raise TypeError(
                     "refine must be a function that takes a mesh and returns a finer one."
                 )
+            check_kind("move", move, "x")
             if tol is not None:
                 positive_number(tol, "tol")
             if not (move is None or callable(move)):
@@ -104,6 +107,7 @@ class Problem(ABC, Generic[S]):
             if comm is not None and not (refine or tol) and whole.solid.ncells < comm.size:
                 raise ValueError("space has fewer cells than there are ranks; use fewer ranks.")
             run = self._run()
+            run.begin(mesh_from(Extrusion(whole.solid, times[:2])))
             if accuracy is None:
                 return March(run, refine, tol, move, comm).slabs(whole)
             if refine or tol:

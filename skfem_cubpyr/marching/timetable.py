@@ -1,52 +1,33 @@
 """The beams, the trains and the switches among a problem's arguments."""
 
-from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
-from .._dependence import SPACE, TIME, at_time, reads_only
+from .._dependence import SPACE, TIME, at_time
 from .._settings import LimitError
 from .._support import uneven_times
-from .._types import Function
-from ..fields.snapshots import Components, Instant, Snapshot
-from ..inputs.beams import Beam, power_of
+from ..inputs.beams import Beam
+from ..inputs.data import Datum, of_formula, of_time
 from ..inputs.lighting import path_switches
 from ..inputs.pulses import Pulses, switches_of
-from ..inputs.switches import Probe, Search, Span, just_inside
+from ..inputs.switches import Probe, Span, just_inside
 from ..meshing.paths import bends
+from ..slabs.equation import Equation
 
-_IN_TIME = ("source", "dirichlet", "neumann", "robin", "radiation", "velocity", "parameters")
 _PLACES, _SAMPLES = 48, 1 << 14
 _SWING = 0.3  # of its range, by which a function may leave a straight line between two cuts
 _SLACK = 1e-8  # of a span: closer times count as one
 _MOST_FOLLOWED = 1_000_000
 
 
-def _leaves(given: object, wall: str | None) -> Iterator[tuple[object, str | None]]:
-    if isinstance(given, Mapping):
-        for key, value in given.items():
-            yield from _leaves(value, key)
-    elif isinstance(given, (list, tuple)):
-        for value in given:
-            yield from _leaves(value, wall)
-    else:
-        yield given, wall
-
-
-def _size(f: Function, x: np.ndarray, t: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """One number for each value of a datum, which may be a vector, and may not hold everywhere."""
+def _size(datum: Datum, x: np.ndarray, t: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """One number for each value of a datum, which may be a vector."""
     points = at_time(np.broadcast_to(x[:, None, places], (3, len(t), len(places))), t)
     with np.errstate(all="ignore"):
-        value = f(points)
-        parts = list(value) if isinstance(value, (tuple, list)) else [value]
-        rows = np.array(np.broadcast_arrays(points[3], *map(np.asarray, parts))[1:], dtype=float)
-    return np.nan_to_num(rows.reshape(-1, *points.shape[1:]).sum(axis=0), posinf=0, neginf=0)
-
-
-def _power(beam: Beam, t: np.ndarray, _: np.ndarray) -> np.ndarray:
-    return np.broadcast_to(power_of(beam, t), t.shape) * 1.0
+        values = datum.unchecked(points)
+    return np.nan_to_num(values, posinf=0, neginf=0)
 
 
 def _swings(probe: Probe, count: int, span: Span, jumps: np.ndarray) -> np.ndarray:
@@ -60,34 +41,35 @@ def _swings(probe: Probe, count: int, span: Span, jumps: np.ndarray) -> np.ndarr
 
 
 class Timetable:
-    """``given`` has the arguments by name, and ``p`` the vertices of the 3D mesh."""
+    """Of an equation; ``p`` has the vertices of the 3D mesh."""
 
-    def __init__(self, given: Mapping[str, object], p: np.ndarray, start: float) -> None:
+    def __init__(self, equation: Equation, p: np.ndarray, start: float) -> None:
         self.beams: dict[int, tuple[Beam, str | None]] = {}  # each with the wall that it lights
-        self.trains: list[Pulses] = []
-        self.probes: list[tuple[Probe, int, Search]] = []
-        starts = _leaves(given["initial"], None)
-        self.is_restart = any(isinstance(u, (Snapshot, Instant, Components)) for u, _ in starts)
+        for where in (equation.on_product if equation.splits else equation.on_any_cells).places:
+            if where.weight and (beam := where.weight.datum.beam):
+                self.beams.setdefault(id(beam), (beam, where.wall))
+        data = [datum for datum in equation.data if datum.varies and not datum.beam]
+        self.trains = [datum.pulsed[0] for datum in data if datum.pulsed]
+        data = [datum.pulsed[1] if datum.pulsed else datum for datum in data]
+        powers = (beam.power for beam, _ in self.beams.values())
+        data += [of_time("power", power) for power in powers if not isinstance(power, Pulses)]
+        data += [of_formula("The form", term) for term in equation.clocks]
         x = p[:, np.linspace(0, p.shape[1] - 1, _PLACES).astype(int)]
-        for name in _IN_TIME:
-            for leaf, wall in _leaves(given.get(name), None):
-                if isinstance(leaf, Beam):
-                    self.beams[id(leaf)] = leaf, wall if name == "neumann" else None
-                    if callable(leaf.power) and not isinstance(leaf.power, Pulses):
-                        self.probes.append((partial(_power, leaf), 1, Search()))
-                elif isinstance(leaf, Pulses):
-                    self.trains.append(leaf)
-                elif callable(leaf) and not reads_only(leaf, SPACE, at_time(x, start)):
-                    count = 1 if reads_only(leaf, TIME, at_time(x, start)) else _PLACES
-                    self.probes.append((partial(_size, leaf, x), count, Search()))
+        points = at_time(x, start)
+        self.probes: list[tuple[Datum, Probe, int]] = [
+            (datum, partial(_size, datum, x), 1 if datum.reads_only(TIME, points) else _PLACES)
+            for datum in data
+            if not datum.reads_only(SPACE, points)
+        ]
+        self.is_told = all(datum.terms is not None for datum in data)  # by formulas alone
 
     def switches(self, span: Span) -> np.ndarray:
         """When any datum but a train jumps or turns, and the span's end."""
         found = [path_switches(beam, span) for beam, _ in self.beams.values()]
-        for probe, count, search in self.probes:
+        for datum, probe, count in self.probes:
             # A function that fails off its own wall is left to the estimate of the error.
             with suppress(ValueError, TypeError, IndexError):
-                jumps = search.switches(probe, count, span, None)[0]
+                jumps = datum.found_switches(probe, count, span)[0]
                 found += [jumps, _swings(probe, count, span, jumps)]
         times = np.sort(np.concatenate([span[1:], *found]))
         slack = _SLACK * (span[1] - span[0])
@@ -96,7 +78,7 @@ class Timetable:
     def jumps_between(self, before: Span, after: Span) -> bool:
         """Whether a function jumps where two spans meet, which a search of either would miss."""
         t = after[0] + 2 * _SLACK * (after[1] - before[0]) * np.array([-3, -1, 1, 3])
-        for probe, count, _ in self.probes:
+        for _, probe, count in self.probes:
             with suppress(ValueError, TypeError, IndexError):
                 values = probe(t.clip(before[0], after[1])[:, None], np.arange(count))
                 early, across, late = abs(np.diff(values, axis=0))

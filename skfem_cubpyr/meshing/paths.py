@@ -102,6 +102,8 @@ class ScanPath:
         times = start + np.append(0, durations.cumsum())
         return cls(times, np.vstack([points, np.full(len(times), z)]), 1.0 * on)
 
+    _argument = "t"
+
     def __call__(self, t: ArrayLike) -> np.ndarray:
         """The place ``(3, ...)`` at some times."""
         return np.array([np.interp(np.asarray(t, float), self.times, row) for row in self.points])

@@ -7,8 +7,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from ..reference.shape import MAX_FACETS
 from ..topology.bends import Bends
-from ..topology.cells import Cells, index_type
+from ..topology.cells import Cells, index_type, mask_of
+from ..topology.facets import padded_vertices
 from ..topology.mesh_data import MeshData
 from .solid import Solid
 from .subsolids import inner_faces
@@ -25,6 +27,14 @@ class Copies(NamedTuple):
     def shared(self, a: int, b: int) -> np.ndarray:
         """A mask of the vertices at which two bodies are still one."""
         return (self.taken[a] == self.taken[b]) & (self.taken[a] >= 0)
+
+    def tears(self, mesh: Solid | MeshData, bodies: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+        """A mask of some inner facets whose two sides do not have the same copies."""
+        first, second = bodies[pairs // MAX_FACETS]
+        border = np.flatnonzero(first != second)
+        verts = _vertices(mesh, pairs[0, border])
+        differ = self.taken[first[border], verts] != self.taken[second[border], verts]
+        return mask_of(border[differ.any(axis=0)], len(first))
 
     def bends(self, bends: Bends) -> Bends:
         """With each diagonal between all copies of its ends."""
@@ -43,6 +53,16 @@ def _blocks(mesh: Solid | MeshData, bodies: np.ndarray) -> dict:
     )
 
 
+def _vertices(mesh: Solid | MeshData, sides: np.ndarray) -> np.ndarray:
+    """Of some sides; one with fewer than the most repeats its first."""
+    if not isinstance(mesh, Solid):
+        return padded_vertices(mesh.cells, sides, 8)
+    listed, keys = mesh.faces()
+    order = np.argsort(listed)
+    keys = keys[:, order[np.searchsorted(listed, sides, sorter=order)]]
+    return np.where(keys > 0, keys, keys[0]) - 1
+
+
 def inner_sides(mesh: Solid | MeshData) -> np.ndarray:
     """Both sides of each facet between two cells, ``(2, n)``."""
     if isinstance(mesh, Solid):
@@ -50,18 +70,36 @@ def inner_sides(mesh: Solid | MeshData) -> np.ndarray:
     return mesh.facets.sides[:, mesh.facets.sides[1] >= 0].astype(np.int64)
 
 
-def copies_for(mesh: Solid | MeshData, bodies: np.ndarray, apart: np.ndarray) -> Copies:
+def _groups(apart: np.ndarray, bonded: np.ndarray) -> np.ndarray:
+    """The copy that each of the bodies at one vertex has."""
+    is_parted = apart.any(axis=1)
+    groups = np.zeros(len(apart), int)
+    if is_parted.any():
+        among = np.ix_(is_parted, is_parted)
+        count, groups[is_parted] = connected_components(bonded[among], directed=False)
+        touched = np.unique(groups[is_parted & bonded[~is_parted].any(axis=0)])
+        groups[~is_parted] = touched[0] if len(touched) == 1 else count
+    return groups
+
+
+def copies_for(
+    mesh: Solid | MeshData, bodies: np.ndarray, apart: np.ndarray, bonds: np.ndarray
+) -> Copies:
     """``bodies`` numbers the cells, and the symmetric mask ``apart`` has the pairs to be parted.
 
-    At a vertex, two bodies share a copy if they are not to be parted, or are joined by others.
+    ``bonds`` has the sides of the other inner facets. Bodies that those join share a copy of a
+    vertex, but for any that would join two parted ones, which get a copy of their own.
     """
+    bonded = np.zeros_like(apart)
+    bonded[tuple(bodies[bonds // MAX_FACETS])] = True
+    bonded |= bonded.T
     present = np.zeros((len(apart), mesh.p.shape[1]), dtype=bool)
     for t, own in _blocks(mesh, bodies).values():
         present[own, t] = True
     patterns, pattern = np.unique(present, axis=1, return_inverse=True)
     groups = np.full(patterns.shape, -1)
     for group, here in zip(groups.T, patterns.T, strict=True):
-        group[here] = connected_components(~apart[np.ix_(here, here)], directed=False)[1]
+        group[here] = _groups(apart[np.ix_(here, here)], bonded[np.ix_(here, here)])
     groups = groups[:, pattern.ravel()]
     counts = groups.max(axis=0, initial=0) + 1
     return Copies(counts, np.where(present, counts.cumsum() - counts + groups, -1))

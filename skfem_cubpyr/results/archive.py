@@ -19,7 +19,7 @@ from ..meshing.extrusion import checked_axis
 from ..meshing.storing import packed_extrusion, unpacked_extrusion
 from .unknowns import Unknown, scalar_element
 
-FORMAT, VERSION = "skfem-cubpyr solution", 3
+FORMAT, VERSION = "skfem-cubpyr solution", 4
 
 
 def checked_reals(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -28,29 +28,32 @@ def checked_reals(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return array
 
 
+def checked_bounds(array: np.ndarray) -> tuple[float, float]:
+    if array.dtype.kind != "f" or array.shape != (2,) or not array[0] <= array[1]:
+        raise ValueError(f"its bounds are no lowest and highest value. {CUT_OFF}")
+    return float(array[0]), float(array[1])
+
+
 def packed_fields(fields: Mapping[str, Field]) -> Arrays:
     """Fields on one mesh, with that mesh."""
     first = next(iter(fields.values()))
-    arrays = {"format": np.array(FORMAT), "version": np.array(1), "times": first.times}
+    arrays = {"format": np.array(FORMAT), "version": np.array(VERSION), "times": first.times}
     arrays["degree"] = np.array(first.space.p)
     if isinstance(first, ProductField):
         arrays |= packed_extrusion(first.extrusion)
     else:
         arrays |= archive.packed(first.dofs.data)
-    if first.dofs.data.bends is not None:
-        arrays["version"] = np.array(3)
     return arrays | {f"field_{name}": field.values for name, field in fields.items()}
 
 
 def packed_unknowns(unknowns: list[Unknown], fields: Mapping[str, Field]) -> Arrays:
-    """What a solution of neither heat nor waves needs, and version 1 lacks."""
+    """What a solution of neither heat nor waves needs."""
     spaces = [fields[unknown.components[0]].space for unknown in unknowns]
     rows = [
         asdict(unknown) | {"degree": space.p, "continuous": space.continuous}
         for unknown, space in zip(unknowns, spaces, strict=True)
     ]
-    curved = next(iter(fields.values())).dofs.data.bends is not None
-    described = {"equation": "forms", "version": 3 if curved else 2, "unknowns": json.dumps(rows)}
+    described = {"equation": "forms", "unknowns": json.dumps(rows)}
     return {key: np.array(value) for key, value in described.items()}
 
 

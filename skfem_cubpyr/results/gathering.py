@@ -57,4 +57,5 @@ def _whole(fields: dict[str, Field]) -> dict[str, Field]:
             whole[name] = ProductField(Extrusion(solid, first.times), dofs, u)
         else:
             whole[name] = MeshField(dofs, u, first.times)
+        whole[name].bounds = fields[name].bounds
     return whole

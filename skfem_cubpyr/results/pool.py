@@ -11,6 +11,8 @@ from ..fields.isosurface import hot_region
 from ..inputs.beams import Beam, aim_of, frame_of, power_of
 from ..meshing.paths import factor_of, places
 
+_FAR_BELOW = 1e6  # for a level below the bounds, which no dip between the nodes may pass
+
 
 class Pool(NamedTuple):
     """The extents and the volume of what is hotter than some temperature; zero if nothing is."""
@@ -53,8 +55,15 @@ def pool_axes(along: ArrayLike, down: ArrayLike) -> np.ndarray:
 def measure_pool(field: Field, t: float, temperature: float, axes: np.ndarray) -> Pool:
     if not np.isfinite(temperature):
         raise ValueError(f"temperature must be a finite number, not {temperature}.")
+    if temperature >= field.bounds[1]:
+        return Pool(0.0, 0.0, 0.0, 0.0)
+    level = (
+        temperature
+        if temperature >= field.bounds[0]
+        else temperature - _FAR_BELOW * (1 + abs(temperature))
+    )
     with together(field.comm):
-        corners, volume = hot_region(field, t, temperature)
+        corners, volume = hot_region(field, t, level)
     x = axes @ corners
     mine = x.min(axis=1, initial=np.inf), x.max(axis=1, initial=-np.inf), volume
     lows, highs, volumes = zip(*gathered(field.comm, mine), strict=True)

@@ -83,26 +83,16 @@ class Solution:
         that it left, and the most steps of Newton's method.
     """
 
-    def __init__(
-        self,
-        basis: HybridCellBasis,
-        result: ArrayLike | tuple[ArrayLike, int, float, int] | None = None,
-        form: object = None,
-        *,
-        u: ArrayLike | None = None,
-    ) -> None:
-        """``result`` is u, or ``(u, iterations, residual, ndofs)``; ``form`` is not used."""
+    _argument = "x"
+
+    def __init__(self, basis: HybridCellBasis, u: ArrayLike) -> None:
         if not isinstance(basis, HybridBasis):
             raise TypeError(f"basis must be a Basis on a 4D mesh, not a {type(basis).__name__}.")
-        given, statistics = result if u is None else u, SolverStatistics()
-        if isinstance(result, tuple) and len(result) == 4 and np.ndim(result[0]):
-            given, statistics = result[0], SolverStatistics(*result[1:3])
-            vars(self)["ndofs"] = result[3]
-        vector = basis.dofs.checked(np.asarray(given), "u")
+        vector = basis.dofs.checked(np.asarray(u), "u")
         if vector.dtype.kind not in "biuf":
             raise ValueError("u must be real; make a solution of its real or its imaginary part.")
         unknowns, fields = fields_from(basis.dofs, vector)
-        self._adopt(basis.mesh, Contents(fields, statistics, unknowns))
+        self._adopt(basis.mesh, Contents(fields, SolverStatistics(), unknowns))
         vars(self).update(basis=basis, u=vector)
 
     def _adopt(self, mesh: MeshHybrid4D, contents: Contents) -> None:

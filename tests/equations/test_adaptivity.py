@@ -8,7 +8,7 @@ from skfem import adaptive_theta
 
 from benchmarks import adaptivity as peak
 from skfem_cubpyr import refine_adaptively, solve_heat, solve_wave
-from skfem_cubpyr.marching.newton import Newton
+from skfem_cubpyr.slabs.newton import Newton
 
 from ..kit import four_types, grid, half
 

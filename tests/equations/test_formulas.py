@@ -7,8 +7,10 @@ from skfem import LinearForm
 
 from skfem_cubpyr import ElementHybrid4D, MeshHybrid4D
 from skfem_cubpyr.assembly.dofs import HybridDofs
-from skfem_cubpyr.forms.formulas import Evaluation, Leaf, is_affine, partial_derivative, summands
+from skfem_cubpyr.assembly.form_reader import TEST, by_slots
 from skfem_cubpyr.forms.reading import read_form
+from skfem_cubpyr.symbolic.derivatives import partial_derivative
+from skfem_cubpyr.symbolic.formulas import Evaluation, Leaf, is_linear, summands
 
 U = Leaf("u", (0, 0))
 LINEAR = [lambda u, x: 3 * (x - u) / x - (-u), lambda u, x: np.where(x > 1, u, np.sin(x) * u + 2)]
@@ -29,7 +31,7 @@ NONLINEAR = [
 def test_values_slopes_and_linearity(function):
     dofs = HybridDofs(MeshHybrid4D(), ElementHybrid4D(1))
     form = LinearForm(lambda v, w: function(w.u, w.x[0]) * v)
-    (term,) = read_form("form", form, dofs, {"u": None, "x": (4,)}).values()
+    (term,) = by_slots(read_form("form", form, dofs, {"u": None, "x": (4,)}), [TEST]).values()
     u, x = np.random.default_rng(0).uniform(0.5, 1.5, (2, 50))
     evaluate = Evaluation(lambda leaf: u if leaf == U else x)
     with np.errstate(invalid="ignore"):
@@ -37,4 +39,4 @@ def test_values_slopes_and_linearity(function):
     assert evaluate(term) == pytest.approx(value)
     assert sum(map(evaluate, summands(term))) == pytest.approx(value)
     assert evaluate(partial_derivative(term, U)) == pytest.approx((above - below) / 2e-7, abs=1e-6)
-    assert is_affine(term, ("u",)) == (function in LINEAR)
+    assert is_linear(term, U.__eq__) == (function in LINEAR)

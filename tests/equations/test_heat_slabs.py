@@ -8,7 +8,7 @@ from skfem.helpers import dot
 import skfem_cubpyr as cp
 from skfem_cubpyr import Heat, MeshHybrid4D
 from skfem_cubpyr.helpers import dt, grad_x
-from skfem_cubpyr.marching.general_slabs import RepeatedSlabs
+from skfem_cubpyr.slabs.general_history import RepeatedSlabs
 
 from ..io.test_slices import read_series
 from ..kit import grid, jiggled, tetrahedra, zoo

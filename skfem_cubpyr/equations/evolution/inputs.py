@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from skfem import BilinearForm, Element, LinearForm
 
-from ...assembly.dofs import HybridDofs
+from ..._kinds import check_kind
 from ...element.function_spaces import Lagrange
 from ...fields.snapshots import Components, Snapshot
 from ...inputs.beams import Beam
@@ -17,12 +17,11 @@ from ...inputs.initial import Start, VertexValues, checked_initial
 from ...inputs.properties import Property, by_subdomain
 from ...inputs.pulses import Pulses
 from ...inputs.walls import Wall, entries
-from ...mesh.hybrid import MeshHybrid4D
 from ...results.unknowns import Unknown, unknowns_of
+from ...slabs.equation import INTERIOR, layout_of
 
 Form: TypeAlias = BilinearForm | LinearForm
-INTERIOR = "interior"
-TAKEN = ("u", "neighbour", "trial", "x", "n", "h", "h_x", "h_t", "tau", "slopes", "idx")
+TAKEN = ("u", "neighbour", "test", "trial", "x", "n", "h", "h_x", "h_t", "tau", "idx")
 
 
 def _checked_form(name: str, form: object, *kinds: type) -> Form:
@@ -86,7 +85,7 @@ class EvolutionInputs:
         if not isinstance(given["element"], Element):
             raise TypeError("element must be one such as ElementHybrid4D(1), or a product of them.")
         self.element: Element = given["element"]
-        self.layout = HybridDofs(MeshHybrid4D(), self.element, limited=False)
+        self.layout = layout_of(self.element)
         self.spaces = [component.space for component in self.layout.components]
         if not all(isinstance(space, Lagrange) for space in self.spaces):
             raise ValueError(
@@ -94,6 +93,7 @@ class EvolutionInputs:
                 "ElementVector, and products of these."
             )
         self.unknowns = unknowns_of(self.layout)
+        self.names = [name for unknown in self.unknowns for name in unknown.components]
         self.upwind = bool(given["upwind"])
         self._read_forms(given)
         initial = given["initial"]
@@ -125,7 +125,8 @@ class EvolutionInputs:
         self.jacobian = jacobian and _checked_form("jacobian", jacobian, BilinearForm)
         self.walls: list[Wall] = []
         for wall, forms in entries("boundary", given["boundary"]):
-            self.walls += [wall] * (wall.name != INTERIOR)
+            if wall.name != INTERIOR:
+                self.walls.append(wall)
             for part in forms if isinstance(forms, (tuple, list)) else [forms]:
                 checked = _checked_form(str(wall), part, BilinearForm, LinearForm)
                 self.forms.append((str(wall), checked, wall.name))
@@ -140,6 +141,7 @@ class EvolutionInputs:
             if listed or isinstance(first, Pulses):
                 found[name] = Property.load(label, given)
             else:
+                check_kind(label, first, "x")
                 shape = _shape(first, point.repeat(7, axis=1))
                 found[name] = Property.of_place(label, given, leading=shape)
         return found

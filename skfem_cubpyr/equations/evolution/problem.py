@@ -5,9 +5,9 @@ from dataclasses import KW_ONLY, dataclass
 
 from skfem import BilinearForm, Element, LinearForm
 
-from ...marching.discretisation import Discretisation
 from ...marching.problem import Problem
 from ...results.solution import Solution
+from ...slabs.discretisation import Discretisation
 from .inputs import EvolutionInputs, Form
 from .run import EvolutionRun
 
@@ -76,4 +76,4 @@ class Evolution(Problem[Solution]):
     def _run(self) -> EvolutionRun:
         inputs = EvolutionInputs(vars(self))
         method = Discretisation.checked(inputs.layout.degree, self.intorder, self.tol, self.maxiter)
-        return EvolutionRun(inputs, method)
+        return EvolutionRun(vars(self), inputs, method)

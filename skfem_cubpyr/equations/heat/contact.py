@@ -1,13 +1,11 @@
 """Joints that resist heat: the mesh is torn there, and the term ∫ h [u] [v] bridges the tear."""
 
-import warnings
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.sparse import coo_matrix, csr_matrix
+from scipy.sparse import coo_matrix, csr_matrix, diags
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
@@ -15,7 +13,7 @@ from ..._errors import UnsupportedError
 from ...assembly.dofs import HybridDofs, nodes_on_sides
 from ...inputs.data import Datum
 from ...inputs.properties import Regions
-from ...linalg.kronecker import Sparse
+from ...linalg.shared import SharedDofs
 from ...mesh.hybrid import MeshHybrid4D, finer, mesh_from
 from ...mesh.queries import comm_of, data_of, extrusion_of
 from ...mesh.whole import whole_mesh, whole_solid
@@ -25,6 +23,8 @@ from ...meshing.solid import Solid
 from ...meshing.tearing import Mesh, copies_for, inner_sides, torn
 from ...reference.shape import MAX_FACETS
 from ...topology.mesh_data import Names
+
+RIM = "contact:rim"  # the facets at which a third body is torn from those of a joint
 
 
 class Joint(NamedTuple):
@@ -39,27 +39,57 @@ class Joint(NamedTuple):
         return f"contact:{a}|{b}", f"contact:{b}|{a}"
 
 
-class Bridge:
-    """Turns the matrix of ``∫ h u v`` on a joint's first face into that of ``∫ h [u] [v]``."""
+def _on_sides(dofs: HybridDofs, names: Iterable[str]) -> np.ndarray:
+    """A mask of the nodes on some named sides."""
+    sides = np.concatenate([dofs.data.names.sides[name] for name in names])
+    return nodes_on_sides(dofs.data, dofs.components[0].space, sides)
 
-    def __init__(self, joint: Joint, dofs: HybridDofs) -> None:
-        data, space = dofs.data, dofs.components[0].space
-        own, other = (
-            np.flatnonzero(nodes_on_sides(data, space, data.names.sides[name]))
-            for name in joint.faces
+
+def _coincident(dofs: HybridDofs, own: np.ndarray, others: np.ndarray) -> csr_matrix:
+    """For each node of one mask, the nodes of another mask that are its copies."""
+    own, others = np.flatnonzero(own), np.flatnonzero(others)
+    pairs = np.zeros((2, 0), int)
+    if len(own) and len(others):
+        x = (dofs.doflocs / np.ptp(dofs.doflocs, axis=1)[:, None]).T
+        near = cKDTree(x[own]).sparse_distance_matrix(
+            cKDTree(x[others]), 1e-11, output_type="ndarray"
         )
-        if len(own):
-            x = (dofs.doflocs / np.ptp(dofs.doflocs, axis=1)[:, None]).T
-            other = other[cKDTree(x[other]).query(x[own])[1]]
-        signs = np.repeat([1.0, -1.0], len(own))
-        # At each node of the first face, its value less that of its twin.
-        self._jump = csr_matrix((signs, (np.tile(own, 2), np.append(own, other))), (dofs.N,) * 2)
-        self._known: WeakKeyDictionary[Sparse, Sparse] = WeakKeyDictionary()
+        pairs = np.array([own[near["i"]], others[near["j"]]])
+    pairs = pairs[:, pairs[0] != pairs[1]]
+    return csr_matrix((np.ones(pairs.shape[1]), tuple(pairs)), (dofs.N,) * 2)
 
-    def __call__(self, mass: Sparse) -> Sparse:
-        if mass not in self._known:
-            self._known[mass] = Sparse(csr_matrix(self._jump.T @ mass.matrix @ self._jump))
-        return self._known[mass]
+
+def _less_their_mean(copies: csr_matrix) -> csr_matrix:
+    """Takes a function to each node's value less the mean of some of its copies, if it has any."""
+    counts = np.diff(copies.indptr)
+    return csr_matrix(diags(1.0 * (counts > 0)) - diags(1 / np.maximum(counts, 1)) @ copies)
+
+
+@dataclass(frozen=True)
+class AcrossJoint:
+    """The jump [u] at the nodes of a joint's first face."""
+
+    faces: tuple[str, str]
+
+    def __call__(self, dofs: HybridDofs) -> csr_matrix:
+        return _less_their_mean(
+            _coincident(dofs, *(_on_sides(dofs, [face]) for face in self.faces))
+        )
+
+
+@dataclass(frozen=True)
+class AcrossRim:
+    """How far a third body is from the mean of those that a joint parts, where it meets them."""
+
+    faces: tuple[str, ...]  # of all joints
+
+    def __call__(self, dofs: HybridDofs) -> csr_matrix:
+        on_rim = _on_sides(dofs, [RIM])
+        is_parted = SharedDofs(dofs).whole(1 * _on_sides(dofs, self.faces), np.maximum) > 0
+        to_parted = _coincident(dofs, on_rim & ~is_parted, on_rim & is_parted)
+        # From degree 2 on, the facets at the rim have further nodes, whose copies are simply one.
+        is_plain = on_rim & ~is_parted & (np.diff(to_parted.indptr) == 0)
+        return _less_their_mean(to_parted + _coincident(dofs, is_plain, is_plain))
 
 
 def _checked_joints(given: object) -> list[Joint]:
@@ -102,12 +132,14 @@ class Contact:
         apart = np.zeros((len(self.keys) + 1,) * 2, dtype=bool)
         apart[tuple(np.transpose(numbers))] = True
         apart |= apart.T
-        copies = copies_for(mesh, bodies, apart)
         inner = inner_sides(mesh)
-        inner = inner[:, apart[tuple(bodies[inner // MAX_FACETS])]]
+        is_apart = apart[tuple(bodies[inner // MAX_FACETS])]
+        inner, bonds = inner[:, is_apart], inner[:, ~is_apart]
+        copies = copies_for(mesh, bodies, apart, bonds)
+        rim = bonds[:, copies.tears(mesh, bodies, bonds)]
         both_ways = np.hstack([inner, inner[::-1]])
         beside = bodies[both_ways // MAX_FACETS].T
-        faces: dict[str, np.ndarray] = {}
+        faces = {RIM: np.sort(rim, axis=None)}
         for joint, (a, b) in zip(self.joints, numbers, strict=True):
             name = joint.conductance.name
             sides = np.sort(both_ways[:, (beside == (a, b)).all(axis=1)], axis=1)
@@ -122,15 +154,19 @@ class Contact:
                     "names; if they were meshed apart, join them by merge=True."
                 )
             if copies.shared(a, b).any():
-                warnings.warn(
-                    f"A third body touches both subdomains of {name}, so the jump closes along "
-                    "that rim, and coarse cells let too much heat pass there. Refine the rim, or "
-                    "give that body a contact with one of the two.",
-                    stacklevel=2,
+                raise ValueError(
+                    f"The subdomains of {name} are joined again at one place, through bodies that "
+                    "have joints of their own. Give those a contact with these too."
                 )
             faces |= dict(zip(joint.faces, sides, strict=True))
         named = replace(mesh, names=mesh.names | Names(faces, {}))
-        return torn(named, bodies, copies), _leaders(inner // MAX_FACETS, len(bodies))
+        tied = np.hstack([inner, [rim.ravel(), np.roll(rim.ravel(), 1)]]) // MAX_FACETS
+        return torn(named, bodies, copies), _leaders(tied, len(bodies))
+
+    def go_on_from(self, earlier: "Contact") -> None:
+        """Keep the mesh that an earlier reading of the same joints has torn."""
+        if [joint.pair for joint in self.joints] == [joint.pair for joint in earlier.joints]:
+            self._last = earlier._last
 
     def _torn_solid(self, solid: Solid, must_touch: bool) -> Solid:
         if self._last is None or self._last[0] is not solid:

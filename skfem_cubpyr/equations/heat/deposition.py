@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._dependence import at_time
 from ..._errors import UnsupportedError
+from ..._kinds import check_kind
 from ...geometry.locate import locate_inside
 from ...geometry.quadrature_domains import cell_domain, collapsed, side_domain
 from ...inputs.data import Bounds
@@ -60,6 +61,7 @@ class Deposition:
                 "deposition must be a pair (born, temperature), where born is a function of x that "
                 "gives the time from which the material there exists."
             )
+        check_kind("deposition[0]", given[0], "x")
         self.born, self.has_start = given[0], has_start
         self.temperature = Property.of_place("deposition[1]", given[1], bounds)
 

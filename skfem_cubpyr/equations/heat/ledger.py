@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._mpi import Communicator, summed
+from ..._mpi import summed
 from ...inputs.deliveries import BeamHeat
-from ...marching.newton import State
+from ...slabs.watching import Solved
 from .inputs import HeatInputs
-from .system import Account
+from .terms import Account
 
 
 class _Totals(NamedTuple):
@@ -63,35 +63,46 @@ class Ledger:
 
     def __init__(self, heat: HeatInputs) -> None:
         self.fixed_walls = [wall.name for wall, _ in heat.dirichlet]
-        accounts: list[Account | str] = [*Account, *(wall.name for wall in heat.walls)]
+        accounts: list[Hashable] = [*Account, *(wall.name for wall in heat.walls)]
         self.given = dict.fromkeys(accounts, 0.0)
+        # The accounts whose flows depend on the temperature, and so err with it.
+        self.responsive: list[Hashable] = [wall.name for wall, _ in heat.surroundings]
+        self.responsive += [Account.CARRIED, *([Account.MADE] if heat.reactions else [])]
+        self.last: dict[Hashable, float] = {}  # the amounts of the last slab
         self.initial_heat = 0.0
-        self.deliveries = heat.deliveries
-        self.beams = dict.fromkeys(heat.deliveries.beams, BeamHeat(0.0, 0.0))
+        self.beams: dict[str, BeamHeat] = {}
 
     def copy(self) -> "Ledger":
         other = copy(self)
         other.given = self.given.copy()
         return other
 
-    def enter(self, state: State, wall: np.ndarray, comm: Communicator | None) -> None:
-        """Add a slab. ``wall`` numbers the fixed DOFs, whose residuals are their walls' heat."""
+    def enter(self, solved: Solved, beams: Mapping[str, BeamHeat]) -> None:
+        """Add a slab. The residuals of the fixed DOFs are their walls' heat."""
         slab: dict[Hashable, float] = dict.fromkeys(self.given, 0.0)
-        for account, flow in state.accounts.items():
+        walls = np.tile(solved.wall, solved.system.assembled.stages)
+        for account, flow in solved.state.flows.items():
             slab[account] += flow.sum()
             for number, name in enumerate(self.fixed_walls, 1):
-                slab[name] -= flow @ (wall == number)
-        for account, amount in zip(self.given, summed(comm, list(slab.values())), strict=True):
-            self.given[account] += float(amount)
-        self.beams = {
-            name: BeamHeat(self.beams[name].given + given, self.beams[name].arrived + arrived)
-            for name, (given, arrived) in self.deliveries.close_slab().items()
-        }
+                slab[name] -= flow @ (walls == number)
+        amounts = summed(solved.shared.comm, list(slab.values())).tolist()
+        self.last = dict(zip(self.given, amounts, strict=True))
+        for account, amount in self.last.items():
+            self.given[account] += amount
+        before = {name: self.beams.get(name, (0.0, 0.0)) for name in beams}
+        self.beams = {k: BeamHeat(*np.add(before[k], beams[k]).tolist()) for k in beams}
 
-    def carry(self, amount: float) -> None:
-        """Add heat that has come with material: through a moving wall, or by deposition."""
+    def gain(self, account: Hashable, amount: float) -> None:
+        """Add heat that the body has got outside its equations."""
         self.given[Account.STORED] -= amount
-        self.given[Account.CARRIED] += amount
+        self.given[account] += amount
+        self.last[account] = self.last.get(account, 0.0) + amount
+
+    def take_back(self, excess: float) -> None:
+        """Heat that the body cannot hold within its bounds has not come in, by the ways that it did."""
+        sizes = {account: abs(self.last[account]) for account in self.responsive}
+        for account, size in sizes.items() if any(sizes.values()) else ():
+            self.gain(account, -excess * size / sum(sizes.values()))
 
     def balance(self) -> HeatBalance:
         given = self.given

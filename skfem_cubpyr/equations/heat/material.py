@@ -2,25 +2,32 @@
 
 import numbers
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._dependence import at_time
 from ...fields.field import Sample
-from ...fields.transfer import Transfer
+from ...forms.leaves import unknown
 from ...inputs.data import Datum
-from ...inputs.laws import Law, integral_of, liquid_fraction
 from ...inputs.properties import Part, Property, Regions, by_subdomain
+from ...slabs.nodal_laws import evaluated
+from ...symbolic.formulas import Term, apply
+
+TEMPERATURE = unknown()
 
 
 class Share(NamedTuple):
-    """``factor(x) · law(u)``, one summand of the enthalpy, the potential or the source."""
+    """``factor(x) · law(u)``, one summand of the enthalpy or of Kirchhoff's potential."""
 
     factor: Property
-    law: Law | None
-    latent: bool = False
+    law: Term
+
+
+def _integrals(given: Property) -> list[Share]:
+    pairs = given.by_curve()
+    return [
+        Share(f, curve.integral_to(TEMPERATURE) if curve else TEMPERATURE) for curve, f in pairs
+    ]
 
 
 def _latent_shares(given: object) -> list[Share]:
@@ -40,7 +47,8 @@ def _latent_shares(given: object) -> list[Share]:
                 "For a pure substance, give a narrow range."
             )
         factor = Property(regions, [Part(region, Datum(f"{name}[0]", heat, "non-negative"))])
-        shares.append(Share(factor, liquid_fraction(solidus, liquidus), latent=True))
+        fraction = (TEMPERATURE - solidus) / (liquidus - solidus)
+        shares.append(Share(factor, apply(np.minimum, apply(np.maximum, fraction, 0.0), 1.0)))
     return shares
 
 
@@ -51,30 +59,17 @@ class Material:
         self.given = {"diffusivity": diffusivity, "capacity": capacity, "latent_heat": latent_heat}
         self.conductivity = Property.conductivity("diffusivity", diffusivity)
         self.capacity = Property.of_place_or_temperature("capacity", capacity, "positive")
-        self.conduction = [Share(f, integral_of(c)) for c, f in self.conductivity.by_curve()]
-        self.storage = [Share(f, integral_of(c)) for c, f in self.capacity.by_curve()]
-        self.storage += _latent_shares(latent_heat)
+        self.conduction = _integrals(self.conductivity)
+        latent = _latent_shares(latent_heat)
+        self.storage = _integrals(self.capacity) + latent
+        self.key = self.conductivity.key, self.capacity.key, [(f.key, law) for f, law in latent]
 
     def enthalpy(self, sample: Sample) -> np.ndarray:
         total = np.zeros((1, 1))
-        for factor, law, _ in self.storage:
-            local = sample.local if law is None else law.value(sample.local)
-            total = (
-                total + factor.on(sample.chunk, sample.t) * replace(sample, local=local).values()
-            )
+        for factor, law in self.storage:
+            interpolant = replace(sample, local=evaluated(law, sample.local))
+            total = total + factor.on(sample.chunk, sample.t) * interpolant.values()
         return total
-
-    def moved(self, transfer: Transfer, t: float) -> np.ndarray:
-        """∫ H v at the start of a slab, for the temperatures of a transfer."""
-
-        def density(factor: Property, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-            return factor.at(at_time(x, t), transfer.new.data, cells)
-
-        loads = [
-            transfer.load(partial(density, factor), np.asarray if law is None else law.value)
-            for factor, law, _ in self.storage
-        ]
-        return np.sum(loads, axis=0)
 
     def flux(self, sample: Sample) -> np.ndarray:
         kappa = self.conductivity.on(sample.chunk, sample.t, sample.values())

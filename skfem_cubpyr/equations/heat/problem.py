@@ -10,11 +10,10 @@ from scipy.constants import Stefan_Boltzmann
 from ..._mpi import together
 from ..._types import Coefficient, Function, Scalar
 from ...inputs.curves import TemperatureDependent
-from ...marching.discretisation import Discretisation
 from ...marching.problem import Problem
 from ...mesh.hybrid import MeshHybrid4D
 from ...mesh.queries import comm_of
-from .inputs import HeatInputs
+from ...slabs.discretisation import Discretisation
 from .run import HeatRun
 from .solution import HeatSolution
 
@@ -101,7 +100,7 @@ class Heat(Problem[HeatSolution]):
 
     def _run(self) -> HeatRun:
         method = Discretisation.checked(self.degree, self.intorder, self.tol, self.maxiter)
-        return HeatRun(HeatInputs(vars(self)), method)
+        return HeatRun(vars(self), method)
 
 
 def solve_heat(

@@ -13,13 +13,14 @@ from ...fields.field import Field
 from ...formats.archive import Arrays
 from ...inputs.deliveries import BeamHeat
 from ...mesh.hybrid import MeshHybrid4D
-from ...results.archive import checked_reals, packed_material, unpacked_material
+from ...results.archive import checked_bounds, checked_reals, packed_material, unpacked_material
 from ...results.pool import directions_of
 from ...results.solution import Solution, SolverStatistics, make_solution
-from .form import estimate
+from .estimate import estimate
 from .inputs import HeatInputs
 from .ledger import HeatBalance, with_beams
 from .material import Material
+from .terms import equation_of
 
 _NEEDS_PROBLEM = "{} needs functions that a file cannot hold: use load_solution(path, problem)."
 
@@ -76,13 +77,16 @@ class HeatSolution(Solution):
         inputs = self._books.inputs
         if inputs is None:
             raise UnsupportedError(_NEEDS_PROBLEM.format("The error estimate"))
-        return estimate(inputs, self.basis.dofs, self.u)
+        return estimate(
+            equation_of(inputs, self._field.space.p), inputs.material, self.basis.dofs, self.u
+        )
 
     def _packed(self) -> Arrays:
         initial_heat, balance, material, _ = self._books
         stored, made, walls, carried = balance
         given = None if material is None else material.given
         return packed_material(given) | {
+            "bounds": np.array(self._field.bounds),
             "equation": np.array("heat"),
             "walls": np.array(json.dumps(list(walls))),
             "beams": np.array(json.dumps(balance.beams)),
@@ -99,6 +103,12 @@ def heat_solution(
 ) -> HeatSolution:
     solution = make_solution(HeatSolution, mesh, {"temperature": field}, statistics, intorder)
     solution._books = books
+    return solution
+
+
+def with_bounds(solution: HeatSolution, bounds: tuple[float, float]) -> HeatSolution:
+    """With its nodal values, and all that is read from it, held within some bounds."""
+    solution._field.hold_within(bounds)
     return solution
 
 
@@ -120,6 +130,8 @@ def restored_heat(
         name: BeamHeat(*checked_reals(np.array(pair), (2,)).tolist())
         for name, pair in beams.items()
     }
+    if "bounds" in arrays:
+        field.bounds = checked_bounds(arrays["bounds"])
     given = unpacked_material(arrays)
     material = inputs.material if inputs else Material(**given) if given else None
     return heat_solution(mesh, field, statistics, Books(initial, balance, material, inputs))

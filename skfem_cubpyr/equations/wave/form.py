@@ -5,82 +5,109 @@ The unknowns are v = ∂u/∂t and s = K∇u with K = ρc², so that ``∂s/∂t
 operator without damping and A₀ = diag(ρ, 1/K). Each wall sets the wave that enters through it.
 """
 
-from functools import cached_property
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from ...assembly.symbols import Expression, dot, test_function, total, trial_function
-from ...geometry.cell_maps import Chunk, facet_slopes
-from .inputs import Medium
+from ...assembly.form_reader import TEST, by_slots
+from ...element.slots import DT, DX, VALUE
+from ...forms.leaves import INCIDENCE, NORMAL, SLOPES, UNKNOWN, Bilinear, Weak, dot
+from ...symbolic.formulas import Leaf, Term, apply, plus
 
-v, *s = map(trial_function, range(4))
-phi, *psi = map(test_function, range(4))
 # τ as a share of full upwinding. The weak start damps too; with less, the solver slows down.
-UPWINDING = 0.25
+_UPWINDING = 0.25
+
+SPEED, DENSITY, DAMPING = Leaf("speed"), Leaf("density"), Leaf("damping")
+KNOWN = "known values"  # of a load: the gradient of a wall's data, or v and s
+
+c, rho = SPEED, DENSITY
+K, Z = rho * c**2.0, rho * c
+# Of a wall: its outward normal in space, and the speed at which it moves outwards.
+nu = [n / INCIDENCE for n in NORMAL[:3]]
+w = -NORMAL[3] / INCIDENCE
+MACH = abs(w) / c
 
 
-class OnCells:
-    def __init__(self, medium: Medium, p: int, chunk: Chunk) -> None:
-        self.medium, self.p, self.chunk = medium, p, chunk
-        self.rho = medium.density.on(chunk)
-        self.K = medium.stiffness.on(chunk)
+class _Function(NamedTuple):
+    """One component of the trial or the test function."""
 
-    @cached_property
-    def tau(self) -> np.ndarray:
-        return UPWINDING / (2 * self.p * abs(facet_slopes(self.chunk)[:, 3]).max(axis=0)[None])
+    value: Term
+    dt: Term
+    grad: list[Term]
 
-    def force_test(self) -> Expression:
-        return phi + self.tau * (phi.dt - total(psi[i].grad[i] for i in range(3)) / self.rho)
-
-    def form(self) -> Expression:
-        damping = self.medium.damping.on(self.chunk)
-        motion = self.rho * (v.dt + damping * v) - total(s[i].grad[i] for i in range(3))
-        strains = [s[i].dt / self.K - v.grad[i] for i in range(3)]
-        tests = [psi[i] + self.tau * (psi[i].dt - self.K * phi.grad[i]) for i in range(3)]
-        return motion * self.force_test() + dot(strains, tests)
-
-    def start(self) -> Expression:
-        return abs(self.chunk.normal[3]) * (self.rho * v * phi + dot(s, psi) / self.K)
+    @classmethod
+    def of(cls, name: str, component: int) -> "_Function":
+        gradient: list[Term] = [Leaf(name, (component, DX + i)) for i in range(3)]
+        return cls(Leaf(name, (component, VALUE)), Leaf(name, (component, DT)), gradient)
 
 
-class OnWall:
-    """A wall with the outward normal ν in space, which moves outwards at the speed w.
+v, *s = (_Function.of(UNKNOWN, component) for component in range(4))
+phi, *psi = (_Function.of(TEST, component) for component in range(4))
 
-    The wave σ + Z v enters at the speed c + w, where σ = s·ν and Z = ρc. Each term is that speed
+
+def _div(vector: list[_Function]) -> Term:
+    return plus(part.grad[i] for i, part in enumerate(vector))
+
+
+def _values(vector: list[_Function]) -> list[Term]:
+    return [part.value for part in vector]
+
+
+def _steepest_in_time(slopes: np.ndarray) -> np.ndarray:
+    return abs(slopes[:, 3]).max(axis=0)[None]
+
+
+def _fitted(rate: Term, slope: list[Term]) -> Term:
+    """A space-time gradient against the test function's, in the energy's own weights."""
+    return rho * rate * phi.dt + K * dot(slope, phi.grad)
+
+
+def _bilinear(form: Term) -> Bilinear:
+    return {(key[0], key[1]): term for key, term in by_slots(form, [TEST, UNKNOWN]).items()}
+
+
+def _linear(form: Term) -> Weak:
+    return {key[0]: term for key, term in by_slots(form, [TEST]).items()}
+
+
+class Forms:
+    """Of one degree.
+
+    The wave σ + Z v enters a wall at the speed c + w, where σ = s·ν. Each term there is that speed
     over 2K, times the test function's entering wave, times what the trial function's is off by.
     """
 
-    def __init__(self, medium: Medium, chunk: Chunk) -> None:
-        self.c = medium.speed.on(chunk)
-        self.K = medium.stiffness.on(chunk)
-        self.Z = self.K / self.c
-        self.area = np.linalg.norm(chunk.normal[:3], axis=0)
-        self.nu = chunk.normal[:3] / self.area
-        self.w = -chunk.normal[3] / self.area
-        self.sigma = dot(self.nu, s)
-        self.entering = self.area * (dot(self.nu, psi) + self.Z * phi)
+    def __init__(self, p: int) -> None:
+        tau = _UPWINDING / (2.0 * p * apply(_steepest_in_time, SLOPES))
+        force = phi.value + tau * (phi.dt - _div(psi) / rho)
+        motion = rho * (v.dt + DAMPING * v.value) - _div(s)
+        strains = [s[i].dt / K - v.grad[i] for i in range(3)]
+        tests = [psi[i].value + tau * (psi[i].dt - K * phi.grad[i]) for i in range(3)]
+        self.force = _linear(force)
+        self.cells = _bilinear(motion * force + dot(strains, tests))
+        energy = rho * v.value * phi.value + dot(_values(s), _values(psi)) / K
+        self.start = _bilinear(abs(NORMAL[3]) * energy)
 
-    def rigid(self) -> Expression:
-        return (self.c + self.w) / self.K * self.sigma * self.entering
+        sigma, normal_test = dot(nu, _values(s)), dot(nu, _values(psi))
+        entering = INCIDENCE * (normal_test + Z * phi.value)
+        self.rigid = _bilinear((c + w) / K * sigma * entering)
+        self.absorbing = _bilinear((c + w) / (2.0 * K) * (sigma + Z * v.value) * entering)
+        self.driven = _linear((c + w) / K * entering)  # a force on a wall that is otherwise rigid
 
-    def absorbing(self) -> Expression:
-        return (self.c + self.w) / (2 * self.K) * (self.sigma + self.Z * v) * self.entering
+        # On a fixed wall, u changes at the rate v + w σ / K. Where the domain grows, the stress
+        # along the wall flows in too. Of the gradient of the wall's data, only tangents count.
+        growth = INCIDENCE * apply(np.maximum, w, 0.0)
+        tangential = [growth * (psi[i].value - nu[i] * normal_test) for i in range(3)]
+        along = dot(_values(s), tangential) / K
+        self.fixed = _bilinear((v.value + w / K * sigma) * entering + along)
+        known: list[Term] = [Leaf(KNOWN, (i,)) for i in range(4)]
+        rate = known[3] + w * dot(nu, known[:3])
+        self.fixed_load = _linear(rate * entering + dot(known[:3], tangential))
 
-    def driven(self) -> Expression:
-        """The test function of a force on a wall that is otherwise rigid."""
-        return (self.c + self.w) / self.K * self.entering
+        # The displacement follows from v and s by least squares.
+        self.fit = _bilinear(_fitted(v.dt, v.grad))
+        self.fit_load = _linear(_fitted(known[0], [stress / K for stress in known[1:]]))
 
-    def _tangential_test(self) -> list[Expression]:
-        """Where the domain grows, the stress along the wall flows in too."""
-        rate = self.area * np.maximum(self.w, 0)
-        return [rate * (psi[i] - self.nu[i] * dot(self.nu, psi)) for i in range(3)]
 
-    def fixed(self) -> Expression:
-        """On the wall, u changes at the rate v + w σ / K."""
-        along = dot(s, self._tangential_test()) / self.K
-        return (v + self.w / self.K * self.sigma) * self.entering + along
-
-    def fixed_load(self, slope: np.ndarray) -> Expression:
-        """From the space-time gradient of the wall's data, of which only tangents count."""
-        rate = slope[3] + self.w * (self.nu * slope[:3]).sum(axis=0)
-        return rate * self.entering + dot(slope[:3], self._tangential_test())
+forms_of = cache(Forms)

@@ -1,7 +1,8 @@
 """Waves on one slab of any cells: the first-order system, and from it the displacement."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise, product
 from typing import NamedTuple
 
@@ -12,33 +13,33 @@ from skfem import ElementVector
 from ..._dependence import at_time
 from ..._mpi import gathered, summed
 from ..._support import batches
-from ...assembly.assembler import Functions, assemble_matrix, assemble_vector, evaluate
-from ...assembly.dofs import HybridDofs, nodes_on_sides
+from ...assembly.assembler import Functions, evaluate
+from ...assembly.dofs import HybridDofs
 from ...assembly.kernels import local_vectors
-from ...assembly.symbols import Expression, Factor, dot, test_function, trial_function
 from ...element.function_spaces import Lagrange
 from ...element.slots import VALUE
-from ...fields.snapshots import Snapshot, Trace, trace_of
-from ...fields.transfer import Transfer
+from ...fields.snapshots import Snapshot
+from ...forms.leaves import Weak
 from ...geometry.cell_maps import Chunk, Points, at_points
 from ...geometry.locate import locate
 from ...geometry.patches import gauss
 from ...geometry.quadrature_domains import Domain, cell_domain, collapsed, side_domain
 from ...inputs.data import Datum
-from ...inputs.initial import Start, nodal_values
+from ...inputs.initial import Start
 from ...inputs.loads import Support, clock
-from ...inputs.properties import traits_of
+from ...inputs.properties import Property
 from ...inputs.walls import Dirichlet, just_inside
 from ...linalg.products import drop_rounding
-from ...marching.discretisation import Discretisation
-from ...marching.general_slabs import RepeatedSlabs, Slab, Solver
 from ...reference.shape import MAX_FACETS, lattice
 from ...results.solution import SolverStatistics
+from ...slabs.discretisation import Discretisation
+from ...slabs.general_history import RepeatedSlabs, Slab, Solver
+from ...slabs.hand_over import HandOver, Source
+from ...slabs.integrator import Integrator, Point
 from ...topology.facets import split_sides
-from .form import OnCells, OnWall
+from .form import KNOWN, MACH, forms_of
 from .inputs import Emitter, WaveInputs
 
-_Form = Callable[[np.ndarray, Chunk], Expression]  # of some rows and their geometry
 # The walls that are neither fixed nor absorbing, under a name that no user can give.
 RIGID = "\0rigid"
 STRESSES = ("stress_x", "stress_y", "stress_z")
@@ -74,8 +75,15 @@ def _gradient_on_facets(
 class WaveSlab:
     """``slab`` has the scalar DOFs, and ``system`` the four components (v, s) of each."""
 
-    def __init__(self, wave: WaveInputs, method: Discretisation, slab: Slab) -> None:
-        self.wave, self.method, self.slab = wave, method, slab
+    def __init__(
+        self,
+        wave: WaveInputs,
+        parameters: Mapping[str, Property],
+        method: Discretisation,
+        slab: Slab,
+    ) -> None:
+        self.wave, self.parameters, self.method, self.slab = wave, parameters, method, slab
+        self.forms, self.point = forms_of(method.p), Point(slab.span)
         self.medium = wave.medium
         self.data = slab.data
         self.sides = slab.data.names.sides
@@ -83,50 +91,24 @@ class WaveSlab:
         self.system = Slab(dofs, slab.numbers[:0], slab.span)
         self.cells = cell_domain(self.data, collapsed(2 * method.cell_points() - 1))
 
-    def _matrix(self, domain: Domain, form: _Form) -> csr_matrix:
-        on = Functions(domain, self.system.dofs)
-        return assemble_matrix(on, on, lambda rows, chunk: form(rows, chunk).coefficients())
-
-    def _cell_matrix(self, form: Callable[[Chunk], Expression], slab: Slab) -> csr_matrix:
-        on = Functions(self.cells, slab.dofs)
-        traits = traits_of(self.data, self.medium.coefficients)
-        return assemble_matrix(on, on, lambda _, chunk: form(chunk).coefficients(), traits=traits)
-
-    def _vector(self, domain: Domain, form: _Form, slab: Slab | None = None) -> np.ndarray:
-        on = Functions(domain, (slab or self.system).dofs)
-        return assemble_vector(on, lambda rows, chunk: form(rows, chunk).coefficients())
+    def _on(self, domain: Domain, slab: Slab | None = None) -> Integrator:
+        return Integrator(Functions(domain, (slab or self.system).dofs), self.parameters)
 
     def _on_sides(self, sides: np.ndarray) -> Domain:
         n = max(self.method.cell_points(), self.method.p + 1 + (not self.data.affine))
         return side_domain(self.data, collapsed(2 * n - 1), sides)
 
-    def _on_cells(self, chunk: Chunk) -> OnCells:
-        return OnCells(self.medium, self.method.p, chunk)
-
-    def _on_wall(self, chunk: Chunk) -> OnWall:
-        wall = OnWall(self.medium, chunk)
-        ratio = abs(wall.w) / wall.c
-        if (ratio >= 1).any():
-            x = chunk.corners[:, 0, np.broadcast_to(ratio, chunk.x.shape[1:]).max(axis=0).argmax()]
-            raise ValueError(
-                f"A wall near ({x[0]:.6g}, {x[1]:.6g}, {x[2]:.6g}) at t = {x[3]:.6g} moves "
-                f"{ratio.max():.3g} times as fast as the wave. Walls must be slower than speed."
-            )
-        return wall
-
-    @cached_property
-    def _trace(self) -> Trace:
-        return trace_of(self.slab.dofs, self.sides["initial"])
-
-    def _scalar_start(self, initial: Start, nodes: np.ndarray) -> np.ndarray:
-        """``nodes`` is a mask of this rank's nodes on the boundary "initial"."""
-        slab = self.slab
-        if isinstance(initial, Snapshot):
-            values = Transfer(initial, self._trace, slab.comm).nodal
-            number = nodes.astype(np.int32)
-        else:
-            number, values = nodal_values(initial, slab.dofs, self.sides["initial"], slab.span[0])
-        return self.slab.agreed(number, values)[1]
+    def _check_walls(self, walls: Domain) -> None:
+        on = self._on(walls)
+        for rows in walls.partition():
+            chunk = walls.chunk(rows)
+            ratio = on.coefficients({0: MACH}, self.point, rows, chunk).get(0, np.zeros((1, 1)))
+            if (ratio >= 1).any():
+                x = chunk.corners[:, 0, ratio.max(axis=0).argmax()]
+                raise ValueError(
+                    f"A wall near ({x[0]:.6g}, {x[1]:.6g}, {x[2]:.6g}) at t = {x[3]:.6g} moves "
+                    f"{ratio.max():.3g} times as fast as the wave. Walls must be slower than speed."
+                )
 
     def _initial_stress(self, initial: Start) -> np.ndarray:
         """At each node, the mean of K∇u over its initial facets, ``(n, 3)``."""
@@ -150,7 +132,7 @@ class WaveSlab:
                 chunk = Chunk(self.data, points, columns[part])
                 slope = _gradient_on_facets(values_at, p, start[where[part]], chunk)[:3]
                 places = nodes.blocks[shape][np.ix_(local, columns[part])]
-                stress = self.medium.stiffness.on(chunk) * slope
+                stress = self.medium.stiffness(chunk) * slope
                 for total, values in zip(sums, [*stress, 1], strict=True):
                     np.add.at(total, places, values)
         *totals, counts = map(self.slab.whole, sums)
@@ -158,44 +140,34 @@ class WaveSlab:
 
     def initial_state(self, displacement: Start, velocity: Start) -> tuple[np.ndarray, np.ndarray]:
         """A mask of the nodes on the boundary "initial", and u, v and s there, ``(n, 5)``."""
-        sides = self.sides["initial"]
+        carried = displacement.others if isinstance(displacement, Snapshot) else {}
+        stresses = [s for s in map(carried.get, STRESSES) if isinstance(s, Snapshot)]
+        starts = [displacement, velocity, *stresses]
+        source = Source(starts, self.sides["initial"])
+        hand_over = HandOver([self.slab] * len(starts), [source], self.slab.span)
         state = np.zeros((self.slab.dofs.N, 5))
-        fresh = mine = nodes_on_sides(self.data, Lagrange(self.method.p), sides)
-        if summed(self.slab.comm, len(sides)):
-            fresh = self.slab.whole(mine * 1.0) > 0
-            carried = displacement.others if isinstance(displacement, Snapshot) else {}
-            stresses = [s for s in map(carried.get, STRESSES) if isinstance(s, Snapshot)]
-            for column, part in enumerate([displacement, velocity, *stresses]):
-                state[:, column] = self._scalar_start(part, mine)
-            if not stresses:
-                state[:, 2:] = self._initial_stress(displacement)
-        return fresh, state
-
-    def _wall_matrix(self, name: str, condition: Callable[[OnWall], Expression]) -> csr_matrix:
-        walls = self._on_sides(self.sides[name])
-        return self._matrix(walls, lambda _, chunk: condition(self._on_wall(chunk)))
+        state[:, : len(starts)] = np.transpose(hand_over.values)
+        if not stresses and summed(self.slab.comm, len(self.sides["initial"])):
+            state[:, 2:] = self._initial_stress(displacement)
+        return hand_over.reached[0], state
 
     def _systems(self, bottom: np.ndarray, fixed: np.ndarray) -> Systems:
-        start = self._matrix(self._on_sides(bottom), lambda _, c: self._on_cells(c).start())
-        conditions = [(RIGID, OnWall.rigid)]
-        conditions += [(wall.name, OnWall.absorbing) for wall in self.wave.absorbing]
-        conditions += [(wall.name, OnWall.fixed) for wall, _ in self.wave.dirichlet]
+        forms, point = self.forms, self.point
+        start = self._on(self._on_sides(bottom)).matrix(forms.start, point)
+        conditions = [(RIGID, forms.rigid)]
+        conditions += [(wall.name, forms.absorbing) for wall in self.wave.absorbing]
+        conditions += [(wall.name, forms.fixed) for wall, _ in self.wave.dirichlet]
         matrix = start
         for name, condition in conditions:
-            matrix = matrix + self._wall_matrix(name, condition)
-        matrix = matrix + self._cell_matrix(lambda c: self._on_cells(c).form(), self.system)
+            walls = self._on_sides(self.sides[name])
+            self._check_walls(walls)
+            matrix = matrix + self._on(walls).matrix(condition, point)
+        matrix = matrix + self._on(self.cells).matrix(forms.cells, point)
         drop_rounding(matrix)
         waves = self.system.solver(matrix, ~self.system.unused, "none")
         del matrix
-        u = trial_function()
-        laplacian = self._cell_matrix(lambda c: self._fitted(c, u.dt, u.grad), self.slab)
+        laplacian = self._on(self.cells, self.slab).matrix(forms.fit, point)
         return Systems(waves, start, self.slab.solver(laplacian, ~fixed, "none"), laplacian)
-
-    def _fitted(self, chunk: Chunk, rate: Factor, slope: Sequence[Factor]) -> Expression:
-        """A space-time gradient against the test function's, in the energy's own weights."""
-        w = test_function()
-        cells = self._on_cells(chunk)
-        return w.dt * cells.rho * rate + cells.K * dot(slope, w.grad)
 
     def _holders(self, emitter: Emitter, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where a source lies at some times, on one rank, and −1 for the cell on the others.
@@ -234,26 +206,27 @@ class WaveSlab:
         space, nodes = self.slab.dofs.components[0][:2]
         for shape, where, columns in self.data.cells.split(cells[mine]):
             chunk = at_points(self.data, shape, columns, y[:, mine[where]])
-            test = impulses[mine[where]] / chunk.dx * self._on_cells(chunk).force_test()
-            for ((component, slot),), factor in test.coefficients().items():
-                local = local_vectors(chunk, space, {slot: factor})
+            test = self._on(self.cells).coefficients(self.forms.force, self.point, where, chunk)
+            for (component, slot), factor in test.items():
+                local = local_vectors(
+                    chunk, space, {slot: impulses[mine[where]] / chunk.dx * factor}
+                )
                 np.add.at(load[:, component], nodes.blocks[shape][:, columns], local)
         return load.ravel()
 
-    def _spread(
-        self, support: Support, datum: Datum, test: Callable[[Chunk], Expression]
-    ) -> np.ndarray:
+    def _spread(self, support: Support, datum: Datum, test: Weak) -> np.ndarray:
         domain, values = support.loaded(datum, self.slab.span)
-        return self._vector(domain, lambda rows, chunk: values[:, rows] * test(chunk))
+        return replace(self._on(domain), weight=values).vector(test, self.point)
 
-    def _fixed_load(
-        self, datum: Datum, sides: np.ndarray, rows: np.ndarray, chunk: Chunk
-    ) -> Expression:
+    def _fixed_load(self, datum: Datum, sides: np.ndarray) -> np.ndarray:
         def values_at(x: np.ndarray, _: np.ndarray) -> np.ndarray:
             return datum.at(at_time(x[:3], just_inside(x[3], self.slab.span)))
 
-        slope = _gradient_on_facets(values_at, self.method.p, sides[rows], chunk)
-        return self._on_wall(chunk).fixed_load(slope)
+        def slope(rows: np.ndarray, chunk: Chunk) -> np.ndarray:
+            return _gradient_on_facets(values_at, self.method.p, sides[rows], chunk)
+
+        point = replace(self.point, known={KNOWN: slope})
+        return self._on(self._on_sides(sides)).vector(self.forms.fixed_load, point)
 
     def _load(self) -> np.ndarray:
         wave = self.wave
@@ -262,18 +235,17 @@ class WaveSlab:
         for part in wave.source.parts:
             if not part.factor.is_zero:
                 support = Support(self.data, wave.source.cells(self.data, part), n, False)
-                load += self._spread(support, part.factor, lambda c: self._on_cells(c).force_test())
+                load += self._spread(support, part.factor, self.forms.force)
         for wall, datum in wave.neumann:
             sides = self.sides[wall.name]
             rigid = np.isin(sides, self.sides[RIGID])
             # On an absorbing wall, a force sends in half the wave that it does on a rigid one.
             for share, chosen in ((1.0, sides[rigid]), (0.5, sides[~rigid])):
                 support = Support(self.data, chosen, self.method.wall_points(), True)
-                load += share * self._spread(support, datum, lambda c: self._on_wall(c).driven())
+                load += share * self._spread(support, datum, self.forms.driven)
         for wall, datum in wave.dirichlet:
             if datum.varies:
-                sides = self.sides[wall.name]
-                load += self._vector(self._on_sides(sides), partial(self._fixed_load, datum, sides))
+                load += self._fixed_load(datum, self.sides[wall.name])
         return load
 
     def solve(
@@ -293,7 +265,7 @@ class WaveSlab:
         fixed = started | (wall > 0) | slab.unused
         bottom = np.concatenate([floor, self.sides["initial"]])
         t = slab.span[0]
-        steady = all(c.is_steady(self.data, t) for c in (medium.stiffness, medium.friction))
+        steady = all(c.is_steady(self.data, t) for c in medium.coefficients)
         build = partial(self._systems, bottom, fixed)
         systems = repeats.get(slab, [bottom, np.flatnonzero(fixed)], steady, build)
 
@@ -302,14 +274,15 @@ class WaveSlab:
 
         dofs = self.system.dofs
 
-        def gradient(_: np.ndarray, chunk: Chunk) -> Expression:
-            velocity, *stress = evaluate(dofs, dofs.fields[0], chunk, waves.u, [VALUE])[:, 0]
-            return self._fitted(chunk, velocity, np.array(stress) / medium.stiffness.on(chunk))
+        def waves_at(_: np.ndarray, chunk: Chunk) -> np.ndarray:
+            return evaluate(dofs, dofs.fields[0], chunk, waves.u, [VALUE])[:, 0]
 
+        point = replace(self.point, known={KNOWN: waves_at})
+        gradient = self._on(self.cells, slab).vector(self.forms.fit_load, point)
         # Only differences count, so the solver's tolerance should not be spent on a common level.
         level = slab.mean(start[:, 0], started)
         u = np.where(wall > 0, on_walls, np.where(started, start[:, 0], level))
-        load = slab.whole(self._vector(self.cells, gradient, slab) - systems.laplacian @ u)
+        load = slab.whole(gradient - systems.laplacian @ u)
         fit = systems.displacement(load, options, None)
         statistics = SolverStatistics(waves.iterations, max(waves.residual, fit.residual))
         return np.column_stack([u + fit.u, waves.u.reshape(-1, 4)]), statistics

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._kinds import check_kind
 from ...fields.snapshots import Instant, Snapshot
-from ...inputs.data import Datum
+from ...geometry.cell_maps import Chunk
+from ...inputs.data import Datum, of_time
 from ...inputs.initial import checked_initial
-from ...inputs.properties import Product, Property
+from ...inputs.properties import Property
 from ...inputs.walls import Wall, entries, wall_sides
+from ...topology.mesh_data import MeshData
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,7 @@ class PointSource:
     signal: float | Callable[[np.ndarray], ArrayLike]
 
     def __post_init__(self) -> None:
+        check_kind("signal", self.signal, "t")
         place = np.asarray(self.position)
         if place.size != 3 or place.dtype.kind not in "iuf" or not np.isfinite(place).all():
             raise ValueError(f"position must be three finite numbers, not {self.position!r}.")
@@ -33,9 +37,8 @@ class Emitter:
     """A checked `PointSource`."""
 
     def __init__(self, source: PointSource) -> None:
-        signal = source.signal
         self.place = np.asarray(source.position, dtype=float).reshape(3, 1)
-        self.signal = Datum("signal", (lambda x: signal(x[3])) if callable(signal) else signal)
+        self.signal = of_time("signal", source.signal)
 
     def refusal(self, when: str = "") -> ValueError:
         return ValueError(
@@ -53,9 +56,10 @@ class Medium:
         self.density = Property.of_place("density", density, "positive")
         self.damping = Property.of_place("damping", damping, "non-negative")
         self.coefficients = (self.speed, self.density, self.damping)
-        self.stiffness = Product((self.density, 1), (self.speed, 2))
-        self.impedance = Product((self.density, 1), (self.speed, 1))
-        self.friction = Product((self.density, 1), (self.damping, 1))
+
+    def stiffness(self, chunk: Chunk, t: np.ndarray | float | None = None) -> np.ndarray:
+        """ρc²"""
+        return self.density.on(chunk, t) * self.speed.on(chunk, t) ** 2
 
 
 def carried_velocity(initial: object) -> Snapshot | Instant | None:
@@ -92,13 +96,16 @@ class WaveInputs:
         self.walls = [wall for wall, _ in self.dirichlet + self.neumann] + self.absorbing
 
     @property
-    def properties(self) -> list[Property]:
-        found = [*self.medium.coefficients, self.source, self.initial, self.initial_velocity]
-        return [entry for entry in found if isinstance(entry, Property)]
+    def key(self) -> list[object]:
+        """The same for two readings only if they are sure to state the same problem."""
+        whole = [given.key for given in (*self.medium.coefficients, self.source)]
+        emitted = [(emitter.place.tolist(), emitter.signal.key) for emitter in self.emitters]
+        named = [(wall, datum.key) for wall, datum in self.dirichlet + self.neumann]
+        return [whole, emitted, named, self.absorbing]
 
-    def sides(self, names: dict[str, np.ndarray], outer: np.ndarray) -> dict[str, np.ndarray]:
-        sides = wall_sides(self.walls, names, adding=("neumann", "absorbing"))
+    def sides(self, data: MeshData) -> dict[str, np.ndarray]:
+        sides = wall_sides(self.walls, data, adding=("neumann", "absorbing"))
         for wall in self.walls:
-            if not np.isin(sides[wall.name], outer).all():
+            if not np.isin(sides[wall.name], data.outer).all():
                 raise ValueError(f"{wall} lies inside the domain; a wave needs it on the boundary.")
         return sides

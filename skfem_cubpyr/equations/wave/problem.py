@@ -2,17 +2,18 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from inspect import Signature, signature
 from typing import TypeAlias
 
 from numpy.typing import ArrayLike
 
 from ..._mpi import together
 from ..._types import Coefficient, Scalar
-from ...marching.discretisation import Discretisation
 from ...marching.problem import Problem
 from ...mesh.hybrid import MeshHybrid4D
 from ...mesh.queries import comm_of
-from .inputs import PointSource, WaveInputs, carried_velocity
+from ...slabs.discretisation import Discretisation
+from .inputs import PointSource, carried_velocity
 from .run import WaveRun
 from .solution import WaveSolution
 
@@ -75,7 +76,12 @@ class Wave(Problem[WaveSolution]):
 
     def _run(self) -> WaveRun:
         method = Discretisation.checked(self.degree, self.intorder, self.tol, self.maxiter)
-        return WaveRun(WaveInputs(vars(self)), method)
+        return WaveRun(vars(self), method)
+
+
+# The pair is no argument of the user's, so neither `help` nor the manual shows it.
+_PUBLIC = [p for p in signature(Wave).parameters.values() if not p.name.startswith("_")]
+Wave.__signature__ = Signature(_PUBLIC)  # type: ignore[attr-defined]
 
 
 def solve_wave(

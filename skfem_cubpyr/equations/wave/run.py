@@ -1,7 +1,7 @@
 """Solve for waves on a mesh, by product slabs where they serve and by general ones elsewhere."""
 
-from collections.abc import Callable
-from typing import cast
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -10,22 +10,22 @@ from ...element.elements import ElementHybrid4D
 from ...fields.field import Field
 from ...fields.snapshots import Snapshot
 from ...inputs.initial import Start, on_mesh
-from ...inputs.loads import Span
-from ...marching.discretisation import Discretisation
-from ...marching.general_slabs import GeneralHistory, GeneralSlab, RepeatedSlabs, Slab
-from ...marching.product_slabs import ProductHistory, Step, fractions
-from ...marching.run import Run, product_of
-from ...marching.walk import Values, walk
 from ...mesh.hybrid import MeshHybrid4D
 from ...mesh.queries import data_of
 from ...meshing.editing import renamed
-from ...meshing.extrusion import Extrusion
-from ...results.solution import Solution, SolverStatistics, fields_of, make_solution
-from ...topology.mesh_data import MeshData, Names
-from .general import RIGID, STRESSES, Systems, WaveSlab
+from ...results.solution import SolverStatistics, fields_of, make_solution
+from ...slabs.discretisation import Discretisation
+from ...slabs.equation import Equation
+from ...slabs.general_history import GeneralHistory, GeneralSlab, Slab
+from ...slabs.run import Run
+from ...slabs.schemes import Gauss
+from ...slabs.walk import Values, walk
+from ...slabs.watching import Watcher
+from ...topology.mesh_data import Names
+from .general import RIGID, STRESSES, WaveSlab
 from .inputs import WaveInputs
-from .product import WaveSteps
 from .solution import WaveSolution, with_medium
+from .terms import equation_of
 
 FIELDS = ("displacement", "velocity", *STRESSES)
 
@@ -33,30 +33,38 @@ FIELDS = ("displacement", "velocity", *STRESSES)
 class WaveRun(Run[WaveSolution]):
     keeps_errors = True
 
-    def __init__(self, wave: WaveInputs, method: Discretisation) -> None:
-        self.wave, self.method = wave, method
-        self.steps: WaveSteps | None = None
-        self.repeats: RepeatedSlabs[Systems] = RepeatedSlabs()
+    def __init__(self, given: Mapping[str, object], method: Discretisation) -> None:
+        super().__init__(given, method, Gauss(method.p))
+        self.wave = WaveInputs(given)
+
+    def arguments(self) -> tuple[object, Callable[[], Equation]]:
+        wave = WaveInputs(self.given)
+        return wave.key, partial(self._adopt, wave)
+
+    def _adopt(self, wave: WaveInputs) -> Equation:
+        self.wave = wave
+        return equation_of(wave, self.method.p)
+
+    def initial(self, mesh: MeshHybrid4D) -> list[Start]:
+        return [on_mesh(self.wave.initial, mesh), on_mesh(self.wave.initial_velocity, mesh)]
 
     def solve(
-        self, mesh: MeshHybrid4D, before: Snapshot | None, guess: Solution | None
+        self, mesh: MeshHybrid4D, starts: list[Start], guesses: Sequence[Field]
     ) -> WaveSolution:
-        wave = self.wave
         if 3 in mesh.periodic_axes:
             raise UnsupportedError(
                 "Wave needs a start, and this mesh is periodic in time. Solve on an open one until "
                 "damping has settled the wave, or write a form of your own."
             )
-        if before is None:
-            start = on_mesh(wave.initial, mesh), on_mesh(wave.initial_velocity, mesh)
-        else:
-            start = before, cast(Snapshot, before.others["velocity"])
-        extrusion = product_of(mesh, wave.walls, wave.properties)
+        watcher, extrusion = self.watcher(starts), self.product(mesh, starts)
         if extrusion is not None:
-            return self._on_product(mesh, extrusion, *start)
-        elements = [ElementHybrid4D(self.method.p)] * len(FIELDS)
-        history = GeneralHistory(mesh, self._with_own_names(mesh), elements)
-        return walk(history, _OnAnyCells(self, *start, guess))
+            return self.on_product(mesh, extrusion, starts[:2], [], watcher)
+        data = data_of(mesh)
+        named = renamed(data, self.own_names(mesh), data.part)
+        history = GeneralHistory(mesh, named, [ElementHybrid4D(self.method.p)] * len(FIELDS))
+        return walk(
+            history, _OnAnyCells(self, *starts[:2], guesses), partial(self.solution, watcher)
+        )
 
     def readings(
         self, solution: WaveSolution, read: Callable[[Field], np.ndarray]
@@ -68,81 +76,42 @@ class WaveRun(Run[WaveSolution]):
     def restarted_from(self) -> Snapshot | None:
         return self.wave.initial if isinstance(self.wave.initial, Snapshot) else None
 
-    def finish(self) -> None:
-        """A wave has nothing to warn of."""
-
-    def _on_product(
-        self, mesh: MeshHybrid4D, extrusion: Extrusion, displacement: Start, velocity: Start
-    ) -> WaveSolution:
-        if self.steps is None or self.steps.solid is not extrusion.solid:
-            times = extrusion.times if self.times is None else self.times
-            self.steps = WaveSteps(self.wave, self.method, extrusion.solid, times)
-        history = ProductHistory(mesh, extrusion, [self.steps.dofs] * 2)
-        span = next(iter(history)).span
-        return walk(history, _OnProduct(self, self.steps, displacement, velocity, span))
-
-    def _with_own_names(self, mesh: MeshHybrid4D) -> MeshData:
-        """The mesh with the walls that the problem names, and the rigid ones."""
-        wave = self.wave
-        data = data_of(mesh)
-        for coefficient in wave.properties:
-            coefficient.regions.of(data)
-        sides = wave.sides(data.names.sides, data.outer)
-        sides["initial"] = data.names.sides["initial"]
-        taken = [sides[wall.name] for wall in wave.walls if wall.kind != "neumann"]
-        sides[RIGID] = np.setdiff1d(
-            data.classify(data.outer)["lateral"], np.concatenate([sides["initial"], *taken])
-        )
-        return renamed(data, Names(sides, data.names.cells), data.part)
-
-
-class _Stepper:
-    def __init__(self, run: WaveRun) -> None:
-        self.run = run
+    def own_names(self, mesh: MeshHybrid4D) -> Names:
+        """Also the rigid walls."""
+        names, data = super().own_names(mesh), data_of(mesh)
+        taken = [names.sides[wall.name] for wall in self.wave.walls if wall.kind != "neumann"]
+        lateral = data.classify(data.outer)["lateral"]
+        names.sides[RIGID] = np.setdiff1d(lateral, np.concatenate([names.sides["initial"], *taken]))
+        return names
 
     def solution(
-        self, mesh: MeshHybrid4D, fields: list[Field], statistics: SolverStatistics
+        self,
+        watcher: Watcher,
+        mesh: MeshHybrid4D,
+        fields: list[Field],
+        statistics: SolverStatistics,
     ) -> WaveSolution:
         named = dict(zip(FIELDS, fields, strict=False))
-        solution = make_solution(WaveSolution, mesh, named, statistics, self.run.method.intorder)
-        return with_medium(solution, self.run.wave.medium)
+        solution = make_solution(WaveSolution, mesh, named, statistics, self.method.intorder)
+        return with_medium(solution, self.wave.medium)
 
 
-class _OnProduct(_Stepper):
+class _OnAnyCells:
+    """The first-order system, slab after slab."""
+
     def __init__(
-        self, run: WaveRun, steps: WaveSteps, displacement: Start, velocity: Start, span: Span
+        self, run: WaveRun, displacement: Start, velocity: Start, guesses: Sequence[Field]
     ) -> None:
-        super().__init__(run)
-        self.steps = steps
-        t = span[0]
-        self.u = np.where(steps.free, steps.nodal(displacement, t), steps.dirichlet.values(span, t))
-        self.v = steps.nodal(velocity, t)
-        for nodes, datum in steps.dirichlet.data:
-            self.v[nodes] *= datum.varies
-
-    def advance(self, step: Step) -> tuple[Values, SolverStatistics]:
-        s = fractions(self.run.method.p)[1:]
-        u, v, statistics = self.steps.advance(step.span, self.u, self.v, s)
-        layers = np.vstack([self.u, u]), np.vstack([self.v, v])
-        self.u, self.v = u[-1], v[-1]
-        return layers, statistics
-
-
-class _OnAnyCells(_Stepper):
-    def __init__(
-        self, run: WaveRun, displacement: Start, velocity: Start, guess: Solution | None
-    ) -> None:
-        super().__init__(run)
-        self.initial, self.guess = (displacement, velocity), guess
+        self.run, self.initial, self.guesses = run, (displacement, velocity), guesses
         self.is_first = True
 
     def advance(self, general: GeneralSlab) -> tuple[Values, SolverStatistics]:
         run, slab, inherited = self.run, general.parts[0], general.inherited[0]
-        equations = WaveSlab(run.wave, run.method, slab)
+        equations = WaveSlab(run.wave, run.equation.parameters, run.method, slab)
         started, start = equations.initial_state(*self.initial)
         start[inherited] = np.transpose(general.previous)[inherited]
         started |= inherited
-        guess = _guessed(self.guess, slab)
+        guess = _guessed(self.guesses, slab)
         state, statistics = equations.solve(run.repeats, started, start, general.floor, guess)
         shown = np.where(started, start.T, state.T)
         if self.is_first:
@@ -150,11 +119,11 @@ class _OnAnyCells(_Stepper):
         return list(shown), statistics
 
 
-def _guessed(guess: Solution | None, slab: Slab) -> np.ndarray | None:
+def _guessed(guesses: Sequence[Field], slab: Slab) -> np.ndarray | None:
     """The fields that another wave has, at a slab's nodes, ``(n, 5)``."""
-    if not isinstance(guess, WaveSolution) or slab.comm is not None:
+    if len(guesses) not in (2, len(FIELDS)):
         return None
     state = np.zeros((slab.dofs.N, len(FIELDS)))
-    for column, field in enumerate(fields_of(guess).values()):
+    for column, field in enumerate(guesses):
         state[:, column] = field.where_defined(slab.dofs.doflocs, state[:, column])
     return state

@@ -43,10 +43,10 @@ class WaveSolution(Solution):
             return medium.density.on(v.chunk, v.t) * v.values() ** 2
 
         def of_strain(u: Sample) -> np.ndarray:
-            return medium.stiffness.on(u.chunk, u.t) * (u.gradient() ** 2).sum(axis=0)
+            return medium.stiffness(u.chunk, u.t) * (u.gradient() ** 2).sum(axis=0)
 
         def of_stress(s: Sample) -> np.ndarray:
-            return s.values() ** 2 / medium.stiffness.on(s.chunk, s.t)
+            return s.values() ** 2 / medium.stiffness(s.chunk, s.t)
 
         displacement, velocity, *stresses = self._fields.values()
         if stresses:
@@ -68,7 +68,7 @@ class WaveSolution(Solution):
         dofs = self.basis.dofs
 
         def weights(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
-            return medium.stiffness.on(chunk), medium.density.on(chunk)
+            return medium.stiffness(chunk), medium.density.on(chunk)
 
         regions = [c.regions.of(dofs.data) for c in (medium.speed, medium.density)]
         materials = number_columns(regions)[0] if any(map(np.any, regions)) else None

@@ -1,6 +1,6 @@
 """The one walk over slabs: a history lists them and keeps their values, a stepper solves them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..results.solution import Solution, SolverStatistics
 
 _Slab = TypeVar("_Slab")
 _Solved = TypeVar("_Solved", contravariant=True)
-_Solution = TypeVar("_Solution", bound=Solution, covariant=True)
+_Solution = TypeVar("_Solution", bound=Solution)
 # One array for each scalar field of an equation.
 Values = Sequence[np.ndarray]
 
@@ -35,17 +35,17 @@ class History(Protocol[_Slab]):
         """The first field as far as it is known, given the ``last`` iterate of a failed slab."""
 
 
-class Stepper(Protocol[_Solved, _Solution]):
+class Stepper(Protocol[_Solved]):
     """An equation on one mesh, which keeps its state from one slab to the next."""
 
     def advance(self, slab: _Solved) -> tuple[Values, SolverStatistics]: ...
 
-    def solution(
-        self, mesh: MeshHybrid4D, fields: list[Field], statistics: SolverStatistics
-    ) -> _Solution: ...
 
-
-def walk(history: History[_Slab], stepper: Stepper[_Slab, _Solution]) -> _Solution:
+def walk(
+    history: History[_Slab],
+    stepper: Stepper[_Slab],
+    solution: Callable[[MeshHybrid4D, list[Field], SolverStatistics], _Solution],
+) -> _Solution:
     """Solve slab after slab. If one fails, its error gets the time and what came before."""
     times = history.times
     statistics = SolverStatistics()
@@ -57,11 +57,12 @@ def walk(history: History[_Slab], stepper: Stepper[_Slab, _Solution]) -> _Soluti
                 error.args = (
                     f"{error} It happened in the slab that starts at t = {times[j]:.6g}.",
                 )
-                error.iterate = history.iterate(slab, np.asarray(error.iterate))
+                if error.iterate is not None:
+                    error.iterate = history.iterate(slab, np.asarray(error.iterate))
                 error.time = float(times[j])
-                error.solution = stepper.solution(*history.fields(j), statistics) if j else None
+                error.solution = solution(*history.fields(j), statistics) if j else None
                 raise
             history.record(slab, values)
             statistics = statistics.most(spent)
             report(j + 1, f"t = {times[j + 1]:.4g}")
-    return stepper.solution(*history.fields(len(times) - 1), statistics)
+    return solution(*history.fields(len(times) - 1), statistics)

@@ -1,9 +1,9 @@
 """The slabs of an unrefined extrusion: a 3D space times polynomials on each step."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from math import prod
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,17 +11,10 @@ from .._mpi import is_first
 from .._settings import check_entries
 from ..assembly.dofs import HybridDofs
 from ..fields.field import Field, ProductField
-from ..inputs.loads import Span, middle
+from ..inputs.loads import Span
 from ..mesh.hybrid import MeshHybrid4D, mesh_from
 from ..meshing.extrusion import Extrusion
-from ..results.solution import SolverStatistics
-from .newton import NewtonError
 from .walk import Values
-
-_HALVINGS = 6
-_State = TypeVar("_State")
-# From a state, over a span: the values at some fractions of it, and the state at its end.
-Advance = Callable[[Span, _State, np.ndarray], tuple[np.ndarray, _State, SolverStatistics]]
 
 
 class Step(NamedTuple):
@@ -72,23 +65,3 @@ class ProductHistory:
 
     def iterate(self, step: Step, last: np.ndarray) -> np.ndarray:
         return ProductField(self.extrusion, self.dofs[0], self.values[0]).on_cells_if_cheap()
-
-
-def advance_in_halves(
-    advance: Advance[_State], span: Span, state: _State, s: np.ndarray, halvings: int = _HALVINGS
-) -> tuple[np.ndarray, _State, SolverStatistics]:
-    """``advance(span, state, s)``, in shorter steps where Newton's method fails."""
-    try:
-        return advance(span, state, s)
-    except NewtonError as error:
-        if not halvings:
-            error.explain()
-            error.has_halved = True
-            raise
-    early = s <= 0.5
-    halves = (span[0], middle(span)), (middle(span), span[1])
-    a, state, first = advance_in_halves(advance, halves[0], state, 2 * s[early], halvings - 1)
-    b, state, second = advance_in_halves(advance, halves[1], state, 2 * s[~early] - 1, halvings - 1)
-    values = np.empty((len(s), a.shape[1]))
-    values[early], values[~early] = a, b
-    return values, state, first.most(second)

@@ -1,0 +1,65 @@
+"""Refuse a function of the wrong kind, such as one of the temperature where one of time belongs."""
+
+import inspect
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+
+Kind = Literal["x", "t", "the temperature"]
+
+_REMEDIES: dict[Kind, str] = {
+    "x": "give a function of x, whose rows are x, y, z and t",
+    "t": "give a function of the time t",
+    "the temperature": "give a function of the temperature",
+}
+
+
+def _picks_rows(function: Callable[[np.ndarray], object]) -> bool:
+    """Whether it makes one number of an array, as ``x[3]`` does."""
+
+    def numbers(argument: np.ndarray) -> list[object]:
+        value = function(argument)
+        return [
+            v for v in (value if isinstance(value, (tuple, list)) else [value]) if np.isscalar(v)
+        ]
+
+    try:
+        with np.errstate(all="ignore"):
+            first, second = numbers(np.full(4, 1e-30)), numbers(np.full(4, 1e3))
+    except Exception:  # it need not hold there; a real fault comes up again in the run
+        return False
+    return not np.array_equal(first, second, equal_nan=True)  # type: ignore[arg-type]
+
+
+def check_class(name: str, given: object, kind: Kind) -> None:
+    """Refuse an object whose class names another ``_argument``."""
+    own = getattr(type(given), "_argument", kind)
+    if own != kind:
+        raise TypeError(
+            f"{name} cannot depend on {own} as a {type(given).__name__} does; {_REMEDIES[kind]}."
+        )
+
+
+def check_kind(name: str, given: object, kind: Kind) -> None:
+    """`check_class`; and a plain function must take one argument, and not pick from an array."""
+    if not callable(given):
+        return
+    check_class(name, given, kind)
+    if kind != "x" and not hasattr(given, "_argument") and _picks_rows(given):
+        raise TypeError(
+            f"{name} picks entries of its argument, as a function of x does. It gets an array of "
+            f"values of {kind}, and must give one result for each."
+        )
+    try:
+        signature = inspect.signature(given)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(None)
+    except TypeError:
+        hint = " For a function of the temperature, use TemperatureDependent(function)."
+        raise TypeError(
+            f"{name} must be a function of {kind} alone, and this one takes {signature}; "
+            f"{_REMEDIES[kind]}.{hint * (kind == 'x')}"
+        ) from None

@@ -1,0 +1,93 @@
+"""Refuse a form that states no problem which can be solved forwards in time."""
+
+import numpy as np
+
+from ..._mpi import gathered
+from ...element.slots import DT, VALUE
+from ...forms.leaves import SECOND_RATE, unknown_leaves
+from ...inputs.deliveries import Deliveries
+from ...inputs.loads import Span, middle
+from ...slabs.equation import Equation, Where
+from ...slabs.hand_over import HandOver, law_at
+from ...slabs.integrator import Point
+from ...slabs.places import Places
+from ...slabs.watching import Watcher
+from ...symbolic.formulas import apply, plus
+
+
+def check_terms(equation: Equation, names: list[str]) -> None:
+    """``names`` has those of the scalar components."""
+    for where, form in equation.forms.items():
+        if any(leaf.entry[1] == SECOND_RATE for leaf in unknown_leaves(*form.values())):
+            name = "form" if where.wall is None else f"boundary[{where.wall!r}]"
+            raise ValueError(f"{name} has ∂²u/∂t²; make ∂u/∂t a field of its own.")
+    if not equation.evolving:
+        fields = dict.fromkeys(name.partition("_")[0] for name in names)
+        raise ValueError(
+            f"form has no time derivative of {' or '.join(fields)}. It needs a term such as "
+            "dt(u) * v, which must not be integrated by parts."
+        )
+    for c, name in enumerate(names):
+        if not all(any(key[side][0] == c for key in equation.slopes) for side in (0, 1)):
+            raise ValueError(f"form must have terms with {name}, and with its test function.")
+    # Whatever cannot be upwinded is refused now.
+    _ = equation.on_product if equation.splits else equation.on_any_cells
+
+
+def is_saddle(equation: Equation) -> bool:
+    """A component that is missing from its own equation is a multiplier, such as a pressure."""
+    in_own_equation = {a for (a, _), (b, _) in equation.slopes if a == b} | {*equation.evolving}
+    return len(in_own_equation) < len(equation.spaces)
+
+
+class Direction(Watcher):
+    """Refuses a field that diffuses backwards at the start, unless other terms may hold it."""
+
+    def __init__(self, deliveries: Deliveries, equation: Equation, names: list[str]) -> None:
+        super().__init__(deliveries)
+        self.equation, self.names = equation, names
+        self.suspects = {a: flow for a, flow in equation.transports.items() if self._is_alone(a)}
+
+    def _is_alone(self, a: int) -> bool:
+        """Whether its diffusion is the highest derivative in a component's equation."""
+        own = [(test, trial) for test, trial in self.equation.slopes if test[0] == a]
+        component = self.equation.transports[a].component
+        return not any(
+            max(test[1], trial[1]) > DT or (trial[0] != component and test[1] != VALUE != trial[1])
+            for test, trial in own
+        )
+
+    def begin(self, places: Places, span: Span, hand_over: HandOver | None) -> None:
+        if hand_over is None or not self.suspects:
+            return
+        dofs, suspects, self.suspects = places.dofs, self.suspects, {}
+        levels = np.array(
+            [
+                own.mean(*start)
+                for own, *start in zip(
+                    hand_over.scalars, hand_over.values, hand_over.reached, strict=True
+                )
+            ]
+        )
+        level = dofs.joined(
+            [np.full(own.dofs.N, u) for own, u in zip(hand_over.scalars, levels, strict=True)]
+        )
+        in_space = len(dofs.data.p) == 3
+        laws = {leaf.law for flow in suspects.values() for leaf in unknown_leaves(flow.diffusivity)}
+        values = {law: law_at(law, dofs, level) for law in laws}
+        rates = dict.fromkeys(laws, 0 * level) if in_space else None
+        point = Point(span, middle(span) if in_space else None, values, rates, levels)
+        support, on = places.of(Where())
+        signs = {a: apply(np.less, plus(flow.diffusivities), 0.0) for a, flow in suspects.items()}
+        rows = support.domain.partition()[:1]
+        found = [
+            a
+            for some in rows
+            for a in on.coefficients(signs, point, some, support.domain.chunk(some))
+        ]
+        for a in (a for some in gathered(dofs.data.comm, found) for a in some):
+            raise ValueError(
+                f"In form, dt({self.names[a]}) and the diffusion of {self.names[a]} have opposite "
+                "signs, so the equation runs backwards in time, as an adjoint does, and forwards it "
+                "would blow up. Check the signs; or march it backwards, in the time T − t."
+            )

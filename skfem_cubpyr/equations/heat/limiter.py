@@ -1,0 +1,135 @@
+"""Hold the nodal temperatures of one instant within bounds, and keep their heat.
+
+Overshoot at a jump is self-similar, so no mesh cures it. What the nodes beyond a bound hold too
+much or too little goes to the nearest nodes that have room for it.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from ..._mpi import gathered, summed
+from ...fields.snapshots import Trace
+from ...linalg.shared import SharedDofs
+from ...slabs.nodal_laws import evaluated
+from ...slabs.own_terms import gaining
+from ...symbolic.derivatives import partial_derivative
+from ...symbolic.formulas import Term
+from .material import TEMPERATURE
+
+_REACHES = 1, 2, 4  # in cells, within which room is looked for in turn; then in the whole body
+_SLIGHT = 1e-6  # of the range: an overshoot that needs no search for the nearest room
+_SETTLED = 1e-3  # the share of the heat that may be left to the whole body
+_WALL = 1e9  # the room of a fixed node, over that of a free one
+
+
+class Limiter:
+    """The heat of a node is Σ weights · law(u) over the ``stores``, on the nodes of a ``trace``."""
+
+    def __init__(
+        self,
+        trace: Trace,
+        shared: SharedDofs,
+        stores: list[tuple[np.ndarray, Term]],
+        wall: np.ndarray,
+    ) -> None:
+        self.trace, self.shared, self.wall = trace, shared, wall
+        self.stores = [
+            (shared.whole(w), law, partial_derivative(law, TEMPERATURE)) for w, law in stores
+        ]
+        weights = np.array([w for w, _, _ in self.stores])
+        self.holds = weights.any(axis=0)
+        # A vertex of a tetrahedron of degree 2 has a negative weight, and so takes no heat.
+        self.takes = self.holds & (weights >= 0).all(axis=0)
+
+    @cached_property
+    def _incidence(self) -> tuple[csr_matrix, csr_matrix]:
+        """Of the cells and their nodes, and its transpose."""
+        blocks = list(self.trace.nodes.values())
+        sizes = np.concatenate([[0], *(np.full(b.shape[1], len(b)) for b in blocks)])
+        nodes = np.concatenate([np.zeros(0, np.int32), *(block.T.ravel() for block in blocks)])
+        cells = csr_matrix(
+            (np.ones(len(nodes)), nodes, sizes.cumsum()), (len(sizes) - 1, len(self.wall))
+        )
+        return cells, cells.T
+
+    def _around(self, values: np.ndarray, reach: int | None) -> np.ndarray:
+        """At each node, a sum over those within so many cells, or over all. It is symmetric."""
+        if reach is None:
+            return np.full(len(values), self.shared.total(values))
+        for _ in range(reach):
+            values = self.shared.whole(self._incidence[1] @ (self._incidence[0] @ values))
+        return values
+
+    def heat(self, u: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of some nodes that have the temperatures u, and its slope."""
+        value, slope = np.zeros((2, len(nodes)))
+        for weights, law, law_slope in self.stores:
+            here = np.flatnonzero(weights[nodes])
+            value[here] += weights[nodes[here]] * evaluated(law, u[here])
+            slope[here] += weights[nodes[here]] * evaluated(law_slope, u[here])
+        return value, slope
+
+    def _gain(self, u: np.ndarray, new: np.ndarray, mask: np.ndarray) -> np.ndarray:
+        """The heat that takes the nodes of a mask from u to new temperatures."""
+        nodes, gain = np.flatnonzero(mask & (new != u)), np.zeros(len(u))
+        gain[nodes] = self.heat(new[nodes], nodes)[0] - self.heat(u[nodes], nodes)[0]
+        return gain
+
+    def _placed(
+        self, wanted: np.ndarray, room: np.ndarray, reaches: tuple[int, ...]
+    ) -> tuple[np.ndarray, float]:
+        """What each node takes of some amounts, in proportion to its room; and what is left."""
+        total, is_free = self.shared.total, self.wall == 0
+        taken, whole = np.zeros(len(room)), total(wanted)
+        for reach in (*reaches, None):
+            if reach is not None and total(wanted) <= _SETTLED * whole:
+                continue
+            # Once the nearest nodes are full, a wall takes what is near it: it would have, in truth.
+            open_room = np.where(is_free, room - taken, _WALL * room * (reach not in (1, None)))
+            offered = self._around(open_room.clip(0), reach)
+            share = np.divide(
+                wanted, offered, out=np.zeros(len(room)), where=offered > 1e-30 * wanted
+            )
+            asked = self._around(share, reach)
+            granted = open_room.clip(0) / np.maximum(asked, 1)
+            taken += granted * asked
+            wanted = (wanted - share * self._around(granted, reach)).clip(0)
+        return taken, total(wanted)
+
+    def __call__(
+        self, u: np.ndarray, low: float, high: float
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The limited temperatures, the heat that each fixed wall has taken, and what found no room."""
+        comm, is_free = self.shared.comm, self.wall == 0
+        held = u.clip(low, high)
+        own = u[self.holds]
+        ends = gathered(
+            comm, (own.min(initial=np.inf), own.max(initial=-np.inf), abs(held - u).max(initial=0))
+        )
+        lowest, highest, most = np.min(ends, axis=0)[0], *np.max(ends, axis=0)[1:]
+        reaches = _REACHES if most > _SLIGHT * (highest - lowest) else ()
+        excess = -self._gain(u, held, self.holds)
+        at_walls, left = np.zeros(len(u)), 0.0
+        for sign, limit in ((1, min(high, max(highest, low))), (-1, max(low, min(lowest, high)))):
+            wanted = (sign * excess).clip(0)
+            if not self.shared.total(wanted):
+                continue
+            room = sign * self._gain(held, np.full(len(u), limit), self.takes)
+            taken, rest = self._placed(wanted, room.clip(0), reaches)
+            nodes = np.flatnonzero((taken > 0) & is_free)
+            step = np.zeros(len(u))
+            step[nodes] = (limit - held[nodes]) * taken[nodes] / room[nodes]
+            value = self.heat(held[nodes], nodes)[0]
+            held = (
+                held + gaining(self.heat, held, nodes, value, sign * taken[nodes], step, 1e-10)
+            ).clip(low, high)
+            at_walls += sign * taken * ~is_free
+            left += sign * rest
+        count = max(gathered(comm, self.wall.max(initial=0))) + 1
+        return (
+            held,
+            summed(comm, np.bincount(self.wall, at_walls * self.shared.mine, count))[1:],
+            left,
+        )

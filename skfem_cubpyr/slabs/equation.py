@@ -1,0 +1,375 @@
+"""A problem as labelled terms, and those sorted by how they are integrated."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.sparse import csr_matrix
+from skfem import Element
+
+from .._errors import UnsupportedError
+from ..assembly.dofs import HybridDofs
+from ..element.slots import DT, VALUE
+from ..forms.calculus import Calculus
+from ..forms.leaves import (
+    LEVEL,
+    NEIGHBOUR,
+    NORMAL,
+    RATES,
+    SECOND_RATE,
+    TAU,
+    UNKNOWN,
+    WEIGHT,
+    Bilinear,
+    Law,
+    Weak,
+    added,
+    is_rate,
+    is_unknown,
+    jacobians,
+    unknown_leaves,
+)
+from ..forms.nodal import Laws
+from ..forms.separation import monomials
+from ..forms.upwinding import grad_div, sees_whole_residual, sensible_slopes, transports, upwinding
+from ..forms.weights import Weight, Weights
+from ..inputs.data import Datum
+from ..inputs.properties import Property
+from ..inputs.walls import Wall
+from ..mesh.hybrid import MeshHybrid4D
+from ..symbolic.formulas import (
+    TIME,
+    Formula,
+    Leaf,
+    Term,
+    apply,
+    is_linear,
+    leaves_of,
+    linear_parts,
+    names_in,
+    substituted,
+)
+from ..topology.mesh_data import MeshData
+
+INTERIOR = "interior"
+Label = Hashable
+# From the DOFs of a torn mesh, the matrix that takes a function to its jumps at some nodes.
+Jump = Callable[[HybridDofs], csr_matrix]
+
+
+@cache
+def _one_cell() -> MeshHybrid4D:
+    return MeshHybrid4D()
+
+
+def layout_of(element: Element) -> HybridDofs:
+    """An element's fields and components, apart from any mesh."""
+    return HybridDofs(_one_cell(), element, limited=False)
+
+
+class Where(NamedTuple):
+    """The cells, a wall, or one side of the interior facets; and whose account that is."""
+
+    label: Label = None
+    wall: str | None = None
+    side: int = 0
+    jump: Jump | None = None  # which takes the place of the trial and the test function
+    weight: Weight | None = None
+
+
+class LabelledTerm(NamedTuple):
+    """A formula that is linear in the test functions. The integrals of all add up to zero."""
+
+    name: str  # for messages
+    form: Term
+    where: Where = Where()
+
+
+class AtPoint(Protocol):
+    """A load on a scalar at one ``place`` ``(3, 1)``."""
+
+    place: np.ndarray
+    signal: Datum
+
+    def refusal(self) -> Exception:
+        """For a place outside the mesh."""
+
+
+class Key(NamedTuple):
+    """Of a matrix: it acts on a law, in the cell itself or ``across`` the facet."""
+
+    where: Where
+    law: Law = None
+    across: bool = False
+
+
+@dataclass
+class Parts:
+    """The loads, the matrices that are assembled once, and what is assembled at each iterate."""
+
+    loads: dict[Where, Weak] = field(default_factory=dict)
+    matrices: dict[Key, Bilinear] = field(default_factory=dict)
+    pointwise: dict[Where, Weak] = field(default_factory=dict)
+    slopes: dict[Key, Bilinear] = field(default_factory=dict)  # of the pointwise terms
+
+    def add(self, where: Where, form: Weak) -> None:
+        """Beside a pointwise term, one more costs less than a matrix of its own."""
+        parts = [(slot, m) for slot, term in form.items() for m in monomials(term)]
+        loads = [{slot: -m.given} for slot, m in parts if m.is_given]
+        linear: list[Weak] = []
+        others: list[Weak] = []
+        for slot, m in parts:
+            if not m.is_given:
+                (linear if is_linear(m.term, is_unknown) else others).append({slot: m.term})
+        if others:
+            self.pointwise[where] = added(*linear, *others)
+            self.slopes |= _keyed(where, self.pointwise[where])
+        else:
+            rest = added(*linear)
+            self.matrices |= _keyed(where, rest)
+            zeros = dict.fromkeys(unknown_leaves(*rest.values()), 0.0)
+            loads.append({slot: -substituted(term, zeros) for slot, term in rest.items()})
+        if load := added(*loads):
+            self.loads[where] = load
+
+    @property
+    def places(self) -> list[Where]:
+        return [*self.loads, *(key.where for key in self.matrices), *self.pointwise]
+
+    @property
+    def laws(self) -> list[Formula]:
+        leaves = unknown_leaves(*(t for form in self.pointwise.values() for t in form.values()))
+        found = [*(key.law for key in self.matrices), *(leaf.law for leaf in leaves)]
+        return [law for law in dict.fromkeys(found) if law is not None]
+
+
+def _keyed(where: Where, form: Weak) -> dict[Key, Bilinear]:
+    pairs = jacobians(form).items()
+    return {Key(where, law, name == NEIGHBOUR): slopes for (name, law), slopes in pairs}
+
+
+class Store(NamedTuple):
+    """``density · law(u)``, a summand of what the equation of a ``test`` component conserves."""
+
+    label: Label
+    test: int
+    component: int
+    law: Law
+    density: Term
+
+
+class Equation:
+    """All that the steppers know of a problem.
+
+    ``sides`` finds the walls that the terms name on a mesh, and ``dirichlet`` has a list for each
+    component. A ``jacobian`` takes the place of the derivative of the cells' terms.
+    """
+
+    def __init__(
+        self,
+        layout: HybridDofs,
+        terms: Sequence[LabelledTerm],
+        parameters: Mapping[str, Property],
+        walls: Sequence[Wall],
+        sides: Callable[[MeshData], dict[str, np.ndarray]],
+        dirichlet: Sequence[Sequence[tuple[Wall, Datum]]],
+        *,
+        upwind: bool = True,
+        points: Sequence[AtPoint] = (),
+        interpolate: bool = True,
+        jacobian: Term | None = None,
+    ) -> None:
+        self.layout, self.parameters, self.upwind = layout, parameters, upwind
+        self.walls, self.sides, self.dirichlet = walls, sides, dirichlet
+        self.spaces = [component.space for component in layout.components]
+        self.calculus = Calculus(parameters)
+        self.laws = Laws(layout, self.calculus, interpolate and jacobian is None)
+        self.weights = Weights(self.calculus)
+        self.terms, self.points, self.jacobian = terms, points, jacobian
+        nodal = [(term, self.laws.nodal(self._weak(term.name, term.form))) for term in terms]
+        self.in_cells = added(*(form for term, form in nodal if term.where.wall is None))
+        self.slopes = sensible_slopes(self.in_cells, self.laws)
+        self.transports = transports(self.slopes, [space.p for space in self.spaces])
+        self.tau = {TAU: flow.tau() for flow in list(self.transports.values())[:1]}
+        self.forms: dict[Where, Weak] = defaultdict(dict)
+        for (name, _, where), form in nodal:
+            form = {slot: substituted(term, self.tau) for slot, term in form.items()}
+            if where.wall != INTERIOR:
+                form = self.weights.weighted(name, form, where.wall is not None)
+            self.forms[where] = added(self.forms[where], form)
+        evolving = (trial for _, (trial, slot) in self.slopes if slot in (*RATES, SECOND_RATE))
+        self.evolving = sorted(set(evolving))
+        self.steady = [c for c in range(len(self.spaces)) if c not in self.evolving]
+
+    def _weak(self, name: str, form: Term) -> Weak:
+        """With the parameters that are numbers put in."""
+        constants = (k for k in leaves_of(form) if k.name in self.parameters)
+        numbers = {
+            k: self.calculus.in_x(k) for k in constants if not self.parameters[k.name].varies
+        }
+        return self.laws.weak(name, substituted(form, numbers))
+
+    @property
+    def data(self) -> list[Datum]:
+        """All that may change in time, but for the formulas of the terms."""
+        given = [part.factor for p in self.parameters.values() for part in p.parts]
+        fixed = [datum for walls in self.dirichlet for _, datum in walls]
+        return [*given, *fixed, *(point.signal for point in self.points)]
+
+    @property
+    def clocks(self) -> list[Term]:
+        """The largest parts of the terms themselves that read x alone, and the time among it."""
+
+        def found(term: Term) -> list[Term]:
+            if TIME not in leaves_of(term):
+                return []
+            if names_in(term) == {"x"}:
+                return [term]
+            return [clock for part in term.arguments for clock in found(part)]  # type: ignore[union-attr]
+
+        return list(dict.fromkeys(clock for term in self.terms for clock in found(term.form)))
+
+    @cached_property
+    def reads_levels(self) -> bool:
+        """Whether the terms of product slabs do."""
+        parts = self.on_product
+        forms = (*parts.loads.values(), *parts.matrices.values(), *parts.pointwise.values())
+        return any(LEVEL in names_in(*form.values()) for form in forms)
+
+    @cached_property
+    def splits(self) -> bool:
+        """Whether the forms are those of space at each time, and so suit product slabs."""
+        tests = (slot for form in self.forms.values() for _, slot in form)
+        in_time = any(slot in (*RATES, SECOND_RATE) for slot in tests)
+        continuous = all(space.continuous for space in self.spaces)
+        return continuous and not in_time and all(where.wall != INTERIOR for where in self.forms)
+
+    @property
+    def is_definite(self) -> bool:
+        """Whether it is a scalar's, with no transport."""
+        is_carried = any(b != 0 for flow in self.transports.values() for b in flow.velocity)
+        return len(self.spaces) == 1 and not is_carried
+
+    @cached_property
+    def starts(self) -> dict[Key, Bilinear]:
+        """The jump at a slab's start takes the place of the time derivative."""
+        found: dict[Key, Bilinear] = defaultdict(dict)
+        if any(slot == SECOND_RATE for _, (_, slot) in self.slopes):
+            return {}
+        for where, form in self.forms.items():
+            for key, slopes in _keyed(where, form).items() if where.wall is None else ():
+                for (test, (c, slot)), term in slopes.items():
+                    if slot in RATES and test[1] < DT:
+                        found[key][test, (c, RATES[slot])] = term
+        return dict(found)
+
+    @cached_property
+    def stores(self) -> list[Store]:
+        """Those with a density that is a function of x, which a change of mesh must keep."""
+        return [
+            Store(key.where.label, test, component, key.law, density)
+            for key, slopes in self.starts.items()
+            for ((test, a), (component, b)), density in slopes.items()
+            if a == b == VALUE
+            and self.spaces[test] == self.spaces[component]
+            and {leaf.name for leaf in leaves_of(density)} <= {"x", *self.parameters}
+        ]
+
+    @cached_property
+    def rising(self) -> set[Formula]:
+        """The laws that store or conduct, and those of walls that are sure to be monotone."""
+        found = set()
+        for where, form in self.forms.items():
+            for leaf in unknown_leaves(*form.values()):
+                if leaf.law is not None and len(leaf.law.leaves) == 1:
+                    on_wall = where.wall is not None and self.laws.is_monotone(leaf.law)
+                    found |= {leaf.law} if leaf.entry[1] != VALUE or on_wall else set()
+        return found
+
+    def check_any_cells(self, data: MeshData) -> None:
+        """Refuse what a slab that is no product cannot carry."""
+        for where, form in self.forms.items():
+            rates = [leaf for leaf in unknown_leaves(*form.values()) if is_rate(leaf)]
+            if rates and where.wall is not None:
+                cause = f"boundary[{where.wall!r}] has a time derivative"
+            elif rates and not all(is_linear(term, is_rate) for term in form.values()):
+                cause = "form is not linear in its time derivatives"
+            else:
+                continue
+            raise UnsupportedError(
+                f"{cause}, which the weak start of a refined or moved slab cannot carry. Solve on "
+                "an extrusion that is refined in space alone, or make that rate a field of its own."
+            )
+        parts = self.on_any_cells
+        walls = [key.where.wall for key in (*parts.matrices, *parts.slopes)]
+        by_facets = INTERIOR in walls or not all(space.continuous for space in self.spaces)
+        if by_facets and (data.comm is not None or data.periodic):
+            raise UnsupportedError(
+                "Interior forms, discontinuous fields, and dt of a gradient on refined slabs need "
+                "a whole mesh that is not periodic."
+            )
+
+    def _stabilisation(self, in_time: bool) -> dict[Where, Weak]:
+        degrees = [space.p for space in self.spaces]
+        flows = {a: own for a, own in self.transports.items() if self.spaces[a].continuous}
+        if not (self.upwind and sees_whole_residual(self.in_cells, flows, degrees, self.laws)):
+            return {}
+        cells = {where: form for where, form in self.forms.items() if where.wall is None}
+        found = {where: upwinding(form, flows, self.laws, in_time) for where, form in cells.items()}
+        first, whole = next(iter(cells)), added(*cells.values())
+        found[first] = added(
+            found[first], grad_div(whole, self.slopes, flows, self.steady, in_time)
+        )
+        return found
+
+    def _across_facets(self) -> dict[Where, Weak]:
+        """A gradient jumps between cells, so its rate needs a flux from the earlier to the later."""
+        entering = apply(np.maximum, -NORMAL[3], 0.0)
+        flux: list[Weak] = []
+        for key, slopes in self.starts.items():
+            for (test, trial), term in slopes.items():
+                own = Leaf(UNKNOWN, trial, key.law)
+                if trial[1] != VALUE:
+                    flux.append({test: entering * term * (own - replace(own, name=NEIGHBOUR))})
+        return {Where(wall=INTERIOR, side=side): added(*flux) for side in (0, 1) if flux}
+
+    def _parts(self, in_time: bool) -> Parts:
+        extra = self._stabilisation(in_time) | (self._across_facets() if in_time else {})
+        parts = Parts()
+        for where in dict.fromkeys([*self.forms, *extra]):
+            by_weight: dict[Weight | None, Weak] = defaultdict(dict)
+            for slot, term in added(self.forms.get(where, {}), extra.get(where, {})).items():
+                for leaf, factor in linear_parts(term, lambda k: k.name == WEIGHT).items():
+                    by_weight[leaf and self.weights.listed[leaf.entry[0]]][slot] = factor
+            for weight, form in by_weight.items():
+                parts.add(where._replace(weight=weight), form)
+        if self.jacobian is not None:
+            self._replace_slopes(parts, added(*extra.values()))
+        return parts
+
+    def _replace_slopes(self, parts: Parts, stabilisation: Weak) -> None:
+        """By the user's own, whose trial functions have the name of neighbours."""
+        assert self.jacobian is not None
+        where = next(where for where in self.forms if where.wall is None)
+        if Key(where) in parts.matrices:
+            linear = parts.matrices.pop(Key(where)).items()
+            parts.pointwise[where] = added(*({v: t * Leaf(UNKNOWN, u)} for (v, u), t in linear))
+        own = {
+            s: substituted(t, self.tau) for s, t in self._weak("jacobian", self.jacobian).items()
+        }
+        ones = {k: 0.0 for k in leaves_of(*stabilisation.values()) if k.name == WEIGHT}
+        derived = jacobians({slot: substituted(t, ones) for slot, t in stabilisation.items()})
+        parts.slopes = {k: slopes for k, slopes in parts.slopes.items() if k.where.wall is not None}
+        given = jacobians(own).get((NEIGHBOUR, None), {})
+        parts.slopes[Key(where)] = added(given, derived.get((UNKNOWN, None), {}))
+
+    @cached_property
+    def on_product(self) -> Parts:
+        return self._parts(in_time=False)
+
+    @cached_property
+    def on_any_cells(self) -> Parts:
+        return self._parts(in_time=True)

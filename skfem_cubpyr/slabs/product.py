@@ -1,0 +1,332 @@
+"""Any equation on product slabs: a 3D space times polynomials on each step."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._dependence import at_time
+from .._mpi import everywhere, summed
+from ..assembly.dofs import HybridDofs
+from ..assembly.probes import probe_matrix
+from ..element.slots import VALUE
+from ..fields.field import Field
+from ..forms.leaves import RATES, SECOND_RATE, Bilinear, Law
+from ..geometry.locate import locate
+from ..geometry.patches import gauss
+from ..inputs.loads import Span, clock
+from ..inputs.walls import Dirichlet
+from ..linalg.kronecker import Kronecker, Sparse
+from ..linalg.shared import SharedDofs
+from ..linalg.unknowns import FreeNodes
+from ..meshing.solid import Solid
+from ..results.solution import SolverStatistics
+from ..results.unknowns import scalar_element
+from .blocks import Block
+from .discretisation import Discretisation
+from .equation import AtPoint, Equation, Key, Label
+from .hand_over import HandOver, Source, law_at
+from .in_space import InSpace, Piece
+from .integrator import Integrator, Point
+from .newton import solve_system
+from .places import Places
+from .product_history import Step, fractions
+from .recovery import in_halves
+from .schemes import Scheme
+from .stage_solver import StageSolver
+from .system import Assembled, System
+from .walk import Values
+from .watching import Solved, Watcher
+
+
+def _by_order(terms: Bilinear) -> dict[int, Bilinear]:
+    """By the order of the trial function's time derivative, which is taken off."""
+    found: dict[int, Bilinear] = defaultdict(dict)
+    for (test, (c, slot)), term in terms.items():
+        order = 2 if slot == SECOND_RATE else int(slot in RATES)
+        found[order][test, (c, VALUE if order == 2 else RATES.get(slot, slot))] = term
+    return found
+
+
+class ProductSteps:
+    """The steps of one equation on one 3D mesh, with all that they share.
+
+    Those of an ``earlier`` reading of the problem pass on what has not changed.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        method: Discretisation,
+        scheme: Scheme,
+        solid: Solid,
+        times: np.ndarray,
+        earlier: "ProductSteps | None" = None,
+    ) -> None:
+        self.equation, self.method, self.scheme, self.solid = equation, method, scheme, solid
+        earlier = earlier if earlier is not None and earlier.solid is solid else None
+        data = solid.section
+        for given in equation.parameters.values():
+            given.regions.of(data)
+        sides = equation.sides(data)
+        self.shared = (
+            earlier.shared if earlier else SharedDofs(HybridDofs(data, equation.layout.element))
+        )
+        self.dofs = self.shared.dofs
+        self.scalars = earlier.scalars if earlier else self._scalars()
+        self.dirichlet = [
+            Dirichlet(scalar, [(sides[wall.name], datum) for wall, datum in walls])
+            for scalar, walls in zip(self.scalars, equation.dirichlet, strict=True)
+        ]
+        self.wall = self.dofs.joined([walls.wall for walls in self.dirichlet])
+        self.free = self.wall == 0
+        self.places = Places(self.dofs, sides, equation.parameters, method)
+        is_alike = earlier is not None and earlier.has_walls(sides, self.wall)
+        self.space = InSpace(
+            self.places, scheme.rule, earlier.space.kept if earlier and is_alike else {}
+        )
+        if earlier and is_alike:
+            self.solver = earlier.solver
+        else:
+            nodes = FreeNodes(self.shared, self.free, equation.is_definite, method.is_rough)
+            self.solver = StageSolver(nodes, scheme, np.diff(times))
+        self.parts = equation.on_product
+        self.matrices, self.slopes = (
+            [(key, *item) for key, terms in table.items() for item in _by_order(terms).items()]
+            for table in (self.parts.matrices, self.parts.slopes)
+        )
+        self.laws = self.parts.laws
+        self.deltas = [self._delta(point) for point in equation.points]
+
+    def _scalars(self) -> list[SharedDofs]:
+        spaces = self.equation.spaces
+        if len(spaces) == 1:
+            return [self.shared]
+        own = {
+            s: SharedDofs(HybridDofs(self.dofs.data, scalar_element(s)))
+            for s in dict.fromkeys(spaces)
+        }
+        return [own[space] for space in spaces]
+
+    def _delta(self, point: AtPoint) -> np.ndarray:
+        cells, y = locate(self.dofs.data, point.place)
+        holders = summed(self.shared.comm, cells[0] >= 0)
+        if not holders:
+            raise point.refusal()
+        return (
+            probe_matrix(self.dofs, cells[cells >= 0], y[:, cells >= 0]).toarray().sum(axis=0)
+            / holders
+        )
+
+    def has_walls(self, sides: Mapping[str, np.ndarray], wall: np.ndarray) -> bool:
+        own = self.places.sides
+        same = own.keys() == sides.keys() and all(np.array_equal(own[k], sides[k]) for k in own)
+        return everywhere(self.shared.comm, same and np.array_equal(wall, self.wall))
+
+    def on_walls(self, span: Span, s: float) -> np.ndarray:
+        t = span[0] + s * (span[1] - span[0])
+        return self.dofs.joined([walls.values(span, t) for walls in self.dirichlet])
+
+    def tested(self, piece: Piece, dt: float) -> np.ndarray:
+        """The factors of a term's values at a piece's times, in the equation of each stage."""
+        return dt * self.scheme.test.at(piece.s).T * piece.w
+
+    def block(
+        self,
+        key: Key,
+        order: int,
+        pieces: list[Piece[Sparse]],
+        dt: float,
+        origin: np.ndarray | None,
+    ) -> tuple[Block, Kronecker]:
+        """Of a term with a time derivative of some order; and its matrix on the state."""
+        on_stages, on_state = [], []
+        for piece in pieces:
+            of_changes, of_state = self.scheme.trial(piece.s, order, dt)
+            on_stages.append((self.tested(piece, dt) @ of_changes, piece.value))
+            if not order:  # which acts on the stages themselves, and not on their changes
+                of_state = of_state - np.outer(of_changes.sum(axis=1), np.eye(of_state.shape[1])[0])
+            if abs(of_state).max() > 1e-12 * abs(of_changes).max() * (order == 0):
+                on_state.append((self.tested(piece, dt) @ of_state, piece.value))
+        shares = tuple(float(piece.w.sum()) for piece in pieces)
+        return Block(
+            key, Kronecker(on_stages), origin if order else None, order, shares
+        ), Kronecker(on_state)
+
+    def assembled(self, span: Span, state: np.ndarray) -> Assembled:
+        dt, stages, dofs = span[1] - span[0], len(self.scheme.weights), self.dofs
+        levels = None
+        if self.equation.reads_levels:
+            pairs = zip(self.scalars, dofs.components, strict=True)
+            levels = np.array(
+                [own.mean(state[0, c.dofs], np.ones(own.dofs.N, bool)) for own, c in pairs]
+            )
+        self.space.begin(Point(span, levels=levels))
+        origins: dict[Law, np.ndarray] = {None: np.tile(state[0], stages)}
+        blocks, loads = [], []
+        for key, order, terms in self.matrices:
+            pieces = self.space.matrices(key.where, terms)
+            if order and key.law not in origins:
+                used = None
+                if len(self.scalars) == 1:
+                    used = self.shared.whole(pieces[0].value.sizes) > 0
+                origins[key.law] = np.tile(law_at(key.law, dofs, state[0], used), stages)
+            block, on_state = self.block(key, order, pieces, dt, origins.get(key.law))
+            blocks.append(block)
+            if on_state.factors:
+                loads.append((key.where.label, -(on_state @ state.ravel())))
+        for where, weak in self.parts.loads.items():
+            pieces_of_load = self.space.loads(where, weak)
+            in_stages = np.array([self.tested(piece, dt).sum(axis=1) for piece in pieces_of_load])
+            vectors = np.array([piece.value for piece in pieces_of_load])
+            loads.append((where.label, (in_stages.T @ vectors).ravel()))
+        s, w = gauss(0, self.method.p + 2)
+        for point, delta in zip(self.equation.points, self.deltas, strict=True):
+            signal = Piece(s, w * clock(point.signal, point.place, span, len(s)), delta)
+            loads.append((None, np.outer(self.tested(signal, dt).sum(axis=1), delta).ravel()))
+        pointwise = None
+        if self.parts.pointwise:
+            start = {law: law_at(law, dofs, state[0]) for law in (None, *self.laws)}
+            pointwise = _Pointwise(self, dt, start)
+        self.solver.begin(span, blocks, not (self.laws or pointwise))
+        in_time = partial(np.kron, np.eye(stages), np.ones(dofs.N))
+        return Assembled(
+            self.shared,
+            stages,
+            blocks,
+            loads,
+            pointwise,
+            self.laws,
+            self.solver,
+            lambda _: in_time(),
+        )
+
+
+@dataclass
+class _Pointwise:
+    """By collocation, or at the times of a weight's values. ``start`` has each law at the start."""
+
+    steps: ProductSteps
+    dt: float
+    start: dict[Law, np.ndarray]
+
+    def _point(self, piece: Piece[Integrator], values: Mapping[Law, np.ndarray]) -> Point:
+        scheme = self.steps.scheme
+        changes = {
+            law: u.reshape(-1, self.steps.dofs.N) - self.start[law] for law, u in values.items()
+        }
+        of_value, of_rate = (scheme.trial(piece.s, order, self.dt)[0][0] for order in (0, 1))
+        return replace(
+            self.steps.space.at(piece.s[0]),
+            values={law: self.start[law] + of_value @ change for law, change in changes.items()},
+            rates={law: of_rate @ change for law, change in changes.items()},
+        )
+
+    def flows(self, values: Mapping[Law, np.ndarray]) -> list[tuple[Label, np.ndarray]]:
+        steps, found = self.steps, []
+        for where, weak in steps.parts.pointwise.items():
+            for piece in steps.space.portions(where, True):
+                vector = piece.value.vector(weak, self._point(piece, values))
+                found.append((where.label, np.outer(steps.tested(piece, self.dt), vector).ravel()))
+        return found
+
+    def blocks(self, values: Mapping[Law, np.ndarray]) -> list[Block]:
+        steps, found = self.steps, []
+        for key, order, terms in steps.slopes:
+            sparse = partial(steps.space.sparse, key.where.jump, terms)
+            portions = steps.space.portions(key.where, True)
+            pieces = [Piece(p.s, p.w, sparse(p.value, self._point(p, values))) for p in portions]
+            found.append(steps.block(key, order, pieces, self.dt, None)[0])
+        return found
+
+
+class ProductStepper:
+    """One solution's way over some steps. ``sources`` has those of each row of the state."""
+
+    def __init__(
+        self,
+        steps: ProductSteps,
+        sources: Sequence[Sequence[Source]],
+        span: Span,
+        guesses: Sequence[Field],
+        watcher: Watcher,
+        recovers: bool,
+    ) -> None:
+        self.steps, self.guesses, self.watcher, self.recovers = steps, guesses, watcher, recovers
+        rows = [HandOver(steps.scalars, row, span) for row in sources]
+        self.state = np.array([steps.dofs.joined(row.values) for row in rows])
+        self.hand_over: HandOver | None = rows[0]
+        rows[0].integrate(steps.equation, steps.places.load_points)
+        self.shown = self.state.copy()
+        if not steps.free.all():
+            self.shown[0] = np.where(steps.free, self.state[0], steps.on_walls(span, 0.0))
+        if len(rows) > 1:  # such a scheme has no jump at the start
+            for nodes, datum in steps.dirichlet[0].data:
+                self.shown[1, nodes] *= datum.varies
+            self.state = self.shown
+        self.fractions = np.unique(np.concatenate([fractions(s.p) for s in steps.equation.spaces]))
+
+    def _defects(self, hand_over: HandOver) -> list[tuple[Label, np.ndarray]]:
+        steps, found = self.steps, []
+        for store, defect in hand_over.defects:
+            load = np.zeros((len(steps.scheme.weights), steps.dofs.N))
+            load[:, steps.dofs.components[store.test].dofs] = np.outer(
+                steps.scheme.test.start, defect
+            )
+            found.append((store.label, load.ravel()))
+        return found
+
+    def _guess(self, span: Span, first: np.ndarray) -> np.ndarray | None:
+        steps = self.steps
+        if not self.guesses:
+            return None
+        guess = first.copy()
+        for row, s in zip(guess, steps.scheme.test.nodes, strict=True):
+            for field, own in zip(self.guesses, steps.dofs.components, strict=True):
+                x = at_time(steps.dofs.doflocs[:, own.dofs], span[0] + s * (span[1] - span[0]))
+                row[own.dofs] = field.where_defined(x, row[own.dofs])
+        return guess.ravel()
+
+    def _advance(self, span: Span, s: np.ndarray) -> tuple[np.ndarray, SolverStatistics]:
+        """The states at some fractions of a span, ``(len(s), nrows, N)``."""
+        steps, scheme, state = self.steps, self.steps.scheme, self.state
+        self.watcher.begin(steps.places, span, self.hand_over)
+        assembled = steps.assembled(span, state)
+        if self.hand_over is not None:
+            assembled.loads.extend(self._defects(self.hand_over))
+        first = np.tile(state[0], (assembled.stages, 1))
+        if not everywhere(steps.shared.comm, steps.free.all()):
+            first = np.where(
+                steps.free, first, scheme.fixed(partial(steps.on_walls, span), state[0])
+            )
+        system = System(steps.equation, assembled, first.ravel(), np.tile(steps.free, len(first)))
+        options = steps.method.options
+        options = replace(options, tol=max(scheme.margin * options.tol, min(options.tol, 1e-13)))
+        solved, statistics = solve_system(system, options, self._guess(span, first))
+        changes = (system.first.reshape(first.shape) - state[0]) + solved.change.reshape(
+            first.shape
+        )
+        times = np.union1d(s, 1.0)
+        states = scheme.states(times, span[1] - span[0], changes, state)
+        slab = Solved(span, steps.places, steps.shared, system, solved, steps.wall, times)
+        states[0] = self.watcher.adjusted(slab, states[0])
+        self.state, self.hand_over = states[:, -1], None
+        return states.swapaxes(0, 1)[: len(s)], statistics
+
+    def advance(self, step: Step) -> tuple[Values, SolverStatistics]:
+        equation, dofs = self.steps.equation, self.steps.dofs
+        s = self.fractions if equation.steady else self.fractions[1:]
+        advance = partial(in_halves, self._advance) if self.recovers else self._advance
+        states, statistics = advance(step.span, s)
+        if not equation.steady:
+            states = np.concatenate([self.shown[None], states])
+        for c in equation.evolving:
+            states[0, :, dofs.components[c].dofs] = self.shown[:, dofs.components[c].dofs]
+        self.watcher.end()
+        layers = [
+            states[np.isin(self.fractions, fractions(own.space.p))][..., own.dofs]
+            for own in dofs.components
+        ]
+        return [own[:, row] for row in range(len(self.state)) for own in layers], statistics

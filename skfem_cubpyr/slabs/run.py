@@ -1,0 +1,246 @@
+"""What the march and the walk over slabs need of an equation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Generic, TypeVar, cast
+
+import numpy as np
+
+from .._mpi import Communicator, everywhere, gathered
+from ..element.slots import VALUE
+from ..fields.field import Field
+from ..fields.snapshots import Snapshot
+from ..forms.leaves import LEVEL
+from ..geometry.measures import curved_strength
+from ..inputs.deliveries import Deliveries
+from ..inputs.initial import Start
+from ..inputs.loads import Span
+from ..inputs.properties import Property, entry_of
+from ..inputs.walls import Wall
+from ..mesh.hybrid import MeshHybrid4D
+from ..mesh.queries import data_of, extrusion_of, named
+from ..meshing.editing import renamed
+from ..meshing.extrusion import Extrusion
+from ..results.solution import Solution, SolverStatistics, fields_of
+from ..results.unknowns import scalar_element
+from ..symbolic.formulas import Evaluation, Leaf
+from ..topology.mesh_data import MeshData, Names
+from .discretisation import Discretisation
+from .equation import Equation
+from .general import GeneralStepper
+from .general_history import GeneralHistory, RepeatedSlabs
+from .hand_over import Source
+from .product import ProductStepper, ProductSteps
+from .product_history import ProductHistory
+from .schemes import Scheme
+from .walk import walk
+from .watching import Watcher
+
+S = TypeVar("S", bound=Solution)
+
+
+def check_mesh(mesh: object) -> None:
+    """Refuse a mesh that a solver cannot start on."""
+    if not isinstance(mesh, MeshHybrid4D):
+        raise TypeError(
+            f"mesh must be a MeshHybrid4D, not a {type(mesh).__name__}; "
+            "MeshHybrid4D.init_extruded makes one of a 3D mesh."
+        )
+    if product_of(mesh, [], []) is not None:
+        return
+    data = data_of(mesh)
+    start = named(data.names.sides, "initial", "boundary, needed for the initial values:")
+    if len(data.classify(start)["final"]):
+        raise ValueError(
+            "The boundary 'initial' lies at the end of time, as after a reflection. Swap the names "
+            "with with_boundaries({'initial': 'final', 'final': 'initial'})."
+        )
+
+
+def product_of(
+    mesh: MeshHybrid4D, walls: Iterable[Wall], properties: Iterable[Property]
+) -> Extrusion | None:
+    """The mesh as an unrefined extrusion, if it is one and none of their names varies in time."""
+    extrusion = extrusion_of(mesh)
+    if extrusion is None:
+        return None
+    sides, cells = extrusion.passing
+    boundaries = {"initial", "lateral", *(wall.name for wall in walls)}
+    subdomains = {key for p in properties for key in p.regions.keys or ()}
+    varying = sides.keys() & boundaries or cells.keys() & subdomains
+    return None if varying else extrusion
+
+
+class Run(ABC, Generic[S]):
+    """A problem's checked data, and what its solver keeps from one mesh to the next.
+
+    A front reads the problem's arguments, which are ``given`` by name, into an `Equation`.
+    """
+
+    equation: Equation
+    key: object = None
+    keeps_errors = False  # whether errors add up from step to step, as a wave's do
+    conserves = False  # whether its balance holds however roughly a step is solved
+
+    def __init__(self, given: Mapping[str, object], method: Discretisation, scheme: Scheme) -> None:
+        self.given, self.method, self.scheme = given, method, scheme
+        self.times: np.ndarray | None = None  # of a march, which tell whether factors will pay
+        self.recovers = True  # whether a product slab is halved if Newton's method fails
+        self.deliveries = Deliveries()
+        self.steps: ProductSteps | None = None
+        self.repeats: RepeatedSlabs = RepeatedSlabs()
+
+    @abstractmethod
+    def arguments(self) -> tuple[object, Callable[[], Equation]]:
+        """Read afresh: a key that is equal only if they state the same, and a way to take them on."""
+
+    def begin(self, mesh: MeshHybrid4D) -> None:
+        """Before the first slab, which lies in this mesh."""
+        self.read()
+
+    def read(self, comm: Communicator | None = None) -> bool:
+        """Take on the arguments as they are now; whether they may have changed."""
+        key, adopt = self.arguments()
+        if everywhere(comm, key == self.key):
+            return False
+        self.key, self.equation, self.repeats = key, adopt(), RepeatedSlabs()
+        self.deliveries.watch(weight.datum for weight in self.equation.weights.listed)
+        return True
+
+    @abstractmethod
+    def initial(self, mesh: MeshHybrid4D) -> list[Start]:
+        """The initial values of each scalar field."""
+
+    @abstractmethod
+    def restarted_from(self) -> Snapshot | None:
+        """The initial values, if they are the state of another solution."""
+
+    @abstractmethod
+    def solution(
+        self,
+        watcher: Watcher,
+        mesh: MeshHybrid4D,
+        fields: list[Field],
+        statistics: SolverStatistics,
+    ) -> S: ...
+
+    def watcher(self, starts: list[Start]) -> Watcher:
+        """For a solution from some starts."""
+        return Watcher(self.deliveries)
+
+    def sources(
+        self, starts: list[Start], data: MeshData, span: Span, sides: np.ndarray | None
+    ) -> list[Source]:
+        """Those of a slab that starts on some sides, or on all of a 3D mesh."""
+        return [Source(starts, sides)]
+
+    def steps_on(self, extrusion: Extrusion) -> ProductSteps:
+        steps, solid = self.steps, extrusion.solid
+        if steps is None or steps.solid is not solid or steps.equation is not self.equation:
+            times = extrusion.times if self.times is None else self.times
+            self.steps = steps = ProductSteps(
+                self.equation, self.method, self.scheme, solid, times, steps
+            )
+        return steps
+
+    def on_product(
+        self,
+        mesh: MeshHybrid4D,
+        extrusion: Extrusion,
+        starts: list[Start],
+        guesses: Sequence[Field],
+        watcher: Watcher,
+    ) -> S:
+        steps, count = self.steps_on(extrusion), len(self.equation.spaces)
+        rows = [starts[k : k + count] for k in range(0, len(starts), count)]
+        history = ProductHistory(mesh, extrusion, [own.dofs for own in steps.scalars] * len(rows))
+        span = next(iter(history)).span
+        sources = [self.sources(row, steps.dofs.data, span, None) for row in rows]
+        stepper = ProductStepper(steps, sources, span, guesses[:count], watcher, self.recovers)
+        return walk(history, stepper, partial(self.solution, watcher))
+
+    def own_names(self, mesh: MeshHybrid4D) -> Names:
+        """The walls that the problem names and the boundary "initial", and the subdomains."""
+        data = data_of(mesh)
+        for given in self.equation.parameters.values():
+            given.regions.of(data)
+        sides = self.equation.sides(data) | {"initial": data.names.sides["initial"]}
+        return Names(sides, data.names.cells)
+
+    def on_any_cells(
+        self, mesh: MeshHybrid4D, starts: list[Start], guesses: Sequence[Field], watcher: Watcher
+    ) -> S:
+        def sources(data: MeshData, span: Span) -> list[Source]:
+            return self.sources(starts, data, span, data.names.sides["initial"])
+
+        equation, data = self.equation, data_of(mesh)
+        equation.check_any_cells(data)
+        named = renamed(data, self.own_names(mesh), data.part)
+        history = GeneralHistory(mesh, named, list(map(scalar_element, equation.spaces)))
+        stepper = GeneralStepper(equation, self.method, sources, guesses, watcher, self.repeats)
+        return walk(history, stepper, partial(self.solution, watcher))
+
+    def product(self, mesh: MeshHybrid4D, starts: list[Start]) -> Extrusion | None:
+        """The mesh as an extrusion, if product slabs serve on it."""
+        equation = self.equation
+        given = [*equation.parameters.values(), *(s for s in starts if isinstance(s, Property))]
+        return product_of(mesh, equation.walls, given) if equation.splits else None
+
+    def solve(self, mesh: MeshHybrid4D, starts: list[Start], guesses: Sequence[Field]) -> S:
+        """By product slabs where they serve, and by general ones elsewhere."""
+        extrusion = self.product(mesh, starts)
+        if extrusion is None:
+            return self.on_any_cells(mesh, starts, guesses, self.watcher(starts))
+        return self.on_product(mesh, extrusion, starts, guesses, self.watcher(starts))
+
+    def solve_on(self, mesh: MeshHybrid4D, before: Snapshot | None, guess: Solution | None) -> S:
+        """The solution that starts from the state ``before``, or else from the initial values."""
+        extrusion = extrusion_of(mesh)
+        data = data_of(mesh) if extrusion is None else extrusion.solid.section
+        if data.bends is not None:  # curved cells need stronger rules
+            strength = max(gathered(data.comm, curved_strength(data, self.method.p)))
+            if strength // 2 + 1 > self.method.cell_points():
+                self.method = replace(self.method, intorder=strength)
+        if before is None:
+            starts = self.initial(mesh)
+        else:
+            starts = cast(list[Start], [before, *before.others.values()])
+        guesses = [] if guess is None or data.comm else list(fields_of(guess).values())
+        return self.solve(
+            mesh, starts, guesses if len(guesses) >= len(self.equation.spaces) else []
+        )
+
+    def readings(self, solution: S, read: Callable[[Field], np.ndarray]) -> list[np.ndarray]:
+        """For each unknown whose error in time counts, the columns that its fields ``read``."""
+        fields, equation = list(fields_of(solution).values()), self.equation
+        spans = (field.components for field in equation.layout.fields)
+        return [np.hstack([*map(read, fields[s])]) for s in spans if s.start in equation.evolving]
+
+    def diffusivity(self, data: MeshData, cell: int, x: np.ndarray, u: float) -> float:
+        """The least at a point ``(4, 1, 1)`` of a cell, with each unknown at the value u and level."""
+        parameters = self.equation.parameters
+
+        def of_leaf(leaf: Leaf) -> np.ndarray:
+            if leaf.name in parameters:
+                return entry_of(parameters[leaf.name].at(x, data, np.array([cell])), leaf.entry)
+            is_level = leaf.name == LEVEL or leaf.entry[1:] == (VALUE,)
+            return x[leaf.entry] if leaf.name == "x" else np.full((1, 1), u * is_level)
+
+        evaluate = Evaluation(of_leaf)
+        flows = self.equation.transports.values()
+        found = (np.ravel(evaluate(term))[0] for flow in flows for term in flow.diffusivities)
+        return float(min((value for value in found if value > 0), default=0.0))
+
+    def shortest_start(self, stage: Extrusion) -> float:
+        """The length below which the first steps of a stage gain nothing."""
+        return 0.0
+
+    def stages(self, whole: Extrusion) -> Iterator[Extrusion]:
+        """The parts of a march, one after another, each with a 3D mesh of its own."""
+        yield whole
+
+    def finish(self) -> None:
+        """Warn of what only the whole run can show."""
+        self.deliveries.warn()

@@ -1,0 +1,1 @@
+"""The one algebra: formulas in named leaves, and what can be told from them."""
