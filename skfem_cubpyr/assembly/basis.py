@@ -14,7 +14,7 @@ from .._checks import whole_number
 from .._errors import unsupported
 from .._settings import check_entries
 from .._types import Selection
-from ..geometry.constant_forms import warn_of_lost_constants
+from ..geometry.constant_forms import check_constants
 from ..geometry.quadrature_domains import Domain
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.mapping import MappingHybrid4D
@@ -54,7 +54,7 @@ class HybridBasis(AbstractBasis):
         self.mapping = mesh.mapping()
         self.dofs = HybridDofs(mesh, elem) if dofs is None else dofs
         for field in self.dofs.fields if dofs is None else ():
-            warn_of_lost_constants(data, field.space, stacklevel=3)
+            check_constants(data, field.space)
 
     def _strength(self, intorder: int | None) -> int:
         return 2 * self.dofs.degree if intorder is None else whole_number(intorder, "intorder", 0)

@@ -1,7 +1,5 @@
 """The de Rham complex on all four cells."""
 
-import warnings
-
 import numpy as np
 import pytest
 from scipy.linalg import eigh
@@ -13,6 +11,7 @@ from skfem import (
     Functional,
     InteriorFacetBasis,
     LinearForm,
+    MeshTet2,
     condense,
     solve,
 )
@@ -27,7 +26,6 @@ from ..io.test_slices import read_series
 from ..kit import each_cell, four_types, grid, half, jiggled, shuffled, single, three_types
 
 each_degree = pytest.mark.parametrize("k", range(5))
-distorted = pytest.mark.filterwarnings("ignore:.*does not reproduce constants")
 MASS = BilinearForm(lambda u, v, w: inner(u, v))
 
 
@@ -86,10 +84,27 @@ def growing(mesh, axes):
     return mesh.morphed(*(lambda x, i=i: x[i] * (1 + x[3]) for i in range(axes)))
 
 
+def foil():
+    """One face is twisted by a fifth of the thickness, which is next to nothing of the width."""
+    return grid(1).morphed(lambda x: x[0] + 2e-5 * x[1] * x[2], None, lambda x: 1e-4 * x[2])
+
+
 def constants_error(basis, k):
     value = constant(k)
     u = basis.project(lambda x: np.multiply.outer(value, 1 + 0 * x[0]))
     return abs(basis.interpolate(u).T - value.T).max()
+
+
+def assert_right_or_refused(mesh, remedied, affected, remedy, monkeypatch):
+    for k in set(range(5)) - affected:
+        assert constants_error(Basis(mesh, ElementForm4D(k), intorder=4), k) < 1e-9
+    for k in affected:
+        with pytest.raises(ValueError, match=remedy):
+            Basis(mesh, ElementForm4D(k))
+        assert constants_error(Basis(remedied, ElementForm4D(k)), k) < 1e-6
+    monkeypatch.setattr("skfem_cubpyr.geometry.constant_forms._NOTICEABLE", np.inf)
+    for k in affected:  # no refusal was needless
+        assert constants_error(Basis(mesh, ElementForm4D(k), intorder=4), k) > 1e-4
 
 
 @pytest.mark.parametrize(
@@ -97,34 +112,58 @@ def constants_error(basis, k):
     [
         (lambda: growing(grid(1), 1), {2, 3, 4}),
         (lambda: growing(grid(1), 2), {2, 3, 4}),
-        (lambda: growing(grid(1), 2).to_pentatopes(), set()),
         (lambda: grid(1).morphed(lambda x: x[0] + 0.3 * x[1] * x[3]), {2, 3}),
+        (foil, {2, 3}),
         (lambda: jiggled(grid(1), 0.1), {2, 3, 4}),
-        (lambda: jiggled(grid(1), 0.1).to_pentatopes(), set()),
         (lambda: jiggled(single(cp.RefCubicPyramid), 0.1), {2, 3, 4}),
         (lambda: jiggled(single(cp.RefBipentatope), 0.05), {2, 3, 4}),
     ],
 )
-def test_a_warning_comes_just_where_constants_are_lost(make, affected):
+def test_distorted_cells_hold_the_constants_or_are_refused(make, affected, monkeypatch):
     mesh = make()
-    for k in range(5):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            basis = Basis(mesh, ElementForm4D(k), intorder=4)
-        error = constants_error(basis, k)
-        assert error > 1e-4 if k in affected else error < 1e-9
-        assert ["to_pentatopes" in str(w.message) for w in caught] == [True] * (k in affected)
+    assert_right_or_refused(mesh, mesh.to_pentatopes(), affected, "to_pentatopes", monkeypatch)
+
+
+def piston(curved):
+    return grid(1).morphed(lambda x: x[0] * (1 + x[3] ** 2), degree=2 if curved else 1)
+
+
+def ball(curved):
+    return cp.MeshHybrid4D.init_extruded(MeshTet2.init_ball(0), [0, 1], curved=curved)
+
+
+@pytest.mark.parametrize(("make", "remedy"), [(piston, "degree=1"), (ball, "curved=False")])
+def test_curved_cells_are_refused(make, remedy, monkeypatch):
+    straight = make(False).to_pentatopes()
+    assert_right_or_refused(make(True), straight, {1, 2, 3, 4}, remedy, monkeypatch)
 
 
 @pytest.mark.parametrize("scale", [(1, 1, 1, 1), (1e-6, 1e-6, 1e-6, 1e4)])
-def test_the_warning_finds_one_bad_cell_among_many_in_any_units(scale):
+def test_one_bad_cell_among_many_is_found_in_any_units(scale):
     """A shear keeps volumes, so it does densities no harm; nor do rounded coordinates."""
     sheared = grid(4, 5).morphed(lambda x: x[0] + 0.3 * x[1] * x[3])
     Basis(jiggled(sheared, 1e-7).scaled(scale), ElementForm4D(4))
+    Basis(jiggled(grid(2), 1e-7).scaled(scale), ElementForm4D(2) * ElementHdiv4D())
     mesh = sheared.morphed(None, lambda x: x[1] + 0.1 * (x.sum(axis=0) > 4.29)).scaled(scale)
-    with pytest.warns(UserWarning, match=r"Cell 319 .* ElementForm4D\(4\)") as caught:
+    with pytest.raises(ValueError, match=r"Cell 319 .* ElementForm4D\(4\)"):
         Basis(mesh, cp.ElementOrthonormal4D(0) * ElementForm4D(4))
-    assert [w.filename for w in caught] == [__file__]
+
+
+@pytest.mark.parametrize("kind", [Basis, FacetBasis, InteriorFacetBasis])
+def test_every_kind_of_basis_refuses(kind):
+    mesh = growing(grid(2), 2)
+    with pytest.raises(ValueError, match="ElementHdiv4D cannot represent"):
+        kind(mesh, ElementHdiv4D())
+    with pytest.raises(ValueError, match="ElementHdiv4D cannot represent"):
+        kind(mesh, cp.ElementHybrid4D(1)).with_element(ElementHdiv4D())
+
+
+def uneven(mesh, highest):
+    """As irregular as the forms up to some degree allow."""
+    if highest <= 1:
+        return jiggled(mesh, 0.01)
+    skew = np.eye(4) + 0.2 * np.random.default_rng(highest).normal(size=(4, 4))
+    return cp.MeshHybrid4D(skew @ mesh.p, mesh.cells)
 
 
 def trace(u, k, n):
@@ -136,9 +175,8 @@ def trace(u, k, n):
 
 @pytest.mark.parametrize("k", [1, 2, 3])
 @pytest.mark.parametrize("make", [three_types, four_types, lambda: half(0).refined([3])])
-@distorted
 def test_traces_match(k, make):
-    mesh = shuffled(jiggled(make(), 0.01), k)
+    mesh = shuffled(uneven(make(), k), k)
     sides = [InteriorFacetBasis(mesh, ElementForm4D(k), intorder=3, side=s) for s in (0, 1)]
     u = np.random.default_rng(0).normal(size=sides[0].N)
     a, b = (np.asarray(side.interpolate(u)) for side in sides)
@@ -146,9 +184,8 @@ def test_traces_match(k, make):
 
 
 @pytest.mark.parametrize("k", range(4))
-@distorted
 def test_the_matrix_agrees_with_the_derivatives(k):
-    basis = Basis(shuffled(jiggled(four_types(), 0.01)), ElementForm4D(k))
+    basis = Basis(shuffled(uneven(four_types(), k + 1)), ElementForm4D(k))
     above = basis.with_element(ElementForm4D(k + 1))
     u = np.random.default_rng(0).normal(size=basis.N)
     D = derivative_matrix(basis)
@@ -161,9 +198,8 @@ def test_the_matrix_agrees_with_the_derivatives(k):
 
 @each_cell
 @pytest.mark.parametrize("k", [1, 3])
-@distorted
 def test_derivatives_against_differences(ref, k):
-    basis = Basis(jiggled(single(ref), 0.03), ElementForm4D(k), intorder=1)
+    basis = Basis(uneven(single(ref), k), ElementForm4D(k), intorder=1)
     u = np.random.default_rng(0).normal(size=basis.N)
     x = basis.global_coordinates()[:, 0]
     f = basis.interpolator(u)
@@ -189,9 +225,8 @@ def test_betti_numbers(tunnel, betti):
 @pytest.mark.parametrize("kind", [Basis, FacetBasis])
 @pytest.mark.parametrize("k", [1, 2, 3])
 @pytest.mark.slow
-@distorted
 def test_the_fast_path_agrees_with_the_hosts_loop(kind, k):
-    mesh = shuffled(jiggled(three_types().restrict(lambda x: x[1:].max(axis=0) < 0.45), 0.02))
+    mesh = shuffled(uneven(three_types().restrict(lambda x: x[1:].max(axis=0) < 0.45), k + 1))
     basis = kind(mesh, ElementForm4D(k) * ElementForm4D(k + 1))
     form = BilinearForm(
         lambda u, p, v, q, w: w.x[0] * inner(u, v) + inner(d(u), q) + inner(p, d(v))
