@@ -52,11 +52,6 @@ def _callees(loop: FunctionType) -> dict[str, FunctionType]:
     return {name: _LOOPS[f] for name, f in functions.items() if f in _LOOPS}
 
 
-def _sources(loop: FunctionType) -> set[Path]:
-    """The files of a loop and of all that it calls."""
-    return {Path(loop.__code__.co_filename)}.union(*map(_sources, _callees(loop).values()))
-
-
 def _dispatcher(
     loop: FunctionType, suffix: str = "", cached: bool = False, is_inner: bool = False
 ) -> "Dispatcher":
@@ -79,28 +74,44 @@ def _checksum(files: list[Path]) -> str:
     return str([zlib.crc32(file.read_bytes()) for file in files])
 
 
+@cache
+def _source_key() -> str:
+    """Names the package's source, since a kernel holds kernels and constants of other files."""
+    files = sorted(Path(__file__).parent.rglob("[!.]*.py"))
+    return f"{zlib.crc32(_checksum(files).encode()):08x}"
+
+
+_source_key()  # now, since the files may be upgraded under a process that has imported them
+
+
+def _discard_outdated(folder: Path) -> None:
+    """Delete what any other source of the package has compiled."""
+    for file in [*folder.glob("*.nb[ic]"), *folder.glob("*.crc")]:
+        if _source_key() not in file.name:
+            with suppress(OSError):  # another process deletes it too, or holds it open
+                file.unlink()
+
+
 def _cached(loop: FunctionType, arguments: tuple) -> "Dispatcher":
     """The version for some arguments, from the cache if that is whole.
 
     numba numbers the versions of a function as they arrive, so two processes can mix them up, and
     it would run damaged machine code. So each version has files of its own, with a checksum.
-    It notices changes to the loop's own file alone, so the version names the others.
     """
     from llvmlite.binding import get_host_cpu_name
     from numba import __version__, config, typeof
 
     version = _kind(arguments), __version__, get_host_cpu_name(), vars(config)["BOUNDSCHECK"]
-    source = Path(loop.__code__.co_filename)
-    others = _checksum(sorted(_sources(loop) - {source}))
-    suffix = f"_{zlib.crc32(repr((version, sys.version, others)).encode()):08x}"
+    suffix = f"_{_source_key()}_{zlib.crc32(repr((version, sys.version)).encode()):08x}"
     dispatcher = _dispatcher(loop, suffix, cached=True)
     folder = Path(str(dispatcher.stats.cache_path))
-    stem = f"{source.stem}.{loop.__name__}{suffix}"
+    stem = f"{Path(loop.__code__.co_filename).stem}.{loop.__name__}{suffix}"
     seal = folder / f"{stem}.crc"
     files = sorted(folder.glob(f"{stem}-*.nb[ic]"))
     if not (seal.exists() and seal.read_bytes() == _checksum(files).encode()):
         for file in files:
             file.unlink(missing_ok=True)
+        _discard_outdated(folder)
         _announce()
     dispatcher.compile(tuple(map(typeof, arguments)))
     if dispatcher.stats.cache_misses:

@@ -1,6 +1,7 @@
 """Kernels run whatever the state of their cache, each case in processes of its own."""
 
 import os
+import shutil
 import subprocess
 import sys
 
@@ -9,7 +10,7 @@ import pytest
 from .kit import ROOT
 
 MODULE = """
-from skfem_cubpyr._compiled import compiled
+from ._compiled import compiled
 
 @compiled
 def square(x):
@@ -25,7 +26,8 @@ def squares(n):
 PROGRAM = """
 import sys
 sys.stderr.isatty = lambda: {terminal}
-import kernels
+from package import kernels
+{meanwhile}
 print(kernels.squares(10), kernels.squares(100), kernels.square(1.5))
 """
 RIGHT = "285 328350 2.25\n"
@@ -33,16 +35,20 @@ RIGHT = "285 328350 2.25\n"
 
 @pytest.fixture
 def folder(tmp_path):
-    (tmp_path / "kernels.py").write_text(MODULE, encoding="utf-8")
-    return tmp_path
+    """A package of a few kernels and the module that compiles them."""
+    package = tmp_path / "package"
+    package.mkdir()
+    shutil.copy(ROOT / "skfem_cubpyr" / "_compiled.py", package)
+    (package / "kernels.py").write_text(MODULE, encoding="utf-8")
+    return package
 
 
-def start(folder, terminal=True, **variables):
+def start(folder, terminal=True, meanwhile="", **variables):
     inherited = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     return subprocess.Popen(
-        [sys.executable, "-c", PROGRAM.format(terminal=terminal)],
-        cwd=folder,
-        env=inherited | {"PYTHONPATH": str(ROOT)} | variables,
+        [sys.executable, "-c", PROGRAM.format(terminal=terminal, meanwhile=meanwhile)],
+        cwd=folder.parent,
+        env=inherited | variables,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
@@ -82,12 +88,28 @@ def test_a_terminal_is_told_once_and_damage_to_the_cache_is_mended(folder):
 def test_a_change_to_a_kernel_reaches_its_callers_in_other_files(folder):
     head, square, squares = MODULE.split("@compiled")
     inner = f"{head}@compiled{square}"
-    outer = f"{head}from inner import square\n@compiled{squares}"
+    outer = f"{head}from .inner import square\n@compiled{squares}"
     (folder / "kernels.py").write_text(outer, encoding="utf-8")
     (folder / "inner.py").write_text(inner.replace("x * x", "x * x * x"), encoding="utf-8")
     assert start(folder).communicate()[0] == "2025 24502500 3.375\n"
     (folder / "inner.py").write_text(inner, encoding="utf-8")
     assert [notices(start(folder)) for _ in range(2)] == [1, 0]
+
+
+@pytest.mark.slow
+def test_an_upgrade_of_a_constant_reaches_the_kernels_and_leaves_no_old_files(folder):
+    """Even if it comes between the import and the first kernel of some process."""
+    source = "from .far.away import POWER" + MODULE.replace("x * x", "x**POWER")
+    (folder / "kernels.py").write_text(source, encoding="utf-8")
+    (folder / "far").mkdir()
+    (folder / "far" / "away.py").write_text("POWER = 1 + 2", encoding="utf-8")
+    upgrade = "import pathlib; pathlib.Path('package/far/away.py').write_text('POWER = 2')"
+    assert start(folder, meanwhile=upgrade).communicate()[0] == "2025 24502500 3.375\n"
+    (folder / "__pycache__" / "kernels.of_an_old_release-1.py311.nbi").touch()
+    old = {file for file in (folder / "__pycache__").iterdir() if file.suffix != ".pyc"}
+    assert [notices(start(folder)) for _ in range(2)] == [1, 0]
+    assert len(old) > 1
+    assert not any(file.exists() for file in old)
 
 
 @pytest.mark.slow
