@@ -4,39 +4,78 @@ import contextvars
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack
 from functools import cache, partial
 from typing import TypeVar, cast
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from ._settings import thread_count
 
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
 _LEAST_SHARE = 1 << 18  # entries; a thread takes as long to start as fewer take to visit
-_blas = cache(ThreadpoolController)
 
 
-class _SerialBlas:
-    """Keeps BLAS on one thread. The limit is the whole process's, so the last to leave lifts it."""
+def _has_limit_per_thread(library: LibController) -> bool:
+    is_local_mkl = "MKL_Set_Num_Threads_Local" in getattr(library, "check_symbols", ())
+    return is_local_mkl or getattr(library, "threading_layer", "") == "openmp"
 
-    def __init__(self) -> None:
+
+@cache
+def _blas(per_thread: bool) -> ThreadpoolController:
+    """The libraries that have a limit for each thread, or else one for the whole process."""
+    blas = ThreadpoolController().select(user_api="blas")
+    chosen = [lib for lib in blas.lib_controllers if _has_limit_per_thread(lib) == per_thread]
+    return blas.select(filepath=[library.filepath for library in chosen])
+
+
+class _Limit:
+    """Keeps some libraries on one thread, from the first who enters to the last who leaves."""
+
+    def __init__(self, per_thread: bool) -> None:
+        self.per_thread = per_thread
         self.lock = threading.RLock()
         self.users = 0
-        self.limit = ExitStack()
+        self.before: dict[LibController, int] = {}
 
-    def __enter__(self) -> None:
+    def _change(self, counts: dict[LibController, int]) -> dict[LibController, int]:
+        """Set numbers of threads, and return the old ones of the libraries that have changed."""
+        old = {library: library.num_threads for library in counts}
+        for library, count in counts.items():
+            library.set_num_threads(count)
+        # threadpoolctl now ignores all other threads, until this one has left a block of its own.
+        with _blas(self.per_thread).limit():
+            return {library: n for library, n in old.items() if library.num_threads != n}
+
+    def enter(self) -> None:
         with self.lock:
             if not self.users:
-                self.limit.enter_context(_blas().limit(limits=1, user_api="blas"))
+                libraries = _blas(self.per_thread).lib_controllers
+                self.before = self._change(dict.fromkeys(libraries, 1))
             self.users += 1
 
-    def __exit__(self, *error: object) -> None:
+    def leave(self) -> None:
         with self.lock:
             self.users -= 1
             if not self.users:
-                self.limit.close()
+                self._change(self.before)
+
+
+class _SerialBlas(threading.local):
+    """Keeps BLAS on one thread for each thread that enters."""
+
+    of_process = _Limit(per_thread=False)
+
+    def __init__(self) -> None:
+        self.of_thread = _Limit(per_thread=True)
+
+    def __enter__(self) -> None:
+        self.of_process.enter()
+        self.of_thread.enter()
+
+    def __exit__(self, *error: object) -> None:
+        self.of_thread.leave()
+        self.of_process.leave()
 
 
 serial_blas = _SerialBlas()
@@ -75,6 +114,11 @@ def _shared(tasks: list[Callable[[], _Out]], threads: int) -> Iterator[_Out]:
             pool.shutdown(cancel_futures=True)
 
 
+def _with_serial_blas(work: Callable[[_In], _Out], item: _In) -> _Out:
+    with serial_blas:
+        return work(item)
+
+
 def in_order(work: Callable[[_In], _Out], items: Sequence[_In]) -> Iterator[_Out]:
     """``map`` on all threads."""
     threads = min(thread_count(), len(items))
@@ -83,8 +127,9 @@ def in_order(work: Callable[[_In], _Out], items: Sequence[_In]) -> Iterator[_Out
         if threads <= 1:
             yield from map(work, items)
         else:
+            limited = partial(_with_serial_blas, work)
             yield from _shared(
-                [partial(contextvars.copy_context().run, work, item) for item in items], threads
+                [partial(contextvars.copy_context().run, limited, item) for item in items], threads
             )
 
 
