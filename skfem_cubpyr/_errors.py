@@ -1,5 +1,6 @@
-"""The errors of the package."""
+"""The errors of the package, and the copy of any error for another process."""
 
+import pickle
 from collections.abc import Callable
 from typing import NoReturn
 
@@ -42,3 +43,51 @@ def unsupported(name: str, remedy: str) -> property:
         raise UnsupportedError(f"{type(self).__name__}.{name} is not available: {remedy}.")
 
     return property(refuse, doc=f"Not available: {remedy}.")
+
+
+def _name(kind: type) -> tuple[str, str]:
+    return kind.__module__, kind.__qualname__
+
+
+def _builtin_base(kind: type[Exception]) -> type[Exception]:
+    return next(base for base in kind.__mro__ if base.__module__ == "builtins")
+
+
+def _portable(value: object) -> object:
+    """A copy of a value, or its text if it cannot be pickled."""
+    try:
+        return pickle.loads(pickle.dumps(value))
+    except Exception:  # what is raised is up to the value
+        return repr(value)
+
+
+def _known_errors(base: type[Exception]) -> dict[tuple[str, str], type[Exception]]:
+    known = {_name(base): base}
+    for kind in base.__subclasses__():
+        known |= _known_errors(kind)
+    return known
+
+
+class PackedError:
+    """An error's class, arguments and attributes, in a form that always pickles.
+
+    The error itself may not: its class may be local, or take other arguments than it keeps.
+    """
+
+    def __init__(self, error: Exception) -> None:
+        self.classes = [_name(kind) for kind in type(error).__mro__]
+        _, arguments, *state = _builtin_base(type(error)).__reduce__(error)
+        attributes = dict(*state)
+        if isinstance(error, ConvergenceError):  # these are on the process's own cells
+            attributes.update(iterate=None, solution=None)
+        self.arguments = [_portable(value) for value in arguments]
+        self.attributes = {name: _portable(value) for name, value in attributes.items()}
+
+    def unpacked(self) -> Exception:
+        """An error of the same class, or else of its nearest base that this process has."""
+        known = _known_errors(Exception)
+        kind = next(known[name] for name in self.classes if name in known)
+        error = kind.__new__(kind, *self.arguments)
+        _builtin_base(kind).__init__(error, *self.arguments)
+        error.__setstate__(self.attributes)
+        return error

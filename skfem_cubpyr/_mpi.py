@@ -1,17 +1,19 @@
 """Collective operations on an MPI communicator."""
 
-import builtins
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._errors import ConvergenceError, PackedError
 from ._support import need
 
 _T = TypeVar("_T")
+_depth = ContextVar("depth", default=0)  # the number of open `together` blocks
 
 
 class Communicator(Protocol):
@@ -38,41 +40,72 @@ def communicator(comm: object) -> Communicator:
 class _Failure(NamedTuple):
     """What a rank that has failed sends in place of the value that the others wait for."""
 
-    kind: str
-    message: str
+    depth: int
+    rank: int
+    error: PackedError
+
+    def unpacked(self) -> Exception:
+        error = self.error.unpacked()
+        error.add_note(f"This error comes from rank {self.rank}.")
+        return error
 
 
-_TOLD = "_known_to_all_ranks"
+class _Unwinding(BaseException):
+    """Takes a rank to the end of the block that has failed on another, past every ``except``.
+
+    A handler on the way might try again, and wait for ever for the rank that has left.
+    """
+
+    def __init__(self, failure: _Failure) -> None:
+        self.failure = failure
+
+
+def _tell_others(comm: Communicator, error: Exception) -> None:
+    """Of errors that differ in class or in place, all ranks go by the outermost one."""
+    mine = _Failure(_depth.get(), comm.rank, PackedError(error))
+    failures = [report for report in comm.allgather(mine) if isinstance(report, _Failure)]
+    first = min(failures)
+    alike = [
+        f for f in failures if (f.depth, f.error.classes) == (first.depth, first.error.classes)
+    ]
+    if comm.rank not in [failure.rank for failure in alike]:
+        raise _Unwinding(first)
+    if isinstance(error, ConvergenceError) and len(alike) < comm.size:
+        error.solution = None  # any use of it would wait for the ranks that have none
 
 
 @contextmanager
 def together(comm: Communicator | None) -> Iterator[None]:
-    """Run work, and raise on every rank if it fails on any. ``None`` is a serial run.
+    """Run work, and raise the same error on every rank if it fails on any. ``None`` is serial.
 
     The others learn of a failure in their next `gathered`. So the work may call that freely, and
     must call it right before any other collective operation.
     """
-    try:
+    if comm is None:
         yield
-    except Exception as error:
-        if comm is not None and not hasattr(error, _TOLD):
-            plain = next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins")
-            comm.allgather(_Failure(plain.__name__, str(error)))
-            setattr(error, _TOLD, True)
-        raise
-    gathered(comm, None)
+        return
+    token = _depth.set(_depth.get() + 1)
+    try:
+        try:
+            yield
+        except Exception as error:
+            _tell_others(comm, error)
+            raise
+        gathered(comm, None)
+    except _Unwinding as unwinding:
+        if unwinding.failure.depth < _depth.get():
+            raise
+        raise unwinding.failure.unpacked() from None
+    finally:
+        _depth.reset(token)
 
 
 def gathered(comm: Communicator | None, value: _T) -> list[_T]:
     """Every rank's value."""
     values = [value] if comm is None else comm.allgather(value)
-    for rank, report in enumerate(values):
-        if isinstance(report, _Failure):
-            unicode = report.kind.startswith("Unicode")
-            kind = RuntimeError if unicode else getattr(builtins, report.kind)
-            error = kind(f"{report.message} (on rank {rank})")
-            setattr(error, _TOLD, True)
-            raise error
+    failures = [report for report in values if isinstance(report, _Failure)]
+    if failures:
+        raise _Unwinding(min(failures))
     return values
 
 

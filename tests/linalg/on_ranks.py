@@ -25,6 +25,7 @@ from skfem.helpers import dot
 from skfem.models.poisson import laplace, unit_load
 
 import skfem_cubpyr as cp
+from skfem_cubpyr._settings import LimitError
 from skfem_cubpyr.helpers import dt, grad_x
 
 from ..equations.cases import block
@@ -181,6 +182,32 @@ def one_fails(folder):
             file.write(str(error))
         COMM.barrier()
         raise
+
+
+def same_errors():
+    """The last rank alone fails: in the package's own work, and deep inside a march."""
+    part, last = half(0).distribute(), COMM.rank == COMM.size - 1
+    with pytest.raises(cp.ConvergenceError, match="max_evaluations") as caught:
+        part.integrate(lambda x: last * np.sin(99 * x[0]), tol=1e-12, max_evaluations=200_000)
+    assert len(set(COMM.allgather(caught.value.residual))) == 1
+
+    class SensorError(Exception):
+        pass
+
+    for error in (cp.ConvergenceError("no", 0.25), LimitError("no"), SensorError("no")):
+
+        def source(x, error=error):
+            if last and x[3].min() > 0.15:
+                raise error
+            return 1 + x[3]
+
+        with pytest.raises(type(error), match="no") as caught:
+            list(cp.Heat(source=source).march(_plate("hexahedra"), TIMES, comm=COMM))
+        found = [getattr(caught.value, name, None) for name in ("time", "residual", "solution")]
+        assert (
+            COMM.allgather((str(caught.value), found)) == [(str(caught.value), found)] * COMM.size
+        )
+    assert cp.solve_heat(part, source=2.0)([0.5, 0.5, 0.5, 1]) == pytest.approx(2)
 
 
 def _plate(kind):

@@ -103,6 +103,10 @@ def test_refusals_reach_every_rank():
     run(3, "refusals")
 
 
+def test_an_error_of_one_rank_is_the_same_on_all():
+    run(3, "same_errors")
+
+
 def test_one_failing_rank_ends_all(tmp_path):
     run(3, "one_fails", tmp_path, fails=True)
     assert ["the sensor table is missing" in (tmp_path / str(r)).read_text() for r in range(3)] == [
