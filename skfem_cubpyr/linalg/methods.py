@@ -45,7 +45,9 @@ def _algebraic(A: csr_matrix) -> Linear:
             "finds the fields."
         )
     if np.iscomplexobj(A.data):  # which classical coarsening does not take
-        return pyamg.smoothed_aggregation_solver(A).aspreconditioner().matvec
+        # The other weightings draw from NumPy's global random numbers, which are the user's.
+        smooth = "jacobi", {"weighting": "local"}
+        return pyamg.smoothed_aggregation_solver(A, smooth=smooth).aspreconditioner().matvec
     # The other interpolation prints its complaints.
     return pyamg.ruge_stuben_solver(A, interpolation="direct").aspreconditioner().matvec
 
