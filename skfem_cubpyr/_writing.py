@@ -18,6 +18,12 @@ def replacing(path: FilePath) -> Iterator[Path]:
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         yield temporary
-        os.replace(temporary, target)
+        try:
+            os.replace(temporary, target)
+        except PermissionError as error:
+            raise PermissionError(
+                f"Cannot replace {target}: close any program that holds it open, check that you "
+                "may write to it, or choose another name."
+            ) from error
     finally:
         temporary.unlink(missing_ok=True)

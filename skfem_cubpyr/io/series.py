@@ -3,6 +3,7 @@
 import re
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from functools import cached_property
 from math import prod
 from pathlib import Path
@@ -145,7 +146,8 @@ class SeriesWriter:
         """Those that no frame needs. A copied index lists another series' folder, which stays."""
         for file in files.difference(*(frame.files for frame in self._frames)):
             if file.parent.parent / _data_folder(file.parent.name) == self.folder:
-                file.unlink(missing_ok=True)
+                with suppress(PermissionError):  # Windows keeps what a viewer holds open
+                    file.unlink(missing_ok=True)
 
 
 def save_time_series(path: FilePath, basis: HybridBasis, fields: Fields, times: ArrayLike) -> Path:
