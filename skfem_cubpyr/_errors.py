@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Callable
-from typing import NoReturn
+from typing import NoReturn, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -76,7 +76,7 @@ class PackedError:
 
     def __init__(self, error: Exception) -> None:
         self.classes = [_name(kind) for kind in type(error).__mro__]
-        _, arguments, *state = _builtin_base(type(error)).__reduce__(error)
+        _, arguments, *state = cast(tuple, _builtin_base(type(error)).__reduce__(error))
         attributes = dict(*state)
         if isinstance(error, ConvergenceError):  # these are on the process's own cells
             attributes.update(iterate=None, solution=None)

@@ -65,10 +65,9 @@ def _tell_others(comm: Communicator, error: Exception) -> None:
     mine = _Failure(_depth.get(), comm.rank, PackedError(error))
     failures = [report for report in comm.allgather(mine) if isinstance(report, _Failure)]
     first = min(failures)
-    alike = [
-        f for f in failures if (f.depth, f.error.classes) == (first.depth, first.error.classes)
-    ]
-    if comm.rank not in [failure.rank for failure in alike]:
+    kinds = {failure.rank: (failure.depth, failure.error.classes) for failure in failures}
+    alike = [rank for rank, kind in kinds.items() if kind == kinds[first.rank]]
+    if comm.rank not in alike:
         raise _Unwinding(first)
     if isinstance(error, ConvergenceError) and len(alike) < comm.size:
         error.solution = None  # any use of it would wait for the ranks that have none
@@ -111,7 +110,10 @@ def gathered(comm: Communicator | None, value: _T) -> list[_T]:
 
 def summed(comm: Communicator | None, value: ArrayLike) -> np.ndarray:
     """The sum of all ranks' numbers or arrays."""
-    return np.sum(gathered(comm, np.asarray(value)), axis=0)
+    array = np.asarray(value)
+    is_count = array.dtype.kind in "bi"  # NumPy's default for those may have 32 bits
+    wide: type | None = np.int64 if is_count else None
+    return np.sum(gathered(comm, array), axis=0, dtype=wide)
 
 
 def everywhere(comm: Communicator | None, condition: object) -> bool:

@@ -40,7 +40,8 @@ def _write_by_cell(block: np.ndarray, columns: np.ndarray, nodes: np.ndarray) ->
 def _by_cell(groups: Sequence[CellNodes]) -> tuple[np.ndarray, np.ndarray]:
     """The nodes of one cell after another, and for each group its start in those and its width."""
     widths = [len(group.block) for group in groups]
-    starts = np.cumsum([0] + [len(block) * len(columns) for block, columns in groups])
+    sizes = [len(block) * len(columns) for block, columns in groups]
+    starts = np.cumsum([0, *sizes], dtype=np.int64)
     nodes = np.empty(starts[-1], np.result_type(*(group.block for group in groups)))
     for (block, columns), part in zip(groups, np.split(nodes, starts[1:-1]), strict=True):
         _write_by_cell(np.ascontiguousarray(block), unsigned(columns), part.reshape(-1, len(block)))
@@ -99,7 +100,7 @@ class Listing:
     def share(self, share: int, nshares: int) -> _Rows:
         """One of some runs of the rows, which have about as many places each."""
         distinct, starts, places = self.incidence
-        ends = np.array([share, share + 1]) * len(places) // nshares
+        ends = np.array([share, share + 1], dtype=np.int64) * len(places) // nshares
         first, last = np.searchsorted(starts, ends.astype(starts.dtype))
         return distinct[first:last], starts[first : last + 1], places, self.groups, self.columns
 

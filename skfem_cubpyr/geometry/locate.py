@@ -94,7 +94,7 @@ class _Index:
         self.cells, boxes = cells[order], boxes.take(order, axis=0)
         self.frames = _frames(data, self.cells)
         nleaves = 1 << max(0, len(cells) // _LEAF - 1).bit_length()
-        starts = np.arange(nleaves + 1) * len(cells) // nleaves
+        starts = np.arange(nleaves + 1, dtype=np.int64) * len(cells) // nleaves
         levels = [_merged(boxes, starts[:-1])]
         while len(levels[0]) > 1:
             levels.insert(0, _merged(levels[0], np.arange(0, len(levels[0]), 2)))

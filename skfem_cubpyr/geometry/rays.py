@@ -77,7 +77,7 @@ class Walls:
         # Some come twice, so that the halves of a full binary tree are those of the k-d tree.
         count = 1 << (len(corners) - 1).bit_length()
         order = cKDTree(corners.mean(axis=2), leafsize=1).indices
-        order = order[np.arange(count) * len(order) // count]
+        order = order[np.arange(count, dtype=np.int64) * len(order) // count]
         self.maps, corners = maps[order], corners[order]
         self.slack = slack[order] + 64 * ROUNDING * abs(self.scale * everything).max()
         level = np.stack([corners.min(axis=2), corners.max(axis=2)], axis=1)

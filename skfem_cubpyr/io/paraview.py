@@ -81,7 +81,7 @@ def write_grid(step: Step, path: Path) -> None:
     _vtk_array(SubElement(piece, "Points"), "Points", step.points)
     cells = SubElement(piece, "Cells")
     values = SubElement(piece, "PointData")
-    _vtk_array(cells, "connectivity", step.tets.ravel())
+    _vtk_array(cells, "connectivity", step.tets.ravel().astype(np.int64, copy=False))
     _vtk_array(cells, "offsets", size * np.arange(1, count + 1, dtype=np.int64))
     _vtk_array(cells, "types", np.full(count, _VTK_CELLS[size], np.uint8))
     for name, array in step.fields.items():

@@ -103,13 +103,13 @@ def _sweep(solid: Solid, times: np.ndarray) -> tuple[MeshData, Lineage]:
     """
     nv = solid.p.shape[1]
     templates = {kind: _template(kind, solid.mixed) for kind in solid.cells}
-    slabs = np.arange(len(times) - 1)[:, None]
+    slabs = np.arange(len(times) - 1, dtype=np.int64)[:, None]
     total = len(slabs) * sum(cells_a_step(solid).values())
     check_cells(total, "Building the cells of this extruded mesh")
     p = np.array([*np.tile(solid.p, len(times)), times.repeat(nv)])
     labels = np.zeros((2, 0), dtype=np.uint64)
     if solid.piece is not None:
-        in_whole = np.arange(len(times))[:, None] << 36 | solid.piece.vertices
+        in_whole = np.arange(len(times), dtype=np.int64)[:, None] << 36 | solid.piece.vertices
         labels = vertex_labels(in_whole.ravel())
     nodes = {}
     centres = defaultdict(list)
@@ -184,7 +184,7 @@ class Extrusion:
     def spread(self, names: Names) -> Names:
         """Names of the 3D mesh as those of the 4D cells, at all times."""
         count = self.solid.ncells
-        starts = count * np.arange(self.nsteps)[:, None]
+        starts = count * np.arange(self.nsteps, dtype=np.int64)[:, None]
         on_prisms = Names(
             {name: (sides + MAX_FACETS * starts).ravel() for name, sides in names.sides.items()},
             {name: (cells + starts).ravel() for name, cells in names.cells.items()},
@@ -195,7 +195,7 @@ class Extrusion:
     def data(self) -> MeshData:
         bare, lineage = self.swept
         count = self.solid.ncells
-        first = MAX_FACETS * np.arange(count)
+        first = MAX_FACETS * np.arange(count, dtype=np.int64)
         last = first + MAX_FACETS * count * (self.nsteps - 1)
         ends = Names({"initial": first + _BOTTOM, "final": last + _TOP}, {})
         names = ends.inherited(lineage, count * self.nsteps)

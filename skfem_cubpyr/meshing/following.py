@@ -77,7 +77,7 @@ def refine_near(
         # Most children of a cell that is smaller than the radius are marked again.
         inside = int(np.count_nonzero(marked & (size < radius)))
         check_cells(
-            inside * 8 ** min(left, 100) + marked.any() * 2 ** min(left, 100),
+            inside * 8 ** min(left, 100) + int(marked.any()) * 2 ** min(left, 100),
             "refined_near, at the least,",
         )
         if not marked.any():

@@ -30,7 +30,7 @@ def _red_sides(red: RedMesh, sides: np.ndarray) -> np.ndarray:
     """The red side that holds each side of the closure, or −1."""
     on = red.lineage.facets.ravel()[sides]
     return np.where(
-        on < 0, -1, MAX_FACETS * red.lineage.parent[sides // MAX_FACETS].astype(int) + on
+        on < 0, -1, MAX_FACETS * red.lineage.parent[sides // MAX_FACETS].astype(np.int64) + on
     )
 
 

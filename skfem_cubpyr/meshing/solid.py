@@ -100,7 +100,8 @@ class Solid:
     def numbers(self, kind: str) -> np.ndarray:
         """The numbers of the cells of one kind."""
         before = list(self.cells)[: list(self.cells).index(kind)]
-        return sum(self.cells[k].shape[1] for k in before) + np.arange(self.cells[kind].shape[1])
+        first = sum(self.cells[k].shape[1] for k in before)
+        return first + np.arange(self.cells[kind].shape[1], dtype=np.int64)
 
     def centres(self) -> np.ndarray:
         return np.hstack([mean_of(self.p, t) for t in self.cells.values()])

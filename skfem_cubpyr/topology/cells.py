@@ -33,7 +33,7 @@ class Cells:
 
     def numbers(self, shape: Shape) -> np.ndarray:
         """The global numbers of the cells of one type."""
-        return self.start[shape] + np.arange(self.blocks[shape].shape[1])
+        return self.start[shape] + np.arange(self.blocks[shape].shape[1], dtype=np.int64)
 
     def kinds(self, cells: np.ndarray) -> np.ndarray:
         """The position in ``shapes`` of each cell's type."""
