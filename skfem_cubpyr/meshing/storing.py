@@ -55,28 +55,23 @@ def unpacked_extrusion(arrays: Arrays, times: np.ndarray) -> Extrusion:
 
 
 def save(mesh: MeshData | Extrusion, path: FilePath) -> None:
-    """Write the lowest version that holds the mesh, so that older releases read all they can."""
     if Path(path).suffix.lower() != ".npz":
         raise ValueError(
             f"A 4D mesh is saved as .npz, and {Path(path).name!r} has another extension. For "
             "ParaView, use save_time_series."
         )
     if isinstance(mesh, Extrusion):
-        version = 3
         arrays = packed_extrusion(mesh) | {"times": mesh.times}
     else:
-        version = 2 if mesh.periodic else 1
         arrays = archive.packed(mesh)
-    if "bend_ends" in arrays:
-        version = 4
-    archive.write_arrays(path, {"format": np.array(FORMAT), "version": np.array(version)} | arrays)
+    archive.write_arrays(path, {"format": np.array(FORMAT), "version": np.array(VERSION)} | arrays)
 
 
 def _unpacked_mesh(arrays: Arrays) -> MeshData | Extrusion:
     if str(arrays.get("format")) != FORMAT:
         raise ValueError("it is no mesh that MeshHybrid4D.save wrote.")
     archive.check_version(arrays, VERSION)
-    if arrays["version"] != 3 and "space_p" not in arrays:
+    if not any(key.startswith("space_") for key in arrays):
         return archive.unpacked(arrays)
     return unpacked_extrusion(arrays, checked_axis(arrays["times"], "times"))
 

@@ -45,6 +45,8 @@ def test_a_saved_mesh_loads_equal_and_refines_alike(make, tmp_path):
     mesh.save(path)
     loaded = MeshHybrid4D.load(path)
     assert list(tmp_path.iterdir()) == [path]
+    with np.load(path) as archive:
+        assert archive["version"] == 4
     assert loaded == mesh != mesh.scaled(2.0)
     assert loaded.refined(1) == mesh.refined(1)
     assert loaded.refined([30]) == mesh.refined([30])
