@@ -10,7 +10,7 @@ from .._settings import real_array
 from .._support import uneven_times
 from .._types import FilePath
 from ..formats.opening import reading
-from ..formats.scan_paths import read_pieces
+from ..formats.scan_paths import LAYOUTS, read_pieces
 from ..topology.mesh_data import ROUNDING
 
 Path = Callable[[np.ndarray], ArrayLike]
@@ -59,15 +59,33 @@ class ScanPath:
         self.power = self._factors[1:-1]
 
     @classmethod
-    def read(cls, file: FilePath, unit: float | None = None) -> "ScanPath":
-        """The path in a file of 3DThesis, AdditiveFOAM or adamantine, in metres and seconds.
+    def read(
+        cls,
+        file: FilePath,
+        unit: float | None = None,
+        *,
+        layout: str | None = None,
+        speed_unit: float | None = None,
+    ) -> "ScanPath":
+        """The path in a file, in metres and seconds. A header's names and units count.
 
-        ``unit`` is the file's length in metres. By default it is the one that the header names, as
-        in 3DThesis's ``X(mm)``, and else 1.
+        Parameters
+        ----------
+        unit, speed_unit
+            The file's unit of length in metres, and of speed in m/s. By default they are those that
+            the header names, as in ``X(mm)``, and else the program's.
+        layout
+            The program whose file it is, where that is not certain: ``"3dthesis"``,
+            ``"additivefoam"``, ``"adamantine"`` or ``"gamma"``.
         """
-        metres = None if unit is None else positive_number(unit, "unit")
+        if unit is not None:
+            unit = positive_number(unit, "unit")
+        if speed_unit is not None:
+            speed_unit = positive_number(speed_unit, "speed_unit")
+        if layout is not None and str(layout).lower() not in LAYOUTS:
+            raise ValueError(f"layout must be one of {list(LAYOUTS)}, not {layout!r}.")
         with reading(file, "path") as opened:
-            return cls(*read_pieces(opened, metres))
+            return cls(*read_pieces(opened, layout and layout.lower(), unit, speed_unit))
 
     @classmethod
     def hatch(
