@@ -57,7 +57,7 @@ class Table(NamedTuple):
     lines: np.ndarray  # the number of each row's line
     columns: list[Column]  # none, if there is no header
     remarks: list[str]  # the other lines above the rows
-    count: int | None  # of the rows, as a line above them announces it
+    announced: int | None  # the number of rows, if a line above them gives it
     has_end: bool  # whether adamantine's mark follows the rows
     has_delimiters: bool  # commas or semicolons
 

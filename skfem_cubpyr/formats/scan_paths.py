@@ -40,7 +40,7 @@ def _refuse(wrong: np.ndarray, table: Table, fault: str) -> None:
 def _without_rotations(table: Table) -> Table:
     """Of adamantine's events in five axes, which turn the part under the beam."""
     _refuse(
-        table.rows[:, 5:8].any(axis=1),
+        np.count_nonzero(table.rows[:, 5:8], axis=1) > 0,
         table,
         "turns the part, as adamantine's paths in five axes do, and a ScanPath has no direction. "
         "Give ScanPath(times, points, power) the points on the part, and the beam a direction",
@@ -50,7 +50,7 @@ def _without_rotations(table: Table) -> Table:
 
 def _counted(table: Table, layout: str | None) -> Table:
     """adamantine stops at the count, at its mark, or at the end of the file."""
-    count, held = table.count, len(table.rows)
+    count, held = table.announced, len(table.rows)
     if count is None or count == held or (count > held and table.has_end):
         return table
     if layout != "adamantine" or not count:
@@ -126,7 +126,7 @@ def _stated_lengths(columns: list[Column], places: dict[str, int]) -> list[float
 
 
 def _program_of_segments(table: Table, places: dict[str, int]) -> str | None:
-    if table.count is not None:
+    if table.announced is not None:
         return "adamantine"
     words = table.columns[places["power"]].words if table.columns else []
     if "pmod" in words:
@@ -139,8 +139,8 @@ def _program_of_events(table: Table, places: dict[str, int]) -> str | None:
     if table.columns:
         is_state = any("state" in column.words for column in table.columns)
         return None if is_state else "adamantine"
-    is_state = np.isin(table.rows[:, places["power"]], (0, 1)).all()
-    return None if is_state and not table.has_delimiters else "adamantine"
+    is_binary = np.isin(table.rows[:, places["power"]], (0, 1)).all()
+    return None if is_binary and not table.has_delimiters else "adamantine"
 
 
 def _segments(values: dict[str, np.ndarray], table: Table, layout: str | None) -> Pieces:
@@ -154,7 +154,7 @@ def _segments(values: dict[str, np.ndarray], table: Table, layout: str | None) -
     _refuse(is_spot & (time < 0), table, "is a spot with a negative time, which runs backwards")
     before = np.hstack([points[:, :1], points[:, :-1]])
     lengths = np.linalg.norm(points - before, axis=0)
-    if layout is None and table.count is not None:
+    if layout is None and table.announced is not None:
         _refuse(
             is_spot & (lengths > 0) & (time > 0) & (factor != 0),
             table,
@@ -197,12 +197,12 @@ def _table(file: Path) -> Table:
 def _program(table: Table, places: dict[str, int], layout: str | None, has_unit: bool) -> str:
     """The layout that the user has given, or that is certain."""
     if "mode" in places:
-        possible, choice = ("3dthesis", "additivefoam", "adamantine"), _OF_SEGMENTS
+        possible, choice = {"3dthesis", "additivefoam", "adamantine"}, _OF_SEGMENTS
         program = layout or _program_of_segments(table, places)
         if program is None and has_unit:  # which is all that sets those without a count apart
             program = "additivefoam"
     else:
-        possible, choice = ("adamantine", "gamma"), _OF_EVENTS
+        possible, choice = {"adamantine", "gamma"}, _OF_EVENTS
         program = layout or _program_of_events(table, places)
     if program is None:
         raise ValueError(f"its layout is not certain. Pass {choice}.")
