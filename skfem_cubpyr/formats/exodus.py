@@ -1,6 +1,7 @@
 """Read Exodus II, in classic netCDF or in HDF5. meshio's reader drops blocks and side sets."""
 
 import io
+import re
 import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -63,11 +64,48 @@ class _Variables:
         return whole(self[key], where) - 1
 
 
+def _name_side_sets(listing: Listing, variables: _Variables, is_shell_certain: bool) -> list[Name]:
+    """Returns those that are left out, since they hold the faces of a 2D mesh."""
+    is_flat = all(DIMENSIONS[block.kind] < 3 for block in listing.blocks)
+    on_faces = []
+    highest = 0
+    for i, name in zip(count(1), variables.names("ss")):
+        if f"elem_ss{i}" not in variables.keys:
+            continue
+        cells = variables.indices(f"elem_ss{i}", "a side set").ravel()
+        sides = variables.indices(f"side_ss{i}", "a side set").ravel()
+        check_count(cells.size, sides.size, f"sides in {name!r}")
+        of_shells = [sides[where] for block, where in listing.by_block(cells) if block.shell]
+        highest = max([highest, *map(np.max, of_shells)])
+        if is_flat and any(part.min() < 2 for part in of_shells):
+            on_faces.append(name)
+        else:
+            listing.name_sides(name, cells, sides, _SIDES)
+    if on_faces and not is_shell_certain and highest < 3:
+        raise ValueError(
+            "its triangles have three coordinates, so their sides 1 and 2 are their faces; but its "
+            "side sets may as well mean edges. For edges, write the mesh with two coordinates, and "
+            "for faces, with the type TRISHELL3."
+        )
+    if on_faces:
+        warnings.warn(
+            f"The side sets {on_faces} hold faces of this 2D mesh, and are left out. Its two flat "
+            "sides are the wall 'faces'.",
+            stacklevel=2,
+        )
+    return on_faces
+
+
 def _listed(variables: _Variables) -> Listing:
     keys = variables.keys
     axes = [variables[key] for key in ("coordx", "coordy", "coordz") if key in keys]
     listing = Listing(np.array(axes or variables["coord"], dtype=float).T, PATRAN)
-    for i, name in zip(count(1), variables.names("eb")):
+    blocks = variables.names("eb")
+    stored = [int(key[7:]) for key in keys if re.fullmatch(r"connect\d+", key)]
+    if max(stored, default=0) > len(blocks):
+        raise ValueError(f"it lists {len(blocks)} blocks, but holds {max(stored)}. {CUT_OFF}")
+    is_shell_certain = True
+    for i, name in zip(count(1), blocks):
         if f"connect{i}" in keys:
             title = name_of(variables.cell_type(f"connect{i}")).upper()
             if title[:3] not in _KINDS:
@@ -77,8 +115,9 @@ def _listed(variables: _Variables) -> Listing:
             if title.startswith("SHELL"):
                 kind = FLAT.get(nodes.shape[-1], kind)
             shell = "SHELL" in title or (kind == "triangle" and listing.points.shape[1:] == (3,))
+            is_shell_certain &= "SHELL" in title or not shell
             listing.add(kind, nodes, name, shell=shell and kind in EDGES)
-    ncells, nblocks = listing.ncells, len(listing.blocks)
+    ncells = listing.ncells
     for i, name in zip(count(1), variables.names("els")):
         if f"elem_els{i}" in keys:
             cells = variables.indices(f"elem_els{i}", "an element set").ravel()
@@ -86,23 +125,12 @@ def _listed(variables: _Variables) -> Listing:
                 raise ValueError(f"the set {name!r} lists a cell that does not exist. {CUT_OFF}")
             # Its number may be a block's too.
             listing.groups[name if isinstance(name, str) else f"set {name}"].append(cells)
-    for i, name in zip(count(1), variables.names("ss")):
-        if f"elem_ss{i}" in keys:
-            cells, sides = (variables.indices(f"{k}_ss{i}", "a side set") for k in ("elem", "side"))
-            check_count(cells.size, sides.size, f"sides in {name!r}")
-            listing.name_sides(name, cells.ravel(), sides.ravel(), _SIDES)
-    flat = all(DIMENSIONS[block.kind] < 3 for block in listing.blocks)
-    if flat and any(block.kind in EDGES for block in listing.blocks[nblocks:]):
-        warnings.warn(
-            "Side sets hold faces of this 2D mesh, and those become subdomains. Sides 1 and 2 of "
-            "a shell, or of a triangle with three coordinates, are its faces; its edges follow.",
-            stacklevel=2,
-        )
+    on_faces = _name_side_sets(listing, variables, is_shell_certain)
     for i, name in zip(count(1), variables.names("ns")):
         if f"node_ns{i}" in keys:
             listing.node_sets[name].append(variables.indices(f"node_ns{i}", "a node set").ravel())
     declared = (name for key in ("eb", "ss", "ns", "els") for name in variables.names(key))
-    listing.expect(name for name in declared if isinstance(name, str))
+    listing.expect(name for name in declared if isinstance(name, str) and name not in on_faces)
     listing.lost += [f"{what} {n}" for key, what in _UNREAD.items() for n in variables.names(key)]
     return listing
 

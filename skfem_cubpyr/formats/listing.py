@@ -4,6 +4,7 @@ from array import array
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NoReturn
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from ..topology.bends import Bends
 from .opening import CUT_OFF
 
 Name = str | int  # a group without a name has its number
+# Why a mesh would not be the part that the user means, under the keys that ``ignore`` takes.
+Objections = dict[str, str]
 # For each kind of cell, the corners of its sides in the order that a format gives them.
 SideTable = Mapping[str, Sequence[Sequence[int]]]
 
@@ -25,6 +28,7 @@ CORNERS = {
     "hexahedron": 8,
 }
 DIMENSIONS = dict(zip(CORNERS, (0, 1, 2, 2, 3, 3, 3, 3), strict=True))
+NEDGES = {"triangle": 3, "quad": 4, "tetra": 6, "pyramid": 8, "wedge": 9, "hexahedron": 12}
 EDGES = {"triangle": [[0, 1], [1, 2], [2, 0]], "quad": [[0, 1], [1, 2], [2, 3], [3, 0]]}
 FLAT = {2: "line", 3: "triangle", 4: "quad"}  # by the number of corners
 
@@ -60,6 +64,13 @@ def corner_lists(text: str) -> list[list[int]]:
     return [[int(digit) for digit in word] for word in text.split()]
 
 
+def refuse_axisymmetric(title: str) -> NoReturn:
+    raise ValueError(
+        f"its elements of type {title} are axisymmetric, and a 2D mesh is solved as a plane one. "
+        "Revolve the mesh into 3D cells; or if you mean a plane, give its elements a plane type."
+    )
+
+
 @dataclass(frozen=True)
 class Block:
     kind: str
@@ -86,12 +97,12 @@ class Listing:
         self.blocks: list[Block] = []
         self._starts = array("q")  # of the blocks, for a search that copies nothing
         self.ncells = 0
-        self.axisymmetric = False
         self.curved = False  # by nodes that no cell lists
         self.groups: dict[Name, list[np.ndarray]] = defaultdict(list)
         self.node_sets: dict[Name, list[np.ndarray]] = defaultdict(list)
         self.walls: list[Name] = []  # groups that stay as walls even if they are empty
         self.lost: list[Name] = []  # names that the file holds, and the reader cannot place
+        self.objections: Objections = {}
 
     def add(
         self, kind: str, nodes: np.ndarray, *names: Name, shell: bool = False, degree: int = 0
@@ -108,6 +119,10 @@ class Listing:
         for name in names:
             self.groups[name].append(numbers)
         return numbers
+
+    def leave_out(self, title: str) -> None:
+        """Note a type of element, or a section, that may hold some of the part and is not read."""
+        self.objections[title] = f"{title} is not supported, so some of the part may be missing."
 
     def cells(self) -> list[Block]:
         """The blocks of the highest dimension."""
@@ -151,8 +166,6 @@ class Listing:
         for block, where in list(self.by_block(numbers)):
             faces = [range(CORNERS[block.kind])] * 2 if block.shell else []
             known = [*faces, *table.get(block.kind, ())]
-            if not known:
-                self.lost.append(str(name))
             for side, chosen in split_by(sides[where]) if known else ():
                 if not 0 <= side < len(known):
                     raise ValueError(f"{name!r} lists side {side + 1} of a {block.kind}. {CUT_OFF}")

@@ -8,9 +8,10 @@ import numpy as np
 from ..geometry.patches import lagrange
 from ..topology.bends import Bends
 from ..topology.cells import mean_of
-from .listing import CORNERS, GMSH, PATRAN, VTK, Block, Listing, corner_lists
+from .listing import CORNERS, GMSH, NEDGES, PATRAN, VTK, Block, Listing, corner_lists
 
 _NOISE = 1e-6  # of a face's diagonal: files round their coordinates
+_MOST_MISS = 0.01  # of an edge's length; a parabola is about half as far from a quarter circle
 # The squares of each kind of cell, and the cube of a hexahedron, with corners in binary order.
 _CUBES = {
     "quad": "0132",
@@ -18,7 +19,6 @@ _CUBES = {
     "wedge": "0134 1245 0235",
     "hexahedron": "0132 4576 0145 3276 0347 1256 01324576",
 }
-_NEDGES = {"triangle": 3, "quad": 4, "tetra": 6, "pyramid": 8, "wedge": 9, "hexahedron": 12}
 
 
 def _degree(block: Block) -> int:
@@ -30,7 +30,7 @@ def _degree(block: Block) -> int:
         complete |= {"pyramid": triangle * (2 * n + 1) // 3, "wedge": triangle * n}
         if count == complete.get(kind, n**3):
             return n - 1
-    on_each_edge, rest = divmod(count - CORNERS[kind], _NEDGES[kind])
+    on_each_edge, rest = divmod(count - CORNERS[kind], NEDGES[kind])
     return 2 if rest else on_each_edge + 1
 
 
@@ -39,7 +39,7 @@ def _fitting_order(block: Block, degree: int, x: np.ndarray) -> str:
 
     Gmsh and VTK write some cells to other formats in their own orders, and meshio may keep any.
     """
-    count = _NEDGES[block.kind]
+    count = NEDGES[block.kind]
     t = block.nodes[block.nodes.min(axis=1) >= 0][:256].T
     on_edges = t[CORNERS[block.kind] :][: count * (degree - 1)]
     if len(on_edges) < count:
@@ -71,6 +71,26 @@ def _shifts(x: np.ndarray, faces: np.ndarray, middles: np.ndarray, rounding: flo
     return np.where(abs(shifts) > _NOISE * diagonal + rounding * abs(middles), shifts, 0)
 
 
+def _check_parabola(
+    listing: Listing, x: np.ndarray, ends: np.ndarray, inner: np.ndarray, shift: np.ndarray
+) -> None:
+    """Object if the ``inner`` nodes ``(degree - 1, n)`` of edges lie far off their parabolas."""
+    chord = (x[:, ends[1]] - x[:, ends[0]])[:, None]
+    squares = (chord**2).sum(axis=0)
+    tangent = np.divide(chord, squares, out=np.zeros_like(chord), where=squares > 0)
+    offsets = x[:, inner] - x[:, ends[:1]]
+    along = (offsets * tangent).sum(axis=0)
+    misses = offsets - 4 * along * (1 - along) * shift[:, None]
+    misses -= (misses * tangent).sum(axis=0) * chord
+    is_far = ((misses**2).sum(axis=0) > _MOST_MISS**2 * squares) & (squares > 0) & (inner >= 0)
+    if is_far.any():
+        place = ", ".join(f"{value:.6g}" for value in x[:, inner[is_far][0]])
+        listing.objections["order"] = (
+            f"Cells are read to second order, which misses the node at ({place}) by over "
+            f"{_MOST_MISS:.0%} of its edge. Use smaller cells there."
+        )
+
+
 def _on_faces(
     listing: Listing, block: Block, degree: int, x: np.ndarray
 ) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -79,7 +99,7 @@ def _on_faces(
     t = block.nodes.T
     further = t[CORNERS[block.kind] :]
     listed = [frozenset(pair) for pair in corner_lists(_fitting_order(block, degree, x))]
-    edges = [frozenset(pair) for pair in corner_lists(VTK[block.kind])[: _NEDGES[block.kind]]]
+    edges = [frozenset(pair) for pair in corner_lists(VTK[block.kind])[: NEDGES[block.kind]]]
     curved_edges = [pair for pair in listed if pair in edges]
     on_edges = further[: (degree - 1) * len(curved_edges)]
     if not listing.may_lack_nodes:
@@ -91,6 +111,8 @@ def _on_faces(
         ends = t[sorted(edge)]
         middle = weights @ x[:, np.vstack([ends[0], inner, ends[1]])]
         shifts[edge] = _shifts(x, ends, middle, rounding) * (inner >= 0).all(axis=0)
+        if degree > 2:
+            _check_parabola(listing, x, ends, inner, shifts[edge])
     found = [(t[sorted(edge)], shift) for edge, shift in shifts.items()]
     given = dict(zip(listed, further, strict=True)) if len(listed) == len(further) else {}
     for cube in corner_lists(_CUBES.get(block.kind, "")):
@@ -112,7 +134,7 @@ def bends_of(listing: Listing) -> Bends | None:
         nfurther = block.nodes.shape[1] - CORNERS[block.kind]
         if not nfurther:
             continue
-        if not 0 < min(len(block.order.split()), _NEDGES[block.kind]) <= nfurther:
+        if not 0 < min(len(block.order.split()), NEDGES[block.kind]) <= nfurther:
             unknown = True
             continue
         if not x.size:
@@ -120,15 +142,15 @@ def bends_of(listing: Listing) -> Bends | None:
         degree = block.degree or _degree(block)
         higher |= degree > 2
         groups += _on_faces(listing, block, degree, x)
-    if higher:
+    if unknown:
+        raise ValueError(
+            "The mesh has curved cells, or cells of a higher order, whose nodes are not supported. "
+            "Write Lagrange cells of second order, as Netgen does after SecondOrder(); or pass "
+            "curved=False to read cells by their corners."
+        )
+    if higher and "order" not in listing.objections:
         message = "The mesh has cells of third order or higher. They are read to second order."
         warnings.warn(message, stacklevel=3)
-    if unknown:
-        warnings.warn(
-            "The mesh has second-order cells, or higher ones, of a type whose middle nodes are not "
-            "supported. They are read by their corners; write Lagrange cells of second order.",
-            stacklevel=3,
-        )
     # Edges come first: a square that has collapsed into a triangle has them as its diagonals.
     bends = Bends.of(sorted(groups, key=lambda group: len(group[0])))
     return bends if len(bends.keys) else None

@@ -74,6 +74,9 @@ def read(data: bytes) -> Listing:
                 nodes = whole(rows[where, count + 1 : count + 1 + nnodes], title) - 1
                 tags = whole(rows[where, group], title)
                 listing.name_by_tags(listing.add(kinds[nnodes], nodes), tags, names)
+    # SecondOrder() puts the shape into middle nodes, and else only that section has it.
+    is_linear = all(block.nodes.shape == block.corners.shape for block in listing.cells())
+    listing.curved = is_linear and b"\ncurvedelements" in data
     for title in ("edgesegments", "edgesegmentsgi", "edgesegmentsgi2") if flat else ():
         for rows in _tables(title, sections, 4):
             columns = whole(rows[:, :4], title)

@@ -10,7 +10,7 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?", re.ASCII)
 # A spreadsheet's error starts with # too, and must not pass as a comment.
 _COMMENT = re.compile(r"#(?!(VALUE|REF|DIV/0|NUM|NULL)!|NAME\?|N/A).*")
 _END = "SCAN_PATH_END"
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[,.]\d{3}")
 _NOTES = {"note", "notes", "comment", "comments", "remark", "remarks"}  # titles of a last column
 
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "μm": 1e-6, "in": 0.0254, "inch": 0.0254}
@@ -94,14 +94,16 @@ def _is_row(line: str) -> bool:
     return count >= 4 or count > max(len(fields) / 2, 1)
 
 
-def _check_commas(rows: dict[int, list[str]]) -> None:
-    """Refuse a comma that may as well part thousands as be the decimal mark."""
+def _check_marks(rows: dict[int, list[str]]) -> None:
+    """Refuse a comma or a point that may as well part thousands as be the decimal mark."""
     fields = [(number, field) for number, row in rows.items() for field in row]
-    with_commas = [(number, field) for number, field in fields if "," in field]
-    doubtful = [(number, field) for number, field in with_commas if _THOUSANDS.fullmatch(field)]
-    has_points = any("." in field for _, field in fields)
-    if with_commas and (has_points or doubtful == with_commas):
-        number, field = (doubtful or with_commas)[0]
+    if not any("," in field for _, field in fields):
+        return
+    marked = [(number, field) for number, field in fields if "," in field or "." in field]
+    doubtful = [(number, field) for number, field in marked if _THOUSANDS.fullmatch(field)]
+    has_points = any("." in field for _, field in marked)
+    if doubtful and (has_points or doubtful == marked):
+        number, field = doubtful[0]
         raise ValueError(
             f"line {number} holds {field!r}, and it is not certain which mark parts thousands. "
             "Write numbers with a decimal point, and no mark for thousands."
@@ -170,7 +172,7 @@ def table_of(text: str) -> Table:
     if has_notes:
         columns = columns[:-1]
     rows = _rows(lines, first, len(columns), has_notes)
-    _check_commas(rows)
+    _check_marks(rows)
     plain = str.maketrans(",dD", ".ee")
     values = np.array([[float(field.translate(plain)) for field in row] for row in rows.values()])
     lone = [fields[0] for fields in map(_fields, remarks) if len(fields) == 1]

@@ -41,5 +41,7 @@ def read(data: bytes) -> Listing:
                 if code not in _KINDS:
                     raise ValueError(f"SU2's cells of type {code} are not supported.")
                 nodes = rows[where, 1 : 1 + CORNERS[_KINDS[code]]]
+                # A row may end in its number. Gmsh lists all nodes, whatever the type says.
+                listing.curved |= title == "nelem" and rows.shape[1] > nodes.shape[1] + 4
                 listing.add(_KINDS[code], nodes, *(marker if title == "marker_elems" else ()))
     return listing

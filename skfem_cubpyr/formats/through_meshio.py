@@ -1,6 +1,7 @@
 """Meshes that meshio has read, and the formats that are left to it."""
 
 import io
+import re
 import tempfile
 import warnings
 from contextlib import redirect_stderr, redirect_stdout
@@ -11,13 +12,21 @@ import numpy as np
 
 from .._support import need
 from .cell_arrays import CellArray, name_by_arrays
-from .listing import CORNERS, DIMENSIONS, VTK, Listing, Name
+from .listing import CORNERS, DIMENSIONS, VTK, Listing, Name, refuse_axisymmetric
+from .text import name_of
 
 if TYPE_CHECKING:
     import meshio
 
 _VTK_KINDS = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
 VERSIONED = "VTK_LAGRANGE_HEXAHEDRON"  # whose order depends on a version that meshio drops
+# Complaints of what holds no cells: Medit's other keywords, and the tags and zones of others.
+_HARMLESS = re.compile(
+    r"doesn't know Gmf(?!(Triangles|Quadrilaterals|Tetrahedra|Pyramids|Prisms|Hexahedra|Poly))"
+    r"|tag data|Unknown entry|Zone specification"
+)
+_KRATOS_AXISYMMETRIC = re.compile(rb"(?i)Begin Elements\s+(\w*axisym\w*)")
+_TECPLOT_ZONE = re.compile(rb"(?im)^[ \t]*ZONE\b")
 
 
 def _kind(cells: "meshio.CellBlock") -> str:
@@ -97,7 +106,22 @@ def opened(file: Path, data: bytes, file_format: str | None) -> tuple["meshio.Me
 
 
 def read(file: Path, data: bytes) -> Listing:
-    mesh, complaint = opened(file, data, None)
-    if complaint:
-        warnings.warn(f"meshio: {complaint}", stacklevel=2)
+    if file.suffix.lower() == ".mdpa" and (match := _KRATOS_AXISYMMETRIC.search(data)):
+        refuse_axisymmetric(name_of(match[1]))
+    if file.suffix.lower() in (".dat", ".tec") and len(_TECPLOT_ZONE.findall(data)) > 1:
+        raise ValueError(
+            "it has several zones, and meshio reads only Tecplot's first. Open it with "
+            f"pyvista.read({str(file)!r}, force_ext='.dat'), and pass that grid as the space."
+        )
+    mesh, said = opened(file, data, None)
+    complaints = [complaint.strip() for complaint in said.split("Warning:") if complaint.strip()]
+    for complaint in complaints:
+        if not _HARMLESS.search(complaint):
+            raise ValueError(
+                f"meshio may not have read all of it ({complaint}). Write it in another format; "
+                "for Medit, as text."
+            )
+    if complaints:
+        message = f"meshio has read the cells, but not all else: {' '.join(complaints)}"
+        warnings.warn(message, stacklevel=2)
     return listing_of(mesh)

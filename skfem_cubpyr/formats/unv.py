@@ -6,22 +6,31 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .listing import PATRAN, Labels, Listing, split_by
+from .listing import (
+    CORNERS,
+    GMSH,
+    PATRAN,
+    Labels,
+    Listing,
+    NodeOrder,
+    refuse_axisymmetric,
+    split_by,
+)
 from .opening import CUT_OFF
 from .text import name_of, numbers_in, record_starts, rows_at, whole
 
 _BEAMS = (11, 21, 22, 23, 24, 31, 32)  # whose rows have three more numbers
-_AXISYMMETRIC = (81, 82, 84, 85)
+_AXISYMMETRIC = (81, 82, 84, 85, 171, 172)
 # A second-order cell lists its corners and the nodes between them in turn, layer by layer.
 _TYPES = {
     code: (kind, corners)
     for kind, corners, codes in (
         ("vertex", [0], (161,)),
         ("line", [0, -1], _BEAMS),
-        ("triangle", [0, 1, 2], (41, 51, 61, 74, 81, 91)),
-        ("triangle", [0, 2, 4, 1, 3, 5], (42, 52, 62, 72, 82, 92)),
-        ("quad", [0, 1, 2, 3], (44, 54, 64, 71, 84, 94)),
-        ("quad", [0, 2, 4, 6, 1, 3, 5, 7], (45, 55, 65, 75, 85, 95)),
+        ("triangle", [0, 1, 2], (41, 51, 61, 74, 91)),
+        ("triangle", [0, 2, 4, 1, 3, 5], (42, 52, 62, 72, 92)),
+        ("quad", [0, 1, 2, 3], (44, 54, 64, 71, 94)),
+        ("quad", [0, 2, 4, 6, 1, 3, 5, 7], (45, 55, 65, 75, 95)),
         ("tetra", [0, 1, 2, 3], (111,)),
         ("tetra", [0, 2, 4, 9, 1, 3, 5, 6, 7, 8], (118,)),
         ("wedge", [0, 1, 2, 3, 4, 5], (112,)),
@@ -37,6 +46,7 @@ _TYPES = {
 }
 # The datasets of groups, with the numbers that each has for a member.
 _GROUPS = dict.fromkeys((2435, 2452, 2467, 2477), 4) | dict.fromkeys((2417, 2429, 2430, 2432), 2)
+_OLDER_ELEMENTS = (71, 780)  # datasets
 _NODE, _ELEMENT = 7, 8
 
 
@@ -66,6 +76,18 @@ def _groups(body: bytes, width: int) -> Iterator[tuple[str | int, np.ndarray]]:
         at = end
 
 
+def _layout(code: int, nnodes: int) -> tuple[str, list[int], NodeOrder]:
+    """The kind of some elements, their nodes with the corners first, and the others' order."""
+    if code in _AXISYMMETRIC:
+        refuse_axisymmetric(str(code))
+    kind, columns = _TYPES.get(code, ("", []))
+    if kind and (nnodes == len(columns) or (kind == "line" and nnodes > 2)):
+        return kind, columns, PATRAN
+    if kind and nnodes > len(columns) == CORNERS[kind]:  # as Gmsh writes what the format lacks
+        return kind, list(range(nnodes)), GMSH
+    raise ValueError(f"UNV's elements of type {code}, with {nnodes} nodes, are not supported.")
+
+
 def read(data: bytes) -> Listing:
     datasets = _datasets(data)
     values = numbers_in(datasets[2411] + datasets[781], "the nodes")
@@ -76,20 +98,15 @@ def read(data: bytes) -> Listing:
         )
     table = values.reshape(-1, 7)
     nodes = Labels(whole(table[:, 0], "the nodes"), "node")
-    listing = Listing(table[:, 4:], PATRAN)
+    listing = Listing(table[:, 4:])
     values = numbers_in(datasets[2412], "the elements", int)
     starts = record_starts(values, "dataset 2412", [1, 5], lambda c, n: 6 + 3 * (c in _BEAMS) + n)
     heads = [np.zeros((0, 3), int)]
     for code, of_type in split_by(values[starts + 1]):
         for nnodes, where in split_by(values[starts[of_type] + 5]):
-            if code not in _TYPES or nnodes <= max(_TYPES[code][1]):
-                raise ValueError(
-                    f"UNV's elements of type {code}, with {nnodes} nodes, are not supported."
-                )
-            kind, corners = _TYPES[code]
+            kind, columns, listing.order = _layout(code, nnodes)
             rows = rows_at(values, starts[of_type[where]], 6 + 3 * (code in _BEAMS) + nnodes)
-            listing.add(kind, nodes[rows[:, -nnodes:][:, corners]])
-            listing.axisymmetric |= code in _AXISYMMETRIC
+            listing.add(kind, nodes[rows[:, -nnodes:][:, columns]])
             heads.append(rows[:, :3])
     labels, _, properties = np.vstack(heads).T
     cells = Labels(labels, "element")
@@ -97,6 +114,9 @@ def read(data: bytes) -> Listing:
         for name, members in _groups(datasets[number], width):
             listing.groups[name].append(cells[members[members[:, 0] == _ELEMENT, 1]])
             listing.node_sets[name].append(nodes[members[members[:, 0] == _NODE, 1]])
+    for number in _OLDER_ELEMENTS:
+        if datasets[number].strip():
+            listing.leave_out(f"dataset {number}")
     listing.lost += ["the groups of dataset 752"] * bool(datasets[752])
     if not listing.groups:
         listing.name_by_tags(np.arange(len(labels)), properties, {0: []})

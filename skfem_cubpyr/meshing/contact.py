@@ -1,6 +1,5 @@
 """Bodies that touch: join their vertices, or find that they are not joined."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -35,25 +34,24 @@ def merge_vertices(listing: Listing) -> None:
     listing.renumber(np.unique(place, return_index=True)[1][place])
 
 
-def warn_of_contact(solid: Solid, merged: bool) -> None:
-    """If a wall of one body lies on another body."""
-    stars = [
-        (np.broadcast_to(t[0], t[1:].shape).ravel(), t[1:].ravel()) for t in solid.cells.values()
-    ]
-    a, b = np.hstack(stars)
-    bodies = _components(a, b, solid.p.shape[1])
-    if not bodies.any():
-        return
-    body = bodies[np.concatenate([t[0] for t in solid.cells.values()])]
+def open_contact(solid: Solid, merged: bool) -> str | None:
+    """Says where a wall of one body lies on another. A body's cells hang together by faces."""
+    section, lineage = solid.subdivision
+    sides = section.facets.sides
+    a, b = lineage.parent[sides[:, sides[1] >= 0] // MAX_FACETS]
+    body = _components(a, b, solid.ncells)
+    if not body.any():
+        return None
     cells = solid.outer // MAX_FACETS
     centres = solid.side_centres(solid.outer)
     outwards = _CLOSE * (centres - solid.centres()[:, cells])
     # Those centres are the corners' means, which only the straight cells' faces pass through.
-    section, lineage = (replace(solid, bends=None) if solid.bends else solid).subdivision
+    if solid.bends:
+        section, lineage = replace(solid, bends=None).subdivision
     beyond = locate(section, centres + outwards)[0]
     touching = (beyond >= 0) & (body[lineage.parent[beyond]] != body[cells])
     if not touching.any():
-        return
+        return None
     gaps = cKDTree(centres.T).query(centres[:, touching].T, [2])[0][:, 0]
     matching = (gaps <= np.linalg.norm(outwards[:, touching], axis=0)).all() and not merged
     remedy = "Pass merge=True to join them."
@@ -63,8 +61,7 @@ def warn_of_contact(solid: Solid, merged: bool) -> None:
             "after Gmsh's BooleanFragments."
         )
     x = centres[:, touching.argmax()]
-    warnings.warn(
-        f"Bodies touch near ({x[0]:.6g}, {x[1]:.6g}, {x[2]:.6g}) but share no vertices, so nothing "
-        f"passes between them. {remedy}",
-        stacklevel=2,
+    return (
+        f"Bodies touch near ({x[0]:.6g}, {x[1]:.6g}, {x[2]:.6g}) but share no faces, so nothing "
+        f"would pass between them. {remedy}"
     )

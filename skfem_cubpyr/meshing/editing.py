@@ -1,6 +1,5 @@
 """Take cells or vertices away from a mesh, or move its vertices."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -122,12 +121,10 @@ def mapped(data: MeshData, move: Move, method: str, degree: int) -> MeshData:
     except ValueError as error:
         if degree > 1:
             raise
-        bends = None
-        warnings.warn(
-            f"{method} could move only the vertices, so the curved cells keep their bulges. Read "
-            f"the mesh with curved=False to have none. At the middle nodes: {error}",
-            stacklevel=4,
-        )
+        raise ValueError(
+            f"{method} cannot move the middle nodes of the curved cells. Give it a function that "
+            f"takes any points, or read the mesh with curved=False. At those nodes: {error}"
+        ) from error
     return moved(data, p, method, bends)
 
 

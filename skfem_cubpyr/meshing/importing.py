@@ -1,29 +1,52 @@
 """From a user's 2D or 3D mesh to the checked solid that is swept through time."""
 
 import os
+import warnings
+from collections.abc import Collection
 from contextlib import nullcontext
 from dataclasses import replace
 
 from .._checks import positive_number
-from ..formats.listing import Listing
+from ..formats.listing import Listing, Objections
 from ..formats.middle_nodes import bends_of
 from ..formats.opening import reading
 from ..geometry.validity import FoldError, orientations
 from .collapsed import uncollapsed
-from .contact import merge_vertices, warn_of_contact
+from .contact import merge_vertices, open_contact
 from .layer import layered, normal_axis
 from .solid import Solid, solid_of
-from .spatial_mesh import SpaceInput, gathered, listing_of
+from .spatial_mesh import SpaceInput, count_loose_lines, gathered, listing_of
+
+
+def _settle(objections: Objections, ignore: Collection[str] | None) -> None:
+    """Refuse what the user has not accepted. With ``None``, only warn: nothing is to be solved."""
+    standing = {key: text for key, text in objections.items() if key not in (ignore or ())}
+    if standing and ignore is not None:
+        raise ValueError(
+            f"{' '.join(standing.values())} To accept that, pass ignore={[*ignore, *standing]}."
+        )
+    for text in standing.values():
+        warnings.warn(text, stacklevel=3)
 
 
 def solid_from(
-    listing: Listing, thickness: float | None, merge: bool, curved: bool = True
+    listing: Listing,
+    thickness: float | None,
+    merge: bool,
+    curved: bool = True,
+    ignore: Collection[str] | None = None,
 ) -> Solid:
+    _settle(listing.objections, ignore)  # first, since what is not read may be all the cells
+    objections = listing.objections = {}
     axis = normal_axis(listing)
     if merge:
         merge_vertices(listing)
     listing.bends = bends_of(listing) if curved else None
     listing.blocks = [replace(block, nodes=block.corners) for block in listing.blocks]
+    if count := count_loose_lines(listing):
+        objections["lines"] = (
+            f"{count} lines or beams lie on no cell, and would be left out. Mesh them as solids."
+        )
     listing = uncollapsed(listing)
     if axis is None and listing.points.shape[1] == 2:
         raise ValueError("The mesh has 3D cells, but its points have only two coordinates.")
@@ -33,12 +56,17 @@ def solid_from(
         if thickness is None:
             raise ValueError("The mesh is 2D. Give it a thickness, such as that of one cell.")
         listing = layered(listing, axis, thickness)
-    solid = solid_of(gathered(listing))
+    solid, of_surfaces = solid_of(gathered(listing))
+    if axis is not None and "lines" in objections:  # those lines have swept the loose faces
+        of_surfaces.pop("shells", None)
+    objections |= of_surfaces
     try:
         orientations(solid.section, "The 3D mesh has a bad cell. ")
     except FoldError as error:
         raise ValueError(f"{error} Or pass curved=False to read cells by their corners.") from None
-    warn_of_contact(solid, merge)
+    if contact := open_contact(solid, merge):
+        objections["contact"] = contact
+    _settle(objections, ignore)
     return solid
 
 
@@ -48,9 +76,16 @@ def imported(
     merge: bool = False,
     name: str | None = None,
     curved: bool = True,
+    ignore: Collection[str] = (),
+    only_warn: bool = False,
 ) -> Solid:
-    """The arguments are those of `MeshHybrid4D.init_extruded`."""
+    """As `MeshHybrid4D.init_extruded` takes it; ``only_warn`` if nothing is to be solved on it."""
+    if isinstance(ignore, str):
+        ignore = [ignore]
+    if not isinstance(ignore, Collection):
+        raise TypeError(f"ignore must be a list such as ['shells', 'lines'], not {ignore!r}.")
     if thickness is not None:
         thickness = positive_number(thickness, "thickness")
     with reading(space) if isinstance(space, (str, os.PathLike)) else nullcontext():
-        return solid_from(listing_of(space, name), thickness, merge, curved)
+        listing = listing_of(space, name)
+        return solid_from(listing, thickness, merge, curved, None if only_warn else ignore)

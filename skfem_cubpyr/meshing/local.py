@@ -1,6 +1,5 @@
 """Local refinement: refine the red mesh, close it again, and carry the names along."""
 
-import warnings
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -13,7 +12,7 @@ from ..geometry.measures import areas, volumes
 from ..geometry.validity import orientations
 from ..reference.shape import MAX_FACETS, Shape
 from ..topology.bends import Bends
-from ..topology.facets import side_centres
+from ..topology.facets import padded_vertices
 from ..topology.mesh_data import MeshData, Names, Origin, RedMesh
 from . import uniform
 from .closure import Cuts, close
@@ -60,32 +59,40 @@ def _lifted(names: Names, red: RedMesh) -> Names:
     return lifted
 
 
+def _probes(data: MeshData, members: np.ndarray, on_sides: bool) -> np.ndarray:
+    """Points ``(4, 16, n)`` in some cells, or just inside some sides: halfway to their corners."""
+    if on_sides:
+        corners = data.p[:, padded_vertices(data.cells, members, 16)]
+    else:
+        corners = np.empty((4, 16, len(members)))
+        for shape, where, columns in data.cells.split(members):
+            t = data.cells.blocks[shape][:, columns]
+            corners[:, :, where] = data.p[:, t[np.arange(16) % len(t)]]
+    x = (corners + corners.mean(axis=1, keepdims=True)) / 2
+    if on_sides:
+        x += 1e-6 * (data.centres()[:, None, members // MAX_FACETS] - x)
+    return x
+
+
 def _settle_partial_names(old: MeshData, new: MeshData) -> None:
-    """Where a name covered part of a red cell, new cells take it by their centres."""
-    assert old.red is not None
+    """Where a name covered part of a red cell, the new cells must cover just that part."""
     for table, on_sides in ((new.names.sides, True), (new.names.cells, False)):
         for name in [key.removeprefix(_PARTLY) for key in table if key.startswith(_PARTLY)]:
             doubtful = table.pop(_PARTLY + name)
-            if on_sides:
-                on = side_centres(new.p, new.cells, doubtful)
-                x = on + 1e-6 * (new.centres()[:, doubtful // MAX_FACETS] - on)
-                holders = old.names.sides[name] // MAX_FACETS
-            else:
-                x = new.centres()[:, doubtful]
-                holders = old.names.cells[name]
-            table[name] = np.setdiff1d(table[name], doubtful[~np.isin(locate(old, x)[0], holders)])
+            holders = old.names.sides[name] // MAX_FACETS if on_sides else old.names.cells[name]
+            x = _probes(new, doubtful, on_sides)
+            inside = np.isin(locate(old, x.reshape(4, -1))[0], holders).reshape(x.shape[1:])
+            table[name] = np.setdiff1d(table[name], doubtful[~inside[0]])
             before, after = (
                 (
                     areas(d, d.names.sides[name]) if on_sides else volumes(d)[d.names.cells[name]]
                 ).sum()
                 for d in (old, new)
             )
-            if abs(after - before) > 1e-10 * before:
-                warnings.warn(
-                    f"{name!r} cuts through closure cells that refinement replaces, so its measure "
-                    f"went from {before:.6g} to {after:.6g}. Name it before refining locally to "
-                    "keep it exactly.",
-                    stacklevel=5,
+            if (inside != inside[0]).any() or abs(after - before) > 1e-10 * before:
+                raise ValueError(
+                    f"{name!r} ends between closure cells that this refinement replaces, so it "
+                    "would change. Name it before refining locally, or call to_pentatopes() first."
                 )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._mpi import Communicator, scrambled
 from ..element.function_spaces import middle_weights
+from ..formats.listing import Objections
 from ..reference.shape import MAX_FACETS, Face, Shape, facets, vertices
 from ..topology.bends import Bends
 from ..topology.cells import find_columns, index_type, mean_of, number_columns, sorted_rows
@@ -195,7 +196,7 @@ def _check_conformity(outer_keys: np.ndarray) -> None:
             )
 
 
-def solid_of(space: SpaceMesh) -> Solid:
+def solid_of(space: SpaceMesh) -> tuple[Solid, Objections]:
     """A user's mesh, with its boundary found and its named surfaces put on cells."""
     dtype = index_type(2 * space.p.shape[1])
     cells = {kind: t.astype(dtype) for kind, t in space.cells.items()}
@@ -215,16 +216,21 @@ def solid_of(space: SpaceMesh) -> Solid:
     named = {"lateral": np.sort(sides[outer])}
     start = len(sides)
     walls = {}
+    loose = []
     for name, faces in space.surfaces.items():
         found = first_side[numbers[start : start + faces.shape[1]]]
         start += faces.shape[1]
-        if stray := np.count_nonzero(found == nowhere):
-            message = f"{stray} faces of {name!r} lie on no 3D cell and are left out."
-            warnings.warn(message, stacklevel=3)
+        if (found == nowhere).any():
+            loose.append(f"some of {name!r}")
         walls[name] = np.unique(found[found != nowhere])
-    if stray := np.count_nonzero(first_side[numbers[start:]] == nowhere):
-        message = f"{stray} faces or shells with no name lie on no 3D cell and are left out."
-        warnings.warn(message, stacklevel=3)
+    if (first_side[numbers[start:]] == nowhere).any():
+        loose.append("some with no name")
+    objections = {}
+    if loose:
+        objections["shells"] = (
+            f"Shells or faces lie on no 3D cell, and would be left out: {', '.join(loose)}. Mesh "
+            "them as solids; in Gmsh, put every volume in a physical group."
+        )
     lost = list(space.lost)
     outer_sides = sides[outer]
     covers = covered_by(space.node_sets.values(), keys[:, outer] - 1, space.p.shape[1] + 1)
@@ -236,16 +242,20 @@ def solid_of(space: SpaceMesh) -> Solid:
     if lost:
         warnings.warn(
             f"The names {lost} are left out: they hold no whole cell or face, or are defined "
-            "in a way that is not supported.",
+            "in a way that is not supported. with_boundaries and with_subdomains can name places.",
             stacklevel=3,
         )
     for name, found in walls.items():
-        if name in DEFAULT_NAMES:
+        if name == "lateral" and not np.array_equal(found, named["lateral"]):
+            objections["lateral"] = (
+                "A surface is named 'lateral', which here means the whole boundary. Rename it, or "
+                "refer to it as 'space:lateral'."
+            )
+        elif name in DEFAULT_NAMES:
             message = f"The name {name!r} is taken, so that surface is 'space:{name}'."
             warnings.warn(message, stacklevel=3)
-            name = f"space:{name}"
-        named[name] = found
-    return replace(bare, names=Names(named, space.subdomains), outer=named["lateral"])
+        named[f"space:{name}" if name in DEFAULT_NAMES else name] = found
+    return replace(bare, names=Names(named, space.subdomains), outer=named["lateral"]), objections
 
 
 def periodic_solid(solid: Solid, axes: tuple[int, ...]) -> Solid:

@@ -96,12 +96,6 @@ def listing_of(space: SpaceInput, name: str | None) -> Listing:
         for block in listing.cells()
     ):
         raise ValueError("A vertex of the mesh is NaN or infinite; all must be finite.")
-    if listing.axisymmetric:
-        warnings.warn(
-            "The mesh has axisymmetric elements, which are read as plane ones. For the body of "
-            "revolution, revolve the mesh into 3D cells first.",
-            stacklevel=2,
-        )
     return listing
 
 
@@ -141,6 +135,22 @@ def _distinct_solids(listing: Listing) -> tuple[dict[str, np.ndarray], np.ndarra
     return cells, numbers
 
 
+def count_loose_lines(listing: Listing) -> int:
+    """The lines that lie in no one cell, such as a rod from one body to another."""
+    lines = [block.corners for block in listing.blocks if block.kind == "line"]
+    if not lines:
+        return 0
+    first, last = np.vstack(lines).T
+    cells = listing.cells()
+    vertices = np.concatenate([block.corners.ravel() for block in cells])
+    numbers = np.concatenate(
+        [(b.start + np.arange(len(b.nodes))).repeat(b.corners.shape[1]) for b in cells]
+    )
+    shape = len(listing.points), listing.ncells
+    incidence = csr_array((np.ones(len(vertices), bool), (vertices, numbers)), shape)
+    return int(np.count_nonzero(incidence[first].multiply(incidence[last]).sum(axis=1) == 0))
+
+
 def gathered(listing: Listing) -> SpaceMesh:
     """Of a listing that has 3D cells."""
     cells, numbers = _distinct_solids(listing)
@@ -170,9 +180,6 @@ def gathered(listing: Listing) -> SpaceMesh:
             surfaces[name] = np.hstack(faces)
         if not len(members):
             empty.append(name)
-    lines = (block.nodes for block in listing.blocks if block.kind == "line")
-    if loose := sum(np.count_nonzero(~kept[ends].all(axis=1)) for ends in lines):
-        warnings.warn(f"{loose} lines or beams lie on no 3D cell and are left out.", stacklevel=2)
     node_sets: dict[str, np.ndarray] = defaultdict(lambda: numbers[:0])
     for name, parts in listing.node_sets.items():
         node_sets[str(name)] = np.append(node_sets[str(name)], vertex[np.concatenate(parts)])

@@ -137,15 +137,45 @@ def test_the_sides_of_shells_and_of_plane_cells(title, edges, faces, deck):
     assert list(mesh.subdomains) == faces.split()
 
 
-@pytest.mark.parametrize("title", ["CAX4", "DCAX4", "CGAX4R", "ACAX4", "DCCAX4", "COHAX4"])
-def test_axisymmetric_elements_are_named(title, deck):
-    with pytest.warns(UserWarning, match="axisymmetric"):
-        assert deck(TRAPEZIUM.format(title), thickness=1).volumes().sum() == pytest.approx(14)
+@pytest.mark.parametrize(
+    "title", ["CAX4", "DCAX4", "CGAX4R", "ACAX4", "DCCAX4", "COHAX4", "CAXA41", "CINAX4", "DSAX1"]
+)
+def test_axisymmetric_elements_are_refused(title, deck):
+    with pytest.raises(ValueError, match=f"{title} are axisymmetric.*Revolve.*plane type"):
+        deck(TRAPEZIUM.format(title), thickness=1, ignore=[title])
 
 
-def test_a_part_with_no_instance_is_named(deck):
-    with pytest.warns(UserWarning, match=r"\['Q'\] have no instance"):
-        deck(PART + PART.replace("=P", "=Q") + "*Instance, name=I, part=P\n*End Instance\n")
+@pytest.mark.parametrize("title", ["GK3D8", "CIN3D8", "U1", "CCL12", "PIPE31"])
+def test_cells_of_an_unknown_type_are_refused_until_they_are_ignored(title, deck):
+    text = NODES + cubes([0, 1, 2]) + cubes([3], title=title)
+    for refused in (text, NODES + cubes([3], title=title)):
+        with pytest.raises(ValueError, match=rf"{title} is not supported.*ignore=\['{title}'\]"):
+            deck(refused)
+    assert deck(text, ignore=[title]).volumes().sum() == pytest.approx(3)
+
+
+def test_a_part_is_read_once_it_has_an_instance(deck):
+    text = PART + PART.replace("=P", "=Q") + "*Instance, name=I, part=P\n*End Instance\n"
+    with pytest.warns(UserWarning, match=r"\['Q'\] have no instance.*give it an \*INSTANCE"):
+        assert deck(text).volumes().sum() == pytest.approx(1)
+    text += "*Instance, name=J, part=Q\n5., 0., 0.\n*End Instance\n"
+    assert deck(text).volumes().sum() == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        (ALL + "*SURFACE,NAME=W\n10, S1\n20\n", {}),
+        (ALL + "*SURFACE,NAME=W\n10, S1\n*SURFACE,NAME=W,COMBINE=UNION\nA, B\n", {}),
+        (TRAPEZIUM.format("S4") + "*SURFACE,NAME=W\n1, E1\n1, SPOS\n", {"thickness": 1}),
+    ],
+)
+def test_a_surface_is_whole_or_absent(text, options, deck):
+    with pytest.warns(UserWarning, match=r"\['W'\] are left out.*with_boundaries"):
+        mesh = deck(text, **options)
+    assert "W" not in walls(mesh) | (mesh.subdomains or {})
+    named = mesh.with_boundaries({"W": lambda x: x[0] == 0})
+    assert walls(named)["W"] == pytest.approx(4 if options else 1)
 
 
 def test_a_node_set_names_the_facets_that_it_covers(deck):
@@ -157,8 +187,9 @@ def test_a_node_set_names_the_facets_that_it_covers(deck):
     ("text", "message"),
     [
         ("*NSET,NSET=PIN\n1\n*SURFACE,NAME=FREE\n10\n", r"\['FREE', 'PIN'\] are left out"),
-        ("*ELSET,ELSET=A\n10, 77, NONE\n", r"\['77', 'NONE'\], which the file does not define"),
-        ("*ELEMENT,TYPE=SPRINGA\n99, 1, 2\n", "SPRINGA.*not supported"),
+        ("*ELSET,ELSET=A\n10, 77\n", r"\['77'\], which the file lacks"),
+        ("*ELEMENT,TYPE=SPRINGA\n99, 1, 2\n", "SPRINGA.*no cells"),
+        ("*ELEMENT,TYPE=MASS\n99, 1\n", "MASS.*no cells"),
     ],
 )
 def test_what_is_left_out_is_listed(text, message, deck):
@@ -171,6 +202,8 @@ def test_what_is_left_out_is_listed(text, message, deck):
     [
         (ALL + "*INCLUDE, INPUT=a.inp\n", "includes itself"),
         (ALL + "*INCLUDE, INPUT=b.inp\n", "'b.inp', which does not exist"),
+        (ALL + "*ELSET,ELSET=A\n10, NONE\n", "ELSET 'NONE', but defines none"),
+        (ALL + "*SURFACE,NAME=W\n10, S1\nNONE, S2\n", "ELSET 'NONE', but defines none"),
         (ALL + "*NGEN\n1, 9\n", "NGEN is not supported"),
         ("*SYSTEM\n1, 0, 0\n" + ALL, "SYSTEM is not supported"),
         (ALL + cubes([0]), "two elements have the same number, 10"),

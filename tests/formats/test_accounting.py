@@ -1,4 +1,4 @@
-"""Every reader accounts for every cell and set: it is read, or a warning names it.
+"""Every reader accounts for every cell and set: it is read, or a message names it.
 
 A model is a random list of cells that lie apart, each with the number of its group.
 """
@@ -226,8 +226,10 @@ def test_every_cell_and_set_is_read_or_named(write, seed, tmp_path):
     write(tmp_path / "a", points, cells)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        mesh = read(tmp_path / "a")
-    said = " ".join(str(warning.message) for warning in caught)
+        with pytest.raises(ValueError, match=r"lie on no 3D cell.*ignore=.*'shells'") as refusal:
+            read(tmp_path / "a")
+        mesh = read(tmp_path / "a", ignore=["shells", "lines"])
+    said = " ".join([str(refusal.value), *(str(warning.message) for warning in caught)])
     found = volumes(mesh) | walls(mesh)
     prefix = "" if write in (medit, vtu) else "g"
     assert mesh.volumes().sum() == pytest.approx(sum(sizes[g] for g in VOLUMES))
@@ -250,10 +252,12 @@ def test_interleaved_cells_make_one_block_for_each_kind(write, tmp_path):
 
 
 @pytest.mark.parametrize("write", [gmsh, medit])
-def test_a_shell_with_no_name_is_counted(write, tmp_path):
+def test_a_shell_with_no_name_is_refused_too(write, tmp_path):
     points, cells, _ = model(np.random.default_rng(0))
     write(tmp_path / "a", points, [cell._replace(group=0) for cell in cells])
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        read(tmp_path / "a")
-    assert any("1 faces or shells with no name" in str(warning.message) for warning in caught)
+    with (
+        warnings.catch_warnings(),
+        pytest.raises(ValueError, match=r"some with no name.*ignore=\['lines', 'shells'\]"),
+    ):
+        warnings.simplefilter("ignore")  # of the names that no cell has now
+        read(tmp_path / "a", ignore="lines")

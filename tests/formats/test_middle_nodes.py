@@ -7,6 +7,7 @@ them, after `warp` had moved the nodes. Cells of degree 2 hold that map exactly.
 
 import shutil
 import warnings
+from itertools import product
 
 import meshio
 import numpy as np
@@ -20,8 +21,10 @@ from vtkmodules.vtkFiltersSources import vtkCellTypeSource
 from skfem_cubpyr import ElementHybrid4D, MeshHybrid4D, describe_mesh
 from skfem_cubpyr.assembly.dofs import HybridDofs
 from skfem_cubpyr.mesh.queries import data_of
+from skfem_cubpyr.meshing.spatial_mesh import listing_of
 
 from ..kit import ROOT, sample_file
+from .writers import lines
 
 DATA = ROOT / "tests" / "data" / "curved"
 HIGHER = ("cubic.msh", "quartic_on_edges.msh", "mfem_order3.mesh")
@@ -120,10 +123,105 @@ def test_exodus_in_the_order_of_vtks_writer_and_of_its_reader(code, title, tmp_p
     check_nodes(path)
 
 
-def test_cells_whose_nodes_are_not_understood_are_named():
+def test_cells_whose_nodes_are_not_understood_are_refused():
     grid = vtk_cells(78)[0]
-    with pytest.warns(UserWarning, match="not supported.*read by their corners"):
-        assert MeshHybrid4D.init_extruded(grid, [0, 1]).affine
+    with pytest.raises(ValueError, match=r"not supported.*curved=False"):
+        MeshHybrid4D.init_extruded(grid, [0, 1])
+    assert MeshHybrid4D.init_extruded(grid, [0, 1], curved=False).affine
+
+
+@pytest.mark.filterwarnings("ignore:The mesh has cells of third order")
+@pytest.mark.parametrize("name", ["complete.msh", "cubic.msh"])
+def test_gmsh_lists_all_its_nodes_where_a_format_has_no_such_cell(name, tmp_path):
+    """It does so in its own order, and under the type of the first order."""
+    source = listing_of(DATA / name, None)
+    titles = {"tetra": "CTETRA", "pyramid": "CPYRAM", "wedge": "CPENTA", "hexahedron": "CHEXA"}
+    codes = {"tetra": 111, "wedge": 112, "hexahedron": 115}
+    cells = [(i, b.kind, 1 + b.nodes[0]) for i, b in enumerate(source.cells(), 1)]
+    labels = range(1, len(source.points) + 1)
+    bulk = lines([["GRID", i, 0] for i in labels], source.points)
+    bulk += "".join(lines([[titles[kind], i, 1, *nodes]]) for i, kind, nodes in cells)
+    (tmp_path / "a.bdf").write_text(bulk.replace(" ", ",").replace("e-", "E-"))
+    check_nodes(tmp_path / "a.bdf")
+    unv = "-1\n2411\n" + lines([[i, 1, 1, 11] for i in labels], source.points) + "-1\n-1\n2412\n"
+    for i, kind, nodes in cells:
+        if kind in codes and (kind, len(nodes)) != ("tetra", 10):
+            unv += lines([[i, codes[kind], 1, 0, 7, len(nodes), *nodes]])
+    (tmp_path / "a.unv").write_text(unv + "-1\n")
+    check_nodes(tmp_path / "a.unv")
+    (pyramid,) = (nodes - 1 for _, kind, nodes in cells if kind == "pyramid")
+    su2 = f"NDIME= 3\nNELEM= 1\n{lines([[14, *pyramid, 0]])}NPOIN= {len(labels)}\n"
+    (tmp_path / "a.su2").write_text(su2 + lines(source.points))
+    with pytest.raises(ValueError, match="curved=False"):
+        check_nodes(tmp_path / "a.su2")
+
+
+def test_gmshs_quadrilateral_of_nine_nodes_in_nastran(tmp_path):
+    square = [[0, 0], [2, 0], [2, 2], [0, 2], [1, 0], [2, 1], [1, 2], [0, 1], [1, 1]]
+    x = warp(np.pad(square, [(0, 0), (0, 1)]).T, flat=True).T
+    grids = lines([["GRID", i, 0] for i in range(1, 10)], x).replace(" ", ",")
+    (tmp_path / "a.bdf").write_text(grids + "CQUAD9,1,1,1,2,3,4,5,6,+\n+,7,8,9\n")
+    check_nodes(tmp_path / "a.bdf", flat=True)
+
+
+# For each of Medit's cells of degree n: its number of indices, which of them are a node's, those
+# that give its place, and the volume of that cell.
+MEDIT = {
+    "TrianglesP": (3, lambda i, n: sum(i) == n, [1, 2], 1 / 2),
+    "QuadrilateralsQ": (2, lambda i, n: True, [0, 1], 1),
+    "TetrahedraP": (4, lambda i, n: sum(i) == n, [1, 2, 3], 1 / 6),
+    "PyramidsP": (3, lambda i, n: max(i[:2]) + i[2] <= n, [0, 1, 2], 1 / 3),
+    "PrismsP": (4, lambda i, n: sum(i[:3]) == n, [1, 2, 3], 1 / 2),
+    "HexahedraQ": (3, lambda i, n: True, [0, 1, 2], 1),
+}
+
+
+@pytest.mark.filterwarnings("ignore:The mesh has cells of third order")
+@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+@pytest.mark.parametrize("title", MEDIT)
+def test_medit_may_list_the_nodes_in_any_order(title, degree, tmp_path):
+    width, is_node, axes, volume = MEDIT[title]
+    nodes = [i for i in product(range(degree + 1), repeat=width) if is_node(i, degree)]
+    indices = np.random.default_rng(degree).permutation(nodes)
+    flat, count = len(axes) == 2, len(nodes)
+    x = np.pad(indices[:, axes] / degree, [(0, 0), (0, flat)])
+
+    def write(points, indices):
+        (tmp_path / "a.mesh").write_text(
+            f"MeshVersionFormatted 2\nVertices {count}\n{lines(points, [0] * count)}"
+            f"{title[:-1] if degree == 1 else f'{title}{degree}'} 1\n"
+            + lines([[*range(1, count + 1), 0]])
+            + f"{title}{degree}Ordering {count}\n{lines(indices)}End\n"
+        )
+        return tmp_path / "a.mesh"
+
+    straight = MeshHybrid4D.init_extruded(write(x, indices), [0, 1], 1.0 if flat else None)
+    assert straight.affine
+    assert straight.volumes().sum() == pytest.approx(volume)
+    if degree > 1:
+        check_nodes(write(warp(x.T, flat).T, indices), flat)
+    with pytest.raises(ValueError, match=r"Ordering.*does not name each"):
+        check_nodes(write(x, indices[[0, *range(count - 1)]]), flat)
+
+
+def test_edges_that_a_parabola_does_not_follow_are_refused():
+    def extruded(bend, **options):
+        grid = vtk_cells(70, 3)[0]
+        x = unwarp(np.array(grid.points.T), True)
+        grid.points = np.transpose([*bend(*x[:2]), x[2]])
+        return MeshHybrid4D.init_extruded(grid, [0, 1], 1.0, **options)
+
+    def wavy(x, y):
+        return x, y + x * (x - 0.5) * (x - 1) * (x < 1)
+
+    def ring(x, y):
+        return (1 + y) * np.array([np.cos(np.pi / 2 * x), np.sin(np.pi / 2 * x)])
+
+    with pytest.raises(ValueError, match=r"second order.*smaller cells.*ignore=\['order'\]"):
+        extruded(wavy)
+    assert extruded(wavy, ignore=["order"]).volumes().sum() == pytest.approx(2)
+    with pytest.warns(UserWarning, match="read to second order"):
+        assert extruded(ring).volumes().sum() == pytest.approx(1.5 * np.pi, rel=0.02)
 
 
 @pytest.mark.parametrize(

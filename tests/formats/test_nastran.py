@@ -27,7 +27,10 @@ def deck(tmp_path):
 @pytest.mark.parametrize(
     ("card", "area"),
     [
-        *((f"{title},1,1,1,5,6,2", 1) for title in ("CQUAD", "CPLSTN4", "CPLSTS8", "CSHEAR")),
+        *(
+            (f"{title},1,1,1,5,6,2", 1)
+            for title in ("CQUAD", "CQUAD9", "CPLSTN4", "CPLSTS8", "CSHEAR")
+        ),
         *((f"{title},1,1,1,5,6", 0.5) for title in ("CTRIAR", "CPLSTN3", "CPLSTS6")),
     ],
 )
@@ -35,13 +38,17 @@ def test_every_flat_card(card, area, deck):
     assert volumes(deck(f"{GRIDS}{card}\n", thickness=1)) == pytest.approx({"1": area})
 
 
+def test_the_fields_after_a_shells_nodes_are_no_nodes(deck):
+    card = "CQUAD4,1,1,1,5,6,2,7,0.\n,,1,1.,1.,1.,1.\n"
+    assert volumes(deck(GRIDS + card, thickness=1)) == pytest.approx({"1": 1})
+
+
 @pytest.mark.parametrize(
-    ("card", "area"),
-    [("CQUADX,1,1,1,5,6,2", 1), ("CTRAX3,1,1,1,5,6", 0.5), ("CTRIAX6,1,1,1,,9,,2", 1)],
+    "title", ["CQUADX", "CQUADX8", "CTRAX3", "CTRIAX6", "CTRAPAX", "CTRIARG", "CCONEAX", "CQAXI"]
 )
-def test_axisymmetric_cards_are_named(card, area, deck):
-    with pytest.warns(UserWarning, match="axisymmetric"):
-        assert volumes(deck(f"{GRIDS}{card}\n", thickness=1)) == pytest.approx({"1": area})
+def test_axisymmetric_cards_are_refused(title, deck):
+    with pytest.raises(ValueError, match=f"{title} are axisymmetric"):
+        deck(f"{GRIDS}{title},1,1,1,5,6,2\n", thickness=1, ignore=[title])
 
 
 @pytest.mark.parametrize(
@@ -110,20 +117,47 @@ def test_superelements_number_their_own_nodes(deck):
 @pytest.mark.parametrize(
     ("end", "message"),
     [
-        ("", "no ENDDATA"),
-        (f"ENDDATA\n{cubes([3])}", "after ENDDATA"),
         (f"BEGIN BULK AUXMODEL=1\n{GRIDS}{cubes([0], 9)}ENDDATA", "AUXMODEL=1 is left out"),
         (
-            "CHBDYE,7,1,1\nCNEW,8\n=,*1\nRBE2,9,1\nCORD2R,1\nCONV,7\nENDDATA",
-            "left out: 1 CHBDYE, 2 CNEW, 1 RBE2[.]",
+            "CHBDYE,7,1,1\nCELAS2,8\n=,*1\nRBE2,9,1\nCORD2R,1\nCONV,7\nENDDATA",
+            "left out: 2 CELAS2, 1 CHBDYE, 1 RBE2[.]",
         ),
-        ("CBAR,9,3,17,18\nENDDATA", "1 lines or beams"),
         ("SET3,5,ELEM,1\nGROUP,6\nENDDATA", r"\['SET3 5', 'GROUP 6'\]"),
     ],
 )
 def test_what_is_left_out_is_named(end, message, deck):
     with pytest.warns(UserWarning, match=message):
         assert volumes(deck(GRIDS + cubes([0, 1]), end)) == pytest.approx({"1": 2})
+
+
+@pytest.mark.parametrize(
+    ("bulk", "key"),
+    [
+        ("CIHEX2,9,1,9,10,11,12,13,14\n", "CIHEX2"),
+        ("CNEW,8\n", "CNEW"),
+        ("SELOC,3,1,2,3,5,6,7\n", "SELOC"),
+        ("CSUPER,3,0,1,2\n", "CSUPER"),
+        (f"BEGIN MODULE=2\n{GRIDS}{cubes([3])}", "BEGIN MODULE=2"),
+        ("CBAR,9,3,17,18\n", "lines"),
+        ("CONROD,9,1,9,7,0.1\n", "lines"),
+        ("CQUAD4,9,0,9,10,14,13\n", "shells"),
+    ],
+)
+def test_what_may_be_some_of_the_part_is_refused_until_it_is_ignored(bulk, key, deck):
+    bulk = GRIDS + cubes([0, 1]) + bulk
+    with pytest.raises(ValueError, match=rf"ignore=\['{key}'\]"):
+        deck(bulk)
+    assert volumes(deck(bulk, ignore=[key])) == pytest.approx({"1": 2})
+
+
+def test_the_data_end_where_enddata_stands(deck):
+    with pytest.raises(ValueError, match=r"no ENDDATA.*add that line"):
+        deck(GRIDS + cubes([0, 1]), "")
+    with pytest.warns(UserWarning, match="move that line to the end"):
+        assert volumes(deck(GRIDS + cubes([0]), f"ENDDATA\n{cubes([1])}")) == pytest.approx(
+            {"1": 1}
+        )
+    assert volumes(deck(GRIDS + cubes([0]), f"{cubes([1])}ENDDATA\n")) == pytest.approx({"1": 2})
 
 
 @pytest.mark.parametrize(

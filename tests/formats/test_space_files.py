@@ -1,7 +1,6 @@
 """2D and 3D meshes from files, with their names."""
 
 import codecs
-import contextlib
 import gzip
 import subprocess
 import sys
@@ -149,6 +148,18 @@ def test_an_archive_that_unpacks_too_far(tmp_path):
             "coordinate system.*not supported",
         ),
         ("boxes.unv", b"3       111", b"3       117", "type 117.*not supported"),
+        *(
+            ("boxes.unv", b"3       111", b"3       %3d" % code, f"{code} are axisymmetric")
+            for code in (81, 82, 84, 85, 171, 172)
+        ),
+        ("boxes.unv", b"  2412", b"   780\n1\n    -1\n    -1\n  2412", "ignore=.'dataset 780'"),
+        *(
+            ("boxes.mesh", b"End", title + b" 1 1 2 End", f"ignore=.'{title.decode().lower()}'")
+            for title in (b"Prisms9", b"Hexahedra12", b"Polyhedra", b"PolyhedraHeaders")
+        ),
+        ("boxes.mesh", b"End", b"ExtraVerticesAtEdges 1 1 1 2 End", "curved=False"),
+        ("boxes_order2.mesh", b"End", b"BezierBasis 1 End", "curved=False"),
+        ("part.vol", b"endmesh", b"curvedelements\n2\nendmesh", "SecondOrder.*curved=False"),
         ("boxes.su2", b"NELEM= 12", b"NELEM= 12000000000", "claims"),
         ("boxes.mesh", b"Tetrahedra\n 12", b"Tetrahedra\n 12000000000", "claims"),
         ("part.vol", b"points\n12", b"points\n12000000000", "claims"),
@@ -173,6 +184,48 @@ def test_gmshs_groups(tmp_path):
     path.write_text(text.replace('"steel"', '"12"').replace('3 12 "copper"', '1 4 "edge"'))
     with pytest.warns(UserWarning, match="group 12"), pytest.warns(UserWarning, match="'edge'"):
         assert volumes(read(path)) == pytest.approx({"12": 1, "group 12": 2})
+
+
+def test_gmsh_41_keeps_the_groups_when_it_saves_all(tmp_path):
+    """The triangle's entity is in no group."""
+    (tmp_path / "a.msh").write_text(
+        '$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$PhysicalNames\n1\n3 7 "steel"\n$EndPhysicalNames\n'
+        "$Entities\n0 0 1 1\n1 0 0 0 3 3 0 0 0\n1 0 0 0 3 3 2 1 7 0\n$EndEntities\n"
+        "$Nodes\n1 4 1 4\n3 1 0 4\n1\n2\n3\n4\n0 0 0\n3 0 0\n0 3 0\n0 0 2\n$EndNodes\n"
+        "$Elements\n2 2 1 2\n2 1 2 1\n1 1 2 3\n3 1 4 1\n2 1 2 3 4\n$EndElements\n"
+    )
+    assert volumes(read(tmp_path / "a.msh")) == pytest.approx({"steel": 3})
+
+
+def binary_medit(path, keyword, row, end=True):
+    """A tetrahedron of volume 3, and one row under the code of another keyword."""
+    points = np.array([[0, 0, 0], [3, 0, 0], [0, 3, 0], [0, 0, 2]], "<f8")
+    vertices = b"".join(point.tobytes() + bytes(4) for point in points)
+    rest = [8, 0, 1, 1, 2, 3, 4, 0, keyword, 0, 1, *row, *[54, 0] * end]
+    head = np.array([1, 2, 3, 0, 3, 4, 0, 4], "<i4").tobytes()
+    path.write_bytes(head + vertices + np.array(rest, "<i4").tobytes())
+    return path
+
+
+def test_what_meshio_skips_is_refused_unless_it_holds_no_cells(tmp_path):
+    corners, tetrahedra_p2 = 13, 30
+    with pytest.warns(UserWarning, match="read the cells, but not all else.*Corners"):
+        mesh = read(binary_medit(tmp_path / "a.meshb", corners, [1]))
+    assert mesh.volumes().sum() == pytest.approx(3)
+    with pytest.raises(ValueError, match=r"not have read all.*TetrahedraP2.*as text"):
+        read(binary_medit(tmp_path / "a.meshb", tetrahedra_p2, 11 * [1]))
+    with pytest.raises(ValueError, match=r"not have read all.*End-of-file"):
+        read(binary_medit(tmp_path / "a.meshb", corners, [1], end=False))
+
+
+def test_the_axisymmetric_elements_of_kratos_are_refused(tmp_path):
+    text = "Begin Nodes\n1 0 0 0\n2 3 0 0\n3 0 4 0\nEnd Nodes\n"
+    text += "Begin Elements {}2D3N\n1 0 1 2 3\nEnd Elements\n"
+    (tmp_path / "a.mdpa").write_text(text.format("Triangle"))
+    assert read(tmp_path / "a.mdpa", thickness=1).volumes().sum() == pytest.approx(6)
+    (tmp_path / "a.mdpa").write_text(text.format("AxisymSmallDisplacementElement"))
+    with pytest.raises(ValueError, match="2D3N are axisymmetric"):
+        read(tmp_path / "a.mdpa", thickness=1)
 
 
 def test_a_med_file_with_fields_and_several_meshes(tmp_path):
@@ -258,9 +311,32 @@ def test_the_first_sides_of_a_shell_are_its_faces(title, dim, first, tmp_path):
     found = walls(read(tmp_path / "a.e", thickness=1))
     assert [found[name] for name in sides] == pytest.approx(lengths)
     if first == 3:
-        write_exodus(tmp_path / "a.e", points, cell, {"top": ([1], [1])})
-        with pytest.warns(UserWarning, match="Sides 1 and 2"):
-            assert "top" in read(tmp_path / "a.e", thickness=1).subdomains
+        write_exodus(tmp_path / "a.e", points, cell, {"all": ([1, 1], [1, 4])})
+        with pytest.warns(UserWarning, match=r"\['all'\] hold faces.*the wall 'faces'"):
+            mesh = read(tmp_path / "a.e", thickness=1)
+        assert walls(mesh) == pytest.approx({"faces": 12 if "3" in title else 28})
+        assert list(mesh.subdomains) == ["1"]
+
+
+def test_sides_of_triangles_that_may_be_faces_or_edges_are_refused(tmp_path):
+    points, cell = np.array([[0, 0, 0], [4, 0, 0], [0, 3, 0.0]]), {"": ("TRI3", [range(3)])}
+    sides = {"a": ([1], [1]), "b": ([1], [3])}
+    write_exodus(tmp_path / "a.e", points, cell, sides)
+    with pytest.raises(ValueError, match=r"may as well mean edges.*two coordinates"):
+        read(tmp_path / "a.e", thickness=1)
+    write_exodus(tmp_path / "a.e", points[:, :2], cell, sides)
+    assert walls(read(tmp_path / "a.e", thickness=1)) == pytest.approx(
+        {"a": 4, "b": 3, "faces": 12}
+    )
+
+
+def test_a_block_that_exodus_does_not_list_is_refused(tmp_path):
+    path = written("part.exo", tmp_path)
+    with h5py.File(path, "a") as file:
+        del file["eb_prop1"]
+        file["eb_prop1"] = [1]
+    with pytest.raises(ValueError, match="lists 1 blocks, but holds 2"):
+        read(path)
 
 
 def test_the_names_of_gmsh_20_have_no_dimension(tmp_path):
@@ -388,16 +464,54 @@ def test_a_2d_mesh_of_both_kinds_with_a_node_set():
             read(PART, thickness=thickness)
 
 
-@pytest.mark.parametrize(("cells", "gap"), [(1, 0), (1, 1e-7), (2, 0), (1, 0.1)])
-def test_bodies_that_touch(cells, gap):
+def two_blocks(cells, gap):
     a = skfem.MeshHex()
     b = skfem.MeshHex.init_tensor([1 + gap, 2], np.linspace(0, 1, cells + 1), [0, 1])
-    both = skfem.MeshHex(np.hstack([a.p, b.p]), np.hstack([a.t, b.t + 8]))
-    remedy = "Pass merge=True" if cells == 1 else "do not match"
-    with pytest.warns(UserWarning, match=remedy) if gap < 0.1 else contextlib.nullcontext():
-        read(both)
-    if cells == 1:
-        assert areas(read(both, merge=True))["lateral"] == pytest.approx(10 if gap < 0.1 else 11.6)
+    return skfem.MeshHex(np.hstack([a.p, b.p]), np.hstack([a.t, b.t + 8]))
+
+
+@pytest.mark.parametrize("gap", [0, 1e-7])
+def test_bodies_that_touch_are_joined_or_kept_apart_as_the_user_says(gap):
+    def far_end(**options):
+        problem = Heat(initial=lambda x: 2.0 * (x[0] < 0.5), diffusivity=1e3, degree=2)
+        *_, slab = problem.march(two_blocks(1, gap), np.arange(6), **options)
+        return slab.history([2, 0.5, 0.5], 5), slab.heat(5)
+
+    with pytest.raises(ValueError, match=r"Pass merge=True.*ignore=\['contact'\]"):
+        far_end()
+    temperature, heat = far_end(merge=True)
+    assert temperature == pytest.approx(heat / 2, rel=1e-5)
+    assert heat > 0.5
+    assert far_end(ignore=["contact"])[0] == pytest.approx(0, abs=1e-9)
+    assert areas(read(two_blocks(1, 0.1), merge=True))["lateral"] == pytest.approx(11.6)
+
+
+@pytest.mark.parametrize("merge", [False, True])
+def test_faces_that_do_not_match_are_refused_though_they_share_corners(merge):
+    """Merged, the finer block has hanging nodes."""
+    with pytest.raises(ValueError, match="do not match"):
+        read(two_blocks(2, 0), merge=merge)
+
+
+@pytest.mark.parametrize("flat", [False, True])
+def test_a_rod_between_two_bodies_is_refused(flat):
+    space = skfem.MeshQuad() if flat else skfem.MeshHex()
+    order = [0, 1, 2, 3] if flat else [0, 3, 6, 2, 1, 5, 7, 4]
+    points = np.vstack([space.p.T[order], space.p.T[order] + 2])
+    bodies = ("quad" if flat else "hexahedron", np.arange(len(points)).reshape(2, -1))
+    options = {"thickness": 1} if flat else {}
+    on_edge, across = (meshio.Mesh(points, [bodies, ("line", [[0, n]])]) for n in (1, len(order)))
+    with pytest.raises(ValueError, match=r"1 lines or beams.*ignore=\['lines'\]"):
+        read(across, **options)
+    assert read(across, ignore=["lines"], **options) == read(on_edge, **options)
+    with pytest.raises(TypeError, match="ignore must be a list"):
+        read(across, ignore=True, **options)
+
+
+def test_a_file_that_would_be_refused_can_be_described(tmp_path):
+    two_blocks(1, 0).save(tmp_path / "a.vtu")
+    with pytest.warns(UserWarning, match="Bodies touch"):
+        assert "volume 2" in describe_mesh(tmp_path / "a.vtu")
 
 
 @pytest.mark.slow
@@ -431,13 +545,19 @@ def test_describing_a_file(tmp_path):
         ("block.msh", {}, 2100, {"Base": 2100}, {"BoundaryZMin": 700, "PlateA": 140}),
         ("abaqus_tet.inp", {}, 2 / 3, {"MAT1": 0.416667, "MAT2": 0.25}, {"NS1": 2}),
         ("cylinder_in_box.mesh", {}, 25, {"444": 0.120938, "555": 24.879062}, {}),
-        ("tet4.inp", {}, 1, {"UPPER": 0.5, "LOWER": 0.5}, {"UPPER_SYM13": 0.5}),
+        (
+            "tet4.inp",
+            {"ignore": ["contact"]},
+            1,
+            {"UPPER": 0.5, "LOWER": 0.5},
+            {"UPPER_SYM13": 0.5},
+        ),
         ("beam-wedge.vtk", {}, 4, {"1": 2, "2": 2}, {}),
         ("beam-tet.mesh", {}, 8, {"1": 4, "2": 4}, {"1": 1, "2": 1, "3": 32}),
         ("annulus.msh", {"thickness": 1}, 0.735267, {"all": 0.735267}, {}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The names", "ignore:Bodies touch.*do not match")
+@pytest.mark.filterwarnings("ignore:The names")
 def test_other_projects_files(name, options, volume, cells, facets):
     mesh = read(sample_file(name), **options)
     assert mesh.volumes().sum() == pytest.approx(volume, rel=1e-5)

@@ -49,6 +49,7 @@ def test_every_type_of_cell(code, tmp_path):
     source.Update()
     grid = source.GetOutput()
     options = {"thickness": 1} if code in FLATS else {}
+    options["curved"] = code not in range(76, 81)  # Bézier's cells
     for space in (grid, write_vtu(grid, tmp_path / "a.vtu")):
         mesh = read(space, **options)
         assert mesh.volumes().sum() == pytest.approx(2)
@@ -139,12 +140,13 @@ def test_all_pieces_are_read_and_no_ghost(tmp_path):
         pieces.append(re.search(r"(?s)<Piece.*</Piece>", text)[0])
     text = text.replace(pieces[1], "".join(pieces))
     (tmp_path / "a.vtu").write_text(text)
-    with pytest.warns(UserWarning, match="merge=True"):
-        assert volumes(read(tmp_path / "a.vtu")) == pytest.approx({"7": 0.5, "8": 1.5})
-    assert read(tmp_path / "a.vtu", merge=True).nvertices == 40
+    with pytest.raises(ValueError, match="merge=True"):
+        read(tmp_path / "a.vtu")
+    mesh = read(tmp_path / "a.vtu", merge=True)
+    assert volumes(mesh) == pytest.approx({"7": 0.5, "8": 1.5})
+    assert mesh.nvertices == 40
     (tmp_path / "a.vtu").write_text(text.replace("vtkGhostType", "vtkOther"))
-    with pytest.warns(UserWarning, match="Bodies touch"):
-        assert read(tmp_path / "a.vtu").volumes().sum() == pytest.approx(3)
+    assert read(tmp_path / "a.vtu", ignore=["contact"]).volumes().sum() == pytest.approx(3)
 
 
 def test_arrays_are_names():
@@ -277,16 +279,21 @@ FLUENT = (
     "(13 (3 1 1 3 3)(\n1 2 3 1 0\n))\n(13 (4 2 4 3 3)(\n1 4 2 1 0\n2 4 3 1 0\n3 4 1 1 0\n))\n"
     "(45 (2 fluid steel)())\n(45 (3 wall base)())\n(45 (4 wall skin)())\n"
 )
+ZONE = (
+    "ZONE N=4, E=1, F=FEPOINT, ET=TETRAHEDRON\n{0} 0 0\n{1} 0 0\n{0} 3 0\n{0} 0 1\n1 2 3 4\n"
+).format
+TECPLOT = 'VARIABLES = "X", "Y", "Z"\n' + ZONE(0, 2) + ZONE(5, 9)
 AVS = "# a bar\n12 12 0 0 0\n" + lines(range(1, 13), POINTS)
 AVS += lines(range(1, 13), [1] * 12, ["tet"] * 12, CELLS + 1)
 
 
 @pytest.mark.parametrize(
-    ("name", "text", "title"), [("a.msh", FLUENT, "Fluent"), ("it's.inp", AVS, "AVS UCD")]
+    ("name", "text", "title"),
+    [("a.msh", FLUENT, "Fluent"), ("it's.inp", AVS, "AVS UCD"), ("a.tec", TECPLOT, "Tecplot")],
 )
 def test_the_line_in_the_message_opens_the_file(name, text, title, tmp_path):
     (tmp_path / name).write_text(text)
-    with pytest.raises(ValueError, match=f"format of {title}") as caught:
+    with pytest.raises(ValueError, match=title) as caught:
         read(tmp_path / name)
     grid = eval(re.search("Open it with (.*), and", str(caught.value))[1], {"pyvista": pv})
     assert read(grid).volumes().sum() == pytest.approx(3)

@@ -194,7 +194,7 @@ def test_five_axes_are_read_if_the_part_does_not_turn(tmp_path):
         ([HEADER, ROWS[0], "0 4 nan 0 1 1"], "line 3 holds 'nan'"),
         ([HEADER, ROWS[0], "0 4 1e999 0 1 1"], "line 3 has a number that is too large"),
         ([HEADER, "1;0;0;0;0;0", "0;5;0;0;1;1,000"], "line 3 holds '1,000'.*thousands"),
-        ([HEADER, "1;0;0;0;0;0,5", "0;5;0;0;1;1.000"], "line 2 holds '0,5'.*thousands"),
+        ([HEADER, "1;0;0;0;0;0,5", "0;5;0;0;1;1.000"], "line 3 holds '1.000'.*thousands"),
         (["1,0,0,0,1", "2,1,0,0,1", "1.5,2,0,0,1"], "line 3 has an earlier time"),
         (["#REF! 0 0 0 1", "2 1 0 0 1", "3 2 0 0 1"], "line 1 holds '#REF!'"),
         (["Mode X Y Z"], "no rows"),

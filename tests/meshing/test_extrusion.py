@@ -175,8 +175,19 @@ def test_unused_vertices_and_reserved_names():
     source = zoo()
     source.points = np.vstack([source.points, [9, 9, 9]])
     source.field_data["lateral"] = np.array([7, 2])
-    with pytest.warns(UserWarning, match="space:lateral"):
-        mesh = extruded(source)
+    with pytest.raises(ValueError, match=r"space:lateral.*ignore=\['lateral'\]"):
+        extruded(source)
+    mesh = MeshHybrid4D.init_extruded(source, TIMES, ignore=["lateral"])
     assert mesh.p[0].max() == 3
     assert areas(mesh)["space:lateral"] == pytest.approx(3)
     assert solve_heat(mesh, initial=1.0).u == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("name", "test", "area"),
+    [("final", lambda x: x[0] == 1, 1), ("lateral", lambda x: x[0] < 2, 6)],
+)
+def test_a_reserved_name_that_misleads_nobody_is_only_renamed(name, test, area):
+    with pytest.warns(UserWarning, match=f"space:{name}"):
+        mesh = MeshHybrid4D.init_extruded(skfem.MeshHex().with_boundaries({name: test}), [0, 1])
+    assert areas(mesh)[f"space:{name}"] == pytest.approx(area)

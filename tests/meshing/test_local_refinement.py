@@ -107,15 +107,36 @@ def test_refining_again_after_other_operations():
     assert jiggled(four_types(), 0.02).refined([0]).is_valid(raise_=True)
 
 
+def test_a_name_on_some_closure_cells_stays_exactly_or_is_refused():
+    mesh = grid(2, 1).refined([0])
+    x = np.random.default_rng(0).random((4, 2000))
+    holders = mesh.element_finder()(*x)
+    outcomes = set()
+    for cell in np.random.default_rng(0).choice(np.unique(holders), 12, replace=False):
+        for marked in ([cell], [0]):
+            try:
+                fine = mesh.with_subdomains({"a": [cell]}).refined(marked)
+            except ValueError as error:
+                assert "to_pentatopes() first" in str(error)
+                outcomes.add("refused")
+            else:
+                inside = np.isin(fine.element_finder()(*x), fine.subdomains["a"])
+                assert np.array_equal(inside, holders == cell)
+                outcomes.add("kept")
+    assert outcomes == {"refused", "kept"}
+
+
 def test_names_given_to_closure_cells():
-    mesh = four_types().with_subdomains({"early": lambda x: x[3] < 0.4})
-    mesh = mesh.with_boundaries({"strip": lambda x: (x[1] == 0) & (x[3] < 0.4)})
-    with pytest.warns(UserWarning, match="cuts through closure cells"):
-        fine = mesh.refined("early")
-    centres = np.hstack([fine.p[:, t].mean(axis=1) for t in fine.cells.values()])
-    was_early = np.isin(mesh.element_finder()(*centres), mesh.subdomains["early"])
-    assert np.array_equal(fine.subdomains["early"], np.flatnonzero(was_early))
-    assert area(fine, "strip") == pytest.approx(area(mesh, "strip"), rel=0.2)
+    early = four_types().with_subdomains({"early": lambda x: x[3] < 0.4})
+    strip = four_types().with_boundaries({"strip": lambda x: (x[1] == 0) & (x[3] < 0.4)})
+    for mesh, name in ((early, "early"), (strip, "strip")):
+        with pytest.raises(ValueError, match=rf"'{name}' ends between.*to_pentatopes"):
+            mesh.refined(lambda x: x[3] < 0.4)
+    fine = early.to_pentatopes().refined("early")
+    volumes = [m.volumes()[m.subdomains["early"]].sum() for m in (early, fine)]
+    assert volumes[0] == pytest.approx(volumes[1])
+    fine = strip.to_pentatopes().refined(lambda x: x[3] < 0.4)
+    assert area(fine, "strip") == pytest.approx(area(strip, "strip"))
     with pytest.raises(ValueError, match="between closure cells"):
         mesh.with_boundaries({"around": mesh.facets_around([mesh.nelements - 1])}).refined([0])
 

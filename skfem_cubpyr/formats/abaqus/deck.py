@@ -11,15 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from ..listing import refuse_axisymmetric
 from ..opening import CUT_OFF, Includes
 from ..text import name_of, numbers_in, whole
 
 _SOLID = re.compile(r"(?:(?:[DAEFQ]|DC|EM)?C3D|[FQ]3D|COH3D|SC|CSS)(\d+)")
-_FLAT = re.compile(
-    r"(?:CP[SE]G?|D?C?C2D|AC2D|COH2D|(?:[DA]?C?CG?|COH)AX|(?:SF)?M3D|R3D|D?S|STRI)(\d)"
-)
+_FLAT = re.compile(r"(?:CP[SE]G?|D?C?C2D|AC2D|COH2D|(?:SF)?M3D|R3D|D?S|STRI)(\d)")
 _SHELL = re.compile(r"(?:D?S|STRI|(?:SF)?M3D|R3D)\d")
-_AXISYMMETRIC = re.compile(r"(?:[DA]?C?CG?|COH)AX")
 _LINE = re.compile(r"(?:T[23]D|R2D|DC1D)([23])|B[23]([123])")
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 13: "pyramid", 6: "wedge", 15: "wedge"}
 _SOLIDS |= dict.fromkeys((8, 20, 27), "hexahedron")
@@ -62,7 +60,6 @@ class Elements(NamedTuple):
     kind: str  # the type itself, if it is none of ours
     rows: np.ndarray  # a label, then nodes
     shell: bool
-    axisymmetric: bool
 
 
 @dataclass
@@ -150,6 +147,8 @@ def _nodes(keyword: Keyword) -> tuple[np.ndarray, np.ndarray]:
 
 def _elements(keyword: Keyword) -> Elements:
     title = keyword.options.get("TYPE", "").upper()
+    if "AX" in title:
+        refuse_axisymmetric(title)
     kind, nnodes = None, 0
     if match := _SOLID.match(title):
         nnodes = int(match[1])
@@ -173,8 +172,7 @@ def _elements(keyword: Keyword) -> Elements:
         raise ValueError(f"an element of type {title} has not {nnodes} nodes. {CUT_OFF}")
     table = values.reshape(-1, 1 + nnodes)
     table = table[:, [0, 1, -1]] if kind == "line" else table
-    shell, axisymmetric = bool(_SHELL.match(title)), bool(_AXISYMMETRIC.match(title))
-    return Elements(kind or title, table, shell, axisymmetric)
+    return Elements(kind or title, table, bool(_SHELL.match(title)))
 
 
 def members_of(word: str, instance: str | None = None) -> Members:
@@ -243,5 +241,9 @@ def scopes(data: bytes, file: Path) -> list[Scope]:
         raise ValueError(f"the part or instance {scope.name!r} has no end. {CUT_OFF}")
     unplaced = [part.name for part in parts.values() if part.elements and part.name not in placed]
     if instances and unplaced:
-        warnings.warn(f"The parts {unplaced} have no instance, and are left out.", stacklevel=2)
+        warnings.warn(
+            f"The parts {unplaced} have no instance, so they are left out, as in Abaqus. To read "
+            "one, give it an *INSTANCE.",
+            stacklevel=2,
+        )
     return [root, *(instances or parts.values())]

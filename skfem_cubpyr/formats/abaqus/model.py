@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._settings import check_cells
-from ..listing import CORNERS, EDGES, VTK, Block, Labels, Listing, corner_lists
+from ..listing import CORNERS, DIMENSIONS, EDGES, VTK, Block, Labels, Listing, corner_lists
 from ..opening import CUT_OFF
 from .deck import Keyword, Members, Named, Scope, members_of, scopes
 
@@ -20,6 +20,8 @@ _SIDES = EDGES | {
     "hexahedron": corner_lists("0123 4765 0451 1562 2673 3740"),
 }
 _ORDER = VTK | {"hexahedron": "01 12 23 30 45 56 67 74 04 15 26 37 06 02 46 05 16 27 07"}
+# Elements that are no cells: like loads and ties, they belong to the model and not to its mesh.
+_LUMPED = re.compile(r"SPRING|DASHPOT|MASS|ROTARYI|HEATCAP|CONN|JOINT|D?GAP|DCOUP|RB[23]D|D$")
 _NONE = np.zeros(0, dtype=np.int64)
 _END = sys.maxsize  # a position after every keyword
 _DEEPEST = 64  # sets within sets
@@ -51,12 +53,11 @@ class _Body:
         self.scope = scope
         nodes = Labels(np.concatenate([_NONE, *(labels for labels, _ in scope.nodes)]), "node")
         numbers = [_NONE]
-        for kind, rows, shell, axisymmetric in scope.elements:
+        for kind, rows, shell in scope.elements:
             added: np.ndarray | int = -1
             if kind in CORNERS:
                 cells = nodes.of_cells(rows[:, 1:], kind, first_node)
                 added = listing.add(kind, cells, shell=shell)
-            listing.axisymmetric |= axisymmetric
             numbers.append(np.broadcast_to(added, len(rows)))
         labels = np.concatenate([_NONE, *(block.rows[:, 0] for block in scope.elements)])
         # For each kind of set, the labels and the number in the listing of each, or −1.
@@ -74,8 +75,9 @@ class _Model:
         self.listing = Listing(np.vstack(points), _ORDER)
         starts = np.cumsum([0, *map(len, points)]).tolist()
         self.bodies = [_Body(s, self.listing, at) for s, at in zip(found, starts, strict=False)]
+        self.is_flat = all(DIMENSIONS[block.kind] < 3 for block in self.listing.blocks)
         self.by_name = {body.scope.name.upper(): body for body in self.bodies[1:]}
-        self.unknown: dict[str, None] = {}  # members that the file does not define
+        self.unknown: dict[str, None] = {}  # labels that the file does not define
         self.helpers: set[tuple[str, str]] = set()  # internal sets that only serve a surface
 
     def _owner(self, body: _Body, title: str, members: Members) -> tuple[_Body, Members]:
@@ -110,8 +112,10 @@ class _Model:
 
     def _set(self, body: _Body, title: str, name: str, before: int, depth: int) -> np.ndarray:
         if (title, name.upper()) not in body.scope.named:
-            self.unknown[name] = None
-            return _NONE
+            raise ValueError(
+                f"it lists the *{title} {name!r}, but defines none of that name. Define it, or "
+                "remove that entry."
+            )
         entries = body.scope.named[title, name.upper()].entries
         # CalculiX reads all nodes and elements first. A set that is yet to come counts whole.
         entries = [e for e in entries if e[0].position < before or e[0].title != title] or entries
@@ -153,20 +157,37 @@ class _Model:
                 faces["NODE" if kind == "NODE" else face.upper()].append((title, members_of(word)))
         if not faces:
             listing.lost.append(name)
-        for face, listed in faces.items():
-            numbers = np.concatenate([self.numbers(body, *entry) for entry in listed])
-            if face == "NODE":
-                listing.node_sets[name].append(numbers)
-                continue
+        members = {
+            face: np.concatenate([self.numbers(body, *entry) for entry in listed])
+            for face, listed in faces.items()
+        }
+        nodes = members.pop("NODE", None)
+        pieces = [
+            (block, numbers[where], _side_of(block, face))
+            for face, numbers in members.items()
+            for block, where in listing.by_block(numbers)
+        ]
+        if not self._is_readable(pieces):
+            listing.lost.append(name)
+            return
+        if nodes is not None:
+            listing.node_sets[name].append(nodes)
+        if members:
             listing.groups.setdefault(name, [])
-            for block, where in list(listing.by_block(numbers)):
-                side = _side_of(block, face)
-                if side is not None:
-                    listing.name_sides(name, numbers[where], np.full(len(where), side), _SIDES)
-                elif block.kind in EDGES:
-                    listing.groups[name].append(numbers[where])
-                else:  # the free faces of solids
-                    listing.lost.append(name)
+        for block, cells, side in pieces:
+            if side is not None:
+                listing.name_sides(name, cells, np.full(len(cells), side), _SIDES)
+            elif block.kind in EDGES:
+                listing.groups[name].append(cells)
+
+    def _is_readable(self, pieces: list[tuple[Block, np.ndarray, int | None]]) -> bool:
+        """Whether all of a surface can be had: a wall that lacks some would lose their heat.
+
+        The free faces of solids are not found. In 2D, a cell's own face is a subdomain and no wall.
+        """
+        whole = {DIMENSIONS[block.kind] for block, _, side in pieces if side is None}
+        has_sides = any(side is not None for _, _, side in pieces)
+        return 3 not in whole and not (self.is_flat and 2 in whole and has_sides)
 
     def add_names(self) -> None:
         """A name that several instances have becomes ``instance.name``."""
@@ -187,10 +208,14 @@ def read(data: bytes, file: Path) -> Listing:
     model = _Model(found)
     model.add_names()
     others = sorted({block.kind for scope in found for block in scope.elements} - CORNERS.keys())
-    if others:
-        message = f"Elements of the types {others} are not supported, and are left out."
+    lumped = [title for title in others if _LUMPED.match(title)]
+    for title in others:
+        if title not in lumped:
+            model.listing.leave_out(title)
+    if lumped:
+        message = f"Elements of the types {lumped} are no cells, and are left out."
         warnings.warn(message, stacklevel=2)
     if model.unknown:
-        message = f"Sets list {list(model.unknown)[:10]}, which the file does not define."
-        warnings.warn(f"{message} They are left out.", stacklevel=2)
+        message = f"Sets list the numbers {list(model.unknown)[:10]}, which the file lacks."
+        warnings.warn(f"{message} They hold all the others.", stacklevel=2)
     return model.listing
