@@ -1,7 +1,7 @@
 """What all problems share: solving on a mesh, and marching one slab at a time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextvars import ContextVar
 from typing import Generic
 
@@ -63,6 +63,7 @@ class Problem(ABC, Generic[S]):
         merge: bool = False,
         name: str | None = None,
         curved: bool = True,
+        ignore: Collection[str] = (),
         comm: Communicator | None = None,
         move: Function | None = None,
         accuracy: float | None = None,
@@ -71,7 +72,7 @@ class Problem(ABC, Generic[S]):
 
         Parameters
         ----------
-        space, thickness, merge, name, curved
+        space, thickness, merge, name, curved, ignore
             A mesh of space, as `MeshHybrid4D.init_extruded` takes it.
         refine
             Maps the mesh of one slab to a finer one. Each slab is refined on its own, so the mesh
@@ -103,7 +104,7 @@ class Problem(ABC, Generic[S]):
                 positive_number(tol, "tol")
             if not (move is None or callable(move)):
                 raise TypeError("move must be a function of x that gives (x, y, z).")
-            whole = Extrusion(imported(space, thickness, merge, name, curved), times)
+            whole = Extrusion(imported(space, thickness, merge, name, curved, ignore), times)
             if comm is not None and not (refine or tol) and whole.solid.ncells < comm.size:
                 raise ValueError("space has fewer cells than there are ranks; use fewer ranks.")
             run = self._run()

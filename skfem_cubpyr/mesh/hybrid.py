@@ -1,7 +1,7 @@
 """The mesh class."""
 
 import numbers
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextvars import ContextVar
 from dataclasses import replace
 from functools import cached_property
@@ -182,6 +182,7 @@ class MeshHybrid4D(MeshQueries):
         merge: bool = False,
         name: str | None = None,
         curved: bool = True,
+        ignore: Collection[str] = (),
     ) -> "MeshHybrid4D":
         """A 3D mesh swept through the increasing ``times``, with its names.
 
@@ -200,9 +201,12 @@ class MeshHybrid4D(MeshQueries):
             One of the several meshes in a MED file.
         curved
             Follow the middle nodes of second-order cells. ``False`` reads their corners alone.
+        ignore
+            What to accept that is otherwise refused, such as ``["shells"]`` to leave out shells
+            that lie on no solid. Each error gives its word.
         """
         times = checked_axis(times, "times")
-        return cls._of(Extrusion(imported(space, thickness, merge, name, curved), times))
+        return cls._of(Extrusion(imported(space, thickness, merge, name, curved, ignore), times))
 
     @classmethod
     def load(cls, path: FilePath) -> "MeshHybrid4D":

@@ -67,7 +67,7 @@ class ThermalHistory:
             self._x = self.points.reshape(3, -1)
             self._cells = np.arange(self._x.shape[1])[:, None]
         else:
-            solid = imported(where)  # type: ignore[arg-type]
+            solid = imported(where, only_warn=True)  # type: ignore[arg-type]
             # The tetrahedra of a map also have vertices at the centres of wedges.
             self.points, self._x = solid.p, solid.section.p
             self._cells = as_tetrahedra(solid.section).t.T.astype(np.int64)

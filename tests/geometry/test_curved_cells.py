@@ -273,9 +273,11 @@ def test_points_are_found_in_their_cells(make):
 
 
 @pytest.mark.parametrize("make", [lambda mesh: mesh, lambda mesh: mesh.refined([0])])
-def test_a_move_that_knows_only_the_vertices_keeps_the_bulges(make):
+def test_a_move_that_knows_only_the_vertices_needs_straight_cells(make):
     mesh = make(MeshHybrid4D.init_extruded(MeshTet2.init_ball(1), [0, 1]))
     shifts = np.full(mesh.nvertices, 2.0)
-    with pytest.warns(UserWarning, match="keep their bulges"):
-        moved = mesh.morphed(lambda x: x[0] + shifts)
+    with pytest.raises(ValueError, match=r"cannot move the middle nodes.*curved=False"):
+        mesh.morphed(lambda x: x[0] + shifts)
+    mesh = make(MeshHybrid4D.init_extruded(MeshTet2.init_ball(1), [0, 1], curved=False))
+    moved = mesh.morphed(lambda x: x[0] + shifts)
     assert moved.volumes() == pytest.approx(mesh.volumes())

@@ -324,8 +324,8 @@ def closing():
     """Each rank closes its own red cells, however ``refine`` has come by them."""
 
     def named_first(mesh):
-        coarse = mesh.refined(_at_spot).with_subdomains({"a": lambda x: x[0] + x[3] < 0.5})
-        return coarse.refined([0])
+        coarse = mesh.refined(_at_spot).with_subdomains({"a": lambda x: x[0] < 0.13})
+        return coarse.refined(lambda x: x[0] > 0.85)
 
     def shown_on_one_rank(mesh):
         fine = _follow(mesh)
@@ -343,9 +343,7 @@ def closing():
         ("hexahedra", 1, shown_on_one_rank),
     ):
         march = partial(replace(problem, degree=degree).march, _plate(kind), TIMES[:3], refine)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "'a' cuts through")
-            (_, whole), (_, part) = march(), march(comm=COMM)
+        (_, whole), (_, part) = march(), march(comm=COMM)
         assert (part.ndofs, COMM.allreduce(part.mesh.nelements)) == (
             whole.ndofs,
             whole.mesh.nelements,
