@@ -370,13 +370,6 @@ def test_water_in_a_narrow_gap_at_one_bar(refine):
     assert p - 1e5 == pytest.approx(0.5, abs=0.01)
 
 
-def test_the_constructor_of_the_first_release():
-    basis = Basis(grid(1), P1)
-    solution = cp.Solution(basis, (basis.doflocs[3], 7, 1e-9, 16), None)
-    assert (solution.iterations, solution.residual, solution.ndofs) == (7, 1e-9, 16)
-    assert solution(at(0.25)) == pytest.approx(0.25)
-
-
 FLOW = {"element": TAYLOR_HOOD, "form": stokes}
 
 

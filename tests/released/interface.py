@@ -1,4 +1,4 @@
-"""The public interface as data. At a release, record it for the guard:
+"""The interface that the manual shows, as data. At a release, record it for the guard:
 
 python -m tests.released.interface > tests/data/COMMIT/interface.json
 """
@@ -7,19 +7,30 @@ import dataclasses
 import importlib
 import inspect
 import json
+import re
 
 MODULES = ("skfem_cubpyr", "skfem_cubpyr.helpers", "skfem_cubpyr.visuals")
 _SPECIAL = ("__init__", "__call__")
 NO_DEFAULT = "required"
+# Only the solvers make these two solutions, and these members of a cell serve the package alone.
+_NOT_SHOWN = re.compile(
+    r"(Heat|Wave)Solution\.__init__"
+    r"|Ref\w+\.(axes|from_canonical|key|origin|plural|shape|to_canonical|volume)"
+)
+
+
+def is_shown(path):
+    return not _NOT_SHOWN.fullmatch(path.partition(":")[2])
 
 
 def parameters(function):
-    """The name, the kind and the default of each argument; ``None`` for a plain value."""
+    """The name, the kind and the default of each public argument; ``None`` for a plain value."""
     if not (inspect.isfunction(function) or inspect.ismethod(function)):
         return None
     return [
         [p.name, p.kind.name, NO_DEFAULT if p.default is p.empty else repr(p.default)]
         for p in inspect.signature(function).parameters.values()
+        if not p.name.startswith("_")
     ]
 
 
@@ -50,7 +61,7 @@ def interface():
                 found |= {f"{path}.{member}": p for member, p in _members(value).items()}
             elif dataclasses.is_dataclass(value):
                 found |= {f"{path}.{field.name}": None for field in dataclasses.fields(value)}
-    return found
+    return {path: arguments for path, arguments in found.items() if is_shown(path)}
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Every call that a released version accepted still binds in the same way."""
+"""Every call that the manual of a release showed still binds in the same way."""
 
 import importlib
 import json
@@ -57,7 +57,7 @@ def test_released_names_keep_their_arguments(record):
 
 
 def test_every_release_is_on_record():
-    assert {"a9b3110", "60f3f5c"} <= {path.parent.name for path in RECORDS}
+    assert {"a9b3110", "60f3f5c", "c28343a"} <= {path.parent.name for path in RECORDS}
 
 
 @pytest.mark.parametrize(
@@ -73,5 +73,5 @@ def test_every_release_is_on_record():
     ],
 )
 def test_the_guard_sees_each_kind_of_break(changed, expected):
-    released = parameters(lambda a, b=1, *, c=2: 0)
+    released = parameters(lambda a, b=1, *, c=2, _private=None: 0)
     assert list(breaks(released, parameters(changed))) == expected
