@@ -57,6 +57,8 @@ def random_case(rng):
         train = Pulses(9, 9, 7.0, -1)
     path = ScanPath(times, points, factors)
     kind = rng.choice(["flux", "flux", "source", "goldak" if tilted else "source"])
+    if kind != "flux":
+        radius *= 2  # a volume takes far more points than a wall
     if kind == "flux":
         data = {"neumann": {"rest": GaussianBeam(path, train, radius, None, direction)}}
     elif kind == "source":
@@ -79,7 +81,8 @@ def random_case(rng):
     return Heat(**data), mesh, given.sum(), given @ inside
 
 
-@pytest.mark.parametrize("seed", range(1, 15))
+# Seed 10 leaves hundreds of separate spots in one slab, which is past the limit of the next test.
+@pytest.mark.parametrize("seed", [*range(1, 10), *range(11, 15)])
 @pytest.mark.slow
 def test_random_beams_deliver_their_heat(seed):
     problem, mesh, given, arrived = random_case(np.random.default_rng(seed))
@@ -90,11 +93,17 @@ def test_random_beams_deliver_their_heat(seed):
     (beam,) = balance.beams.values()
     assert beam.given == pytest.approx(given, rel=1e-8)
     assert beam.arrived == pytest.approx(balance.stored, rel=1e-6, abs=1e-12)
-    if "integrated" in said:
-        return
+    assert "integrated" not in said
     assert balance.stored == pytest.approx(arrived, abs=1e-3 * given)
-    if abs(arrived - 0.99 * given) > 0.002 * given:
-        assert ("no symmetry" in said) == (arrived < 0.99 * given)
+    assert ("no symmetry" in said) == (arrived < 0.99 * given)
+
+
+@pytest.mark.filterwarnings("ignore:The beam of")
+def test_more_spots_than_the_budget_allows_ask_for_shorter_steps(monkeypatch):
+    monkeypatch.setattr("skfem_cubpyr.geometry.resolving.BUDGET", 1 << 16)
+    beam = GaussianBeam(lambda t: (0.1 + 0.8 * t, 0.4, 1), Pulses(0.02, 1e-4), 0.005)
+    with pytest.warns(UserWarning, match="could not be integrated.*shorten the steps"):
+        stored(cube(), neumann={"z1": beam})
 
 
 @pytest.mark.parametrize("mesh", [grid(1, 3), four_types()], ids=["product", "hybrid"])

@@ -268,8 +268,9 @@ def marching(folder):
         expected = None
         if COMM.rank == 0:
             *_, last = problem.march(space, TIMES, refine)
-            expected = last.ndofs, last.history(SENSORS, 0.3), getattr(last, "_balance", None)
-        count, readings, balance = COMM.bcast(expected)
+            walls = last.heat_balance().walls if isinstance(problem, cp.Heat) else None
+            expected = last.ndofs, last.history(SENSORS, 0.3), walls
+        count, readings, walls = COMM.bcast(expected)
         with cp.TimeSeries(f"{folder}/{name}.pvd") as series:
             for slab in problem.march(space, TIMES, refine, comm=COMM):
                 series.add(slab)
@@ -277,8 +278,8 @@ def marching(folder):
                     slab.save(f"{folder}/slab.npz")
         assert slab.ndofs == count
         assert slab.history(SENSORS, 0.3) == pytest.approx(readings, abs=1e-6 * abs(readings).max())
-        if balance:
-            assert slab.heat_balance().walls == pytest.approx(balance.walls, rel=1e-6, abs=1e-9)
+        if isinstance(problem, cp.Heat):
+            assert slab.heat_balance().walls == pytest.approx(walls, rel=1e-6, abs=1e-9)
         if refine:
             assert slab.mesh.nelements * COMM.size < 1.4 * COMM.allreduce(slab.mesh.nelements)
         again = replace(problem, initial=cp.load_solution(f"{folder}/slab.npz").at(TIMES[2]))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import lstsq
 from scipy.sparse import csr_matrix, diags, random
 from skfem import Basis, BilinearForm, ElementVector, FacetBasis, MeshHex
 from skfem.helpers import ddot, dot, mul
@@ -59,22 +60,39 @@ def test_incomplete_lu_is_exact_where_there_is_no_fill(unit):
     assert not np.delete(z, order).any()
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_zero_pivots_give_a_solution_or_an_error(seed):
-    """Random values in a true pattern: indefinite, with zeros on the diagonal, or half a rank."""
+SIGNS, GAPS = [-1.0, 1.0], [0.0, 0.0, 1e-200, 1.0]
+
+
+def with_entries(values, has_diagonal, seed):
+    """A basis, a true pattern that is filled at random from some values, and a right-hand side."""
     rng = np.random.default_rng(seed)
     basis = Basis(grid(5), ElementHybrid4D(1))
     A = BilinearForm(lambda u, v, w: u * v).assemble(basis)
-    A.data = rng.choice([[1.0], [-1.0, 1.0], [0.0, 0.0, 1e-200, 1.0]][seed % 3], A.nnz)
-    if seed >= 3:
+    A.data = rng.choice(values, A.nnz)
+    if not has_diagonal:
         A.setdiag(0)
-    b = rng.uniform(size=basis.N)
-    try:
-        u = SpaceTimeSolver(basis, maxiter=100)(A, b)
-    except cp.ConvergenceError as error:
-        assert np.isfinite(error.iterate).all()
-    else:
-        assert np.linalg.norm(A @ u - b) < 1e-7 * np.linalg.norm(b)
+    return basis, A, rng.uniform(size=basis.N)
+
+
+@pytest.mark.parametrize(
+    ("values", "has_diagonal", "seed"), [([1.0], True, 0), (SIGNS, True, 1), (SIGNS, False, 4)]
+)
+def test_a_regular_system_with_zero_pivots_is_solved(values, has_diagonal, seed):
+    basis, A, b = with_entries(values, has_diagonal, seed)
+    u = SpaceTimeSolver(basis, maxiter=3000)(A, b)
+    assert np.linalg.norm(A @ u - b) < 1e-7 * np.linalg.norm(b)
+
+
+@pytest.mark.parametrize(
+    ("values", "has_diagonal", "seed"), [([1.0], False, 3), (GAPS, True, 2), (GAPS, False, 5)]
+)
+def test_a_system_with_no_solution_leaves_a_finite_iterate(values, has_diagonal, seed):
+    basis, A, b = with_entries(values, has_diagonal, seed)
+    nearest = lstsq(A.toarray(), b, cond=1e-10, lapack_driver="gelsy")[0]
+    assert np.linalg.norm(A @ nearest - b) > 1e-3 * np.linalg.norm(b)
+    with pytest.raises(cp.ConvergenceError, match="stalled") as caught:
+        SpaceTimeSolver(basis, maxiter=100)(A, b)
+    assert np.isfinite(caught.value.iterate).all()
 
 
 def shuffled(A, rng):

@@ -157,7 +157,7 @@ def test_the_search_reports_only_improvements(ref):
         sizes.append(len(rule.W))
         if sizes[-1] == 1:
             break
-        assert sizes == sorted(set(sizes), reverse=True)
+    assert sizes == sorted(set(sizes), reverse=True)
     assert sizes[-1] == 1
 
 
