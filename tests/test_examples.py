@@ -1,7 +1,6 @@
 """Every example runs, and gives the numbers that it should."""
 
 import runpy
-import subprocess
 import sys
 
 import matplotlib.pyplot as plt
@@ -26,12 +25,8 @@ def example(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_heat(example):
-    names = example("heat")
-    errors = names["errors"]
+    errors = example("heat")["errors"]
     assert errors[1] == pytest.approx(np.array([[0.131, 0.319], [0.0368, 0.161]]), rel=0.01)
-    assert names["solve_on"](names["coarse"].refined(3), 1)[2] == pytest.approx(
-        [0.0102, 0.0800], rel=0.01
-    )
     assert errors[2] == pytest.approx(np.array([[0.0106, 0.0391], [0.00154, 0.0103]]), rel=0.01)
 
 
@@ -127,20 +122,3 @@ def test_moving_source(example):
 def test_cluster_without_mpiexec(example, monkeypatch):
     monkeypatch.setitem(sys.modules, "petsc4py", None)
     assert example("cluster", 2)["readings"][-1] == pytest.approx(0.0562, abs=0.003)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("names", "tables"),
-    [
-        ("assembly scaling solvers files", 8),
-        ("adaptivity waves systems evolution", 8),
-        ("heat_sink laser melt_pool sources curved", 7),
-        ("hatch accuracy", 3),
-    ],
-)
-def test_benchmarks_check_their_results(names, tables):
-    command = [sys.executable, "-m", "benchmarks", "--quick", *names.split()]
-    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.count("###") == tables

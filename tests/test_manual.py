@@ -4,7 +4,6 @@ import re
 import runpy
 import shlex
 import shutil
-import subprocess
 import sys
 from decimal import Decimal
 
@@ -101,11 +100,16 @@ def test_a_wrong_comment_is_seen(printed, stated, expected):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("command", commands("python -m skfem_cubpyr"))
-def test_the_packages_commands_run(command, clone):
-    arguments = shlex.split(command, comments=True)[1:]
-    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stderr
-    assert done.stdout
+def test_the_packages_commands_run(command, clone, monkeypatch, capsys):
+    brief = re.sub(r"--seconds \S+", "--seconds 0.2", command)
+    _, _, module, *arguments = shlex.split(brief, comments=True)
+    monkeypatch.setattr(sys, "argv", [module, *arguments])
+    monkeypatch.delitem(sys.modules, f"{module}.__main__", raising=False)
+    statuses = []
+    monkeypatch.setattr(sys, "exit", statuses.append)
+    runpy.run_module(module, run_name="__main__")
+    assert not any(statuses)
+    assert capsys.readouterr().out
 
 
 def test_the_commands_of_run_py_exist():

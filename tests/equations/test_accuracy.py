@@ -115,15 +115,20 @@ def test_a_switch_at_one_of_the_users_times(flux, offset):
     assert worst(slabs, exact, (0, 0, 0)) < 2 * 0.01 * (exact(0.3) - 300)
 
 
+@pytest.fixture(scope="module", params=[40.0, lambda t: 40.0 * (t < 4e-4), Pulses(1, 4e-4, 40.0)])
+def switching(request):
+    """A beam that goes off at 0.4 ms, and the count of its slabs if no time of the user's is near."""
+    path = TRACK if request.param == 40.0 else lambda t: (t, 0 * t, 0 * t)
+    problem = Heat(1, **STEEL, neumann={"z1": GaussianBeam(path, request.param, 50e-6)})
+    return problem, len(list(problem.march(plate(), [0, 7e-4], accuracy=0.2)))
+
+
 @NEARLY
-@pytest.mark.slow
-@pytest.mark.parametrize("power", [40.0, lambda t: 40.0 * (t < 4e-4), Pulses(1, 4e-4, 40.0)])
-def test_a_beam_that_switches_at_one_of_the_users_times(power, offset):
-    path = TRACK if power == 40.0 else lambda t: (t, 0 * t, 0 * t)
-    problem = Heat(1, **STEEL, neumann={"z1": GaussianBeam(path, power, 50e-6)})
+def test_a_beam_that_switches_at_one_of_the_users_times(switching, offset):
+    problem, count = switching
     slabs = list(problem.march(plate(), [0, 4e-4 * (1 + offset), 7e-4], accuracy=0.2))
     assert beam_error(slabs) < 2 * 0.2
-    assert len(slabs) <= len(list(problem.march(plate(), [0, 7e-4], accuracy=0.2))) + 1
+    assert len(slabs) <= count + 1
 
 
 @pytest.mark.parametrize("has_beam", [False, pytest.param(True, marks=pytest.mark.slow)])

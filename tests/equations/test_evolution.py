@@ -73,11 +73,14 @@ def test_convergence(name, refine):
     """The bound is half an order below the best, which is what upwinding can promise."""
     make, end, grids, order = CASES[name]
     problem, exact = make()
+    problem = replace(problem, tol=1e-5)
+    x = at(end, PLACES * [[1], [1], [0.5]])
     errors = []
     for n in grids:
-        found = last(problem.march(cube(n), np.linspace(0, end, n // 2 + 1), refine))(at(end))
+        lower_half = cube(n).restrict(lambda x: x[2] < 0.5)
+        found = last(problem.march(lower_half, np.linspace(0, end, n // 2 + 1), refine))(x)
         found = found[0] if isinstance(found, tuple) else found
-        errors.append(np.linalg.norm(found - exact(at(end))) / np.linalg.norm(exact(at(end))))
+        errors.append(np.linalg.norm(found - exact(x)) / np.linalg.norm(exact(x)))
     assert np.log(errors[0] / errors[1]) / np.log(grids[1] / grids[0]) > order - 0.5
     assert errors[1] < 0.01
 
@@ -364,8 +367,8 @@ def test_water_in_a_narrow_gap_at_one_bar(refine):
         boundary={"left": pushed(1e5 + 1), "right": pushed(1e5)},
         dirichlet={"top": (0, None), "bottom": (0, None), "front": sliding, "back": sliding},
     )
-    gap = cube(2).scaled([4e-3, 1e-3, 1e-3])
-    u, p = last(problem.march(gap, [0, 0.3, 1, 2], refine))([2e-3, 5e-4, 5e-4, 2])
+    gap = MeshHex.init_tensor([0, 2e-3, 4e-3], [0, 5e-4, 1e-3], [0, 5e-4]).with_defaults()
+    u, p = last(problem.march(gap, [0, 0.3, 1, 2], refine))([2e-3, 5e-4, 2.5e-4, 2])
     assert u[0] == pytest.approx(250 * 1e-6 / 8e-3, rel=2e-3)
     assert p - 1e5 == pytest.approx(0.5, abs=0.01)
 

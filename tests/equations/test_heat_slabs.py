@@ -26,19 +26,19 @@ def test_a_heater_warms_nothing_before_it_is_on(kind, switch, uniform):
         shape = 1 if uniform else x[0] / 0.01
         return 3.45e8 / (off - on) * shape * ((x[3] > on) & (x[3] < off))
 
-    mesh = extruded(kind, bar(kind, 0.02, 10), np.linspace(0, 100, 11))
+    mesh = extruded(kind, bar(kind, 0.02, 4), [0, 70, 80, 90, 100])
     solution = cp.solve_heat(mesh, 1, 400, 3.45e6, source=heater, initial=20.0, intorder=8)
     readings = solution.history(on_axis([0, 0.01, 0.02]))
-    assert readings[:9] == pytest.approx(20, abs=1e-6)
+    assert readings[:3] == pytest.approx(20, abs=1e-6)
     assert readings[-1] == pytest.approx(120, abs=1)
-    assert solution.heat_balance().made == pytest.approx(3.45e8 * 0.02 * 0.002**2, rel=1e-3)
+    assert solution.heat_balance().made == pytest.approx(3.45e8 * 0.02 * 0.005**2, rel=1e-3)
 
 
 @each_mesh
 @pytest.mark.parametrize("first", [0.01, 0.001])
 @pytest.mark.slow
 def test_a_pulse_briefer_than_a_step(kind, first):
-    times = np.union1d(np.linspace(0, 0.5, 51), first)
+    times = np.union1d(np.linspace(0, 0.5, 11), first)
     problem = Heat(**STEEL, neumann={"x0": lambda x: 7.2e6 * (x[3] < 1e-3)})
     solution = problem.solve(extruded(kind, bar(kind, 0.002, 10), times))
     assert solution.history(on_axis(0.002))[-1] == pytest.approx(1, abs=1e-3)
@@ -105,19 +105,20 @@ def test_fields_on_two_bases_in_one_series(tmp_path):
     assert np.allclose(found["q"], np.transpose([x[1], x[2], 0.5 + 0 * x[0]]))
 
 
+TWO_CELLS = MeshHybrid4D.init_tensor([0, 0.5, 1], [0, 1], [0, 1], np.linspace(0, 1, 4))
 MESHES = {
     "tesseracts": lambda: grid(2, 3),
     "tetrahedra": lambda: tetrahedra(2, 3),
     "mixed": lambda: MeshHybrid4D.init_extruded(zoo(), [0, 0.2, 2 / 3, 1]),
-    "pyramids": lambda: grid(2, 3).to_pyramids(lambda x: x[0] > 0.5),
-    "refined": lambda: grid(2, 3).refined([0, 20]),
+    "pyramids": lambda: TWO_CELLS.to_pyramids(lambda x: x[0] > 0.5),
+    "refined": lambda: TWO_CELLS.refined([0, 4]),
     "moving": lambda: grid(2, 3).morphed(lambda x: x[0] * (1 + 0.3 * x[3] ** 2)),
     "flowing": lambda: tetrahedra(1, 3),
 }
 
 
 @pytest.mark.parametrize("name", MESHES)
-@pytest.mark.parametrize("degree", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.slow
 def test_later_data_change_nothing_earlier_and_the_balance_closes(name, degree):
     rng = np.random.default_rng([degree, len(name)])

@@ -141,7 +141,7 @@ def test_a_small_body_against_its_ordinary_equation(kind):
 def test_two_materials_of_which_one_melts(kind):
     space = bar(kind, 1.0, 4).with_subdomains({"wax": lambda x: x[0] < 0.5})
     problem = Heat(
-        diffusivity={"wax": TemperatureDependent(lambda u: 10 + u), "rest": 50.0},
+        diffusivity={"wax": TemperatureDependent([0, 20], [10, 30]), "rest": 50.0},
         capacity={"wax": 1.0, "rest": TemperatureDependent([0, 10], [1, 3])},
         latent_heat={"wax": (8.0, 4.0, 5.0)},
         source=lambda x: 19.0 * (x[3] < 1),
@@ -186,8 +186,10 @@ def test_bad_input(arguments, message):
 
 @pytest.mark.parametrize("kind", ["hexahedra", "refined"])
 @pytest.mark.slow
-def test_a_runaway_gives_its_time_and_the_solution_so_far(kind):
+def test_a_runaway_gives_its_time_and_the_solution_so_far(kind, monkeypatch):
     """u′ = u² from 1 has the solution 1 / (1 − t)."""
+    # The iterates stray over many powers of ten, and u² is tabulated over all of them.
+    monkeypatch.setattr("skfem_cubpyr.inputs.laws._DENSITY", 64)
     problem = Heat(2, source=TemperatureDependent(np.square), initial=1.0)
     with pytest.raises(ConvergenceError, match=r"Newton.*t = 0\.9") as caught:
         problem.solve(extruded(kind, bar(kind, 1.0, 1), [0, 0.3, 0.6, 0.75, 0.9, 2]))

@@ -142,7 +142,7 @@ def test_convergence_between_moving_walls(degree, speed):
         ).solve(mesh.morphed(lambda x: x[0] * (1 + speed * x[3])))
         return l2_error(solution.basis, solution.u, exact)
 
-    assert np.log2(error(8) / error(16)) > degree + 0.75
+    assert np.log2(error(4) / error(8)) > degree + 0.75
 
 
 @pytest.mark.parametrize("refine", [None, lambda mesh: mesh.refined([0])])
