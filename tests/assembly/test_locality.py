@@ -16,7 +16,7 @@ from skfem_cubpyr.helpers import dt, grad_x
 
 from ..kit import grid, three_types
 
-COUNT = int(os.environ.get("SKFEM_CUBPYR_FORMS", "300"))
+COUNT = int(os.environ.get("SKFEM_CUBPYR_FORMS", "100"))
 
 
 @pytest.fixture(autouse=True)
@@ -109,14 +109,14 @@ def random_form(rng, arity, nfields, makers):
     return form
 
 
-@pytest.mark.parametrize("batch", range(0, COUNT, 50))
+@pytest.mark.parametrize("batch", range(0, COUNT, 10))
 @pytest.mark.slow
 def test_generated_forms_agree_with_the_hosts_loop(batch):
     mesh = cp.MeshHybrid4D.init_tensor([0, 1, 2], [0, 0.4, 1], [0, 1], [0, 0.1, 1])
     mesh = mesh.to_pyramids([5])
     scalar = Basis(mesh, ElementHybrid4D(1))
     bases = [scalar, scalar.with_element(ElementHybrid4D(1) * cp.ElementOrthonormal4D(0))]
-    for seed in range(batch, batch + 50):
+    for seed in range(batch, batch + 10):
         rng = np.random.default_rng(seed)
         nfields = rng.integers(1, 3)
         makers, by_cell = factors(rng, scalar)

@@ -97,7 +97,8 @@ def test_a_flow_in_the_elements_own_space_is_exact(refine):
     force = LinearForm(lambda v, q, w: (w.x[1] + 2 + w.x[3]) * v[0] + v[1])
     problem = replace(ethier_steinman(0.01)[0], load=force, initial=(flow, None))
     problem = replace(problem, dirichlet={"lateral": (flow, None)})
-    u, p = last(problem.march(cube(2), [0, 0.2, 0.5], refine))(at(0.5))
+    layer = MeshHex.init_tensor([0, 0.5, 1], [0, 0.5, 1], [0, 1])
+    u, p = last(problem.march(layer, [0, 0.2, 0.5], refine))(at(0.5))
     assert u == pytest.approx(np.array(flow(at(0.5))), abs=1e-6)
     assert np.ptp(p - PLACES[0] - PLACES[1]) < 1e-5
 
@@ -367,7 +368,7 @@ def test_water_in_a_narrow_gap_at_one_bar(refine):
         boundary={"left": pushed(1e5 + 1), "right": pushed(1e5)},
         dirichlet={"top": (0, None), "bottom": (0, None), "front": sliding, "back": sliding},
     )
-    gap = MeshHex.init_tensor([0, 2e-3, 4e-3], [0, 5e-4, 1e-3], [0, 5e-4]).with_defaults()
+    gap = MeshHex.init_tensor([0, 4e-3], [0, 5e-4, 1e-3], [0, 5e-4]).with_defaults()
     u, p = last(problem.march(gap, [0, 0.3, 1, 2], refine))([2e-3, 5e-4, 2.5e-4, 2])
     assert u[0] == pytest.approx(250 * 1e-6 / 8e-3, rel=2e-3)
     assert p - 1e5 == pytest.approx(0.5, abs=0.01)

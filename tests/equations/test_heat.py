@@ -60,7 +60,7 @@ def order(meshes, p, kind="dirichlet"):
 @pytest.mark.slow
 def test_order_on_hybrid_meshes(p, kind):
     assert order(
-        [grid(n).to_pyramids(lambda x: x[0] > 0.5).refined(1) for n in (4, 6)]
+        [grid(n, n // 2, 0.5).to_pyramids(lambda x: x[0] > 0.5).refined(1) for n in (4, 6)]
         if p == 1
         else [half(0), half(1)],
         p,

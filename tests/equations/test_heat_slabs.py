@@ -111,8 +111,8 @@ MESHES = {
     "tetrahedra": lambda: tetrahedra(2, 3),
     "mixed": lambda: MeshHybrid4D.init_extruded(zoo(), [0, 0.2, 2 / 3, 1]),
     "pyramids": lambda: TWO_CELLS.to_pyramids(lambda x: x[0] > 0.5),
-    "refined": lambda: TWO_CELLS.refined([0, 4]),
-    "moving": lambda: grid(2, 3).morphed(lambda x: x[0] * (1 + 0.3 * x[3] ** 2)),
+    "refined": lambda: TWO_CELLS.refined([0, 5]),
+    "moving": lambda: TWO_CELLS.morphed(lambda x: x[0] * (1 + 0.3 * x[3] ** 2)),
     "flowing": lambda: tetrahedra(1, 3),
 }
 

@@ -19,7 +19,8 @@ def test_nafems_t2(kind):
     assert 0 < solution.newton_steps < 10
 
 
-def freezing(kind, width, steps=24):
+def freezing(kind, width, end):
+    """The solution, whose balance must close."""
     axis = np.append(np.linspace(0, 0.0125, 41), np.geomspace(0.0125, 0.1, 25)[1:])
     phases = [660 - width / 2, 660 + width / 2]
     problem = Heat(
@@ -29,29 +30,32 @@ def freezing(kind, width, steps=24):
         initial=740.0,
         dirichlet={"x0": 580.0},
     )
-    return problem.solve(
-        extruded(
-            kind,
-            block(kind, axis, [0, 5e-4], [0, 5e-4]),
-            6 * np.linspace(0, 1, steps + 1),
-        )
-    )
+    space = block(kind, axis, [0, 5e-4], [0, 5e-4])
+    solution = problem.solve(extruded(kind, space, np.linspace(0, end, 4 * end + 1)))
+    balance = solution.heat_balance()
+    assert abs(balance.defect) < 1e-6 * abs(balance.stored)
+    assert np.diff(solution.heat([0, end])) == pytest.approx(balance.walls["x0"], rel=1e-6)
+    return solution
+
+
+def front_of(solution, t):
+    x = np.linspace(0, 0.02, 401)
+    return np.interp(660, solution.history(on_axis(x), t), x)
 
 
 @each_mesh
-@pytest.mark.parametrize("width", [1, 0.01])
-@pytest.mark.slow
-def test_freezing_against_neumanns_solution(kind, width):
-    solution = freezing(kind, width)
-    balance = solution.heat_balance()
-    assert abs(balance.defect) < 1e-6 * abs(balance.stored)
-    assert np.diff(solution.heat([0, 6])) == pytest.approx(balance.walls["x0"], rel=1e-6)
-    if width == 1:
-        readings = solution.history(on_axis([0.005, 0.01, 0.015, 0.02]), 6.0)
-        assert readings == pytest.approx([616.45, 651.83, 675.99, 694.03], abs=1)
-        x = np.linspace(0, 0.02, 401)
-        front = np.interp(660, solution.history(on_axis(x), 6.0), x)
-        assert front == pytest.approx(0.01119, rel=0.02)
+def test_freezing_against_neumanns_solution(kind):
+    solution = freezing(kind, 1, end=6)
+    readings = solution.history(on_axis([0.005, 0.01, 0.015, 0.02]), 6.0)
+    assert readings == pytest.approx([616.45, 651.83, 675.99, 694.03], abs=1)
+    assert front_of(solution, 6.0) == pytest.approx(0.01119, rel=0.02)
+
+
+@each_mesh
+def test_freezing_over_a_narrow_range(kind):
+    """The front goes like √t, and is found to within a cell."""
+    solution = freezing(kind, 0.01, end=1)
+    assert front_of(solution, 1.0) == pytest.approx(0.01119 / np.sqrt(6), abs=0.0125 / 40)
 
 
 K = np.array([1.0, 1.5, 0.7])

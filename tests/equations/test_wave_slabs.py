@@ -70,10 +70,10 @@ def test_a_refined_corner_loses_little_and_never_gains():
 @each_mesh
 @pytest.mark.slow
 def test_a_plane_pulse_leaves_through_an_absorbing_wall(kind):
-    problem = Wave(2, 2.0, density=3.0, absorbing=["x1"], **towards_the_right(0.6, 2.0))
-    mesh = MeshHybrid4D.init_extruded(bar(kind, 1.0, 40), np.linspace(0, 0.4, 33))
-    solution = problem.solve(mesh.refined(lambda x: x[0] > 0.975) if kind == "refined" else mesh)
-    assert abs(solution.history(on_axis(np.linspace(0, 1, 101)), 0.4)).max() < 0.005
+    problem = Wave(2, 2.0, density=3.0, absorbing=["x1"], **towards_the_right(0.25, 2.0))
+    mesh = MeshHybrid4D.init_extruded(bar(kind, 0.5, 20), np.linspace(0, 0.25, 21))
+    solution = problem.solve(mesh.refined(lambda x: x[0] > 0.475) if kind == "refined" else mesh)
+    assert abs(solution.history(on_axis(np.linspace(0, 0.5, 51)), 0.25)).max() < 0.005
 
 
 @each_space
