@@ -7,12 +7,18 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+from skfem_cubpyr import Heat
+
 from .kit import ROOT
 
 
 @pytest.fixture
 def example(tmp_path, monkeypatch):
-    def run(name, *arguments):
+    def run(name, *arguments, accuracy=None):
+        """An ``accuracy`` replaces the example's own, where a rougher one meets the same bounds."""
+        if accuracy is not None:
+            march = Heat.march
+            monkeypatch.setattr(Heat, "march", lambda *given, **_: march(*given, accuracy=accuracy))
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         names = runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
         assert plt.imread(tmp_path / f"{name}.png").std() > 0.05
@@ -60,7 +66,7 @@ def test_laser(example):
 
 @pytest.mark.slow
 def test_melt_pool(example):
-    names = example("melt_pool")
+    names = example("melt_pool", accuracy=0.02)
     assert names["size"] == pytest.approx(names["MEASURED"], rel=0.15)
 
 

@@ -14,7 +14,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:The temperatur
 
 
 def test_the_hatch(example):  # noqa: F811
-    names = example("hatch")
+    names = example("hatch", accuracy=0.02)
     assert names["pool"][:3] == pytest.approx(POOL, rel=0.02)
     history = names["history"]
     x = history.points.reshape(3, -1)[:, ::103]

@@ -182,7 +182,7 @@ def test_moves_and_restrictions_keep_the_wall():
             (1, start.morphed(lambda x: x[0] + x[3])),
             (1, start.remove_duplicate_nodes()),
         ]:
-            assert moved.volumes() == pytest.approx(factor * volumes, rel=1e-10)
+            assert moved.volumes() == pytest.approx(factor * volumes, rel=1e-10, abs=0)
     assert mesh.smoothed().volumes().sum() == pytest.approx(volumes.sum())
     assert mesh.remove_elements([0, 5]).volumes() == pytest.approx(np.delete(volumes, [0, 5]))
     assert mesh != MeshHybrid4D(mesh.p, mesh.cells)
