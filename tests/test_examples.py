@@ -36,13 +36,11 @@ def test_heat(example):
     assert errors[2] == pytest.approx(np.array([[0.0106, 0.0391], [0.00154, 0.0103]]), rel=0.01)
 
 
-@pytest.mark.slow
 def test_quadrature(example):
     for strength, errors in example("quadrature")["polynomial_errors"].items():
         assert max(errors[: strength + 1]) < 1e-30 < 1e-9 < errors[strength + 1]
 
 
-@pytest.mark.slow
 def test_heated_part(example, tmp_path):
     readings = example("heated_part")["readings"]
     assert readings[0] == pytest.approx(20)
@@ -103,7 +101,6 @@ def test_moving_body(example):
     assert example("moving_body")["outflow"] == pytest.approx(4 / 3 * np.tanh(4), rel=0.01)
 
 
-@pytest.mark.slow
 def test_conservation(example):
     names = example("conservation")
     assert names["held"] == pytest.approx(1, rel=1e-6)
@@ -113,7 +110,6 @@ def test_conservation(example):
     )
 
 
-@pytest.mark.slow
 def test_moving_domain(example):
     assert example("moving_domain")["error"] < 0.02
 

@@ -98,7 +98,6 @@ def test_a_wrong_comment_is_seen(printed, stated, expected):
     assert agrees(printed, stated) is expected
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("command", commands("python -m skfem_cubpyr"))
 def test_the_packages_commands_run(command, clone, monkeypatch, capsys):
     brief = re.sub(r"--seconds \S+", "--seconds 0.2", command)

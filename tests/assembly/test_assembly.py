@@ -276,7 +276,6 @@ assert skfem_cubpyr.quadrature.symmetric.stored_rules.cache_info().currsize == 1
 """
 
 
-@pytest.mark.slow
 def test_importing_changes_no_result_of_the_host():
     done = subprocess.run(
         [sys.executable, "-c", HOST], cwd=ROOT, capture_output=True, text=True, check=False

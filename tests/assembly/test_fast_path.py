@@ -61,7 +61,6 @@ def random_form(rng, arity, ncomponents):
 
 
 @pytest.mark.parametrize("seed", range(12))
-@pytest.mark.slow
 def test_random_forms_on_random_meshes(seed):
     rng = np.random.default_rng(seed)
     mesh = shuffled(
@@ -104,7 +103,6 @@ def tricky_forms(basis):
 
 
 @pytest.mark.parametrize("name", tricky_forms(Basis(cp.MeshHybrid4D(), ElementHybrid4D(1)))[0])
-@pytest.mark.slow
 def test_forms_on_which_a_shortcut_would_be_wrong(name):
     basis = Basis(three_types(), ElementHybrid4D(1))
     forms, fields = tricky_forms(basis)
@@ -160,7 +158,6 @@ def test_an_ordinary_form_is_called_a_few_times_and_on_a_few_cells():
     ],
     ids=["stiffness", "mass", "partly constant", "complex"],
 )
-@pytest.mark.slow
 def test_varying_coefficients_on_straight_cells(form, degree):
     mesh = four_types().restrict(lambda x: x[1:].max(axis=0) < 0.55)
     assert agree(BilinearForm(form, dtype=complex), Basis(mesh, ElementHybrid4D(degree)))

@@ -57,7 +57,7 @@ def test_the_heat_equation(mesh, element):
     ("mesh", "element", "expected"),
     [
         (skfem.MeshTri(), skfem.ElementTriP2G(), 2),
-        pytest.param(skfem.MeshHex(), skfem.ElementHexC1(), 8, marks=pytest.mark.slow),
+        (skfem.MeshHex(), skfem.ElementHexC1(), 8),
     ],
 )
 def test_the_laplacian_leaves_time_out(mesh, element, expected):

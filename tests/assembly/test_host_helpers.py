@@ -79,7 +79,6 @@ def test_helpers_that_have_no_meaning(helper, n, remedy):
 
 
 @pytest.mark.parametrize("element", [ElementHybrid4D(2), cp.ElementOrthonormal4D(2)])
-@pytest.mark.slow
 def test_second_derivatives(element):
     mesh = jiggled(four_types(), 0.02 * isinstance(element, ElementHybrid4D), inside_only=True)
     basis = Basis(mesh, element)

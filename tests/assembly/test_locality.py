@@ -110,7 +110,6 @@ def random_form(rng, arity, nfields, makers):
 
 
 @pytest.mark.parametrize("batch", range(0, COUNT, 10))
-@pytest.mark.slow
 def test_generated_forms_agree_with_the_hosts_loop(batch):
     mesh = cp.MeshHybrid4D.init_tensor([0, 1, 2], [0, 0.4, 1], [0, 1], [0, 0.1, 1])
     mesh = mesh.to_pyramids([5])

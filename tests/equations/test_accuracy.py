@@ -117,7 +117,7 @@ def test_a_switch_at_one_of_the_users_times(flux, offset):
 
 @pytest.fixture(scope="module", params=[40.0, lambda t: 40.0 * (t < 4e-4), Pulses(1, 4e-4, 40.0)])
 def switching(request):
-    """A beam that goes off at 0.4 ms, and the count of its slabs if no time of the user's is near."""
+    """A beam that goes off at 0.4 ms, and how many slabs it takes when no time is near that."""
     path = TRACK if request.param == 40.0 else lambda t: (t, 0 * t, 0 * t)
     problem = Heat(1, **STEEL, neumann={"z1": GaussianBeam(path, request.param, 50e-6)})
     return problem, len(list(problem.march(plate(), [0, 7e-4], accuracy=0.2)))
@@ -131,7 +131,7 @@ def test_a_beam_that_switches_at_one_of_the_users_times(switching, offset):
     assert len(slabs) <= count + 1
 
 
-@pytest.mark.parametrize("has_beam", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("has_beam", [False, True])
 def test_times_that_only_rounding_parts_count_as_one(has_beam):
     """As where a user joins the times of frames with those of a path."""
     path = ScanPath(3 + TRACK.times, TRACK.points)
@@ -157,7 +157,6 @@ def test_a_start_that_does_not_fit_the_walls_is_no_collapse():
     assert last([0.5, 0, 0, 0.2]) == pytest.approx(right, abs=0.002)
 
 
-@pytest.mark.slow
 @no_warning
 def test_a_quench_never_falls_below_its_bath():
     boiling = TemperatureDependent([300, 400, 600, 800, 1100], [1e3, 5e3, 2e4, 2e3, 500])
@@ -187,7 +186,6 @@ def test_pulses_are_followed_only_while_their_ripple_matters():
     assert len(fast) < 50
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "accuracy"), [(1, 0.05), (1, 0.01), (2, 0.05), (2, 0.001)])
 def test_a_wave_keeps_its_phase_over_many_periods(degree, accuracy):
     problem = cp.Wave(degree, initial=lambda x: np.cos(np.pi * x[0]))
@@ -196,7 +194,6 @@ def test_a_wave_keeps_its_phase_over_many_periods(degree, accuracy):
     assert accuracy / 10 < error < 2 * accuracy
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("move", [None, lambda x: x[:3] * (1 + x[3] / 20)])
 def test_an_own_equation_meets_the_accuracy(move):
     logistic = LinearForm(lambda v, w: (dt(w.u) - w.u * (1 - w.u)) * v)
@@ -246,8 +243,8 @@ def test_huge_slabs_of_degree_1_point_to_degree_2_once(monkeypatch):
     assert sum("Degree 2" in str(warning.message) for warning in caught) == 1
 
 
-@no_warning
 @pytest.mark.slow
+@no_warning
 @pytest.mark.parametrize(
     ("kind", "degree", "accuracy"),
     [("hexahedra", 1, 0.05), ("hexahedra", 2, 0.02), ("tetrahedra", 2, 0.1)],
@@ -268,7 +265,6 @@ def test_two_tracks_meet_the_accuracy_and_cool_on_product_slabs(kind, degree, ac
     assert slabs[-1].heat(1) - slabs[0].heat(0) == pytest.approx(arrived, rel=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("start", [0, 100.0])
 def test_pulses_cut_no_slabs_while_the_path_is_dark(start):
     """Millions of them fall before the track, or in the cooling after it."""
@@ -314,7 +310,6 @@ def test_the_accuracy_holds_soon_after_a_jump(name, degree, restart, inside):
         assert abs(slab.history(x, t) - 300 - right).max() < 2 * 0.05 * right.max()
 
 
-@pytest.mark.slow
 def test_a_slab_after_a_jump_is_graded_in_place_of_a_short_one():
     problem = Heat(2, **STEEL, neumann={"z1": GaussianBeam(TRACK, 40.0, 50e-6)})
     (slab,) = problem.march(plate(), [0, 3e-4], accuracy=0.05)
@@ -353,7 +348,6 @@ def test_a_spot_meets_the_accuracy_during_a_pulse_and_after_it(degree, duration,
         assert abs(slab.history(x, t) - 300 - right).max() < 2 * accuracy * right.max()
 
 
-@pytest.mark.slow
 def test_the_mesh_follows_a_flux_to_where_it_lands():
     problem = Heat(1, **STEEL, neumann={"z1": GaussianBeam(TRACK, 40.0, 50e-6)})
     space = plate(top=4e-4)
@@ -362,7 +356,6 @@ def test_the_mesh_follows_a_flux_to_where_it_lands():
         list(problem.march(space, [0, 2e-4, 4e-4], lambda m: m.refined_near(TRACK, 35e-6, 2)))
 
 
-@pytest.mark.slow
 def test_an_own_equation_and_a_restart_follow_a_beam_too():
     problem = cp.Evolution(
         cp.ElementHybrid4D(1),
@@ -385,7 +378,6 @@ AWKWARD = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The beam of")
 @pytest.mark.parametrize("name", AWKWARD)
 def test_an_awkward_path_keeps_the_heat(name):
@@ -424,7 +416,6 @@ def test_roughly_solved_slabs_keep_the_heat(law, refined):
     assert slabs[-1].heat(4) - slabs[0].heat(0) == pytest.approx(800 + left, rel=1e-9)
 
 
-@pytest.mark.slow
 def test_rough_steps_add_no_error_between_islands_of_copper():
     """The residual hardly sees how warm a whole island is."""
     space = block("hexahedra", *[np.linspace(0, 0.016, 17)] * 3)

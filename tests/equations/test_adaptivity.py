@@ -25,7 +25,6 @@ def test_the_moving_peak_needs_six_times_fewer_dofs():
 
 @pytest.mark.parametrize("p", [1, 2])
 @pytest.mark.parametrize("make", [half, lambda n: grid(2).refined(n)], ids=["hybrid", "tesseracts"])
-@pytest.mark.slow
 def test_the_estimate_falls_like_the_error_of_the_gradient(p, make):
     def estimate(n):
         def exact(x):
@@ -62,7 +61,6 @@ def test_the_wave_is_refined_where_it_is():
     assert solution.mesh.refined(marked).is_valid()
 
 
-@pytest.mark.slow
 def test_each_round_starts_from_the_last(monkeypatch):
     distances, linear = [], Newton.linear
 
@@ -86,7 +84,6 @@ def test_each_round_starts_from_the_last(monkeypatch):
     assert rounds[-1].iterations <= cold.iterations
 
 
-@pytest.mark.slow
 def test_a_wave_starts_from_the_last_round_too():
     """Every round solves on one mesh, so that the round before has found the answer already."""
     mesh = grid(4).refined(np.arange(0, 256, 9))

@@ -83,7 +83,6 @@ def towards_the_joint(mesh):
     return mesh.refined_near(lambda t: (0.008 + 0.004 * t, 0.002, 0), 1e-4, 1, slide=True)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("refine", [None, in_turns, towards_the_joint])
 @pytest.mark.parametrize(
     ("changes", "exposure"),

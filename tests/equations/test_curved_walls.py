@@ -148,7 +148,6 @@ def order(solutions, exact):
     return np.log2(errors[0] / errors[1])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("growth", [0, 0.5], ids=["still", "growing"])
 @pytest.mark.parametrize("cells", ["tetrahedra", "hexahedra", "hybrid"])
 def test_third_order_on_a_ball(cells, growth):
@@ -180,7 +179,6 @@ def test_third_order_on_a_ball(cells, growth):
     assert order(map(last_slab, (2, 4)), exact) > 2.8
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("degree", [2, 3])
 @pytest.mark.parametrize("hybrid", [False, True])
 def test_third_order_before_a_piston(hybrid, degree):
@@ -232,7 +230,6 @@ def test_sensors_on_the_true_surface_read_the_wall(levels):
             solution(outside)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("refined", [False, True], ids=["product", "refined"])
 def test_a_narrow_beam_meets_the_curved_wall(refined):
     """Its radius is a quarter of the cells' bulge, and it is switched off within the step."""

@@ -85,9 +85,8 @@ def test_convergence(name, refine):
     assert errors[1] < 0.01
 
 
-@pytest.mark.parametrize(
-    "refine", [None, pytest.param(lambda m: m.refined([0]), marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("refine", [None, lambda m: m.refined([0])])
 def test_a_flow_in_the_elements_own_space_is_exact(refine):
     """u = (1 + t)(y, 0, 0) + (0, 1, 0) and p = x + y, but for a function of time."""
 
@@ -220,7 +219,6 @@ def test_a_restart_on_a_finer_mesh_of_a_curved_wall_that_moves():
     assert fine(at(1.1)) == pytest.approx(5)
 
 
-@pytest.mark.slow
 def test_a_tolerance_refines_where_the_pulse_is():
     def exact(x):
         return np.exp(-40 * (x[0] - 0.3 - x[3]) ** 2)
@@ -271,7 +269,6 @@ def test_a_jacobian_of_ones_own_gives_the_same_answer(refine):
     assert rough.u == pytest.approx(exact.u, abs=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("refine", [None, lambda mesh: mesh.refined([0])])
 def test_a_failure_of_newtons_method_shortens_the_slab_and_then_keeps_what_it_has(refine):
     """u = 1 / (1 − t) has no end, and one slab up to t = 1.6 has no solution."""
@@ -341,7 +338,6 @@ def water(v, q, w):
     return inertia + 1e-3 * ddot(grad_x(u), grad_x(v)) - p * div_x(v) - div_x(u) * q
 
 
-@pytest.mark.slow
 def test_a_slow_flow_under_its_own_weight():
     """The weight changes the pressure alone."""
     lid = {"top": ([1e-3, 0, 0], None), "rest": (0, None)}

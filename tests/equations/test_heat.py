@@ -57,7 +57,6 @@ def order(meshes, p, kind="dirichlet"):
 
 @pytest.mark.parametrize("kind", CONDITIONS)
 @pytest.mark.parametrize("p", [1, 2])
-@pytest.mark.slow
 def test_order_on_hybrid_meshes(p, kind):
     assert order(
         [grid(n, n // 2, 0.5).to_pyramids(lambda x: x[0] > 0.5).refined(1) for n in (4, 6)]
@@ -80,7 +79,6 @@ def test_order_on_tetrahedra_and_on_a_moving_domain():
 
 @pytest.mark.parametrize("p", [1, 2, 3])
 @pytest.mark.parametrize("size", [1e-3, 1])
-@pytest.mark.slow
 def test_the_stabilisation_is_consistent(p, size):
     """A polynomial of the degree is found exactly, with varying coefficients on distorted cells."""
     a = np.array([0.3, -0.2, 0.4, 0.5])
@@ -155,7 +153,6 @@ def test_units_do_not_matter(p):
 
 
 @pytest.mark.parametrize("space", ["box.msh", "own"])
-@pytest.mark.slow
 def test_against_crank_nicolson(space):
     space = (
         skfem.MeshTet.load(sample_file(space))
@@ -188,7 +185,6 @@ def test_against_crank_nicolson(space):
     assert abs(ours[1] - theirs[1]).max() < errors < 0.05 * ours[1].max()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("jump", [1e4, 1e-4])
 def test_a_jump_of_the_coefficient(jump):
     def layered(x):
@@ -223,7 +219,6 @@ def test_insulated_materials_warm_by_source_over_capacity():
 
 @pytest.mark.parametrize(("p", "levels"), [(1, 2), (2, 1), (3, 0)])
 @pytest.mark.parametrize("diffusivity", [0, 1e-6, 3e-3, 1e-2, 1, 100])
-@pytest.mark.slow
 def test_iterations_stay_few(p, levels, diffusivity):
     solution = solve_heat(half(levels), p, diffusivity, source=1.0, dirichlet={"lateral": 0.0})
     assert solution.iterations <= 15

@@ -15,10 +15,10 @@ from ..kit import grid, jiggled, tetrahedra, zoo
 from .cases import STEEL, bar, block, each_mesh, each_space, extruded, on_axis
 
 
+@pytest.mark.slow
 @each_mesh
 @pytest.mark.parametrize("switch", [(85, 90), (83.3, 83.4)])
 @pytest.mark.parametrize("uniform", [True, False])
-@pytest.mark.slow
 def test_a_heater_warms_nothing_before_it_is_on(kind, switch, uniform):
     on, off = switch
 
@@ -36,7 +36,6 @@ def test_a_heater_warms_nothing_before_it_is_on(kind, switch, uniform):
 
 @each_mesh
 @pytest.mark.parametrize("first", [0.01, 0.001])
-@pytest.mark.slow
 def test_a_pulse_briefer_than_a_step(kind, first):
     times = np.union1d(np.linspace(0, 0.5, 11), first)
     problem = Heat(**STEEL, neumann={"x0": lambda x: 7.2e6 * (x[3] < 1e-3)})
@@ -47,7 +46,6 @@ def test_a_pulse_briefer_than_a_step(kind, first):
 @each_mesh
 @pytest.mark.parametrize("radius", [1.5, 0.5, 0.1])
 @pytest.mark.parametrize("centre", [(4, 6), (4.7, 5.2)])
-@pytest.mark.slow
 def test_a_spot_smaller_than_a_cell(kind, radius, centre):
     def spot(x):
         r2 = (x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2
@@ -117,9 +115,9 @@ MESHES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MESHES)
 @pytest.mark.parametrize("degree", [1, 2, 3])
-@pytest.mark.slow
 def test_later_data_change_nothing_earlier_and_the_balance_closes(name, degree):
     rng = np.random.default_rng([degree, len(name)])
     mesh = MESHES[name]().with_defaults()
@@ -182,7 +180,6 @@ def test_the_order_in_time_at_the_ends_of_slabs(degree, steps, grading):
     assert np.log2(error(steps) / error(2 * steps)) > 2 * degree + 0.8
 
 
-@pytest.mark.slow
 def test_large_systems_iterate_to_the_same_answer():
     axis = np.linspace(0, 1, 31)
     mesh = MeshHybrid4D.init_tensor(axis, axis, axis, 0.05 * np.linspace(0, 1, 7) ** 1.2)
@@ -215,7 +212,6 @@ def test_intorder_applies_on_walls():
     assert counts[0] != counts[1]
 
 
-@pytest.mark.slow
 def test_a_load_that_does_not_settle_gets_a_warning():
     def noise(x):
         return 1e3 * (np.sin(1e7 * (x[0] + x[1] ** 2 + x[2] * x[3])) > 0.999)
@@ -224,7 +220,6 @@ def test_a_load_that_does_not_settle_gets_a_warning():
         Heat(source=noise).solve(grid(1))
 
 
-@pytest.mark.slow
 def test_a_smooth_load_on_closure_cells_needs_few_boxes():
     """A box takes 625 evaluations. Measured: 45 a cell, and 415 with boxes alone."""
     mesh = grid(4, 1, 0.25).refined(lambda x: abs(x[:3] - 0.5).max(axis=0) < 0.25)

@@ -51,9 +51,9 @@ def test_cells_are_fine_along_a_path_and_conform(kind, name):
     assert area(mesh, None) == pytest.approx(2 * (1 + 3 * 0.3))
 
 
+@pytest.mark.slow
 @each_space
 @pytest.mark.parametrize("depth", [None, 0.02])
-@pytest.mark.slow
 def test_the_heat_held_is_the_heat_put_in(kind, depth):
     beam = GaussianBeam(line, lambda t: 5.0 * (t < 0.23), 0.05, depth)
     data = {"source": beam} if depth else {"neumann": {"rest": beam}}
@@ -64,7 +64,6 @@ def test_the_heat_held_is_the_heat_put_in(kind, depth):
 
 @each_space
 @pytest.mark.parametrize(("degree", "melts"), [(1, False), (1, True), (2, False)])
-@pytest.mark.slow
 def test_the_transfer_keeps_the_heat(kind, degree, melts):
     def bump(x):
         return np.exp(-6 * ((x[0] - 0.3) ** 2 + (x[1] - 0.5) ** 2))
@@ -78,8 +77,8 @@ def test_the_transfer_keeps_the_heat(kind, degree, melts):
     assert heats == pytest.approx(heats[0], rel=1e-8)
 
 
-@pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.slow
+@pytest.mark.parametrize("degree", [1, 2])
 def test_the_transfer_keeps_the_order(degree):
     def exact(x):
         return np.cos(np.pi * x[0]) * np.cos(np.pi * x[1]) * np.exp(-0.1 * np.pi**2 * x[3])
@@ -111,7 +110,6 @@ def test_no_slab_is_kept():
         assert [mesh() is not None for mesh in seen].count(True) == 1
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("how", [{"refine": follow}, {"tol": 0.4}, {}])
 def test_a_restart_gives_the_unbroken_run(how, tmp_path):
     first, *_, last = WELD.march(plate(), TIMES, **how)
@@ -120,7 +118,6 @@ def test_a_restart_gives_the_unbroken_run(how, tmp_path):
     assert again.u == pytest.approx(last.u, abs=1e-7)
 
 
-@pytest.mark.slow
 def test_a_tolerance_finds_the_source():
     for slab in WELD.march(plate(), TIMES, tol=0.3):
         t = slab.times.mean()
@@ -130,14 +127,12 @@ def test_a_tolerance_finds_the_source():
         assert spot != far
 
 
-@pytest.mark.slow
 def test_the_laser_against_greens_function():
     readings, held = laser.marched(reads=3)
     assert laser.error(readings, 8) < 0.02
     assert held == pytest.approx(1, abs=1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["pvd", "xdmf"])
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
 def test_the_series_so_far_opens_after_a_stop(suffix, error, tmp_path):

@@ -43,6 +43,7 @@ def front_of(solution, t):
     return np.interp(660, solution.history(on_axis(x), t), x)
 
 
+@pytest.mark.slow
 @each_mesh
 def test_freezing_against_neumanns_solution(kind):
     solution = freezing(kind, 1, end=6)
@@ -84,7 +85,6 @@ MANUFACTURED = {
 
 @pytest.mark.parametrize("name", MANUFACTURED)
 @pytest.mark.parametrize("p", [1, 2])
-@pytest.mark.slow
 def test_orders_on_hybrid_meshes(name, p):
     kappa, source = MANUFACTURED[name]
     problem = Heat(p, kappa, source=source, initial=exact, dirichlet={"lateral": exact})
@@ -114,7 +114,6 @@ def test_each_way_to_give_an_anisotropic_conductivity(kind, kappa):
 
 
 @pytest.mark.parametrize("kind", ["hexahedra", "refined"])
-@pytest.mark.slow
 def test_a_small_body_against_its_ordinary_equation(kind):
     capacity = TemperatureDependent([300, 600, 1200], [3e6, 5e6, 4e6])
     transfer = TemperatureDependent(lambda u: 10 + 0.02 * u)
@@ -141,7 +140,6 @@ def test_a_small_body_against_its_ordinary_equation(kind):
 
 
 @each_mesh
-@pytest.mark.slow
 def test_two_materials_of_which_one_melts(kind):
     space = bar(kind, 1.0, 4).with_subdomains({"wax": lambda x: x[0] < 0.5})
     problem = Heat(
@@ -188,8 +186,8 @@ def test_bad_input(arguments, message):
         Heat(**arguments()).solve(grid(1))
 
 
-@pytest.mark.parametrize("kind", ["hexahedra", "refined"])
 @pytest.mark.slow
+@pytest.mark.parametrize("kind", ["hexahedra", "refined"])
 def test_a_runaway_gives_its_time_and_the_solution_so_far(kind, monkeypatch):
     """u′ = u² from 1 has the solution 1 / (1 − t)."""
     # The iterates stray over many powers of ten, and u² is tabulated over all of them.

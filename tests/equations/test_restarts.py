@@ -68,7 +68,6 @@ def test_a_velocity_given_with_the_state_replaces_its_own():
     assert replace(problem, initial=7).solve(cell(0, 1)).history(CENTRE, 1) == pytest.approx(9)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("case", [case for case in CASES if case != "refined wave"])
 def test_a_restart_gives_the_unbroken_series(case, tmp_path):
     (tmp_path / "whole").mkdir()
@@ -77,8 +76,8 @@ def test_a_restart_gives_the_unbroken_series(case, tmp_path):
     assert_same_series(run(case, tmp_path / "u.pvd"), whole)
 
 
-@pytest.mark.parametrize(("case", "name"), [("refined heat", "u.xdmf"), ("refined wave", "u.pvd")])
 @pytest.mark.slow
+@pytest.mark.parametrize(("case", "name"), [("refined heat", "u.xdmf"), ("refined wave", "u.pvd")])
 def test_a_march_that_is_killed_at_random(case, name, tmp_path):
     (tmp_path / "whole").mkdir()
     whole = run(case, tmp_path / "whole" / name)

@@ -75,7 +75,6 @@ PROBLEMS = {
 
 @each_mesh
 @pytest.mark.parametrize("equation", PROBLEMS)
-@pytest.mark.slow
 def test_a_saved_solution_is_whole(name, equation, tmp_path):
     solution = PROBLEMS[equation].solve(MESHES[name]())
     loaded = load_solution(solution.save(tmp_path / "u.npz"))

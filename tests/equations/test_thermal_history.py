@@ -87,7 +87,6 @@ def test_peaks_and_crossings_are_found_between_the_frames(case):
 
 
 @pytest.mark.parametrize("degree", [1, 2])
-@pytest.mark.slow
 def test_a_spot_that_passes_twice_in_one_distorted_slab(degree):
     def path(t):
         return 0.2 + 1.2 * np.minimum(t, 1 - t), 0.5, 0.5

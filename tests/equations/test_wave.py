@@ -38,7 +38,6 @@ PROBLEMS = {
 
 @pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.parametrize("p", [1, 2])
-@pytest.mark.slow
 def test_order_of_the_displacement(name, p):
     exact, data = PROBLEMS[name]
     solutions = (solve_wave(half(n), p, initial=exact, **data) for n in (2 - p, 3 - p))
@@ -68,9 +67,9 @@ def test_variable_speed_and_source_are_consistent():
     assert solution.energy(0.0) == pytest.approx((8 / 3 + 4) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("courant", [0.5, 1, 4])
 @pytest.mark.parametrize("hybrid", [False, True])
-@pytest.mark.slow
 def test_energy_over_ten_periods(courant, hybrid):
     end = 20 * np.pi / OMEGA
     mesh = grid(4, int(end * 4 / courant), end)

@@ -68,7 +68,6 @@ def test_a_refined_corner_loses_little_and_never_gains():
 
 
 @each_mesh
-@pytest.mark.slow
 def test_a_plane_pulse_leaves_through_an_absorbing_wall(kind):
     problem = Wave(2, 2.0, density=3.0, absorbing=["x1"], **towards_the_right(0.25, 2.0))
     mesh = MeshHybrid4D.init_extruded(bar(kind, 0.5, 20), np.linspace(0, 0.25, 21))
@@ -92,7 +91,6 @@ def ricker(t):
     return (1 - 2 * s**2) * np.exp(-(s**2))
 
 
-@pytest.mark.slow
 def test_a_point_source_in_free_space():
     """Three rigid walls meet at the source, so it has seven images."""
     space = block("hexahedra", *[np.linspace(0, 1.2, 13)] * 3)
@@ -126,7 +124,6 @@ def test_damping(kind):
 
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("speed", [0.4, -0.4])
-@pytest.mark.slow
 def test_convergence_between_moving_walls(degree, speed):
     def exact(x):
         return np.cos(2 * x[0] - 2 * x[3])
@@ -146,7 +143,6 @@ def test_convergence_between_moving_walls(degree, speed):
 
 
 @pytest.mark.parametrize("refine", [None, lambda mesh: mesh.refined([0])])
-@pytest.mark.slow
 def test_a_restart_carries_the_velocity(refine, tmp_path):
     space = bar("hexahedra", 1.0, 4)
     problem = Wave(2, initial=lambda x: np.cos(np.pi * x[0]), tol=1e-10)

@@ -82,8 +82,8 @@ def random_case(rng):
 
 
 # Seed 10 leaves hundreds of separate spots in one slab, which is past the limit of the next test.
-@pytest.mark.parametrize("seed", [*range(1, 10), *range(11, 15)])
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [*range(1, 10), *range(11, 15)])
 def test_random_beams_deliver_their_heat(seed):
     problem, mesh, given, arrived = random_case(np.random.default_rng(seed))
     with warnings.catch_warnings(record=True) as caught:
@@ -137,7 +137,6 @@ def test_a_plain_train_is_searched_until_it_settles(period, duty, varies):
     assert stored(grid(1, end=20), source=source) == pytest.approx(right, rel=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("count", "duty"), [(10, 0.01), (100, 0.1), (100, 0.01)])
 def test_a_beam_whose_power_is_a_plain_train(count, duty):
     beam = GaussianBeam(still(3, 3, 0), lambda t: (count * t % 1 < duty) / duty, 0.6)
@@ -145,7 +144,6 @@ def test_a_beam_whose_power_is_a_plain_train(count, duty):
     assert stored(mesh, neumann={"rest": beam}) == pytest.approx(1, rel=1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("place", [lambda x: 1.0, lambda x: x[0]], ids=["time", "space-time"])
 def test_a_train_that_does_not_settle_points_to_pulses(place):
     with pytest.warns(UserWarning, match="Pulses"):
@@ -160,7 +158,6 @@ def pipe(axis):
     return MeshHybrid4D.init_extruded(MeshHex(p, space.t), [0, 1], merge=True)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("levels", [0, 1])
 @pytest.mark.parametrize("z", [1.0, 0.8, -1.3])
 def test_only_the_wall_nearest_the_path_is_lit(z, levels):
@@ -179,7 +176,8 @@ def test_a_path_halfway_between_two_walls_lights_the_first():
     assert solution([0.5, 0.5, 1, 1]) > solution([0.5, 0.5, 0, 1])
 
 
-@pytest.mark.parametrize("levels", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("levels", [0, 1])
 def test_a_torch_turns_round_a_pipe_within_one_step(levels):
     def path(t):
         return np.cos(6 * t), np.sin(6 * t), 0
@@ -215,7 +213,6 @@ def test_one_beam_on_two_walls_counts_once():
     assert balance.walls == pytest.approx({"z1": 0.5, "x1": 0.5}, rel=1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("depth", [None, 0.05])
 @pytest.mark.parametrize("path", [lambda t: (0.7 + 3 * t, 0.05, 1), lambda t: (2 * t % 1, 1, 1)])
 def test_a_beam_crosses_a_periodic_seam(path, depth):

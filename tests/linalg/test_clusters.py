@@ -12,10 +12,13 @@ from benchmarks.clusters import available, launcher
 from ..io.test_slices import read_series
 from ..kit import ROOT
 
-pytestmark = pytest.mark.skipif(
-    not available() and not os.environ.get("SKFEM_CUBPYR_NEED_PETSC"),
-    reason="the cluster tests need mpiexec, petsc4py and mpi4py; see docs/clusters.md",
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not available() and not os.environ.get("SKFEM_CUBPYR_NEED_PETSC"),
+        reason="the cluster tests need mpiexec, petsc4py and mpi4py; see docs/clusters.md",
+    ),
+]
 
 
 def run(ranks, *arguments, fails=False, cwd=ROOT, **environment):

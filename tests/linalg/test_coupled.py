@@ -32,7 +32,6 @@ def check(system, most):
 
 @pytest.mark.parametrize("weight", [1, 1e-3, 1e-6])
 @pytest.mark.parametrize("symmetric", [False, True])
-@pytest.mark.slow
 def test_control(weight, symmetric, capfd):
     assert check(systems.control(half(2), weight, symmetric), 40) < 1e-3
     assert capfd.readouterr() == ("", "")

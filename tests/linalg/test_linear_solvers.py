@@ -23,7 +23,6 @@ def galerkin(basis, kappa=1.0):
 
 @pytest.mark.parametrize("kappa", [1, 0.02, 1 + 1j])
 @pytest.mark.parametrize("coarsening", ["space", "hierarchy", "none"])
-@pytest.mark.slow
 def test_plain_galerkin(kappa, coarsening):
     basis = Basis(half(2), ElementHybrid4D(1))
     A, b, D = galerkin(basis, kappa)
@@ -68,7 +67,6 @@ def test_bad_systems():
 
 @pytest.mark.parametrize("make", [lambda: half(0), lambda: tetrahedra(1)])
 @pytest.mark.parametrize(("p", "levels"), [(1, 2), (2, 2), (3, 1)])
-@pytest.mark.slow
 def test_prolongations_carry_polynomials_and_interpolate(make, p, levels):
     bases = [Basis(make().refined(n), ElementHybrid4D(p)) for n in range(levels + 1)]
     matrices = prolongations(bases[-1])

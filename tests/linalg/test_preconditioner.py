@@ -151,7 +151,6 @@ def test_incomplete_lu_of_weak_entries_is_gauss_seidel():
     assert np.tril(A) @ np.triu(A) @ z == pytest.approx(r, abs=1e-6)
 
 
-@pytest.mark.slow
 def test_repeated_slabs_are_never_factored(monkeypatch):
     """Sparse LU of a 4D slab takes minutes where iteration takes a second."""
     sizes, splu = [], direct.splu
@@ -176,7 +175,6 @@ def test_the_last_resort_in_one_space_goes_by_layers(degree, monkeypatch):
     assert recovered(basis, A, fixed)[0] < 1e-6
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kappa", [0.019, 0.19])
 def test_plain_galerkin_with_a_weak_start(kappa):
     axes = [np.linspace(0, end, n + 1) for end, n in ((1, 32), (1, 32), (0.25, 8), (0.125, 8))]
@@ -189,7 +187,6 @@ def test_plain_galerkin_with_a_weak_start(kappa):
     assert iterations < 30
 
 
-@pytest.mark.slow
 def test_newtons_matrix_of_ethier_and_steinmans_flow():
     a, d = np.pi / 4, np.pi / 2
     axis = np.linspace(-1, 1, 7)

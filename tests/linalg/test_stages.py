@@ -53,6 +53,7 @@ def test_flat_cells_take_few_iterations(kind, equation, degree, cells, step, mon
     assert 1 < iterations <= 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "fits"), [(1, True), (3, True), (3, False)])
 def test_slivers_lead_to_a_safer_method(degree, fits, monkeypatch):
     points = np.random.default_rng(0).random((216 if degree == 3 else 3000, 3))

@@ -40,7 +40,6 @@ MESHES = {
 
 @pytest.mark.parametrize("name", MESHES)
 @pytest.mark.parametrize("axes", [(3,), (0, 2), (0, 1, 2, 3)])
-@pytest.mark.slow
 def test_every_function_is_periodic(name, axes, tmp_path):
     mesh = MESHES[name](axes)
     mesh.save(tmp_path / "m.npz")
@@ -108,14 +107,12 @@ def by_heat(axes, mesh, p):
 
 @pytest.mark.parametrize("p", [1, 2])
 @pytest.mark.parametrize("way", [by_forms, lambda *a: by_heat(0, *a), lambda *a: by_heat(3, *a)])
-@pytest.mark.slow
 def test_orders(way, p):
     coarse, fine = (l2_error(*way(strip(n), p), wave) for n in (8, 16))
     assert np.log2(coarse / fine) > p + 0.75
 
 
 @pytest.mark.parametrize("make", [lambda: grid(8), lambda: tetrahedra(8)])
-@pytest.mark.slow
 def test_product_slabs_that_are_periodic_in_space(make):
     mesh = make().with_periodic(0)
     solution = cp.solve_heat(mesh, 2, source=source, initial=wave)
@@ -126,9 +123,9 @@ def test_product_slabs_that_are_periodic_in_space(make):
     assert moving(POINTS) == pytest.approx(wave(POINTS), abs=0.03)
 
 
+@pytest.mark.slow
 @each_mesh
 @pytest.mark.parametrize("hot", [False, True])
-@pytest.mark.slow
 def test_a_pulsed_bar_that_would_take_thousands_of_periods(kind, hot, tmp_path):
     """On average, all that comes in leaves at the far end."""
     data = STEEL | {"robin": {"x1": (50.0, 300.0)}}

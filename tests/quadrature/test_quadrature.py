@@ -94,7 +94,6 @@ def group(ref):
 
 
 @pytest.mark.parametrize("rule", RULES, ids=lambda r: f"{r.refdom.key}-{r.degree}-{len(r.W)}")
-@pytest.mark.slow
 def test_stored_rule(rule):
     errors, ref = worst_errors(rule, rule.degree + 1), rule.refdom
     assert errors[:-1].max() < 1e-30
@@ -216,7 +215,6 @@ def test_polynomials_are_integrated_exactly_on_any_cells():
 @pytest.mark.parametrize(
     "mesh", [half(0), jiggled(grid(2), 0.1, inside_only=True)], ids=["straight", "distorted"]
 )
-@pytest.mark.slow
 def test_adaptive_integration_of_a_narrow_peak(mesh):
     centre, width, calls = np.array([0.61, 0.33, 0.47, 0.72]), 0.02, []
 
