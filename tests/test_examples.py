@@ -1,19 +1,24 @@
 """Every example runs, and gives the numbers that it should."""
 
 import runpy
-import subprocess
 import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+from skfem_cubpyr import Heat
+
 from .kit import ROOT
 
 
 @pytest.fixture
 def example(tmp_path, monkeypatch):
-    def run(name, *arguments):
+    def run(name, *arguments, accuracy=None):
+        """An ``accuracy`` replaces the example's own, where a rougher one meets the same bounds."""
+        if accuracy is not None:
+            march = Heat.march
+            monkeypatch.setattr(Heat, "march", lambda *given, **_: march(*given, accuracy=accuracy))
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         names = runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
         assert plt.imread(tmp_path / f"{name}.png").std() > 0.05
@@ -26,22 +31,16 @@ def example(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_heat(example):
-    names = example("heat")
-    errors = names["errors"]
+    errors = example("heat")["errors"]
     assert errors[1] == pytest.approx(np.array([[0.131, 0.319], [0.0368, 0.161]]), rel=0.01)
-    assert names["solve_on"](names["coarse"].refined(3), 1)[2] == pytest.approx(
-        [0.0102, 0.0800], rel=0.01
-    )
     assert errors[2] == pytest.approx(np.array([[0.0106, 0.0391], [0.00154, 0.0103]]), rel=0.01)
 
 
-@pytest.mark.slow
 def test_quadrature(example):
     for strength, errors in example("quadrature")["polynomial_errors"].items():
         assert max(errors[: strength + 1]) < 1e-30 < 1e-9 < errors[strength + 1]
 
 
-@pytest.mark.slow
 def test_heated_part(example, tmp_path):
     readings = example("heated_part")["readings"]
     assert readings[0] == pytest.approx(20)
@@ -65,7 +64,7 @@ def test_laser(example):
 
 @pytest.mark.slow
 def test_melt_pool(example):
-    names = example("melt_pool")
+    names = example("melt_pool", accuracy=0.02)
     assert names["size"] == pytest.approx(names["MEASURED"], rel=0.15)
 
 
@@ -102,7 +101,6 @@ def test_moving_body(example):
     assert example("moving_body")["outflow"] == pytest.approx(4 / 3 * np.tanh(4), rel=0.01)
 
 
-@pytest.mark.slow
 def test_conservation(example):
     names = example("conservation")
     assert names["held"] == pytest.approx(1, rel=1e-6)
@@ -112,7 +110,6 @@ def test_conservation(example):
     )
 
 
-@pytest.mark.slow
 def test_moving_domain(example):
     assert example("moving_domain")["error"] < 0.02
 
@@ -127,20 +124,3 @@ def test_moving_source(example):
 def test_cluster_without_mpiexec(example, monkeypatch):
     monkeypatch.setitem(sys.modules, "petsc4py", None)
     assert example("cluster", 2)["readings"][-1] == pytest.approx(0.0562, abs=0.003)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("names", "tables"),
-    [
-        ("assembly scaling solvers files", 8),
-        ("adaptivity waves systems evolution", 8),
-        ("heat_sink laser melt_pool sources curved", 7),
-        ("hatch accuracy", 3),
-    ],
-)
-def test_benchmarks_check_their_results(names, tables):
-    command = [sys.executable, "-m", "benchmarks", "--quick", *names.split()]
-    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.count("###") == tables

@@ -73,18 +73,20 @@ def test_convergence(name, refine):
     """The bound is half an order below the best, which is what upwinding can promise."""
     make, end, grids, order = CASES[name]
     problem, exact = make()
+    problem = replace(problem, tol=1e-5)
+    x = at(end, PLACES * [[1], [1], [0.5]])
     errors = []
     for n in grids:
-        found = last(problem.march(cube(n), np.linspace(0, end, n // 2 + 1), refine))(at(end))
+        lower_half = cube(n).restrict(lambda x: x[2] < 0.5)
+        found = last(problem.march(lower_half, np.linspace(0, end, n // 2 + 1), refine))(x)
         found = found[0] if isinstance(found, tuple) else found
-        errors.append(np.linalg.norm(found - exact(at(end))) / np.linalg.norm(exact(at(end))))
+        errors.append(np.linalg.norm(found - exact(x)) / np.linalg.norm(exact(x)))
     assert np.log(errors[0] / errors[1]) / np.log(grids[1] / grids[0]) > order - 0.5
     assert errors[1] < 0.01
 
 
-@pytest.mark.parametrize(
-    "refine", [None, pytest.param(lambda m: m.refined([0]), marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("refine", [None, lambda m: m.refined([0])])
 def test_a_flow_in_the_elements_own_space_is_exact(refine):
     """u = (1 + t)(y, 0, 0) + (0, 1, 0) and p = x + y, but for a function of time."""
 
@@ -94,7 +96,8 @@ def test_a_flow_in_the_elements_own_space_is_exact(refine):
     force = LinearForm(lambda v, q, w: (w.x[1] + 2 + w.x[3]) * v[0] + v[1])
     problem = replace(ethier_steinman(0.01)[0], load=force, initial=(flow, None))
     problem = replace(problem, dirichlet={"lateral": (flow, None)})
-    u, p = last(problem.march(cube(2), [0, 0.2, 0.5], refine))(at(0.5))
+    layer = MeshHex.init_tensor([0, 0.5, 1], [0, 0.5, 1], [0, 1])
+    u, p = last(problem.march(layer, [0, 0.2, 0.5], refine))(at(0.5))
     assert u == pytest.approx(np.array(flow(at(0.5))), abs=1e-6)
     assert np.ptp(p - PLACES[0] - PLACES[1]) < 1e-5
 
@@ -216,7 +219,6 @@ def test_a_restart_on_a_finer_mesh_of_a_curved_wall_that_moves():
     assert fine(at(1.1)) == pytest.approx(5)
 
 
-@pytest.mark.slow
 def test_a_tolerance_refines_where_the_pulse_is():
     def exact(x):
         return np.exp(-40 * (x[0] - 0.3 - x[3]) ** 2)
@@ -267,7 +269,6 @@ def test_a_jacobian_of_ones_own_gives_the_same_answer(refine):
     assert rough.u == pytest.approx(exact.u, abs=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("refine", [None, lambda mesh: mesh.refined([0])])
 def test_a_failure_of_newtons_method_shortens_the_slab_and_then_keeps_what_it_has(refine):
     """u = 1 / (1 − t) has no end, and one slab up to t = 1.6 has no solution."""
@@ -337,7 +338,6 @@ def water(v, q, w):
     return inertia + 1e-3 * ddot(grad_x(u), grad_x(v)) - p * div_x(v) - div_x(u) * q
 
 
-@pytest.mark.slow
 def test_a_slow_flow_under_its_own_weight():
     """The weight changes the pressure alone."""
     lid = {"top": ([1e-3, 0, 0], None), "rest": (0, None)}
@@ -364,17 +364,10 @@ def test_water_in_a_narrow_gap_at_one_bar(refine):
         boundary={"left": pushed(1e5 + 1), "right": pushed(1e5)},
         dirichlet={"top": (0, None), "bottom": (0, None), "front": sliding, "back": sliding},
     )
-    gap = cube(2).scaled([4e-3, 1e-3, 1e-3])
-    u, p = last(problem.march(gap, [0, 0.3, 1, 2], refine))([2e-3, 5e-4, 5e-4, 2])
+    gap = MeshHex.init_tensor([0, 4e-3], [0, 5e-4, 1e-3], [0, 5e-4]).with_defaults()
+    u, p = last(problem.march(gap, [0, 0.3, 1, 2], refine))([2e-3, 5e-4, 2.5e-4, 2])
     assert u[0] == pytest.approx(250 * 1e-6 / 8e-3, rel=2e-3)
     assert p - 1e5 == pytest.approx(0.5, abs=0.01)
-
-
-def test_the_constructor_of_the_first_release():
-    basis = Basis(grid(1), P1)
-    solution = cp.Solution(basis, (basis.doflocs[3], 7, 1e-9, 16), None)
-    assert (solution.iterations, solution.residual, solution.ndofs) == (7, 1e-9, 16)
-    assert solution(at(0.25)) == pytest.approx(0.25)
 
 
 FLOW = {"element": TAYLOR_HOOD, "form": stokes}

@@ -19,7 +19,8 @@ def test_nafems_t2(kind):
     assert 0 < solution.newton_steps < 10
 
 
-def freezing(kind, width, steps=24):
+def freezing(kind, width, end):
+    """The solution, whose balance must close."""
     axis = np.append(np.linspace(0, 0.0125, 41), np.geomspace(0.0125, 0.1, 25)[1:])
     phases = [660 - width / 2, 660 + width / 2]
     problem = Heat(
@@ -29,29 +30,33 @@ def freezing(kind, width, steps=24):
         initial=740.0,
         dirichlet={"x0": 580.0},
     )
-    return problem.solve(
-        extruded(
-            kind,
-            block(kind, axis, [0, 5e-4], [0, 5e-4]),
-            6 * np.linspace(0, 1, steps + 1),
-        )
-    )
+    space = block(kind, axis, [0, 5e-4], [0, 5e-4])
+    solution = problem.solve(extruded(kind, space, np.linspace(0, end, 4 * end + 1)))
+    balance = solution.heat_balance()
+    assert abs(balance.defect) < 1e-6 * abs(balance.stored)
+    assert np.diff(solution.heat([0, end])) == pytest.approx(balance.walls["x0"], rel=1e-6)
+    return solution
+
+
+def front_of(solution, t):
+    x = np.linspace(0, 0.02, 401)
+    return np.interp(660, solution.history(on_axis(x), t), x)
+
+
+@pytest.mark.slow
+@each_mesh
+def test_freezing_against_neumanns_solution(kind):
+    solution = freezing(kind, 1, end=6)
+    readings = solution.history(on_axis([0.005, 0.01, 0.015, 0.02]), 6.0)
+    assert readings == pytest.approx([616.45, 651.83, 675.99, 694.03], abs=1)
+    assert front_of(solution, 6.0) == pytest.approx(0.01119, rel=0.02)
 
 
 @each_mesh
-@pytest.mark.parametrize("width", [1, 0.01])
-@pytest.mark.slow
-def test_freezing_against_neumanns_solution(kind, width):
-    solution = freezing(kind, width)
-    balance = solution.heat_balance()
-    assert abs(balance.defect) < 1e-6 * abs(balance.stored)
-    assert np.diff(solution.heat([0, 6])) == pytest.approx(balance.walls["x0"], rel=1e-6)
-    if width == 1:
-        readings = solution.history(on_axis([0.005, 0.01, 0.015, 0.02]), 6.0)
-        assert readings == pytest.approx([616.45, 651.83, 675.99, 694.03], abs=1)
-        x = np.linspace(0, 0.02, 401)
-        front = np.interp(660, solution.history(on_axis(x), 6.0), x)
-        assert front == pytest.approx(0.01119, rel=0.02)
+def test_freezing_over_a_narrow_range(kind):
+    """The front goes like √t, and is found to within a cell."""
+    solution = freezing(kind, 0.01, end=1)
+    assert front_of(solution, 1.0) == pytest.approx(0.01119 / np.sqrt(6), abs=0.0125 / 40)
 
 
 K = np.array([1.0, 1.5, 0.7])
@@ -80,7 +85,6 @@ MANUFACTURED = {
 
 @pytest.mark.parametrize("name", MANUFACTURED)
 @pytest.mark.parametrize("p", [1, 2])
-@pytest.mark.slow
 def test_orders_on_hybrid_meshes(name, p):
     kappa, source = MANUFACTURED[name]
     problem = Heat(p, kappa, source=source, initial=exact, dirichlet={"lateral": exact})
@@ -110,7 +114,6 @@ def test_each_way_to_give_an_anisotropic_conductivity(kind, kappa):
 
 
 @pytest.mark.parametrize("kind", ["hexahedra", "refined"])
-@pytest.mark.slow
 def test_a_small_body_against_its_ordinary_equation(kind):
     capacity = TemperatureDependent([300, 600, 1200], [3e6, 5e6, 4e6])
     transfer = TemperatureDependent(lambda u: 10 + 0.02 * u)
@@ -137,11 +140,10 @@ def test_a_small_body_against_its_ordinary_equation(kind):
 
 
 @each_mesh
-@pytest.mark.slow
 def test_two_materials_of_which_one_melts(kind):
     space = bar(kind, 1.0, 4).with_subdomains({"wax": lambda x: x[0] < 0.5})
     problem = Heat(
-        diffusivity={"wax": TemperatureDependent(lambda u: 10 + u), "rest": 50.0},
+        diffusivity={"wax": TemperatureDependent([0, 20], [10, 30]), "rest": 50.0},
         capacity={"wax": 1.0, "rest": TemperatureDependent([0, 10], [1, 3])},
         latent_heat={"wax": (8.0, 4.0, 5.0)},
         source=lambda x: 19.0 * (x[3] < 1),
@@ -184,10 +186,12 @@ def test_bad_input(arguments, message):
         Heat(**arguments()).solve(grid(1))
 
 
-@pytest.mark.parametrize("kind", ["hexahedra", "refined"])
 @pytest.mark.slow
-def test_a_runaway_gives_its_time_and_the_solution_so_far(kind):
+@pytest.mark.parametrize("kind", ["hexahedra", "refined"])
+def test_a_runaway_gives_its_time_and_the_solution_so_far(kind, monkeypatch):
     """u′ = u² from 1 has the solution 1 / (1 − t)."""
+    # The iterates stray over many powers of ten, and u² is tabulated over all of them.
+    monkeypatch.setattr("skfem_cubpyr.inputs.laws._DENSITY", 64)
     problem = Heat(2, source=TemperatureDependent(np.square), initial=1.0)
     with pytest.raises(ConvergenceError, match=r"Newton.*t = 0\.9") as caught:
         problem.solve(extruded(kind, bar(kind, 1.0, 1), [0, 0.3, 0.6, 0.75, 0.9, 2]))

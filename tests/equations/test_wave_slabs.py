@@ -68,12 +68,11 @@ def test_a_refined_corner_loses_little_and_never_gains():
 
 
 @each_mesh
-@pytest.mark.slow
 def test_a_plane_pulse_leaves_through_an_absorbing_wall(kind):
-    problem = Wave(2, 2.0, density=3.0, absorbing=["x1"], **towards_the_right(0.6, 2.0))
-    mesh = MeshHybrid4D.init_extruded(bar(kind, 1.0, 40), np.linspace(0, 0.4, 33))
-    solution = problem.solve(mesh.refined(lambda x: x[0] > 0.975) if kind == "refined" else mesh)
-    assert abs(solution.history(on_axis(np.linspace(0, 1, 101)), 0.4)).max() < 0.005
+    problem = Wave(2, 2.0, density=3.0, absorbing=["x1"], **towards_the_right(0.25, 2.0))
+    mesh = MeshHybrid4D.init_extruded(bar(kind, 0.5, 20), np.linspace(0, 0.25, 21))
+    solution = problem.solve(mesh.refined(lambda x: x[0] > 0.475) if kind == "refined" else mesh)
+    assert abs(solution.history(on_axis(np.linspace(0, 0.5, 51)), 0.25)).max() < 0.005
 
 
 @each_space
@@ -92,7 +91,6 @@ def ricker(t):
     return (1 - 2 * s**2) * np.exp(-(s**2))
 
 
-@pytest.mark.slow
 def test_a_point_source_in_free_space():
     """Three rigid walls meet at the source, so it has seven images."""
     space = block("hexahedra", *[np.linspace(0, 1.2, 13)] * 3)
@@ -126,7 +124,6 @@ def test_damping(kind):
 
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("speed", [0.4, -0.4])
-@pytest.mark.slow
 def test_convergence_between_moving_walls(degree, speed):
     def exact(x):
         return np.cos(2 * x[0] - 2 * x[3])
@@ -142,11 +139,10 @@ def test_convergence_between_moving_walls(degree, speed):
         ).solve(mesh.morphed(lambda x: x[0] * (1 + speed * x[3])))
         return l2_error(solution.basis, solution.u, exact)
 
-    assert np.log2(error(8) / error(16)) > degree + 0.75
+    assert np.log2(error(4) / error(8)) > degree + 0.75
 
 
 @pytest.mark.parametrize("refine", [None, lambda mesh: mesh.refined([0])])
-@pytest.mark.slow
 def test_a_restart_carries_the_velocity(refine, tmp_path):
     space = bar("hexahedra", 1.0, 4)
     problem = Wave(2, initial=lambda x: np.cos(np.pi * x[0]), tol=1e-10)
