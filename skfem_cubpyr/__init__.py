@@ -3,8 +3,8 @@
 The names in ``__all__`` here, in `helpers` and in `visuals` are public; all else is private.
 """
 
-from ._errors import ConvergenceError
-from ._settings import settings
+from ._runtime.errors import ConvergenceError
+from ._runtime.settings import settings
 from .assembly.derivative import derivative_matrix
 from .assembly.transfer import prolongations
 from .element.elements import (
@@ -27,9 +27,7 @@ from .equations.loading import load_solution
 from .equations.wave.inputs import PointSource
 from .equations.wave.problem import Wave, solve_wave
 from .equations.wave.solution import WaveSolution
-from .inputs.beams import GaussianBeam, GoldakSource
 from .inputs.curves import TemperatureDependent
-from .inputs.pulses import Pulses
 from .io.describing import describe_mesh
 from .io.series import save_time_series
 from .io.slices import time_slice
@@ -37,13 +35,15 @@ from .linalg.distributed import solve_distributed
 from .linalg.linear import SpaceTimeSolver
 from .marching.adaptivity import refine_adaptively
 from .mesh.hybrid import MeshHybrid4D
-from .meshing.paths import ScanPath
 from .quadrature.symmetric import SymmetricRule, symmetric_rule
 from .reference.refdoms import RefBipentatope, RefCubicPyramid, RefPentatope, RefTesseract
 from .registration import register as _register
 from .results.solution import Solution
 from .results.thermal_history import ThermalHistory
 from .results.time_series import TimeSeries
+from .sources.beams import GaussianBeam, GoldakSource
+from .sources.paths import ScanPath
+from .sources.pulses import Pulses
 
 __version__ = "0.3.0"
 __all__ = [

@@ -16,7 +16,7 @@ from skfem.assembly.basis import AbstractBasis
 from skfem.assembly.form.coo_data import COOData
 from skfem.assembly.form.form import Form
 
-from ._settings import LimitError, settings
+from ._runtime.settings import LimitError, settings
 from .assembly import forms
 from .assembly.arguments import LazyField
 from .assembly.basis import HybridBasis, functions_of

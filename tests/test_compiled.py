@@ -10,7 +10,7 @@ import pytest
 from .kit import ROOT
 
 MODULE = """
-from ._compiled import compiled
+from ._runtime.compiled import compiled
 
 @compiled
 def square(x):
@@ -37,8 +37,8 @@ RIGHT = "285 328350 2.25\n"
 def folder(tmp_path):
     """A package of a few kernels and the module that compiles them."""
     package = tmp_path / "package"
-    package.mkdir()
-    shutil.copy(ROOT / "skfem_cubpyr" / "_compiled.py", package)
+    (package / "_runtime").mkdir(parents=True)
+    shutil.copy(ROOT / "skfem_cubpyr" / "_runtime" / "compiled.py", package / "_runtime")
     (package / "kernels.py").write_text(MODULE, encoding="utf-8")
     return package
 

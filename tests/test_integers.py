@@ -10,7 +10,7 @@ import pytest
 from skfem import MeshHex
 
 import skfem_cubpyr as cp
-from skfem_cubpyr import _compiled, _mpi
+from skfem_cubpyr._runtime import compiled, mpi
 from skfem_cubpyr.assembly import pattern
 from skfem_cubpyr.geometry import locate, rays
 from skfem_cubpyr.meshing import extrusion, solid
@@ -37,7 +37,7 @@ class WindowsNumpy:
 
 @contextmanager
 def on_windows(module):
-    version = _compiled._version
+    version = compiled._version
 
     def with_real_numpy(loop, arguments):
         with mock.patch.object(module, "np", np):
@@ -45,7 +45,7 @@ def on_windows(module):
 
     with (
         mock.patch.object(module, "np", WindowsNumpy()),
-        mock.patch.object(_compiled, "_version", with_real_numpy),
+        mock.patch.object(compiled, "_version", with_real_numpy),
     ):
         yield
 
@@ -97,11 +97,11 @@ def test_the_last_share_of_a_pattern_has_the_last_row():
 
 def test_the_numbers_of_cells_and_counts_over_ranks_may_be_multiplied():
     cube = solid.box([np.array([0.0, 1.0, 2.0])] * 3)
-    with on_windows(cells), on_windows(solid), on_windows(_mpi):
+    with on_windows(cells), on_windows(solid), on_windows(mpi):
         counts = [
             cube.numbers("hexahedron")[-1:],
             cube.section.cells.numbers(Shape(3, 0))[-1:],
-            _mpi.summed(None, [7]),
+            mpi.summed(None, [7]),
         ]
     assert [(count * 2**30).tolist() for count in counts] == [[7 * 2**30]] * 3
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from skfem_cubpyr._scatter import add_at
+from skfem_cubpyr._runtime.scatter import add_at
 
 
 @pytest.mark.parametrize("unit", [1.0, 1 + 2j])

@@ -15,7 +15,7 @@ from skfem.helpers import dot, grad
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from skfem_cubpyr import ElementHybrid4D, settings
-from skfem_cubpyr._threads import in_order
+from skfem_cubpyr._runtime.threads import in_order
 
 from .kit import ROOT, half, jiggled
 

@@ -9,8 +9,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._support import batches
-from .._threads import in_order
+from .._runtime.support import batches
+from .._runtime.threads import in_order
 from ..element.function_spaces import Space
 from ..element.slots import Terms
 from ..geometry.cell_maps import Chunk

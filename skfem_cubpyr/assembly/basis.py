@@ -10,10 +10,10 @@ from skfem import DiscreteField, Element, ElementComposite, ElementVector
 from skfem.assembly import DofsView
 from skfem.assembly.basis import AbstractBasis
 
-from .._checks import whole_number
-from .._errors import unsupported
-from .._settings import check_entries
-from .._types import Selection
+from .._runtime.checks import whole_number
+from .._runtime.errors import unsupported
+from .._runtime.settings import check_entries
+from .._runtime.types import Selection
 from ..geometry.constant_forms import check_constants
 from ..geometry.quadrature_domains import Domain
 from ..mesh.hybrid import MeshHybrid4D

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._compiled import compiled
+from .._runtime.compiled import compiled
 from ..topology.cells import index_type
 from .dofs import HybridDofs
 from .pattern import Pattern

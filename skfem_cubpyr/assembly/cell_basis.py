@@ -8,8 +8,8 @@ from numpy.typing import DTypeLike
 from scipy.sparse import coo_matrix
 from skfem import CellBasis, Element
 
-from .._errors import UnsupportedError, unsupported
-from .._types import Scalar, Selection
+from .._runtime.errors import UnsupportedError, unsupported
+from .._runtime.types import Scalar, Selection
 from ..element.function_spaces import Orthonormal
 from ..geometry.locate import as_points, locate_inside
 from ..geometry.measures import curved_strength, jacobian_degree

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from skfem import Element, ElementComposite, ElementDG, ElementVector, Mesh
 from skfem.assembly import Dofs, DofsView
 
-from .._errors import UnsupportedError, unsupported
-from .._settings import check_entries
-from .._types import Selection
+from .._runtime.errors import UnsupportedError, unsupported
+from .._runtime.settings import check_entries
+from .._runtime.types import Selection
 from ..element.elements import Element4D, check_tables, space_of
 from ..element.function_spaces import QUADRATIC, Lagrange, Space
 from ..element.whitney import Whitney

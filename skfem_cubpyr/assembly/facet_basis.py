@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 from skfem import DiscreteField, Element, FacetBasis, InteriorFacetBasis
 
-from .._errors import UnsupportedError, unsupported
-from .._types import Scalar, Selection
+from .._runtime.errors import UnsupportedError, unsupported
+from .._runtime.types import Scalar, Selection
 from ..geometry.measures import jacobian_degree
 from ..geometry.quadrature_domains import collapsed, side_domain
 from ..mesh.hybrid import MeshHybrid4D

@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 from skfem import DiscreteField
 
-from .._settings import check_entries
+from .._runtime.settings import check_entries
 from ..geometry.cell_maps import Chunk
 from ..geometry.quadrature_domains import Domain
 from .arguments import Fields, LazyField, as_fields

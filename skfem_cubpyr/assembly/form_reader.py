@@ -15,7 +15,7 @@ from math import prod
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._settings import LimitError, check_entries
+from .._runtime.settings import LimitError, check_entries
 from ..element.slots import BLADES, DT, DX, FIRST_BLADE, HESSIAN
 from ..geometry.cell_maps import Chunk
 from ..symbolic.formulas import Leaf, NotLinearError, Term, is_number, linear_parts

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import compiled
-from .._support import batches
+from .._runtime.compiled import compiled
+from .._runtime.support import batches
 from ..element.function_spaces import QUADRATIC, Space
 from ..element.slots import DT, Terms
 from ..geometry.cell_maps import Chunk

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csc_matrix, csr_matrix
 
-from .._compiled import compiled, unsigned
-from .._scatter import add_at
-from .._threads import in_shares
+from .._runtime.compiled import compiled, unsigned
+from .._runtime.scatter import add_at
+from .._runtime.threads import in_shares
 from ..topology.cells import index_type
 
 # Of an array of nodes: the distinct ones in order, where each one's places start, and all places.

@@ -6,7 +6,7 @@ from math import prod
 import numpy as np
 from scipy.sparse import coo_matrix
 
-from .._support import batches
+from .._runtime.support import batches
 from ..element.whitney import Whitney
 from ..geometry.cell_maps import at_points
 from .arguments import proxies

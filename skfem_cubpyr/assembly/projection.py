@@ -11,8 +11,8 @@ from skfem import BilinearForm, DiscreteField, LinearForm
 from skfem.assembly.form.form import FormExtraParams
 from skfem.helpers import dot, mul, prod
 
-from .._checks import sample
-from .._errors import ConvergenceError, UnsupportedError
+from .._runtime.checks import sample
+from .._runtime.errors import ConvergenceError, UnsupportedError
 from ..element.function_spaces import Space
 from ..element.whitney import Whitney
 from . import forms

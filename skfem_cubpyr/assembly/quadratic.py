@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import compiled, in_any_order
+from .._runtime.compiled import compiled, in_any_order
 from ..element.function_spaces import QUADRATIC
 from ..element.slots import LAPLACIAN, VALUE, Terms
 from ..geometry.cell_maps import Chunk, Points

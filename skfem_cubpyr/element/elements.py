@@ -3,9 +3,9 @@
 import numpy as np
 from skfem.element import ElementH1
 
-from .._checks import whole_number
-from .._errors import UnsupportedError, unsupported
-from .._settings import check_entries
+from .._runtime.checks import whole_number
+from .._runtime.errors import UnsupportedError, unsupported
+from .._runtime.settings import check_entries
 from ..reference import refdoms
 from ..reference.refdoms import Ref4D, shape_of
 from ..reference.shape import PENTATOPE, Shape, lattice

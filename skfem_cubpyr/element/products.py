@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import compiled, in_any_order, unsigned
+from .._runtime.compiled import compiled, in_any_order, unsigned
 from ..reference.shape import Shape, collapse, lattice
 
 _BLOCK = 120

@@ -1,6 +1,6 @@
 """Read a saved solution."""
 
-from .._types import FilePath
+from .._runtime.types import FilePath
 from ..formats.archive import Archive, check_version
 from ..formats.opening import CUT_OFF, reading
 from ..results.archive import (

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._threads import in_order
+from .._runtime.threads import in_order
 from ..assembly.dofs import HybridDofs, numbering
 from ..element.function_spaces import Lagrange
 from ..geometry.cell_maps import Chunk, cell_sizes

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_matrix
 
-from .._dependence import at_time
-from .._mpi import Communicator, check_same, gathered, summed, together
-from .._support import batches
+from .._runtime.dependence import at_time
+from .._runtime.mpi import Communicator, check_same, gathered, summed, together
+from .._runtime.support import batches
 from ..assembly.dofs import HybridDofs, numbering
 from ..assembly.probes import probe_matrix, values_at
 from ..element.elements import ElementHybrid4D

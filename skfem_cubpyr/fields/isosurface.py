@@ -4,8 +4,8 @@ from itertools import combinations
 
 import numpy as np
 
-from .._mpi import gathered, summed
-from .._support import batches
+from .._runtime.mpi import gathered, summed
+from .._runtime.support import batches
 from ..geometry.cell_maps import at_points
 from ..geometry.slicing import Slice, as_tetrahedra, slice_at
 from ..reference.matrices import determinants

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import comb
 
-from .._dependence import at_time
-from .._mpi import Communicator, gathered
-from .._support import batches
+from .._runtime.dependence import at_time
+from .._runtime.mpi import Communicator, gathered
+from .._runtime.support import batches
 from ..assembly.dofs import HybridDofs
 from ..element.function_spaces import Space
 from ..geometry.cell_maps import at_points

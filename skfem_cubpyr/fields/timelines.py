@@ -14,9 +14,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._dependence import at_time
-from .._mpi import Communicator, gathered
-from .._support import batches
+from .._runtime.dependence import at_time
+from .._runtime.mpi import Communicator, gathered
+from .._runtime.support import batches
 from ..assembly.dofs import HybridDofs
 from ..assembly.probes import probe_matrix
 from ..geometry.locate import Walker, locate_sensors

@@ -11,8 +11,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .._mpi import Communicator, everywhere, gathered, scrambled, summed
-from .._support import batches
+from .._runtime.mpi import Communicator, everywhere, gathered, scrambled, summed
+from .._runtime.support import batches
 from ..assembly.kernels import local_vectors
 from ..element.slots import VALUE
 from ..geometry.cell_maps import Chunk, Points, at_points

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .._settings import check_cells, check_entries
-from .._types import FilePath
-from .._writing import replacing
+from .._runtime.settings import check_cells, check_entries
+from .._runtime.types import FilePath
+from .._runtime.writing import replacing
 from ..geometry.validity import checked_cells, checked_vertices, orientations
 from ..reference.refdoms import REFDOMS
 from ..reference.shape import MAX_FACETS, facets

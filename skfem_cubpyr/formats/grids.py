@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 
-from .._settings import check_cells
-from .._support import need
+from .._runtime.settings import check_cells
+from .._runtime.support import need
 from .cell_arrays import CellArray, name_by_arrays
 from .listing import CORNERS, DIMENSIONS, FLAT, VTK, Listing, split_by
 from .text import rows_at

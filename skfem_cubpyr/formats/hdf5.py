@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._support import need
+from .._runtime.support import need
 from .opening import CUT_OFF, check_unpacked
 
 if TYPE_CHECKING:

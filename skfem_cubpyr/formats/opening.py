@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from .._types import FilePath
+from .._runtime.types import FilePath
 
 _WIDE = (
     (codecs.BOM_UTF32_LE, "utf-32"),

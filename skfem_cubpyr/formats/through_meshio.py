@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._support import need
+from .._runtime.support import need
 from .cell_arrays import CellArray, name_by_arrays
 from .listing import CORNERS, DIMENSIONS, VTK, Listing, Name, refuse_axisymmetric
 from .text import name_of

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._settings import check_cells
-from .._support import need
+from .._runtime.settings import check_cells
+from .._runtime.support import need
 from . import grids, through_meshio
 from .hdf5 import MAGIC, array_of, opened
 from .listing import Listing

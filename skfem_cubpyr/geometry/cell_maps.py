@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from .._compiled import compiled, in_any_order
+from .._runtime.compiled import compiled, in_any_order
 from ..element.function_spaces import LINEAR, QUADRATIC, SECOND, Space, middle_weights
 from ..element.slots import BLADES, DT, FIRST_BLADE, HESSIAN, LAPLACIAN, VALUE, blades_of
 from ..reference.matrices import cross4, determinants, inverses

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._support import batches
+from .._runtime.support import batches
 from ..element.function_spaces import Space
 from ..element.slots import BLADES, FIRST_BLADE, blades_of
 from ..element.whitney import Whitney

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .._checks import sample
-from .._errors import ConvergenceError
-from .._support import batches
-from .._types import Scalar
+from .._runtime.checks import sample
+from .._runtime.errors import ConvergenceError
+from .._runtime.support import batches
+from .._runtime.types import Scalar
 from ..element.function_spaces import vertex_weights
 from ..quadrature.symmetric import smallest_rule
 from ..reference.matrices import det4

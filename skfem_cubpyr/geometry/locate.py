@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
-from .._mpi import gathered, summed
-from .._support import batches
-from .._threads import in_order
+from .._runtime.mpi import gathered, summed
+from .._runtime.support import batches
+from .._runtime.threads import in_order
 from ..reference.shape import MAX_FACETS, Shape, clamp, halfspaces, vertices
 from ..topology.bends import bulges
 from ..topology.cells import totals

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import roots_jacobi
 
-from .._support import batches
+from .._runtime.support import batches
 from ..element.function_spaces import vertex_weights
 from ..reference.matrices import determinants
 from ..reference.shape import Shape, vertices

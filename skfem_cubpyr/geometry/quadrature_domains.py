@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._support import batches
-from .._threads import in_order
+from .._runtime.support import batches
+from .._runtime.threads import in_order
 from ..quadrature.collapsed import collapsed_rule
 from ..quadrature.symmetric import smallest_rule
 from ..reference.shape import (

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .._compiled import compiled
+from .._runtime.compiled import compiled
 from ..reference.shape import Shape
 from ..topology.mesh_data import ROUNDING
 from ..topology.triangulation import pulled_simplices

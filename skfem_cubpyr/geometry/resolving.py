@@ -16,8 +16,8 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from .._mpi import Communicator, gathered, summed
-from .._support import batches
+from .._runtime.mpi import Communicator, gathered, summed
+from .._runtime.support import batches
 from .patches import (
     Cones,
     Patches,

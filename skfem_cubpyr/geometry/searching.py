@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._compiled import compiled, in_any_order
+from .._runtime.compiled import compiled, in_any_order
 from ..topology.mesh_data import ROUNDING
 
 SLACK = 1e-10  # of a cell's extent along each axis

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support import batches
+from .._runtime.support import batches
 from ..reference.matrices import determinants
 from ..reference.shape import vertices
 from ..topology.cells import number_columns, sorted_rows

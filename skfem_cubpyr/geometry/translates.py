@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._compiled import compiled, unsigned
+from .._runtime.compiled import compiled, unsigned
 from ..topology.cells import MIXER
 from .cell_maps import Chunk
 

@@ -7,8 +7,8 @@ from itertools import product
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._settings import check_cells
-from .._support import batches
+from .._runtime.settings import check_cells
+from .._runtime.support import batches
 from ..reference.refdoms import REFDOMS, shape_of
 from ..reference.shape import MAX_FACETS, SHAPES, Shape
 from ..topology.cells import Cells, index_type

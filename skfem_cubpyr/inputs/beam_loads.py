@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._mpi import gathered, summed
+from .._runtime.mpi import gathered, summed
 from ..geometry.patches import Patches, gauss_points, shape_of
 from ..geometry.rays import Walls
+from ..sources.beams import aim_of
 from ..topology.cells import mask_of
 from ..topology.mesh_data import MeshData
-from .beams import aim_of
 from .data import Datum
 from .integrals import LOOK, LOOK_IN_TIME, Load, equivalent, steps_at
 from .lighting import Spot

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._kinds import check_kind
+from .._runtime.kinds import check_kind
 
 
 class TemperatureDependent:

@@ -7,16 +7,16 @@ from typing import Literal, NoReturn
 
 import numpy as np
 
-from .._checks import sample
-from .._dependence import reads_only
-from .._errors import ConvergenceError
-from .._kinds import check_kind
-from .._mpi import Communicator
+from .._runtime.checks import sample
+from .._runtime.dependence import reads_only
+from .._runtime.errors import ConvergenceError
+from .._runtime.kinds import check_kind
+from .._runtime.mpi import Communicator
 from ..assembly.tracing import formulas_of
+from ..sources.beams import Beam
+from ..sources.pulses import Pulses, is_on
 from ..symbolic.formulas import PLACE, TIME, Term, at_points, factors, leaves_of, times
 from ..symbolic.intervals import MOST_BREAKPOINTS, breakpoints, is_enclosable, tells_breakpoints
-from .beams import Beam
-from .pulses import Pulses, is_on
 from .switches import FEW_KINKS, Probe, Search, Span
 
 Bounds = Literal["any", "non-negative", "positive", "between 0 and 1", "an absolute temperature"]

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from .._dependence import SPACE, TIME, at_time
+from .._runtime.dependence import SPACE, TIME, at_time
 from ..geometry.patches import Patches, corner_vertices, gauss_points
 from .data import Datum
 from .integrals import steps_at

@@ -5,16 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from .._dependence import SPACE, TIME, at_time
-from .._mpi import Communicator, everywhere, summed
+from .._runtime.dependence import SPACE, TIME, at_time
+from .._runtime.mpi import Communicator, everywhere, summed
 from ..geometry.patches import Patches, cut, overlaps
 from ..geometry.resolving import Ceiling, Integrand, resolved
+from ..sources.pulses import MOST_CUTS, schedule_of
 from ..symbolic.formulas import Term
 from ..symbolic.intervals import enclosure
 from ..topology.cells import mean_of
 from .data import Datum
 from .lighting import Spot
-from .pulses import MOST_CUTS, schedule_of
 from .switches import Span, just_inside
 
 # Evaluations spent on searching evenly, if that covers every cell.

@@ -5,10 +5,11 @@ from itertools import product
 
 import numpy as np
 
-from .._compiled import compiled
+from .._runtime.compiled import compiled
 from ..geometry.patches import Patches
 from ..geometry.rays import Walls
-from ..meshing.paths import (
+from ..sources.beams import Beam, aim_of, coordinates_of, frame_of, power_of, profile_of, spreads_of
+from ..sources.paths import (
     ScanPath,
     bends,
     factor_of,
@@ -18,10 +19,9 @@ from ..meshing.paths import (
     places,
     sampled,
 )
+from ..sources.pulses import Pulses, Schedule, schedule_of
 from ..topology.cells import extremes, mask_of
-from .beams import Beam, aim_of, coordinates_of, frame_of, power_of, profile_of, spreads_of
 from .data import Datum, of_time
-from .pulses import Pulses, Schedule, schedule_of
 from .switches import Span
 
 _REACH = 5.8  # standard deviations: 5, beyond which lie 4e-6 of the power, and a sample's step

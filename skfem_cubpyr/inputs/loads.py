@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._dependence import SPACE, TIME, at_time
-from .._mpi import Communicator, everywhere, gathered
+from .._runtime.dependence import SPACE, TIME, at_time
+from .._runtime.mpi import Communicator, everywhere, gathered
 from ..geometry.cell_maps import Chunk
 from ..geometry.patches import Patches, by_curvature, cones_of, gauss
 from ..geometry.quadrature_domains import Domain, cell_domain, collapsed, side_domain

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .._dependence import SPACE, at_time
+from .._runtime.dependence import SPACE, at_time
 from ..geometry.cell_maps import Chunk
 from ..mesh.queries import named
 from ..symbolic.formulas import Leaf, leaves_of

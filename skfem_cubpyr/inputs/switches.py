@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._mpi import Communicator, gathered
-from .._support import uneven_times
+from .._runtime.mpi import Communicator, gathered
+from .._runtime.support import uneven_times
 from ..topology.mesh_data import ROUNDING
 
 Span = tuple[float, float]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._dependence import at_time
+from .._runtime.dependence import at_time
 from ..assembly.dofs import nodes_on_sides
 from ..linalg.shared import SharedDofs
 from ..mesh.queries import named

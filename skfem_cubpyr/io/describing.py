@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._types import FilePath
+from .._runtime.types import FilePath
 from ..formats.listing import EDGES
 from ..formats.opening import reading
 from ..geometry import measures

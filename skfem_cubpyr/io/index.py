@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, ParseError, indent, parse, tostring
 
-from .._writing import replacing
+from .._runtime.writing import replacing
 
 # For each format: the text before the frames, the text after them, and the path to them.
 _LAYOUTS = {

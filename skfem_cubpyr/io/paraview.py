@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
 import numpy as np
 
-from .._support import need
+from .._runtime.support import need
 
 if TYPE_CHECKING:
     import pyvista

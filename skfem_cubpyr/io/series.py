@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from skfem.assembly.basis import AbstractBasis
 
-from .._mpi import Communicator, gathered, is_first, together
-from .._settings import real_array
-from .._types import FilePath
+from .._runtime.mpi import Communicator, gathered, is_first, together
+from .._runtime.settings import real_array
+from .._runtime.types import FilePath
 from ..assembly.basis import HybridBasis
 from ..geometry.slicing import slice_at, snapped, with_middle_nodes
 from . import paraview

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._compiled import compiled, unsigned
-from .._scatter import add_at
+from .._runtime.compiled import compiled, unsigned
+from .._runtime.scatter import add_at
 from .products import Rows, rows_of
 
 _STRONG = 0.25  # a coupling is strong from this share of the node's strongest

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._compiled import compiled
+from .._runtime.compiled import compiled
 from ..assembly.dofs import HybridDofs
 from .coarsening import Nodes
 from .products import Rows, rows_of

@@ -11,7 +11,7 @@ from scipy.sparse import csr_matrix, diags
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from .._settings import settings
+from .._runtime.settings import settings
 from .krylov import Linear
 
 DIRECT_SIZE = 600  # sparse LU fills in so badly in 4D that it pays only below this

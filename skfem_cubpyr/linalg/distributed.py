@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_matrix, spmatrix
 
-from .._errors import ConvergenceError
-from .._mpi import together
+from .._runtime.errors import ConvergenceError
+from .._runtime.mpi import together
 from ..assembly.basis import HybridBasis
 from .linear import DofSet, Options, dof_indices
 from .petsc import PetscSystem

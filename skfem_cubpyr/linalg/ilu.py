@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._compiled import compiled, unsigned
-from .._scatter import add_at
+from .._runtime.compiled import compiled, unsigned
+from .._runtime.scatter import add_at
 from .products import Rows, rows_of, substitute
 
 # The work grows with the square of a row's length, so long rows drop more of their small entries.

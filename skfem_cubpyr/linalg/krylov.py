@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._mpi import Communicator, summed
+from .._runtime.mpi import Communicator, summed
 from .products import times
 
 Linear = Callable[[np.ndarray], np.ndarray]

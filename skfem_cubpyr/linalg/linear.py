@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_matrix, spmatrix
 from skfem.assembly import DofsView
 
-from .._checks import positive_number, whole_number
-from .._errors import ConvergenceError
-from .._progress import progress
-from .._threads import serial_blas
+from .._runtime.checks import positive_number, whole_number
+from .._runtime.errors import ConvergenceError
+from .._runtime.progress import progress
+from .._runtime.threads import serial_blas
 from ..assembly.basis import HybridBasis
 from ..assembly.dofs import HybridDofs
 from ..topology.cells import mask_of

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._threads import both
+from .._runtime.threads import both
 from .coarsening import Nodes, Transfer, coarsen_in_space, galerkin
 from .coupled import node_inverse, row_sizes
 from .direct import DIRECT_SIZE, shifted_inverse

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.sparse import csr_matrix, diags, identity
 
-from .._mpi import Communicator, gathered, summed
-from .._progress import progress
-from .._support import need
+from .._runtime.mpi import Communicator, gathered, summed
+from .._runtime.progress import progress
+from .._runtime.support import need
 from ..topology.nodes import by_time
 from .coarsening import Nodes, coarsen_in_space
 from .direct import DIRECT_SIZE

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._compiled import compiled, unsigned
-from .._support import batches
-from .._threads import in_shares
+from .._runtime.compiled import compiled, unsigned
+from .._runtime.support import batches
+from .._runtime.threads import in_shares
 
 Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # of a CSR matrix: starts, columns and values
 

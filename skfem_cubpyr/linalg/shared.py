@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._mpi import Sharing, scrambled, summed
+from .._runtime.mpi import Sharing, scrambled, summed
 from ..assembly.dofs import HybridDofs
 from ..meshing.partition import node_labels
 

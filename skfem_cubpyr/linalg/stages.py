@@ -6,7 +6,7 @@ from itertools import chain
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._mpi import gathered
+from .._runtime.mpi import gathered
 from .kronecker import Kronecker
 from .krylov import Linear, fgmres, norm
 from .subspace import Subspace

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_matrix, spmatrix
 
-from .._mpi import summed
+from .._runtime.mpi import summed
 from .kronecker import Kronecker
 from .krylov import norm
 from .unknowns import FreeNodes

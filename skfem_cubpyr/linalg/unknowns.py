@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._mpi import summed
+from .._runtime.mpi import summed
 from ..topology.nodes import by_time
 from .coarsening import Nodes
 from .direct import factored, quasi_definite, solves_to_pay

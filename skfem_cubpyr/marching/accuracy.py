@@ -7,14 +7,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._checks import sample
-from .._dependence import at_time
-from .._errors import ConvergenceError
-from .._mpi import Communicator, together
-from .._types import Function
+from .._runtime.checks import sample
+from .._runtime.dependence import at_time
+from .._runtime.errors import ConvergenceError
+from .._runtime.mpi import Communicator, together
+from .._runtime.types import Function
 from ..fields.field import Field, ProductField
+from ..fields.snapshots import Components, Instant, Snapshot
 from ..inputs.loads import Span, middle
-from ..inputs.pulses import MOST_PULSES, Pulses
 from ..mesh.hybrid import MeshHybrid4D, mesh_from
 from ..mesh.queries import data_of
 from ..meshing.extrusion import Extrusion
@@ -22,6 +22,7 @@ from ..meshing.slabs import time_slack
 from ..meshing.solid import Solid
 from ..slabs.newton import NewtonError
 from ..slabs.run import Run, S
+from ..sources.pulses import MOST_PULSES, Pulses
 from ..topology.mesh_data import MeshData
 from .follower import Follower, Plan
 from .march import March
@@ -72,6 +73,8 @@ class AccurateMarch(March[S]):
         beams = [] if run.keeps_errors else list(self.timetable.beams.values())
         self.follower = Follower(beams, accuracy, p, move is None)
         initial = given["initial"]
+        starts = initial if isinstance(initial, tuple) else [initial]
+        self.is_restart = any(isinstance(u, (Snapshot, Instant, Components)) for u in starts)
         self.level = initial if isinstance(initial, (int, float)) else 0.0
         self.last: S | None = None  # while steps are controlled, for the error that may end them
         self.forced = 0
@@ -200,7 +203,7 @@ class AccurateMarch(March[S]):
         self.rings_until = span[0] + 4 * self.rings_for
         if self.follower.beams:
             self.follower.enter(stage.solid, span, partial(run.diffusivity, u=self.level))
-            if self.before is None and run.restarted_from() is not None:
+            if self.before is None and self.is_restart:
                 self.follower.recall(span[0])
 
     def stage(self, stage: Extrusion, is_last: bool) -> Iterator[S]:

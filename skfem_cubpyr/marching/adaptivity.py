@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._checks import positive_number
+from .._runtime.checks import positive_number
 from ..assembly.dofs import HybridDofs
 from ..fields.estimator import bulk
 from ..mesh.hybrid import MeshHybrid4D

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._dependence import at_time
-from .._settings import LimitError, settings
-from ..inputs.beams import Beam
+from .._runtime.dependence import at_time
+from .._runtime.settings import LimitError, settings
 from ..inputs.switches import Span, just_inside
 from ..meshing.following import leaning
 from ..meshing.sliding import CARES, STILL, Slide, room_of, slide_along, slide_times
 from ..meshing.solid import Solid
+from ..sources.beams import Beam
 from ..topology.mesh_data import MeshData
 from .timetable import check_pulses, next_switch
 from .tracks import Diffusivity, Terrain, Track, first_corner

@@ -8,12 +8,12 @@ from typing import Generic, cast
 
 import numpy as np
 
-from .._checks import sample
-from .._errors import ConvergenceError
-from .._mpi import Communicator, is_first, together
-from .._progress import progress
-from .._settings import LimitError
-from .._types import Function
+from .._runtime.checks import sample
+from .._runtime.errors import ConvergenceError
+from .._runtime.mpi import Communicator, is_first, together
+from .._runtime.progress import progress
+from .._runtime.settings import LimitError
+from .._runtime.types import Function
 from ..assembly.dofs import HybridDofs
 from ..fields.estimator import Estimate, bulk
 from ..fields.field import Field, MeshField, ProductField

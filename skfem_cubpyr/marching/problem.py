@@ -7,10 +7,10 @@ from typing import Generic
 
 from numpy.typing import ArrayLike
 
-from .._checks import positive_number
-from .._kinds import check_kind
-from .._mpi import Communicator, communicator, together
-from .._types import Function
+from .._runtime.checks import positive_number
+from .._runtime.kinds import check_kind
+from .._runtime.mpi import Communicator, communicator, together
+from .._runtime.types import Function
 from ..linalg.petsc import petsc
 from ..mesh.hybrid import MeshHybrid4D, mesh_from
 from ..mesh.queries import comm_of

@@ -8,7 +8,7 @@ from math import factorial
 
 import numpy as np
 
-from .._mpi import Communicator, gathered
+from .._runtime.mpi import Communicator, gathered
 
 # For each unknown, the values ``(2p + 1, n)`` of all its components.
 Readings = list[np.ndarray]

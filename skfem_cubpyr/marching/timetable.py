@@ -5,16 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from .._dependence import SPACE, TIME, at_time
-from .._settings import LimitError
-from .._support import uneven_times
-from ..inputs.beams import Beam
+from .._runtime.dependence import SPACE, TIME, at_time
+from .._runtime.settings import LimitError
+from .._runtime.support import uneven_times
 from ..inputs.data import Datum, of_formula, of_time
 from ..inputs.lighting import path_switches
-from ..inputs.pulses import Pulses, switches_of
 from ..inputs.switches import Probe, Span, just_inside
-from ..meshing.paths import bends
 from ..slabs.equation import Equation
+from ..sources.beams import Beam
+from ..sources.paths import bends
+from ..sources.pulses import Pulses, switches_of
 
 _PLACES, _SAMPLES = 48, 1 << 14
 _SWING = 0.3  # of its range, by which a function may leave a straight line between two cuts

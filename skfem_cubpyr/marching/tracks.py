@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .._dependence import at_time
+from .._runtime.dependence import at_time
 from ..geometry.rays import Walls
-from ..inputs.beams import Beam, aim_of, power_of, spreads_of
-from ..inputs.pulses import Pulses
 from ..inputs.switches import Span
-from ..meshing.paths import bends, factor_of, first_samples, knots_of, pieces_of, places, sampled
+from ..sources.beams import Beam, aim_of, power_of, spreads_of
+from ..sources.paths import bends, factor_of, first_samples, knots_of, pieces_of, places, sampled
+from ..sources.pulses import Pulses
 from ..topology.facets import side_vertices
 from ..topology.mesh_data import MeshData
 from .wakes import STRETCH, gaussians

@@ -9,12 +9,12 @@ from inspect import unwrap
 
 import numpy as np
 
-from .._compiled import compiled
-from .._settings import check_cells
-from ..meshing.local import RedRefinement
+from .._runtime.compiled import compiled
+from .._runtime.settings import check_cells
 from ..meshing.sliding import Slide
-from ..meshing.uniform import prepared
 from ..reference.shape import TESSERACT
+from ..refinement.local import RedRefinement
+from ..refinement.uniform import prepared
 from ..topology.cells import extremes
 from ..topology.mesh_data import MeshData
 

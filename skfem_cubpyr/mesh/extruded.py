@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._dependence import SPACE, TIME, at_time, reads_only
-from .._mpi import everywhere
-from .._types import Function, Selection
-from ..meshing.curving import Move, moved_bends
-from ..meshing.editing import moved
+from .._runtime.dependence import SPACE, TIME, at_time, reads_only
+from .._runtime.mpi import everywhere
+from .._runtime.types import Function, Selection
 from ..meshing.extrusion import Extrusion
 from ..meshing.solid import type_of
+from ..refinement.curving import Move, moved_bends
+from ..refinement.editing import moved
 from ..topology.bends import distinct_faces
 from ..topology.mesh_data import Names, check_joined
 from .queries import passing

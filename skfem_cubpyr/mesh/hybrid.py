@@ -11,26 +11,26 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import positive_number, sample, whole_number
-from .._errors import UnsupportedError, unsupported
-from .._mpi import Communicator, check_same, communicator, gathered, together
-from .._settings import check_cells
-from .._types import FilePath, Function, Scalar, Selection
+from .._runtime.checks import positive_number, sample, whole_number
+from .._runtime.errors import UnsupportedError, unsupported
+from .._runtime.mpi import Communicator, check_same, communicator, gathered, together
+from .._runtime.settings import check_cells
+from .._runtime.types import FilePath, Function, Scalar, Selection
 from ..geometry import measures
 from ..geometry.integration import integrate, integrate_adaptively
 from ..geometry.validity import check_conformity, checked_cells, checked_vertices, orientations
-from ..meshing import editing, splitting, storing
-from ..meshing.curving import Move
 from ..meshing.extrusion import Extrusion, checked_axis
 from ..meshing.following import refine_near, slide_near
 from ..meshing.importing import imported
-from ..meshing.local import RedRefinement, refine_marked, refine_uniformly
 from ..meshing.partition import Share, closed_part, closes_in_parts, rank_cells, share_of
 from ..meshing.pieces import piece_of
 from ..meshing.solid import Solid, box, periodic_solid
 from ..meshing.spatial_mesh import SpaceInput
 from ..reference.refdoms import REFDOMS, Ref4D
 from ..reference.shape import TESSERACT
+from ..refinement import editing, splitting, storing
+from ..refinement.curving import Move
+from ..refinement.local import RedRefinement, refine_marked, refine_uniformly
 from ..topology.bends import same_bends
 from ..topology.cells import mask_of
 from ..topology.facets import side_centres

@@ -3,7 +3,7 @@
 import numpy as np
 from skfem.mapping import Mapping
 
-from .._errors import unsupported
+from .._runtime.errors import unsupported
 from ..geometry.cell_maps import Chunk, Points
 from ..geometry.locate import invert, refuse_outside
 from ..reference.refdoms import REFDOMS

@@ -7,10 +7,10 @@ from typing import Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
-from .._errors import UnsupportedError
-from .._mpi import together
+from .._runtime.errors import UnsupportedError
+from .._runtime.mpi import together
 from ..meshing.partition import Share
-from ..meshing.uniform import check_levels, prepared
+from ..refinement.uniform import check_levels, prepared
 from ..topology.mesh_data import MeshData, Part
 from .queries import MeshQueries, comm_of
 

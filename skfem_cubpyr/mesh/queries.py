@@ -10,17 +10,17 @@ from scipy.sparse import csc_matrix
 from skfem import Mesh
 from skfem.generic_utils import OrientedBoundary
 
-from .._errors import UnsupportedError, unsupported
-from .._mpi import Communicator
-from .._support import read_only
-from .._types import Function, Selection
+from .._runtime.errors import UnsupportedError, unsupported
+from .._runtime.mpi import Communicator
+from .._runtime.support import read_only
+from .._runtime.types import Function, Selection
 from ..element.elements import ElementHybrid4D
 from ..geometry.locate import as_points, locate_inside
 from ..geometry.quadrature_domains import collapsed, side_domain
 from ..meshing.extrusion import Extrusion
-from ..meshing.local import RedRefinement
 from ..reference.refdoms import REFDOMS, Ref4D
 from ..reference.shape import MAX_FACETS, Shape, facets
+from ..refinement.local import RedRefinement
 from ..topology.cells import find_columns, mask_of
 from ..topology.facets import number_edges, padded_vertices, side_centres, split_sides
 from ..topology.mesh_data import MeshData

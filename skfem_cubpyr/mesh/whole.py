@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from .._mpi import gathered
+from .._runtime.mpi import gathered
 from ..meshing.extrusion import Extrusion
 from ..meshing.pieces import joined_mesh, joined_solid
 from ..meshing.solid import Solid

@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._mpi import scrambled
-from .._settings import check_cells, real_array
+from .._runtime.mpi import scrambled
+from .._runtime.settings import check_cells, real_array
 from ..geometry.validity import orientations
 from ..reference.shape import MAX_FACETS, PENTATOPE, SHAPES, TESSERACT, Face, Shape
+from ..refinement.children import Children
+from ..refinement.editing import renamed
 from ..topology.cells import index_type, mean_of, number_columns, sorted_rows
 from ..topology.mesh_data import Lineage, MeshData, Names, Part
-from .children import Children
-from .editing import renamed
 from .solid import FACES, SOLIDS, SQUARE, Solid, face_masks, vertex_labels
 
 _BOTTOM, _TOP = 6, 7  # a prism's facets at its two times; the others are its 3D cell's faces

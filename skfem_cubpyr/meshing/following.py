@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .._compiled import compiled
-from .._settings import check_cells
+from .._runtime.compiled import compiled
+from .._runtime.settings import check_cells
+from ..refinement.local import RedRefinement
+from ..refinement.uniform import prepared
+from ..sources.paths import MOST_SAMPLES, Path, ScanPath, factor_of, first_samples, places, sampled
 from ..topology.mesh_data import MeshData
 from .extrusion import Extrusion
-from .local import RedRefinement
-from .paths import MOST_SAMPLES, Path, ScanPath, factor_of, first_samples, places, sampled
 from .sliding import CARES, STILL, Slide, is_well_shaped, room_of, slide_along, slide_times
-from .uniform import prepared
 
 WAKE = 0.5  # a cell is refined until this share of its own duration after the point has passed
 

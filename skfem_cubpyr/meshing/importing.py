@@ -6,7 +6,7 @@ from collections.abc import Collection
 from contextlib import nullcontext
 from dataclasses import replace
 
-from .._checks import positive_number
+from .._runtime.checks import positive_number
 from ..formats.listing import Listing, Objections
 from ..formats.middle_nodes import bends_of
 from ..formats.opening import reading

@@ -10,16 +10,16 @@ from fractions import Fraction
 
 import numpy as np
 
-from .._mpi import Communicator, scrambled
+from .._runtime.mpi import Communicator, scrambled
 from ..element.function_spaces import Space
 from ..reference.shape import Shape
+from ..refinement.editing import renamed, subset
+from ..refinement.local import RedRefinement, refine_once
+from ..refinement.uniform import readiness, refined_counts
 from ..topology.cells import mask_of, mean_of
 from ..topology.mesh_data import DEFAULT_NAMES, MeshData, Names, Origin, Part
 from ..topology.nodes import Nodes, blends
-from .editing import renamed, subset
-from .local import RedRefinement, refine_once
 from .solid import vertex_labels
-from .uniform import readiness, refined_counts
 
 _OUTER, _OWNED = "\0outer", "\0owned"
 _TIME_PENALTY = 2  # solvers sweep along time, so a cut across it costs more than its size

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._mpi import Communicator
+from .._runtime.mpi import Communicator
 from ..reference.shape import MAX_FACETS, SHAPES
 from ..topology.bends import joined_bends
 from ..topology.cells import Cells, index_type

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._mpi import gathered
+from .._runtime.mpi import gathered
 from ..reference.shape import MAX_FACETS, facets
 from ..topology.cells import Cells, extremes, totals
 from ..topology.mesh_data import ROUNDING, MeshData, Names, Part

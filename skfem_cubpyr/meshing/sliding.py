@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .._compiled import compiled, unsigned
+from .._runtime.compiled import compiled, unsigned
 from ..reference.shape import MAX_FACETS
 from ..topology.cells import extremes, mask_of, number_columns, sorted_rows
 from ..topology.facets import padded_vertices

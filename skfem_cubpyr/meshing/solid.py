@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._mpi import Communicator, scrambled
+from .._runtime.mpi import Communicator, scrambled
 from ..element.function_spaces import middle_weights
 from ..formats.listing import Objections
 from ..reference.shape import MAX_FACETS, Face, Shape, facets, vertices
+from ..refinement.children import Children
+from ..refinement.curving import CellType, Parents, cell_type
 from ..topology.bends import Bends
 from ..topology.cells import find_columns, index_type, mean_of, number_columns, sorted_rows
 from ..topology.mesh_data import DEFAULT_NAMES, Lineage, MeshData, Names, Part
 from ..topology.periodic import Box
-from .children import Children
-from .curving import CellType, Parents, cell_type
 from .spatial_mesh import SpaceMesh, covered_by, face_keys
 
 TRIANGLE = Shape(1, 1)

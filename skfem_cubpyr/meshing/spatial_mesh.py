@@ -12,8 +12,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from skfem import Mesh
 
-from .._settings import check_cells
-from .._types import FilePath
+from .._runtime.settings import check_cells
+from .._runtime.types import FilePath
 from ..formats import grids, scikit_fem, through_meshio
 from ..formats.choosing import read_space
 from ..formats.listing import DIMENSIONS, Listing, Name

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._types import FilePath
+from .._runtime.types import FilePath
 from ..formats import archive, mfem
 from ..formats.archive import Arrays, checked_indices
 from ..formats.opening import CUT_OFF, contents, reading

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..reference.shape import MAX_FACETS
+from ..refinement.editing import names_on
 from ..topology.cells import index_type, mask_of, number_columns, sorted_rows
 from ..topology.mesh_data import Names
-from .editing import names_on
 from .solid import Solid
 
 

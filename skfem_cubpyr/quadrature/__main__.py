@@ -5,9 +5,9 @@ import sys
 import time
 from pathlib import Path
 
-from .._progress import progress
-from .._support import need
-from .._writing import replacing
+from .._runtime.progress import progress
+from .._runtime.support import need
+from .._runtime.writing import replacing
 from ..reference.refdoms import REFDOMS
 from .orbits import count_decompositions
 from .search import Search

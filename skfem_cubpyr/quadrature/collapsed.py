@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import roots_jacobi
 
-from .._settings import check_entries
+from .._runtime.settings import check_entries
 from ..reference.shape import Shape
 
 

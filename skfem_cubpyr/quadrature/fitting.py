@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support import need
+from .._runtime.support import need
 from ..reference.polynomials import COMPLEX_STEP
 from ..reference.refdoms import REFDOMS
 from ..reference.shape import Shape

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import whole_number
-from .._support import need, read_only
+from .._runtime.checks import whole_number
+from .._runtime.support import need, read_only
 from ..reference.refdoms import REFDOMS, Ref4D, shape_of
 from ..reference.shape import Shape, vertices
 from .collapsed import collapsed_rule, collapsed_size

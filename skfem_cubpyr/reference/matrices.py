@@ -4,7 +4,7 @@ from inspect import unwrap
 
 import numpy as np
 
-from .._compiled import compiled
+from .._runtime.compiled import compiled
 
 _Vector = tuple[float, float, float, float]
 

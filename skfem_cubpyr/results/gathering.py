@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._mpi import gathered
+from .._runtime.mpi import gathered
 from ..assembly.dofs import HybridDofs
 from ..fields.field import Field, MeshField, ProductField
 from ..linalg.shared import SharedDofs, dof_labels

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._mpi import gathered, together
+from .._runtime.mpi import gathered, together
 from ..fields.field import Field
 from ..fields.isosurface import hot_region
-from ..inputs.beams import Beam, aim_of, frame_of, power_of
-from ..meshing.paths import factor_of, places
+from ..sources.beams import Beam, aim_of, frame_of, power_of
+from ..sources.paths import factor_of, places
 
 _FAR_BELOW = 1e6  # for a level below the bounds, which no dip between the nodes may pass
 

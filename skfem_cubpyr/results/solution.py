@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._dependence import at_time
-from .._errors import UnsupportedError
-from .._mpi import Communicator, check_same, summed, together
-from .._settings import real_array
-from .._types import FilePath
+from .._runtime.dependence import at_time
+from .._runtime.errors import UnsupportedError
+from .._runtime.mpi import Communicator, check_same, summed, together
+from .._runtime.settings import real_array
+from .._runtime.types import FilePath
 from ..assembly.basis import HybridBasis
 from ..assembly.cell_basis import HybridCellBasis
 from ..assembly.dofs import HybridDofs

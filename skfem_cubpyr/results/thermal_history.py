@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
-from .._dependence import at_time
-from .._mpi import Communicator, check_same, is_first, together
-from .._types import FilePath
-from .._writing import replacing
+from .._runtime.dependence import at_time
+from .._runtime.mpi import Communicator, check_same, is_first, together
+from .._runtime.types import FilePath
+from .._runtime.writing import replacing
 from ..fields.field import Sample
 from ..fields.snapshots import in_space
 from ..fields.timelines import Intervals, Timelines

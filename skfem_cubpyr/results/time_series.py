@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._settings import real_array
-from .._types import FilePath
+from .._runtime.settings import real_array
+from .._runtime.types import FilePath
 from ..io.series import SeriesWriter
 from ..mesh.queries import comm_of
 from ..meshing.slabs import time_slack

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._checks import whole_number
+from .._runtime.checks import whole_number
 from ..linalg.linear import Options
 from ..topology.mesh_data import MeshData
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from skfem import Element
 
-from .._errors import UnsupportedError
+from .._runtime.errors import UnsupportedError
 from ..assembly.dofs import HybridDofs
 from ..element.slots import DT, VALUE
 from ..forms.calculus import Calculus
@@ -186,14 +186,15 @@ class Equation:
         self.walls, self.sides, self.dirichlet = walls, sides, dirichlet
         self.spaces = [component.space for component in layout.components]
         self.calculus = Calculus(parameters)
-        self.laws = Laws(layout, self.calculus, interpolate and jacobian is None)
+        self.laws = Laws(layout, self.calculus, interpolate)
         self.weights = Weights(self.calculus)
         self.terms, self.points, self.jacobian = terms, points, jacobian
         nodal = [(term, self.laws.nodal(self._weak(term.name, term.form))) for term in terms]
         self.in_cells = added(*(form for term, form in nodal if term.where.wall is None))
         self.slopes = sensible_slopes(self.in_cells, self.laws)
         self.transports = transports(self.slopes, [space.p for space in self.spaces])
-        self.tau = {TAU: flow.tau() for flow in list(self.transports.values())[:1]}
+        first = next(iter(self.transports.values()), None)
+        self.tau = {TAU: first.tau() if first else 0.0}
         self.forms: dict[Where, Weak] = defaultdict(dict)
         for (name, _, where), form in nodal:
             form = {slot: substituted(term, self.tau) for slot, term in form.items()}
@@ -351,20 +352,29 @@ class Equation:
         return parts
 
     def _replace_slopes(self, parts: Parts, stabilisation: Weak) -> None:
-        """By the user's own, whose trial functions have the name of neighbours."""
+        """By the user's own, whose trial functions have the name of neighbours.
+
+        Unless a term of the cells is pointwise, the exact derivative costs nothing, and stays.
+        """
         assert self.jacobian is not None
-        where = next(where for where in self.forms if where.wall is None)
-        if Key(where) in parts.matrices:
-            linear = parts.matrices.pop(Key(where)).items()
-            parts.pointwise[where] = added(*({v: t * Leaf(UNKNOWN, u)} for (v, u), t in linear))
+        where = next((where for where in parts.pointwise if where.wall is None), None)
+        if where is None:
+            return
+        where = where._replace(weight=None)
+        for key in [key for key in parts.matrices if key.where.wall is None]:
+            linear = (
+                {v: t * Leaf(UNKNOWN, u, key.law)} for (v, u), t in parts.matrices.pop(key).items()
+            )
+            parts.pointwise[key.where] = added(parts.pointwise.get(key.where, {}), *linear)
         own = {
             s: substituted(t, self.tau) for s, t in self._weak("jacobian", self.jacobian).items()
         }
-        ones = {k: 0.0 for k in leaves_of(*stabilisation.values()) if k.name == WEIGHT}
-        derived = jacobians({slot: substituted(t, ones) for slot, t in stabilisation.items()})
+        weights = {k: 0.0 for k in leaves_of(*stabilisation.values()) if k.name == WEIGHT}
+        unweighted = {slot: substituted(t, weights) for slot, t in stabilisation.items()}
         parts.slopes = {k: slopes for k, slopes in parts.slopes.items() if k.where.wall is not None}
         given = jacobians(own).get((NEIGHBOUR, None), {})
-        parts.slopes[Key(where)] = added(given, derived.get((UNKNOWN, None), {}))
+        parts.slopes |= _keyed(where, unweighted)
+        parts.slopes[Key(where)] = added(given, parts.slopes.get(Key(where), {}))
 
     @cached_property
     def on_product(self) -> Parts:

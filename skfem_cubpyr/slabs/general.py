@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._mpi import everywhere
-from .._threads import both
+from .._runtime.mpi import everywhere
+from .._runtime.threads import both
 from ..assembly.assembler import Functions
 from ..assembly.dofs import HybridDofs
 from ..fields.field import Field

@@ -9,7 +9,7 @@ from scipy.sparse import csr_matrix
 from scipy.spatial import cKDTree
 from skfem import Element
 
-from .._mpi import Sharing, everywhere, gathered, is_first
+from .._runtime.mpi import Sharing, everywhere, gathered, is_first
 from ..assembly.dofs import HybridDofs, number_by_time
 from ..fields.field import Field, MeshField
 from ..inputs.loads import Span
@@ -18,8 +18,8 @@ from ..linalg.petsc import PetscSystem
 from ..linalg.shared import SharedDofs
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.queries import data_of
-from ..meshing.editing import renamed
 from ..meshing.slabs import sides_at, slab_spans, split_into_slabs, time_slack
+from ..refinement.editing import renamed
 from ..topology.bends import Bends, same_bends
 from ..topology.facets import side_vertices
 from ..topology.mesh_data import MeshData

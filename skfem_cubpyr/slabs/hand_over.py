@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._dependence import at_time
-from .._mpi import summed
+from .._runtime.dependence import at_time
+from .._runtime.mpi import summed
 from ..assembly.dofs import HybridDofs
 from ..assembly.kernels import local_vectors
 from ..element.slots import VALUE
@@ -24,7 +24,7 @@ from ..inputs.loads import Span, Support
 from ..inputs.properties import Property
 from ..inputs.switches import just_inside
 from ..linalg.shared import SharedDofs
-from ..meshing.editing import subset
+from ..refinement.editing import subset
 from ..symbolic.formulas import Evaluation, Formula, Leaf, leaves_of, substituted
 from ..topology.mesh_data import MeshData
 from .equation import Equation, Store

@@ -8,16 +8,16 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._dependence import TIME
-from .._mpi import everywhere
+from .._runtime.dependence import TIME
+from .._runtime.mpi import everywhere
 from ..assembly.assembler import Functions
 from ..forms.leaves import LEVEL, SLOPES, Bilinear, Weak
 from ..geometry.patches import gauss
 from ..geometry.quadrature_domains import Domain
 from ..inputs.data import Datum
 from ..inputs.loads import Support, clock, middle
-from ..inputs.pulses import pulse_clock
 from ..linalg.kronecker import Sparse
+from ..sources.pulses import pulse_clock
 from ..symbolic.formulas import Term, names_in
 from .equation import Jump, Where
 from .integrator import Integrator, Point, is_steady

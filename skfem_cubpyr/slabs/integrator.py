@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._dependence import at_time
+from .._runtime.dependence import at_time
 from ..assembly.assembler import Functions, Slot, assemble_matrix, assemble_vector
 from ..assembly.form_reader import compressed
 from ..element.slots import DT, HESSIAN, LAPLACIAN

@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._errors import ConvergenceError
-from .._mpi import gathered
+from .._runtime.errors import ConvergenceError
+from .._runtime.mpi import gathered
 from ..linalg.linear import Options, not_converged
 from ..results.solution import SolverStatistics
 from .own_terms import OwnTerms, gaining

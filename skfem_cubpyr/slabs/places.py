@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Mapping
 
 import numpy as np
 
-from .._mpi import gathered
+from .._runtime.mpi import gathered
 from ..assembly.assembler import Functions
 from ..assembly.dofs import HybridDofs
 from ..geometry.quadrature_domains import collapsed, side_domain

@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from .._dependence import at_time
-from .._mpi import everywhere, summed
+from .._runtime.dependence import at_time
+from .._runtime.mpi import everywhere, summed
 from ..assembly.dofs import HybridDofs
 from ..assembly.probes import probe_matrix
 from ..element.slots import VALUE
@@ -89,6 +89,7 @@ class ProductSteps:
         )
         if earlier and is_alike:
             self.solver = earlier.solver
+            self.solver.is_read_anew = True
         else:
             nodes = FreeNodes(self.shared, self.free, equation.is_definite, method.is_rough)
             self.solver = StageSolver(nodes, scheme, np.diff(times))

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._mpi import is_first
-from .._settings import check_entries
+from .._runtime.mpi import is_first
+from .._runtime.settings import check_entries
 from ..assembly.dofs import HybridDofs
 from ..fields.field import Field, ProductField
 from ..inputs.loads import Span

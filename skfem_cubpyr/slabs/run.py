@@ -8,7 +8,7 @@ from typing import Generic, TypeVar, cast
 
 import numpy as np
 
-from .._mpi import Communicator, everywhere, gathered
+from .._runtime.mpi import Communicator, everywhere, gathered
 from ..element.slots import VALUE
 from ..fields.field import Field
 from ..fields.snapshots import Snapshot
@@ -21,8 +21,8 @@ from ..inputs.properties import Property, entry_of
 from ..inputs.walls import Wall
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.queries import data_of, extrusion_of, named
-from ..meshing.editing import renamed
 from ..meshing.extrusion import Extrusion
+from ..refinement.editing import renamed
 from ..results.solution import Solution, SolverStatistics, fields_of
 from ..results.unknowns import scalar_element
 from ..symbolic.formulas import Evaluation, Leaf

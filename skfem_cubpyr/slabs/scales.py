@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._mpi import summed
+from .._runtime.mpi import summed
 from ..linalg.shared import SharedDofs
 from .blocks import Scaling
 

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._errors import ConvergenceError
+from .._runtime.errors import ConvergenceError
 from ..inputs.loads import Span
-from ..linalg.kronecker import Kronecker
+from ..linalg.kronecker import Kronecker, Sparse
 from ..linalg.krylov import Linear
 from ..linalg.linear import Options, not_converged
 from ..linalg.stages import StepSolver, count_like_steps, diagonalised, stage_by_stage
@@ -53,14 +53,18 @@ class StageSolver:
     def __init__(self, nodes: FreeNodes, scheme: Scheme, lengths: np.ndarray) -> None:
         self.nodes, self.scheme, self.lengths = nodes, scheme, lengths
         self.steps = StepSolver(nodes)
+        self.is_read_anew = False  # whether the problem's data may have changed since the last step
         self.before: list[Block] | None = None
 
     def begin(self, span: Span, blocks: list[Block], is_linear: bool) -> None:
         """Go on to a step. It is constant if only its length tells it from the one before."""
         self.span, self.is_linear = span, is_linear
         self.is_whole = is_linear and all(len(block.shares) == 1 for block in blocks)
-        self.is_constant = self.is_whole and all(map(_is_alike, blocks, self.before or blocks))
-        self.before = blocks
+        pairs = list(zip(blocks, self.before or blocks, strict=False))
+        self.is_constant = self.is_whole and all(_has_share_of(*pair) for pair in pairs)
+        if self.is_read_anew:
+            self.is_constant &= all(_matrix(a) is _matrix(b) for a, b in pairs)
+        self.before, self.is_read_anew = blocks, False
 
     def _preconditioner(self, jacobian: list[Linearised], scaling: Scaling | None) -> Linear:
         scheme, nodes, stages = self.scheme, self.nodes, len(self.scheme.weights)
@@ -125,7 +129,9 @@ class StageSolver:
         return nodes.spread(step, stages), iterations
 
 
-def _is_alike(block: Block, other: Block) -> bool:
-    (_, A), *_ = _factors(Linearised(block))
-    (_, B), *_ = _factors(Linearised(other))
-    return A is B and abs(block.shares[0] - other.shares[0]) <= 1e-9 * abs(other.shares[0])
+def _matrix(block: Block) -> Sparse:
+    return _factors(Linearised(block))[0][1]
+
+
+def _has_share_of(block: Block, other: Block) -> bool:
+    return abs(block.shares[0] - other.shares[0]) <= 1e-9 * abs(other.shares[0])

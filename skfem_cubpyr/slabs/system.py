@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._mpi import gathered
+from .._runtime.mpi import gathered
 from ..forms.leaves import Law
 from ..linalg.linear import Options
 from ..linalg.shared import SharedDofs

@@ -5,8 +5,8 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from .._errors import ConvergenceError
-from .._progress import progress
+from .._runtime.errors import ConvergenceError
+from .._runtime.progress import progress
 from ..fields.field import Field
 from ..mesh.hybrid import MeshHybrid4D
 from ..results.solution import Solution, SolverStatistics

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import compiled
+from .._runtime.compiled import compiled
 from ..element.function_spaces import middle_weights
 from ..reference.shape import Shape, lattice
 from .cells import MIXER, number_columns, sorted_rows

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from .._compiled import compiled, unsigned
+from .._runtime.compiled import compiled, unsigned
 from ..reference.shape import SHAPES, Shape, family
 
 MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, for Fibonacci hashing

@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._compiled import compiled, unsigned
-from .._mpi import Communicator, gathered
+from .._runtime.compiled import compiled, unsigned
+from .._runtime.mpi import Communicator, gathered
 from ..reference.shape import MAX_FACETS, Shape
 from .bends import Bends, middles
 from .cells import Cells, extremes, mask_of

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import whole_number
-from .._support import need
+from .._runtime.checks import whole_number
+from .._runtime.support import need
 from ..assembly.basis import HybridBasis
 from ..assembly.probes import values_at
 from ..geometry.locate import locate

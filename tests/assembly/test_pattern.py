@@ -6,7 +6,8 @@ from scipy.sparse import coo_matrix
 from skfem import Basis
 from skfem.models import laplace, mass
 
-from skfem_cubpyr import ElementHybrid4D, _threads, settings
+from skfem_cubpyr import ElementHybrid4D, settings
+from skfem_cubpyr._runtime import threads as sharing
 from skfem_cubpyr.assembly import assembler
 from skfem_cubpyr.assembly.pattern import CellNodes, Listing, Pattern
 
@@ -17,7 +18,7 @@ from ..kit import grid, half
 def threads(request, monkeypatch):
     """Small matrices are shared out as large ones are."""
     monkeypatch.setattr(settings, "threads", request.param)
-    monkeypatch.setattr(_threads, "_LEAST_SHARE", 1)
+    monkeypatch.setattr(sharing, "_LEAST_SHARE", 1)
 
 
 def draw(rng, total, ncells, nfunctions):

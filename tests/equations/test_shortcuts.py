@@ -8,7 +8,7 @@ from skfem_cubpyr import GaussianBeam, GoldakSource, Heat, MeshHybrid4D, ScanPat
 from skfem_cubpyr.fields import transfer
 from skfem_cubpyr.marching import wakes
 from skfem_cubpyr.mesh.queries import data_of
-from skfem_cubpyr.meshing import uniform
+from skfem_cubpyr.refinement import uniform
 
 AXES = np.linspace(-1, 1, 7), np.linspace(-1, 1, 4), np.linspace(-0.4, 0.4, 3)
 PARTS = {

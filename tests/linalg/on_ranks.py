@@ -25,7 +25,7 @@ from skfem.helpers import dot
 from skfem.models.poisson import laplace, unit_load
 
 import skfem_cubpyr as cp
-from skfem_cubpyr._settings import LimitError
+from skfem_cubpyr._runtime.settings import LimitError
 from skfem_cubpyr.helpers import dt, grad_x
 
 from ..equations.cases import block

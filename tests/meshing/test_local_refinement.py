@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from skfem_cubpyr import MeshHybrid4D
-from skfem_cubpyr.meshing import closure
+from skfem_cubpyr.refinement import closure
 
 from ..kit import (
     REFS,

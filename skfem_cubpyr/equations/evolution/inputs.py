@@ -8,17 +8,17 @@ from typing import TypeAlias
 import numpy as np
 from skfem import BilinearForm, Element, LinearForm
 
-from ..._kinds import check_kind
+from ..._runtime.kinds import check_kind
 from ...element.function_spaces import Lagrange
 from ...fields.snapshots import Components, Snapshot
-from ...inputs.beams import Beam
 from ...inputs.data import Datum
 from ...inputs.initial import Start, VertexValues, checked_initial
 from ...inputs.properties import Property, by_subdomain
-from ...inputs.pulses import Pulses
 from ...inputs.walls import Wall, entries
 from ...results.unknowns import Unknown, unknowns_of
 from ...slabs.equation import INTERIOR, layout_of
+from ...sources.beams import Beam
+from ...sources.pulses import Pulses
 
 Form: TypeAlias = BilinearForm | LinearForm
 TAKEN = ("u", "neighbour", "test", "trial", "x", "n", "h", "h_x", "h_t", "tau", "idx")

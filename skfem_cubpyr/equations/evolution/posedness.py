@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._mpi import gathered
+from ..._runtime.mpi import gathered
 from ...element.slots import DT, VALUE
 from ...forms.leaves import SECOND_RATE, unknown_leaves
 from ...inputs.deliveries import Deliveries

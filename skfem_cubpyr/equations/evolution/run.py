@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from ..._dependence import at_time
-from ..._errors import UnsupportedError
-from ..._mpi import gathered
+from ..._runtime.dependence import at_time
+from ..._runtime.errors import UnsupportedError
+from ..._runtime.mpi import gathered
 from ...fields.field import Field
 from ...fields.snapshots import Snapshot
 from ...inputs.initial import Start, on_mesh

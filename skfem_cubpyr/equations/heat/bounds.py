@@ -9,15 +9,15 @@ from functools import partial
 
 import numpy as np
 
-from ..._mpi import gathered
+from ..._runtime.mpi import gathered
 from ...fields.snapshots import UNBOUNDED, Snapshot
 from ...inputs.data import Datum
 from ...inputs.loads import Span, Support
 from ...inputs.properties import Property
-from ...inputs.pulses import schedule_of
 from ...slabs.equation import Where
 from ...slabs.hand_over import HandOver
 from ...slabs.watching import Solved
+from ...sources.pulses import schedule_of
 from .inputs import HeatInputs
 
 _SIGNS = -1, 1

@@ -9,7 +9,7 @@ from scipy.sparse import coo_matrix, csr_matrix, diags
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from ..._errors import UnsupportedError
+from ..._runtime.errors import UnsupportedError
 from ...assembly.dofs import HybridDofs, nodes_on_sides
 from ...inputs.data import Datum
 from ...inputs.properties import Regions

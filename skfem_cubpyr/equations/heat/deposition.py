@@ -9,9 +9,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..._dependence import at_time
-from ..._errors import UnsupportedError
-from ..._kinds import check_kind
+from ..._runtime.dependence import at_time
+from ..._runtime.errors import UnsupportedError
+from ..._runtime.kinds import check_kind
 from ...geometry.locate import locate_inside
 from ...geometry.quadrature_domains import cell_domain, collapsed, side_domain
 from ...inputs.data import Bounds
@@ -19,11 +19,11 @@ from ...inputs.properties import Property
 from ...mesh.hybrid import MeshHybrid4D, mesh_from, swept_from
 from ...mesh.queries import comm_of, data_of, extrusion_of
 from ...mesh.whole import whole_mesh, whole_solid
-from ...meshing.editing import renamed, restricted
 from ...meshing.extrusion import Extrusion
 from ...meshing.slabs import slab_spans, time_slack
 from ...meshing.solid import Solid
 from ...meshing.subsolids import restricted_solid
+from ...refinement.editing import renamed, restricted
 from ...topology.cells import mask_of
 from ...topology.mesh_data import MeshData, Names
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import positive_number
+from ..._runtime.checks import positive_number
 from ...inputs.data import Bounds, Datum
 from ...inputs.initial import checked_initial
 from ...inputs.laws import Curve

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._mpi import summed
+from ..._runtime.mpi import summed
 from ...inputs.deliveries import BeamHeat
 from ...slabs.watching import Solved
 from .inputs import HeatInputs

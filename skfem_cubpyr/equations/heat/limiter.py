@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ..._mpi import gathered, summed
+from ..._runtime.mpi import gathered, summed
 from ...fields.snapshots import Trace
 from ...linalg.shared import SharedDofs
 from ...slabs.nodal_laws import evaluated

@@ -10,8 +10,8 @@ from typing import TypeVar
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ..._errors import ConvergenceError
-from ..._progress import progress
+from ..._runtime.errors import ConvergenceError
+from ..._runtime.progress import progress
 from ...assembly.dofs import HybridDofs
 from ...fields.field import MeshField
 from ...fields.snapshots import trace_of

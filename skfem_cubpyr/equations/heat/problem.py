@@ -7,8 +7,8 @@ from typing import TypeAlias
 from numpy.typing import ArrayLike
 from scipy.constants import Stefan_Boltzmann
 
-from ..._mpi import together
-from ..._types import Coefficient, Function, Scalar
+from ..._runtime.mpi import together
+from ..._runtime.types import Coefficient, Function, Scalar
 from ...inputs.curves import TemperatureDependent
 from ...marching.problem import Problem
 from ...mesh.hybrid import MeshHybrid4D

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._dependence import at_time
+from ..._runtime.dependence import at_time
 from ...fields.field import Field
 from ...fields.snapshots import Snapshot
 from ...geometry.cell_maps import cell_sizes

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._errors import UnsupportedError
-from ..._settings import real_array
+from ..._runtime.errors import UnsupportedError
+from ..._runtime.settings import real_array
 from ...fields.estimator import Estimate
 from ...fields.field import Field
 from ...formats.archive import Arrays

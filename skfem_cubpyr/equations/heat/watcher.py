@@ -4,8 +4,8 @@ from functools import cache, partial
 
 import numpy as np
 
-from ..._errors import UnsupportedError
-from ..._mpi import gathered, summed
+from ..._runtime.errors import UnsupportedError
+from ..._runtime.mpi import gathered, summed
 from ...element.slots import VALUE
 from ...fields.snapshots import Trace, trace_of
 from ...forms.leaves import INCIDENCE, NORMAL

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from skfem import ElementVector
 
-from ..._dependence import at_time
-from ..._mpi import gathered, summed
-from ..._support import batches
+from ..._runtime.dependence import at_time
+from ..._runtime.mpi import gathered, summed
+from ..._runtime.support import batches
 from ...assembly.assembler import Functions, evaluate
 from ...assembly.dofs import HybridDofs
 from ...assembly.kernels import local_vectors

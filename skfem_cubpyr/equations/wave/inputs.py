@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._kinds import check_kind
+from ..._runtime.kinds import check_kind
 from ...fields.snapshots import Instant, Snapshot
 from ...geometry.cell_maps import Chunk
 from ...inputs.data import Datum, of_time

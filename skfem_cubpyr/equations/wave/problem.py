@@ -7,8 +7,8 @@ from typing import TypeAlias
 
 from numpy.typing import ArrayLike
 
-from ..._mpi import together
-from ..._types import Coefficient, Scalar
+from ..._runtime.mpi import together
+from ..._runtime.types import Coefficient, Scalar
 from ...marching.problem import Problem
 from ...mesh.hybrid import MeshHybrid4D
 from ...mesh.queries import comm_of

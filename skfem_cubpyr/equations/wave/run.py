@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from ..._errors import UnsupportedError
+from ..._runtime.errors import UnsupportedError
 from ...element.elements import ElementHybrid4D
 from ...fields.field import Field
 from ...fields.snapshots import Snapshot
 from ...inputs.initial import Start, on_mesh
 from ...mesh.hybrid import MeshHybrid4D
 from ...mesh.queries import data_of
-from ...meshing.editing import renamed
+from ...refinement.editing import renamed
 from ...results.solution import SolverStatistics, fields_of, make_solution
 from ...slabs.discretisation import Discretisation
 from ...slabs.equation import Equation

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._errors import UnsupportedError
-from ..._settings import real_array
+from ..._runtime.errors import UnsupportedError
+from ..._runtime.settings import real_array
 from ...fields.estimator import Estimate, recovery
 from ...fields.field import Sample
 from ...formats.archive import Arrays

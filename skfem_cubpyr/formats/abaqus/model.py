@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._settings import check_cells
+from ..._runtime.settings import check_cells
 from ..listing import CORNERS, DIMENSIONS, EDGES, VTK, Block, Labels, Listing, corner_lists
 from ..opening import CUT_OFF
 from .deck import Keyword, Members, Named, Scope, members_of, scopes

@@ -9,7 +9,7 @@ from typing import TypeVar, cast
 
 from threadpoolctl import LibController, ThreadpoolController
 
-from ._settings import thread_count
+from .settings import thread_count
 
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")

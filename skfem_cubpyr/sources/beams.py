@@ -7,9 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import along, positive_number
-from .._kinds import check_kind
-from ..meshing.paths import Path, ScanPath, factor_of, places
+from .._runtime.checks import along, positive_number
+from .._runtime.kinds import check_kind
+from .paths import Path, ScanPath, factor_of, places
 from .pulses import Pulses
 
 _DOWN = (0.0, 0.0, -1.0)

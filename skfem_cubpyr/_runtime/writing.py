@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ._types import FilePath
+from .types import FilePath
 
 
 @contextmanager

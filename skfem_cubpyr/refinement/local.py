@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._mpi import Communicator, gathered
+from .._runtime.mpi import Communicator, gathered
 from ..geometry.locate import locate
 from ..geometry.measures import areas, volumes
 from ..geometry.validity import orientations

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import positive_number
-from .._kinds import check_kind
-from .._types import Scalar
+from .._runtime.checks import positive_number
+from .._runtime.kinds import check_kind
+from .._runtime.types import Scalar
 from ..geometry.patches import gauss, lagrange
 
 MOST_PULSES = 128  # in a slab, beyond which no cell is short enough to tell them apart

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import compiled
-from .._settings import check_cells
+from .._runtime.compiled import compiled
+from .._runtime.settings import check_cells
 from ..reference.shape import MAX_FACETS, SHAPES, Face, Shape, faces, facets_of, lattice, whole
 from ..reference.subdivision import children_of_face
 from ..topology.cells import Cells, number_columns, sorted_rows

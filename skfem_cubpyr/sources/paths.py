@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import along, positive_number
-from .._settings import real_array
-from .._support import uneven_times
-from .._types import FilePath
+from .._runtime.checks import along, positive_number
+from .._runtime.settings import real_array
+from .._runtime.support import uneven_times
+from .._runtime.types import FilePath
 from ..formats.opening import reading
 from ..formats.scan_paths import LAYOUTS, read_pieces
 from ..topology.mesh_data import ROUNDING

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._settings import check_cells
+from .._runtime.settings import check_cells
 from ..element.function_spaces import Lagrange
 from ..geometry.measures import volumes
 from ..geometry.validity import orientations

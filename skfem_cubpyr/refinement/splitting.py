@@ -4,7 +4,7 @@ from math import factorial
 
 import numpy as np
 
-from .._settings import check_cells
+from .._runtime.settings import check_cells
 from ..geometry.validity import check_no_folds, orientations
 from ..reference.refdoms import REFDOMS
 from ..reference.shape import PENTATOPE, PYRAMID, SHAPES, TESSERACT, Shape, facets, lattice

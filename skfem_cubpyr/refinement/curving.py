@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import compiled, in_any_order
+from .._runtime.compiled import compiled, in_any_order
 from ..element.function_spaces import QUADRATIC, middle_weights
 from ..reference.shape import MAX_FACETS, Shape, lattice, vertices
 from ..topology.bends import Bends, Middles, diagonal_keys, distinct_faces, middles

@@ -9,8 +9,8 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._errors import ConvergenceError, PackedError
-from ._support import need
+from .errors import ConvergenceError, PackedError
+from .support import need
 
 _T = TypeVar("_T")
 _depth = ContextVar("depth", default=0)  # the number of open `together` blocks

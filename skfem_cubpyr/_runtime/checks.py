@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._kinds import check_class
+from .kinds import check_class
 
 
 def positive_number(value: object, name: str) -> float:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._compiled import compiled
+from .compiled import compiled
 
 _1, _2, _3, _4 = np.arange(1, 5, dtype=np.uint64)  # an unsigned index needs no test of its sign
 

@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 
-from .._compiled import compiled
-from .._settings import check_cells
+from .._runtime.compiled import compiled
+from .._runtime.settings import check_cells
 from ..reference.shape import Shape, faces, lattice
 from ..reference.subdivision import child_faces, child_table
 from ..topology.cells import MIXER, Cells, mask_of, mean_of

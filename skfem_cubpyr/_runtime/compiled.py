@@ -77,7 +77,7 @@ def _checksum(files: list[Path]) -> str:
 @cache
 def _source_key() -> str:
     """Names the package's source, since a kernel holds kernels and constants of other files."""
-    files = sorted(Path(__file__).parent.rglob("[!.]*.py"))
+    files = sorted(Path(__file__).parents[1].rglob("[!.]*.py"))
     return f"{zlib.crc32(_checksum(files).encode()):08x}"
 
 

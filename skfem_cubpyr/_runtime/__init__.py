@@ -1,0 +1,1 @@
+"""Compiling, threads, MPI, settings, checks and errors."""

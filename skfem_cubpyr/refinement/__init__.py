@@ -1,0 +1,1 @@
+"""The operators of Petrov et al., the red mesh and its closure."""

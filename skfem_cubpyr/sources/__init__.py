@@ -1,0 +1,1 @@
+"""Beams, paths and pulses, as users describe them."""
