@@ -19,6 +19,7 @@ from .._runtime.types import FilePath, Function, Scalar, Selection
 from ..geometry import measures
 from ..geometry.integration import integrate, integrate_adaptively
 from ..geometry.validity import check_conformity, checked_cells, checked_vertices, orientations
+from ..meshing import storing
 from ..meshing.extrusion import Extrusion, checked_axis
 from ..meshing.following import refine_near, slide_near
 from ..meshing.importing import imported
@@ -28,7 +29,7 @@ from ..meshing.solid import Solid, box, periodic_solid
 from ..meshing.spatial_mesh import SpaceInput
 from ..reference.refdoms import REFDOMS, Ref4D
 from ..reference.shape import TESSERACT
-from ..refinement import editing, splitting, storing
+from ..refinement import editing, splitting
 from ..refinement.curving import Move
 from ..refinement.local import RedRefinement, refine_marked, refine_uniformly
 from ..topology.bends import same_bends
