@@ -2,7 +2,6 @@
 
 import tempfile
 import time
-import warnings
 from collections import deque
 from itertools import chain
 from pathlib import Path
@@ -153,7 +152,6 @@ def _run(case, degree, accuracy):
 
 def measure(case, degree, accuracy):
     """The worst error over the rise at its time, also just after switches; and the deepest dip."""
-    warnings.filterwarnings("ignore", "The temperature reaches")
     readings, right, lowest, seconds = _run(case, degree, accuracy)
     errors = abs(readings - right).max(axis=1) / right.max(axis=1)
     settled = errors[:-EARLY] if case in WELDS else errors
@@ -181,7 +179,6 @@ def time_of_tracks(accuracy):
 
     The long one takes turns with ten short ones, so that slow spells of the machine weigh on both.
     """
-    warnings.filterwarnings("ignore", "The temperature reaches")
     deque(_tracks(1, accuracy), maxlen=0)  # starts numba
     short = chain.from_iterable(_tracks(10, accuracy) for _ in range(10))
     marches, seconds, going = (short, _tracks(100, accuracy)), [0.0, 0.0], [0, 1]

@@ -1,6 +1,5 @@
 """Round parts with curved cells, against the same meshes read by their corners."""
 
-import warnings
 from pathlib import Path
 from time import process_time
 
@@ -26,7 +25,6 @@ def flux(x):
 
 def measure(part, levels, steps, curved):
     """The least processor time of two runs, and the heat that has entered."""
-    warnings.filterwarnings("ignore", "The temperature reaches")
     space = PIPE if part == "Pipe" else MeshTet2.init_ball(3).scaled([RADIUS] * 3)
     problem = Heat(2, diffusivity=30.0, capacity=4.5e6, neumann={"lateral": flux})
     refine = (lambda mesh: mesh.refined_near(torch, 0.003, levels)) if levels else None

@@ -1,7 +1,5 @@
 """What many pulses and many pieces of a path cost, against a steady beam on the same slab."""
 
-import warnings
-
 import numpy as np
 from skfem import MeshHex
 
@@ -17,7 +15,6 @@ def arc(t):
 
 
 def measure(levels, repeats):
-    warnings.filterwarnings("ignore", "The temperature reaches")
     axes = (2e-4 * np.arange(*ends) for ends in ((-2, 6), (-2, 4), (-3, 1)))
     plate = MeshHex.init_tensor(*axes).with_boundaries({"top": lambda x: x[2] == 0})
     knots = np.linspace(0, END, 10_001)

@@ -10,7 +10,7 @@ from benchmarks.hatch import POOL, exact, exact_cooling
 
 from .test_examples import example  # noqa: F401
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:The temperature reaches")]
+pytestmark = pytest.mark.slow
 
 
 def test_the_hatch(example):  # noqa: F811

@@ -60,7 +60,7 @@ def extremes_of(datum: Datum, groups: list[Patches], span: Span) -> tuple[float,
         return min(low, 0.0), max(high, 0.0)
     x = groups[0].p[:, groups[0].verts[0, :1]]
     cuts = datum.switches_in_time(span) if datum.tells_switches else np.zeros(0)
-    if datum.reads_only(TIME, x):
+    if datum.reads_only(TIME, x) and span[0] < span[1]:
         times = np.union1d(np.linspace(*span, 9), cuts)
         groups = [steps_at(x[:3], times)]
     elif len(cuts) and not datum.reads_only(SPACE, x):

@@ -39,6 +39,10 @@ class Curve:
     ) -> None:
         self.name, self.given, self.bounds, self.stores = name, given, bounds, stores
         self.unit = 0.0
+        self.anchor, self.anchor_area = (
+            np.zeros(0),
+            0.0,
+        )  # the first value met, and the integral to it
         self.covered = range(0)
         self.grid = self.raw = np.zeros(0)  # a function's knots and values; NaN where it fails
         self.details = np.zeros((2, 0))  # more knots and values, where it is far from linear
@@ -89,17 +93,19 @@ class Curve:
         if not self.unit and not u.any():  # zeros alone tell no unit
             self.check(np.zeros(1))
             self._set(np.zeros(1), self._strictly(np.zeros(1)))
+            self.anchor = np.zeros(1)
             return
         self.unit = self.unit or _UNIT * abs(u).max()
         low, high = (np.arcsinh(np.array([u.min(), u.max()]) / self.unit) * _DENSITY).astype(int)
         if low - 1 in self.covered and high + 1 in self.covered:
             return
-        first = not self.covered
-        if first:
-            self.check(np.array([u.min(), u.max()]))
-            self.covered = range(low, low)
-            self.anchor = np.array([u.min()])
-            self.anchor_area = self._area_from_zero(u.min())
+        if not self.covered:
+            if not self.anchor.size:
+                self.check(np.array([u.min(), u.max()]))
+                self.anchor = np.array([u.min()])
+                self.anchor_area = self._area_from_zero(u.min())
+            start = int(np.arcsinh(self.anchor[0] / self.unit) * _DENSITY)
+            self.covered = range(start, start)
         old = self.covered
         margin = _MARGIN + len(old) // 8
         self.covered = new = range(min(old.start, low - margin), max(old.stop, high + margin))

@@ -161,7 +161,7 @@ class Support:
             return np.inf, -np.inf
         if not datum.varies:
             return datum.lowest, datum.highest
-        groups = [patches for _, patches in self._unweighed]
+        groups = [patches for where, patches in self._unweighed if len(where)]
         groups = [patches.swept(span) for patches in groups] if len(self.data.p) == 3 else groups
         return extremes_of(datum, groups, span)
 

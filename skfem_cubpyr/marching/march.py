@@ -95,9 +95,13 @@ class March(Generic[S]):
         start = self.before or self.run.restarted_from()
         if start is not None:
             mesh = finer(mesh, refine_like(data_of(mesh), start.data))
+        overshoot = np.inf
         for _ in range(_MOST_ROUNDS):
             solution, (squares, norm) = self._estimated(mesh)
-            if squares.sum() <= (tol * norm) ** 2:
+            # What was cut off at a bound is error too, unless it is that of a jump, which stays.
+            before, overshoot = overshoot, contents_of(solution).overshoot
+            is_held = overshoot <= tol / 3 or overshoot > 0.9 * before
+            if squares.sum() <= (tol * norm) ** 2 and is_held:
                 return solution
             # Halving a cell leaves 4⁻ᵖ of its squared error; take no more cells than that needs.
             needed = 1.4 * (1 - (tol * norm) ** 2 / squares.sum())

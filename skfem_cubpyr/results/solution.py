@@ -59,6 +59,7 @@ class Contents:
     statistics: SolverStatistics
     unknowns: list[Unknown]
     intorder: int | None = None
+    overshoot: float = 0.0  # the most that was cut off at a bound, as a share of the range
     is_continued: bool = False  # from the state of another solution
 
 

@@ -103,6 +103,7 @@ class System:
     def norm(self, values: np.ndarray) -> float:
         return float(np.sqrt(self.total(values * values)))
 
+    @np.errstate(invalid="ignore", over="ignore")  # the norm tells
     def state(self, change: np.ndarray, weights: np.ndarray) -> State:
         u = self.first + change
         values: dict[Law, np.ndarray] = {None: u}

@@ -17,7 +17,6 @@ from .cases import bar, block, each_space
 CELL = block("hexahedra", [0, 1], [0, 1], [0, 1])
 STEEL = {"diffusivity": 20.0, "capacity": 4e6, "initial": 300.0}
 TRACK = ScanPath([0, 4e-4], [[0, 4e-4], [0, 0], [0, 0]])
-no_warning = pytest.mark.filterwarnings("error")
 
 
 def worst(slabs, exact, x=(0.5, 0.5, 0.5)):
@@ -157,14 +156,12 @@ def test_a_start_that_does_not_fit_the_walls_is_no_collapse():
     assert last([0.5, 0, 0, 0.2]) == pytest.approx(right, abs=0.002)
 
 
-@no_warning
 def test_a_quench_never_falls_below_its_bath():
     boiling = TemperatureDependent([300, 400, 600, 800, 1100], [1e3, 5e3, 2e4, 2e3, 500])
     problem = Heat(1, 400.0, 4.5e6, initial=1100.0, robin={"x0": (boiling, 300.0)})
     space = bar("hexahedra", 0.01, 2)
-    with pytest.warns(UserWarning, match=r"reaches 2\d\d.* at t = .*below 300.*accuracy"):
-        list(problem.march(space, np.linspace(0, 800, 9)))
-    assert min(slab.u.min() for slab in problem.march(space, [0, 800], accuracy=0.01)) > 299
+    assert min(slab.u.min() for slab in problem.march(space, np.linspace(0, 800, 9))) >= 300
+    assert min(slab.u.min() for slab in problem.march(space, [0, 800], accuracy=0.01)) >= 300
 
 
 def test_pulses_are_followed_only_while_their_ripple_matters():
@@ -244,7 +241,6 @@ def test_huge_slabs_of_degree_1_point_to_degree_2_once(monkeypatch):
 
 
 @pytest.mark.slow
-@no_warning
 @pytest.mark.parametrize(
     ("kind", "degree", "accuracy"),
     [("hexahedra", 1, 0.05), ("hexahedra", 2, 0.02), ("tetrahedra", 2, 0.1)],
@@ -352,8 +348,6 @@ def test_the_mesh_follows_a_flux_to_where_it_lands():
     problem = Heat(1, **STEEL, neumann={"z1": GaussianBeam(TRACK, 40.0, 50e-6)})
     space = plate(top=4e-4)
     assert beam_error(list(problem.march(space, [0, 4e-4], accuracy=0.05)), top=4e-4) < 0.1
-    with pytest.warns(UserWarning, match="nothing below 300"):
-        list(problem.march(space, [0, 2e-4, 4e-4], lambda m: m.refined_near(TRACK, 35e-6, 2)))
 
 
 def test_an_own_equation_and_a_restart_follow_a_beam_too():

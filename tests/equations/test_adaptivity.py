@@ -65,9 +65,9 @@ def test_each_round_starts_from_the_last(monkeypatch):
     distances, linear = [], Newton.linear
 
     def watched(newton):
-        start = newton.state.u
+        start = newton.state.change
         linear(newton)
-        distances.append(np.linalg.norm(newton.state.u - start))
+        distances.append(np.linalg.norm(newton.state.change - start))
 
     monkeypatch.setattr(Newton, "linear", watched)
 

@@ -254,11 +254,9 @@ def test_a_body_that_moves_takes_its_joint_along():
     assert slab([0.005, 0, 0, 1]) == pytest.approx(350 + 50 / np.e, abs=0.05)
 
 
-def test_a_third_body_on_the_rim_of_a_joint_gives_a_warning():
+def test_a_body_may_be_parted_from_all_others():
     parts = {"a": lambda x: (x[0] < 0.5) & (x[1] < 0.5), "b": lambda x: (x[0] > 0.5) & (x[1] < 0.5)}
     mesh = MeshHybrid4D.init_extruded(MeshHex().refined(1).with_subdomains(parts), [0, 1])
-    with pytest.warns(UserWarning, match="third body"):
-        Heat(contact={("a", "b"): 1}).solve(mesh)
     parted = Heat(initial={"a": 1, "rest": 0}, contact={("a", "b"): 0, ("a", "rest"): 0})
     assert parted.solve(mesh).history([[0.49, 0.51], [0.49] * 2, [0] * 2], 1) == pytest.approx(
         [1, 0]

@@ -33,7 +33,6 @@ def linear(x):
     return 1 + x[0] - 2 * x[1] + 0.5 * x[2] + 3 * x[3]
 
 
-pytestmark = pytest.mark.filterwarnings("ignore:The temperature reaches")
 LINEAR = Heat(2, source=3.0, initial=linear, dirichlet={"lateral": linear}, tol=1e-12)
 
 

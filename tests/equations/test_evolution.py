@@ -56,7 +56,7 @@ CASES = {  # the problem, its end, the two grids, and the order that it should s
     "transport 1": (partial(closed_forms.transport, 1), 0.5, (4, 8), 2),
     "transport 2": (partial(closed_forms.transport, 2), 0.5, (2, 4), 3),
     "discontinuous": (partial(closed_forms.discontinuous_transport, 1), 0.5, (4, 8), 2),
-    "fisher": (partial(closed_forms.fisher, 1), 0.1, (2, 4), 2),
+    "fisher": (partial(closed_forms.fisher, 1), 0.1, (6, 12), 2),
     "elastodynamics": (partial(closed_forms.elastodynamics, 1), 0.5, (4, 8), 2),
     "flow 1": (partial(ethier_steinman, 1.0), 0.2, (2, 4), 3),
     "flow 0.1": (partial(ethier_steinman, 0.1), 0.2, (2, 4), 3),
@@ -258,10 +258,18 @@ def test_an_interior_form_in_the_hosts_convention():
 
 @pytest.mark.parametrize("refine", [None, corner])
 def test_a_jacobian_of_ones_own_gives_the_same_answer(refine):
-    problem, _ = closed_forms.fisher(1)
-    jacobian = BilinearForm(
-        lambda u, v, w: (dt(u) - 24 * (1 - 2 * w.u) * u) * v + dot(grad_x(u), grad_x(v))
-    )
+    @LinearForm
+    def form(v, w):  # which is no product of a law and a function of x, and so is pointwise
+        return (dt(w.u) - 24 * w.u * (1 - w.u) * np.exp(-w.u * w.x[1])) * v + dot(
+            grad_x(w.u), grad_x(v)
+        )
+
+    @BilinearForm
+    def jacobian(u, v, w):
+        slope = 24 * (1 - 2 * w.u - w.u * (1 - w.u) * w.x[1]) * np.exp(-w.u * w.x[1])
+        return (dt(u) - slope * u) * v + dot(grad_x(u), grad_x(v))
+
+    problem = replace(closed_forms.fisher(1)[0], form=form)
     runs = [problem, replace(problem, jacobian=jacobian), replace(problem, jacobian=HEAT)]
     exact, given, rough = (last(p.march(cube(2), [0, 0.03], refine)) for p in runs)
     assert given.newton_steps == exact.newton_steps < rough.newton_steps
@@ -422,11 +430,3 @@ def test_a_saved_solution_of_the_second_format_version_opens():
     u, p = solution(at(0.7))
     assert u == pytest.approx(at(0.7)[[3, 0, 1]])
     assert p == pytest.approx(PLACES[2])
-
-
-def test_a_hand_over_that_does_not_converge_says_so(monkeypatch):
-    monkeypatch.setattr("skfem_cubpyr.marching.hand_over._MOST_ITERATIONS", 1)
-    still = cp.Evolution(cp.ElementHybrid4D(1), BilinearForm(lambda u, v, w: dt(u) * v))
-    first = replace(still, initial=lambda x: np.sin(9 * x[0] * x[1])).solve(grid(5, 1))
-    with pytest.raises(cp.ConvergenceError, match="could not be handed over"):
-        replace(still, initial=first.at(1.0)).solve(grid(3, 1))

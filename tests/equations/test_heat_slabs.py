@@ -6,7 +6,7 @@ from skfem import Basis, BilinearForm, ElementVector
 from skfem.helpers import dot
 
 import skfem_cubpyr as cp
-from skfem_cubpyr import Heat, MeshHybrid4D
+from skfem_cubpyr import ConvergenceError, Heat, MeshHybrid4D
 from skfem_cubpyr.helpers import dt, grad_x
 from skfem_cubpyr.slabs.general_history import RepeatedSlabs
 
@@ -212,11 +212,11 @@ def test_intorder_applies_on_walls():
     assert counts[0] != counts[1]
 
 
-def test_a_load_that_does_not_settle_gets_a_warning():
+def test_a_load_that_does_not_settle_is_refused():
     def noise(x):
         return 1e3 * (np.sin(1e7 * (x[0] + x[1] ** 2 + x[2] * x[3])) > 0.999)
 
-    with pytest.warns(UserWarning, match=r"source could not be integrated.*near \(.*at t = "):
+    with pytest.raises(ConvergenceError, match=r"source could not be integrated.*near \(.*at t = "):
         Heat(source=noise).solve(grid(1))
 
 
@@ -247,10 +247,13 @@ def test_a_needle_that_one_rule_has_seen_is_not_lost_by_the_next():
 
 
 @each_space
-def test_a_layer_that_the_mesh_misses_gets_a_warning(kind):
+def test_a_layer_that_the_mesh_misses_stays_within_the_data(kind):
     mesh = extruded(kind, bar(kind, 0.1, 4), [0, 0.01])
-    with pytest.warns(UserWarning, match="nothing below 20.*refine"):
-        Heat(**STEEL, initial=20.0, dirichlet={"x0": 1000.0}).solve(mesh)
+    solution = Heat(**STEEL, initial=20.0, dirichlet={"x0": 1000.0}).solve(mesh)
+    assert (solution.u.min(), solution.u.max()) == (20, 1000)
+    assert solution.heat(0.01) - solution.heat(0) == pytest.approx(
+        solution.heat_balance().walls["x0"]
+    )
 
 
 @pytest.mark.parametrize("equation", ["heat", "wave", "own"])

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from skfem_cubpyr import ConvergenceError, MeshHybrid4D, PointSource, Wave, load_solution
+from skfem_cubpyr import MeshHybrid4D, PointSource, Wave, load_solution
 
 from ..kit import grid, l2_error, zoo
 from .cases import bar, block, each_mesh, each_space, extruded, on_axis
@@ -169,7 +169,7 @@ def test_bad_input(mesh, arguments, message):
         Wave(**arguments).solve(mesh)
 
 
-def test_a_tolerance_below_rounding_is_named_as_the_cause():
+def test_a_tolerance_below_rounding_solves_as_far_as_rounding_allows():
     problem = Wave(2, initial=lambda x: np.cos(3 * x[0]), tol=1e-17)
-    with pytest.raises(ConvergenceError, match="rounding allows, so raise tol"):
-        problem.solve(MeshHybrid4D.init_tensor(*[np.linspace(0, 1, 3)] * 4))
+    energy = problem.solve(MeshHybrid4D.init_tensor(*[np.linspace(0, 1, 3)] * 4)).energy()
+    assert energy == pytest.approx(energy[0], rel=1e-13)

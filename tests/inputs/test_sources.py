@@ -102,7 +102,7 @@ def test_random_beams_deliver_their_heat(seed):
 def test_more_spots_than_the_budget_allows_ask_for_shorter_steps(monkeypatch):
     monkeypatch.setattr("skfem_cubpyr.geometry.resolving.BUDGET", 1 << 16)
     beam = GaussianBeam(lambda t: (0.1 + 0.8 * t, 0.4, 1), Pulses(0.02, 1e-4), 0.005)
-    with pytest.warns(UserWarning, match="could not be integrated.*shorten the steps"):
+    with pytest.raises(cp.ConvergenceError, match="could not be integrated.*shorten the steps"):
         stored(cube(), neumann={"z1": beam})
 
 
@@ -146,7 +146,7 @@ def test_a_beam_whose_power_is_a_plain_train(count, duty):
 
 @pytest.mark.parametrize("place", [lambda x: 1.0, lambda x: x[0]], ids=["time", "space-time"])
 def test_a_train_that_does_not_settle_points_to_pulses(place):
-    with pytest.warns(UserWarning, match="Pulses"):
+    with pytest.raises(cp.ConvergenceError, match="Pulses"):
         stored(grid(1), source=lambda x: (x[3] % 1.1e-7 < 1e-8) * place(x))
 
 
@@ -310,7 +310,7 @@ def test_evolution_takes_beams_and_pulses_as_heat_does(levels):
     assert final @ own.u == pytest.approx(1 + 0.6 + 1 + 1, rel=1e-3)
 
 
-def test_evolution_says_when_it_only_samples_a_beam():
+def test_evolution_refuses_a_form_that_is_not_linear_in_a_beam():
     beam = GaussianBeam(still(0.5, 0.5, 1), 1.0, 0.3)
     problem = cp.Evolution(
         cp.ElementHybrid4D(1),
@@ -318,7 +318,7 @@ def test_evolution_says_when_it_only_samples_a_beam():
         boundary={"z1": LinearForm(lambda v, w: w.beam**2 * v)},
         parameters={"beam": beam},
     )
-    with pytest.warns(UserWarning, match="only sampled"):
+    with pytest.raises(ValueError, match="must be linear in it"):
         problem.solve(cube())
 
 

@@ -1,7 +1,6 @@
 """The programs that test_clusters.py runs under mpiexec; the first argument names one."""
 
 import sys
-import warnings
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -507,12 +506,10 @@ def process(folder):
         1, 25.0, 4.5e6, initial=lambda x: 800 - 1e5 * x[0], robin={"y0": (900, 300)}, tol=1e-10
     )
     contact, deposition = {"contact": {("a", "b"): 1e4}}, {"deposition": (born, 900.0)}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The temperature reaches")
-        for changes in ({}, contact, deposition, contact | deposition):
-            for how, finer in product((solved, marched), (None, refine)):
-                run = partial(how, replace(plain, **changes), finer)
-                _agree(run, list(changes), how.__name__, finer)
+    for changes in ({}, contact, deposition, contact | deposition):
+        for how, finer in product((solved, marched), (None, refine)):
+            run = partial(how, replace(plain, **changes), finer)
+            _agree(run, list(changes), how.__name__, finer)
     history = cp.ThermalHistory(space, [700])
     (solution,) = solved(replace(plain, **contact), None, COMM)
     history.add(solution)

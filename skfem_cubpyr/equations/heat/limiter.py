@@ -98,18 +98,26 @@ class Limiter:
             wanted = (wanted - share * self._around(granted, reach)).clip(0)
         return taken, total(wanted)
 
+    def _ends(self, u: np.ndarray) -> tuple[float, float]:
+        lows, highs = zip(
+            *gathered(self.shared.comm, (u.min(initial=np.inf), u.max(initial=-np.inf))),
+            strict=True,
+        )
+        return min(lows), max(highs)
+
+    def overshoot(self, u: np.ndarray, low: float, high: float) -> float:
+        """How far some temperatures pass the bounds, as a share of their range."""
+        lowest, highest = self._ends(np.append(u, u.clip(low, high)))
+        return max(low - lowest, highest - high, 0.0) / (highest - lowest)
+
     def __call__(
         self, u: np.ndarray, low: float, high: float
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """The limited temperatures, the heat that each fixed wall has taken, and what found no room."""
         comm, is_free = self.shared.comm, self.wall == 0
         held = u.clip(low, high)
-        own = u[self.holds]
-        ends = gathered(
-            comm, (own.min(initial=np.inf), own.max(initial=-np.inf), abs(held - u).max(initial=0))
-        )
-        lowest, highest, most = np.min(ends, axis=0)[0], *np.max(ends, axis=0)[1:]
-        reaches = _REACHES if most > _SLIGHT * (highest - lowest) else ()
+        lowest, highest = self._ends(u[self.holds])
+        reaches = _REACHES if self.overshoot(u, low, high) > _SLIGHT else ()
         excess = -self._gain(u, held, self.holds)
         at_walls, left = np.zeros(len(u)), 0.0
         for sign, limit in ((1, min(high, max(highest, low))), (-1, max(low, min(lowest, high)))):

@@ -19,7 +19,7 @@ from ...mesh.queries import data_of
 from ...meshing.extrusion import Extrusion
 from ...meshing.slabs import sides_at, time_slack
 from ...reference.shape import MAX_FACETS
-from ...results.solution import SolverStatistics
+from ...results.solution import SolverStatistics, contents_of
 from ...slabs.discretisation import Discretisation
 from ...slabs.equation import Equation
 from ...slabs.hand_over import Source
@@ -44,6 +44,7 @@ class HeatRun(Run[HeatSolution]):
     def __init__(self, given: Mapping[str, object], method: Discretisation) -> None:
         super().__init__(given, method, Radau(method.p))
         self.heat = HeatInputs(given)
+        self.deliveries.watch(self.heat.drivers)
         self.birth: float | None = None  # in a march that deposits, the start of the stage
         self.may_be_celsius = self.heat.sigma < 1e-3
 
@@ -169,4 +170,5 @@ class HeatRun(Run[HeatSolution]):
         ledger = watcher.ledger
         books = Books(ledger.initial_heat, ledger.balance(), self.heat.material, self.heat)
         solution = heat_solution(mesh, fields[0], statistics, books, self.method.intorder)
+        contents_of(solution).overshoot = watcher.overshoot
         return with_bounds(solution, watcher.bounds.shown)

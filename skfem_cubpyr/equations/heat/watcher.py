@@ -43,7 +43,7 @@ class HeatWatcher(Watcher):
         super().__init__(deliveries)
         self.heat, self.bounds = heat, bounds
         self.ledger, self.draft = Ledger(heat), Ledger(heat)
-        self.is_first = True
+        self.is_first, self.overshoot = True, 0.0
         self.hand_over: HandOver | None = None
 
     def _weights(self, places: Places, trace: Trace, t: float) -> list[tuple[np.ndarray, Term]]:
@@ -135,6 +135,7 @@ class HeatWatcher(Watcher):
             if limiter is None:
                 stores = self._weights(solved.places, end(), float(just_inside(span[1], span)))
                 limiter = Limiter(end(), shared, stores, solved.wall)
+            self.overshoot = max(self.overshoot, limiter.overshoot(u, low, high))
             u[:], taken, left = limiter(u, low, high)
             if k == len(layers) - 1:
                 for name, amount in zip(ledger.fixed_walls, taken.tolist(), strict=False):
