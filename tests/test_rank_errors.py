@@ -9,13 +9,13 @@ from subprocess import CalledProcessError
 
 import numpy as np
 import pytest
-from skfem_cubpyr.marching.newton import NewtonError
 
 from skfem_cubpyr import ConvergenceError
 from skfem_cubpyr._runtime.errors import UnsupportedError
 from skfem_cubpyr._runtime.mpi import summed, together
 from skfem_cubpyr._runtime.settings import LimitError
 from skfem_cubpyr.geometry.validity import FoldError
+from skfem_cubpyr.slabs.newton import NewtonError
 
 SIZE = 3
 

@@ -6,11 +6,12 @@ from typing import Literal
 
 import numpy as np
 
-Kind = Literal["x", "t", "the temperature"]
+Kind = Literal["x", "t", "the temperature", "a mesh"]
 
 _REMEDIES: dict[Kind, str] = {
     "x": "give a function of x, whose rows are x, y, z and t",
     "t": "give a function of the time t",
+    "a mesh": "give a function that takes a mesh and returns a finer one",
     "the temperature": "give a function of the temperature",
 }
 

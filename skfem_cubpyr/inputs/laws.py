@@ -105,7 +105,7 @@ class Curve:
                 self.anchor = np.array([u.min()])
                 self.anchor_area = self._area_from_zero(u.min())
             start = int(np.arcsinh(self.anchor[0] / self.unit) * _DENSITY)
-            self.covered = range(start, start)
+            low, high, self.covered = min(low, start), max(high, start), range(start, start)
         old = self.covered
         margin = _MARGIN + len(old) // 8
         self.covered = new = range(min(old.start, low - margin), max(old.stop, high + margin))

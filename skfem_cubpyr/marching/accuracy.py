@@ -217,6 +217,12 @@ class AccurateMarch(March[S]):
                 self._look_ahead(interval)
                 cuts = self.timetable.switches(interval)
             while t < interval[1]:
+                if self.read():
+                    with together(self.comm):
+                        before = self.timetable
+                        self.timetable = Timetable(self.run.equation, self.whole.solid.p, t)
+                        switched |= self.timetable.is_told and before.is_told
+                        cuts = self.timetable.switches((t, interval[1]))
                 cut = float(cuts[cuts > t][0])
                 with together(self.comm):
                     solution, switched = self._next_slab((t, cut), switched, interval)
@@ -226,10 +232,3 @@ class AccurateMarch(March[S]):
                 yield solution
                 del solution
                 switched |= t == cut < interval[1]
-                if self.read():
-                    with together(self.comm):
-                        before = self.timetable
-                        self.timetable = Timetable(self.run.equation, self.whole.solid.p, t)
-                        switched |= self.timetable.is_told and before.is_told
-                        if t < interval[1]:
-                            cuts = self.timetable.switches((t, interval[1]))

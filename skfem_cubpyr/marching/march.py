@@ -76,6 +76,7 @@ class March(Generic[S]):
     move: Function | None
     comm: Communicator | None
     before: Snapshot | None = None
+    last: S | None = None  # for the error that may end the march
 
     def _estimated(self, mesh: MeshHybrid4D) -> tuple[S, Estimate]:
         """On a whole mesh. Ranks share the solving, and then each estimates on all of it."""
@@ -150,12 +151,12 @@ class March(Generic[S]):
             solution, solution.times[-1], None if stays and not (joins or self.move) else self.comm
         )
         contents_of(solution).is_continued = (self.before or self.run.restarted_from()) is not None
-        self.before = cast(Snapshot, state)
+        self.before, self.last = cast(Snapshot, state), solution if stays else None
 
     def read(self) -> bool:
         """Whether the user's code may have changed a datum since the last slab, on any rank."""
         with together(self.comm):
-            return self.run.read(self.comm)
+            return self.before is not None and self.run.read(self.comm)
 
     def distributed(self, stage: Extrusion) -> Extrusion:
         if self.comm is None:
@@ -168,10 +169,14 @@ class March(Generic[S]):
             stage = stage if refines else self.distributed(stage)
         self.run.times = stage.times
         for j, (start, end) in enumerate(pairwise(stage.times)):
+            self.read()
             try:
                 with together(self.comm):
                     solution = self._slab(stage.step(j))
                     self.commit(solution, refines or (j == stage.nsteps - 1 and not is_last))
+            except ConvergenceError as error:
+                error.solution = error.solution or self.last
+                raise
             except LimitError as error:
                 lower = "lower the levels" if self.tol is None else "raise tol"
                 raise LimitError(
@@ -180,7 +185,6 @@ class March(Generic[S]):
                 ) from None
             yield solution
             del solution
-            self.read()
 
     def slabs(self, whole: Extrusion) -> Iterator[S]:
         with progress("marching", 100 * whole.nsteps, is_first(self.comm)) as report:

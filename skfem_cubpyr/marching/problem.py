@@ -8,7 +8,7 @@ from typing import Generic
 from numpy.typing import ArrayLike
 
 from .._runtime.checks import positive_number
-from .._runtime.kinds import check_kind
+from .._runtime.kinds import check_class, check_kind
 from .._runtime.mpi import Communicator, communicator, together
 from .._runtime.types import Function
 from ..linalg.petsc import petsc
@@ -100,6 +100,7 @@ class Problem(ABC, Generic[S]):
                     "refine must be a function that takes a mesh and returns a finer one."
                 )
             check_kind("move", move, "x")
+            check_class("refine", refine, "a mesh")
             if tol is not None:
                 positive_number(tol, "tol")
             if not (move is None or callable(move)):

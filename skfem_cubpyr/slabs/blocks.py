@@ -6,7 +6,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ..forms.leaves import Law
+from ..element.slots import VALUE
+from ..forms.leaves import Bilinear, Law
 from ..linalg.kronecker import Kronecker, Sparse
 from ..linalg.linear import Options
 from .equation import Key, Label
@@ -15,15 +16,23 @@ from .equation import Key, Label
 class Block(NamedTuple):
     """``matrix @ (law(u) − origin)``, a part of the left side.
 
+    The origin of a time derivative is the start. That of a matrix which does nothing to constants is
+    their mean, or its rounding would act as a source in proportion to the level.
+
     On a product slab, ``order`` is that of its time derivative, and ``shares`` has the share of
     the step for which each of its matrices in space holds.
     """
 
     key: Key
     matrix: Sparse | Kronecker
-    origin: np.ndarray | None = None
+    origin: np.ndarray | float = 0.0
     order: int = 0
     shares: tuple[float, ...] = ()
+
+
+def ignores_level(terms: Bilinear) -> bool:
+    """Whether a scalar's matrix does nothing to a constant."""
+    return all(test[0] == trial[0] == 0 and trial[1] != VALUE for test, trial in terms)
 
 
 class Linearised(NamedTuple):

@@ -23,9 +23,8 @@ from ..linalg.products import add_within
 from ..meshing.slabs import sides_at, time_slack
 from ..results.solution import SolverStatistics
 from ..symbolic.formulas import names_in
-from ..topology.cells import mask_of
 from ..topology.mesh_data import MeshData
-from .blocks import Block, Linearised, Scaling
+from .blocks import Block, Linearised, Scaling, ignores_level
 from .discretisation import Discretisation
 from .equation import Equation, Key, Label, Where
 from .general_history import GeneralSlab, RepeatedSlabs, Slab, Solver
@@ -230,19 +229,28 @@ class GeneralStepper:
         found = zip(self.guesses, general.parts, dofs.components, strict=True)
         return dofs.joined([f.where_defined(p.dofs.doflocs, first[c.dofs]) for f, p, c in found])
 
-    def _start_loads(
+    def _started(
         self, slab: Slab, matrices: Matrices, hand_over: HandOver
-    ) -> list[tuple[Label, np.ndarray]]:
-        dofs, found = slab.dofs, []
-        start = dofs.joined(hand_over.values)
-        for key, matrix in matrices.starts.items():
-            used = mask_of(matrix.indices, dofs.N) & dofs.joined(hand_over.reached)
-            found.append((key.where.label, matrix @ law_at(key.law, dofs, start, used)))
+    ) -> tuple[list[Block], list[tuple[Label, np.ndarray]]]:
+        """The blocks with their origins, and the loads of the start."""
+        dofs, blocks, found = slab.dofs, [], []
+        start, reached = dofs.joined(hand_over.values), dofs.joined(hand_over.reached)
+        for block in matrices.blocks:
+            key, terms = block.key, self.equation.on_any_cells.matrices.get(block.key, {})
+            is_scalar = len(dofs.components) == 1
+            has_level = is_scalar and ignores_level(terms) and not key.across
+            if has_level or key in matrices.starts:
+                used = reached & (slab.whole(block.matrix.sizes) > 0) if is_scalar else reached
+                values = law_at(key.law, dofs, start, used)
+                block = block._replace(origin=slab.mean(values, used) * has_level)
+            if key in matrices.starts:
+                found.append((key.where.label, matrices.starts[key] @ (values - block.origin)))
+            blocks.append(block)
         for store, defect in hand_over.defects:
             load = np.zeros(dofs.N)
             load[dofs.components[store.test].dofs] = defect
             found.append((store.label, load))
-        return found
+        return blocks, found
 
     def advance(self, general: GeneralSlab) -> tuple[Values, SolverStatistics]:
         equation, scalars, slab = self.equation, general.parts, general.parts[0]
@@ -277,11 +285,12 @@ class GeneralStepper:
         on = OnSlab(equation, places, point, np.concatenate([general.floor, sides["initial"]]))
         kept = partial(self.repeats.get, slab, [on.bottom], on.is_steady(), on.matrices)
         loads, matrices = both(on.loads, kept, collective=slab.comm is not None)
+        blocks, starts = self._started(slab, matrices, hand_over)
         assembled = Assembled(
             slab,
             1,
-            matrices.blocks,
-            loads + self._start_loads(slab, matrices, hand_over),
+            blocks,
+            loads + starts,
             on if parts.pointwise else None,
             parts.laws,
             SlabSolver(slab, matrices, is_linear),

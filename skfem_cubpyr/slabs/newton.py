@@ -17,6 +17,9 @@ _MOST_STEPS = 40
 _CORRECTIONS = 4  # of a linear problem, whose first one may be spoilt by rounding
 _PATIENCE = 12  # steps with a steep store, before it is widened
 _BALANCINGS = 3  # of a slab, at most
+_ROUNDED = 1e-3  # of the range: the most that a bound on the effect of rounding may be
+_UNNOTICED = 1e-9  # of the first residual: noise that needs no such bound
+_SOLVABLE = 1e-12  # the least share of a residual that one linear solve is asked to leave
 _KEPT = 1e-10  # of what a slab turns over: a smaller loss is not put back
 
 
@@ -89,7 +92,7 @@ class Newton:
 
     def _correction(self, loosest: float, maxiter: int) -> tuple[np.ndarray, int]:
         # Below about one rounding of each term, a linear solver may stall.
-        needed = min(max(self.wanted, self.noise / 16) / self.state.norm, 0.1)
+        needed = float(np.clip(max(self.wanted, self.noise / 16) / self.state.norm, _SOLVABLE, 0.1))
         tol = max(needed / 2, loosest) if loosest else needed
         budget = replace(self.options, tol=tol, maxiter=maxiter)
         return self.system.correction(self.state, self.weights, budget)
@@ -180,6 +183,32 @@ class Newton:
             change = state.change + gaining(own, u, nodes, value, gain, np.zeros(len(u)))
         self.offer(system.first + change, if_better=False)
 
+    def check_rounding(self) -> None:
+        """Refuse a scalar that rounding may have spoilt. Its mean tells whether to look closer."""
+        system, state = self.system, self.state
+        if self.noise <= _UNNOTICED * self.wanted / self.options.tol:
+            return
+        u = state.values[None]
+        ends = gathered(system.shared.comm, (u.min(initial=np.inf), u.max(initial=-np.inf)))
+        spread = np.max(ends, axis=0)[1] - np.min(ends, axis=0)[0]
+        allowed = max(
+            _ROUNDED * spread, 0.1 * system.largest(state.change), 1e-9 * system.largest(u)
+        )
+        noise = system.noise(state) * system.free / 16
+        costs = system.costs(system.jacobian(state, assemble=False)) * system.free
+        if system.total(noise) <= 1e-3 * allowed * abs(system.total(costs)):
+            return
+        budget = replace(self.options, tol=0.1)
+        pollution = system.correction(state._replace(r=noise), self.weights, budget)[0]
+        if not system.largest(pollution) <= allowed:
+            raise ConvergenceError(
+                "Rounding would spoil this solution: some nodes are coupled so much more strongly "
+                "than the rest of their equation that its digits are lost. That happens in cells "
+                "that are some 100,000 times as wide as thick. Make a foil thicker and its "
+                "coefficients smaller by the same factor, or solve it on a 2D mesh.",
+                iterate=u,
+            )
+
     def conserve(self) -> None:
         """Put back what the last step has lost to the curvature of the laws."""
         system, limit = self.system, 2 * self.state.norm
@@ -198,7 +227,8 @@ class Newton:
 def solve_system(
     system: System, options: Options, guess: np.ndarray | None = None
 ) -> tuple[State, SolverStatistics]:
-    newton = Newton(system, options)
+    with np.errstate(invalid="ignore", over="ignore"):  # which it refuses
+        newton = Newton(system, options)
     if guess is not None:
         # The residual of a good guess may be large, but it is rough, and a few iterations end it.
         newton.offer(guess, if_better=not system.linear)
@@ -219,5 +249,7 @@ def solve_system(
             raise error
     if system.is_scalar and not system.linear:
         newton.conserve()
+    if system.is_scalar:
+        newton.check_rounding()
     system.check(newton.state)
     return newton.state, newton.statistics

@@ -24,7 +24,7 @@ from ..linalg.unknowns import FreeNodes
 from ..meshing.solid import Solid
 from ..results.solution import SolverStatistics
 from ..results.unknowns import scalar_element
-from .blocks import Block
+from .blocks import Block, ignores_level
 from .discretisation import Discretisation
 from .equation import AtPoint, Equation, Key, Label
 from .hand_over import HandOver, Source, law_at
@@ -140,7 +140,7 @@ class ProductSteps:
         order: int,
         pieces: list[Piece[Sparse]],
         dt: float,
-        origin: np.ndarray | None,
+        origin: np.ndarray | float,
     ) -> tuple[Block, Kronecker]:
         """Of a term with a time derivative of some order; and its matrix on the state."""
         on_stages, on_state = [], []
@@ -152,9 +152,19 @@ class ProductSteps:
             if abs(of_state).max() > 1e-12 * abs(of_changes).max() * (order == 0):
                 on_state.append((self.tested(piece, dt) @ of_state, piece.value))
         shares = tuple(float(piece.w.sum()) for piece in pieces)
-        return Block(
-            key, Kronecker(on_stages), origin if order else None, order, shares
-        ), Kronecker(on_state)
+        return Block(key, Kronecker(on_stages), origin, order, shares), Kronecker(on_state)
+
+    def _origin(
+        self, key: Key, order: int, terms: Bilinear, A: Sparse, start: np.ndarray
+    ) -> np.ndarray | float:
+        is_scalar = len(self.scalars) == 1
+        if not (order or (is_scalar and ignores_level(terms))):
+            return 0.0
+        used = self.shared.whole(A.sizes) > 0 if is_scalar else None
+        values = law_at(key.law, self.dofs, start, used)
+        return (
+            np.tile(values, len(self.scheme.weights)) if order else self.shared.mean(values, used)
+        )
 
     def assembled(self, span: Span, state: np.ndarray) -> Assembled:
         dt, stages, dofs = span[1] - span[0], len(self.scheme.weights), self.dofs
@@ -165,19 +175,16 @@ class ProductSteps:
                 [own.mean(state[0, c.dofs], np.ones(own.dofs.N, bool)) for own, c in pairs]
             )
         self.space.begin(Point(span, levels=levels))
-        origins: dict[Law, np.ndarray] = {None: np.tile(state[0], stages)}
         blocks, loads = [], []
         for key, order, terms in self.matrices:
             pieces = self.space.matrices(key.where, terms)
-            if order and key.law not in origins:
-                used = None
-                if len(self.scalars) == 1:
-                    used = self.shared.whole(pieces[0].value.sizes) > 0
-                origins[key.law] = np.tile(law_at(key.law, dofs, state[0], used), stages)
-            block, on_state = self.block(key, order, pieces, dt, origins.get(key.law))
+            origin = self._origin(key, order, terms, pieces[0].value, state[0])
+            block, on_state = self.block(key, order, pieces, dt, origin)
             blocks.append(block)
             if on_state.factors:
-                loads.append((key.where.label, -(on_state @ state.ravel())))
+                loads.append(
+                    (key.where.label, -(on_state @ (state if order else state - origin).ravel()))
+                )
         for where, weak in self.parts.loads.items():
             pieces_of_load = self.space.loads(where, weak)
             in_stages = np.array([self.tested(piece, dt).sum(axis=1) for piece in pieces_of_load])
@@ -239,7 +246,7 @@ class _Pointwise:
             sparse = partial(steps.space.sparse, key.where.jump, terms)
             portions = steps.space.portions(key.where, True)
             pieces = [Piece(p.s, p.w, sparse(p.value, self._point(p, values))) for p in portions]
-            found.append(steps.block(key, order, pieces, self.dt, None)[0])
+            found.append(steps.block(key, order, pieces, self.dt, 0.0)[0])
         return found
 
 

@@ -81,7 +81,7 @@ class System:
         for label, load in self.assembled.loads:
             self.loads[label] += load
         for block in self.blocks:
-            known = first if block.origin is None else first - block.origin
+            known = first - block.origin
             if block.key.law is None and known.any():
                 self.loads[block.key.where.label] -= block.matrix @ known
 
@@ -103,7 +103,6 @@ class System:
     def norm(self, values: np.ndarray) -> float:
         return float(np.sqrt(self.total(values * values)))
 
-    @np.errstate(invalid="ignore", over="ignore")  # the norm tells
     def state(self, change: np.ndarray, weights: np.ndarray) -> State:
         u = self.first + change
         values: dict[Law, np.ndarray] = {None: u}
@@ -112,8 +111,7 @@ class System:
         has_changed = change.any()
         for (where, law, _), matrix, origin, *_ in self.blocks:
             if law is not None:
-                acted_on = values[law] if origin is None else values[law] - origin
-                flows[where.label] = flows[where.label] - matrix @ acted_on
+                flows[where.label] = flows[where.label] - matrix @ (values[law] - origin)
             elif has_changed:
                 flows[where.label] = flows[where.label] - matrix @ change
         if self.assembled.pointwise is not None:
@@ -160,13 +158,13 @@ class System:
             self._sizes[id(block)] = np.array([self.whole(size) for size in sizes])
         return self._sizes[id(block)]
 
-    def _largest(self, values: np.ndarray) -> float:
+    def largest(self, values: np.ndarray) -> float:
         return max(gathered(self.shared.comm, abs(values).max(initial=0)))
 
     def _through_law(self, part: Linearised, values: np.ndarray) -> np.ndarray:
         """The sizes of a block's rows, times those of some values of its law."""
         sizes = self.block_sizes(part.block).sum(axis=0)
-        return sizes * (abs(values) if self.is_scalar else self._largest(values))
+        return sizes * (abs(values) if self.is_scalar else self.largest(values))
 
     def row_sizes(self, jacobian: list[Linearised]) -> np.ndarray:
         """`block_sizes` of a Jacobian."""
@@ -198,22 +196,19 @@ class System:
     def noise(self, state: State) -> np.ndarray:
         """The residual that rounding alone can cause."""
         u = state.values[None]
-        jacobian = self.jacobian(state, assemble=False)
-        exact = [part for part in jacobian if part.block.origin is not None and part.slopes is None]
-        rounded = [part for part in jacobian if all(part is not other for other in exact)]
         noise = np.zeros(len(u))
-        for parts, values in ((exact, state.change), (rounded, u)):
-            sizes = self.row_sizes(parts)
+        for part in self.jacobian(state, assemble=False):
+            if part.slopes is not None:
+                rounded = abs(part.slopes * u) + abs(state.values[part.block.key.law])
+                noise += self._through_law(part, rounded)
+                continue
+            sizes = self.block_sizes(part.block)
+            values = self.first - part.block.origin + state.change
             if self.scales is None:
                 noise += sizes[0] * abs(values)
             else:
-                largest = (
-                    self._largest(values[self.scales.fields == f]) for f in range(len(sizes))
-                )
-                noise += np.fromiter(largest, float) @ sizes
-        for part in jacobian:
-            if part.slopes is not None and part.columns is None:
-                noise += self._through_law(part, state.values[part.block.key.law])
+                fields = (values[self.scales.fields == f] for f in range(len(sizes)))
+                noise += np.fromiter(map(self.largest, fields), float) @ sizes
         return NOISE * noise
 
     def find_gauges(self, state: State, weights: np.ndarray) -> Gauges:
@@ -241,6 +236,14 @@ class System:
             step = step - self.gauges.excess(state.values[None] + step)
         return step + self.conserving(state, weights, step), iterations
 
+    def costs(self, jacobian: list[Linearised]) -> np.ndarray:
+        """What a unit at each DOF of a scalar adds to the sum of the free DOFs' equations."""
+        total = np.zeros(len(self.first))
+        for part in jacobian:
+            sums = part.block.matrix.column_sums(self.free)
+            total += sums if part.slopes is None else sums * part.slopes
+        return self.whole(total)
+
     def conserving(self, state: State, weights: np.ndarray, step: np.ndarray) -> np.ndarray:
         """The even rise of a scalar by what a step leaves of the residual's sum.
 
@@ -252,11 +255,7 @@ class System:
         sizes = self.row_sizes(jacobian)[0]
         # The weights leave latent stores out, so this is 1 but for nodes that melt or radiate.
         rise = np.divide(1, weights**2 * sizes, out=np.zeros(len(step)), where=weights * sizes > 0)
-        sums = (
-            part.block.matrix.column_sums(free) * (1 if part.slopes is None else part.slopes)
-            for part in jacobian
-        )
-        costs = self.whole(sum(sums, np.zeros(len(step))))  # of a unit at each DOF
+        costs = self.costs(jacobian)
         capacity = self.total(costs * rise)
         if abs(capacity) <= 1e-6 * self.total(abs(costs * rise)):
             return np.zeros(len(step))

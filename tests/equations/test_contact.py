@@ -17,7 +17,7 @@ from skfem_cubpyr import (
 
 from ..io.test_slices import read_series
 from ..kit import zoo
-from .cases import block, each_mesh, extruded, on_axis
+from .cases import block, each_mesh, each_space, extruded, on_axis
 
 FLUX, H = 2e5, 4e3
 KAPPA = {"copper": 400.0, "steel": 20.0}
@@ -261,3 +261,42 @@ def test_a_body_may_be_parted_from_all_others():
     assert parted.solve(mesh).history([[0.49, 0.51], [0.49] * 2, [0] * 2], 1) == pytest.approx(
         [1, 0]
     )
+
+
+def blocks_on_a_plate(kind, count):
+    x, z = np.linspace(0, 0.02, 2 * count + 1), np.linspace(-0.01, 0.01, 2 * count + 1)
+    bodies = {"a": lambda x: (x[0] < 0.01) & (x[2] > 0), "b": lambda x: (x[0] > 0.01) & (x[2] > 0)}
+    ends = {"in": lambda x: (x[0] == 0) & (x[2] > 0), "out": lambda x: (x[0] == 0.02) & (x[2] > 0)}
+    return block(kind, x, [0, 0.01], z).with_subdomains(bodies).with_boundaries(ends)
+
+
+@each_space
+@pytest.mark.parametrize(("degree", "refined"), [(1, False), (2, False), (1, True)])
+def test_a_third_body_does_not_short_circuit_a_joint(kind, degree, refined):
+    """Two copper blocks in series stand on a plate that conducts next to nothing."""
+    kappa = {"a": 400, "b": 400, "rest": 0.002}
+    problem = Heat(
+        degree, kappa, neumann={"in": 1e5}, dirichlet={"out": 0}, contact={("a", "b"): 2e3}
+    )
+    refine = (
+        (lambda mesh: mesh.refined(lambda x: abs(x[0] - 0.01) + abs(x[2]) < 0.006))
+        if refined
+        else None
+    )
+    *_, slab = problem.march(blocks_on_a_plate(kind, 2), [0, 1, 2], refine)
+    assert slab.history([0, 0.005, 0.005], 2) == pytest.approx(1e5 * (0.02 / 400 + 1 / 2e3), 2e-3)
+    assert abs(slab.heat_balance().defect) < 1e-8
+
+
+@each_space
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("axis", ["x", "z"])
+def test_a_third_body_stays_whole_under_a_joint(kind, degree, axis):
+    """Heat passes through it beneath the joint, and from it into both blocks."""
+    kappa = {"a": 1e-6, "b": 1e-6, "rest": 1.0} if axis == "x" else 1.0
+    problem = Heat(
+        degree, kappa, 1e-3, dirichlet={f"{axis}0": 0, f"{axis}1": 1}, contact={("a", "b"): 0}
+    )
+    *_, slab = problem.march(blocks_on_a_plate(kind, 2), [0, 1, 2])
+    area = 1e-4 if axis == "x" else 2e-4
+    assert slab.heat_balance().walls[f"{axis}1"] == pytest.approx(area / 0.02, rel=5e-3)

@@ -282,3 +282,28 @@ def test_equal_slabs_of_one_mesh_share_their_matrices(equation, times, count, mo
     )
     assert abs(solution.u - exact(solution.basis.doflocs)).max() < 1e-8
     assert len(builds) == count
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("level", [0.0, 300.0])
+@pytest.mark.parametrize("aspect", [1e4, 1e5, 1e7, 1e9])
+def test_a_foil_is_right_or_refused(aspect, level, degree):
+    def cooled(thickness):
+        axis = np.linspace(0, 1, 9)
+        space = block("hexahedra", axis, axis[::4], [0, thickness])
+        problem = Heat(degree, initial=lambda x: level + np.cos(np.pi * x[0]))
+        return problem.solve(MeshHybrid4D.init_extruded(space, np.linspace(0, 0.1, 5)))(
+            [0, 0, 0, 0.1]
+        )
+
+    if aspect < 1e6:
+        assert cooled(1 / 8 / aspect) - level == pytest.approx(cooled(1 / 8) - level, rel=1e-3)
+    else:
+        with pytest.raises(ConvergenceError, match="Rounding would spoil"):
+            cooled(1 / 8 / aspect)
+
+
+def test_a_film_between_thick_layers_is_no_foil():
+    space = block("hexahedra", [0, 0.5, 0.5 + 1e-9, 1], [0, 1], [0, 1])
+    *_, slab = Heat(2, initial=300.0, dirichlet={"x0": 300.0, "x1": 301.0}).march(space, range(9))
+    assert slab([0.75, 0, 0, 8]) == pytest.approx(300.75, abs=1e-5)
