@@ -39,6 +39,12 @@ class Trace:
         local = {shape: u[block] for shape, block in self.nodes.items()}
         return Snapshot(self.data, self.space, local, bounds)
 
+    def extreme(self, u: np.ndarray, sign: int, bounds: tuple[float, float]) -> float:
+        """That of the `snapshot`, which need not be made if it is linear on a whole 3D mesh."""
+        if self.space.p == 1 and self.data.nvertices == len(u):
+            return min((sign * u).max(initial=-np.inf), sign * bounds[sign > 0])
+        return self.snapshot(u, bounds).extreme(sign)
+
 
 @cache
 def _facet_nodes(shape: Shape, f: int, p: int) -> np.ndarray:

@@ -1,11 +1,20 @@
 """Polynomials on one time step, in the step's own time s from 0 to 1."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy.special import roots_jacobi
 
 from ..geometry.patches import gauss, lagrange
+
+_FEW = 16  # times, as a rule has them
+
+
+@lru_cache(512)
+def _tabulated(nodes: bytes, times: bytes) -> np.ndarray:
+    table = lagrange(np.frombuffer(nodes), np.frombuffer(times))
+    table.flags.writeable = False
+    return table
 
 
 class TimeBasis:
@@ -14,24 +23,25 @@ class TimeBasis:
     def __init__(self, nodes: np.ndarray) -> None:
         self.nodes = nodes
         self.start = self.at(0.0)
-        self._tables: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        gaps = nodes[:, None] - nodes + np.eye(len(nodes))
+        products = gaps.prod(axis=1)
+        at_nodes = products[:, None] / products / gaps
+        self._derivative = at_nodes - np.diag(at_nodes.sum(axis=1))
 
     def at(self, s: np.ndarray | float) -> np.ndarray:
         """Their values, along a new last axis."""
-        return lagrange(self.nodes, np.asarray(s))
+        s = np.asarray(s, float)
+        if s.ndim == 1 and len(s) <= _FEW:
+            return _tabulated(self.nodes.tobytes(), s.tobytes())
+        return lagrange(self.nodes, s)
 
     def slopes(self, s: np.ndarray) -> np.ndarray:
-        gaps = self.nodes[:, None] - self.nodes + np.eye(len(self.nodes))
-        products = gaps.prod(axis=1)
-        at_nodes = products[:, None] / products / gaps
-        return self.at(s) @ (at_nodes - np.diag(at_nodes.sum(axis=1)))
+        return self.at(s) @ self._derivative
 
     def at_gauss(self, n: int) -> tuple[np.ndarray, np.ndarray]:
         """Their values and slopes at n Gauss points, each ``(n, nfunctions)``."""
-        if n not in self._tables:
-            s = gauss(0, n)[0]
-            self._tables[n] = self.at(s), self.slopes(s)
-        return self._tables[n]
+        s = gauss(0, n)[0]
+        return self.at(s), self.slopes(s)
 
 
 @cache

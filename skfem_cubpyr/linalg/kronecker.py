@@ -1,7 +1,6 @@
 """Matrices of a slab: one sparse matrix, or sums of products of time and space."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -38,23 +37,33 @@ class Sparse:
         return self._summed[1]
 
 
-class Kronecker(NamedTuple):
+def _few_passes(X: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """``X = left @ right`` with few rows between, each of which is a pass over a sparse matrix."""
+    rows, columns = X.any(axis=1), X.any(axis=0)
+    if rows.sum() < columns.sum():
+        return np.eye(len(X))[:, rows], X[rows]
+    return X[:, columns], None if columns.all() else np.eye(len(columns))[columns]
+
+
+Factors = list[tuple[np.ndarray, Sparse]]
+
+
+class Kronecker:
     """``Σ X ⊗ A`` of small matrices in time and sparse ones in space; time runs slowest."""
 
-    factors: list[tuple[np.ndarray, Sparse]]
+    def __init__(self, factors: Factors) -> None:
+        self.factors = factors
+        self._passes = [(*_few_passes(X), A.matrix) for X, A in factors]
+        self._summed: tuple[np.ndarray, np.ndarray] | None = None
 
     def __matmul__(self, u: np.ndarray) -> np.ndarray:
         stages = u.reshape(self.factors[0][0].shape[1], -1)
         product = np.zeros((len(self.factors[0][0]), self.factors[0][1].matrix.shape[0]))
-        for X, A in self.factors:
-            rows, columns = abs(X).max(axis=1) > 0, abs(X).max(axis=0) > 0
-            if rows.sum() < columns.sum():  # then it is cheaper to mix the stages first
-                add_kronecker(product, np.eye(len(X))[:, rows], A.matrix, X[rows] @ stages)
-            else:
-                add_kronecker(product, X[:, columns], A.matrix, stages[columns])
+        for left, right, A in self._passes:
+            add_kronecker(product, left, A, stages if right is None else right @ stages)
         return product.ravel()
 
-    @property
+    @cached_property
     def sizes(self) -> np.ndarray:
         products = [np.outer(abs(X).sum(axis=1), A.sizes) for X, A in self.factors]
         return sum(products[1:], products[0]).ravel()
@@ -66,6 +75,8 @@ class Kronecker(NamedTuple):
 
     def column_sums(self, rows: np.ndarray) -> np.ndarray:
         """Over a mask of the rows, which is the same at all times."""
-        in_space = rows[: self.factors[0][1].matrix.shape[0]]
-        products = [np.outer(X.sum(axis=0), A.column_sums(in_space)) for X, A in self.factors]
-        return sum(products[1:], products[0]).ravel()
+        if self._summed is None or self._summed[0] is not rows:
+            in_space = rows[: self.factors[0][1].matrix.shape[0]]
+            sums = [np.outer(X.sum(axis=0), A.column_sums(in_space)) for X, A in self.factors]
+            self._summed = rows, sum(sums[1:], sums[0]).ravel()
+        return self._summed[1]

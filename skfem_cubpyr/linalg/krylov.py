@@ -1,7 +1,8 @@
 """Flexible GMRES. SciPy's allows no varying preconditioner, and pyamg's no weighted norm."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -12,6 +13,8 @@ from .products import times
 Linear = Callable[[np.ndarray], np.ndarray]
 # After each step: the share of the residual's norm that is left, and a way to get the solution.
 Steps = Iterator[tuple[float, Callable[[], np.ndarray]]]
+
+_TRIAL = 10  # iterations, in which a preconditioner must gain something
 
 
 def _products(a: np.ndarray, b: np.ndarray, comm: Communicator | None) -> np.ndarray:
@@ -84,30 +87,97 @@ def roughly(
     return solve
 
 
-class Recycled:
-    """Earlier solutions of one system, whose span holds most of the next."""
+class Rung(NamedTuple):
+    """A preconditioner, which is given up if a cycle of ``steps`` leaves more than a ``share``."""
 
-    def __init__(self, comm: Communicator | None = None, most: int = 0) -> None:
-        self.comm, self.most, self.count = comm, max(most, 24), 0
-        self.solutions = self.images = np.zeros((0, 0))  # the images are orthonormal
+    precondition: Linear
+    steps: int = 40
+    share: float = 1.0
 
-    def _shares(self, image: np.ndarray) -> np.ndarray:
-        return _products(self.images[: self.count], image.conj(), self.comm).conj()
 
-    def guess(self, b: np.ndarray) -> np.ndarray:
-        """The combination whose image is nearest to a weighted right-hand side."""
-        return self._shares(b) @ self.solutions[: self.count]
+class Outcome(NamedTuple):
+    iterations: int
+    residual: float  # the largest relative norm
+    has_stalled: bool = False  # whether even the last rung gains nothing
 
-    def add(self, x: np.ndarray, image: np.ndarray) -> None:
-        if self.count in (0, self.most):
-            self.solutions, self.images = np.empty((2, self.most, len(x)), x.dtype)
-            self.count = 0
-        shares = np.zeros(self.count, x.dtype)
-        for _ in range(2):  # the first pass cancels most digits
-            more = self._shares(image)
-            shares += more
-            image = image - more @ self.images[: self.count]
-        x = x - shares @ self.solutions[: self.count]
-        if size := norm(image, self.comm):
-            self.solutions[self.count], self.images[self.count] = x / size, image / size
-            self.count += 1
+
+class Gmres:
+    """Restarted GMRES, which climbs a ``ladder`` of preconditioners whenever one falls short.
+
+    It minimises the first of the weighted ``norms``, and all of them must meet the tolerance. Unless
+    it ``verifies``, it ends on its own estimate, for a caller that finds the true residual anyway.
+    """
+
+    def __init__(
+        self,
+        apply: Linear,
+        ladder: Iterator[Rung],
+        norms: Sequence[np.ndarray],
+        comm: Communicator | None = None,
+        verifies: bool = True,
+    ) -> None:
+        self.apply, self.ladder, self.norms = apply, ladder, norms
+        self.comm, self.verifies = comm, verifies
+        self.rung: Rung | None = None
+        self.has_safer = True
+
+    def _sizes(self, r: np.ndarray) -> np.ndarray:
+        return np.array([norm(weights * r, self.comm) for weights in self.norms])
+
+    def _cycle(
+        self, rung: Rung, r: np.ndarray, share: float, most: int, report: Callable[[int, float], None]
+    ) -> tuple[np.ndarray, int, float]:
+        """A correction that should leave a share of r, its iterations, and the share it leaves."""
+        steps = fgmres(
+            self.apply, rung.precondition, self.norms[0], r, min(rung.steps, most), self.comm
+        )
+        done, left, correction = 0, 1.0, partial(np.zeros_like, r)
+        for done, (left, correction) in enumerate(steps, 1):  # type: ignore[assignment] # noqa: B007
+            report(done, left)
+            if left <= share or (self.has_safer and done >= _TRIAL and left > 0.95):
+                break
+        return correction(), done, left
+
+    def improve(
+        self,
+        b: np.ndarray,
+        u: np.ndarray,
+        r: np.ndarray,
+        tol: float,
+        maxiter: int,
+        report: Callable[[int, float], None] = lambda iteration, residual: None,
+    ) -> Outcome:
+        """Change u, whose residual is r, in place."""
+        iterations, of_load, sizes = 0, self._sizes(b), self._sizes(r)
+
+        def tell(done: int, left: float) -> None:
+            report(iterations + done, left * residual)
+
+        while (residual := float((sizes / of_load).max())) > tol and iterations < maxiter:
+            rung = self.rung = self.rung or next(self.ladder, None)
+            if rung is None:
+                return Outcome(iterations, residual, True)
+            share = min(tol / residual, 0.5)
+            correction, done, left = self._cycle(
+                rung, r, share, maxiter - iterations, tell
+            )
+            iterations += done
+            if left <= share and not self.verifies:
+                u += correction
+                return Outcome(iterations, left * residual)
+            trial = b - self.apply(u + correction)
+            trial_sizes = self._sizes(trial)
+            gain = trial_sizes[0] / sizes[0]
+            if gain < 1:
+                u += correction
+                r, sizes = trial, trial_sizes
+            residual = float((sizes / of_load).max())
+            # At this rate, would the iterations that are left be enough?
+            outlook = residual * min(1, gain) ** ((maxiter - iterations) / rung.steps)
+            falls_short = residual > tol and (gain > rung.share or not outlook <= tol)
+            if falls_short and iterations < maxiter:
+                safer = next(self.ladder, None)
+                if not (self.has_safer or gain < 1):
+                    return Outcome(iterations, residual, True)
+                self.has_safer, self.rung = safer is not None, safer or rung
+        return Outcome(iterations, residual)

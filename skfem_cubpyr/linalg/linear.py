@@ -15,12 +15,12 @@ from .._runtime.threads import serial_blas
 from ..assembly.basis import HybridBasis
 from ..assembly.dofs import HybridDofs
 from ..topology.cells import mask_of
-from .krylov import Linear, Recycled, fgmres, norm
+from .kronecker import Sparse
+from .krylov import Gmres, Rung
 from .methods import Methods
 from .products import times
+from .subspace import Subspace
 
-_RESTART = 40
-_TRIAL = 10  # iterations, in which a preconditioner must gain something
 _ROUNDING = 1e-11  # a relative residual at which even a sound system may stall
 _COARSENINGS = ("space", "hierarchy", "none")
 
@@ -46,14 +46,14 @@ def not_converged(cause: str, residual: float, iterations: int, stalled: bool = 
     if stalled and residual < _ROUNDING:
         return f"{failure} That is about as small as rounding allows, so raise tol."
     remedy = (
-        "It has stalled, so more iterations will not help. Check the form and its boundary "
-        "conditions: curl–curl and grad–div need a mass term, and transport needs upwinding."
+        "It has stalled, so more iterations will not help. Check"
         if stalled
-        else "Raise maxiter or tol, or check the form and its boundary conditions."
+        else "Raise maxiter or tol, or check"
     )
     return (
-        f"{failure} {remedy} The system may be singular with no solution, as when a closed domain "
-        "has a net inflow or a source."
+        f"{failure} {remedy} the form and its boundary conditions: curl–curl and grad–div need a "
+        "mass term, and transport needs upwinding. The system may be singular with no solution, "
+        "as when a closed domain has a net inflow or a source."
     )
 
 
@@ -83,79 +83,36 @@ class FreeSystem:
         numbers: np.ndarray,
         coarsening: str,
     ) -> None:
-        self.A, self.free = A, free
+        self.free, self.matrix = free, [(np.eye(1), Sparse(A))]
         methods = Methods(A, free, dofs, numbers)
-        self.weights = methods.weights
         # The plain norm counts too, unless the unknowns may have different units.
-        self.norms = [self.weights] if methods.coupled else [self.weights, np.ones(1)]
-        self.methods = methods.in_turn(coarsening)
-        self.method: Linear | None = None
-        self.has_safer, self.gained_at = True, 0
-        # The earlier solutions may take about half as much memory as the matrix.
-        self.recycled = Recycled(most=A.nnz // (3 * len(free) + 1))
-
-    def _apply(self, u: np.ndarray) -> np.ndarray:
-        return self.free * times(self.A, u)
+        norms = [methods.weights] if methods.coupled else [methods.weights, np.ones(1)]
+        ladder = map(Rung, methods.in_turn(coarsening))
+        self.gmres = Gmres(lambda u: free * times(A, u), ladder, norms)
+        self.subspace = Subspace(len(free), lambda local: local)
+        self.earlier: list[np.ndarray] = []  # which only a second load brings into the subspace
 
     def __call__(self, b: np.ndarray, options: Options, guess: np.ndarray | None = None) -> Result:
         """The solution, with zeros in the rows that are not free."""
-        b = np.where(self.free, b, 0)
+        b, gmres = np.where(self.free, b, 0), self.gmres
         if not b.any():
             return Result(b, 0, 0.0)
         u = np.zeros_like(b) if guess is None else np.where(self.free, guess, 0).astype(b.dtype)
-        with serial_blas, np.errstate(all="ignore"):
-            r = b - self._apply(u) if u.any() else b
-            if self.recycled.count:
-                u += self.recycled.guess(self.weights * r)
-                r = b - self._apply(u)
-            iterations, residual, r = self._iterate(b, u, r, options)
-            if iterations > 2:
-                self.recycled.add(u, self.weights * (b - r))
-        stalled = iterations < options.maxiter or iterations > self.gained_at + _RESTART
+        solving = progress("solving", -np.log10(options.tol))
+        with serial_blas, np.errstate(all="ignore"), solving as report:
+
+            def tell(iteration: int, residual: float) -> None:
+                report(-np.log10(max(residual, 1e-300)), f"iteration {iteration}, residual {residual:.1e}")
+
+            r = b - gmres.apply(u) if u.any() else b
+            self.subspace.add(self.earlier)
+            r = self.subspace.improve(self.matrix, gmres.apply, gmres.norms[0], u, r)
+            iterations, residual, stalled = gmres.improve(
+                b, u, r, options.tol, options.maxiter, tell
+            )
+        self.earlier = [u] if iterations > 2 else []
         result = Result(u, iterations, residual)
         return result.converged(residual <= options.tol, f"tol={options.tol:g}", stalled)
-
-    def _iterate(
-        self, b: np.ndarray, u: np.ndarray, r: np.ndarray, options: Options
-    ) -> tuple[int, float, np.ndarray]:
-        """Improve ``u`` in place; the iterations, the largest relative norm, and the residual."""
-        iterations = self.gained_at = 0
-        sizes = [norm(w * b) for w in self.norms]
-
-        def relative(r: np.ndarray) -> float:
-            return max(norm(w * r) / size for w, size in zip(self.norms, sizes, strict=True))
-
-        with progress("solving", -np.log10(options.tol)) as report:
-            while (residual := relative(r)) > options.tol and iterations < options.maxiter:
-                self.method = self.method or next(self.methods, None)
-                if self.method is None:
-                    break
-                correction = None
-                steps = min(_RESTART, options.maxiter - iterations)
-                cycle = fgmres(self._apply, self.method, self.weights, r, steps)
-                for done, (left, correction) in enumerate(cycle, 1):  # noqa: B007
-                    iterations += 1
-                    estimate = max(residual * left, 1e-300)
-                    report(-np.log10(estimate), f"iteration {iterations}, residual {estimate:.1e}")
-                    if estimate <= options.tol and left <= 0.5:
-                        break
-                    if self.has_safer and done >= _TRIAL and left > 0.95:
-                        break
-                trial = u if correction is None else u + correction()
-                trial_r = b - self._apply(trial)
-                gain = norm(self.weights * trial_r) / norm(self.weights * r)
-                if gain < 1:
-                    u[:], r = trial, trial_r
-                self.gained_at = iterations if gain < 0.99 else self.gained_at
-                # At this rate, would the iterations that are left be enough?
-                outlook = relative(r) * min(1, gain) ** ((options.maxiter - iterations) / _RESTART)
-                if iterations < options.maxiter and not outlook <= options.tol:
-                    safer = next(self.methods, None)
-                    if not (self.has_safer or gain < 1):
-                        break
-                    self.has_safer = safer is not None
-                    self.method = safer or self.method
-        return iterations, relative(r), r
 
 
 DofSet: TypeAlias = ArrayLike | DofsView | dict[str, DofsView]

@@ -55,14 +55,15 @@ def _algebraic(A: csr_matrix) -> Linear:
 class Methods:
     """For the ``free`` rows and columns of a matrix whose row i is the DOF ``numbers[i]``.
 
-    A preconditioner reads only the free part of a residual, and gives zeros in the rest.
+    A preconditioner reads only the free part of a residual, and gives zeros in the rest. A matrix
+    that is ``definite`` is a scalar's on a 3D mesh, without transport.
     """
 
     def __init__(
-        self, A: csr_matrix, free: np.ndarray, dofs: HybridDofs | None, numbers: np.ndarray
+        self, A: csr_matrix, free: np.ndarray, dofs: HybridDofs | None, numbers: np.ndarray, definite: bool = False
     ) -> None:
         self.A, self.dofs, self.numbers = A, dofs, numbers
-        self.free = free
+        self.free, self.definite = free, definite
         self.coupled = dofs is not None and len(dofs.components) > 1
         self.sizes = self.diagonal = A.diagonal()
         if free.any() and (self.coupled or not self.diagonal[free].all()):
@@ -105,20 +106,21 @@ class Methods:
         space, *others = self._spaces(order)
         smoothable = (abs(self.diagonal[order]) > 1e-10 * abs(self.sizes[order])).all()
         if others or not space.continuous or (coarsening == "none" and smoothable):
-            strong = STRONG * (space.continuous and not self.coupled)
-            return IncompleteLU(self.A, order, self.weights, cautious, strong=strong)
+            strong = STRONG * (space.continuous and not (self.coupled or self.definite))
+            drop = not self.definite
+            return IncompleteLU(self.A, order, self.weights, cautious, drop, strong)
         nodes = self.layout.grouped(order)
         nested = coarsening == "hierarchy" and not self.coupled
         given = _hierarchy(self.dofs, self.numbers, nodes) if nested else []
-        return multigrid(self.A, nodes, self.sizes, cautious, given)
+        return multigrid(self.A, nodes, self.sizes, cautious, given, self.definite)
 
-    def _iterative(self, coarsening: str) -> Iterator[Linear]:
+    def _iterative(self, coarsening: str, cautions: tuple[bool, ...]) -> Iterator[Linear]:
         multipliers = self._multipliers()
         first, second = self.order[~multipliers], self.order[multipliers]
         one_space = len(self._spaces(self.order)) == 1
-        for cautious in (False, True) if one_space else ():
+        for cautious in cautions if one_space else ():
             yield self._cycle(self.order, coarsening, cautious)
-        for cautious in (False, True) if len(first) and len(second) else ():
+        for cautious in cautions if len(first) and len(second) else ():
             cycle = self._cycle(first, coarsening, cautious)
             with suppress(RuntimeError):  # a singular Schur complement
                 x = self.layout.x[:, second]
@@ -136,7 +138,8 @@ class Methods:
             with suppress(np.linalg.LinAlgError, RuntimeError):  # singular, or too large
                 yield restricted(self.A, self.order, method)
 
-    def in_turn(self, coarsening: str) -> Iterator[Linear]:
+    def in_turn(self, coarsening: str, cautious: bool = False) -> Iterator[Linear]:
+        cautions = (True,) if cautious else (False, True)
         A, order = self.A, self.order
         if len(order) <= DIRECT_SIZE:
             yield shifted_inverse(A, order, self.sizes)
@@ -145,7 +148,7 @@ class Methods:
         elif len(self._spaces(order)) > 2:
             # The block preconditioner is made for a field and its multiplier, and nothing more.
             yield from self._direct()
-            yield from self._iterative(coarsening)
+            yield from self._iterative(coarsening, cautions)
         else:
-            yield from self._iterative(coarsening)
+            yield from self._iterative(coarsening, cautions)
             yield from self._direct()

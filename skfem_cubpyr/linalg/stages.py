@@ -1,14 +1,15 @@
 """Solve for all stages of a time step at once, by solves in space alone."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import chain
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
 from .._runtime.mpi import gathered
-from .kronecker import Kronecker
-from .krylov import Linear, fgmres, norm
+from .kronecker import Factors
+from .krylov import Gmres, Linear, Outcome, Rung
 from .subspace import Subspace
 from .unknowns import FreeNodes
 
@@ -94,7 +95,7 @@ class StepSolver:
         self.kept: dict[float, Linear] = {}
         self.borrowed: dict[str, int] = {}  # each length's iterations on others' preconditioners
         self.outdated = False
-        self.subspace = Subspace(nodes)
+        self.subspace = Subspace(len(nodes.index), partial(nodes.operator, stages=1), self.comm)
         self.exact_at = 0.0  # the last length, if its preconditioner is an inverse
 
     def _preconditioner(
@@ -122,55 +123,47 @@ class StepSolver:
         self.outdated = False
         return self.kept[dt], True
 
+    def _ladder(self, dt: float, build: Callable[[], Linear], n: int, ages: bool) -> Iterator[Rung]:
+        """One that is kept, then the step's own, and then a safer one."""
+        precondition, is_best = self._preconditioner(dt, build, n, ages)
+        if not is_best:
+
+            def borrowed(r: np.ndarray, lender: Linear = precondition) -> np.ndarray:
+                self.borrowed[_key(dt)] += 1
+                return lender(r)
+
+            yield Rung(borrowed, _PATIENCE, 0.0)
+            self.outdated, self.borrowed[_key(dt)] = ages, _PATIENCE
+            precondition = self._preconditioner(dt, build, n, ages)[0]
+        yield Rung(precondition, _RESTART, _SLOW)
+        if not self.nodes.has_stalled:
+            self.nodes.has_stalled = self.outdated = True
+            yield Rung(self._preconditioner(dt, build, n, ages)[0], _RESTART)
+
     def solve(
         self,
         dt: float,
         build: Callable[[], Linear],
-        steady: Kronecker | None,
+        steady: Factors | None,
         apply: Linear,
         weights: np.ndarray,
         b: np.ndarray,
         tol: float,
         maxiter: int,
-    ) -> tuple[np.ndarray, int, float]:
-        """The solution, as far as ``maxiter`` allows, the iterations and the relative residual.
+    ) -> tuple[np.ndarray, Outcome]:
+        """As far as ``maxiter`` allows. The caller checks the residual.
 
         ``steady`` is the matrix, unless that changes from step to step in more than its length.
         """
-        ages = steady is None
-        first = norm(weights * b, self.comm)
-        x, r, size = np.zeros_like(b), b, first
-        if steady is not None and len(self.subspace.basis) and abs(self.exact_at / dt - 1) > 1e-9:
-            guess = self.subspace.solve(steady, b)
-            rest = b - apply(guess)
-            if (less := norm(weights * rest, self.comm)) < first:
-                x, r, size = guess, rest, less
-        goal = tol * first
-        if size <= goal:
-            return x, 0, float(size / first) if size else 0.0
-        left, iterations = 1.0, 0
-        precondition, is_best = self._preconditioner(dt, build, len(b), ages)
-        while iterations < maxiter:
-            size = norm(weights * r, self.comm)
-            steps = min(_RESTART if is_best else _PATIENCE, maxiter - iterations)
-            left, correction = 1.0, None
-            for left, correction in fgmres(apply, precondition, weights, r, steps, self.comm):  # noqa: B007
-                iterations += 1
-                self.borrowed[_key(dt)] += not is_best
-                if left * size <= goal:
-                    break
-            if correction is None:
-                break
-            x += correction()
-            if left * size <= goal:
-                break
-            r = b - apply(x)
-            stalls = steps == _RESTART and left > _SLOW and not self.nodes.has_stalled
-            self.nodes.has_stalled |= stalls
-            self.outdated = stalls or (ages and not is_best)
-            if stalls or not is_best:
-                precondition, is_best = self._preconditioner(dt, build, len(b), ages)
-        self.exact_at = dt * (iterations == 1 and left < _EXACT)
-        if steady is not None and iterations > 1:
-            self.subspace.add(x.reshape(len(steady.factors[0][0]), len(self.nodes.index)))
-        return x, iterations, float(left * size / first)
+        ladder = self._ladder(dt, build, len(b), steady is None)
+        if steady is not None and abs(self.exact_at / dt - 1) <= 1e-9:
+            return next(ladder).precondition(b), Outcome(1, 0.0)
+        x = np.zeros_like(b)
+        r = b if steady is None else self.subspace.improve(steady, apply, weights, x, b)
+        gmres = Gmres(apply, ladder, [weights], self.comm, verifies=False)
+        outcome = gmres.improve(b, x, r, tol, maxiter)
+        is_exact = outcome.iterations == 1 and outcome.residual < _EXACT and r is b
+        self.exact_at = dt if is_exact else 0.0
+        if steady is not None and outcome.iterations > 1:
+            self.subspace.add(x.reshape(len(steady[0][0]), len(self.nodes.index)))
+        return x, outcome

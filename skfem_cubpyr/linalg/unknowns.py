@@ -1,19 +1,14 @@
 """The free nodes of a 3D mesh, each on one rank, and solvers of space on them."""
 
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
 from .._runtime.mpi import summed
-from ..topology.nodes import by_time
-from .coarsening import Nodes
 from .direct import factored, quasi_definite, solves_to_pay
-from .ilu import IncompleteLU
-from .krylov import Linear, norm_weights
+from .krylov import Linear
 from .methods import Methods
-from .multigrid import multigrid
 from .petsc import cycle_of
 from .shared import SharedDofs
 
@@ -80,27 +75,13 @@ class FreeNodes:
                 return quasi_definite(A)
         return factored(A)
 
-    @cached_property
-    def _nodes(self) -> Nodes:
-        x = np.pad(self.shared.dofs.doflocs[:, self.index], [(0, 1), (0, 0)])
-        order = by_time(x)
-        return Nodes(x[:, order], self.index[order, None])
-
-    def _cycle(self, A: csr_matrix) -> Linear:
-        """On whole vectors."""
-        if not self.definite:
-            methods = Methods(A, self.free, self.shared.dofs, np.arange(self.count))
-            return next(methods.in_turn("space"))
-        nodes, diagonal = self._nodes, A.diagonal()
-        if self._mass_dominates(A):
-            return IncompleteLU(A, nodes.order, norm_weights(diagonal), self.has_stalled, False)
-        return multigrid(A, nodes, diagonal, self.has_stalled, definite=True)
-
     def inverse(self, A: csr_matrix, factor: bool) -> Linear:
         """Of a matrix of this rank's cells: exact if ``factor``, and else one cycle."""
         if factor:
             return self._factored(A)
         if self.comm is not None:
             return cycle_of(self.shared, A, self.index, not self._mass_dominates(A))
-        cycle = self._cycle(A)
+        coarsening = "none" if self.definite and self._mass_dominates(A) else "space"
+        methods = Methods(A, self.free, self.shared.dofs, np.arange(self.count), self.definite)
+        cycle = next(methods.in_turn(coarsening, self.has_stalled))
         return lambda r: self.take(cycle(self.spread(r, 1)))

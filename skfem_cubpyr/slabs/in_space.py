@@ -34,6 +34,13 @@ class Piece(NamedTuple, Generic[_T]):
     value: _T
 
 
+def are_same(first: list[Piece], second: list[Piece]) -> bool:
+    return len(first) == len(second) and all(
+        a.value is b.value and a.s.tobytes() == b.s.tobytes() and a.w.tobytes() == b.w.tobytes()
+        for a, b in zip(first, second, strict=True)
+    )
+
+
 class InSpace:
     """Assembles on a 3D mesh, and keeps what the next step can use.
 

@@ -28,7 +28,7 @@ from .blocks import Block, ignores_level
 from .discretisation import Discretisation
 from .equation import AtPoint, Equation, Key, Label
 from .hand_over import HandOver, Source, law_at
-from .in_space import InSpace, Piece
+from .in_space import InSpace, Piece, are_same
 from .integrator import Integrator, Point
 from .newton import solve_system
 from .places import Places
@@ -100,6 +100,9 @@ class ProductSteps:
         )
         self.laws = self.parts.laws
         self.deltas = [self._delta(point) for point in equation.points]
+        self.free_stages = np.tile(self.free, len(scheme.weights))
+        self._dt = np.inf
+        self._blocks: dict[tuple[Key, int], tuple[list[Piece[Sparse]], Block, Kronecker]] = {}
 
     def _scalars(self) -> list[SharedDofs]:
         spaces = self.equation.spaces
@@ -135,12 +138,7 @@ class ProductSteps:
         return dt * self.scheme.test.at(piece.s).T * piece.w
 
     def block(
-        self,
-        key: Key,
-        order: int,
-        pieces: list[Piece[Sparse]],
-        dt: float,
-        origin: np.ndarray | float,
+        self, key: Key, order: int, pieces: list[Piece[Sparse]], dt: float
     ) -> tuple[Block, Kronecker]:
         """Of a term with a time derivative of some order; and its matrix on the state."""
         on_stages, on_state = [], []
@@ -152,7 +150,22 @@ class ProductSteps:
             if abs(of_state).max() > 1e-12 * abs(of_changes).max() * (order == 0):
                 on_state.append((self.tested(piece, dt) @ of_state, piece.value))
         shares = tuple(float(piece.w.sum()) for piece in pieces)
-        return Block(key, Kronecker(on_stages), origin, order, shares), Kronecker(on_state)
+        return Block(key, Kronecker(on_stages), 0.0, order, shares), Kronecker(on_state)
+
+    def _length(self, span: Span) -> float:
+        """That of the step before, if only the rounding of its times tells them apart."""
+        dt = span[1] - span[0]
+        if abs(dt - self._dt) > min(2 * np.spacing(max(map(abs, span))), 1e-12 * dt):
+            self._dt, self._blocks = dt, {}
+        return self._dt
+
+    def _kept_block(
+        self, key: Key, order: int, pieces: list[Piece[Sparse]]
+    ) -> tuple[Block, Kronecker]:
+        kept = self._blocks.get((key, order))
+        if kept is None or not are_same(kept[0], pieces):
+            kept = self._blocks[key, order] = pieces, *self.block(key, order, pieces, self._dt)
+        return kept[1:]
 
     def _origin(
         self, key: Key, order: int, terms: Bilinear, A: Sparse, start: np.ndarray
@@ -167,7 +180,7 @@ class ProductSteps:
         )
 
     def assembled(self, span: Span, state: np.ndarray) -> Assembled:
-        dt, stages, dofs = span[1] - span[0], len(self.scheme.weights), self.dofs
+        dt, stages, dofs = self._length(span), len(self.scheme.weights), self.dofs
         levels = None
         if self.equation.reads_levels:
             pairs = zip(self.scalars, dofs.components, strict=True)
@@ -179,8 +192,8 @@ class ProductSteps:
         for key, order, terms in self.matrices:
             pieces = self.space.matrices(key.where, terms)
             origin = self._origin(key, order, terms, pieces[0].value, state[0])
-            block, on_state = self.block(key, order, pieces, dt, origin)
-            blocks.append(block)
+            block, on_state = self._kept_block(key, order, pieces)
+            blocks.append(block._replace(origin=origin))
             if on_state.factors:
                 loads.append(
                     (key.where.label, -(on_state @ (state if order else state - origin).ravel()))
@@ -246,7 +259,7 @@ class _Pointwise:
             sparse = partial(steps.space.sparse, key.where.jump, terms)
             portions = steps.space.portions(key.where, True)
             pieces = [Piece(p.s, p.w, sparse(p.value, self._point(p, values))) for p in portions]
-            found.append(steps.block(key, order, pieces, self.dt, 0.0)[0])
+            found.append(steps.block(key, order, pieces, self.dt)[0])
         return found
 
 
@@ -309,7 +322,7 @@ class ProductStepper:
             first = np.where(
                 steps.free, first, scheme.fixed(partial(steps.on_walls, span), state[0])
             )
-        system = System(steps.equation, assembled, first.ravel(), np.tile(steps.free, len(first)))
+        system = System(steps.equation, assembled, first.ravel(), steps.free_stages)
         options = steps.method.options
         options = replace(options, tol=max(scheme.margin * options.tol, min(options.tol, 1e-13)))
         solved, statistics = solve_system(system, options, self._guess(span, first))

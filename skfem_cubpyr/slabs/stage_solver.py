@@ -112,12 +112,11 @@ class StageSolver:
             products = [part @ z for part in jacobian]
             return sum(products[1:], products[0])
 
-        step, iterations, left = self.steps.solve(
+        steady = [f for part in jacobian for f in _factors(part)] if self.is_constant else None
+        step, (iterations, left, _) = self.steps.solve(
             self.span[1] - self.span[0],
             partial(self._preconditioner, jacobian, scaling),
-            Kronecker([f for part in jacobian for f in _factors(part)])
-            if self.is_constant
-            else None,
+            steady,
             nodes.operator(apply, stages),
             nodes.take(weights),
             nodes.take(r),

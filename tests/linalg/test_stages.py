@@ -82,7 +82,7 @@ def watch(monkeypatch):
 
     def counted(solver, step, build, *arguments):
         result = solve(solver, step, lambda: built.append(step) or build(), *arguments)
-        counts.append(result[1])
+        counts.append(result[1].iterations)
         return result
 
     monkeypatch.setattr(stages.StepSolver, "solve", counted)

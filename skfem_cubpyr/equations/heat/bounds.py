@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from ..._runtime.mpi import gathered
-from ...fields.snapshots import UNBOUNDED, Snapshot
+from ...fields.snapshots import UNBOUNDED, Snapshot, Trace
 from ...inputs.data import Datum
 from ...inputs.loads import Span, Support
 from ...inputs.properties import Property
@@ -53,9 +53,11 @@ class Bounds:
                 span = (hand_over.t,) * 2  # type: ignore[union-attr]
                 self.starts.append(partial(_extreme, support, part.factor, span))
 
-    def go_on_from(self, end: Callable[[], Snapshot]) -> None:
-        """The next slab starts from the end of this one."""
-        self.starts = [lambda sign: end().extreme(sign)]
+    def go_on_from(
+        self, end: Callable[[], Trace], u: np.ndarray, bounds: tuple[float, float]
+    ) -> None:
+        """The next slab starts from the values u on the end of this one."""
+        self.starts = [lambda sign: end().extreme(u, sign, bounds)]
 
     def _limits(self, solved: Solved, starts: list[_Extreme]) -> tuple[float, float]:
         comm, heat = solved.shared.comm, self.heat

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._runtime.errors import UnsupportedError
 from ..._runtime.mpi import gathered, summed
+from ...assembly.dofs import HybridDofs
 from ...element.slots import VALUE
 from ...fields.snapshots import Trace, trace_of
 from ...forms.leaves import INCIDENCE, NORMAL
@@ -34,6 +35,12 @@ SWEPT = "\0swept"  # sides that material passes through, under a name that no us
 def _stored(weights: np.ndarray, law: Term, u: np.ndarray) -> float:
     nodes = np.flatnonzero(weights)
     return float(weights[nodes] @ evaluated(law, u[nodes]))
+
+
+def _end(dofs: HybridDofs, span: Span) -> Trace:
+    if len(dofs.data.p) == 3:
+        return trace_of(dofs)
+    return trace_of(dofs, sides_at(dofs.data, span[1], 1e3 * time_slack(span))[0])
 
 
 class HeatWatcher(Watcher):
@@ -112,12 +119,6 @@ class HeatWatcher(Watcher):
             amount -= _stored(weights, law, u)
         return float(summed(solved.shared.comm, amount))
 
-    def _end(self, solved: Solved) -> Trace:
-        dofs, span = solved.shared.dofs, solved.span
-        if solved.fractions is not None:
-            return trace_of(dofs)
-        return trace_of(dofs, sides_at(dofs.data, span[1], 1e3 * time_slack(span))[0])
-
     def adjusted(self, solved: Solved, values: np.ndarray) -> np.ndarray:
         ledger, shared, span = self.draft, solved.shared, solved.span
         ledger.enter(solved, self.deliveries.close_slab())
@@ -126,7 +127,7 @@ class HeatWatcher(Watcher):
         if SWEPT in solved.places.sides:
             ledger.gain(Account.CARRIED, self._swept(solved, values))
         low, high = bounds = self.bounds.of(solved)
-        end = cache(partial(self._end, solved))
+        end = cache(partial(_end, shared.dofs, span))
         layers = np.atleast_2d(values).copy()
         limiter = None
         for k, u in enumerate(layers):
@@ -141,7 +142,7 @@ class HeatWatcher(Watcher):
                 for name, amount in zip(ledger.fixed_walls, taken.tolist(), strict=False):
                     ledger.gain(name, -amount)
                 ledger.take_back(left)
-        self.bounds.go_on_from(lambda: end().snapshot(layers[-1], bounds))
+        self.bounds.go_on_from(end, layers[-1], bounds)
         return layers.reshape(values.shape)
 
     def end(self) -> None:
