@@ -1,4 +1,4 @@
-"""Users' own forms in `Evolution`: heat against `Heat`, and a large slab of Navier–Stokes."""
+"""Users' own forms in `Evolution`: heat against `Heat`, Navier–Stokes, and a front."""
 
 import tempfile
 from pathlib import Path
@@ -10,7 +10,7 @@ from skfem.helpers import ddot, dot, mul
 from skfem_cubpyr import ElementHybrid4D, Evolution, GaussianBeam, MeshHybrid4D
 from skfem_cubpyr.helpers import div_x, dt, grad_x
 
-from . import heat_sink, laser
+from . import front, heat_sink, laser
 from .common import isolated, peak_megabytes, table, timed
 
 
@@ -95,7 +95,7 @@ def _against_heat(name, case, arguments, rounds):
     built_in, own = np.median([[seconds for seconds, _ in pair] for pair in runs], axis=0)
     expected, found = (np.array(values) for _, values in runs[0])
     gap = abs(found - expected).max() / abs(expected).max()
-    if not gap < 1:
+    if not gap < 1e-3:
         raise AssertionError(f"{name}: Evolution differs from Heat by {gap:.1e}.")
     return name, f"{gap:.0e}", f"{built_in:.1f} s", f"{own:.1f} s", f"{own / built_in:.2f}"
 
@@ -106,7 +106,7 @@ def main(quick):
         vertices = heat_sink.write_mesh(path, 10 if quick else 2)
         cases = [
             (f"The heat sink, {vertices:,} vertices", "sink", (path, 4 if quick else 100)),
-            ("The laser", "beam", (2, 2) if quick else (5, 8)),
+            ("The laser", "beam", (4, 1) if quick else (5, 8)),
         ]
         rows = (_against_heat(*case, 1 if quick else 3) for case in cases)
         table("Heat as an Evolution", ("Case", "Difference", "Heat", "Evolution", "Ratio"), rows)
@@ -114,3 +114,4 @@ def main(quick):
     row = f"{unknowns:,}", f"{error:.1e}", steps, f"{seconds / steps:.1f} s", f"{memory:,.0f} MB"
     header = ("Unknowns", "Error", "Newton steps", "Time a step", "Peak memory")
     table("One slab of Ethier and Steinman's flow", header, [row])
+    front.main(quick)

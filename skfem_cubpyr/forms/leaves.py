@@ -18,7 +18,7 @@ Bilinear = dict[tuple[Slot, Slot], Term]  # by test slot and trial slot
 Law = Formula | None
 
 # An unknown's leaves have its component and slot as their entry. Names with a blank are the
-# solver's own: a datum that is integrated as finely as it needs, and a component's mean at the start.
+# solver's own: a datum that is integrated as finely as it needs, and a component's starting mean.
 UNKNOWN, NEIGHBOUR, WEIGHT, LEVEL = "u", "neighbour", "a weight", "a level"
 TAU = Leaf("tau")
 SLOPES = Leaf("facet slopes")

@@ -113,7 +113,8 @@ class Laws:
                 found += [given * self._interpolant(law) for law in laws]
             else:
                 law = self._integral(plus(laws), leaf.entry[0], slot[1] == VALUE)
-                found.append(given * replace(leaf, law=law))  # type: ignore[arg-type]
+                assert isinstance(law, Formula)
+                found.append(given * replace(leaf, law=law))
         return plus(found) if groups else term
 
     def nodal(self, form: Weak) -> Weak:

@@ -1,6 +1,8 @@
 """A user's number or function of ``x``, checked each time that it is evaluated."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property, partial
 from math import prod
 from typing import Literal, NoReturn
@@ -21,6 +23,17 @@ from .switches import FEW_KINKS, Probe, Search, Span
 
 Bounds = Literal["any", "non-negative", "positive", "between 0 and 1", "an absolute temperature"]
 _NOWHERE = np.zeros((4, 1, 1))
+_TRACES = ContextVar("traces", default=True)
+
+
+@contextmanager
+def untraced() -> Iterator[None]:
+    """Within this, data get no formulas, and are sampled."""
+    token = _TRACES.set(False)
+    try:
+        yield
+    finally:
+        _TRACES.reset(token)
 
 
 def out_of_bounds(values: np.ndarray, bounds: Bounds) -> np.ndarray:
@@ -77,6 +90,8 @@ class Datum:
         """Its entries as formulas in x, unless symbols cannot follow it."""
         if not self.varies:
             return self.at(_NOWHERE).ravel().tolist()
+        if not _TRACES.get():
+            return None
         if self.pulsed is not None:
             train, height = self.pulsed
             on = formulas_of(partial(is_on, train), TIME)

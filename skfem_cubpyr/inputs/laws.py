@@ -128,7 +128,7 @@ class Curve:
         self.areas += self.anchor_area - self.integral(self.anchor)
 
     def _breaks(self, low: float, high: float) -> np.ndarray:
-        """Knots and values ``(2, n)`` on both sides of the jumps and kinks that its formula tells."""
+        """Knots and values ``(2, n)`` on both sides of the jumps and kinks of its formula."""
         terms = self.terms or []
         argument = next(iter(leaves_of(*terms)), _ARGUMENT)
         places = np.concatenate(breakpoints(terms, argument, (low, high)))

@@ -39,7 +39,7 @@ class Sparse:
 
 def _few_passes(X: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """``X = left @ right`` with few rows between, each of which is a pass over a sparse matrix."""
-    rows, columns = X.any(axis=1), X.any(axis=0)
+    rows, columns = abs(X).max(axis=1) > 0, abs(X).max(axis=0) > 0
     if rows.sum() < columns.sum():
         return np.eye(len(X))[:, rows], X[rows]
     return X[:, columns], None if columns.all() else np.eye(len(columns))[columns]

@@ -104,8 +104,8 @@ class Outcome(NamedTuple):
 class Gmres:
     """Restarted GMRES, which climbs a ``ladder`` of preconditioners whenever one falls short.
 
-    It minimises the first of the weighted ``norms``, and all of them must meet the tolerance. Unless
-    it ``verifies``, it ends on its own estimate, for a caller that finds the true residual anyway.
+    It minimises the first of the weighted ``norms``, and all of them must meet the tolerance.
+    Unless it ``verifies``, it ends on its own estimate, for a caller who finds the residual anyway.
     """
 
     def __init__(
@@ -125,7 +125,12 @@ class Gmres:
         return np.array([norm(weights * r, self.comm) for weights in self.norms])
 
     def _cycle(
-        self, rung: Rung, r: np.ndarray, share: float, most: int, report: Callable[[int, float], None]
+        self,
+        rung: Rung,
+        r: np.ndarray,
+        share: float,
+        most: int,
+        report: Callable[[int, float], None],
     ) -> tuple[np.ndarray, int, float]:
         """A correction that should leave a share of r, its iterations, and the share it leaves."""
         steps = fgmres(
@@ -158,9 +163,7 @@ class Gmres:
             if rung is None:
                 return Outcome(iterations, residual, True)
             share = min(tol / residual, 0.5)
-            correction, done, left = self._cycle(
-                rung, r, share, maxiter - iterations, tell
-            )
+            correction, done, left = self._cycle(rung, r, share, maxiter - iterations, tell)
             iterations += done
             if left <= share and not self.verifies:
                 u += correction

@@ -102,7 +102,10 @@ class FreeSystem:
         with serial_blas, np.errstate(all="ignore"), solving as report:
 
             def tell(iteration: int, residual: float) -> None:
-                report(-np.log10(max(residual, 1e-300)), f"iteration {iteration}, residual {residual:.1e}")
+                report(
+                    -np.log10(max(residual, 1e-300)),
+                    f"iteration {iteration}, residual {residual:.1e}",
+                )
 
             r = b - gmres.apply(u) if u.any() else b
             self.subspace.add(self.earlier)

@@ -60,7 +60,12 @@ class Methods:
     """
 
     def __init__(
-        self, A: csr_matrix, free: np.ndarray, dofs: HybridDofs | None, numbers: np.ndarray, definite: bool = False
+        self,
+        A: csr_matrix,
+        free: np.ndarray,
+        dofs: HybridDofs | None,
+        numbers: np.ndarray,
+        definite: bool = False,
     ) -> None:
         self.A, self.dofs, self.numbers = A, dofs, numbers
         self.free, self.definite = free, definite

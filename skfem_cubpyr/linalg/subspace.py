@@ -56,9 +56,7 @@ class Subspace:
 
     def _galerkin(self, system: Factors, b: np.ndarray) -> np.ndarray:
         """Galerkin's solution for all stages, or zero if there is none."""
-        self.projected = {
-            id(A.matrix): (A.matrix, self._project(A.matrix)) for _, A in system
-        }
+        self.projected = {id(A.matrix): (A.matrix, self._project(A.matrix)) for _, A in system}
         reduced = sum(np.kron(X, self.projected[id(A.matrix)][1]) for X, A in system)
         stages = b.reshape(len(system[0][0]), self.basis.shape[1])
         load = summed(self.comm, stages @ self.basis.T)

@@ -46,7 +46,7 @@ class Problem(ABC, Generic[S]):
             if comm is not None:
                 petsc(comm)
             run = self._run()
-            run.begin(mesh)
+            run.begin(mesh, comm)
             solution = run.solve_on(mesh, None, guess or previous.get())
             contents_of(solution).is_continued = run.restarted_from() is not None
             run.finish()
@@ -109,7 +109,7 @@ class Problem(ABC, Generic[S]):
             if comm is not None and not (refine or tol) and whole.solid.ncells < comm.size:
                 raise ValueError("space has fewer cells than there are ranks; use fewer ranks.")
             run = self._run()
-            run.begin(mesh_from(Extrusion(whole.solid, times[:2])))
+            run.begin(mesh_from(Extrusion(whole.solid, times[:2])), comm)
             if accuracy is None:
                 return March(run, refine, tol, move, comm).slabs(whole)
             if refine or tol:

@@ -16,8 +16,8 @@ from .equation import Key, Label
 class Block(NamedTuple):
     """``matrix @ (law(u) − origin)``, a part of the left side.
 
-    The origin of a time derivative is the start. That of a matrix which does nothing to constants is
-    their mean, or its rounding would act as a source in proportion to the level.
+    The origin of a time derivative is the start. That of a matrix which does nothing to constants
+    is their mean, or its rounding would act as a source in proportion to the level.
 
     On a product slab, ``order`` is that of its time derivative, and ``shares`` has the share of
     the step for which each of its matrices in space holds.
@@ -56,6 +56,12 @@ class Linearised(NamedTuple):
         return scaled if self.columns is None else scaled.copy()
 
 
+def product(jacobian: list[Linearised], z: np.ndarray) -> np.ndarray:
+    """Over this rank's cells."""
+    products = [part @ z for part in jacobian]
+    return sum(products[1:], products[0])
+
+
 class Scaling(NamedTuple):
     """Factors for the rows and the columns of one stage, which bring all fields to one size."""
 
@@ -67,7 +73,7 @@ class Scaling(NamedTuple):
         return csr_matrix((values, A.indices, A.indptr), A.shape)
 
 
-# From a Jacobian, a residual and its weights: the change of the DOFs that have one, and the iterations.
+# From a Jacobian, a residual and its weights: the change of the free DOFs, and the iterations.
 LinearSolver = Callable[
     [list[Linearised], np.ndarray, np.ndarray, Options, Scaling | None], tuple[np.ndarray, int]
 ]

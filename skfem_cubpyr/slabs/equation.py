@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -237,7 +237,8 @@ class Equation:
     def reads_levels(self) -> bool:
         """Whether the terms of product slabs do."""
         parts = self.on_product
-        forms = (*parts.loads.values(), *parts.matrices.values(), *parts.pointwise.values())
+        forms: list[Mapping[Any, Term]] = [*parts.loads.values(), *parts.matrices.values()]
+        forms += parts.pointwise.values()
         return any(LEVEL in names_in(*form.values()) for form in forms)
 
     @cached_property
@@ -327,7 +328,7 @@ class Equation:
         return found
 
     def _across_facets(self) -> dict[Where, Weak]:
-        """A gradient jumps between cells, so its rate needs a flux from the earlier to the later."""
+        """A gradient jumps between cells, so its rate needs a flux from earlier to later ones."""
         entering = apply(np.maximum, -NORMAL[3], 0.0)
         flux: list[Weak] = []
         for key, slopes in self.starts.items():
@@ -344,7 +345,8 @@ class Equation:
             by_weight: dict[Weight | None, Weak] = defaultdict(dict)
             for slot, term in added(self.forms.get(where, {}), extra.get(where, {})).items():
                 for leaf, factor in linear_parts(term, lambda k: k.name == WEIGHT).items():
-                    by_weight[leaf and self.weights.listed[leaf.entry[0]]][slot] = factor
+                    weight = None if leaf is None else self.weights.listed[leaf.entry[0]]
+                    by_weight[weight][slot] = factor
             for weight, form in by_weight.items():
                 parts.add(where._replace(weight=weight), form)
         if self.jacobian is not None:

@@ -42,7 +42,7 @@ _MOST_DRIFT = 64  # of the fields' scales, before a kept solver is made anew
 
 @dataclass
 class Matrices:
-    """What congruent slabs share. A linear problem keeps its solver too, and the scaling of that."""
+    """What congruent slabs share. A linear problem keeps its solver too, with its scaling."""
 
     blocks: list[Block]
     starts: dict[Key, csr_matrix]
@@ -198,7 +198,7 @@ class OnSlab:
 
 
 class GeneralStepper:
-    """One solution's way over some slabs. ``sources`` gives those on a slab's boundary "initial"."""
+    """One solution's way over some slabs. ``sources`` gives those on a boundary "initial"."""
 
     def __init__(
         self,

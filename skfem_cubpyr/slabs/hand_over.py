@@ -32,7 +32,7 @@ from .nodal_laws import NodalLaw, evaluated
 
 
 class Source(NamedTuple):
-    """A start for each component, which holds on some ``sides`` of a slab or ``cells`` of a 3D mesh.
+    """A start for each component, on some ``sides`` of a slab or ``cells`` of a 3D mesh.
 
     If it is ``exact``, what is stored at the start is the integral of a function itself, and not
     that of its interpolant.
@@ -173,21 +173,22 @@ class HandOver:
     ) -> np.ndarray:
         """Integrated as finely as it needs, subdomain by subdomain."""
         load = np.zeros(trace.total)
-        centres = trace.data.centres()[:, None]
-        numbers = np.arange(centres.shape[2])
+        numbers = np.arange(len(trace.data.cells))
         by_region = [equation.parameters[leaf.name] for leaf in _parameters(store, equation)]
         holds = np.ones(len(numbers), bool)
         for given in by_region:
             holds &= np.isin(given.regions.of(trace.data), [part.region for part in given.parts])
+
+        def stored(values: np.ndarray, rows: np.ndarray, chunk: Chunk) -> np.ndarray:
+            density = density_of(equation, store, self.t, trace.data, chunk.x, chunk.cells)
+            return values[:, rows] * density
+
         for part in start.parts:
             cells = numbers[holds & (start.regions.of(trace.data) == part.region)]
             support = Support(trace.data, cells, n, False, self.comm)
             if summed(self.comm, len(cells)):
                 values = support.values_at(_composed(store.law, part.factor), self.t)
-                density = partial(density_of, equation, store, self.t, trace.data)
-                load += tested(
-                    trace, support.domain, lambda r, c: values[:, r] * density(c.x, c.cells)
-                )
+                load += tested(trace, support.domain, partial(stored, values))
         return load
 
     def _exactly(

@@ -51,7 +51,8 @@ class InSpace:
         self, places: Places, rule: tuple[np.ndarray, np.ndarray], kept: dict[Hashable, Any]
     ) -> None:
         self.places, self.rule, self.comm = places, rule, places.data.comm
-        self.kept, self.earlier = kept, {}
+        self.kept = kept
+        self.earlier: dict[Hashable, Any] = {}
         self._traits: dict[int, tuple[bool, Hashable, set[str]]] = {}  # by the identity of terms
         self._jumps: dict[Jump, csr_matrix] = {}
         self._during: dict[tuple[Support, Datum], tuple[Domain, np.ndarray]] = {}
@@ -137,18 +138,15 @@ class InSpace:
             key, w, shape = (key, w * factors[0], factors[1]) if factors else (None, w, None)
         if key is None:
             parts = self.portions(where, has_trial)
-            return [part._replace(value=assemble(part.value, self.at(part.s[0]))) for part in parts]
-        region = (
-            where.weight
-            and where.weight.regions
-            and (*where.weight.regions.keys, where.weight.region)
-        )  # type: ignore[misc]
-        key = key, where.wall, where.jump, region, shape and shape.key, support.n
+            return [Piece(s, w, assemble(on, self.at(s[0]))) for s, w, on in parts]
+        regions = where.weight.regions if where.weight else None
+        region = (regions.keys, where.weight.region) if regions and where.weight else None
+        whole_key = key, where.wall, where.jump, region, shape and shape.key, support.n
 
         def make() -> tuple[_T, Datum | None]:
             return assemble(self._of_place(support, on, shape), self.at(0.5)), shape
 
-        value, seen = self._keep(key, make)
+        value, seen = self._keep(whole_key, make)
         if shape is not None and seen is not None:
             shape.noted(
                 np.array([seen.lowest, seen.highest])

@@ -64,7 +64,7 @@ def gaining(
     step: np.ndarray,
     tol: float = 1e-3,
 ) -> np.ndarray:
-    """Improve a ``step`` from u until it adds a ``gain`` to a function's ``value`` at some nodes."""
+    """Improve a ``step`` from u until a function's ``value`` at some nodes has a ``gain``."""
     target = value + gain
     slack = tol * abs(gain) + NOISE * abs(value)
     low, high = np.where(gain > 0, 0, -np.inf), np.where(gain > 0, np.inf, 0)

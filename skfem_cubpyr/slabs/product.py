@@ -56,6 +56,11 @@ class ProductSteps:
     Those of an ``earlier`` reading of the problem pass on what has not changed.
     """
 
+    shared: SharedDofs
+    scalars: list[SharedDofs]
+    space: InSpace
+    solver: StageSolver
+
     def __init__(
         self,
         equation: Equation,
@@ -173,11 +178,11 @@ class ProductSteps:
         is_scalar = len(self.scalars) == 1
         if not (order or (is_scalar and ignores_level(terms))):
             return 0.0
-        used = self.shared.whole(A.sizes) > 0 if is_scalar else None
-        values = law_at(key.law, self.dofs, start, used)
-        return (
-            np.tile(values, len(self.scheme.weights)) if order else self.shared.mean(values, used)
-        )
+        used = self.shared.whole(A.sizes) > 0
+        values = law_at(key.law, self.dofs, start, used if is_scalar else None)
+        if order:
+            return np.tile(values, len(self.scheme.weights))
+        return self.shared.mean(values, used)
 
     def assembled(self, span: Span, state: np.ndarray) -> Assembled:
         dt, stages, dofs = self._length(span), len(self.scheme.weights), self.dofs

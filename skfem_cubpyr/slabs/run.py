@@ -14,6 +14,7 @@ from ..fields.field import Field
 from ..fields.snapshots import Snapshot
 from ..forms.leaves import LEVEL
 from ..geometry.measures import curved_strength
+from ..inputs.data import untraced
 from ..inputs.deliveries import Deliveries
 from ..inputs.initial import Start
 from ..inputs.loads import Span
@@ -25,7 +26,7 @@ from ..meshing.extrusion import Extrusion
 from ..refinement.editing import renamed
 from ..results.solution import Solution, SolverStatistics, fields_of
 from ..results.unknowns import scalar_element
-from ..symbolic.formulas import Evaluation, Leaf
+from ..symbolic.formulas import Evaluation, Leaf, fingerprint
 from ..topology.mesh_data import MeshData, Names
 from .discretisation import Discretisation
 from .equation import Equation
@@ -94,11 +95,12 @@ class Run(ABC, Generic[S]):
 
     @abstractmethod
     def arguments(self) -> tuple[object, Callable[[], Equation]]:
-        """Read afresh: a key that is equal only if they state the same, and a way to take them on."""
+        """Read afresh: a key that changes with what they state, and a way to take them on."""
 
-    def begin(self, mesh: MeshHybrid4D) -> None:
+    def begin(self, mesh: MeshHybrid4D, comm: Communicator | None) -> None:
         """Before the first slab, which lies in this mesh."""
-        self.read()
+        self.key = self.key if comm is None else None
+        self.read(comm)
 
     def read(self, comm: Communicator | None = None) -> bool:
         """Take on the arguments as they are now; whether they may have changed."""
@@ -106,6 +108,12 @@ class Run(ABC, Generic[S]):
         if everywhere(comm, key == self.key):
             return False
         self.key, self.equation, self.repeats = key, adopt(), RepeatedSlabs()
+        # Ranks go by a datum's formula without asking each other, so it must be the same on all.
+        formulas = (datum.terms and fingerprint(*datum.terms) for datum in self.equation.data)
+        if comm is not None and len(set(gathered(comm, tuple(formulas)))) > 1:
+            with untraced():
+                self.key, adopt = self.arguments()
+                self.equation = adopt()
         self.deliveries.watch(weight.datum for weight in self.equation.weights.listed)
         return True
 
@@ -219,7 +227,7 @@ class Run(ABC, Generic[S]):
         return [np.hstack([*map(read, fields[s])]) for s in spans if s.start in equation.evolving]
 
     def diffusivity(self, data: MeshData, cell: int, x: np.ndarray, u: float) -> float:
-        """The least at a point ``(4, 1, 1)`` of a cell, with each unknown at the value u and level."""
+        """The least at a point ``(4, 1, 1)`` of a cell, where each unknown has the value u."""
         parameters = self.equation.parameters
 
         def of_leaf(leaf: Leaf) -> np.ndarray:

@@ -13,7 +13,7 @@ from ..linalg.krylov import Linear
 from ..linalg.linear import Options, not_converged
 from ..linalg.stages import StepSolver, count_like_steps, diagonalised, stage_by_stage
 from ..linalg.unknowns import FreeNodes
-from .blocks import Block, Linearised, Scaling
+from .blocks import Block, Linearised, Scaling, product
 from .schemes import Scheme
 
 _NONLINEAR_SOLVES = 10  # that a preconditioner may be expected to serve
@@ -108,16 +108,12 @@ class StageSolver:
     ) -> tuple[np.ndarray, int]:
         nodes, stages = self.nodes, len(self.scheme.weights)
 
-        def apply(z: np.ndarray) -> np.ndarray:
-            products = [part @ z for part in jacobian]
-            return sum(products[1:], products[0])
-
         steady = [f for part in jacobian for f in _factors(part)] if self.is_constant else None
         step, (iterations, left, _) = self.steps.solve(
             self.span[1] - self.span[0],
             partial(self._preconditioner, jacobian, scaling),
             steady,
-            nodes.operator(apply, stages),
+            nodes.operator(partial(product, jacobian), stages),
             nodes.take(weights),
             nodes.take(r),
             options.tol,

@@ -12,7 +12,7 @@ from ..forms.leaves import Law
 from ..linalg.linear import Options
 from ..linalg.shared import SharedDofs
 from ..symbolic.formulas import Formula
-from .blocks import Block, Linearised, LinearSolver, Pointwise
+from .blocks import Block, Linearised, LinearSolver, Pointwise, product
 from .equation import Equation, Label
 from .gauges import Gauges
 from .nodal_laws import NodalLaw
@@ -221,16 +221,14 @@ class System:
             field = sum(f.components.stop <= c for f in dofs.fields)
             functions = self.assembled.functions_of_time(dofs.components[c].space.p)
             levels += [(z * np.tile(mask, self.assembled.stages), sizes[field]) for z in functions]
-        return Gauges(
-            self.shared, levels, lambda z: self.whole(sum(J @ z for J in jacobian)), weights
-        )
+        return Gauges(self.shared, levels, lambda z: self.whole(product(jacobian, z)), weights)
 
     def correction(
         self, state: State, weights: np.ndarray, options: Options
     ) -> tuple[np.ndarray, int]:
         """Newton's step for the DOFs that have a weight, and the iterations that it took."""
         jacobian = self.jacobian(state)
-        scaling = self.scales and self.scales.scaling()
+        scaling = self.scales.scaling() if self.scales else None
         step, iterations = self.assembled.solver(jacobian, state.r, weights, options, scaling)
         if self.gauges is not None:
             step = step - self.gauges.excess(state.values[None] + step)

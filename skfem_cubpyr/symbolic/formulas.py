@@ -146,6 +146,18 @@ def parts_of(*terms: Term) -> list[Formula]:
     return list(found)
 
 
+def fingerprint(*terms: Term) -> Hashable:
+    """What tells whether two processes have the same terms."""
+
+    def outline(term: Term) -> Hashable:
+        if not isinstance(term, Formula):
+            return term
+        return getattr(term.function, "key", None) or getattr(term.function, "__name__", None)
+
+    parts = (term for part in parts_of(*terms) for term in (part, *part.arguments))
+    return tuple(map(outline, (*terms, *parts)))
+
+
 def _number(value: Any) -> float:
     return 1.0 * np.asarray(value).item()
 
@@ -193,6 +205,10 @@ def summands(term: Term, factor: float = 1.0) -> Iterator[Term]:
         yield factor * term
 
 
+def _reciprocal(term: Term) -> Term:
+    return apply(np.divide, 1.0, term)
+
+
 def factors(term: Term) -> Iterator[Term]:
     """Terms whose product is one."""
     function, parts = (term.function, term.arguments) if isinstance(term, Formula) else (None, ())
@@ -203,7 +219,7 @@ def factors(term: Term) -> Iterator[Term]:
         yield from (-1.0, *factors(parts[0]))
     elif function is np.divide and parts[0] != 1:
         yield from factors(parts[0])
-        yield from (apply(np.divide, 1.0, part) for part in factors(parts[1]))
+        yield from map(_reciprocal, factors(parts[1]))
     else:
         yield term
 
@@ -213,11 +229,10 @@ def rewritten(term: Term, rule: Callable[[Term], Term]) -> Term:
     known: dict[Term, Term] = {}
 
     def of(term: Term) -> Term:
-        if term not in known:
-            is_formula = isinstance(term, Formula)
-            known[term] = rule(
-                apply(term.function, *map(of, term.arguments)) if is_formula else term
-            )  # type: ignore[union-attr]
+        if term not in known and isinstance(term, Formula):
+            known[term] = rule(apply(term.function, *map(of, term.arguments)))
+        elif term not in known:
+            known[term] = rule(term)
         return known[term]
 
     return of(term)

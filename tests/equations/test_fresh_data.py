@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy.interpolate import interp1d
@@ -82,7 +84,7 @@ def test_a_changed_datum_acts_as_a_new_problem_would(name, refine):
         found = slab.history(PLACES, slab.times[-1])
         setting = next(settings)
     last = None
-    for k, span in zip(SETTINGS, zip(TIMES, TIMES[1:], strict=False), strict=True):
+    for k, span in zip(SETTINGS, pairwise(TIMES), strict=True):
         problem = PROBLEMS[name](lambda k=k: k)
         problem = replace(problem, initial=last.at(span[0])) if last else problem
         (last,) = problem.march(SPACE, span, refine)
@@ -101,8 +103,8 @@ def test_a_heater_that_is_switched_off_makes_no_more_heat(accuracy):
 def test_a_dict_may_be_changed_in_place():
     fluxes = {"left": 2.0}
     for slab in Heat(neumann=fluxes).march(SPACE, [0, 1, 2]):
-        fluxes["left"] = 5.0
-    assert slab.heat(2) == pytest.approx(7)
+        fluxes["left"], heat = 5.0, slab.heat(slab.times[-1])
+    assert heat == pytest.approx(7)
 
 
 def test_a_switch_that_a_controller_schedules_is_cut_at():

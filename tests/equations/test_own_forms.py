@@ -240,7 +240,8 @@ HIDDEN = {
 
 @pytest.mark.parametrize(
     ("name", "kind"),
-    [(name, "hexahedra") for name in HIDDEN] + [(name, "tetrahedra") for name in HIDDEN if name != "thin"],
+    [(name, "hexahedra") for name in HIDDEN]
+    + [(name, "tetrahedra") for name in HIDDEN if name != "thin"],
 )
 def test_a_source_is_found_however_small_or_brief(name, kind):
     space = block(kind, *[np.linspace(0, 1, 3)] * 3)
@@ -285,7 +286,7 @@ def test_self_heating_passes_its_ignition():
 @pytest.mark.parametrize("accuracy", [None, 0.01])
 def test_a_solution_that_runs_away_is_reported_with_what_was_solved(accuracy):
     problem = Evolution(P2, LinearForm(lambda v, w: (dt(w.u) - w.u**2) * v), initial=1.0)
-    with pytest.raises(ConvergenceError, match="runs? away") as caught:
+    with pytest.raises(ConvergenceError, match=r"runs? away") as caught:
         list(problem.march(MeshHex(), [0, 0.7, 2], accuracy=accuracy))
     solved, t = caught.value.solution, caught.value.time
     assert 0.7 <= t < 1.01

@@ -55,7 +55,7 @@ OF_PLACE = {
 @pytest.mark.parametrize("given", [TABLE, BEAM], ids=["temperature", "place"])
 @pytest.mark.parametrize("name", OF_TIME)
 def test_where_a_function_of_time_belongs(name, given):
-    with pytest.raises(TypeError, match="cannot depend on .* function of the time"):
+    with pytest.raises(TypeError, match=r"cannot depend on .* function of the time"):
         OF_TIME[name](given)
 
 

@@ -102,7 +102,7 @@ def test_random_beams_deliver_their_heat(seed):
 def test_more_spots_than_the_budget_allows_ask_for_shorter_steps(monkeypatch):
     monkeypatch.setattr("skfem_cubpyr.geometry.resolving.BUDGET", 1 << 16)
     beam = GaussianBeam(lambda t: (0.1 + 0.8 * t, 0.4, 1), Pulses(0.02, 1e-4), 0.005)
-    with pytest.raises(cp.ConvergenceError, match="could not be integrated.*shorten the steps"):
+    with pytest.raises(cp.ConvergenceError, match=r"could not be integrated.*shorten the steps"):
         stored(cube(), neumann={"z1": beam})
 
 

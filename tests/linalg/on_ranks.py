@@ -202,7 +202,8 @@ def same_errors():
 
         with pytest.raises(type(error), match="no") as caught:
             list(cp.Heat(source=source).march(_plate("hexahedra"), TIMES, comm=COMM))
-        found = [getattr(caught.value, name, None) for name in ("time", "residual", "solution")]
+        found = [getattr(caught.value, name, None) for name in ("time", "residual")]
+        found.append(getattr(caught.value, "solution", None) is None)
         assert (
             COMM.allgather((str(caught.value), found)) == [(str(caught.value), found)] * COMM.size
         )

@@ -141,3 +141,89 @@ def test_earlier_solutions_give_any_combination_of_theirs():
     x, found = rng.normal(size=20) @ solutions, np.zeros(60)
     subspace.improve([(np.eye(1), Sparse(A))], A.dot, np.ones(60), found, A @ x)
     assert found == pytest.approx(x, rel=1e-9)
+
+
+def test_incomplete_lu_of_weak_entries_is_gauss_seidel():
+    rng = np.random.default_rng(0)
+    A = np.eye(30) + rng.uniform(-0.04, 0.04, (30, 30)) * (1 - np.eye(30))
+    r = rng.normal(size=30)
+    z = IncompleteLU(csr_matrix(A), np.arange(30), np.ones(30), False, False, strong=0.05)(r)
+    assert np.tril(A) @ np.triu(A) @ z == pytest.approx(r, abs=1e-6)
+
+
+def test_repeated_slabs_are_never_factored(monkeypatch):
+    """Sparse LU of a 4D slab takes minutes where iteration takes a second."""
+    sizes, splu = [], direct.splu
+    monkeypatch.setattr(
+        direct, "splu", lambda A, *a, **k: sizes.append(A.shape[0]) or splu(A, *a, **k)
+    )
+    bar = MeshHex.init_tensor(np.arange(3.0), np.arange(3.0), np.arange(12.0))
+    wave = cp.Wave(2, initial=lambda x: np.cos(np.pi * x[2] / 11))
+    slabs = list(wave.march(bar, np.arange(4.0), lambda mesh: mesh.refined([0])))
+    assert slabs[-1].history([[1], [1], [11]], [3]) == pytest.approx(
+        -np.cos(3 * np.pi / 11), abs=1e-3
+    )
+    assert max(sizes, default=0) <= direct.DIRECT_SIZE
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_last_resort_in_one_space_goes_by_layers(degree, monkeypatch):
+    """Plain Galerkin has zeros on its diagonal, but is no saddle point."""
+    monkeypatch.setattr(methods.Methods, "_iterative", lambda *_: iter(()))
+    monkeypatch.setattr(methods, "quasi_definite", lambda A: pytest.fail("sparse LU in 4D"))
+    basis, A, _, fixed = systems.elastodynamics(grid(6 // degree, 4 // degree), degree)
+    assert recovered(basis, A, fixed)[0] < 1e-6
+
+
+@pytest.mark.parametrize("kappa", [0.019, 0.19])
+def test_plain_galerkin_with_a_weak_start(kappa):
+    axes = [np.linspace(0, end, n + 1) for end, n in ((1, 32), (1, 32), (0.25, 8), (0.125, 8))]
+    basis = Basis(cp.MeshHybrid4D.init_tensor(*axes), ElementHybrid4D(1))
+    form = BilinearForm(lambda u, v, w: dt(u) * v + kappa * dot(grad_x(u), grad_x(v)))
+    start = FacetBasis(basis.mesh, basis.elem, facets="initial")
+    A = form.assemble(basis) + BilinearForm(lambda u, v, w: u * v).assemble(start)
+    error, iterations = recovered(basis, A, basis.get_dofs("lateral"))
+    assert error < 1e-5
+    assert iterations < 30
+
+
+def test_newtons_matrix_of_ethier_and_steinmans_flow():
+    a, d = np.pi / 4, np.pi / 2
+    axis = np.linspace(-1, 1, 7)
+    mesh = cp.MeshHybrid4D.init_tensor(axis, axis, axis, [0, 0.1])
+    velocity = ElementVector(ElementHybrid4D(2), 3)
+    basis = Basis(mesh, velocity * ElementHybrid4D(1))
+    part = basis.with_element(velocity)
+    places = part.doflocs[:3, ::3]
+    x, y, z = (np.roll(places, -k, axis=0) for k in range(3))
+    flow = -a * (np.exp(a * x) * np.sin(a * y + d * z) + np.exp(a * z) * np.cos(a * x + d * y))
+
+    def form(u, p, v, q, w):
+        carried = mul(grad_x(u), w.flow) + mul(grad_x(w.flow), u)
+        stokes = 0.1 * ddot(grad_x(u), grad_x(v)) - p * div_x(v) - div_x(u) * q
+        return dot(dt(u) + carried, v) + stokes
+
+    A = BilinearForm(form).assemble(basis, flow=part.interpolate(flow.T.ravel()))
+    fixed = basis.get_dofs({"initial", "lateral"}).drop("u^2")
+    free = basis.complement_dofs(fixed)
+    A = A[free][:, free]
+    b = A @ np.cos(np.arange(1, 5) @ basis.doflocs[:, free])
+    solver = SpaceTimeSolver(basis, I=free, maxiter=40)
+    assert np.linalg.norm(A @ solver(A, b) - b) < 1e-6 * np.linalg.norm(b)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mesh", [grid(2), half(1)], ids=["small", "large"])
+def test_a_singular_system_is_called_singular(mesh):
+    basis = Basis(mesh, cp.ElementHcurl4D())
+    A = BilinearForm(lambda u, v, w: ddot(u.curl, v.curl)).assemble(basis)
+    with pytest.raises(cp.ConvergenceError, match=r"stalled.*curl–curl.*singular") as caught:
+        SpaceTimeSolver(basis)(A, np.random.default_rng(0).uniform(size=basis.N))
+    assert "Raise maxiter" not in str(caught.value)
+
+
+def test_a_tolerance_below_rounding_is_named_as_the_cause():
+    basis = Basis(half(0), ElementHybrid4D(1))
+    A = BilinearForm(lambda u, v, w: u * v).assemble(basis)
+    with pytest.raises(cp.ConvergenceError, match="rounding allows, so raise tol"):
+        SpaceTimeSolver(basis, tol=1e-18)(A, np.random.default_rng(0).uniform(size=basis.N))

@@ -88,6 +88,6 @@ class Direction(Watcher):
         for a in (a for some in gathered(dofs.data.comm, found) for a in some):
             raise ValueError(
                 f"In form, dt({self.names[a]}) and the diffusion of {self.names[a]} have opposite "
-                "signs, so the equation runs backwards in time, as an adjoint does, and forwards it "
-                "would blow up. Check the signs; or march it backwards, in the time T − t."
+                "signs, so the equation runs backwards in time, as an adjoint does, and "
+                "forwards it would blow up. Check the signs; or march it backwards, in the time T − t."
             )

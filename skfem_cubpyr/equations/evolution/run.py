@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._runtime.dependence import at_time
 from ..._runtime.errors import UnsupportedError
-from ..._runtime.mpi import gathered
+from ..._runtime.mpi import Communicator, gathered
 from ...fields.field import Field
 from ...fields.snapshots import Snapshot
 from ...inputs.initial import Start, on_mesh
@@ -48,9 +48,9 @@ class EvolutionRun(Run[Solution]):
         if not inputs.given_parameters:
             self.read()
 
-    def begin(self, mesh: MeshHybrid4D) -> None:
+    def begin(self, mesh: MeshHybrid4D, comm: Communicator | None) -> None:
         self.point = _any_point(mesh)
-        super().begin(mesh)
+        super().begin(mesh, comm)
 
     def arguments(self) -> tuple[object, Callable[[], Equation]]:
         terms = Terms(EvolutionInputs(self.given), self.point)
@@ -82,7 +82,7 @@ class EvolutionRun(Run[Solution]):
                 raise
         # A law such as u log u may hold inside the cells, though not at a wall's nodes.
         self.interpolates = False
-        self.read()
+        self.read(comm_of(mesh))
         return super().solve(mesh, starts, guesses)
 
     def solution(

@@ -22,9 +22,9 @@ class Terms:
     def __init__(self, inputs: EvolutionInputs, point: np.ndarray) -> None:
         self.inputs, self.parameters = inputs, inputs.parameters(point)
         self.terms = list(self._read())
-        self.jacobian = inputs.jacobian and self._formula(
-            "jacobian", inputs.jacobian, None, NEIGHBOUR
-        )
+        self.jacobian: Term | None = None
+        if inputs.jacobian is not None:
+            self.jacobian = self._formula("jacobian", inputs.jacobian, None, NEIGHBOUR)
 
     @property
     def key(self) -> list[object]:

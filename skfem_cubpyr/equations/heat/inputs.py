@@ -62,7 +62,8 @@ class HeatInputs:
         for wall, flux in self.fluxes:
             if flux.regions.keys is not None or any(part.curve for part in flux.parts):
                 raise TypeError(
-                    f"{wall} must be a number, a function of x, or a list of those; it cannot depend on the temperature."
+                    f"{wall} must be a number, a function of x, or a list of those; it cannot "
+                    "depend on the temperature."
                 )
         self.exchanges = [self._exchange(*entry) for kind in _PAIRS for entry in walls[kind]]
         heaters = [part.factor for part in self.source.parts if part.curve is None]
@@ -97,9 +98,10 @@ class HeatInputs:
         named: list[tuple[object, Datum | Property]] = [*self.dirichlet, *self.fluxes]
         named += [(e.wall, datum) for e in self.exchanges for datum in (e.factor, e.ambient)]
         named += [(joint.pair, joint.conductance) for joint in self.contact.joints]
-        whole = [self.source, self.velocity, self.deposition and self.deposition.temperature]
-        whole += [exchange.curve for exchange in self.exchanges]
-        return [self.material.key, [(k, v.key) for k, v in named], [v and v.key for v in whole]]
+        whole = self.source, self.velocity, self.deposition.temperature if self.deposition else None
+        curves = [exchange.curve for exchange in self.exchanges]
+        others = [given.key if given else None for given in (*whole, *curves)]
+        return [self.material.key, [(name, given.key) for name, given in named], others]
 
     def sides(self, data: MeshData) -> dict[str, np.ndarray]:
         """Of the walls that have conditions, and of the joints' faces."""

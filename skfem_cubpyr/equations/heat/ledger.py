@@ -99,7 +99,7 @@ class Ledger:
         self.last[account] = self.last.get(account, 0.0) + amount
 
     def take_back(self, excess: float) -> None:
-        """Heat that the body cannot hold within its bounds has not come in, by the ways that it did."""
+        """Heat that the body cannot hold within its bounds goes back the ways that it came."""
         sizes = {account: abs(self.last[account]) for account in self.responsive}
         for account, size in sizes.items() if any(sizes.values()) else ():
             self.gain(account, -excess * size / sum(sizes.values()))

@@ -39,7 +39,7 @@ class Limiter:
             (shared.whole(w), law, partial_derivative(law, TEMPERATURE)) for w, law in stores
         ]
         weights = np.array([w for w, _, _ in self.stores])
-        self.holds = weights.any(axis=0)
+        self.holds = np.asarray(weights.any(axis=0))
         # A vertex of a tetrahedron of degree 2 has a negative weight, and so takes no heat.
         self.takes = self.holds & (weights >= 0).all(axis=0)
 
@@ -86,7 +86,7 @@ class Limiter:
         for reach in (*reaches, None):
             if reach is not None and total(wanted) <= _SETTLED * whole:
                 continue
-            # Once the nearest nodes are full, a wall takes what is near it: it would have, in truth.
+            # Once the nearest nodes are full, a wall takes what is near it, as it truly would.
             open_room = np.where(is_free, room - taken, _WALL * room * (reach not in (1, None)))
             offered = self._around(open_room.clip(0), reach)
             share = np.divide(
@@ -113,7 +113,7 @@ class Limiter:
     def __call__(
         self, u: np.ndarray, low: float, high: float
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The limited temperatures, the heat that each fixed wall has taken, and what found no room."""
+        """The limited temperatures, the heat that each fixed wall took, and what found no room."""
         comm, is_free = self.shared.comm, self.wall == 0
         held = u.clip(low, high)
         lowest, highest = self._ends(u[self.holds])

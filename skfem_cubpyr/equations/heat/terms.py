@@ -90,8 +90,8 @@ class _Terms:
                 for kappa, potential in self._conduction()
             )
             kappa = substituted(plus(traces), {u: Leaf(LEVEL, (0,))}) / 3.0
-            h = _RIM_CONDUCTANCE * kappa / Leaf("h_x")
-            yield Where(Account.STORED, RIM, jump=AcrossRim(faces)), -h * u
+            tie = _RIM_CONDUCTANCE * kappa / Leaf("h_x")
+            yield Where(Account.STORED, RIM, jump=AcrossRim(faces)), -tie * u
 
 
 def equation_of(heat: HeatInputs, degree: int) -> Equation:

@@ -100,7 +100,7 @@ class HeatWatcher(Watcher):
 
     def _open(self, solved: Solved, hand_over: HandOver) -> None:
         """Enter the heat that a slab starts with, beyond what the one before has left."""
-        places, (given, *deposited) = solved.places, hand_over.amounts
+        places, (given, *deposited) = solved.places, hand_over.amounts.tolist()
         if solved.fractions is not None:
             stores = self._weights(places, trace_of(solved.shared.dofs), hand_over.t)
             mine = [_stored(weights, law, hand_over.values[0]) for weights, law in stores]

@@ -63,7 +63,9 @@ class WaveRun(Run[WaveSolution]):
         named = renamed(data, self.own_names(mesh), data.part)
         history = GeneralHistory(mesh, named, [ElementHybrid4D(self.method.p)] * len(FIELDS))
         return walk(
-            history, _OnAnyCells(self, *starts[:2], guesses), partial(self.solution, watcher)
+            history,
+            _OnAnyCells(self, starts[0], starts[1], guesses),
+            partial(self.solution, watcher),
         )
 
     def readings(

@@ -1,4 +1,4 @@
-"""The wave equation ``ρ (∂²u/∂t² + γ ∂u/∂t) − div(ρc² ∇u) = f`` and its walls, as labelled terms."""
+"""The wave equation ``ρ (∂²u/∂t² + γ ∂u/∂t) − div(ρc² ∇u) = f`` and its walls, as terms."""
 
 from ...element.elements import ElementHybrid4D
 from ...forms.leaves import dot, dt, grad, tested, unknown
