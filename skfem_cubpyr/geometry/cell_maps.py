@@ -251,7 +251,7 @@ class Chunk:
     def _area(self) -> np.ndarray:
         """The outward normal of a facet, as long as its physical over its canonical measure."""
         assert self.points.normals is not None
-        if self.affine or self.shape.dim == 3:
+        if self.affine or self.shape.dim < 4:
             normals = np.ascontiguousarray(self.points.normals[:, self.which])  # or einsum is slow
             return np.einsum("riqc,rc->iqc", self.inverse, normals) * abs(self.det)
         table = self.points.along_facets(self.geometry)

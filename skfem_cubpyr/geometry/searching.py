@@ -144,7 +144,8 @@ def invert_distorted(
             _clamp(place, k, near)
             _weigh(near, k, weights)
             _linearise(corners, form, weights, system)
-            system[3, 3] += dim == 3
+            for i in range(dim, 4):
+                system[i, i] += 1
             inside[n] = True
             for i in range(dim):
                 system[i, 4] = x[n, i] - system[i, 4]

@@ -81,61 +81,70 @@ def _described(shape: Shape) -> tuple[str, str]:
     """A cell's name, and what gives the order of its vertices."""
     if shape in REFDOMS:
         return REFDOMS[shape].name, f"{REFDOMS[shape].__name__}.p"
-    return ("tetrahedron", "pyramid", "hexahedron")[shape.k - 1], "the format's order"
+    names = {1: ["line"], 2: ["triangle", "quadrilateral"]}.get(
+        shape.dim, ["tetrahedron", "pyramid", "hexahedron"]
+    )
+    return names[shape.k - 1], "the format's order"
 
 
 class FoldError(ValueError):
     """A cell is spoilt by its middle nodes."""
 
 
-def _check_curved(data: MeshData, shape: Shape, columns: np.ndarray, context: str) -> np.ndarray:
-    """The sign of the Jacobian determinant of some curved cells."""
-    centre = at_centres(data, shape, columns)
+def _curved_signs(data: MeshData, shape: Shape, columns: np.ndarray) -> np.ndarray:
+    det = at_centres(data, shape, columns).det[0]
     with np.errstate(all="ignore"):
-        bad = folded(data, shape, columns, centre.det[0])
-    if bad.any():
-        i = int(bad.argmax())
-        place = ", ".join(f"{x:.6g}" for x in centre.x[:, 0, i])
-        raise FoldError(
-            f"{context}Cell {centre.cells[i]}, a curved {_described(shape)[0]} near ({place}), "
-            "folds over: its Jacobian vanishes or changes sign. Use smaller cells there."
-        )
-    return np.sign(centre.det[0])
+        return np.where(folded(data, shape, columns, det), 0, np.sign(det))
+
+
+def _has_signs(data: MeshData, shape: Shape, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Masks ``(nsamples, ncells)`` of where straight cells have positive and negative Jacobians."""
+    chunk = Chunk(data, _samples(shape), columns)
+    extent = np.ptp(chunk.corners, axis=1)
+    noise = ROUNDING * abs(chunk.corners[:, 0]) / np.where(extent > 0, extent, 1)
+    least = extent.prod(axis=0) * (1e-12 + noise.sum(axis=0))
+    return chunk.det > least, chunk.det < -least
+
+
+def jacobian_signs(data: MeshData) -> np.ndarray:
+    """The sign of each cell's Jacobian determinant, or 0 if it is flat or tangled.
+
+    If curved cells fold, at least one of them gets a 0.
+    """
+    signs = np.empty(len(data.cells), np.int8)
+    for shape in data.cells.blocks:
+        own = signs[data.cells.start[shape] :]
+        curved = np.flatnonzero(data.curved[shape])
+        for part in batches(len(curved), 4 * CHUNK // shape.nnodes(2)):
+            own[curved[part]] = _curved_signs(data, shape, curved[part])
+        straight = np.flatnonzero(~data.curved[shape])
+        for part in batches(len(straight), CHUNK if data.affine else CHUNK // 8):
+            positive, negative = _has_signs(data, shape, straight[part])
+            own[straight[part]] = 1 * positive.all(axis=0) - negative.all(axis=0)
+    return signs
 
 
 def orientations(data: MeshData, context: str = "") -> np.ndarray:
-    """The sign of each cell's Jacobian determinant; raises for a flat or tangled cell."""
-    signs = np.empty(len(data.cells), np.int8)
-    for shape, t in data.cells.blocks.items():
-        curved = np.flatnonzero(data.curved[shape])
-        for part in batches(len(curved), 4 * CHUNK // shape.nnodes(2)):
-            cells = data.cells.start[shape] + curved[part]
-            signs[cells] = _check_curved(data, shape, curved[part], context)
-        straight = np.flatnonzero(~data.curved[shape])
-        for part in batches(len(straight), CHUNK if data.affine else CHUNK // 8):
-            chunk = Chunk(data, _samples(shape), straight[part])
-            extent = np.ptp(chunk.corners, axis=1)
-            noise = ROUNDING * abs(chunk.corners[:, 0]) / np.where(extent > 0, extent, 1)
-            least = extent.prod(axis=0) * (1e-12 + noise.sum(axis=0))
-            low = chunk.det.min(axis=0)
-            high = chunk.det.max(axis=0)
-            bad = ~((low > least) | (high < -least))
-            if bad.any():
-                i = int(bad.argmax())
-                name, order = _described(shape)
-                tangled = low[i] < -least[i] and high[i] > least[i]
-                raise ValueError(
-                    f"{context}Cell {chunk.cells[i]}, a {name} on the vertices "
-                    f"{t[:, chunk.columns[i]].tolist()}, is "
-                    + (
-                        "tangled: its Jacobian changes sign"
-                        if tangled
-                        else "flat: its Jacobian vanishes"
-                    )
-                    + f". Check its coordinates, and that its vertices follow {order}."
-                )
-            signs[chunk.cells] = np.sign(low)
-    return signs
+    """`jacobian_signs`, with an error for a flat or tangled cell."""
+    signs = jacobian_signs(data)
+    if signs.all():
+        return signs
+    cells = np.flatnonzero(signs == 0)[:1]
+    shape, _, column = next(data.cells.split(cells))
+    name, order = _described(shape)
+    if data.curved[shape][column].any():
+        place = ", ".join(f"{x:.6g}" for x in at_centres(data, shape, column).x.ravel())
+        raise FoldError(
+            f"{context}Cell {cells[0]}, a curved {name} near ({place}), folds over: its Jacobian "
+            "vanishes or changes sign. Use smaller cells there."
+        )
+    is_tangled = all(mask.any() for mask in _has_signs(data, shape, column))
+    fault = "tangled: its Jacobian changes sign" if is_tangled else "flat: its Jacobian vanishes"
+    raise ValueError(
+        f"{context}Cell {cells[0]}, a {name} on the vertices "
+        f"{data.cells.blocks[shape][:, column[0]].tolist()}, is {fault}. Check its coordinates, "
+        f"and that its vertices follow {order}."
+    )
 
 
 def check_no_folds(data: MeshData, context: str = "") -> None:

@@ -1,4 +1,4 @@
-"""Determinants and inverses of many 3×3 or 4×4 matrices, stored with the matrix axes first."""
+"""Determinants and inverses of many matrices up to 4×4, stored with the matrix axes first."""
 
 from inspect import unwrap
 
@@ -74,9 +74,18 @@ def _cross(a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
     return [a[j] * b[k] - a[k] * b[j] for j, k in ((1, 2), (2, 0), (0, 1))]
 
 
+def _adjugate(A: np.ndarray) -> np.ndarray:
+    if len(A) == 3:
+        return np.array([_cross(A[:, j], A[:, k]) for j, k in ((1, 2), (2, 0), (0, 1))])
+    return np.array([[A[1, 1], -A[0, 1]], [-A[1, 0], A[0, 0]]]) if len(A) == 2 else np.ones_like(A)
+
+
 def determinants(A: np.ndarray) -> np.ndarray:
     """The determinants of ``A``, ``(n, n, ...)``."""
-    return det4(A) if len(A) == 4 else (A[0] * _cross(A[1], A[2])).sum(axis=0)
+    if len(A) == 4:
+        return det4(A)
+    cofactors = _cross(A[1], A[2]) if len(A) == 3 else _adjugate(A)[:, 0]
+    return (A[0] * cofactors).sum(axis=0)
 
 
 def inverses(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -84,7 +93,7 @@ def inverses(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if len(A) == 4:
         transposed, det = _invert(np.ascontiguousarray(A).reshape(4, 4, -1))
         return transposed.reshape(A.shape).swapaxes(0, 1), det.reshape(A.shape[2:])
-    adjugate = np.array([_cross(A[:, j], A[:, k]) for j, k in ((1, 2), (2, 0), (0, 1))])
+    adjugate = _adjugate(A)
     det = (A[:, 0] * adjugate[0]).sum(axis=0)
     adjugate *= 1 / det
     return adjugate, det

@@ -57,8 +57,8 @@ class Face(NamedTuple):
 
 @cache
 def family(dim: int) -> tuple[Shape, ...]:
-    """The shapes of one dimension, from the cube to the simplex."""
-    return tuple(Shape(k, dim - k) for k in range(dim, 0, -1))
+    """The shapes of one dimension, from the cube to the simplex; a point is a cube."""
+    return tuple(Shape(dim - m, m) for m in range(max(dim, 1)))
 
 
 TESSERACT, PYRAMID, BIPENTATOPE, PENTATOPE = SHAPES = family(4)

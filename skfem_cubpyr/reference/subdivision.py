@@ -5,7 +5,7 @@ from itertools import permutations, product
 
 import numpy as np
 
-from .shape import Face, Shape, facets_of, lattice, subfaces
+from .shape import Face, Shape, facets_of, family, lattice, subfaces
 
 _Point = tuple[int, ...]
 
@@ -20,12 +20,12 @@ def _join(a: list[_Point], b: list[_Point]) -> list[_Point]:
     return a + b if len(a) >= len(b) else b + a
 
 
-def _freudenthal() -> list[list[_Point]]:
+def _freudenthal(dim: int) -> list[list[_Point]]:
     # In the coordinates z_i = Σ_{j≥i} y_j, a simplex is a monotone path through a unit cube. The
     # children keep the order of their paths, so that repeated refinement makes no new shapes.
     found = []
-    for start, axes in product(product((0, 1), repeat=4), permutations(range(4))):
-        z = np.cumsum([start, *np.eye(4, dtype=int)[list(axes)]], axis=0)
+    for start, axes in product(product((0, 1), repeat=dim), permutations(range(dim))):
+        z = np.cumsum([start, *np.eye(dim, dtype=int)[list(axes)]], axis=0)
         y = -np.diff(z, axis=1, append=0)
         if (y >= 0).all():
             found.append([tuple(point) for point in y.tolist()])
@@ -54,16 +54,24 @@ def _cone_children(shape: Shape) -> list[list[_Point]]:
     return found
 
 
+def _as_faces(shape: Shape, found: list[list[_Point]]) -> tuple[Face, ...]:
+    index = {tuple(point): i for i, point in enumerate(lattice(shape, 2).points.T.tolist())}
+    by_size = {kind.nverts: kind for kind in family(shape.dim)}
+    return tuple(Face(by_size[len(cell)], tuple(index[point] for point in cell)) for cell in found)
+
+
+def halves(cube: Shape, axes: int) -> tuple[Face, ...]:
+    """A cube halved across the axes whose bits are set. The parts keep its axes and their order."""
+    ranges = [((0, 1), (1, 2)) if axes >> i & 1 else ((0, 2),) for i in range(cube.k)]
+    return _as_faces(cube, [_box(list(part[::-1])) for part in product(*ranges[::-1])])
+
+
 @cache
 def children(shape: Shape) -> tuple[Face, ...]:
     """Operator E, D or M, or Freudenthal's rule; ``verts`` index ``lattice(shape, 2)``."""
     if shape.m == 0:
-        found = [_box([(i, i + 1) for i in start]) for start in _box([(0, 1)] * shape.k)]
-    else:
-        found = _freudenthal() if shape.k == 1 else _cone_children(shape)
-    index = {tuple(point): i for i, point in enumerate(lattice(shape, 2).points.T.tolist())}
-    by_size = {Shape(k, 4 - k).nverts: Shape(k, 4 - k) for k in range(1, 5)}
-    return tuple(Face(by_size[len(cell)], tuple(index[point] for point in cell)) for cell in found)
+        return halves(shape, (1 << shape.k) - 1)
+    return _as_faces(shape, _freudenthal(shape.dim) if shape.k == 1 else _cone_children(shape))
 
 
 @cache

@@ -15,14 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.compiled import compiled
-from .._runtime.settings import check_cells
-from ..reference.shape import MAX_FACETS, SHAPES, Face, Shape, faces, facets_of, lattice, whole
+from ..reference.shape import Face, Shape, faces, facets_of, family, lattice, whole
 from ..reference.subdivision import children_of_face
 from ..topology.cells import Cells, number_columns, sorted_rows
 from ..topology.mesh_data import Lineage
-from .children import Children, parent_facets
-from .red import Vertices
+from .children import Cut, Table, divided
+from .red import Vertices, room_for_nodes
 
 
 class _Cutter:
@@ -32,7 +30,7 @@ class _Cutter:
         self.shape = shape
         nodes = lattice(shape, 2)
         self.nlattice = len(nodes.carriers)
-        self.cones = [face for dim in (2, 3, 4) for face in faces(shape, dim) if face.shape.m]
+        self.cones = [f for dim in range(2, shape.dim + 1) for f in faces(shape, dim) if f.shape.m]
         self.centre = {frozenset(f.verts): i for i, f in enumerate([*nodes.carriers, *self.cones])}
         cone_masks = [np.bitwise_and.reduce(nodes.masks[list(f.verts)]) for f in self.cones]
         self.masks = np.array([*nodes.masks, *cone_masks])
@@ -70,38 +68,41 @@ class _Cutter:
 _cutter = cache(_Cutter)
 
 
-class _Table(NamedTuple):
-    """The pieces of one type for some patterns of split edges, pattern by pattern."""
-
-    counts: np.ndarray  # (npatterns,)
-    verts: np.ndarray  # (npieces, nverts), local nodes
-    facets: np.ndarray  # (npieces, 8), rows of `Lineage.facets`
-
-
 class _Catalogue(NamedTuple):
     """The pieces of one type of cell, for the patterns of split edges that have been met."""
 
-    splits: np.ndarray  # (npatterns,)
-    tables: dict[Shape, _Table]
+    splits: np.ndarray  # (npatterns,); the first has no split edge
+    tables: dict[Shape, Table]
     wanted: np.ndarray  # (nnodes, npatterns): the local nodes that the pieces use
 
-    def extended(self, cutter: _Cutter, splits: np.ndarray) -> "_Catalogue":
+    @classmethod
+    def of(cls, cutter: _Cutter, splits: np.ndarray) -> "_Catalogue":
         found = defaultdict(list)
         for piece, users in cutter.pieces(whole(cutter.shape), splits, np.arange(len(splits)), ()):
             found[piece.shape].append((piece.verts, users))
         tables = {}
         wanted = np.zeros((len(cutter.masks), len(splits)), dtype=bool)
-        for kind, old in self.tables.items():
+        for kind in family(cutter.shape.dim):
             uses = found[kind]
             pieces = np.array([verts for verts, _ in uses], np.int16).reshape(-1, kind.nverts)
-            pattern = np.concatenate([old.counts[:0], *(users for _, users in uses)])
+            pattern = np.concatenate([np.zeros(0, int), *(users for _, users in uses)])
             which = np.arange(len(uses)).repeat([len(users) for _, users in uses])
             wanted[pieces[which].T, pattern] = True
             which = which[np.argsort(pattern, kind="stable")]
-            counts = np.bincount(pattern, minlength=len(splits))
-            new = _Table(counts, pieces[which], parent_facets(kind, cutter.masks[pieces])[which])
-            tables[kind] = _Table(*(np.concatenate(pair) for pair in zip(old, new, strict=True)))
-        return _Catalogue(np.append(self.splits, splits), tables, np.hstack([self.wanted, wanted]))
+            table = Table.of(
+                kind, np.bincount(pattern, minlength=len(splits)), pieces, cutter.masks
+            )
+            tables[kind] = Table(table.starts, pieces[which], table.facets[which])
+        return cls(splits, tables, wanted)
+
+    def joined(self, more: "_Catalogue") -> "_Catalogue":
+        tables = {}
+        for kind, old in self.tables.items():
+            new = more.tables[kind]
+            new = new._replace(starts=old.starts[-1] + new.starts[1:])
+            tables[kind] = Table(*(np.concatenate(pair) for pair in zip(old, new, strict=True)))
+        splits = np.append(self.splits, more.splits)
+        return _Catalogue(splits, tables, np.hstack([self.wanted, more.wanted]))
 
 
 _CATALOGUES: dict[Shape, _Catalogue] = {}  # one slab after another has much the same patterns
@@ -110,32 +111,20 @@ _MOST_PATTERNS = 4000
 
 def _catalogue(shape: Shape, splits: np.ndarray) -> _Catalogue:
     """One that has some distinct patterns."""
-    cutter, known = _cutter(shape), _CATALOGUES.get(shape)
-    if known is None:
-        none, facets = np.zeros(0, np.int64), np.zeros((0, MAX_FACETS), np.int8)
-        tables = {s: _Table(none, np.zeros((0, s.nverts), np.int16), facets) for s in SHAPES}
-        known = _Catalogue(none, tables, np.zeros((len(cutter.masks), 0), bool))
-    if len(new := np.setdiff1d(splits, known.splits)):
-        known = _CATALOGUES[shape] = known.extended(cutter, new)
+    cutter = _cutter(shape)
+    known = _CATALOGUES.get(shape) or _Catalogue.of(cutter, np.zeros(1, np.int64))
+    if len(new := np.setdiff1d(splits, known.splits, assume_unique=True)):
+        known = known.joined(_Catalogue.of(cutter, new))
+    _CATALOGUES[shape] = known
     if len(known.splits) > _MOST_PATTERNS:
         _CATALOGUES.pop(shape, None)
     return known
 
 
-@compiled
-def _stamp(
-    nodes: np.ndarray, ends: np.ndarray, counts: np.ndarray, pieces: np.ndarray, t: np.ndarray
-) -> np.ndarray:
-    """Write to t each cell's ``counts`` of pieces, up to its end; returns their rows in those."""
-    rows = np.empty(t.shape[1], np.int32)
-    child = 0
-    for cell in range(len(counts)):
-        for row in range(ends[cell] - counts[cell], ends[cell]):
-            for i in range(len(t)):
-                t[i, child] = nodes[pieces[row, i], cell]
-            rows[child] = row
-            child += 1
-    return rows
+@cache
+def _full_catalogue(shape: Shape) -> _Catalogue:
+    """For all patterns, in their order."""
+    return _Catalogue.of(_cutter(shape), np.arange(1 << len(faces(shape, 1)), dtype=np.int64))
 
 
 class Cuts(NamedTuple):
@@ -146,6 +135,8 @@ class Cuts(NamedTuple):
 
     @classmethod
     def of(cls, shape: Shape, split: np.ndarray) -> "Cuts":
+        if shape.dim < 4:  # a cube has 4,096 patterns, and a tesseract 2³²
+            return cls(split, _full_catalogue(shape))
         distinct, which = np.unique(split, return_inverse=True)
         catalogue = _catalogue(shape, distinct)
         order = np.argsort(catalogue.splits)
@@ -157,31 +148,24 @@ class Cuts(NamedTuple):
 
     def counts(self) -> dict[Shape, np.ndarray]:
         """For each type of piece, how many each cell has."""
-        return {kind: table.counts[self.patterns] for kind, table in self.catalogue.tables.items()}
-
-    def add_to(self, children: Children, nodes: np.ndarray, first: int) -> None:
-        """The pieces of cells with these local ``nodes``, whose numbers start at ``first``."""
-        for kind, counts in self.counts().items():
-            table = self.catalogue.tables[kind]
-            t = np.empty((kind.nverts, counts.sum()), nodes.dtype)
-            rows = _stamp(nodes, table.counts.cumsum()[self.patterns], counts, table.verts, t)
-            parents = np.arange(first, first + len(counts), dtype=nodes.dtype).repeat(counts)
-            children.add(kind, t, parents, table.facets.view(np.int64)[rows, 0, None].view(np.int8))
+        tables = self.catalogue.tables
+        return {kind: np.diff(table.starts)[self.patterns] for kind, table in tables.items()}
 
 
 def close(cells: Cells, cuts: dict[Shape, Cuts], verts: Vertices) -> tuple[Cells, Lineage, int]:
     """The closure, its lineage, and the number of vertices that outlive it."""
-    check_cells(sum(int(n.sum()) for c in cuts.values() for n in c.counts().values()), "refined")
-    nodes = {}
+    made = {}
     cones = defaultdict(list)
     for shape, t in cells.blocks.items():
-        cutter = _cutter(shape)
-        nodes[shape] = np.pad(t, [(0, len(cutter.masks) - shape.nverts), (0, 0)])
-        wanted = cuts[shape].catalogue.wanted.take(cuts[shape].patterns, axis=1)
-        verts.fill(shape, nodes[shape], wanted)
+        cutter, (patterns, catalogue) = _cutter(shape), cuts[shape]
+        chosen = np.flatnonzero(patterns != 0)
+        nodes = room_for_nodes(t, chosen, len(cutter.masks))
+        wanted = catalogue.wanted.take(patterns[chosen], axis=1)
+        verts.fill(shape, nodes, wanted)
         for row, face in enumerate(cutter.cones, cutter.nlattice):
             columns = np.flatnonzero(wanted[row])
-            cones[face.shape].append((nodes[shape][row], columns, t[:, columns][list(face.verts)]))
+            cones[face.shape].append((nodes[row], columns, nodes[list(face.verts)][:, columns]))
+        made[shape] = Cut(chosen, nodes, patterns[chosen], catalogue.tables)
     npermanent = verts.p.shape[1]
     for uses in cones.values():
         corners = np.hstack([use[2] for use in uses])
@@ -192,7 +176,4 @@ def close(cells: Cells, cuts: dict[Shape, Cuts], verts: Vertices) -> tuple[Cells
         for target, columns, _ in uses:
             target[columns] = centres[: len(columns)]
             centres = centres[len(columns) :]
-    children = Children(len(cells))
-    for shape in cells.blocks:
-        cuts[shape].add_to(children, nodes[shape], cells.start[shape])
-    return *children.finish(), npermanent
+    return *divided(cells, made), npermanent

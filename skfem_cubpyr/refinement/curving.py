@@ -8,6 +8,7 @@ import numpy as np
 
 from .._runtime.compiled import compiled, in_any_order
 from ..element.function_spaces import QUADRATIC, middle_weights
+from ..reference.matrices import determinants
 from ..reference.shape import MAX_FACETS, Shape, lattice, vertices
 from ..topology.bends import Bends, Middles, diagonal_keys, distinct_faces, middles
 from ..topology.cells import Cells, first_mentions, mean_of, number_columns
@@ -29,7 +30,8 @@ class CellType(NamedTuple):
         """The canonical centres ``(dim, ...)`` of the faces in which some facets meet."""
         masks = masks[..., None] & np.bitwise_or.reduce(self.masks)
         members = self.masks & masks == masks
-        return np.moveaxis(members @ self.corners.T / members.sum(axis=-1, keepdims=True), -1, 0)
+        counts = np.maximum(members.sum(axis=-1, keepdims=True), 1)  # some facets never meet
+        return np.moveaxis(members @ self.corners.T / counts, -1, 0)
 
 
 @cache
@@ -84,6 +86,18 @@ def _on_parent_facets(
         numbers = numbers[t.size :]
 
 
+def handedness(coarse: Cells, cells: Cells, lineage: Lineage) -> np.ndarray:
+    """For the children of some cells, 1 where one is oriented as its parent, and else −1."""
+    signs = []
+    for shape, children in _on_parent_facets(cells, lineage, np.arange(len(cells))):
+        frame = np.empty((shape.dim, 1 + shape.dim, len(children.parents)))
+        masks = children.masks[[0, *shape.frame]]
+        for kind, where, _ in coarse.split(children.parents):
+            frame[..., where] = cell_type(kind).centres(np.arange(256))[:, masks[:, where]]
+        signs.append(np.sign(determinants(frame[:, 1:] - frame[:, :1])))
+    return np.concatenate(signs)
+
+
 def _faces_with_nodes(shape: Shape, children: _Faces) -> Iterator[_Faces]:
     """The vertices first, then the faces with middle nodes; many children share each."""
     carriers = [face.verts for face in lattice(shape, 2).carriers]
@@ -100,9 +114,9 @@ def _faces_with_nodes(shape: Shape, children: _Faces) -> Iterator[_Faces]:
 @in_any_order
 def _weighted(nodes: np.ndarray, ix: np.ndarray, table: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """``nodes[ix[n]] @ table[rows[n]]`` for each n, as columns."""
-    sums = np.empty((3, len(ix)))
+    sums = np.empty((nodes.shape[1], len(ix)))
     for n in range(len(ix)):
-        for i in range(3):
+        for i in range(len(sums)):
             total = 0.0
             for node in range(table.shape[1]):
                 total += nodes[ix[n], i, node] * table[rows[n], node]

@@ -16,7 +16,7 @@ def _new_numbers(keep: np.ndarray) -> np.ndarray:
     return np.cumsum(keep, dtype=index_type(len(keep))) - 1
 
 
-def _red_subset(red: RedMesh, keep: np.ndarray, used: np.ndarray) -> RedMesh | None:
+def red_subset(red: RedMesh, keep: np.ndarray, used: np.ndarray) -> RedMesh | None:
     """The red mesh of the kept cells, if they fill whole red cells."""
     whole = np.bincount(red.lineage.parent[keep], minlength=len(red.cells)) > 0
     if (whole[red.lineage.parent] != keep).any():
@@ -45,7 +45,7 @@ def subset(data: MeshData, keep: np.ndarray) -> tuple[MeshData, np.ndarray]:
     cells = data.cells.only(keep)
     used = cells.used(data.nvertices)
     names = names_on(data.names, keep)
-    red = data.red and _red_subset(data.red, keep, used)
+    red = data.red and red_subset(data.red, keep, used)
     p = data.p.compress(used, axis=1)
     part = replace(
         data,

@@ -3,6 +3,7 @@
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -13,11 +14,10 @@ from ..geometry.validity import orientations
 from ..reference.shape import MAX_FACETS, Shape
 from ..topology.bends import Bends
 from ..topology.facets import padded_vertices
-from ..topology.mesh_data import MeshData, Names, Origin, RedMesh
+from ..topology.mesh_data import Lineage, MeshData, Names, Origin, RedMesh, known_affine
 from . import uniform
 from .closure import Cuts, close
 from .curving import faces_of, subdivided
-from .editing import names_on
 from .red import Mirror, Vertices, split, split_edges, unbalanced
 
 # Users' names are printable, so these cannot clash with them.
@@ -31,6 +31,10 @@ def _red_sides(red: RedMesh, sides: np.ndarray) -> np.ndarray:
     return np.where(
         on < 0, -1, MAX_FACETS * red.lineage.parent[sides // MAX_FACETS].astype(np.int64) + on
     )
+
+
+def _remedy(dim: int) -> str:
+    return "before refining locally" + (", or call to_pentatopes() first." if dim == 4 else ".")
 
 
 def _lifted(names: Names, red: RedMesh) -> Names:
@@ -50,7 +54,7 @@ def _lifted(names: Names, red: RedMesh) -> Names:
         if (holders < 0).any():
             raise ValueError(
                 f"The facets named {name!r} run between closure cells, which the next refinement "
-                "replaces. Name them before refining locally, or call to_pentatopes() first."
+                f"replaces. Name them {_remedy(red.cells.dim)}"
             )
         lift(lifted.sides, name, holders, side_sizes)
     cell_sizes = np.bincount(red.lineage.parent)
@@ -60,11 +64,11 @@ def _lifted(names: Names, red: RedMesh) -> Names:
 
 
 def _probes(data: MeshData, members: np.ndarray, on_sides: bool) -> np.ndarray:
-    """Points ``(4, 16, n)`` in some cells, or just inside some sides: halfway to their corners."""
+    """Points ``(dim, 16, n)`` in some cells, or just inside some sides: halfway to the corners."""
     if on_sides:
         corners = data.p[:, padded_vertices(data.cells, members, 16)]
     else:
-        corners = np.empty((4, 16, len(members)))
+        corners = np.empty((len(data.p), 16, len(members)))
         for shape, where, columns in data.cells.split(members):
             t = data.cells.blocks[shape][:, columns]
             corners[:, :, where] = data.p[:, t[np.arange(16) % len(t)]]
@@ -74,14 +78,14 @@ def _probes(data: MeshData, members: np.ndarray, on_sides: bool) -> np.ndarray:
     return x
 
 
-def _settle_partial_names(old: MeshData, new: MeshData) -> None:
+def settle_partial_names(old: MeshData, new: MeshData) -> None:
     """Where a name covered part of a red cell, the new cells must cover just that part."""
     for table, on_sides in ((new.names.sides, True), (new.names.cells, False)):
         for name in [key.removeprefix(_PARTLY) for key in table if key.startswith(_PARTLY)]:
             doubtful = table.pop(_PARTLY + name)
             holders = old.names.sides[name] // MAX_FACETS if on_sides else old.names.cells[name]
             x = _probes(new, doubtful, on_sides)
-            inside = np.isin(locate(old, x.reshape(4, -1))[0], holders).reshape(x.shape[1:])
+            inside = np.isin(locate(old, x.reshape(len(x), -1))[0], holders).reshape(x.shape[1:])
             table[name] = np.setdiff1d(table[name], doubtful[~inside[0]])
             before, after = (
                 (
@@ -92,12 +96,15 @@ def _settle_partial_names(old: MeshData, new: MeshData) -> None:
             if (inside != inside[0]).any() or abs(after - before) > 1e-10 * before:
                 raise ValueError(
                     f"{name!r} ends between closure cells that this refinement replaces, so it "
-                    "would change. Name it before refining locally, or call to_pentatopes() first."
+                    f"would change. Name it {_remedy(new.cells.dim)}"
                 )
 
 
 class RedRefinement:
-    """Refine the red cells of a `prepared` mesh as often as needed, then close it once."""
+    """Refine the red cells of a `prepared` mesh as often as needed, then close it once.
+
+    The *roots* are the red cells at the start. They keep the names until the closure takes them.
+    """
 
     def __init__(self, data: MeshData) -> None:
         self.data = data
@@ -115,11 +122,13 @@ class RedRefinement:
                 self.bends = Bends.of(
                     (faces, data.bends.at(faces)) for faces in faces_of(red.cells)
                 )
+        self.nroots = len(self.cells)
+        self.ancestry = Lineage.unchanged(self.cells)  # from the roots to the red cells
         self.mirror = Mirror(self.verts, data.periodic) if data.periodic else None
 
     @cached_property
     def cuts(self) -> dict[Shape, Cuts]:
-        """How the red cells are closed; ask once they are final."""
+        """How the red cells are closed."""
         masks = split_edges(self.cells, self.verts)
         return {shape: Cuts.of(shape, bits) for shape, bits in masks.items()}
 
@@ -129,36 +138,40 @@ class RedRefinement:
         partial = any(name.startswith(_PARTLY) for table in self.names for name in table)
         return not (partial or self.data.periodic)
 
-    def _red_mesh(self) -> MeshData:
+    def red_mesh(self) -> MeshData:
+        """The red cells as they are now, with no names."""
         return MeshData(self.verts.p, self.cells, bends=self.bends)
 
     def boxes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and the upper corner of each red cell's bounding box, ``(4, n)``."""
-        red = self._red_mesh()
+        """The lower and the upper corner of each red cell's bounding box, ``(dim, n)``."""
+        red = self.red_mesh()
         boxes = np.concatenate([red.boxes(s, np.arange(n)) for s, n in self.cells.counts().items()])
-        low, high = boxes.transpose(1, 2, 0).copy()
+        low, high = boxes.transpose(1, 2, 0)[:, : len(red.p)].copy()
         return low, high
 
-    def split(self, chosen: np.ndarray) -> None:
-        """Refine some red cells."""
-        before = self._red_mesh()
+    def split(self, chosen: np.ndarray) -> Lineage:
+        """Refine some red cells, which are sorted and distinct."""
+        before = self.red_mesh()
         self.cells, lineage = split(self.cells, chosen, self.verts)
         self.verts.p, self.bends = subdivided(before, self.verts.p, self.cells, lineage, keep=True)
-        self.names = self.names.inherited(lineage, len(before.cells))
+        self.ancestry = self.ancestry.then(lineage)
+        vars(self).pop("cuts", None)
         if self.mirror is not None:
             self.mirror.follow()
+        return lineage
 
-    def balanced(self, comm: Communicator | None = None) -> "RedRefinement":
+    def balanced(self, comm: Communicator | None = None) -> Self:
         """Refine the cells that must be, to keep within one level; ranks share the search."""
-        rank, size = (0, 1) if comm is None else (comm.rank, comm.size)
-        while True:
-            mine = np.arange(len(self.cells)) // _STRIPE % size == rank
-            cells = self.cells.only(mine)
-            found = unbalanced(cells, self.verts)
-            lagging = np.concatenate(gathered(comm, np.flatnonzero(mine)[found]))
-            if not len(lagging):
-                return self
-            self.split(np.sort(lagging))
+        while len(lagging := self._lagging(comm)):
+            self.split(lagging)
+        return self
+
+    def _lagging(self, comm: Communicator | None) -> np.ndarray:
+        if comm is None:
+            return unbalanced(self.cells, self.verts)
+        mine = np.arange(len(self.cells)) // _STRIPE % comm.size == comm.rank
+        found = unbalanced(self.cells.only(mine), self.verts)
+        return np.sort(np.concatenate(gathered(comm, np.flatnonzero(mine)[found])))
 
     def copy(self) -> "RedRefinement":
         """One that can be refined apart from this `divisible` one."""
@@ -169,31 +182,29 @@ class RedRefinement:
     def only(self, keep: np.ndarray) -> "RedRefinement":
         """The red cells of a mask, with all vertices."""
         some = copy(self)
-        some.cells, some.names = self.cells.only(keep), names_on(self.names, keep)
+        some.cells = self.cells.only(keep)
+        some.ancestry = Lineage(self.ancestry.parent[keep], self.ancestry.facets[keep])
         some.cuts = {s: cuts.only(keep[self.cells.numbers(s)]) for s, cuts in self.cuts.items()}
         return some
 
+    def closure(self) -> tuple[MeshData, list[Origin]]:
+        """`closed`, before its cells and its partial names are checked."""
+        verts = self.verts.copy()
+        cells, lineage, npermanent = close(self.cells, self.cuts, verts)
+        red = RedMesh(self.cells, verts.midpoints, npermanent, lineage)
+        p, bends = subdivided(self.red_mesh(), verts.p, cells, lineage, keep=True)
+        names = self.names.inherited(self.ancestry.then(lineage), self.nroots)
+        fine = MeshData(p, cells, names, red, periodic=self.data.periodic, bends=bends)
+        return known_affine(fine) if self.data.affine else fine, verts.origins
+
     def closed(self) -> tuple[MeshData, list[Origin]]:
         """The conforming mesh, and the origins of the vertices that closing has added."""
-        verts = self.verts.copy()
-        closure, lineage, npermanent = close(self.cells, self.cuts, verts)
-        red = RedMesh(self.cells, verts.midpoints, npermanent, lineage)
-        p, bends = subdivided(self._red_mesh(), verts.p, closure, lineage, keep=True)
-        fine = MeshData(
-            p,
-            closure,
-            self.names.inherited(lineage, len(self.cells)),
-            red,
-            periodic=self.data.periodic,
-            bends=bends,
-        )
-        if self.data.affine:
-            vars(fine)["distorted"] = {s: np.zeros(n, bool) for s, n in closure.counts().items()}
-        elif self.data.red is not None or not uniform.keeps_its_map(self.data):
+        fine, origins = self.closure()
+        if not (self.data.affine or (self.data.red is None and uniform.keeps_its_map(self.data))):
             orientations(fine, "The mesh is too distorted to refine. ")
         if self.data.red is not None:
-            _settle_partial_names(self.data, fine)
-        return fine, verts.origins
+            settle_partial_names(self.data, fine)
+        return fine, origins
 
 
 def refine_marked(data: MeshData, marked: np.ndarray) -> RedRefinement | None:

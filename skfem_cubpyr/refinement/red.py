@@ -1,18 +1,18 @@
 """The red mesh: cells refined by operator H alone, kept within one level across every edge."""
 
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
 from .._runtime.compiled import compiled
 from .._runtime.settings import check_cells
 from ..reference.shape import Shape, faces, lattice
-from ..reference.subdivision import child_faces, child_table
+from ..reference.subdivision import child_faces, children
 from ..topology.cells import MIXER, Cells, mask_of, mean_of
 from ..topology.mesh_data import Lineage, Origin
 from ..topology.periodic import Box
-from .children import Children
-from .uniform import refined_counts
+from .children import Cut, Table, divided, lattice_tables
 
 _SHIFT = 32
 
@@ -95,8 +95,8 @@ class Vertices:
         return Vertices(self.p, self.midpoints)
 
     def ends(self) -> np.ndarray:
-        """A mask of the vertices that end a diagonal with a centre. The last entry is for −1."""
-        return mask_of(self.midpoints[:2], self.p.shape[1] + 1)
+        """A mask of the vertices that end a diagonal with a centre, after an entry for −1."""
+        return mask_of(self.midpoints[:2] + 1, self.p.shape[1] + 1)
 
     def append(self, parents: np.ndarray) -> np.ndarray:
         """New vertices at the means of the columns of ``parents``."""
@@ -134,6 +134,7 @@ class Mirror:
     def __init__(self, verts: Vertices, axes: tuple[int, ...]) -> None:
         self.verts = verts
         self.box = Box(verts.p)
+        self.space = set(range(len(verts.p[:3])))
         self.twins = {axis: self.box.twins(verts.p, axis) for axis in axes}
         self.done = len(verts.origins)
 
@@ -147,26 +148,38 @@ class Mirror:
                 new = (self.box.side_of(verts.p[:, numbers], axis) != 0) & (known[numbers] < 0)
                 if new.any():
                     found = verts.centres(known[parents[:, new]])
-                    for across in {0, 1, 2} - {axis}:  # a curved cell moves its new vertices
+                    for across in self.space - {axis}:  # a curved cell moves its new vertices
                         verts.p[across, found] = verts.p[across, numbers[new]]
                     known = np.pad(known, (0, verts.p.shape[1] - len(known)), constant_values=-1)
                     known[numbers[new]], known[found] = found, numbers[new]
                 self.twins[axis] = known
 
 
+def room_for_nodes(t: np.ndarray, columns: np.ndarray, count: int) -> np.ndarray:
+    """``count`` local nodes for each of some cells, of which the vertices are filled in."""
+    nodes = np.zeros((count, len(columns)), t.dtype)
+    nodes[: len(t)] = t.take(columns, axis=1)
+    return nodes
+
+
+@cache
+def red_tables(shape: Shape) -> dict[Shape, Table]:
+    """A cell's children, as its one pattern."""
+    return lattice_tables(shape, [children(shape)])
+
+
 def split(cells: Cells, chosen: np.ndarray, verts: Vertices) -> tuple[Cells, Lineage]:
-    """Refine the chosen cells, and keep the rest."""
-    counts = {shape: len(where) for shape, where, _ in cells.split(chosen)}
-    check_cells(len(cells) - len(chosen) + sum(refined_counts(counts, 1).values()), "refined")
-    children = Children(len(cells))
-    children.keep(cells, np.flatnonzero(~mask_of(chosen, len(cells))))
-    for shape, where, columns in cells.split(chosen):
-        t = cells.blocks[shape].take(columns, axis=1)
-        nodes = np.pad(t, [(0, shape.nnodes(2) - shape.nverts), (0, 0)])
+    """Refine the chosen cells, which are sorted and distinct, and keep the rest."""
+    ends = dict(zip(cells.shapes, pairwise(np.searchsorted(chosen, cells.bounds)), strict=True))
+    grown = sum((b - a) * (len(children(shape)) - 1) for shape, (a, b) in ends.items() if a < b)
+    check_cells(len(cells) + int(grown), "refined")
+    cuts = {}
+    for shape, t in cells.blocks.items():
+        columns = np.subtract(chosen[slice(*ends[shape])], cells.start[shape], dtype=np.int64)
+        nodes = room_for_nodes(t, columns, shape.nnodes(2))
         verts.fill(shape, nodes, np.ones(nodes.shape, dtype=bool))
-        for kind, table in child_table(shape).items():
-            children.stamp(kind, table, lattice(shape, 2).masks, nodes, chosen[where])
-    return children.finish(by_parent=True)
+        cuts[shape] = Cut(columns, nodes, np.zeros_like(columns), red_tables(shape))
+    return divided(cells, cuts)
 
 
 @cache
@@ -185,12 +198,17 @@ def _split_edges(
     masks = np.zeros(t.shape[1], np.int64)
     deeper = np.zeros(t.shape[1], np.bool_)
     for cell in range(len(masks)):
+        nends = 0
+        for row in range(len(t)):
+            nends += ends[np.uint32(t[row, cell] + 1)]
+        if nends < 2:
+            continue
         for e in range(len(edges)):
             a, b = t[edges[e, 0], cell], t[edges[e, 1], cell]
-            if ends[a] and ends[b]:
+            if ends[a + 1] and ends[b + 1]:
                 middle = table[_slot(table, a, b)[1], 1]
                 masks[cell] |= (middle >= 0) << (e % 64)
-                deeper[cell] |= ends[middle]
+                deeper[cell] |= ends[middle + 1]
     return masks, deeper
 
 
@@ -215,7 +233,7 @@ def unbalanced(cells: Cells, verts: Vertices) -> np.ndarray:
         # A neighbour's child that has been refined has the midpoint of an edge as an end.
         masks, suspect = _split_edges(verts.table, ends, t, _edges(shape))
         must = masks == (1 << len(_edges(shape))) - 1
-        nodes = np.pad(t.compress(suspect, axis=1), [(0, shape.nnodes(2) - shape.nverts), (0, 0)])
+        nodes = room_for_nodes(t, np.flatnonzero(suspect), shape.nnodes(2))
         for rows, corners in _carriers(shape):
             _look_up(verts.table, nodes, rows, corners, np.ones(nodes.shape, dtype=bool))
         must[suspect] |= _split_edges(verts.table, ends, nodes, _outer_child_edges(shape))[0] != 0

@@ -12,7 +12,7 @@ from ..geometry.validity import orientations
 from ..reference.shape import BIPENTATOPE, PENTATOPE, Shape, faces, facets, lattice
 from ..reference.subdivision import child_table
 from ..topology.cells import Cells, mean_of, number_columns, sorted_rows
-from ..topology.mesh_data import MeshData, Origin, Readiness
+from ..topology.mesh_data import MeshData, Origin, Readiness, known_affine
 from ..topology.nodes import blends, number_nodes
 from .children import Children
 from .splitting import child_mesh, to_pentatopes
@@ -114,7 +114,7 @@ def refine(data: MeshData) -> tuple[MeshData, list[Origin]]:
     cells, lineage = children.finish()
     fine = replace(child_mesh(data, p, cells, lineage), coarse=replace(data), readiness="ready")
     if data.affine:
-        fine.__dict__["distorted"] = {s: np.zeros(n, bool) for s, n in cells.counts().items()}
+        known_affine(fine)
     elif not keeps_its_map(data):
         orientations(fine, "The mesh is too distorted to refine. ")
     return fine, origins

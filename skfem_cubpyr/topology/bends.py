@@ -2,7 +2,8 @@
 
 A node of degree 2 is the centre of an edge or of a cube of some dimension, and goes by the ends of
 any diagonal of that face. So all cells around a face read the same shift, and curved cells conform
-whatever the shifts are. Only space is curved; time stays linear.
+whatever the shifts are. Only space is curved; time stays linear. A shift has a row for each axis of
+space, of which a plane mesh has two.
 """
 
 from collections import defaultdict
@@ -80,10 +81,10 @@ def _entries(known: np.ndarray, a: np.ndarray, b: np.ndarray, slots: np.ndarray)
 
 @compiled
 def _take(shifts: np.ndarray, entries: np.ndarray) -> np.ndarray:
-    taken = np.empty((3, len(entries)))
+    taken = np.empty((len(shifts), len(entries)))
     for n in range(len(entries)):
         entry, is_bent = np.uint32(max(entries[n], 0)), entries[n] >= 0
-        for i in range(3):
+        for i in range(len(shifts)):
             taken[i, n] = shifts[i, entry] * is_bent + 0.0  # with no branch, and no −0
     return taken
 
@@ -97,12 +98,14 @@ class Bends(NamedTuple):
     @classmethod
     def of(cls, groups: Iterable[tuple[np.ndarray, np.ndarray]]) -> "Bends":
         """From faces ``(2^d, n)`` and their shifts ``(3, n)``; a face's first mention holds."""
-        all_keys = [np.zeros(0, np.int64)]
-        all_shifts = [np.zeros((3, 0))]
+        all_keys = []
+        all_shifts = []
         for faces, shifts in groups:
             half = len(faces) // 2
             all_keys.append(diagonal_keys(faces[:half], faces[::-1][:half]).T.ravel())
             all_shifts.append(shifts.repeat(half, axis=1))
+        if not all_keys:
+            return cls(np.zeros(0, np.int64), np.zeros((3, 0)))
         keys, first = np.unique(np.concatenate(all_keys), return_index=True)
         shifts = np.hstack(all_shifts)[:, first]
         kept = shifts.any(axis=0)
@@ -129,8 +132,8 @@ class Bends(NamedTuple):
     def take(self, entries: np.ndarray) -> np.ndarray:
         """The shifts ``(3, ...)`` of what `find` has returned."""
         if not len(self.keys):
-            return np.zeros((3, *entries.shape))
-        return _take(self.shifts, entries.ravel()).reshape(3, *entries.shape)
+            return np.zeros((len(self.shifts), *entries.shape))
+        return _take(self.shifts, entries.ravel()).reshape(len(self.shifts), *entries.shape)
 
     def at(self, faces: np.ndarray) -> np.ndarray:
         """The shifts ``(3, n)`` of some faces."""

@@ -57,7 +57,7 @@ class Cells:
 
     def centres(self, p: np.ndarray) -> np.ndarray:
         """The mean of each cell's vertices, ``(dim, ncells)``."""
-        return np.hstack([mean_of(p, t) for t in self.blocks.values()])
+        return np.hstack([p[:, :0], *(mean_of(p, t) for t in self.blocks.values())])
 
     def touching(self, vertices: np.ndarray) -> np.ndarray:
         """A mask of the cells that have a vertex of a mask."""

@@ -1,7 +1,7 @@
 """The arrays of a mesh, which every mesh operation takes and returns."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -9,9 +9,9 @@ from scipy.sparse import csr_array
 
 from .._runtime.compiled import compiled, unsigned
 from .._runtime.mpi import Communicator, gathered
-from ..reference.shape import MAX_FACETS, Shape
+from ..reference.shape import MAX_FACETS, Shape, facets
 from .bends import Bends, middles
-from .cells import Cells, extremes, mask_of
+from .cells import Cells, extremes, index_type, mask_of
 from .facets import Facets, side_vertices
 from .periodic import Box, check_bends, joined_sides
 
@@ -33,6 +33,46 @@ class Lineage(NamedTuple):
 
     parent: np.ndarray  # (ncells,)
     facets: np.ndarray  # (ncells, 8): the parent's facet that holds each facet, or −1
+
+    @classmethod
+    def unchanged(cls, cells: Cells) -> "Lineage":
+        """Of cells that are their own parents."""
+        on = np.empty(len(cells), np.int64)
+        for shape, count in cells.counts().items():
+            on[cells.start[shape] :][:count] = own_facets(shape)
+        return cls(np.arange(len(cells), dtype=index_type(len(cells))), as_rows(on))
+
+    def then(self, later: "Lineage") -> "Lineage":
+        """After a further subdivision of these cells."""
+        parent, on = _composed(self.parent, self.facets, later.parent, later.facets)
+        return Lineage(parent, on)
+
+
+@cache
+def own_facets(shape: Shape) -> np.int64:
+    """The row of `Lineage.facets` for a cell that stays whole, as one integer."""
+    row = np.arange(MAX_FACETS, dtype=np.int8)
+    row[len(facets(shape)) :] = -1
+    return row.view(np.int64)[0]
+
+
+def as_rows(packed: np.ndarray) -> np.ndarray:
+    """`Lineage.facets` from one integer for each row."""
+    return packed.view(np.int8).reshape(-1, MAX_FACETS)
+
+
+@compiled
+def _composed(
+    root: np.ndarray, on_root: np.ndarray, parent: np.ndarray, on_parent: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    roots, on = np.empty(len(parent), root.dtype), np.empty((len(parent), MAX_FACETS), np.int8)
+    for cell in range(len(parent)):
+        holder = np.uint32(parent[cell])
+        roots[cell] = root[holder]
+        for f in range(MAX_FACETS):
+            held = on_parent[cell, f]
+            on[cell, f] = on_root[holder, held & 7] | held >> 7  # −1 stays −1
+    return roots, on
 
 
 def _positions(sets: dict[str, np.ndarray], values: np.ndarray, size: int) -> dict[str, np.ndarray]:
@@ -97,7 +137,7 @@ class Part:
 class MeshData:
     """Vertices ``(4, n)``, cells and names, with what is known of their past.
 
-    A mesh of space alone, at one instant, has vertices ``(3, n)`` and cells of the 3D family.
+    A mesh of space alone, at one instant, has vertices ``(dim, n)`` and cells of that family.
     """
 
     p: np.ndarray
@@ -182,15 +222,15 @@ class MeshData:
         boxes = extremes(self.by_vertex, self.cells.blocks[shape].take(columns, axis=1))
         if self.bends is not None:
             bulge = BULGE * abs(self.shifts(shape, columns)).max(axis=1).T
-            boxes[:, 0, :3] -= bulge
-            boxes[:, 1, :3] += bulge
+            boxes[:, 0, : bulge.shape[1]] -= bulge
+            boxes[:, 1, : bulge.shape[1]] += bulge
         return boxes
 
     @cached_property
     def distorted(self) -> dict[Shape, np.ndarray]:
         """Masks of the cells that are no affine image of their reference cell."""
         return {
-            shape: _warped(self.by_vertex, unsigned(t[: 1 << shape.k])) | self.curved[shape]
+            shape: _warped(self.by_vertex, unsigned(t), 1 << shape.k) | self.curved[shape]
             for shape, t in self.cells.blocks.items()
         }
 
@@ -221,6 +261,12 @@ class MeshData:
         return {name: sides[kind == i] for i, name in enumerate(DEFAULT_NAMES)}
 
 
+def known_affine(data: MeshData) -> MeshData:
+    """The same mesh, whose cells are pieces of affine ones, and need not be measured."""
+    vars(data)["distorted"] = {s: np.zeros(n, bool) for s, n in data.cells.counts().items()}
+    return data
+
+
 def check_joined(data: MeshData) -> MeshData:
     """The mesh, unless it is periodic and its opposite sides do not match."""
     if data.periodic:
@@ -229,22 +275,28 @@ def check_joined(data: MeshData) -> MeshData:
 
 
 def by_point(x: np.ndarray) -> np.ndarray:
-    """Points ``(3 or 4, n)`` as kernels read them best, ``(n, 4)``; in space alone, t is zero."""
+    """Points ``(dim, n)`` as kernels read them best, ``(n, 4)``; in space alone, t is zero."""
     rows = np.zeros((x.shape[1], 4))
     rows[:, : len(x)] = x.T
     return rows
 
 
 @compiled
-def _warped(p: np.ndarray, cubes: np.ndarray) -> np.ndarray:
-    """A mask of the cubes that are no parallelotopes, whose parallel edges would be equal."""
-    bent = np.zeros(cubes.shape[1], np.bool_)
+def _warped(p: np.ndarray, t: np.ndarray, ncorners: int) -> np.ndarray:
+    """A mask of the cells whose cubes are no parallelotopes, whose parallel edges would be equal.
+
+    Rounding goes by the whole cell, since a coordinate near zero may be a mean of larger ones.
+    """
+    bent = np.zeros(t.shape[1], np.bool_)
     for cell in range(len(bent)):
-        for corner in range(3, len(cubes)):
-            axis = corner & -corner
-            a, b = cubes[0, cell], cubes[axis, cell]
-            c, d = cubes[corner - axis, cell], cubes[corner, cell]
-            for i in range(4):
-                size = max(abs(p[a, i]), abs(p[b, i]), abs(p[c, i]), abs(p[d, i]))
-                bent[cell] |= abs((p[d, i] - p[c, i]) - (p[b, i] - p[a, i])) > ROUNDING * size
+        for i in range(4):
+            gap = size = 0.0
+            for corner in range(3, ncorners):
+                axis = corner & -corner
+                a, b, c, d = t[0, cell], t[axis, cell], t[corner - axis, cell], t[corner, cell]
+                gap = max(gap, abs((p[d, i] - p[c, i]) - (p[b, i] - p[a, i])))
+            if gap > 0:
+                for row in range(len(t)):
+                    size = max(size, abs(p[t[row, cell], i]))
+                bent[cell] |= gap > ROUNDING * size
     return bent
