@@ -72,6 +72,7 @@ def joined_solid(pieces: Sequence[Solid], vertices: Sequence[np.ndarray]) -> Sol
         outer,
         pieces[0].kept,
         bends=joined_bends([s.bends for s in pieces], vertices),
+        base=pieces[0].base,
     )
 
 

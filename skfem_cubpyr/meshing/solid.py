@@ -14,15 +14,16 @@ from ..formats.listing import Objections
 from ..reference.shape import MAX_FACETS, Face, Shape, facets, vertices
 from ..refinement.children import Children
 from ..refinement.curving import CellType, Parents, cell_type
+from ..refinement.turning import TETRAHEDRON, turned
 from ..topology.bends import Bends
-from ..topology.cells import find_columns, index_type, mean_of, number_columns, sorted_rows
-from ..topology.mesh_data import DEFAULT_NAMES, Lineage, MeshData, Names, Part
+from ..topology.cells import Cells, find_columns, index_type, mean_of, number_columns, sorted_rows
+from ..topology.mesh_data import DEFAULT_NAMES, Lineage, MeshData, Names, Part, RedMesh
 from ..topology.periodic import Box
 from .spatial_mesh import SpaceMesh, covered_by, face_keys
 
 TRIANGLE = Shape(1, 1)
 SQUARE = Shape(2, 0)
-SOLIDS = {"hexahedron": Shape(3, 0), "pyramid": Shape(2, 1), "tetra": Shape(1, 2)}
+SOLIDS = {"hexahedron": Shape(3, 0), "pyramid": Shape(2, 1), "tetra": TETRAHEDRON}
 FACES = {kind: facets(shape) for kind, shape in SOLIDS.items()} | {
     "wedge": (
         *(Face(TRIANGLE, (i, i + 1, i + 2)) for i in (0, 3)),
@@ -82,6 +83,8 @@ class Solid:
     periodic: tuple[int, ...] = ()
     piece: Piece | None = None
     bends: Bends | None = None
+    red: RedMesh | None = None  # whose closure it is, if it is refined; then it has no wedges
+    base: "Solid | None" = None  # the user's whole mesh, if this one refines it
 
     @property
     def comm(self) -> Communicator | None:
@@ -148,6 +151,27 @@ class Solid:
     @cached_property
     def subdivision(self) -> tuple[MeshData, Lineage]:
         """The `section`, and where its cells came from."""
+        p, bends, names = self.p, self.bends, self.names
+        if "wedge" in self.cells:
+            p, (cells, lineage) = self.with_centres(p), self._coned()
+            names = names.inherited(lineage, self.ncells)
+            if parents := self.parents():
+                p, bends = parents.shape_children(p, cells, lineage, self.p.shape[1], keep=True)
+        else:
+            dtype = index_type(p.shape[1])
+            blocks = {SOLIDS[k]: np.ascontiguousarray(t, dtype) for k, t in self.cells.items()}
+            cells = Cells(blocks)
+            lineage = Lineage.unchanged(cells)
+        part = None
+        if self.piece is not None:
+            outer = Names({"": self.outer}, {}).inherited(lineage, self.ncells).sides[""]
+            part = Part(self.piece.comm, self.section_labels(self.piece.vertices), outer)
+        section = MeshData(
+            p, cells, names, self.red, part=part, periodic=self.periodic, bends=bends
+        )
+        return section, lineage
+
+    def _coned(self) -> tuple[Cells, Lineage]:
         children = Children(self.ncells, dim=3)
         for kind, t in self.cells.items():
             masks = np.array([*face_masks(kind), 0])
@@ -159,16 +183,7 @@ class Solid:
             for face in FACES[kind]:
                 cone = np.array([[*face.verts, len(t)]])
                 children.stamp(face.shape.coned(), cone, masks, nodes, self.numbers(kind))
-        cells, lineage = children.finish()
-        names = self.names.inherited(lineage, self.ncells)
-        part = None
-        if self.piece is not None:
-            outer = Names({"": self.outer}, {}).inherited(lineage, self.ncells).sides[""]
-            part = Part(self.piece.comm, self.section_labels(self.piece.vertices), outer)
-        p, bends = self.with_centres(self.p), None
-        if parents := self.parents():
-            p, bends = parents.shape_children(p, cells, lineage, self.p.shape[1], keep=True)
-        return MeshData(p, cells, names, part=part, periodic=self.periodic, bends=bends), lineage
+        return children.finish()
 
     def section_labels(self, numbers: np.ndarray) -> np.ndarray:
         """Of the `section`'s vertices, from the numbers of this one's in the whole."""
@@ -183,6 +198,8 @@ class Solid:
 
     def section_sides(self, sides: np.ndarray) -> np.ndarray:
         """Sides, as those of the `section`."""
+        if "wedge" not in self.cells:
+            return sides
         return Names({"": sides}, {}).inherited(self.subdivision[1], self.ncells).sides[""]
 
 
@@ -259,28 +276,32 @@ def solid_of(space: SpaceMesh) -> tuple[Solid, Objections]:
     return replace(bare, names=Names(named, space.subdomains), outer=named["lateral"]), objections
 
 
+def sweepable(solid: Solid) -> Solid:
+    """Tetrahedra alone are swept by the order of their vertices, so all get the same order.
+
+    On a periodic mesh, it is the same on opposite sides too.
+    """
+    if list(solid.cells) != ["tetra"]:
+        return solid
+    t = np.ascontiguousarray(solid.cells["tetra"])
+    ranks = Box(solid.p).ranks(solid.p, solid.periodic)[t] if solid.periodic else t
+    cells, lineage = turned(Cells({TETRAHEDRON: t}), ranks)
+    names = solid.names.inherited(lineage, solid.ncells)
+    outer = Names({"": solid.outer}, {}).inherited(lineage, solid.ncells).sides[""]
+    red = solid.red and solid.red._replace(lineage=solid.red.lineage.then(lineage))
+    ordered = {"tetra": cells.blocks[TETRAHEDRON]}
+    return replace(solid, cells=ordered, names=names, outer=outer, red=red)
+
+
 def periodic_solid(solid: Solid, axes: tuple[int, ...]) -> Solid:
-    """With opposite sides joined. Tetrahedra are turned, so that both sides are swept alike."""
+    """With opposite sides joined."""
     plain = replace(solid, periodic=axes)
     section, lineage = plain.subdivision
     cells, local = np.divmod(section.facets.outer[section.joined], MAX_FACETS)
     joined = MAX_FACETS * lineage.parent[cells].astype(np.int64) + lineage.facets[cells, local]
     sides = solid.names.sides | {"lateral": np.setdiff1d(solid.names.sides["lateral"], joined)}
     outer = np.setdiff1d(solid.outer, joined)
-    if list(solid.cells) != ["tetra"]:
-        return replace(plain, names=Names(sides, solid.names.cells), outer=outer)
-    t = solid.cells["tetra"]
-    order = np.argsort(Box(solid.p).ranks(solid.p, axes)[t], axis=0)
-    positions = np.argsort(order, axis=0)
-    opposite = np.array([6 - sum(face.verts) for face in FACES["tetra"]])  # and the other way round
-
-    def turned(old: np.ndarray) -> np.ndarray:
-        cell, face = np.divmod(old, MAX_FACETS)
-        return np.sort(MAX_FACETS * cell + opposite[positions[opposite[face], cell]])
-
-    names = Names({name: turned(members) for name, members in sides.items()}, solid.names.cells)
-    cells_turned = {"tetra": np.take_along_axis(t, order, axis=0)}
-    return replace(plain, cells=cells_turned, names=names, outer=turned(outer))
+    return sweepable(replace(plain, names=Names(sides, solid.names.cells), outer=outer))
 
 
 def box(axes: list[np.ndarray]) -> Solid:

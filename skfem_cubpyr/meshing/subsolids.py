@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..reference.shape import MAX_FACETS
-from ..refinement.editing import names_on
+from ..refinement.editing import names_on, red_subset
 from ..topology.cells import index_type, mask_of, number_columns, sorted_rows
 from ..topology.mesh_data import Names
-from .solid import Solid
+from .solid import Solid, sweepable
 
 
 def inner_faces(solid: Solid) -> np.ndarray:
@@ -32,6 +32,7 @@ def subsolid(solid: Solid, keep: np.ndarray) -> tuple[Solid, np.ndarray]:
         names_on(Names({"": solid.outer}, {}), keep).sides[""],
         solid.kept,
         bends=solid.bends and solid.bends.renamed(np.where(used, vertex, -1)),
+        base=solid.base,
     )
     return some, np.flatnonzero(used)
 
@@ -47,4 +48,7 @@ def restricted_solid(solid: Solid, keep: np.ndarray) -> Solid:
         solid, names=Names(sides, solid.names.cells), outer=np.union1d(solid.outer, bare)
     )
     some, vertices = subsolid(opened, keep)
-    return replace(some, kept=mask_of(np.flatnonzero(solid.kept)[vertices], len(solid.kept)))
+    kept = mask_of(np.flatnonzero(solid.kept)[vertices], len(solid.kept))
+    red = solid.red and red_subset(solid.red, keep, mask_of(vertices, solid.p.shape[1]))
+    some = replace(some, kept=kept, red=red)
+    return sweepable(some) if solid.mixed else some

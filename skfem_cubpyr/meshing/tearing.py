@@ -112,5 +112,6 @@ def torn(mesh: Mesh, bodies: np.ndarray, copies: Copies) -> Mesh:
     blocks = {kind: taken[own, t] for kind, (t, own) in _blocks(mesh, bodies).items()}
     bends = mesh.bends and copies.bends(mesh.bends)
     if isinstance(mesh, Solid):
-        return replace(mesh, p=p, cells=blocks, kept=np.ones(p.shape[1], bool), bends=bends)
+        kept = np.ones(p.shape[1], bool)
+        return replace(mesh, p=p, cells=blocks, kept=kept, bends=bends, red=None)
     return MeshData(p, Cells(blocks), mesh.names, bends=bends)
