@@ -4,7 +4,7 @@ import io
 import json
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from math import prod
 from pathlib import Path
@@ -16,13 +16,14 @@ from .._runtime.types import FilePath
 from .._runtime.writing import replacing
 from ..geometry.validity import checked_cells, checked_vertices, orientations
 from ..reference.refdoms import REFDOMS
-from ..reference.shape import MAX_FACETS, facets
+from ..reference.shape import MAX_FACETS, Shape, facets
 from ..topology.bends import Bends
-from ..topology.cells import Cells
+from ..topology.cells import Cells, index_type
 from ..topology.mesh_data import Lineage, MeshData, Names, RedMesh, check_joined
 from .opening import CUT_OFF, check_unpacked
 
 Arrays = dict[str, np.ndarray]
+_KEYS = {shape: ref.key for shape, ref in REFDOMS.items()}
 
 
 def write_arrays(path: FilePath, arrays: Arrays, compress: bool = True) -> None:
@@ -55,6 +56,14 @@ def unpacked_bends(arrays: Arrays, nvertices: int) -> Bends | None:
     return Bends.of([(ends, shifts)])
 
 
+def packed_red(red: RedMesh, keys: Mapping[Shape, str], prefix: str = "") -> Arrays:
+    """``keys`` has a word for each type of cell."""
+    arrays = {keys[shape]: t for shape, t in red.cells.blocks.items()}
+    arrays |= {"midpoints": red.midpoints, "nvertices": np.array(red.npermanent)}
+    arrays["parent"], arrays["facets"] = red.lineage
+    return {f"{prefix}red_{key}": array for key, array in arrays.items()}
+
+
 def packed(data: MeshData) -> Arrays:
     """The entries of a mesh."""
     arrays = {"p": data.p} | packed_names(data.names) | packed_bends(data.bends)
@@ -62,10 +71,7 @@ def packed(data: MeshData) -> Arrays:
     if data.periodic:
         arrays["periodic"] = np.array(data.periodic)
     if data.red is not None:
-        arrays |= {f"red_{REFDOMS[shape].key}": t for shape, t in data.red.cells.blocks.items()}
-        arrays["red_midpoints"] = data.red.midpoints
-        arrays["red_nvertices"] = np.array(data.red.npermanent)
-        arrays["red_parent"], arrays["red_facets"] = data.red.lineage
+        arrays |= packed_red(data.red, _KEYS)
     return arrays
 
 
@@ -136,18 +142,29 @@ def checked_indices(
     return array
 
 
-def _cells(arrays: Arrays, prefix: str, nvertices: int) -> Cells:
-    keys = {ref: f"{prefix}_{ref.key}" for ref in REFDOMS.values()}
+def _cells(arrays: Arrays, nvertices: int) -> Cells:
+    keys = {ref: f"cells_{ref.key}" for ref in REFDOMS.values()}
     blocks = {ref: arrays[key] for ref, key in keys.items() if key in arrays}
     return checked_cells(blocks, nvertices)
 
 
-def _red(arrays: Arrays, nvertices: int, ncells: int) -> RedMesh:
-    npermanent = int(checked_indices(arrays["red_nvertices"], (), 1, nvertices + 1))
-    cells = _cells(arrays, "red", npermanent)
-    parent = checked_indices(arrays["red_parent"], (ncells,), 0, len(cells))
-    on = checked_indices(arrays["red_facets"], (ncells, MAX_FACETS), -1, MAX_FACETS)
-    midpoints = checked_indices(arrays["red_midpoints"], (3, -1), 0, npermanent)
+def unpacked_red(
+    arrays: Arrays, keys: Mapping[Shape, str], nvertices: int, ncells: int, prefix: str = ""
+) -> RedMesh | None:
+    """The red mesh of a mesh of this size, if there is one."""
+    prefix += "red_"
+    if not any(key.startswith(prefix) for key in arrays):
+        return None
+    npermanent = int(checked_indices(arrays[f"{prefix}nvertices"], (), 1, nvertices + 1))
+    blocks = {}
+    for shape, key in keys.items():
+        if prefix + key in arrays:
+            t = checked_indices(arrays[prefix + key], (shape.nverts, -1), 0, npermanent)
+            blocks[shape] = np.ascontiguousarray(t, index_type(nvertices))
+    cells = Cells(blocks)
+    parent = checked_indices(arrays[f"{prefix}parent"], (ncells,), 0, len(cells))
+    on = checked_indices(arrays[f"{prefix}facets"], (ncells, MAX_FACETS), -1, MAX_FACETS)
+    midpoints = checked_indices(arrays[f"{prefix}midpoints"], (3, -1), 0, npermanent)
     return RedMesh(cells, midpoints, npermanent, Lineage(parent, on))
 
 
@@ -186,11 +203,10 @@ def periodic_axes(arrays: Arrays) -> tuple[int, ...]:
 def unpacked(arrays: Arrays) -> MeshData:
     """The mesh of some entries, checked."""
     p = checked_vertices(arrays["p"])
-    cells = _cells(arrays, "cells", p.shape[1])
+    cells = _cells(arrays, p.shape[1])
     counts = cells.counts()
     names = unpacked_names(arrays, list(counts.values()), [len(facets(shape)) for shape in counts])
-    refined = any(key.startswith("red_") for key in arrays)
-    red = _red(arrays, p.shape[1], len(cells)) if refined else None
+    red = unpacked_red(arrays, _KEYS, p.shape[1], len(cells))
     bends = unpacked_bends(arrays, p.shape[1])
     data = MeshData(p, cells, names, red, periodic=periodic_axes(arrays), bends=bends)
     orientations(data)

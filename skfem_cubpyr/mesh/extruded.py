@@ -1,6 +1,6 @@
-"""Name and move an extruded mesh without building its 4D cells, where the request allows that."""
+"""Name, mark and move an extruded mesh without building its 4D cells, where that can be done."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,12 +9,12 @@ from .._runtime.dependence import SPACE, TIME, at_time, reads_only
 from .._runtime.mpi import everywhere
 from .._runtime.types import Function, Selection
 from ..meshing.extrusion import Extrusion
-from ..meshing.solid import type_of
-from ..refinement.curving import Move, moved_bends
+from ..meshing.solid import Solid, type_of
+from ..refinement.curving import Move, faces_of, moved_bends
 from ..refinement.editing import moved
 from ..topology.bends import distinct_faces
 from ..topology.mesh_data import Names, check_joined
-from .queries import passing
+from .queries import COLLECTIONS, passing
 
 
 def _in_space(extrusion: Extrusion, test: Selection, x: np.ndarray, what: str) -> np.ndarray | None:
@@ -53,13 +53,45 @@ def lasting_sides(extrusion: Extrusion, chosen: Mapping[str, Selection], outer_o
     return found
 
 
+def cells_under(
+    extrusion: Extrusion, marked: Selection, normalize: Callable[[Selection], np.ndarray]
+) -> np.ndarray:
+    """The 3D cells under marked ones. What needs the 4D cells goes to ``normalize``."""
+    solid, times = extrusion.solid, extrusion.times
+    if marked is True:
+        return np.arange(solid.ncells)
+    if (found := lasting_cells(extrusion, {"": marked}).cells.get("")) is not None:
+        return found
+    if callable(marked):
+        middles = (times[1:] + times[:-1]) / 2
+        x = at_time(np.tile(solid.centres(), len(middles)), middles.repeat(solid.ncells))
+        return passing(marked, x, "cells") % solid.ncells
+    if isinstance(marked, COLLECTIONS) and all(isinstance(m, str) or callable(m) for m in marked):
+        parts = [cells_under(extrusion, part, normalize) for part in marked]
+        return np.concatenate([np.zeros(0, int), *parts])
+    return extrusion.swept[1].parent[normalize(marked)] % solid.ncells
+
+
 def separable(extrusion: Extrusion, functions: Sequence[Function | None]) -> bool:
     """Whether functions for the new x, y, z and t keep space and time apart."""
     x = at_time(extrusion.solid.p, extrusion.times[0])
-    return not extrusion.solid.mixed and all(
+    # The centres of a mixed mesh's prisms are moved too, unless it was refined to keep its slabs.
+    may_stay = not extrusion.solid.mixed or extrusion.solid.base is not None
+    return may_stay and all(
         function is None or reads_only(function, rows, x)
         for function, rows in zip(functions, (SPACE, SPACE, SPACE, TIME), strict=False)
     )
+
+
+def _moved_solid(solid: Solid, move: Move, p: np.ndarray, degree: int) -> Solid:
+    """``p`` are the places to which the move takes its vertices."""
+    bends, base = solid.bends, solid.base
+    if degree == 2 or bends is not None:
+        faces = distinct_faces((type_of(kind).middles, t) for kind, t in solid.cells.items())
+        faces += faces_of(solid.red.cells) if solid.red else []
+        bends = moved_bends(solid.p, solid.bends, faces, move, p)
+    base = base and _moved_solid(base, move, move(base.p), degree)
+    return replace(solid, p=p, bends=bends, base=base)
 
 
 def moved_apart(extrusion: Extrusion, move: Move, method: str, degree: int) -> Extrusion | None:
@@ -74,9 +106,6 @@ def moved_apart(extrusion: Extrusion, move: Move, method: str, degree: int) -> E
     sound = np.isfinite(times).all() and np.isfinite(p).all() and (np.diff(times) > 0).all()
     if not everywhere(solid.comm, sound):
         return None
-    new = replace(solid, p=p)
-    if degree == 2 or solid.bends is not None:
-        faces = distinct_faces((type_of(kind).middles, t) for kind, t in solid.cells.items())
-        new = replace(new, bends=moved_bends(solid.p, solid.bends, faces, in_space, p))
+    new = _moved_solid(solid, in_space, p, degree)
     check_joined(moved(solid.section, new.section.p, method, new.section.bends))
     return replace(extrusion, solid=new, times=times)

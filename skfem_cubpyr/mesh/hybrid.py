@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextvars import ContextVar
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import prod
 from typing import NoReturn
 
@@ -21,10 +21,11 @@ from ..geometry.integration import integrate, integrate_adaptively
 from ..geometry.validity import check_conformity, checked_cells, checked_vertices, orientations
 from ..meshing import storing
 from ..meshing.extrusion import Extrusion, checked_axis
-from ..meshing.following import refine_near, slide_near
+from ..meshing.following import refine_near, slide_near, split_near
 from ..meshing.importing import imported
 from ..meshing.partition import Share, closed_part, closes_in_parts, rank_cells, share_of
 from ..meshing.pieces import piece_of
+from ..meshing.refining import refined_extrusion
 from ..meshing.solid import Solid, box, periodic_solid
 from ..meshing.spatial_mesh import SpaceInput
 from ..reference.refdoms import REFDOMS, Ref4D
@@ -36,7 +37,7 @@ from ..topology.bends import same_bends
 from ..topology.cells import mask_of
 from ..topology.facets import side_centres
 from ..topology.mesh_data import MeshData, Names, check_joined
-from .extruded import lasting_cells, lasting_sides, moved_apart, separable
+from .extruded import cells_under, lasting_cells, lasting_sides, moved_apart, separable
 from .part import BEFORE, changed_share, collective, refined_share, whole_only
 from .queries import MeshQueries, Source, comm_of, data_of, sides_of
 
@@ -109,7 +110,9 @@ class MeshHybrid4D(MeshQueries):
 
     def _become(self, source: Source, share: Share | None, solid: Solid | None) -> None:
         self._source = check_joined(source) if isinstance(source, MeshData) else source
-        self._solid = source.solid if isinstance(source, Extrusion) else solid
+        self._solid = (
+            (source.solid.base or source.solid) if isinstance(source, Extrusion) else solid
+        )
         if share is not None:
             self._share = share
 
@@ -134,6 +137,26 @@ class MeshHybrid4D(MeshQueries):
         if not (_sharing.get() and closes_in_parts(refinement)):
             return self._finer(refinement.balanced().closed()[0])
         return self._of(refinement, None, self._solid)
+
+    def _for_refining_in_space(self) -> Extrusion:
+        if comm_of(self) is not None:
+            raise UnsupportedError(f"A part cannot be refined with in_time=False: {BEFORE}.")
+        if self._extrusion is None:
+            raise ValueError(
+                "in_time=False refines the 3D mesh of an extrusion, and this mesh is none: it was "
+                "given by its 4D cells, or has been refined in time, split, restricted or morphed "
+                "since init_extruded or init_tensor. Refine in space before those steps, or leave "
+                "in_time=False out."
+            )
+        return self._extrusion
+
+    def _refined_in_space(self, times_or_ix: Selection) -> "MeshHybrid4D":
+        extrusion = self._for_refining_in_space()
+        if isinstance(times_or_ix, numbers.Number):
+            times = whole_number(times_or_ix, "The number of refinements", 0)
+            return self._of(refined_extrusion(extrusion, lambda red: red.split_all(times)))
+        cells = cells_under(extrusion, times_or_ix, self.normalize_elements)
+        return self._of(refined_extrusion(extrusion, lambda red: red.split(red.holders(cells))))
 
     def _with(self, data: MeshData, solid: Solid | None = None) -> "MeshHybrid4D":
         """A mesh like this one with the same cells and vertex numbers."""
@@ -275,12 +298,17 @@ class MeshHybrid4D(MeshQueries):
         return mesh
 
     @collective
-    def refined(self, times_or_ix: Selection = 1) -> "MeshHybrid4D":
+    def refined(self, times_or_ix: Selection = 1, *, in_time: bool = True) -> "MeshHybrid4D":
         """Refine every cell a number of times (operator H), or only the marked cells.
 
         Cells are marked by an array or list of indices, a mask, a subdomain's name or a test of
         their centres. The result conforms either way.
+
+        With ``in_time=False``, the 3D mesh of an extrusion is refined under the marked cells, for
+        all times. The result is an extrusion again, which is solved on product slabs.
         """
+        if not in_time:
+            return self._refined_in_space(times_or_ix)
         if not isinstance(times_or_ix, numbers.Number):
             if comm_of(self) is not None:
                 raise UnsupportedError(f"A part cannot be refined locally: {BEFORE}.")
@@ -301,6 +329,7 @@ class MeshHybrid4D(MeshQueries):
         levels: int,
         *,
         slide: bool = False,
+        in_time: bool = True,
     ) -> "MeshHybrid4D":
         """Halve, ``levels`` times, the cells that a moving point passes within ``radius``.
 
@@ -309,9 +338,18 @@ class MeshHybrid4D(MeshQueries):
 
         With ``slide``, the cells of an unrefined extrusion lean along the path as far as they can,
         so that steps may be several times as long. Walls, named edges and interfaces stay.
+
+        With ``in_time=False``, the 3D mesh of an extrusion is refined along the whole way that the
+        point takes, and the steps stay as they are.
         """
         radius = positive_number(radius, "radius")
         levels = whole_number(levels, "levels", 0)
+        if not in_time:
+            whole = self._for_refining_in_space()
+            if slide:
+                raise UnsupportedError("slide=True is not available with in_time=False.")
+            near = partial(split_near, times=whole.times, path=path, radius=radius, levels=levels)
+            return self._of(refined_extrusion(whole, near))
         extrusion = self._extrusion
         if slide and extrusion and not (any(extrusion.passing) or extrusion.cyclic):
             leaning = slide_near(extrusion, path, radius, levels)
@@ -581,7 +619,7 @@ def mesh_from(source: MeshData | Extrusion, solid: Solid | None = None) -> MeshH
 
 
 def swept_from(mesh: MeshHybrid4D) -> Solid | None:
-    """The 3D mesh of a still domain that was extruded, and perhaps refined since."""
+    """The 3D mesh of a still domain as it was extruded, before any refinement in space or time."""
     return mesh._solid
 
 

@@ -28,7 +28,7 @@ from .mapping import MappingHybrid4D
 
 # What a mesh is: its arrays, an extrusion, or a refinement that waits to be shared among ranks.
 Source: TypeAlias = MeshData | Extrusion | RedRefinement
-_COLLECTIONS = (tuple, list, set, frozenset, range)
+COLLECTIONS = (tuple, list, set, frozenset, range)
 
 
 def _padded(blocks: list[np.ndarray]) -> np.ndarray:
@@ -289,7 +289,7 @@ class MeshQueries(Mesh):
             return read_only(named(self._data.names.cells, elements, "subdomain"))
         if callable(elements):
             return self.elements_satisfying(elements)
-        if isinstance(elements, _COLLECTIONS):
+        if isinstance(elements, COLLECTIONS):
             return _union(elements, self.normalize_elements)
         return _indices(elements, self.nelements, "cells")
 
@@ -299,7 +299,7 @@ class MeshQueries(Mesh):
             return facets_of_sides(self._data, sides_of(self, facets))
         if callable(facets):
             return self.facets_satisfying(facets)
-        if isinstance(facets, _COLLECTIONS):
+        if isinstance(facets, COLLECTIONS):
             return np.asarray(_union(facets, self.normalize_facets))
         found = _indices(facets, self.nfacets, "facets")
         if not isinstance(facets, OrientedBoundary):
@@ -318,7 +318,7 @@ class MeshQueries(Mesh):
             return np.flatnonzero((gap <= 1e-12 * abs(self.p).max(axis=1)[:, None]).all(axis=0))
         if callable(nodes):
             return self.nodes_satisfying(nodes)
-        if isinstance(nodes, _COLLECTIONS):
+        if isinstance(nodes, COLLECTIONS):
             return _union(nodes, self.normalize_nodes)
         return _indices(nodes, self.nvertices, "vertices")
 
@@ -349,7 +349,7 @@ def comm_of(mesh: object) -> Communicator | None:
 
 
 def extrusion_of(mesh: MeshQueries) -> Extrusion | None:
-    """The 3D mesh and the times of an unrefined extrusion."""
+    """The 3D mesh and the times of an extrusion that is not refined in time."""
     return mesh._extrusion
 
 

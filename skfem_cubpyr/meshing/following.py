@@ -8,8 +8,10 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from .._runtime.compiled import compiled
+from .._runtime.dependence import at_time
 from .._runtime.settings import check_cells
 from ..refinement.local import RedRefinement
+from ..refinement.spatial import SpaceRefinement
 from ..refinement.uniform import prepared
 from ..sources.paths import MOST_SAMPLES, Path, ScanPath, factor_of, first_samples, places, sampled
 from ..topology.mesh_data import MeshData
@@ -45,22 +47,65 @@ def _passed(
     return marked
 
 
+def _passage(
+    path: Path, span: tuple[float, float], steps: np.ndarray, spacing: float, levels: int
+) -> np.ndarray:
+    """The curve of a path during a span, and in the wake of the slab before it."""
+    start, end = span
+    step = steps.min() / 2 ** min(levels + 1, 16)
+    count = min(int((end - start) / step), MOST_SAMPLES) + 2
+    curve = _curve(path, np.linspace(start, end, count), spacing)
+    with suppress(ValueError, IndexError), np.errstate(all="ignore"):  # it may have no past
+        past = np.linspace(start - WAKE * steps.max(), start, min(2 * count, 4096))
+        curve = np.hstack([_curve(path, past[:-1], spacing), curve])
+    return curve
+
+
+def _spacing(widths: np.ndarray, radius: float, levels: int) -> float:
+    """Of a curve's points, among cells with these widths."""
+    return max(radius, widths.min() / 2.0 ** min(levels, 50)) / 4
+
+
+def _check_growth(is_small: np.ndarray, left: int, factor: int) -> None:
+    """Most children of a marked cell that is smaller than the radius are marked again."""
+    least = int(np.count_nonzero(is_small)) * 8 ** min(left, 100)
+    check_cells(least + factor ** min(left, 100), "refined_near, at the least,")
+
+
+def split_near(
+    refinement: SpaceRefinement, times: np.ndarray, path: Path, radius: float, levels: int
+) -> None:
+    """Halve, ``levels`` times, the 3D cells whose boxes the curve passes within ``radius``."""
+    low, high = refinement.boxes()
+    steps = np.diff(times)
+    curve = _passage(
+        path, (times[0], times[-1]), steps, _spacing(high - low, radius, levels), levels
+    )
+    tree = cKDTree(curve[:3].T)
+    for level in range(levels):
+        low, high = refinement.boxes()
+        reach = radius + np.linalg.norm(high - low, axis=0) / 2
+        gaps = tree.query((low + high).T / 2, distance_upper_bound=1.01 * reach.max())[0]
+        near = np.flatnonzero(gaps <= 1.01 * reach)
+        # The wake is as long as it would be in steps that were halved with the cells.
+        first = np.searchsorted(curve[3], times[0] - WAKE * steps.max() / 2**level)
+        boxes = at_time(low[:, near], -np.inf), at_time(high[:, near], np.inf)
+        marked = near[_passed(curve, np.full(len(near), first), *boxes, float(radius))]
+        if not len(marked):
+            break
+        _check_growth((high - low)[:, marked].max(axis=0) < radius, levels - level, 1)
+        refinement.split(marked)
+
+
 def refine_near(
     data: MeshData, path: Path, radius: float, levels: int, slide: Slide = STILL
 ) -> RedRefinement | None:
     """Halve, ``levels`` times, the cells whose boxes the curve passes within ``radius``."""
     refinement = RedRefinement(prepared(data))
     low, high = refinement.boxes()
-    start, end = data.span()
-    step = np.min(high[3] - low[3]) / 2 ** min(levels + 1, 16)
-    count = min(int((end - start) / step), MOST_SAMPLES) + 2
-    spacing = max(radius, np.min(high[:3] - low[:3]) / 2.0 ** min(levels, 50)) / 4
-    longest = np.max(high[3] - low[3])
-    curve = _curve(path, np.linspace(start, end, count), spacing)
-    # The wake of the slab before, unless the path has no past.
-    with suppress(ValueError, IndexError), np.errstate(all="ignore"):
-        past = np.linspace(start - WAKE * longest, start, min(2 * count, 4096))
-        curve = np.hstack([_curve(path, past[:-1], spacing), curve])
+    steps = high[3] - low[3]
+    longest = steps.max()
+    curve = _passage(path, data.span(), steps, _spacing((high - low)[:3], radius, levels), levels)
     for left in range(levels, 0, -1):
         low, high = refinement.boxes()
         size = (high - low)[:3].max(axis=0)
@@ -74,14 +119,9 @@ def refine_near(
             t = curve[3] + delay
             seen = np.vstack([curve[:3] - slide.frame.T @ slide.shift(t), t])
             marked |= _passed(seen, np.searchsorted(t, low[3]), low, high, float(radius))
-        # Most children of a cell that is smaller than the radius are marked again.
-        inside = int(np.count_nonzero(marked & (size < radius)))
-        check_cells(
-            inside * 8 ** min(left, 100) + int(marked.any()) * 2 ** min(left, 100),
-            "refined_near, at the least,",
-        )
         if not marked.any():
             break
+        _check_growth(size[marked] < radius, left, 2)
         refinement.split(np.flatnonzero(marked))
     return refinement if refinement.verts.origins else None
 

@@ -1,5 +1,6 @@
 """Save and load a mesh: its 4D cells, or the 3D mesh and the times of an extrusion."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,23 +12,32 @@ from ..formats.opening import CUT_OFF, contents, reading
 from ..reference.shape import MAX_FACETS, facets
 from ..topology.mesh_data import MeshData, check_joined
 from .extrusion import Extrusion, checked_axis, checked_extrusion
-from .solid import FACES, Solid, face_masks
+from .solid import FACES, SOLIDS, Solid, face_masks
 
-FORMAT, VERSION = "skfem-cubpyr mesh", 4
+FORMAT, VERSION = "skfem-cubpyr mesh", 5
+_KINDS = {shape: kind for kind, shape in SOLIDS.items()}
+_BASE = "base_"
+
+
+def _packed_solid(solid: Solid) -> Arrays:
+    arrays = {"space_p": solid.p, "space_outer": solid.outer, "space_kept": solid.kept}
+    arrays |= {f"space_{kind}": t for kind, t in solid.cells.items()}
+    arrays |= archive.packed_names(solid.names, "space_") | archive.packed_bends(solid.bends)
+    if solid.red is not None:
+        arrays |= archive.packed_red(solid.red, _KINDS, "space_")
+    return arrays
 
 
 def packed_extrusion(extrusion: Extrusion) -> Arrays:
     """The entries of an extrusion, but for its times."""
-    solid = extrusion.solid
-    arrays = {"space_p": solid.p, "space_outer": solid.outer, "space_kept": solid.kept}
+    arrays = _packed_solid(extrusion.solid) | archive.packed_names(extrusion.passing)
     arrays["periodic"] = np.array(extrusion.periodic, dtype=int)
-    arrays |= {f"space_{kind}": t for kind, t in solid.cells.items()}
-    arrays |= archive.packed_names(solid.names, "space_") | archive.packed_names(extrusion.passing)
-    return arrays | archive.packed_bends(solid.bends)
+    if base := extrusion.solid.base:
+        arrays |= {_BASE + key: array for key, array in _packed_solid(base).items()}
+    return arrays
 
 
-def unpacked_extrusion(arrays: Arrays, times: np.ndarray) -> Extrusion:
-    """The extrusion of some entries, checked."""
+def _unpacked_solid(arrays: Arrays, periodic: tuple[int, ...]) -> Solid:
     p = arrays["space_p"]
     if p.dtype.kind != "f" or p.shape[:-1] != (3,) or not np.isfinite(p).all():
         raise ValueError(f"space_p is not finite or of the wrong shape. {CUT_OFF}")
@@ -44,10 +54,21 @@ def unpacked_extrusion(arrays: Arrays, times: np.ndarray) -> Extrusion:
     kept = arrays["space_kept"]
     if kept.dtype != bool or kept.ndim != 1:
         raise ValueError(f"space_kept is no mask of vertices. {CUT_OFF}")
-    axes = archive.periodic_axes(arrays)
-    in_space = tuple(axis for axis in axes if axis < 3)
     bends = archive.unpacked_bends(arrays, p.shape[1])
-    plain = checked_extrusion(Solid(p, cells, names, outer, kept, in_space, bends=bends), times)
+    red = archive.unpacked_red(arrays, _KINDS, p.shape[1], sum(counts), "space_")
+    if red is not None and "wedge" in cells:
+        raise ValueError(f"a refined 3D mesh has wedges. {CUT_OFF}")
+    return Solid(p, cells, names, outer, kept, periodic, bends=bends, red=red)
+
+
+def unpacked_extrusion(arrays: Arrays, times: np.ndarray) -> Extrusion:
+    """The extrusion of some entries, checked."""
+    axes = archive.periodic_axes(arrays)
+    solid = _unpacked_solid(arrays, tuple(axis for axis in axes if axis < 3))
+    of_base = {key.removeprefix(_BASE): arrays[key] for key in arrays if key.startswith(_BASE)}
+    if of_base:
+        solid = replace(solid, base=_unpacked_solid(of_base, ()))
+    plain = checked_extrusion(solid, times)
     check_joined(plain.solid.section)
     swept = plain.counts()
     passing = archive.unpacked_names(arrays, list(swept.values()), [len(facets(s)) for s in swept])

@@ -278,7 +278,7 @@ def test_saved_meshes_and_solutions(name, tmp_path):
     mesh = saved_cases()[name]
     mesh.save(tmp_path / "mesh.npz")
     LINEAR.solve(mesh).save(tmp_path / "solution.npz")
-    for file, version in (("mesh.npz", 4), ("solution.npz", 3)):
+    for file, version in (("mesh.npz", 5), ("solution.npz", 3)):
         with np.load(tmp_path / file) as arrays:
             assert arrays["version"] == version
     assert MeshHybrid4D.load(tmp_path / "mesh.npz") == mesh

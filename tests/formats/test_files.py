@@ -46,7 +46,7 @@ def test_a_saved_mesh_loads_equal_and_refines_alike(make, tmp_path):
     loaded = MeshHybrid4D.load(path)
     assert list(tmp_path.iterdir()) == [path]
     with np.load(path) as archive:
-        assert archive["version"] == 4
+        assert archive["version"] == 5
     assert loaded == mesh != mesh.scaled(2.0)
     assert loaded.refined(1) == mesh.refined(1)
     assert loaded.refined([30]) == mesh.refined([30])
@@ -70,7 +70,7 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 5}, "version 5.*Upgrade"),
+        ({"version": 6}, "version 6.*Upgrade"),
         ({"format": "other"}, "no mesh"),
         ({"p": np.array([None])}, "pickled"),
         ({"p": None}, "'p' is missing"),

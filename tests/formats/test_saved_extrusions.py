@@ -42,7 +42,7 @@ def test_numbering_and_names_stay(make, tmp_path):
     loaded = MeshHybrid4D.load(tmp_path / "m.npz")
     assert np.array_equal(extrusion_of(loaded).solid.kept, extrusion_of(mesh).solid.kept)
     with np.load(tmp_path / "m.npz") as archive:
-        assert archive["version"] == 4
+        assert archive["version"] == 5
     assert repr(loaded) == repr(mesh)
     assert loaded == mesh
     assert loaded.periodic_axes == mesh.periodic_axes

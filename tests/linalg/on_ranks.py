@@ -523,6 +523,37 @@ def process(folder):
     assert loaded.history(x) == pytest.approx(solution.history(x))
 
 
+def in_space(folder):
+    """Meshes that are refined in space alone, with a joint, births, and values at vertices."""
+    halves = {"a": lambda x: x[0] < 0.4, "b": lambda x: x[0] > 0.4}
+
+    def refine(mesh):
+        return mesh.refined_near(_line, 0.05, 1, in_time=False)
+
+    def solved(problem, space, comm):
+        mesh = refine(cp.MeshHybrid4D.init_extruded(space, TIMES))
+        return problem.solve(mesh if comm is None else mesh.distribute(comm))
+
+    def marched(problem, space, comm):
+        return list(problem.march(space, TIMES, refine, comm=comm))[-1]
+
+    births = {"deposition": (lambda x: np.where(x[0] < 0.6, -1, TIMES[1]), 0.5)}
+    for kind, run in product(("hexahedra", "tetrahedra"), (solved, marched)):
+        space = _plate(kind).with_subdomains(halves)
+        heat = cp.Heat(2, 0.1, initial=space.p[0], neumann={"z0": 1.0}, tol=1e-11)
+        joint = replace(heat, contact={("a", "b"): 2.0})
+        wave = cp.Wave(initial=np.cos(3 * space.p[0]), tol=1e-11)
+        for problem in (heat, joint, replace(joint, **births), wave):
+            part, whole = run(problem, space, COMM), run(problem, space, None)
+            expected = whole.history(SENSORS, 0.3)
+            assert part.history(SENSORS, 0.3) == pytest.approx(expected, abs=1e-6)
+            loaded = cp.load_solution(part.save(f"{folder}/slab.npz"))
+            assert loaded.history(SENSORS, 0.3) == pytest.approx(expected, abs=1e-6)
+            COMM.barrier()
+    with pytest.raises(NotImplementedError, match="before distribute"):
+        grid(2).distribute().refined(1, in_time=False)
+
+
 def accuracy_and_beams():
     """Ranks choose the slabs that one does, and light the same walls with the same heat."""
     path = cp.ScanPath(
