@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._runtime.compiled import compiled, unsigned
-from ..topology.cells import MIXER
+from ..topology.hashing import MIXER, KeyTable, slot_of
 from .cell_maps import Chunk
 
 _HALF = np.uint64(32)
@@ -22,19 +22,20 @@ def _sort_into_kinds(
     traits: np.ndarray,
     distortions: np.ndarray,
     keys: np.ndarray,
-    slots: np.ndarray,
+    digests: KeyTable,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Look each cell's edges, trait and distortion up in a hash table.
 
-    Its ``slots`` hold a kind or −1. ``keys`` has a row for each kind, and one for the cell at hand.
+    ``keys`` has a row for each kind, and one for the cell at hand; ``digests`` has a number for
+    each of those rows.
     """
     examples = np.empty(len(keys), np.int32)
     kinds = np.empty(len(columns), np.int32)
-    mask = np.uint64(len(slots) - 1)
+    slots = digests.slots
     count = np.uint64(0)
     for cell, column in enumerate(columns):
         origin = t[0, column]
-        slot = keys[count, 16] = np.float64(traits[cell]).view(np.uint64)
+        digest = keys[count, 16] = np.float64(traits[cell]).view(np.uint64)
         for r in range(4):
             corner = t[frame[r], column]
             for i in range(4):
@@ -42,22 +43,25 @@ def _sort_into_kinds(
                 keys[count, 4 * r + i] = bits = (
                     bits + (np.uint64(1) << _NOISE) // np.uint64(2) >> _NOISE
                 )
-                slot = (slot << np.uint64(7) | slot >> np.uint64(57)) + bits
+                digest = (digest << np.uint64(7) | digest >> np.uint64(57)) + bits
         for k in range(distortions.shape[1]):
             keys[count, 17 + k] = distortions[cell, k]
-            slot = slot * MIXER + distortions[cell, k]
-        slot = (slot ^ slot >> _HALF) * MIXER >> _HALF & mask
-        while slots[slot] >= 0:
+            digest = digest * MIXER + distortions[cell, k]
+        digest ^= digest >> _HALF
+        while True:
+            slot, kind = slot_of(digests, np.int64(digest))
+            if kind < 0:
+                break
             difference = np.uint64(0)
             for k in range(keys.shape[1]):
-                difference |= keys[np.uint64(slots[slot]), k] ^ keys[count, k]
+                difference |= keys[np.uint64(kind), k] ^ keys[count, k]
             if not difference:
                 break
-            slot = slot + np.uint64(1) & mask
-        if slots[slot] < 0:
+            digest += np.uint64(1)  # another kind has that one
+        if kind < 0:
             if count == len(keys) - 1:
                 return examples[:count], kinds[:cell]
-            slots[slot], examples[count] = count, cell
+            slots[slot], digests.keys[count], examples[count] = count, np.int64(digest), cell
             count += np.uint64(1)
         kinds[cell] = slots[slot]
     return examples[:count], kinds
@@ -112,5 +116,5 @@ def distinct_cells(chunk: Chunk, traits: np.ndarray, most: int) -> tuple[np.ndar
         traits,
         distortions,
         np.empty((most + 1, 17 + distortions.shape[1]), np.uint64),
-        np.full(4 << most.bit_length(), -1, np.int32),
+        KeyTable.empty(np.empty(most, np.int64), 4 * most),
     )

@@ -10,8 +10,9 @@ from .._runtime.compiled import compiled, in_any_order
 from ..element.function_spaces import QUADRATIC, middle_weights
 from ..reference.matrices import determinants
 from ..reference.shape import MAX_FACETS, Shape, lattice, vertices
-from ..topology.bends import Bends, Middles, diagonal_keys, distinct_faces, middles
-from ..topology.cells import Cells, first_mentions, mean_of, number_columns
+from ..topology.bends import Bends, Middles, distinct_faces, middles
+from ..topology.cells import Cells, mean_of, number_columns
+from ..topology.hashing import diagonal_keys, first_mentions
 from ..topology.mesh_data import ROUNDING, Lineage, MeshData
 
 Move = Callable[[np.ndarray], np.ndarray]  # from points to their new places

@@ -1,5 +1,6 @@
 """The red mesh: cells refined by operator H alone, kept within one level across every edge."""
 
+from copy import copy
 from functools import cache
 from itertools import pairwise
 
@@ -9,29 +10,20 @@ from .._runtime.compiled import compiled
 from .._runtime.settings import check_cells
 from ..reference.shape import Shape, faces, lattice
 from ..reference.subdivision import child_faces, children
-from ..topology.cells import MIXER, Cells, mask_of, mean_of
+from ..topology.cells import Cells, mask_of, mean_of
+from ..topology.hashing import KeyTable, diagonal_key, diagonal_keys, enter, slot_of
 from ..topology.mesh_data import Lineage, Origin
 from ..topology.periodic import Box
 from .children import Cut, Table, divided, lattice_tables
 
-_SHIFT = 32
+# The keys of diagonals, and the vertices at their centres after a −1.
+_Centres = tuple[KeyTable, np.ndarray]
 
 
 @compiled
-def _slot(table: np.ndarray, a: int, b: int) -> tuple[np.int64, np.int64]:
-    """The key of two vertices, and its row in a hash table, or else the free row that it gets."""
-    key = np.int64(min(a, b)) << _SHIFT | max(a, b)
-    row = np.int64(np.uint64(key) * MIXER >> np.uint64(_SHIFT)) & (len(table) - 1)
-    while table[row, 0] != key and table[row, 0] >= 0:
-        row = (row + 1) & (len(table) - 1)
-    return key, row
-
-
-@compiled
-def _enter(table: np.ndarray, midpoints: np.ndarray) -> None:
-    for n in range(midpoints.shape[1]):
-        key, row = _slot(table, midpoints[0, n], midpoints[1, n])
-        table[row, 0], table[row, 1] = key, midpoints[2, n]
+def _centre(table: _Centres, key: np.int64) -> int:
+    known, centres = table
+    return centres[np.uint64(slot_of(known, key)[1] + 1)]
 
 
 @compiled
@@ -46,7 +38,7 @@ def _diagonal(t: np.ndarray, cell: int, corners: np.ndarray) -> tuple[int, int]:
 
 @compiled
 def _look_up(
-    table: np.ndarray, nodes: np.ndarray, rows: np.ndarray, corners: np.ndarray, wanted: np.ndarray
+    table: _Centres, nodes: np.ndarray, rows: np.ndarray, corners: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
     """Write some ``rows`` of nodes where wanted; returns the key, carrier and cell of the rest."""
     missing = np.empty((len(rows) * nodes.shape[1], 3), np.int64)
@@ -56,10 +48,10 @@ def _look_up(
         for cell in range(nodes.shape[1]):
             if wanted[row, cell]:
                 a, b = _diagonal(nodes, cell, cube)
-                key, slot = _slot(table, a, b)
-                nodes[row, cell] = table[slot, 1]
+                key = diagonal_key(a, b)
+                nodes[row, cell] = centre = _centre(table, key)
                 missing[count, 0], missing[count, 1], missing[count, 2] = key, carrier, cell
-                count += table[slot, 1] < 0
+                count += centre < 0
     return missing[:count]
 
 
@@ -79,20 +71,25 @@ class Vertices:
         self.p = p
         self.origins: list[Origin] = []
         self.midpoints = np.zeros((3, 0), np.int64)
-        self.table = np.full((1, 2), -1, np.int64)  # hashed rows of a key and its centre
-        self._remember(midpoints.astype(np.int64, order="C"))
+        self.table = KeyTable.empty(self.midpoints[0], 0), np.full(1, -1)
+        self._remember(midpoints.astype(np.int64))
 
     def _remember(self, new: np.ndarray) -> None:
-        self.midpoints = np.ascontiguousarray(np.hstack([self.midpoints, new]))
-        count = self.midpoints.shape[1]
-        if 2 * count >= len(self.table):
-            self.table = np.full((4 << count.bit_length(), 2), -1, np.int64)
-            new = self.midpoints
-        _enter(self.table, new)
+        self.midpoints = np.hstack([self.midpoints, new])
+        (old, slots), centres = self.table
+        keys = np.concatenate([old, diagonal_keys(new[0], new[1])])
+        known, start = KeyTable(keys, slots), len(old)
+        if 2 * len(keys) >= len(slots):
+            known, start = KeyTable.empty(keys, 4 * len(keys)), 0
+        enter(known, start)
+        self.table = known, np.concatenate([centres, new[2]])
 
     def copy(self) -> "Vertices":
         """The same vertices, with no origins."""
-        return Vertices(self.p, self.midpoints)
+        other = copy(self)
+        (keys, slots), centres = self.table
+        other.origins, other.table = [], (KeyTable(keys, slots.copy()), centres)
+        return other
 
     def ends(self) -> np.ndarray:
         """A mask of the vertices that end a diagonal with a centre, after an entry for −1."""
@@ -113,7 +110,7 @@ class Vertices:
             keys, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
             numbers = self.append(nodes[corners[carrier[first]].T, cell[first]])
             nodes[rows[carrier], cell] = numbers[inverse]
-            self._remember(np.array([*np.divmod(keys, 1 << _SHIFT), numbers]))
+            self._remember(np.array([*np.divmod(keys, 1 << 32), numbers]))
 
     def centres(self, cubes: np.ndarray) -> np.ndarray:
         """The centres of edges or cubes ``(2^d, n)``, made where they do not exist yet."""
@@ -189,7 +186,7 @@ def _edges(shape: Shape) -> np.ndarray:
 
 @compiled
 def _split_edges(
-    table: np.ndarray, ends: np.ndarray, t: np.ndarray, edges: np.ndarray
+    table: _Centres, ends: np.ndarray, t: np.ndarray, edges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each cell, a bit for each edge with a midpoint, and whether one of those is an end.
 
@@ -206,7 +203,7 @@ def _split_edges(
         for e in range(len(edges)):
             a, b = t[edges[e, 0], cell], t[edges[e, 1], cell]
             if ends[a + 1] and ends[b + 1]:
-                middle = table[_slot(table, a, b)[1], 1]
+                middle = _centre(table, diagonal_key(a, b))
                 masks[cell] |= (middle >= 0) << (e % 64)
                 deeper[cell] |= ends[middle + 1]
     return masks, deeper

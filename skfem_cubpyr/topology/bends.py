@@ -16,7 +16,8 @@ import numpy as np
 from .._runtime.compiled import compiled
 from ..element.function_spaces import middle_weights
 from ..reference.shape import Shape, lattice
-from .cells import MIXER, number_columns, sorted_rows
+from .cells import number_columns, sorted_rows
+from .hashing import KeyTable, diagonal_key, diagonal_keys, enter, slot_of
 
 Middles = Sequence[Sequence[int]]  # for each middle node of a cell, its face's corners
 
@@ -59,23 +60,12 @@ def distinct_faces(blocks: Iterable[tuple[Middles, np.ndarray]]) -> list[np.ndar
     return found
 
 
-def diagonal_keys(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.minimum(a, b).astype(np.int64) << 32 | np.maximum(a, b)
-
-
 @compiled
-def _entries(known: np.ndarray, a: np.ndarray, b: np.ndarray, slots: np.ndarray) -> np.ndarray:
-    """Each diagonal's place among the known keys, or −1; ``slots`` is an empty hash table."""
-    entries, mask = np.empty(len(a), np.int32), np.uint64(len(slots) - 1)
-    for n in range(-len(known), len(a)):  # first the known keys, which fill the table
-        key = known[n] if n < 0 else np.int64(min(a[n], b[n])) << 32 | max(a[n], b[n])
-        slot = np.uint64(key) * MIXER >> np.uint64(32) & mask
-        while slots[slot] >= 0 and known[slots[slot]] != key:
-            slot = slot + np.uint64(1) & mask
-        if n < 0:
-            slots[slot] = n + len(known)
-        else:
-            entries[n] = slots[slot]
+def _entries(known: KeyTable, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Each diagonal's place among the known keys, or −1."""
+    entries = np.empty(len(a), np.int32)
+    for n in range(len(a)):
+        entries[n] = slot_of(known, diagonal_key(a[n], b[n]))[1]
     return entries
 
 
@@ -125,8 +115,9 @@ class Bends(NamedTuple):
     def find(self, corners_of: Middles, t: np.ndarray) -> np.ndarray:
         """The entry of each middle node of some cells, or −1 where it has no shift."""
         first, last = np.transpose([(corners[0], corners[-1]) for corners in corners_of])
-        slots = np.full(2 << len(self.keys).bit_length(), -1, np.int32)
-        entries = _entries(self.keys, t[first].ravel(), t[last].ravel(), slots)
+        known = KeyTable.empty(self.keys, 2 * len(self.keys))
+        enter(known, 0)
+        entries = _entries(known, t[first].ravel(), t[last].ravel())
         return entries.reshape(len(first), t.shape[1])
 
     def take(self, entries: np.ndarray) -> np.ndarray:

@@ -7,8 +7,6 @@ import numpy as np
 from .._runtime.compiled import compiled, unsigned
 from ..reference.shape import SHAPES, Shape, family
 
-MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, for Fibonacci hashing
-
 
 def index_type(count: int) -> type[np.signedinteger]:
     """The narrowest usual integer type that can index ``count`` things."""
@@ -162,26 +160,6 @@ def number_columns(rows: Sequence[np.ndarray] | np.ndarray) -> tuple[np.ndarray,
         key += row
         bound *= base
     return _ranks(key)
-
-
-@compiled
-def _first_mentions(keys: np.ndarray, slots: np.ndarray) -> np.ndarray:
-    """``slots`` is an empty hash table of positions."""
-    first, mask = np.empty(len(keys), slots.dtype), np.uint64(len(slots) - 1)
-    for n, key in enumerate(keys):
-        slot = key * MIXER >> np.uint64(32) & mask
-        while slots[slot] >= 0 and keys[slots[slot]] != key:
-            slot = slot + np.uint64(1) & mask
-        if slots[slot] < 0:
-            slots[slot] = n
-        first[n] = slots[slot]
-    return first
-
-
-def first_mentions(keys: np.ndarray) -> np.ndarray:
-    """For each of some integers, the position of the first that equals it; nothing is sorted."""
-    slots = np.full(1 << (5 * len(keys) // 4).bit_length(), -1, index_type(len(keys)))
-    return _first_mentions(keys.astype(np.uint64), slots)
 
 
 def find_columns(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:

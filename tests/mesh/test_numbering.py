@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from skfem_cubpyr.topology.cells import first_mentions
+from skfem_cubpyr.topology.hashing import first_mentions
 
 
 @pytest.mark.parametrize("count", [0, 1, 2, 3, 4, 13, 1000])
