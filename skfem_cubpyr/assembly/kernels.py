@@ -11,7 +11,7 @@ import numpy as np
 from .._runtime.compiled import compiled
 from .._runtime.support import batches
 from ..element.function_spaces import QUADRATIC, Space
-from ..element.slots import DT, Terms
+from ..element.slots import Terms
 from ..geometry.cell_maps import Chunk
 from . import quadratic
 
@@ -152,18 +152,6 @@ def _by_points(v: _Half, u: _Half, terms: Terms) -> np.ndarray:
     return out
 
 
-def _by_cells(v: _Half, u: _Half, slots: tuple[int, int], coefficient: np.ndarray) -> np.ndarray:
-    """One term, from each cell's own values of its two slots at shared points."""
-
-    def values(half: _Half, slot: int, weights: np.ndarray | float) -> np.ndarray:
-        span, factors = half.chunk.transform(slot)
-        table = half.chunk.table(half.space, span)
-        return (factors * weights).transpose(1, 2, 0) @ table.swapaxes(0, 1)
-
-    V, U = values(v, slots[0], coefficient * u.chunk.dx), values(u, slots[1], 1.0)
-    return V.transpose(1, 2, 0) @ U.swapaxes(0, 1)
-
-
 def local_matrices(
     test: Chunk, test_space: Space, trial: Chunk, trial_space: Space, terms: Terms
 ) -> np.ndarray:
@@ -178,16 +166,8 @@ def local_matrices(
     if test is trial and test_space == trial_space == QUADRATIC and quadratic.serves(trial, terms):
         return quadratic.local_matrices(trial, terms)
     whole = halves(terms)  # first, since the inverse yields the determinant for free
-    if not (test.points.shared and trial.points.shared):
+    if not (test.points.shared and trial.points.shared and test.affine and trial.affine):
         return _by_points(*whole, terms)
-    if not (test.affine and trial.affine):
-        # A second derivative takes 14 canonical slots, which the other terms would pay for too.
-        first = {(a, b): c for (a, b), c in terms.items() if b <= DT}
-        second = {key: c for key, c in terms.items() if key not in first}
-        if len(terms) <= 2 or len(second) not in (1, 2):
-            return _by_points(*whole, terms)
-        apart = (_by_cells(*whole, key, c) for key, c in second.items())
-        return sum(apart, _by_points(*halves(first), first))
     parts = []
     for even in (False, True):
         if some := {key: c for key, c in terms.items() if (len(c) == 1) == even}:
