@@ -212,6 +212,15 @@ def test_cones_of_degree_2_follow_thin_twisted_cells():
     assert len(refinement.cells) == 9 + 7
 
 
+def test_a_pyramid_whose_children_would_fold_is_refused():
+    """It is sound itself, with a twisted base and its apex just above one edge."""
+    p = np.array([[0, 0, 0], [2, 0, 0], [0, 2, 0], [2.5, 1.5, 1], [1, 0, 0.5]]).T.copy()
+    data = MeshData(p, Cells({Shape(2, 1): np.arange(5, dtype=np.int32)[:, None]}))
+    check_conformity(data)
+    with pytest.raises(ValueError, match="too distorted to refine: a part of the pyramid"):
+        SpaceRefinement(data).split([0])
+
+
 def test_a_restriction_to_tetrahedra_is_swept_to_a_conforming_mesh():
     refinement = randomly_refined(imported(zoo()), 0)
     refinement.split_all(1)
