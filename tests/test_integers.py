@@ -12,7 +12,7 @@ from skfem import MeshHex
 import skfem_cubpyr as cp
 from skfem_cubpyr._runtime import compiled, mpi
 from skfem_cubpyr.assembly import pattern
-from skfem_cubpyr.geometry import locate, rays
+from skfem_cubpyr.geometry import box_tree, locate, rays
 from skfem_cubpyr.meshing import extrusion, solid
 from skfem_cubpyr.reference.shape import Shape
 from skfem_cubpyr.results import thermal_history
@@ -71,7 +71,7 @@ def test_the_vertices_of_a_part_have_a_label_for_each_time():
 def test_points_are_found_among_a_hundred_thousand_cells():
     mesh = grid(18)
     x = np.random.default_rng(0).random((4, 200))
-    with on_windows(locate):
+    with on_windows(locate), on_windows(box_tree):
         found = mesh.element_finder()(*x)
     assert abs(mesh.p[:, mesh.t[:, found]].mean(axis=1) - x).max() <= 0.5 / 18
 
@@ -79,7 +79,7 @@ def test_points_are_found_among_a_hundred_thousand_cells():
 def test_rays_meet_each_of_forty_thousand_facets():
     origins = np.pad(np.indices((200, 200)).reshape(2, -1), [(0, 1), (0, 0)]).astype(float)
     triangles = origins[:, None] + np.eye(3, k=1)[:, :, None]
-    with on_windows(rays):
+    with on_windows(rays), on_windows(box_tree):
         walls = rays.Walls([(Shape(1, 1), triangles, np.zeros(40_000))])
     above = origins + np.array([[0.2], [0.2], [3]])
     ranges = np.tile([[0.0], [9.0]], 40_000)

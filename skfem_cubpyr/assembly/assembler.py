@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -66,7 +65,6 @@ class _Table(NamedTuple):
 
 
 _Patterns = dict[tuple[Space, Space, bool], Pattern]
-_KEPT: WeakKeyDictionary[Domain, WeakKeyDictionary[Domain, _Patterns]] = WeakKeyDictionary()
 
 
 class _MatrixAssembly:
@@ -218,8 +216,7 @@ def assemble_matrix(
     nothing but that and the cell's shape. Translates then share one local matrix. Only a scalar
     form may do without the ``sort`` of each row's columns.
     """
-    kept = _KEPT.setdefault(trial.domain, WeakKeyDictionary()) if keep else WeakKeyDictionary()
-    patterns = kept.setdefault(test.domain, {})
+    patterns = trial.domain.patterns.setdefault(test.domain, {}) if keep else {}
     blocks = _MatrixAssembly(test, trial, coefficients, patterns, sort).blocks(traits)
     if blocks and len(test.dofs.components) == len(trial.dofs.components) == 1:
         pattern, values = blocks[0, 0]

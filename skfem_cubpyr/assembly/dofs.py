@@ -5,7 +5,6 @@ from functools import cached_property
 from math import prod
 from operator import methodcaller
 from typing import NamedTuple, NoReturn
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,7 +30,10 @@ from ..topology.oriented import number_faces
 from ..topology.periodic import Box
 
 DofNames = str | Iterable[str]
-_NUMBERINGS: WeakKeyDictionary[MeshData, dict[Space, Nodes]] = WeakKeyDictionary()
+
+
+class _Numberings(dict[Space, Nodes]):
+    """Those that a mesh keeps."""
 
 
 def _unjoined(data: MeshData, space: Space) -> MeshData:
@@ -56,13 +58,13 @@ def number_by_time(twin: MeshData, data: MeshData, space: Space) -> np.ndarray:
     x = node_places(data, space)
     order = by_time(x)
     nodes = numbering(data, space).renamed(np.argsort(order), x.take(order, axis=1))
-    _NUMBERINGS.setdefault(twin, {})[space] = nodes
+    twin.kept(_Numberings)[space] = nodes
     return order
 
 
 def numbering(data: MeshData, space: Space) -> Nodes:
     """The scalar DOFs of a space; a continuous one starts with the vertices."""
-    known = _NUMBERINGS.setdefault(data, {})
+    known = data.kept(_Numberings)
     if space in known:
         return known[space]
     if data.periodic and space.conforming:

@@ -1,7 +1,5 @@
 """Find the cell of a point, and the point's canonical coordinates in it."""
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
@@ -13,6 +11,7 @@ from ..reference.shape import MAX_FACETS, Shape, clamp, halfspaces, vertices
 from ..topology.bends import bulges
 from ..topology.cells import totals
 from ..topology.mesh_data import BULGE, CHUNK, ROUNDING, MeshData, by_point
+from .box_tree import box_tree
 from .cell_maps import at_points
 from .searching import SLACK, Frames, invert_distorted, invert_straight, search, walk
 
@@ -75,7 +74,7 @@ def _invert_distorted(
 
 
 class _Index:
-    """A tree of the boxes of some cells, which it lists in the order of a k-d tree of centres."""
+    """A tree of the boxes of some cells, which it lists in its own order."""
 
     def __init__(self, data: MeshData, cells: np.ndarray) -> None:
         boxes = np.empty((len(cells), 2, 4))
@@ -90,17 +89,12 @@ class _Index:
         high += margin
         self.scale = 1 / (high - low)[:, : len(data.p)].mean(axis=0)
         centres = (low + high)[:, : len(data.p)] * (self.scale / 2)
-        order = cKDTree(centres, _LEAF, compact_nodes=False).indices
-        self.cells, boxes = cells[order], boxes.take(order, axis=0)
+        tree, order = box_tree(boxes, centres, _LEAF)
+        self.cells = cells[order]
         self.frames = _frames(data, self.cells)
-        nleaves = 1 << max(0, len(cells) // _LEAF - 1).bit_length()
-        starts = np.arange(nleaves + 1, dtype=np.int64) * len(cells) // nleaves
-        levels = [_merged(boxes, starts[:-1])]
-        while len(levels[0]) > 1:
-            levels.insert(0, _merged(levels[0], np.arange(0, len(levels[0]), 2)))
         self.onsets = onsets[order]
         self.first_onset = onsets.min()
-        self.tree = np.concatenate(levels), starts, boxes, self.onsets
+        self.tree = tree, self.onsets
 
     def positions(self, cells: np.ndarray, count: int) -> np.ndarray:
         """Where the index lists some of a mesh's ``count`` cells, or −1, which they may be too."""
@@ -109,20 +103,19 @@ class _Index:
         return position[cells]
 
 
-def _merged(boxes: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    corners = np.minimum.reduceat(boxes[:, 0], starts), np.maximum.reduceat(boxes[:, 1], starts)
-    return np.stack(corners, axis=1)
+class _Indices:
+    """What a mesh keeps of the searches in it."""
 
-
-_INDICES: WeakKeyDictionary[MeshData, _Index] = WeakKeyDictionary()
-_SEARCHES: WeakKeyDictionary[MeshData, int] = WeakKeyDictionary()
-_SENSORS: WeakKeyDictionary[MeshData, dict[bytes, _Index]] = WeakKeyDictionary()  # by their places
+    def __init__(self) -> None:
+        self.whole: _Index | None = None
+        self.sensors: dict[bytes, _Index] = {}  # by their places
+        self.searches = 0
 
 
 def _whole_index(data: MeshData) -> _Index:
-    if data not in _INDICES:
-        _INDICES[data] = _Index(data, np.arange(len(data.cells)))
-    return _INDICES[data]
+    known = data.kept(_Indices)
+    known.whole = known.whole or _Index(data, np.arange(len(data.cells)))
+    return known.whole
 
 
 def _cells_near(data: MeshData, x: np.ndarray) -> np.ndarray:
@@ -145,16 +138,17 @@ def _cells_near(data: MeshData, x: np.ndarray) -> np.ndarray:
 def _index_for(data: MeshData, x: np.ndarray) -> _Index:
     """An index of the cells near the points will do for a few searches, or for a few sensors."""
     is_few = x.shape[1] <= _FEW
-    if is_few and (known := _SENSORS.get(data, {}).get(x.tobytes())):
-        return known
-    _SEARCHES[data] = _SEARCHES.get(data, 0) + 1
-    if data not in _INDICES and len(data.cells) > CHUNK and x.size and _SEARCHES[data] <= 3:
+    known = data.kept(_Indices)
+    if is_few and (index := known.sensors.get(x.tobytes())):
+        return index
+    known.searches += 1
+    if known.whole is None and len(data.cells) > CHUNK and x.size and known.searches <= 3:
         groups = np.hsplit(x, x.shape[1] if is_few else 1)
         near = np.flatnonzero(np.any([_cells_near(data, group) for group in groups], axis=0))
         if 0 < 4 * len(near) < len(data.cells):
             index = _Index(data, near)
             if is_few:
-                _SENSORS.setdefault(data, {})[x.tobytes()] = index
+                known.sensors[x.tobytes()] = index
             return index
     return _whole_index(data)
 

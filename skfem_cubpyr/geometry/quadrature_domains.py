@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -51,6 +53,14 @@ class Domain:
         self.data, self.cells, self.points, self.nq, self.which = data, cells, points, nq, which
         self.kinds = data.cells.kinds(cells)
         self.fewest: Points | None = None  # a smaller rule of the same strength, for pentatopes
+
+    @cached_property
+    def patterns(self) -> "WeakKeyDictionary[Domain, dict]":
+        """The assembler's, of matrices with their trial functions here, by the test domain."""
+        return WeakKeyDictionary()
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "patterns"}
 
     def __len__(self) -> int:
         return len(self.cells)

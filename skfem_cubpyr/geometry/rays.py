@@ -1,12 +1,12 @@
 """Where rays cross walls: triangles in space, or tetrahedra in space-time."""
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from .._runtime.compiled import compiled
 from ..reference.shape import Shape
 from ..topology.mesh_data import ROUNDING
 from ..topology.triangulation import pulled_simplices
+from .box_tree import box_tree
 
 
 @compiled
@@ -74,20 +74,13 @@ class Walls:
         )
         parts = [self._simplices(*facet) for facet in facets if facet[1].size]
         corners, maps, slack = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-        # Some come twice, so that the halves of a full binary tree are those of the k-d tree.
-        count = 1 << (len(corners) - 1).bit_length()
-        order = cKDTree(corners.mean(axis=2), leafsize=1).indices
-        order = order[np.arange(count, dtype=np.int64) * len(order) // count]
-        self.maps, corners = maps[order], corners[order]
+        boxes = np.stack([corners.min(axis=2), corners.max(axis=2)], axis=1)
+        boxes += 1e-9 * abs(boxes).max() * np.array([[-1], [1]])
+        tree, order = box_tree(boxes, corners.mean(axis=2), 1)
+        order = order[tree.starts[:-1]]  # some come twice, to fill the leaves
+        self.boxes = np.concatenate([tree.nodes[:1], tree.nodes])  # counted from 1
+        self.maps = maps[order]
         self.slack = slack[order] + 64 * ROUNDING * abs(self.scale * everything).max()
-        level = np.stack([corners.min(axis=2), corners.max(axis=2)], axis=1)
-        level += 1e-9 * abs(level).max() * np.array([[-1], [1]])
-        levels = [level]
-        while len(level) > 1:
-            pairs = level.reshape(-1, 2, *level.shape[1:])
-            level = np.stack([pairs[:, :, 0].min(axis=1), pairs[:, :, 1].max(axis=1)], axis=1)
-            levels.append(level)
-        self.boxes = np.concatenate([level, *levels[::-1]])
 
     def _simplices(
         self, shape: Shape, x: np.ndarray, bulge: np.ndarray

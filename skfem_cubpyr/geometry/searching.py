@@ -4,14 +4,14 @@ import numpy as np
 
 from .._runtime.compiled import compiled, in_any_order
 from ..topology.mesh_data import ROUNDING
+from .box_tree import BoxTree
 
 SLACK = 1e-10  # of a cell's extent along each axis
 # The vertices' places; for each cell its first vertex, then those of its frame, and the dimension
 # of the cube that it is a cone of; and a mask of the straight cells.
 Frames = tuple[np.ndarray, np.ndarray, np.ndarray]
-# The boxes ``(n, 2, 4)`` of a binary tree, level by level; where each leaf's cells start; the
-# cells' boxes; and for each cell the latest time that still counts as its first instant.
-Tree = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+# The cells' tree, and for each cell the latest time that still counts as its first instant.
+Tree = tuple[BoxTree, np.ndarray]
 
 
 @compiled
@@ -189,7 +189,7 @@ def search(
     cell, and a distorted cell whose box holds it; if ``hasty``, only the first whose frame holds it
     too. With ``earlier``, the search passes over cells that only begin at the point's time.
     """
-    nodes, starts, boxes, onsets = tree
+    (nodes, starts, boxes), onsets = tree
     p, frames, straight = cells
     first_leaf = len(nodes) // 2
     stack, work = np.empty(64, np.int64), np.empty((9, 5))

@@ -157,5 +157,5 @@ def opened(data: MeshData) -> MeshData:
 def renamed(data: MeshData, names: Names, part: Part | None) -> MeshData:
     """The same cells with other names and ties to other ranks, keeping what they have computed."""
     new = replace(data)
-    vars(new).update(vars(data), names=names, part=part)
+    vars(new).update(vars(data), names=names, part=part, stores={})
     return new

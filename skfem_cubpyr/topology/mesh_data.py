@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -15,6 +15,7 @@ from .cells import Cells, extremes, index_type, mask_of
 from .facets import Facets, side_vertices
 from .periodic import Box, check_bends, joined_sides
 
+_Kept = TypeVar("_Kept")
 CHUNK = 8192  # cells at a time, where each needs only its corners
 DEFAULT_NAMES = ("initial", "final", "lateral")
 ROUNDING = 16 * np.finfo(float).eps
@@ -152,6 +153,13 @@ class MeshData:
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def kept(self, kind: type[_Kept]) -> _Kept:
+        """This mesh's own instance of a class in which a layer above keeps what it has computed."""
+        stores = vars(self).setdefault("stores", {})
+        if kind not in stores:
+            stores[kind] = kind()
+        return cast(_Kept, stores[kind])
 
     @property
     def nvertices(self) -> int:
