@@ -1,37 +1,29 @@
 """The red mesh: cells refined by operator H alone, kept within one level across every edge."""
 
+from copy import copy
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
 from .._runtime.compiled import compiled
 from .._runtime.settings import check_cells
 from ..reference.shape import Shape, faces, lattice
-from ..reference.subdivision import child_faces, child_table
-from ..topology.cells import MIXER, Cells, mask_of, mean_of
+from ..reference.subdivision import child_faces, children
+from ..topology.cells import Cells, mask_of, mean_of
+from ..topology.hashing import KeyTable, diagonal_key, diagonal_keys, enter, slot_of
 from ..topology.mesh_data import Lineage, Origin
 from ..topology.periodic import Box
-from .children import Children
-from .uniform import refined_counts
+from .children import Cut, Table, divided, lattice_tables
 
-_SHIFT = 32
-
-
-@compiled
-def _slot(table: np.ndarray, a: int, b: int) -> tuple[np.int64, np.int64]:
-    """The key of two vertices, and its row in a hash table, or else the free row that it gets."""
-    key = np.int64(min(a, b)) << _SHIFT | max(a, b)
-    row = np.int64(np.uint64(key) * MIXER >> np.uint64(_SHIFT)) & (len(table) - 1)
-    while table[row, 0] != key and table[row, 0] >= 0:
-        row = (row + 1) & (len(table) - 1)
-    return key, row
+# The keys of diagonals, and the vertices at their centres after a −1.
+_Centres = tuple[KeyTable, np.ndarray]
 
 
 @compiled
-def _enter(table: np.ndarray, midpoints: np.ndarray) -> None:
-    for n in range(midpoints.shape[1]):
-        key, row = _slot(table, midpoints[0, n], midpoints[1, n])
-        table[row, 0], table[row, 1] = key, midpoints[2, n]
+def _centre(table: _Centres, key: np.int64) -> int:
+    known, centres = table
+    return centres[np.uint64(slot_of(known, key)[1] + 1)]
 
 
 @compiled
@@ -46,7 +38,7 @@ def _diagonal(t: np.ndarray, cell: int, corners: np.ndarray) -> tuple[int, int]:
 
 @compiled
 def _look_up(
-    table: np.ndarray, nodes: np.ndarray, rows: np.ndarray, corners: np.ndarray, wanted: np.ndarray
+    table: _Centres, nodes: np.ndarray, rows: np.ndarray, corners: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
     """Write some ``rows`` of nodes where wanted; returns the key, carrier and cell of the rest."""
     missing = np.empty((len(rows) * nodes.shape[1], 3), np.int64)
@@ -56,10 +48,10 @@ def _look_up(
         for cell in range(nodes.shape[1]):
             if wanted[row, cell]:
                 a, b = _diagonal(nodes, cell, cube)
-                key, slot = _slot(table, a, b)
-                nodes[row, cell] = table[slot, 1]
+                key = diagonal_key(a, b)
+                nodes[row, cell] = centre = _centre(table, key)
                 missing[count, 0], missing[count, 1], missing[count, 2] = key, carrier, cell
-                count += table[slot, 1] < 0
+                count += centre < 0
     return missing[:count]
 
 
@@ -79,24 +71,29 @@ class Vertices:
         self.p = p
         self.origins: list[Origin] = []
         self.midpoints = np.zeros((3, 0), np.int64)
-        self.table = np.full((1, 2), -1, np.int64)  # hashed rows of a key and its centre
-        self._remember(midpoints.astype(np.int64, order="C"))
+        self.table = KeyTable.empty(self.midpoints[0], 0), np.full(1, -1)
+        self._remember(midpoints.astype(np.int64))
 
     def _remember(self, new: np.ndarray) -> None:
-        self.midpoints = np.ascontiguousarray(np.hstack([self.midpoints, new]))
-        count = self.midpoints.shape[1]
-        if 2 * count >= len(self.table):
-            self.table = np.full((4 << count.bit_length(), 2), -1, np.int64)
-            new = self.midpoints
-        _enter(self.table, new)
+        self.midpoints = np.hstack([self.midpoints, new])
+        (old, slots), centres = self.table
+        keys = np.concatenate([old, diagonal_keys(new[0], new[1])])
+        known, start = KeyTable(keys, slots), len(old)
+        if 2 * len(keys) >= len(slots):
+            known, start = KeyTable.empty(keys, 4 * len(keys)), 0
+        enter(known, start)
+        self.table = known, np.concatenate([centres, new[2]])
 
     def copy(self) -> "Vertices":
         """The same vertices, with no origins."""
-        return Vertices(self.p, self.midpoints)
+        other = copy(self)
+        (keys, slots), centres = self.table
+        other.origins, other.table = [], (KeyTable(keys, slots.copy()), centres)
+        return other
 
     def ends(self) -> np.ndarray:
-        """A mask of the vertices that end a diagonal with a centre. The last entry is for −1."""
-        return mask_of(self.midpoints[:2], self.p.shape[1] + 1)
+        """A mask of the vertices that end a diagonal with a centre, after an entry for −1."""
+        return mask_of(self.midpoints[:2] + 1, self.p.shape[1] + 1)
 
     def append(self, parents: np.ndarray) -> np.ndarray:
         """New vertices at the means of the columns of ``parents``."""
@@ -113,7 +110,7 @@ class Vertices:
             keys, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
             numbers = self.append(nodes[corners[carrier[first]].T, cell[first]])
             nodes[rows[carrier], cell] = numbers[inverse]
-            self._remember(np.array([*np.divmod(keys, 1 << _SHIFT), numbers]))
+            self._remember(np.array([*np.divmod(keys, 1 << 32), numbers]))
 
     def centres(self, cubes: np.ndarray) -> np.ndarray:
         """The centres of edges or cubes ``(2^d, n)``, made where they do not exist yet."""
@@ -134,6 +131,7 @@ class Mirror:
     def __init__(self, verts: Vertices, axes: tuple[int, ...]) -> None:
         self.verts = verts
         self.box = Box(verts.p)
+        self.space = set(range(len(verts.p[:3])))
         self.twins = {axis: self.box.twins(verts.p, axis) for axis in axes}
         self.done = len(verts.origins)
 
@@ -147,26 +145,38 @@ class Mirror:
                 new = (self.box.side_of(verts.p[:, numbers], axis) != 0) & (known[numbers] < 0)
                 if new.any():
                     found = verts.centres(known[parents[:, new]])
-                    for across in {0, 1, 2} - {axis}:  # a curved cell moves its new vertices
+                    for across in self.space - {axis}:  # a curved cell moves its new vertices
                         verts.p[across, found] = verts.p[across, numbers[new]]
                     known = np.pad(known, (0, verts.p.shape[1] - len(known)), constant_values=-1)
                     known[numbers[new]], known[found] = found, numbers[new]
                 self.twins[axis] = known
 
 
+def room_for_nodes(t: np.ndarray, columns: np.ndarray, count: int) -> np.ndarray:
+    """``count`` local nodes for each of some cells, of which the vertices are filled in."""
+    nodes = np.zeros((count, len(columns)), t.dtype)
+    nodes[: len(t)] = t.take(columns, axis=1)
+    return nodes
+
+
+@cache
+def red_tables(shape: Shape) -> dict[Shape, Table]:
+    """A cell's children, as its one pattern."""
+    return lattice_tables(shape, [children(shape)])
+
+
 def split(cells: Cells, chosen: np.ndarray, verts: Vertices) -> tuple[Cells, Lineage]:
-    """Refine the chosen cells, and keep the rest."""
-    counts = {shape: len(where) for shape, where, _ in cells.split(chosen)}
-    check_cells(len(cells) - len(chosen) + sum(refined_counts(counts, 1).values()), "refined")
-    children = Children(len(cells))
-    children.keep(cells, np.flatnonzero(~mask_of(chosen, len(cells))))
-    for shape, where, columns in cells.split(chosen):
-        t = cells.blocks[shape].take(columns, axis=1)
-        nodes = np.pad(t, [(0, shape.nnodes(2) - shape.nverts), (0, 0)])
+    """Refine the chosen cells, which are sorted and distinct, and keep the rest."""
+    ends = dict(zip(cells.shapes, pairwise(np.searchsorted(chosen, cells.bounds)), strict=True))
+    grown = sum((b - a) * (len(children(shape)) - 1) for shape, (a, b) in ends.items() if a < b)
+    check_cells(len(cells) + int(grown), "refined")
+    cuts = {}
+    for shape, t in cells.blocks.items():
+        columns = np.subtract(chosen[slice(*ends[shape])], cells.start[shape], dtype=np.int64)
+        nodes = room_for_nodes(t, columns, shape.nnodes(2))
         verts.fill(shape, nodes, np.ones(nodes.shape, dtype=bool))
-        for kind, table in child_table(shape).items():
-            children.stamp(kind, table, lattice(shape, 2).masks, nodes, chosen[where])
-    return children.finish(by_parent=True)
+        cuts[shape] = Cut(columns, nodes, np.zeros_like(columns), red_tables(shape))
+    return divided(cells, cuts)
 
 
 @cache
@@ -176,7 +186,7 @@ def _edges(shape: Shape) -> np.ndarray:
 
 @compiled
 def _split_edges(
-    table: np.ndarray, ends: np.ndarray, t: np.ndarray, edges: np.ndarray
+    table: _Centres, ends: np.ndarray, t: np.ndarray, edges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each cell, a bit for each edge with a midpoint, and whether one of those is an end.
 
@@ -185,12 +195,17 @@ def _split_edges(
     masks = np.zeros(t.shape[1], np.int64)
     deeper = np.zeros(t.shape[1], np.bool_)
     for cell in range(len(masks)):
+        nends = 0
+        for row in range(len(t)):
+            nends += ends[np.uint32(t[row, cell] + 1)]
+        if nends < 2:
+            continue
         for e in range(len(edges)):
             a, b = t[edges[e, 0], cell], t[edges[e, 1], cell]
-            if ends[a] and ends[b]:
-                middle = table[_slot(table, a, b)[1], 1]
+            if ends[a + 1] and ends[b + 1]:
+                middle = _centre(table, diagonal_key(a, b))
                 masks[cell] |= (middle >= 0) << (e % 64)
-                deeper[cell] |= ends[middle]
+                deeper[cell] |= ends[middle + 1]
     return masks, deeper
 
 
@@ -215,7 +230,7 @@ def unbalanced(cells: Cells, verts: Vertices) -> np.ndarray:
         # A neighbour's child that has been refined has the midpoint of an edge as an end.
         masks, suspect = _split_edges(verts.table, ends, t, _edges(shape))
         must = masks == (1 << len(_edges(shape))) - 1
-        nodes = np.pad(t.compress(suspect, axis=1), [(0, shape.nnodes(2) - shape.nverts), (0, 0)])
+        nodes = room_for_nodes(t, np.flatnonzero(suspect), shape.nnodes(2))
         for rows, corners in _carriers(shape):
             _look_up(verts.table, nodes, rows, corners, np.ones(nodes.shape, dtype=bool))
         must[suspect] |= _split_edges(verts.table, ends, nodes, _outer_child_edges(shape))[0] != 0

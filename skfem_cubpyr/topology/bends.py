@@ -2,7 +2,8 @@
 
 A node of degree 2 is the centre of an edge or of a cube of some dimension, and goes by the ends of
 any diagonal of that face. So all cells around a face read the same shift, and curved cells conform
-whatever the shifts are. Only space is curved; time stays linear.
+whatever the shifts are. Only space is curved; time stays linear. A shift has a row for each axis of
+space, of which a plane mesh has two.
 """
 
 from collections import defaultdict
@@ -15,7 +16,8 @@ import numpy as np
 from .._runtime.compiled import compiled
 from ..element.function_spaces import middle_weights
 from ..reference.shape import Shape, lattice
-from .cells import MIXER, number_columns, sorted_rows
+from .cells import number_columns, sorted_rows
+from .hashing import KeyTable, diagonal_key, diagonal_keys, enter, slot_of
 
 Middles = Sequence[Sequence[int]]  # for each middle node of a cell, its face's corners
 
@@ -58,32 +60,21 @@ def distinct_faces(blocks: Iterable[tuple[Middles, np.ndarray]]) -> list[np.ndar
     return found
 
 
-def diagonal_keys(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.minimum(a, b).astype(np.int64) << 32 | np.maximum(a, b)
-
-
 @compiled
-def _entries(known: np.ndarray, a: np.ndarray, b: np.ndarray, slots: np.ndarray) -> np.ndarray:
-    """Each diagonal's place among the known keys, or −1; ``slots`` is an empty hash table."""
-    entries, mask = np.empty(len(a), np.int32), np.uint64(len(slots) - 1)
-    for n in range(-len(known), len(a)):  # first the known keys, which fill the table
-        key = known[n] if n < 0 else np.int64(min(a[n], b[n])) << 32 | max(a[n], b[n])
-        slot = np.uint64(key) * MIXER >> np.uint64(32) & mask
-        while slots[slot] >= 0 and known[slots[slot]] != key:
-            slot = slot + np.uint64(1) & mask
-        if n < 0:
-            slots[slot] = n + len(known)
-        else:
-            entries[n] = slots[slot]
+def _entries(known: KeyTable, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Each diagonal's place among the known keys, or −1."""
+    entries = np.empty(len(a), np.int32)
+    for n in range(len(a)):
+        entries[n] = slot_of(known, diagonal_key(a[n], b[n]))[1]
     return entries
 
 
 @compiled
 def _take(shifts: np.ndarray, entries: np.ndarray) -> np.ndarray:
-    taken = np.empty((3, len(entries)))
+    taken = np.empty((len(shifts), len(entries)))
     for n in range(len(entries)):
         entry, is_bent = np.uint32(max(entries[n], 0)), entries[n] >= 0
-        for i in range(3):
+        for i in range(len(shifts)):
             taken[i, n] = shifts[i, entry] * is_bent + 0.0  # with no branch, and no −0
     return taken
 
@@ -97,12 +88,14 @@ class Bends(NamedTuple):
     @classmethod
     def of(cls, groups: Iterable[tuple[np.ndarray, np.ndarray]]) -> "Bends":
         """From faces ``(2^d, n)`` and their shifts ``(3, n)``; a face's first mention holds."""
-        all_keys = [np.zeros(0, np.int64)]
-        all_shifts = [np.zeros((3, 0))]
+        all_keys = []
+        all_shifts = []
         for faces, shifts in groups:
             half = len(faces) // 2
             all_keys.append(diagonal_keys(faces[:half], faces[::-1][:half]).T.ravel())
             all_shifts.append(shifts.repeat(half, axis=1))
+        if not all_keys:
+            return cls(np.zeros(0, np.int64), np.zeros((3, 0)))
         keys, first = np.unique(np.concatenate(all_keys), return_index=True)
         shifts = np.hstack(all_shifts)[:, first]
         kept = shifts.any(axis=0)
@@ -122,15 +115,16 @@ class Bends(NamedTuple):
     def find(self, corners_of: Middles, t: np.ndarray) -> np.ndarray:
         """The entry of each middle node of some cells, or −1 where it has no shift."""
         first, last = np.transpose([(corners[0], corners[-1]) for corners in corners_of])
-        slots = np.full(2 << len(self.keys).bit_length(), -1, np.int32)
-        entries = _entries(self.keys, t[first].ravel(), t[last].ravel(), slots)
+        known = KeyTable.empty(self.keys, 2 * len(self.keys))
+        enter(known, 0)
+        entries = _entries(known, t[first].ravel(), t[last].ravel())
         return entries.reshape(len(first), t.shape[1])
 
     def take(self, entries: np.ndarray) -> np.ndarray:
         """The shifts ``(3, ...)`` of what `find` has returned."""
         if not len(self.keys):
-            return np.zeros((3, *entries.shape))
-        return _take(self.shifts, entries.ravel()).reshape(3, *entries.shape)
+            return np.zeros((len(self.shifts), *entries.shape))
+        return _take(self.shifts, entries.ravel()).reshape(len(self.shifts), *entries.shape)
 
     def at(self, faces: np.ndarray) -> np.ndarray:
         """The shifts ``(3, n)`` of some faces."""
