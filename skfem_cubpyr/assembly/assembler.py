@@ -216,7 +216,8 @@ def assemble_matrix(
     nothing but that and the cell's shape. Translates then share one local matrix. Only a scalar
     form may do without the ``sort`` of each row's columns.
     """
-    patterns = trial.domain.patterns.setdefault(test.domain, {}) if keep else {}
+    rows, columns = (side.domain.origin or side.domain for side in (test, trial))
+    patterns = columns.patterns.setdefault(rows, {}) if keep else {}
     blocks = _MatrixAssembly(test, trial, coefficients, patterns, sort).blocks(traits)
     if blocks and len(test.dofs.components) == len(trial.dofs.components) == 1:
         pattern, values = blocks[0, 0]

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,15 +24,16 @@ from ..geometry.quadrature_domains import Domain, cell_domain, collapsed, side_d
 from ..geometry.slicing import as_tetrahedra, slice_at, snapped, with_middle_nodes
 from ..linalg.shared import SharedDofs
 from ..meshing.extrusion import Extrusion
+from ..meshing.motion import MovingChunk
+from ..meshing.pulling_back import Finder, locate_moving
 from ..meshing.slabs import sides_at, time_slack
 from ..quadrature.collapsed import collapsed_rule
 from ..reference.matrices import determinants
 from ..reference.shape import Shape
 from ..topology.mesh_data import MeshData
 from ..topology.periodic import Box
-from .snapshots import UNBOUNDED, Instant, Snapshot, Trace, trace_of
-
-_Finder = Callable[[MeshData, np.ndarray], tuple[np.ndarray, np.ndarray]]  # as `locate` is
+from .snapshots import UNBOUNDED, Instant, Snapshot, Trace, trace_of, trace_on
+from .time_basis import even
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,11 @@ class Field(ABC):
         np.clip(self.values, *bounds, out=self.values)
 
     @abstractmethod
-    def _samples(self, x: np.ndarray, find: _Finder) -> Iterator[tuple[np.ndarray, Sample]]:
+    def locate(self, x: np.ndarray, find: Finder) -> tuple[np.ndarray, np.ndarray]:
+        """The cells of `dofs` that hold points ``(4, n)``, or −1, and the canonical places."""
+
+    @abstractmethod
+    def _samples(self, x: np.ndarray, find: Finder) -> Iterator[tuple[np.ndarray, Sample]]:
         """Those of the points ``(4, n)`` that are in the domain, each in a cell of a chunk."""
 
     @abstractmethod
@@ -90,9 +94,9 @@ class Field(ABC):
     def ndofs(self) -> int:
         """Of the 4D space of this degree, over all ranks."""
 
-    def _strength(self) -> int:
+    def _strength(self, data: MeshData) -> int:
         """Of the rules over space."""
-        return max(2 * self.space.p + 2, curved_strength(self.dofs.data, self.space.p))
+        return max(2 * self.space.p + 2, curved_strength(data, self.space.p))
 
     def _wrapped(self, t: np.ndarray) -> np.ndarray:
         return Box(np.array([self.span])).wrapped(t[None], (0,))[0] if self.cyclic else t
@@ -131,6 +135,10 @@ class Field(ABC):
     def __call__(self, points: ArrayLike) -> np.ndarray:
         return self.evaluate(points, Sample.values).clip(*self.bounds)
 
+    def holds(self, x: np.ndarray) -> np.ndarray:
+        """A mask of the points ``(4, n)`` that are in the domain."""
+        return summed(self.comm, self.locate(x, locate_sensors)[0] >= 0) > 0
+
     def where_defined(self, x: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
         """The values at those points ``(4, n)`` that this rank has."""
         values = otherwise.copy()
@@ -165,8 +173,13 @@ class _Cut:
         self.trace: Trace | None = None
 
 
-# The last that was asked for, since the fields of one solution take turns at it.
-_CUTS: WeakKeyDictionary[HybridDofs, _Cut] = WeakKeyDictionary()
+class _Known:
+    """What the fields on one mesh share."""
+
+    def __init__(self) -> None:
+        self.cuts: dict[Space, _Cut] = {}  # the last that was asked for, since they take turns
+        self.counts: dict[Space, tuple[int, int]] = {}  # the DOFs of a layer and of a step
+        self.tetrahedra: dict[Space, tuple[np.ndarray, np.ndarray, csr_matrix | None]] = {}
 
 
 class MeshField(Field):
@@ -180,12 +193,15 @@ class MeshField(Field):
     def ndofs(self) -> int:
         return self._count
 
+    def locate(self, x: np.ndarray, find: Finder) -> tuple[np.ndarray, np.ndarray]:
+        return find(self.dofs.data, x)
+
     def _sample(self, chunk: Chunk) -> Sample:
         return Sample(
             chunk, None, self.space, self.values[self.nodes[chunk.shape][:, chunk.columns]]
         )
 
-    def _samples(self, x: np.ndarray, find: _Finder) -> Iterator[tuple[np.ndarray, Sample]]:
+    def _samples(self, x: np.ndarray, find: Finder) -> Iterator[tuple[np.ndarray, Sample]]:
         data = self.dofs.data
         cells, y = find(data, x)
         cells[x[3] > self.span[1] + time_slack(self.span)] = -1
@@ -199,14 +215,15 @@ class MeshField(Field):
         number = self.cut_at(t)
         if number is None:
             return None
-        cut = _CUTS.get(self.dofs)
+        cuts = self.dofs.data.kept(_Known).cuts
+        cut = cuts.get(self.space)
         if cut is None or cut.t != self.times[number]:
-            cut = _CUTS[self.dofs] = _Cut(self.dofs.data, float(self.times[number]), self.span)
+            cut = cuts[self.space] = _Cut(self.dofs.data, float(self.times[number]), self.span)
         return cut if summed(self.comm, len(cut.sides)) else None
 
     def _across(self, t: float) -> Iterator[tuple[Sample, np.ndarray]]:
         data = self.dofs.data
-        degree = self._strength()
+        degree = self._strength(data)
         if cut := self._cut(t):
             domain = cut.domain = cut.domain or side_domain(data, collapsed(degree), cut.sides)
             for chunk in map(domain.chunk, domain.partition()):
@@ -241,39 +258,58 @@ class ProductField(Field):
 
     def __init__(self, extrusion: Extrusion, dofs: HybridDofs, values: np.ndarray) -> None:
         super().__init__(dofs, values, extrusion.times)
-        self.extrusion = extrusion
+        self.extrusion, self.motion = extrusion, extrusion.motion
         self.cyclic = extrusion.cyclic
         if self.comm is not None:  # now, since later one rank alone may ask
             vars(self)["ndofs"] = self.ndofs
 
-    def _in_time(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _in_time(self, t: np.ndarray, order: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """For some times, the rows of ``values`` and their weights, each ``(n, p + 1)``."""
         p = self.space.p
         step = np.clip(np.searchsorted(self.times, t) - 1, 0, len(self.times) - 2)
-        s = (t - self.times[step]) / (self.times[step + 1] - self.times[step])
-        return p * step[:, None] + np.arange(p + 1), lagrange(
-            np.linspace(0, 1, p + 1), s.clip(0, 1)
-        )
+        length = self.times[step + 1] - self.times[step]
+        s = np.clip((t - self.times[step]) / length, 0, 1)
+        weights = even(p).slopes(s) / length[:, None] if order else even(p).at(s)
+        return p * step[:, None] + np.arange(p + 1), weights
+
+    def _section(self, t: float) -> MeshData:
+        return self.extrusion.section_at(float(np.clip(self.checked_time(t), *self.span)))
 
     def _layer(self, t: float) -> np.ndarray:
         rows, weights = self._in_time(np.array([self.checked_time(t)]))
         return weights[0] @ self.values[rows[0]]
 
-    def _samples(self, x: np.ndarray, find: _Finder) -> Iterator[tuple[np.ndarray, Sample]]:
+    def locate(self, x: np.ndarray, find: Finder) -> tuple[np.ndarray, np.ndarray]:
+        if self.motion is None:
+            return find(self.dofs.data, x[:3])
+        return locate_moving(self.motion, at_time(x[:3], x[3].clip(*self.span)), find)
+
+    def _samples(self, x: np.ndarray, find: Finder) -> Iterator[tuple[np.ndarray, Sample]]:
+        return self.located(x, *self.locate(x, find))
+
+    def located(
+        self, x: np.ndarray, cells: np.ndarray, y: np.ndarray, order: int = 0
+    ) -> Iterator[tuple[np.ndarray, Sample]]:
+        """Samples at points that `locate` has found; with the order 1, of the rates at the nodes."""
         data = self.dofs.data
-        cells, y = find(data, x[:3])
         during = abs(x[3] - np.clip(x[3], *self.span)) <= 100 * time_slack(self.span)
         found = np.flatnonzero((cells >= 0) & during)
         for shape, where, columns in data.cells.split(cells[found]):
             for part in batches(len(where), 4096):
                 points = found[where[part]]
-                chunk = at_points(data, shape, columns[part], y[:, points])
-                rows, weights = self._in_time(x[3, points])
+                cell = shape, columns[part], y[:, points]
+                if self.motion is None:
+                    chunk = at_points(data, *cell)
+                else:
+                    chunk = MovingChunk(self.motion, *cell, x[3, points], order)
+                rows, weights = self._in_time(x[3, points], order)
                 nodes = self.nodes[shape][:, chunk.columns, None]
                 local = (self.values[rows, nodes] * weights).sum(axis=2)
                 yield points, Sample(chunk, x[3, points], self.space, local)
 
     def history(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
+        if self.motion is not None:
+            return super().history(x, times)
         times = self._wrapped(times)
         for t in (times.min(initial=self.span[0]), times.max(initial=self.span[0])):
             self.checked_time(t)
@@ -290,7 +326,8 @@ class ProductField(Field):
 
     def _across(self, t: float) -> Iterator[tuple[Sample, np.ndarray]]:
         u = self._layer(t)
-        domain = cell_domain(self.dofs.data, collapsed(self._strength()))
+        section = self._section(t)
+        domain = cell_domain(section, collapsed(self._strength(section)))
         for chunk in map(domain.chunk, domain.partition()):
             yield (
                 Sample(chunk, t, self.space, u[self.nodes[chunk.shape][:, chunk.columns]]),
@@ -298,10 +335,10 @@ class ProductField(Field):
             )
 
     def at(self, t: float) -> Snapshot:
-        return trace_of(self.dofs).snapshot(self._layer(t), self.bounds)
+        return trace_on(self.dofs, self._section(t)).snapshot(self._layer(t), self.bounds)
 
     def tetrahedra(self, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        p, tets, probes = _tetrahedra(self.dofs)
+        p, tets, probes = _tetrahedra(self.dofs, self._section(t))
         u = self._layer(t)
         u = (
             u[self.dofs.components[0].nodes.at_vertices(p.shape[1])]
@@ -312,13 +349,14 @@ class ProductField(Field):
 
     @cached_property
     def ndofs(self) -> int:
-        if self.dofs not in _COUNTS:
+        counts = self.dofs.data.kept(_Known).counts
+        if self.space not in counts:
             layer = _count(self.dofs)
             a_step = self.space.p * layer
             if self.extrusion.solid.mixed:
                 a_step = _count(HybridDofs(self.extrusion.step(0).data, self.dofs.element)) - layer
-            _COUNTS[self.dofs] = layer, a_step
-        layer, a_step = _COUNTS[self.dofs]
+            counts[self.space] = layer, a_step
+        layer, a_step = counts[self.space]
         return layer * (not self.cyclic) + self.extrusion.nsteps * a_step
 
     def on_cells_if_cheap(self) -> np.ndarray:
@@ -344,18 +382,16 @@ class ProductField(Field):
         return u.clip(*self.bounds)
 
 
-_COUNTS: WeakKeyDictionary[HybridDofs, tuple[int, int]] = WeakKeyDictionary()
-_TETRAHEDRA: WeakKeyDictionary[HybridDofs, tuple[np.ndarray, np.ndarray, csr_matrix | None]]
-_TETRAHEDRA = WeakKeyDictionary()
-
-
-def _tetrahedra(dofs: HybridDofs) -> tuple[np.ndarray, np.ndarray, csr_matrix | None]:
+def _tetrahedra(
+    dofs: HybridDofs, section: MeshData
+) -> tuple[np.ndarray, np.ndarray, csr_matrix | None]:
     """A 3D mesh's nodes and tetrahedra; if it is curved, the matrix for the values there too."""
-    if dofs not in _TETRAHEDRA:
-        piece = with_middle_nodes(dofs.data, as_tetrahedra(dofs.data))
-        probes = probe_matrix(dofs, *piece.at_vertices()).tocsr() if dofs.data.is_curved else None
-        _TETRAHEDRA[dofs] = piece.p, piece.t, probes
-    return _TETRAHEDRA[dofs]
+    known, space = section.kept(_Known).tetrahedra, dofs.components[0].space
+    if space not in known:
+        piece = with_middle_nodes(section, as_tetrahedra(section))
+        probes = probe_matrix(dofs, *piece.at_vertices()).tocsr() if section.is_curved else None
+        known[space] = piece.p, piece.t, probes
+    return known[space]
 
 
 def _step_interpolation(

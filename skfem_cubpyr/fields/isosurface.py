@@ -10,6 +10,7 @@ from ..geometry.cell_maps import at_points
 from ..geometry.slicing import Slice, as_tetrahedra, slice_at
 from ..reference.matrices import determinants
 from ..reference.shape import Shape
+from ..topology.mesh_data import MeshData
 from .field import Field, ProductField
 
 _EDGES = np.array(list(combinations(range(4), 2))).T
@@ -27,13 +28,14 @@ _MOST_HALVINGS = 7
 _ENOUGH = 10_000  # tetrahedra on the isosurface resolve it, unless it is mere noise
 
 
-def _tetrahedra(field: Field, t: float) -> tuple[dict[Shape, np.ndarray], Slice]:
-    """The cells' nodal values, and the domain at one time."""
+def _tetrahedra(field: Field, t: float) -> tuple[MeshData, dict[Shape, np.ndarray], Slice]:
+    """The cells, their nodal values, and the domain at one time."""
     data = field.dofs.data
     if isinstance(field, ProductField):
-        return field.at(t).local, as_tetrahedra(data)
+        state = field.at(t)
+        return state.data, state.local, as_tetrahedra(state.data)
     nodal = {shape: field.values[block] for shape, block in field.nodes.items()}
-    return nodal, slice_at(data, t, field.span)
+    return data, nodal, slice_at(data, t, field.span)
 
 
 def _hot_shares(heights: np.ndarray) -> np.ndarray:
@@ -64,8 +66,7 @@ def hot_region(field: Field, t: float, level: float) -> tuple[np.ndarray, float]
 
     Tetrahedra near the isosurface are halved until the field is nearly linear on them.
     """
-    data = field.dofs.data
-    nodal, (_, _, cells, y) = _tetrahedra(field, t)
+    data, nodal, (_, _, cells, y) = _tetrahedra(field, t)
     near = np.zeros(len(cells), dtype=bool)
     for shape, where, columns in data.cells.split(cells):
         local = nodal[shape][:, columns]

@@ -14,14 +14,13 @@ from .._runtime.mpi import Communicator, gathered
 from .._runtime.support import batches
 from ..assembly.dofs import HybridDofs
 from ..element.function_spaces import Space
-from ..geometry.cell_maps import at_points
+from ..geometry.cell_maps import Chunk, Points, at_points
 from ..geometry.locate import locate, nearest, refuse_outside
 from ..geometry.patches import cones_of, corner_vertices, tensor
 from ..reference.shape import MAX_FACETS, Shape, facets, lattice, vertices
-from ..topology.bends import joined_bends
 from ..topology.cells import Cells, mask_of
 from ..topology.facets import split_sides
-from ..topology.mesh_data import MeshData, Names
+from ..topology.mesh_data import MeshData, Names, side_by_side
 
 UNBOUNDED = -np.inf, np.inf
 
@@ -38,6 +37,14 @@ class Trace:
     def snapshot(self, u: np.ndarray, bounds: tuple[float, float] = UNBOUNDED) -> "Snapshot":
         local = {shape: u[block] for shape, block in self.nodes.items()}
         return Snapshot(self.data, self.space, local, bounds)
+
+    def node_places(self) -> np.ndarray:
+        """``(3, total)``, with zeros for the DOFs that it lacks."""
+        x = np.zeros((len(self.data.p), self.total))
+        for shape, block in self.nodes.items():
+            points = Points(shape, lattice(shape, self.space.p).points / self.space.p)
+            x[:, block] = Chunk(self.data, points, np.arange(block.shape[1])).x
+        return x
 
     def extreme(self, u: np.ndarray, sign: int, bounds: tuple[float, float]) -> float:
         """That of the `snapshot`, which need not be made if it is linear on a whole 3D mesh."""
@@ -68,12 +75,18 @@ def _bernstein(shape: Shape, space: Space) -> np.ndarray:
     return tensor([np.kron(np.eye(2), inverse)] * len(cones)) @ space.tabulate(shape, y)[0]
 
 
+def trace_on(dofs: HybridDofs, section: MeshData) -> Trace:
+    """Of a 3D mesh where it has moved to."""
+    space, nodes = dofs.components[0][:2]
+    return Trace(section, space, nodes.blocks, nodes.total)
+
+
 def trace_of(dofs: HybridDofs, sides: np.ndarray | None = None) -> Trace:
     """Of the sides of a 4D mesh that lie at one instant, or of a 3D mesh itself."""
     data = dofs.data
     space, nodes = dofs.components[0][:2]
     if sides is None:
-        return Trace(data, space, nodes.blocks, nodes.total)
+        return trace_on(dofs, data)
     found = defaultdict(list)
     verts = defaultdict(list)
     owners = defaultdict(list)
@@ -198,17 +211,7 @@ class Snapshot:
         """The pieces of all ranks, side by side."""
         if comm is None:
             return self
-        mine = self.data.p, self.data.bends, self.data.cells.blocks, self.local
-        points, bends, *pieces = zip(*gathered(comm, mine), strict=True)
-        starts = np.cumsum([0] + [p.shape[1] for p in points])
-        verts = defaultdict(list)
-        local = defaultdict(list)
-        for blocks, values, start in zip(*pieces, starts, strict=False):
-            for shape, t in blocks.items():
-                verts[shape].append(t + start)
-                local[shape].append(values[shape])
-        cells = Cells({shape: np.hstack(parts) for shape, parts in verts.items()})
-        numbers = map(np.arange, starts[:-1], starts[1:])
-        data = MeshData(np.hstack(points), cells, bends=joined_bends(bends, numbers))
-        joined = {shape: np.hstack(parts) for shape, parts in local.items()}
-        return Snapshot(data, self.space, joined, self.bounds)
+        pieces, values = zip(*gathered(comm, (self.data.bare(), self.local)), strict=True)
+        data = side_by_side(pieces)
+        local = {s: np.hstack([own[s] for own in values if s in own]) for s in data.cells.blocks}
+        return Snapshot(data, self.space, local, self.bounds)

@@ -45,6 +45,12 @@ class TimeBasis:
 
 
 @cache
+def even(p: int) -> TimeBasis:
+    """Degree p, on even nodes from 0 to 1."""
+    return TimeBasis(np.linspace(0, 1, p + 1))
+
+
+@cache
 def radau(p: int) -> TimeBasis:
     """Degree p, on the nodes of Radau's rule that ends at 1."""
     return TimeBasis(np.append(gauss(1, p)[0], 1.0))

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -17,8 +16,8 @@ from scipy.sparse import csr_matrix
 from .._runtime.dependence import at_time
 from .._runtime.mpi import Communicator, gathered
 from .._runtime.support import batches
-from ..assembly.dofs import HybridDofs
 from ..assembly.probes import probe_matrix
+from ..element.function_spaces import Space
 from ..geometry.locate import Walker, locate_sensors
 from ..meshing.slabs import time_slack
 from ..reference.shape import halfspaces
@@ -30,8 +29,13 @@ from .field import Field, ProductField
 Reader = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _TOLERANCE = 1e-6  # of the values, and of a slab's duration
 _MOST_ROUNDS = 60
-_PROBES: WeakKeyDictionary[HybridDofs, tuple[np.ndarray, np.ndarray, csr_matrix]]
-_PROBES = WeakKeyDictionary()
+
+
+class _Probes:
+    """Of the places that were last followed on a 3D mesh: which are inside, and their matrix."""
+
+    def __init__(self) -> None:
+        self.by_space: dict[Space, tuple[np.ndarray, np.ndarray, csr_matrix]] = {}
 
 
 class Intervals(NamedTuple):
@@ -61,15 +65,13 @@ class Intervals(NamedTuple):
 
 
 def _product_reader(field: ProductField, x: np.ndarray, step: int) -> Reader:
-    if field.dofs not in _PROBES or _PROBES[field.dofs][0] is not x:
+    known = field.dofs.data.kept(_Probes).by_space
+    if field.space not in known or known[field.space][0] is not x:
         cells, y = locate_sensors(field.dofs.data, x)
         inside = cells >= 0
-        _PROBES[field.dofs] = (
-            x,
-            inside,
-            probe_matrix(field.dofs, cells[inside], y[:, inside]).tocsr(),
-        )
-    _, inside, probes = _PROBES[field.dofs]
+        probes = probe_matrix(field.dofs, cells[inside], y[:, inside]).tocsr()
+        known[field.space] = x, inside, probes
+    _, inside, probes = known[field.space]
     p = field.space.p
     start, end = field.times[step : step + 2]
     nodal = np.full((x.shape[1], p + 1), np.nan)
@@ -83,6 +85,25 @@ def _product_reader(field: ProductField, x: np.ndarray, step: int) -> Reader:
         slope = powers.polyval(s, powers.polyder(own), tensor=False)
         value = powers.polyval(s, own, tensor=False)
         return np.array([value, slope / (end - start), np.full(len(t), end - start)])
+
+    return read
+
+
+def _moving_reader(field: ProductField, x: np.ndarray) -> Reader:
+    """At a fixed place, the rate is that at the nodes less the mesh's velocity times the gradient."""
+
+    def read(places: np.ndarray, t: np.ndarray) -> np.ndarray:
+        readings, points = np.full((3, len(t)), np.nan), at_time(x[:, places], t)
+        found = field.locate(points, locate_sensors)
+        pairs = zip(*(field.located(points, *found, order) for order in (0, 1)), strict=True)
+        for (here, sample), (_, rates) in pairs:
+            chunk, velocity = sample.chunk, rates.chunk.x[:, 0]
+            drift = np.einsum("rin,in->rn", chunk.inverse[:, :, 0], velocity)
+            speed = abs(halfspaces(chunk.shape)[0] @ drift).max(axis=0)
+            rate = rates.values()[0] - (velocity * sample.gradient()[:, 0]).sum(axis=0)
+            passage = 1 / np.maximum(speed, 1 / np.diff(field.times).max())
+            readings[:, here] = sample.values()[0], rate, passage
+        return readings
 
     return read
 
@@ -173,11 +194,19 @@ class Timelines:
 
     @cached_property
     def _general(self) -> Reader:
+        if isinstance(self.field, ProductField):
+            return _moving_reader(self.field, self.x)
         return _general_reader(self.field, self.x)
+
+    @property
+    def _still(self) -> ProductField | None:
+        """The field, if no cells pass the places."""
+        field = self.field
+        return field if isinstance(field, ProductField) and field.motion is None else None
 
     def mean_rates(self, places: np.ndarray, t: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """Improve the rates at some times: their error swings as a cell passes, and so cancels."""
-        if isinstance(self.field, ProductField) or not len(places):
+        if self._still or not len(places):
             return rates
 
         def read(times: np.ndarray) -> np.ndarray:
@@ -199,8 +228,8 @@ class Timelines:
         It is quickest if each place is near the one before it in ``order``.
         """
         for slab, span in enumerate(pairwise(self.field.times)):
-            if isinstance(self.field, ProductField):
-                yield from self._slab(_product_reader(self.field, self.x, slab), span, order)
+            if self._still:
+                yield from self._slab(_product_reader(self._still, self.x, slab), span, order)
             else:
                 yield from self._slab(self._general, span, order)
 

@@ -20,6 +20,7 @@ from ..geometry.locate import invert, locate
 from ..geometry.measures import volumes
 from ..geometry.quadrature_domains import cell_domain, collapsed
 from ..reference.shape import Shape, clamp, lattice, vertices
+from ..topology.bends import same_bends
 from ..topology.mesh_data import MeshData
 from .snapshots import Snapshot, Trace
 
@@ -27,8 +28,13 @@ from .snapshots import Snapshot, Trace
 Density = Callable[[np.ndarray, np.ndarray], np.ndarray]
 Nodal = Callable[[np.ndarray], np.ndarray]
 _ASIDE = 1e-5 * np.sqrt([2, 3, 7])  # along the edges of a frame
-# By the new mesh and the old, since all fields of a solution go from one to the other.
-_TWINS: WeakKeyDictionary[MeshData, WeakKeyDictionary[MeshData, np.ndarray]] = WeakKeyDictionary()
+
+
+class _Twins:
+    """Of a new mesh by the old one, since all fields of a solution go from one to the other."""
+
+    def __init__(self) -> None:
+        self.known: WeakKeyDictionary[MeshData, np.ndarray] = WeakKeyDictionary()
 
 
 def _chunks(data: MeshData, degree: int, cells: np.ndarray | None = None) -> Iterator[Chunk]:
@@ -50,9 +56,15 @@ def _fingerprints(data: MeshData, shape: Shape) -> np.ndarray:
     return scrambled(np.arange(shape.nverts)) @ words[data.cells.blocks[shape]]
 
 
+def _is_same(old: MeshData, new: MeshData) -> bool:
+    if old is new or old.cells is not new.cells:
+        return old is new
+    return np.array_equal(old.p, new.p) and same_bends(old.bends, new.bends)
+
+
 def _twins(old: MeshData, new: MeshData) -> np.ndarray:
     """For each new cell, the old one that is the same to the last bit, or −1."""
-    if old is new:
+    if _is_same(old, new):
         return np.arange(len(new.cells))
     twins = np.full(len(new.cells), -1)
     if (old.bends is None) != (new.bends is None):
@@ -71,14 +83,14 @@ class Transfer:
     def __init__(self, old: Snapshot, new: Trace, comm: Communicator | None = None) -> None:
         self.old, self.new, self.comm = old, new, comm
         count = len(new.data.cells)
-        known = _TWINS.setdefault(new.data, WeakKeyDictionary())
+        known = new.data.kept(_Twins).known
         if old.data not in known:
             known[old.data] = _twins(old.data, new.data)
         self.twins = known[old.data] if old.space == new.space else np.full(count, -1)
         is_as_large = (count, new.data.nvertices) == (len(old.data.cells), old.data.nvertices)
         self.exact = everywhere(comm, is_as_large and bool((self.twins >= 0).all()))
         self.nodal = np.zeros(new.total)  # the interpolant, and zero at the slab's other DOFs
-        if self.exact and old.data is new.data:  # as from each product slab to the next
+        if self.exact and _is_same(old.data, new.data):  # as from each product slab to the next
             for shape, block in new.nodes.items():
                 self.nodal[block] = old.local[shape]
         else:
@@ -142,26 +154,14 @@ class Transfer:
         hosts[changed] = self._holders(np.hstack(places))[0]
         return hosts
 
-    def _unchanged(self) -> np.ndarray:
-        """A mask of the old cells that are their own hosts, where interpolation misses nothing."""
-        same = np.zeros(len(self._hosts), dtype=bool)
-        here = np.flatnonzero(self._hosts >= 0)
-        if len(here) and self.old.space.p <= self.new.space.p:
-            hosts = self._hosts[here]
-            old_sizes, new_sizes = self._sizes
-            shifts = self.old.data.centres()[:, here] - self.new.data.centres()[:, hosts]
-            centred = abs(shifts).max(axis=0) < 1e-9 * np.cbrt(old_sizes[here])
-            same[here] = centred & (abs(new_sizes[hosts] / old_sizes[here] - 1) < 1e-9)
-        return np.any(gathered(self.comm, same), axis=0)
-
     @cached_property
     def _finer(self) -> list[tuple[Chunk, np.ndarray, np.ndarray]]:
-        """The old cells that are no larger than their hosts, and where their points lie."""
+        """The old cells that are smaller than their hosts, and where their points lie."""
         old_sizes, new_sizes = self._sizes
         host_sizes = summed(self.comm, np.append(new_sizes, 0)[self._hosts])
-        finer = np.flatnonzero((old_sizes < 1.5 * host_sizes) & ~self._unchanged())
+        finer = np.flatnonzero((old_sizes < 0.7 * host_sizes))
         found = []
-        for chunk in _chunks(self.old.data, 2 * self.old.space.p, finer):
+        for chunk in _chunks(self.old.data, max(2 * self.old.space.p - 1, 3), finer):
             guesses = np.tile(self._hosts[chunk.cells], chunk.nq)
             cells, y = self._holders(chunk.x.reshape(3, -1), guesses)
             cells[

@@ -24,6 +24,7 @@ TAU = Leaf("tau")
 SLOPES = Leaf("facet slopes")
 INCIDENCE = Leaf("wall incidence")  # a wall's area and duration, over its measure in space-time
 NORMAL = tuple(Leaf("n", (axis,)) for axis in range(4))
+MESH_VELOCITY = tuple(Leaf("mesh velocity", (axis,)) for axis in range(3))
 GEOMETRY = {"n", "h", "h_x", "h_t", SLOPES.name, INCIDENCE.name}
 
 # The slots with one derivative in time, and the same without it.

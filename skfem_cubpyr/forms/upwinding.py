@@ -11,6 +11,7 @@ from ..symbolic.derivatives import frozen, partial_derivative
 from ..symbolic.formulas import Leaf, Term, apply, plus, substituted
 from .leaves import (
     LEVEL,
+    MESH_VELOCITY,
     SLOPES,
     TAU,
     UNKNOWN,
@@ -53,6 +54,13 @@ class Transport(NamedTuple):
         for along in dict.fromkeys(self.diffusivities):
             largest = apply(np.maximum, largest, along)
         return largest
+
+    def past_the_mesh(self) -> "Transport":
+        """As the nodes of a moving mesh see it. Their motion alone needs no upwinding."""
+        if all(b == 0 for b in self.velocity):
+            return self
+        relative = [b - w for b, w in zip(self.velocity, MESH_VELOCITY, strict=True)]
+        return self._replace(velocity=relative)
 
     def tau(self, diffuses: bool = True) -> Term:
         diffusivity = self.diffusivity if diffuses else 0.0

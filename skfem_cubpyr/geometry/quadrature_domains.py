@@ -1,6 +1,7 @@
 """Domains of integration: a list of cells or of sides, each with the same number of points."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -52,7 +53,18 @@ class Domain:
     ) -> None:
         self.data, self.cells, self.points, self.nq, self.which = data, cells, points, nq, which
         self.kinds = data.cells.kinds(cells)
+        self.origin: Domain | None = None
         self.fewest: Points | None = None  # a smaller rule of the same strength, for pentatopes
+
+    def only(self, rows: np.ndarray) -> "Domain":
+        which = None if self.which is None else self.which[rows]
+        return Domain(self.data, self.cells[rows], self.points, self.nq, which)
+
+    def on(self, data: MeshData) -> "Domain":
+        """The same cells in other places. It shares the `patterns` of its ``origin``."""
+        other = copy(self)
+        other.data, other.origin = data, self.origin or self
+        return other
 
     @cached_property
     def patterns(self) -> "WeakKeyDictionary[Domain, dict]":

@@ -17,6 +17,7 @@ from .integrals import LOOK, LOOK_IN_TIME, Load, equivalent, steps_at
 from .lighting import Spot
 from .switches import Span
 
+_LOOK = LOOK // 8  # since its place is known, this only makes a few wide patches more exact
 _LEAST_SHARE = 0.02  # of a beam that meets the part, and so can be normalised
 
 
@@ -36,9 +37,8 @@ class BeamLoad:
         self.needs_times = self.spot.beam.normalised or callable(self.spot.beam.direction)
         self.shifts = self.spot.images(np.ptp(self.box, axis=0) * np.isin(range(3), data.periodic))
 
-    def reaches(self, patches: Patches) -> np.ndarray:
-        """A mask of those that get any of it, also across periodic walls."""
-        boxes = patches.boxes()
+    def reaches(self, boxes: np.ndarray) -> np.ndarray:
+        """A mask of the boxes ``(n, 2, 4)`` that get any of it, also across periodic walls."""
         return np.any([self.spot.reaches(boxes + shift[:, 0]) for shift in self.shifts], axis=0)
 
     def _walls(self, groups: list[Patches]) -> Walls | None:
@@ -52,7 +52,7 @@ class BeamLoad:
             return None
         facets = []
         for near in reached:
-            # Of a facet in space that has been swept through a step, the first half is enough.
+            # Of a facet that has stood through a step, the first half is enough.
             corners = near.p[:dim, near.verts[: len(near.verts) // (5 - dim)]]
             bulge = np.zeros(len(near.sizes))
             if near.bulges is not None:
@@ -73,7 +73,7 @@ class BeamLoad:
             moved = [replace(g, p=g.p + shift) for g in groups] if shift.any() else groups
             spot.shade_by(self._walls(moved) if on_sides else None)
             for load, total in zip(loads, totals, strict=True):
-                values = equivalent(load, moved, self.n, self.data.comm, LOOK)
+                values = equivalent(load, moved, self.n, self.data.comm, _LOOK)
                 total[:] = map(np.add, total, values)
         return totals
 

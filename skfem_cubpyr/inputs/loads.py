@@ -11,6 +11,7 @@ from .._runtime.mpi import Communicator, everywhere, gathered
 from ..geometry.cell_maps import Chunk
 from ..geometry.patches import Patches, by_curvature, cones_of, gauss
 from ..geometry.quadrature_domains import Domain, cell_domain, collapsed, side_domain
+from ..meshing.motion import Motion
 from ..reference.shape import Shape
 from ..topology.cells import mean_of
 from ..topology.facets import side_vertices
@@ -146,60 +147,75 @@ class Support:
         load = Load(datum, datum.at)
         return self._by_row(equivalent(load, groups, self.n, self.comm, _LOOK_ONCE))
 
-    def during(self, datum: Datum, span: Span) -> tuple[Domain, np.ndarray]:
+    def during(
+        self, datum: Datum, span: Span, motion: Motion | None = None
+    ) -> tuple[Domain, np.ndarray]:
         """`loaded`, on a 3D mesh at the Gauss times of a step, ``(n, nq, nrows)``."""
         if datum.beam is not None:
-            return self._of_beam(datum, span)
-        groups = [patches.swept(span) for patches in self._groups]
+            return self._of_beam(datum, span, motion)
+        groups = [self._swept(patches, span, motion) for patches in self._groups]
         load = load_of(datum, groups, span, self.comm)
         values = self._by_row(equivalent(load, groups, self.n, self.comm, LOOK))
         return self.reached(values.reshape(self.n, len(values) // self.n, len(self.members)))
 
-    def extremes(self, datum: Datum, span: Span) -> tuple[float, float]:
+    def _swept(self, patches: Patches, span: Span, motion: Motion | None) -> Patches:
+        if len(self.data.p) == 4:
+            return patches
+        return patches.swept(span) if motion is None else motion.swept(patches)
+
+    def extremes(
+        self, datum: Datum, span: Span, motion: Motion | None = None
+    ) -> tuple[float, float]:
         """A datum's lowest and highest value on this rank's members during a span."""
         if not len(self.members):
             return np.inf, -np.inf
         if not datum.varies:
             return datum.lowest, datum.highest
-        groups = [patches for where, patches in self._unweighed if len(where)]
-        groups = [patches.swept(span) for patches in groups] if len(self.data.p) == 3 else groups
+        groups = [self._swept(own, span, motion) for where, own in self._unweighed if len(where)]
         return extremes_of(datum, groups, span)
 
-    def _of_beam(self, datum: Datum, span: Span) -> tuple[Domain, np.ndarray]:
+    def _of_beam(
+        self, datum: Datum, span: Span, motion: Motion | None = None
+    ) -> tuple[Domain, np.ndarray]:
         """What it reaches, and the values ``(ntimes, nq, nrows)`` there.
 
         There is one time on a 4D mesh. A flux is per area of its wall.
         """
-        load = BeamLoad(datum, self.data, span, self.n)
+        data = self.data if motion is None or motion.slides else motion.at(middle(span))
+        load = BeamLoad(datum, data, span, self.n)
         rows, groups = np.zeros(0, int), []
         for where, patches in self._unweighed:
-            patches = patches.swept(span) if len(self.data.p) == 3 else patches
-            reached = load.reaches(patches)
+            if motion is None:
+                reached = load.reaches(self._swept(patches, span, None).boxes())
+            else:
+                reached = np.any([load.reaches(own) for own in motion.boxes(patches)], axis=0)
             rows = np.append(rows, where[reached])
-            groups.append(patches.only(reached))
+            groups.append(self._swept(patches.only(reached), span, motion))
         domain = self._domain_of(rows)
-        rule = self._rule(domain, span, load.needs_times)
+        rule = self._rule(domain, span, load.needs_times, motion)
         ends = np.cumsum([len(group.sizes) for group in groups])
         sizes = np.split(rule.weights.sum(axis=(0, 1)), ends[:-1])
         groups = [replace(group, sizes=s) for group, s in zip(groups, sizes, strict=True)]
         parts = np.array([np.hstack(part) for part in load.integrated(groups, self.on_sides)])
         return domain, load.arriving(parts.reshape(len(parts), *rule.weights.shape), rule)
 
-    def _rule(self, domain: Domain, span: Span, with_times: bool) -> Rule:
+    def _rule(self, domain: Domain, span: Span, with_times: bool, motion: Motion | None) -> Rule:
         def at_points(chunk: Chunk) -> np.ndarray:
             share = incidence(chunk)
             normal = chunk.normal[:3] / share if self.on_sides else []
             times = [chunk.x[-1]] if with_times else []
             return np.array(np.broadcast_arrays(chunk.dx * share, *normal, *times))
 
-        found = domain.collect(at_points)
-        found = found.reshape(1 + 3 * self.on_sides + with_times, 1, domain.nq, len(domain))
+        s, w = gauss(0, self.n)
+        length = span[1] - span[0]
+        times = span[0] + length * s
+        domains = [domain] if motion is None else [domain.on(motion.at(t)) for t in times]
+        shape = 1 + 3 * self.on_sides + with_times, domain.nq, len(domain)
+        found = np.stack([own.collect(at_points).reshape(shape) for own in domains], axis=1)
         weights = found[0]
         t = found[-1] if with_times else np.full((1, 1, 1), span[0])
         if len(self.data.p) == 3:
-            s, w = (column[:, None, None] for column in gauss(0, self.n))
-            length = span[1] - span[0]
-            weights, t = length * w * weights, span[0] + length * s + 0 * t
+            weights, t = length * w[:, None, None] * weights, times[:, None, None] + 0 * t
         return Rule(weights, t, found[1:4] if self.on_sides else None)
 
 

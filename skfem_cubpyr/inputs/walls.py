@@ -8,6 +8,7 @@ import numpy as np
 
 from .._runtime.dependence import at_time
 from ..assembly.dofs import nodes_on_sides
+from ..fields.snapshots import trace_on
 from ..linalg.shared import SharedDofs
 from ..mesh.queries import named
 from ..topology.mesh_data import MeshData
@@ -84,10 +85,21 @@ class Dirichlet:
             if len(nodes := np.flatnonzero(self.wall == number))
         ]
 
-    def values(self, span: tuple[float, float], t: float | None = None) -> np.ndarray:
-        """The values in a slab, with zeros at free nodes; for a 3D mesh, at the time ``t``."""
+    def values(
+        self, span: tuple[float, float], t: float | None = None, section: MeshData | None = None
+    ) -> np.ndarray:
+        """The values in a slab, with zeros at free nodes.
+
+        For a 3D mesh they are those at the time ``t``, when it may have moved to a ``section``.
+        """
         values = np.zeros(self.dofs.N)
+        if not self.data:
+            return values
+        places = self.dofs.doflocs
+        has_moved = section is not None and section is not self.dofs.data
+        if section is not None and has_moved and any(datum.varies for _, datum in self.data):
+            places = trace_on(self.dofs, section).node_places()
         for nodes, datum in self.data:
-            x = self.dofs.doflocs[:, nodes]
+            x = places[:, nodes]
             values[nodes] = datum.at(at_time(x[:3], just_inside(x[3] if t is None else t, span)))
         return values

@@ -14,6 +14,7 @@ Linear = Callable[[np.ndarray], np.ndarray]
 # After each step: the share of the residual's norm that is left, and a way to get the solution.
 Steps = Iterator[tuple[float, Callable[[], np.ndarray]]]
 
+_RESTART = 40
 _TRIAL = 10  # iterations, in which a preconditioner must gain something
 
 
@@ -91,7 +92,7 @@ class Rung(NamedTuple):
     """A preconditioner, which is given up if a cycle of ``steps`` leaves more than a ``share``."""
 
     precondition: Linear
-    steps: int = 40
+    steps: int = _RESTART
     share: float = 1.0
 
 
@@ -153,7 +154,8 @@ class Gmres:
         report: Callable[[int, float], None] = lambda iteration, residual: None,
     ) -> Outcome:
         """Change u, whose residual is r, in place."""
-        iterations, of_load, sizes = 0, self._sizes(b), self._sizes(r)
+        iterations = gained_at = 0
+        of_load, sizes = self._sizes(b), self._sizes(r)
 
         def tell(done: int, left: float) -> None:
             report(iterations + done, left * residual)
@@ -174,6 +176,7 @@ class Gmres:
             if gain < 1:
                 u += correction
                 r, sizes = trial, trial_sizes
+            gained_at = iterations if gain < 0.99 else gained_at
             residual = float((sizes / of_load).max())
             # At this rate, would the iterations that are left be enough?
             outlook = residual * min(1, gain) ** ((maxiter - iterations) / rung.steps)
@@ -183,4 +186,4 @@ class Gmres:
                 if not (self.has_safer or gain < 1):
                     return Outcome(iterations, residual, True)
                 self.has_safer, self.rung = safer is not None, safer or rung
-        return Outcome(iterations, residual)
+        return Outcome(iterations, residual, iterations > gained_at + _RESTART)

@@ -46,7 +46,7 @@ def not_converged(cause: str, residual: float, iterations: int, stalled: bool = 
     if stalled and residual < _ROUNDING:
         return f"{failure} That is about as small as rounding allows, so raise tol."
     remedy = (
-        "It has stalled, so more iterations will not help. Check"
+        "It has stalled, so more iterations are unlikely to help. Check"
         if stalled
         else "Raise maxiter or tol, or check"
     )

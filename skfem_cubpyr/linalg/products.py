@@ -1,5 +1,6 @@
 """Products with sparse matrices, on all threads."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -127,9 +128,38 @@ def _add_within(total: Rows, part: Rows, factors: np.ndarray, is_alike: bool) ->
     return True
 
 
+def _adds_within(total: csr_matrix, part: csr_matrix, factors: np.ndarray) -> bool:
+    is_alike = all(map(np.array_equal, rows_of(total)[:2], rows_of(part)[:2]))
+    return _add_within(rows_of(total), rows_of(part), factors, is_alike)
+
+
 def add_within(total: csr_matrix, part: csr_matrix, factors: np.ndarray | None = None) -> None:
     """Add ``part @ diag(factors)`` in place. The total's pattern must hold the part's."""
-    factors = np.ones(part.shape[1]) if factors is None else factors
-    is_alike = all(map(np.array_equal, rows_of(total)[:2], rows_of(part)[:2]))
-    if not _add_within(rows_of(total), rows_of(part), factors, is_alike):
+    if not _adds_within(total, part, np.ones(part.shape[1]) if factors is None else factors):
         raise RuntimeError("A part of a matrix lies outside the pattern of the whole.")
+
+
+class Sums:
+    """Adds up matrices in the union of their patterns, which it keeps for the next ones."""
+
+    def __init__(self, count: int) -> None:
+        self.pattern = csr_matrix((count, count), dtype=bool)
+
+    def _widen(self, A: csr_matrix) -> None:
+        self.pattern = self.pattern + csr_matrix(
+            (np.ones(A.nnz, bool), A.indices, A.indptr), A.shape
+        )
+
+    def __call__(self, parts: Sequence[tuple[csr_matrix, np.ndarray | float]]) -> csr_matrix:
+        """``Σ A @ diag(factors)``."""
+        while True:
+            pattern = self.pattern
+            total = csr_matrix(
+                (np.zeros(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape
+            )
+            ones = np.ones(pattern.shape[1])
+            outside = [A for A, factors in parts if not _adds_within(total, A, factors * ones)]
+            if not outside:
+                return total
+            for A in {A.nnz: A for A in outside}.values():
+                self._widen(A)

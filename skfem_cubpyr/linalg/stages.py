@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import chain
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -10,11 +9,12 @@ from scipy.sparse import csr_matrix
 from .._runtime.mpi import gathered
 from .kronecker import Factors
 from .krylov import Gmres, Linear, Outcome, Rung
+from .products import times
 from .subspace import Subspace
 from .unknowns import FreeNodes
 
 _RESTART = 30
-_EXACT = 1e-9  # of the residual: one iteration leaves less only with factors
+_EXACT = 1e-9  # of the residual: one iteration leaves less only with factors, or by luck
 _SLOW = 1e-3  # of the residual: with more left at a restart, a safer preconditioner takes over
 _KEPT, _KEPT_UNKNOWNS = 4, 400_000  # preconditioners for steps of different lengths, or their size
 # A preconditioner serves steps up to a factor from its own, the largest where a subspace helps it.
@@ -32,30 +32,29 @@ def _key(dt: float) -> str:
     return f"{dt:.6e}"
 
 
+def _shifted(matrices: Sequence[csr_matrix], value: complex) -> csr_matrix:
+    """``Σ λᵏ Aₖ``."""
+    value = value if value.imag else value.real
+    return csr_matrix(sum((value**k * A for k, A in enumerate(matrices) if k), matrices[0]))
+
+
 def diagonalised(
-    W: np.ndarray, matrices: Sequence[csr_matrix], nodes: FreeNodes, nsolves: int
+    W: np.ndarray, matrices: Sequence[csr_matrix], nodes: FreeNodes, factor: bool
 ) -> Linear:
-    """The inverse of ``Σ Wᵏ ⊗ Aₖ``, exact if that pays for so many solves.
+    """The inverse of ``Σ Wᵏ ⊗ Aₖ``, which is exact if it may ``factor``.
 
     In W's eigenvectors it falls apart into ``Σ λᵏ Aₖ``, and conjugate λ share a solve. A method
     that takes only real matrices gets that of the mean |λ|, which is close to all of those.
     """
-
-    def shifted(value: complex) -> csr_matrix:
-        value = value if value.imag else value.real
-        return csr_matrix(sum((value**k * A for k, A in enumerate(matrices) if k), matrices[0]))
-
     values, vectors = np.linalg.eig(W)
     upper = values.imag >= 0
     rows = np.linalg.inv(vectors)[upper]
     columns = (vectors * (1 + (values.imag > 0)))[:, upper]
     values = values[upper]
-    first = shifted(values[0])
-    factor = nodes.worth_factoring(first, nsolves)
     if factor or (nodes.definite and nodes.comm is None):
-        solves = [nodes.inverse(A, factor) for A in chain([first], map(shifted, values[1:]))]
+        solves = [nodes.inverse(_shifted(matrices, value), factor) for value in values]
     else:
-        cycle = nodes.inverse(shifted(abs(values).mean()), False)
+        cycle = nodes.inverse(_shifted(matrices, abs(values).mean()), False)
 
         def both(r: np.ndarray) -> np.ndarray:
             return cycle(r.real.copy()) + 1j * cycle(r.imag.copy())
@@ -70,19 +69,28 @@ def diagonalised(
     return apply
 
 
+def lower_factor(W: np.ndarray) -> np.ndarray:
+    """The L of ``W = L U`` with a unit U. In W's place it errs only by what is nilpotent."""
+    L, rest = np.zeros_like(W), W.copy()
+    for j in range(len(W)):
+        L[j:, j] = rest[j:, j]
+        rest -= np.outer(L[:, j], rest[j] / rest[j, j])
+    return L
+
+
 def stage_by_stage(
-    block: Callable[[int, int], csr_matrix], count: int, nodes: FreeNodes, nsolves: int
+    L: np.ndarray, masses: Sequence[csr_matrix], solves: Sequence[Linear], nodes: FreeNodes
 ) -> Linear:
-    """Block Gauss–Seidel over so many stages, for coefficients that differ between them."""
-    diagonal = (block(i, i) for i in range(count))
-    solves = [nodes.inverse(A, nodes.worth_factoring(A, nsolves)) for A in diagonal]
-    below = [[nodes.operator(block(i, j).dot, 1) for j in range(i)] for i in range(count)]
+    """For ``L ⊗ M + I ⊗ K``, given each stage's M and a solver of its diagonal block."""
+    products = [nodes.operator(partial(times, M), 1) for M in masses]
 
     def apply(r: np.ndarray) -> np.ndarray:
-        solved: list[np.ndarray] = []
-        for solve, row, rhs in zip(solves, below, r.reshape(count, len(nodes.index)), strict=True):
-            solved.append(solve(rhs - sum(A(z) for A, z in zip(row, solved, strict=True))))
-        return np.concatenate(solved)
+        z = r.reshape(len(L), len(nodes.index)).copy()
+        for i, solve in enumerate(solves):
+            z[i] = solve(z[i])
+            if i + 1 < len(L):
+                z[i + 1 :] -= L[i + 1 :, [i]] * products[i](z[i])
+        return z.ravel()
 
     return apply
 
@@ -96,7 +104,8 @@ class StepSolver:
         self.borrowed: dict[str, int] = {}  # each length's iterations on others' preconditioners
         self.outdated = False
         self.subspace = Subspace(len(nodes.index), partial(nodes.operator, stages=1), self.comm)
-        self.exact_at = 0.0  # the last length, if its preconditioner is an inverse
+        self.exact_at = 0.0  # the last length, if its preconditioner has acted as an inverse
+        self.is_first = True  # whether the present step has had no solve yet
 
     def _preconditioner(
         self, dt: float, build: Callable[[], Linear], n: int, ages: bool
@@ -156,7 +165,8 @@ class StepSolver:
         ``steady`` is the matrix, unless that changes from step to step in more than its length.
         """
         ladder = self._ladder(dt, build, len(b), steady is None)
-        if steady is not None and abs(self.exact_at / dt - 1) <= 1e-9:
+        is_first, self.is_first = self.is_first, False
+        if is_first and steady is not None and abs(self.exact_at / dt - 1) <= 1e-9:
             return next(ladder).precondition(b), Outcome(1, 0.0)
         x = np.zeros_like(b)
         r = b if steady is None else self.subspace.improve(steady, apply, weights, x, b)

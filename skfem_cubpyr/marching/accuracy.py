@@ -82,7 +82,7 @@ class AccurateMarch(March[S]):
         run.times = np.cumsum(np.append(0, np.repeat(base / 2.0 ** np.arange(40), 8)))
 
     def _mesh(self, solid: Solid, times: list[float]) -> MeshHybrid4D:
-        return self.moved(mesh_from(Extrusion(solid, np.array(times))), (times[0], times[-1]))
+        return self.moved(Extrusion(solid, np.array(times)))
 
     def _layers(self, field: Field) -> np.ndarray:
         """At 2p + 1 even times. A field on other than product slabs is read at each cell."""

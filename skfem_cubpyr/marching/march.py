@@ -1,7 +1,7 @@
 """March through given times, making each slab's mesh in turn."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import Generic, cast
@@ -18,7 +18,6 @@ from ..assembly.dofs import HybridDofs
 from ..fields.estimator import Estimate, bulk
 from ..fields.field import Field, MeshField, ProductField
 from ..fields.snapshots import Snapshot
-from ..inputs.loads import Span
 from ..mesh.hybrid import MeshHybrid4D, finer, mesh_from, slab_part, swept_from
 from ..mesh.queries import data_of, extrusion_of
 from ..meshing.extrusion import Extrusion
@@ -37,6 +36,11 @@ Refiner = Callable[[MeshHybrid4D], MeshHybrid4D]
 def _check_refined(coarse: MeshHybrid4D, mesh: object) -> None:
     if not isinstance(mesh, MeshHybrid4D):
         raise TypeError(f"refine must return a MeshHybrid4D, not a {type(mesh).__name__}.")
+    given, refined = extrusion_of(coarse), extrusion_of(mesh)
+    if given is not None and refined is not None and np.array_equal(given.times, refined.times):
+        is_same = (given.solid.base or given.solid).p is (refined.solid.base or refined.solid).p
+        if is_same and given.move in (refined.move, None):
+            return
     before, after = (np.array([m.p.min(axis=1), m.p.max(axis=1)]) for m in (coarse, mesh))
     slack = 1e-9 * np.ptp(before, axis=0) + ROUNDING * abs(before)
     bends = data_of(coarse).bends
@@ -54,16 +58,16 @@ def _check_refined(coarse: MeshHybrid4D, mesh: object) -> None:
     check_mesh(mesh)
 
 
-def _moved(mesh: MeshHybrid4D, move: Function, span: Span, degree: int) -> MeshHybrid4D:
-    def along(axis: int, x: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(sample(move, x, "move", (3,))[axis], x.shape[1:])
+@dataclass(frozen=True)
+class GivenMove:
+    """A user's function as a `Move`."""
 
-    try:
-        return mesh.morphed(*(partial(along, axis) for axis in range(3)), degree=degree)
-    except ValueError as error:
-        raise ValueError(
-            f"move fails between t = {span[0]:.6g} and {span[1]:.6g}: {error}"
-        ) from None
+    function: Function
+    degree: int
+    slides = False
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(sample(self.function, x, "move", (3,)), x[:3].shape)
 
 
 @dataclass
@@ -115,13 +119,15 @@ class March(Generic[S]):
             solution.u,
         )
 
-    def moved(self, mesh: MeshHybrid4D, span: Span) -> MeshHybrid4D:
+    def moved(self, step: Extrusion) -> MeshHybrid4D:
+        """Curved cells follow a move with their middle nodes, whatever the problem's degree."""
         if self.move is None:
-            return mesh
-        return _moved(mesh, self.move, span, min(self.run.method.p, 2))
+            return mesh_from(step)
+        degree = 2 if step.solid.bends else min(self.run.method.p, 2)
+        return mesh_from(replace(step, move=GivenMove(self.move, degree)))
 
-    def _solve(self, mesh: MeshHybrid4D, span: Span) -> S:
-        mesh = self.moved(mesh, span)
+    def _solve(self, step: Extrusion) -> S:
+        mesh = self.moved(step)
         check = partial(_check_refined, mesh)
         if self.refine is not None and self.comm is not None and self.tol is None:
             mesh = slab_part(mesh, self.refine, check, self.comm)
@@ -137,19 +143,17 @@ class March(Generic[S]):
         span = step.times[0], step.times[1]
         for count in _CUTS:
             try:
-                return self._solve(mesh_from(step), span)
+                return self._solve(step)
             except NewtonError as error:
                 if error.has_halved:
                     raise
             step = Extrusion(step.solid, np.linspace(*span, count + 1))
-        return self._solve(mesh_from(step), span)
+        return self._solve(step)
 
     def commit(self, solution: S, joins: bool) -> None:
         """Start the next slab from this one. Unless it ``joins`` them, ranks keep their cells."""
         stays = all(isinstance(field, ProductField) for field in fields_of(solution).values())
-        state = state_of(
-            solution, solution.times[-1], None if stays and not (joins or self.move) else self.comm
-        )
+        state = state_of(solution, solution.times[-1], None if stays and not joins else self.comm)
         contents_of(solution).is_continued = (self.before or self.run.restarted_from()) is not None
         self.before, self.last = cast(Snapshot, state), solution if stays else None
 

@@ -60,11 +60,14 @@ def cells_under(
     solid, times = extrusion.solid, extrusion.times
     if marked is True:
         return np.arange(solid.ncells)
-    if (found := lasting_cells(extrusion, {"": marked}).cells.get("")) is not None:
+    is_lasting = extrusion.move is None or isinstance(marked, str)
+    if is_lasting and (found := lasting_cells(extrusion, {"": marked}).cells.get("")) is not None:
         return found
     if callable(marked):
         middles = (times[1:] + times[:-1]) / 2
         x = at_time(np.tile(solid.centres(), len(middles)), middles.repeat(solid.ncells))
+        if extrusion.move is not None:
+            x[:3] = extrusion.move(x)
         return passing(marked, x, "cells") % solid.ncells
     if isinstance(marked, COLLECTIONS) and all(isinstance(m, str) or callable(m) for m in marked):
         parts = [cells_under(extrusion, part, normalize) for part in marked]

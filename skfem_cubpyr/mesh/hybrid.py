@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextvars import ContextVar
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from math import prod
 from typing import NoReturn
 
@@ -21,7 +21,7 @@ from ..geometry.integration import integrate, integrate_adaptively
 from ..geometry.validity import check_conformity, checked_cells, checked_vertices, orientations
 from ..meshing import storing
 from ..meshing.extrusion import Extrusion, checked_axis
-from ..meshing.following import refine_near, slide_near, split_near
+from ..meshing.following import refine_near, refined_along, slide_near
 from ..meshing.importing import imported
 from ..meshing.partition import Share, closed_part, closes_in_parts, rank_cells, share_of
 from ..meshing.pieces import piece_of
@@ -110,9 +110,10 @@ class MeshHybrid4D(MeshQueries):
 
     def _become(self, source: Source, share: Share | None, solid: Solid | None) -> None:
         self._source = check_joined(source) if isinstance(source, MeshData) else source
-        self._solid = (
-            (source.solid.base or source.solid) if isinstance(source, Extrusion) else solid
-        )
+        if isinstance(source, Extrusion):
+            keeps_domain = source.move is None or source.move.slides
+            solid = (source.solid.base or source.solid) if keeps_domain else None
+        self._solid = solid
         if share is not None:
             self._share = share
 
@@ -141,14 +142,14 @@ class MeshHybrid4D(MeshQueries):
     def _for_refining_in_space(self) -> Extrusion:
         if comm_of(self) is not None:
             raise UnsupportedError(f"A part cannot be refined with in_time=False: {BEFORE}.")
-        if self._extrusion is None:
+        if self._swept is None:
             raise ValueError(
                 "in_time=False refines the 3D mesh of an extrusion, and this mesh is none: it was "
                 "given by its 4D cells, or has been refined in time, split, restricted or morphed "
                 "since init_extruded or init_tensor. Refine in space before those steps, or leave "
                 "in_time=False out."
             )
-        return self._extrusion
+        return self._swept
 
     def _refined_in_space(self, times_or_ix: Selection) -> "MeshHybrid4D":
         extrusion = self._for_refining_in_space()
@@ -240,7 +241,7 @@ class MeshHybrid4D(MeshQueries):
     @whole_only
     def save(self, path: FilePath) -> None:
         """Write the mesh, whole, to an ``.npz`` file; an extrusion stays one."""
-        storing.save(self._extrusion or self._data, path)
+        storing.save(self._swept or self._data, path)
 
     load_npz, save_npz = load, save
 
@@ -339,17 +340,15 @@ class MeshHybrid4D(MeshQueries):
         With ``slide``, the cells of an unrefined extrusion lean along the path as far as they can,
         so that steps may be several times as long. Walls, named edges and interfaces stay.
 
-        With ``in_time=False``, the 3D mesh of an extrusion is refined along the whole way that the
-        point takes, and the steps stay as they are.
+        With ``in_time=False``, the 3D mesh of an extrusion is refined along the way that the point
+        takes among its cells, and the steps stay as they are. With ``slide`` too, that mesh moves
+        with the point, which is by far the quickest way to follow a beam.
         """
         radius = positive_number(radius, "radius")
         levels = whole_number(levels, "levels", 0)
         if not in_time:
             whole = self._for_refining_in_space()
-            if slide:
-                raise UnsupportedError("slide=True is not available with in_time=False.")
-            near = partial(split_near, times=whole.times, path=path, radius=radius, levels=levels)
-            return self._of(refined_extrusion(whole, near))
+            return self._of(refined_along(whole, path, radius, levels, slide))
         extrusion = self._extrusion
         if slide and extrusion and not (any(extrusion.passing) or extrusion.cyclic):
             leaning = slide_near(extrusion, path, radius, levels)
@@ -386,14 +385,14 @@ class MeshHybrid4D(MeshQueries):
         if self.periodic_axes:
             raise UnsupportedError("A periodic mesh cannot be distributed; solve it on one rank.")
         comm = communicator(comm)
-        extrusion = self._extrusion
+        extrusion = self._swept
         with together(comm):
             if extrusion is None or any(extrusion.passing) or extrusion.solid.ncells < comm.size:
                 mine = rank_cells(self._data, comm.size, comm.rank)
                 check_same(comm, "The mesh", *self._data.cells.blocks.values())
                 return self._part(comm, share_of(self._data, mine))
             check_same(comm, "The mesh", extrusion.times, *extrusion.solid.cells.values())
-            return self._of(Extrusion(piece_of(extrusion.solid, comm), extrusion.times))
+            return self._of(replace(extrusion, solid=piece_of(extrusion.solid, comm)))
 
     def volumes(self) -> np.ndarray:
         """The 4-volume of each cell."""

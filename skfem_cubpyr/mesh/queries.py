@@ -109,12 +109,17 @@ class MeshQueries(Mesh):
         return source.data if isinstance(source, Extrusion) else source
 
     @property
-    def _extrusion(self) -> Extrusion | None:
+    def _swept(self) -> Extrusion | None:
         return self._source if isinstance(self._source, Extrusion) else None
 
     @property
+    def _extrusion(self) -> Extrusion | None:
+        """If it is one that stands still."""
+        return None if self._swept is None or self._swept.move else self._swept
+
+    @property
     def _unbuilt(self) -> Extrusion | None:
-        return None if "_data" in vars(self) else self._extrusion
+        return None if "_data" in vars(self) else self._swept
 
     @property
     def comm(self) -> Communicator:
@@ -159,7 +164,7 @@ class MeshQueries(Mesh):
     @property
     def periodic_axes(self) -> tuple[int, ...]:
         """Those along which opposite sides are joined; 3 is time."""
-        return (self._extrusion or self._data).periodic
+        return (self._swept or self._data).periodic
 
     @property
     def nvertices(self) -> int:
@@ -349,8 +354,8 @@ def comm_of(mesh: object) -> Communicator | None:
 
 
 def extrusion_of(mesh: MeshQueries) -> Extrusion | None:
-    """The 3D mesh and the times of an extrusion that is not refined in time."""
-    return mesh._extrusion
+    """The 3D mesh and the times of an extrusion that is not refined in time; it may move."""
+    return mesh._swept
 
 
 def sides_of(mesh: MeshQueries, facets: Selection | None) -> np.ndarray:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from .._runtime.mpi import gathered
 from ..meshing.extrusion import Extrusion
+from ..meshing.motion import Motion
 from ..meshing.pieces import joined_mesh, joined_solid
 from ..meshing.solid import Solid
 from ..topology.mesh_data import MeshData
@@ -18,11 +19,20 @@ def whole_solid(solid: Solid) -> Solid:
     return joined_solid(*zip(*pieces, strict=True))
 
 
+def whole_move(extrusion: Extrusion) -> Extrusion:
+    """With a move that knows the cells of all ranks."""
+    move = extrusion.move
+    if not isinstance(move, Motion) or move.section.comm is None:
+        return extrusion
+    pieces = gathered(move.section.comm, replace(move, section=move.section.bare()))
+    return replace(extrusion, move=Motion.joined(pieces))
+
+
 def whole_mesh(mesh: MeshHybrid4D) -> MeshHybrid4D:
     if comm_of(mesh) is None:
         return mesh
     if extrusion := extrusion_of(mesh):
-        return mesh_from(Extrusion(whole_solid(extrusion.solid), extrusion.times))
+        return mesh_from(replace(whole_move(extrusion), solid=whole_solid(extrusion.solid)))
     data = data_of(mesh)
     assert data.part is not None
     mine = MeshData(data.p, data.cells, data.names, bends=data.bends), data.part.labels

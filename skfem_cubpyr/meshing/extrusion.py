@@ -6,6 +6,7 @@ prism that is not of the family is coned from its centre.
 """
 
 from collections import Counter, defaultdict
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import combinations
@@ -19,9 +20,11 @@ from .._runtime.settings import check_cells, real_array
 from ..geometry.validity import orientations
 from ..reference.shape import MAX_FACETS, PENTATOPE, SHAPES, TESSERACT, Face, Shape
 from ..refinement.children import Children
-from ..refinement.editing import renamed
+from ..refinement.curving import faces_of, moved_bends
+from ..refinement.editing import mapped, renamed
 from ..topology.cells import index_type, mean_of, number_columns, sorted_rows
 from ..topology.mesh_data import Lineage, MeshData, Names, Part
+from .motion import Motion, Move, TangledError
 from .solid import FACES, SOLIDS, SQUARE, Solid, face_masks, vertex_labels
 
 _BOTTOM, _TOP = 6, 7  # a prism's facets at its two times; the others are its 3D cell's faces
@@ -156,6 +159,26 @@ def cells_a_step(solid: Solid) -> dict[Shape, int]:
     return {shape: counts[shape] for shape in SHAPES if counts[shape]}
 
 
+def _moved(data: MeshData, move: Move) -> MeshData:
+    """Thin cones that are straight may fold under a move which they follow when they are curved."""
+
+    def in_4d(x: np.ndarray) -> np.ndarray:
+        return np.vstack([move(x), x[3]])
+
+    with suppress(ValueError):
+        if move.degree == 1:
+            return mapped(data, in_4d, "move", 1)
+    if move.slides:  # which strains little, so that the costly search for folds is needless
+        p = in_4d(data.p)
+        bends = moved_bends(data.p, data.bends, faces_of(data.cells), in_4d, p)
+        return replace(data, p=p, bends=bends)
+    try:
+        return mapped(data, in_4d, "It", 2)
+    except ValueError as error:
+        start, end = data.p[3].min(), data.p[3].max()
+        raise TangledError(f"move fails between t = {start:.6g} and {end:.6g}: {error}") from None
+
+
 @dataclass(frozen=True, eq=False)
 class Extrusion:
     """A 3D mesh and times, which stand for a 4D mesh until its cells are asked for."""
@@ -164,6 +187,21 @@ class Extrusion:
     times: np.ndarray
     passing: Names = field(default_factory=lambda: Names({}, {}))  # 4D names that vary in time
     cyclic: bool = False  # whether it is periodic in time
+    move: Move | None = None  # of the 3D mesh
+
+    @cached_property
+    def motion(self) -> Motion | None:
+        return self.move and Motion.of(self.solid.section, self.times, self.move)
+
+    def section_at(self, t: float) -> MeshData:
+        return self.solid.section if self.motion is None else self.motion.at(t)
+
+    def sampled(self, times: np.ndarray | None = None) -> "Extrusion":
+        """With its motion as its move, which then needs no user's function; perhaps in other steps."""
+        if times is None and self.move is self.motion:
+            return self
+        times = self.times if times is None else times
+        return replace(self, times=times, move=self.motion and self.motion.on(times))
 
     @property
     def periodic(self) -> tuple[int, ...]:
@@ -174,6 +212,7 @@ class Extrusion:
         return len(self.times) - 1
 
     def step(self, j: int) -> "Extrusion":
+        """One of them, without the move."""
         return Extrusion(self.solid, self.times[j : j + 2])
 
     @cached_property
@@ -204,7 +243,8 @@ class Extrusion:
         if part is not None:
             walls = self.spread(Names({"": self.solid.outer}, {})).sides[""]
             part = replace(part, outer=np.sort(np.concatenate([walls, *names.sides.values()])))
-        return renamed(bare, names | self.spread(self.solid.names) | self.passing, part)
+        data = renamed(bare, names | self.spread(self.solid.names) | self.passing, part)
+        return data if self.move is None else _moved(data, self.move)
 
     def counts(self) -> dict[Shape, int]:
         return {shape: n * self.nsteps for shape, n in cells_a_step(self.solid).items()}

@@ -1,8 +1,10 @@
 """Refine around a moving point, or where the mesh of the slab before was fine."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -10,13 +12,27 @@ from scipy.spatial import cKDTree
 from .._runtime.compiled import compiled
 from .._runtime.dependence import at_time
 from .._runtime.settings import check_cells
+from ..geometry.cell_maps import Chunk
 from ..refinement.local import RedRefinement
 from ..refinement.spatial import SpaceRefinement
+from ..refinement.tracking import Tracked
 from ..refinement.uniform import prepared
 from ..sources.paths import MOST_SAMPLES, Path, ScanPath, factor_of, first_samples, places, sampled
 from ..topology.mesh_data import MeshData
 from .extrusion import Extrusion
-from .sliding import CARES, STILL, Slide, is_well_shaped, room_of, slide_along, slide_times
+from .motion import MovingChunk
+from .pulling_back import locate_moving
+from .refining import refined_extrusion
+from .sliding import (
+    CARES,
+    STILL,
+    Slide,
+    is_well_shaped,
+    keeps_shapes,
+    room_of,
+    slide_along,
+    slide_times,
+)
 
 WAKE = 0.5  # a cell is refined until this share of its own duration after the point has passed
 
@@ -72,29 +88,73 @@ def _check_growth(is_small: np.ndarray, left: int, factor: int) -> None:
     check_cells(least + factor ** min(left, 100), "refined_near, at the least,")
 
 
-def split_near(
-    refinement: SpaceRefinement, times: np.ndarray, path: Path, radius: float, levels: int
+def _among_cells(extrusion: Extrusion, curve: np.ndarray) -> tuple[np.ndarray, float]:
+    """The points of the 3D mesh that are at some points ``(4, n)``, and how far it is squeezed."""
+    move, motion = extrusion.move, extrusion.motion
+    if isinstance(move, Slide):
+        return move.unmoved(curve), 1.0
+    if motion is None:
+        return curve[:3], 1.0
+    curve = at_time(curve[:3], curve[3].clip(*motion.times[[0, -1]]))
+    cells, y = locate_moving(motion, curve, _find_nearby)
+    found, squeeze = [curve[:3, :0]], 1.0
+    held = np.flatnonzero(cells >= 0)
+    for shape, where, columns in motion.section.cells.split(cells[held]):
+        moved = MovingChunk(motion, shape, columns, y[:, held[where]], curve[3, held[where]])
+        origin = Chunk(motion.section, moved.points, columns)
+        back = np.einsum("irn,rjn->nij", origin.jacobian[:, :, 0], moved.inverse[:, :, 0])
+        found.append(origin.x[:, 0])
+        squeeze = max(squeeze, np.linalg.norm(back, 2, axis=(1, 2)).max())
+    return np.hstack(found), squeeze
+
+
+def _find_nearby(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    points = Tracked.of(data, x)
+    return points.cells, points.y[:, :3].T
+
+
+def _split_near(
+    extrusion: Extrusion, path: Path, radius: float, levels: int, refinement: SpaceRefinement
 ) -> None:
     """Halve, ``levels`` times, the 3D cells whose boxes the curve passes within ``radius``."""
     low, high = refinement.boxes()
-    steps = np.diff(times)
+    times, steps = extrusion.times, np.diff(extrusion.times)
     curve = _passage(
         path, (times[0], times[-1]), steps, _spacing(high - low, radius, levels), levels
     )
-    tree = cKDTree(curve[:3].T)
     for level in range(levels):
-        low, high = refinement.boxes()
-        reach = radius + np.linalg.norm(high - low, axis=0) / 2
-        gaps = tree.query((low + high).T / 2, distance_upper_bound=1.01 * reach.max())[0]
-        near = np.flatnonzero(gaps <= 1.01 * reach)
         # The wake is as long as it would be in steps that were halved with the cells.
-        first = np.searchsorted(curve[3], times[0] - WAKE * steps.max() / 2**level)
+        wake = WAKE * steps.max() / 2**level
+        seen = curve[:, curve[3] >= times[0] - wake]
+        if isinstance(extrusion.move, Slide):  # its cells leave the wake, and so meet it in stages
+            seen = np.hstack([at_time(seen[:3], seen[3] + lag) for lag in np.linspace(0, wake, 5)])
+        x, squeeze = _among_cells(extrusion, seen)
+        if not x.size:
+            break
+        low, high = refinement.boxes()
+        reach = squeeze * radius + np.linalg.norm(high - low, axis=0) / 2
+        gaps = cKDTree(x.T).query((low + high).T / 2, distance_upper_bound=1.01 * reach.max())[0]
+        near = np.flatnonzero(gaps <= 1.01 * reach)
         boxes = at_time(low[:, near], -np.inf), at_time(high[:, near], np.inf)
-        marked = near[_passed(curve, np.full(len(near), first), *boxes, float(radius))]
+        first = np.zeros(len(near), np.intp)
+        marked = near[_passed(at_time(x, 0.0), first, *boxes, float(squeeze * radius))]
         if not len(marked):
             break
         _check_growth((high - low)[:, marked].max(axis=0) < radius, levels - level, 1)
         refinement.split(marked)
+
+
+def refined_along(
+    extrusion: Extrusion, path: Path, radius: float, levels: int, slides: bool
+) -> Extrusion:
+    """With its 3D mesh refined around a moving point, and if it ``slides`` moved along with that."""
+    may_slide = slides and not (extrusion.move or any(extrusion.passing) or extrusion.cyclic)
+    for slide in _slides(extrusion, path, radius, "by steps") if may_slide else ():
+        moving = replace(extrusion, move=slide)
+        fine = refined_extrusion(moving, partial(_split_near, moving, path, radius, levels))
+        if keeps_shapes(fine.solid.section, slide):
+            return fine
+    return refined_extrusion(extrusion, partial(_split_near, extrusion, path, radius, levels))
 
 
 def refine_near(
@@ -135,22 +195,30 @@ def leaning(data: MeshData, refinement: RedRefinement | None, slide: Slide) -> M
     return slid if is_well_shaped(slid, fine) else None
 
 
-def slide_near(extrusion: Extrusion, path: Path, radius: float, levels: int) -> MeshData | None:
-    """`refine_near`, with cells that lean along the path where they can."""
+def _slides(
+    extrusion: Extrusion, path: Path, radius: float, follows: Literal["in time", "by steps"]
+) -> Iterator[Slide]:
+    """Along a path while it is on, each with more care for the cells than the one before."""
     times = slide_times(extrusion.times)
     middles = (times[1:] + times[:-1]) / 2
     is_on = np.broadcast_to(factor_of(path, middles), middles.shape) != 0
     on = times[np.append(is_on, False) | np.append(False, is_on)]
     if not len(on):
-        return None
+        return
     inside = np.clip(on, np.nextafter(on[0], np.inf), np.nextafter(on[-1], -np.inf))
     x = np.array([[np.interp(times, on, row) for row in places(path, inside)]])
-    data = extrusion.data
     for care in CARES:
-        slide = slide_along(room_of(extrusion.solid), times, x, radius, care)
+        slide = slide_along(room_of(extrusion.solid), times, x, radius, care, follows)
         if slide is STILL:
-            break
-        if slid := leaning(data, refine_near(data, path, radius, levels, slide), slide):
+            return
+        yield slide
+
+
+def slide_near(extrusion: Extrusion, path: Path, radius: float, levels: int) -> MeshData | None:
+    """`refine_near`, with cells that lean along the path where they can."""
+    for slide in _slides(extrusion, path, radius, "in time"):
+        refinement = refine_near(extrusion.data, path, radius, levels, slide)
+        if slid := leaning(extrusion.data, refinement, slide):
             return slid
     return None
 

@@ -6,12 +6,13 @@ eᵢ: no wall or interface that eᵢ crosses, no such edge of a named wall, and 
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
-from weakref import WeakKeyDictionary
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from .._runtime.compiled import compiled, unsigned
+from .._runtime.dependence import at_time
+from ..geometry.patches import lagrange
 from ..reference.shape import MAX_FACETS
 from ..topology.cells import extremes, mask_of, number_columns, sorted_rows
 from ..topology.facets import padded_vertices
@@ -22,6 +23,7 @@ _STRAIN = 0.6  # by which a cell may be squeezed
 _SAG = 0.3  # of a cell's width, by which its vertices may leave a straight motion
 CARES = (1.0, 0.5, 0.2, 0.0)  # the shares of both that are tried in turn
 _LEVELS = 6  # halvings of a step, at whose times the path is followed
+_SWEEPS = 10  # each of which leaves at most the strain of the error in inverting a slide
 _PARALLEL = 1e-9
 _FLATTEST = 0.05  # the least share of its volume that any corner of a cell keeps
 
@@ -35,6 +37,8 @@ class Slide:
     shifts: np.ndarray  # (3, m), the dᵢ
     ramps: np.ndarray  # (3, 3, 4): where φᵢ along axis j is 0, 1, 1 and 0
     grading: float = 1.0
+    degree: int = 1  # in time, with which a product slab follows it
+    slides = True
 
     def graded(self, span: tuple[float, float], grading: float) -> "Slide":
         times = np.array(span) if self is STILL else self.times
@@ -66,6 +70,17 @@ class Slide:
         t = self.clock(p[3])
         change = self.frame.T @ (self.weights(self.frame @ p[:3]) * self.shift(t))
         return np.vstack([p[:3] + change, t])
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self.moved(x)[:3]
+
+    def unmoved(self, x: np.ndarray) -> np.ndarray:
+        """The points of the 3D mesh that it takes to some points ``(4, n)``."""
+        y, shift = self.frame @ x[:3], self.shift(x[3])
+        origins = y.copy()
+        for _ in range(_SWEEPS):
+            origins = y - self.weights(origins) * shift
+        return self.frame.T @ origins
 
 
 STILL = Slide(np.eye(3), np.array([0.0, 1.0]), np.zeros((3, 2)), np.zeros((3, 3, 4)))
@@ -114,14 +129,15 @@ class Room(NamedTuple):
     cells: np.ndarray
 
 
-_ROOMS: WeakKeyDictionary[Solid, Room] = WeakKeyDictionary()
+class _Known:
+    room: Room | None = None
 
 
 def room_of(solid: Solid) -> Room:
     """Each slab of a march asks again."""
-    if solid not in _ROOMS:
-        _ROOMS[solid] = _room(solid.section)
-    return _ROOMS[solid]
+    known = solid.section.kept(_Known)
+    known.room = known.room or _room(solid.section)
+    return known.room
 
 
 def _room(data: MeshData) -> Room:
@@ -160,14 +176,24 @@ def _evened(d: np.ndarray, width: float) -> np.ndarray:
 
 
 def _along_axis(
-    room: Room, i: int, curves: np.ndarray, d: np.ndarray, reach: float, strain: float
+    room: Room,
+    i: int,
+    curves: np.ndarray,
+    d: np.ndarray,
+    reach: float,
+    strain: float,
+    is_wide: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The share of a motion along one axis that has room, and the ramps of its weight."""
+    """The share of a motion along one axis that has room, and the ramps of its weight.
+
+    If it ``is_wide``, whole planes move where they can, which leaves the cells of a grid affine.
+    """
     low, high = curves.min(axis=(0, 2)), curves.max(axis=(0, 2))
     half = abs(d).max()
     rest = curves[:, i] - d
     best = 0.0, np.zeros((3, 4))
-    for aside in (6 * half, 2 * half, half / 2):
+    everywhere = [np.ptp(room.cells, axis=(0, 1)).max() + np.ptp(curves)] if is_wide else []
+    for aside in (*everywhere, 6 * half, 2 * half, half / 2):
         ramps = np.transpose([low - 2 * half, low, high, high + 2 * half])
         ramps += (reach + aside) * np.array([-1, -1, 1, 1])
         boxes = room.obstacles[i]
@@ -197,31 +223,66 @@ def slide_times(knots: np.ndarray) -> np.ndarray:
     return np.interp(steps, np.arange(len(knots)), knots)
 
 
-def slide_along(room: Room, times: np.ndarray, x: np.ndarray, reach: float, care: float) -> Slide:
-    """For some paths ``(n, 3, m)`` at `slide_times`; `STILL` unless it shortens their ways."""
+def _parabolas(d: np.ndarray) -> np.ndarray:
+    """A motion at `slide_times`, as a product slab follows it."""
+    count = 1 << _LEVELS
+    frames = np.array([d[:-1:count], d[count // 2 :: count], d[count::count]])
+    steps = lagrange(np.linspace(0, 1, 3), np.arange(count) / count) @ frames
+    return np.append(steps.T, d[-1])
+
+
+def slide_along(
+    room: Room,
+    times: np.ndarray,
+    x: np.ndarray,
+    reach: float,
+    care: float,
+    follows: Literal["in time", "by steps", "closely"] = "in time",
+) -> Slide:
+    """For some paths ``(n, 3, m)`` at `slide_times`; `STILL` unless it shortens their ways.
+
+    The cells that follow are 4D ones, or those of product slabs in these steps or in shorter ones.
+    """
     curves = room.frame @ x
     low, high = curves.min(axis=(0, 2)) - reach, curves.max(axis=(0, 2)) + reach
     near = room.cells[((room.cells[:, 1] >= low) & (room.cells[:, 0] <= high)).all(axis=1)]
     shifts, ramps = np.zeros(curves.shape[1:]), np.zeros((3, 3, 4))
+    in_time = follows == "in time"
     for i in range(3) if len(near) and care else ():
-        width = np.diff(near[:, :, i]).min()
-        d = _evened(curves[:, i].mean(axis=0), care * _SAG * width)
+        d = curves[:, i].mean(axis=0)
+        if in_time:
+            d = _evened(d, care * _SAG * np.diff(near[:, :, i]).min())
+        elif follows == "by steps":
+            d = _parabolas(d)
         d -= (d.min() + d.max()) / 2
         if abs(d).max() > 1e-3 * reach:
-            shifts[i], ramps[i] = _along_axis(room, i, curves, d, reach, care * _STRAIN)
+            strain = care * _STRAIN
+            shifts[i], ramps[i] = _along_axis(room, i, curves, d, reach, strain, not in_time)
     before, after = (np.linalg.norm(np.diff(y), axis=1).sum() for y in (curves, curves - shifts))
-    return Slide(room.frame, times, shifts, ramps) if after < 0.8 * before else STILL
+    if not after < 0.8 * before:
+        return STILL
+    chords = [np.interp(times, times[:: 1 << _LEVELS], d[:: 1 << _LEVELS]) for d in shifts]
+    is_straight = abs(shifts - chords).max() < 1e-6 * reach
+    return Slide(room.frame, times, shifts, ramps, degree=1 if is_straight else 2)
+
+
+def keeps_shapes(section: MeshData, slide: Slide) -> bool:
+    """Whether a 3D mesh stays far from flat wherever a slide has gone farthest."""
+    shifts = slide.shifts[slide.shifts.any(axis=1)]
+    times = slide.times[np.union1d(shifts.argmin(axis=1), shifts.argmax(axis=1))]
+    moved = (replace(section, p=slide(at_time(section.p, t))) for t in times)
+    return all(is_well_shaped(data, section) for data in moved)
 
 
 @compiled
 def _least_share(p: np.ndarray, old: np.ndarray, t: np.ndarray, k: int, bent: np.ndarray) -> float:
     """Of the Jacobians at the corners of k-cubes that are coned; a straight cell has only one."""
     least = np.inf
-    e, volumes = np.empty((4, 4)), np.empty(2)
+    e, volumes = np.eye(4), np.empty(2)
     for cell in range(t.shape[1]):
         for corner in range(1 << k if bent[cell] else 1):
             for side, x in enumerate((p, old)):
-                for r in range(4):
+                for r in range(k + len(t) - (1 << k)):
                     other = corner ^ 1 << r if r < k else (1 << k) + r - k
                     for i in range(4):
                         e[r, i] = x[t[other, cell], i] - x[t[corner, cell], i]

@@ -12,6 +12,7 @@ from ..formats.opening import CUT_OFF, contents, reading
 from ..reference.shape import MAX_FACETS, facets
 from ..topology.mesh_data import MeshData, check_joined
 from .extrusion import Extrusion, checked_axis, checked_extrusion
+from .motion import Motion
 from .solid import FACES, SOLIDS, Solid, face_masks
 
 FORMAT, VERSION = "skfem-cubpyr mesh", 5
@@ -32,6 +33,10 @@ def packed_extrusion(extrusion: Extrusion) -> Arrays:
     """The entries of an extrusion, but for its times."""
     arrays = _packed_solid(extrusion.solid) | archive.packed_names(extrusion.passing)
     arrays["periodic"] = np.array(extrusion.periodic, dtype=int)
+    if motion := extrusion.motion:
+        arrays |= {"motion_p": motion.places, "motion_slides": np.array(motion.slides)}
+        if motion.keys is not None:
+            arrays |= {"motion_keys": motion.keys, "motion_shifts": motion.shifts}
     if base := extrusion.solid.base:
         arrays |= {_BASE + key: array for key, array in _packed_solid(base).items()}
     return arrays
@@ -61,6 +66,19 @@ def _unpacked_solid(arrays: Arrays, periodic: tuple[int, ...]) -> Solid:
     return Solid(p, cells, names, outer, kept, periodic, bends=bends, red=red)
 
 
+def _unpacked_motion(arrays: Arrays, section: MeshData, times: np.ndarray) -> Motion | None:
+    if "motion_p" not in arrays:
+        return None
+    places, keys = arrays["motion_p"], arrays.get("motion_keys")
+    shifts = places[..., :0] if keys is None else arrays["motion_shifts"]
+    count = 0 if keys is None else len(checked_indices(keys >> 32, (-1,), 0, section.nvertices))
+    frames = len(places) if len(places) in (len(times), 2 * len(times) - 1) else -1
+    for array, shape in ((places, section.p.shape), (shifts, (3, count))):
+        if array.dtype.kind != "f" or array.shape != (frames, *shape) or np.isnan(array).any():
+            raise ValueError(f"its motion is not finite or of the wrong shape. {CUT_OFF}")
+    return Motion(section, times, places, keys, shifts, bool(arrays["motion_slides"]))
+
+
 def unpacked_extrusion(arrays: Arrays, times: np.ndarray) -> Extrusion:
     """The extrusion of some entries, checked."""
     axes = archive.periodic_axes(arrays)
@@ -72,7 +90,8 @@ def unpacked_extrusion(arrays: Arrays, times: np.ndarray) -> Extrusion:
     check_joined(plain.solid.section)
     swept = plain.counts()
     passing = archive.unpacked_names(arrays, list(swept.values()), [len(facets(s)) for s in swept])
-    return Extrusion(plain.solid, times, passing, 3 in axes)
+    motion = _unpacked_motion(arrays, solid.section, times)
+    return Extrusion(solid, times, passing, 3 in axes, motion)
 
 
 def save(mesh: MeshData | Extrusion, path: FilePath) -> None:

@@ -8,7 +8,7 @@ from .._runtime.mpi import gathered
 from ..assembly.dofs import HybridDofs
 from ..fields.field import Field, MeshField, ProductField
 from ..linalg.shared import SharedDofs, dof_labels
-from ..meshing.extrusion import Extrusion
+from ..mesh.whole import whole_move
 from ..meshing.pieces import joined_mesh, joined_solid
 from ..topology.mesh_data import MeshData
 
@@ -38,6 +38,7 @@ def _whole(fields: dict[str, Field]) -> dict[str, Field]:
     if isinstance(first, ProductField) and (piece := first.extrusion.solid.piece) is not None:
         mesh = replace(first.extrusion.solid, piece=None), piece.vertices
     mine = (*mesh, SharedDofs(first.dofs).labels, [field.values for field in fields.values()])
+    extrusion = whole_move(first.extrusion) if isinstance(first, ProductField) else None
     gathered(comm, None)
     parts = comm.gather(mine)
     if parts is None:
@@ -53,8 +54,8 @@ def _whole(fields: dict[str, Field]) -> dict[str, Field]:
     whole: dict[str, Field] = {}
     for name, arrays in zip(fields, zip(*values, strict=True), strict=True):
         u = np.concatenate(arrays, axis=-1)[..., positions]
-        if isinstance(first, ProductField):
-            whole[name] = ProductField(Extrusion(solid, first.times), dofs, u)
+        if extrusion is not None:
+            whole[name] = ProductField(replace(extrusion, solid=solid), dofs, u)
         else:
             whole[name] = MeshField(dofs, u, first.times)
         whole[name].bounds = fields[name].bounds

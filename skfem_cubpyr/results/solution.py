@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._runtime.dependence import at_time
 from .._runtime.errors import UnsupportedError
-from .._runtime.mpi import Communicator, check_same, summed, together
+from .._runtime.mpi import Communicator, check_same, together
 from .._runtime.settings import real_array
 from .._runtime.types import FilePath
 from ..assembly.basis import HybridBasis
@@ -22,7 +22,6 @@ from ..fields.estimator import Estimate, plain_recovery
 from ..fields.field import Field, ProductField
 from ..fields.snapshots import Components, Instant, Snapshot, in_space
 from ..formats.archive import Arrays, write_arrays
-from ..geometry.locate import locate_sensors
 from ..io.paraview import Step, pyvista_grid
 from ..io.series import SeriesWriter, checked_times
 from ..mesh.hybrid import MeshHybrid4D
@@ -271,8 +270,7 @@ def _readings(field: Field, x: np.ndarray, times: np.ndarray, outside: float | N
     check_same(field.comm, "points and times", x, times)
     t = np.repeat([field.checked_time(time) for time in times], x.shape[1])
     points = at_time(np.tile(x, len(times)), t)
-    data = field.dofs.data
-    inside = summed(field.comm, locate_sensors(data, points[: len(data.p)])[0] >= 0) > 0
+    inside = field.holds(points)
     values = np.full(len(t), float(outside))
     values[inside] = field(points[:, inside])
     return values

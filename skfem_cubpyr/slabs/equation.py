@@ -12,7 +12,7 @@ from skfem import Element
 
 from .._runtime.errors import UnsupportedError
 from ..assembly.dofs import HybridDofs
-from ..element.slots import DT, VALUE
+from ..element.slots import DT, DX, VALUE
 from ..forms.calculus import Calculus
 from ..forms.leaves import (
     LEVEL,
@@ -32,6 +32,7 @@ from ..forms.leaves import (
     jacobians,
     unknown_leaves,
 )
+from ..forms.moving import Conserved, at_the_nodes, on_moving_wall
 from ..forms.nodal import Laws
 from ..forms.separation import monomials
 from ..forms.upwinding import grad_div, sees_whole_residual, sensible_slopes, transports, upwinding
@@ -55,6 +56,7 @@ from ..symbolic.formulas import (
 from ..topology.mesh_data import MeshData
 
 INTERIOR = "interior"
+SWEPT = "\0swept"  # sides that material passes through, under a name that no user can give
 Label = Hashable
 # From the DOFs of a torn mesh, the matrix that takes a function to its jumps at some nodes.
 Jump = Callable[[HybridDofs], csr_matrix]
@@ -78,6 +80,7 @@ class Where(NamedTuple):
     side: int = 0
     jump: Jump | None = None  # which takes the place of the trial and the test function
     weight: Weight | None = None
+    is_conserved: bool = False  # whether it is of a store on a moving mesh, by Reynolds' theorem
 
 
 class LabelledTerm(NamedTuple):
@@ -165,7 +168,8 @@ class Equation:
     """All that the steppers know of a problem.
 
     ``sides`` finds the walls that the terms name on a mesh, and ``dirichlet`` has a list for each
-    component. A ``jacobian`` takes the place of the derivative of the cells' terms.
+    component. A ``jacobian`` takes the place of the derivative of the cells' terms. What a moving
+    wall sweeps into the domain goes to the label ``carried``.
     """
 
     def __init__(
@@ -181,6 +185,7 @@ class Equation:
         points: Sequence[AtPoint] = (),
         interpolate: bool = True,
         jacobian: Term | None = None,
+        carried: Label = None,
     ) -> None:
         self.layout, self.parameters, self.upwind = layout, parameters, upwind
         self.walls, self.sides, self.dirichlet = walls, sides, dirichlet
@@ -188,7 +193,8 @@ class Equation:
         self.calculus = Calculus(parameters)
         self.laws = Laws(layout, self.calculus, interpolate)
         self.weights = Weights(self.calculus)
-        self.terms, self.points, self.jacobian = terms, points, jacobian
+        self.terms, self.points, self.jacobian, self.carried = terms, points, jacobian, carried
+        self._on_moving: dict[Hashable, Parts] = {}
         nodal = [(term, self.laws.nodal(self._weak(term.name, term.form))) for term in terms]
         self.in_cells = added(*(form for term, form in nodal if term.where.wall is None))
         self.slopes = sensible_slopes(self.in_cells, self.laws)
@@ -248,6 +254,13 @@ class Equation:
         in_time = any(slot in (*RATES, SECOND_RATE) for slot in tests)
         continuous = all(space.continuous for space in self.spaces)
         return continuous and not in_time and all(where.wall != INTERIOR for where in self.forms)
+
+    @cached_property
+    def may_move(self) -> bool:
+        """Whether product slabs serve on a moving mesh too: only values have rates."""
+        leaves = unknown_leaves(*(term for form in self.forms.values() for term in form.values()))
+        slots = {leaf.entry[1] for leaf in leaves} - {DT}
+        return self.splits and slots.isdisjoint((*RATES, SECOND_RATE))
 
     @property
     def is_definite(self) -> bool:
@@ -314,9 +327,10 @@ class Equation:
                 "a whole mesh that is not periodic."
             )
 
-    def _stabilisation(self, in_time: bool) -> dict[Where, Weak]:
+    def _stabilisation(self, in_time: bool, moves: bool = False) -> dict[Where, Weak]:
         degrees = [space.p for space in self.spaces]
         flows = {a: own for a, own in self.transports.items() if self.spaces[a].continuous}
+        flows = {a: flow.past_the_mesh() for a, flow in flows.items()} if moves else flows
         if not (self.upwind and sees_whole_residual(self.in_cells, flows, degrees, self.laws)):
             return {}
         cells = {where: form for where, form in self.forms.items() if where.wall is None}
@@ -338,27 +352,28 @@ class Equation:
                     flux.append({test: entering * term * (own - replace(own, name=NEIGHBOUR))})
         return {Where(wall=INTERIOR, side=side): added(*flux) for side in (0, 1) if flux}
 
-    def _parts(self, in_time: bool) -> Parts:
-        extra = self._stabilisation(in_time) | (self._across_facets() if in_time else {})
+    def _parts(
+        self, forms: Mapping[Where, Weak], extra: Mapping[Where, Weak], jacobian: Term | None
+    ) -> Parts:
+        """Of some forms and their stabilisation."""
         parts = Parts()
-        for where in dict.fromkeys([*self.forms, *extra]):
+        for where in dict.fromkeys([*forms, *extra]):
             by_weight: dict[Weight | None, Weak] = defaultdict(dict)
-            for slot, term in added(self.forms.get(where, {}), extra.get(where, {})).items():
+            for slot, term in added(forms.get(where, {}), extra.get(where, {})).items():
                 for leaf, factor in linear_parts(term, lambda k: k.name == WEIGHT).items():
                     weight = None if leaf is None else self.weights.listed[leaf.entry[0]]
                     by_weight[weight][slot] = factor
             for weight, form in by_weight.items():
                 parts.add(where._replace(weight=weight), form)
-        if self.jacobian is not None:
-            self._replace_slopes(parts, added(*extra.values()))
+        if jacobian is not None:
+            self._replace_slopes(parts, jacobian, added(*extra.values()))
         return parts
 
-    def _replace_slopes(self, parts: Parts, stabilisation: Weak) -> None:
+    def _replace_slopes(self, parts: Parts, jacobian: Term, stabilisation: Weak) -> None:
         """By the user's own, whose trial functions have the name of neighbours.
 
         Unless a term of the cells is pointwise, the exact derivative costs nothing, and stays.
         """
-        assert self.jacobian is not None
         where = next((where for where in parts.pointwise if where.wall is None), None)
         if where is None:
             return
@@ -368,9 +383,7 @@ class Equation:
                 {v: t * Leaf(UNKNOWN, u, key.law)} for (v, u), t in parts.matrices.pop(key).items()
             )
             parts.pointwise[key.where] = added(parts.pointwise.get(key.where, {}), *linear)
-        own = {
-            s: substituted(t, self.tau) for s, t in self._weak("jacobian", self.jacobian).items()
-        }
+        own = {s: substituted(t, self.tau) for s, t in self._weak("jacobian", jacobian).items()}
         weights = {k: 0.0 for k in leaves_of(*stabilisation.values()) if k.name == WEIGHT}
         unweighted = {slot: substituted(t, weights) for slot, t in stabilisation.items()}
         parts.slopes = {k: slopes for k, slopes in parts.slopes.items() if k.where.wall is not None}
@@ -380,8 +393,41 @@ class Equation:
 
     @cached_property
     def on_product(self) -> Parts:
-        return self._parts(in_time=False)
+        return self._parts(self.forms, self._stabilisation(in_time=False), self.jacobian)
 
     @cached_property
     def on_any_cells(self) -> Parts:
-        return self._parts(in_time=True)
+        extra = self._stabilisation(in_time=True) | self._across_facets()
+        return self._parts(self.forms, extra, self.jacobian)
+
+    def on_moving(self, stores: tuple[Store, ...], slides: bool) -> Parts:
+        """On product slabs that move. They conserve some ``stores``, whose densities are steady.
+
+        A user's Jacobian knows nothing of the motion, so the exact one serves.
+        """
+        if (stores, slides) in self._on_moving:
+            return self._on_moving[stores, slides]
+        forms, conserved = dict(self.forms), defaultdict[Where, Weak](dict)
+        for label, *store in stores:
+            rate, in_cells, swept = Conserved.of(*store)
+            form, slot = forms[Where(label)], (store[0], VALUE)
+            forms[Where(label)] = form | {slot: substituted(form[slot], {rate: 0.0})}
+            found = {Where(label, is_conserved=True): in_cells}
+            if not slides:
+                found[Where(self.carried, SWEPT, is_conserved=True)] = swept
+            conserved |= {where: added(conserved[where], own) for where, own in found.items()}
+
+        def moved(where: Where, form: Weak) -> Weak:
+            is_swept = where.wall is not None and not slides
+            terms = {slot: on_moving_wall(t) if is_swept else t for slot, t in form.items()}
+            return {slot: at_the_nodes(term) for slot, term in terms.items()}
+
+        extra = self._stabilisation(in_time=False, moves=True)
+        forms, extra = ({k: moved(k, form) for k, form in own.items()} for own in (forms, extra))
+        parts = self._on_moving[stores, slides] = self._parts(forms | conserved, extra, None)
+        # A term in gradients alone may act on the difference from a level too, in the same matrix.
+        for key in [key for key in parts.matrices if key.where.is_conserved]:
+            plain = key._replace(where=key.where._replace(is_conserved=False))
+            if all(DX <= slot < DT for _, (_, slot) in parts.matrices.get(plain, {})):
+                parts.matrices[key] = added(parts.matrices[key], parts.matrices.pop(plain, {}))
+        return parts

@@ -13,7 +13,7 @@ from .._runtime.mpi import summed
 from ..assembly.dofs import HybridDofs
 from ..assembly.kernels import local_vectors
 from ..element.slots import VALUE
-from ..fields.snapshots import Snapshot, Trace, trace_of
+from ..fields.snapshots import Snapshot, Trace, trace_of, trace_on
 from ..fields.transfer import Transfer
 from ..forms.leaves import Law
 from ..geometry.cell_maps import Chunk
@@ -44,8 +44,9 @@ class Source(NamedTuple):
     exact: bool = False
 
 
-def _trace(shared: SharedDofs, source: Source) -> Trace:
-    trace = trace_of(shared.dofs, source.sides)
+def _trace(shared: SharedDofs, source: Source, section: MeshData | None) -> Trace:
+    dofs = shared.dofs
+    trace = trace_of(dofs, source.sides) if section is None else trace_on(dofs, section)
     if source.cells is None:
         return trace
     data, numbers = subset(trace.data, source.cells)[0], trace.data.cells.numbers
@@ -53,18 +54,17 @@ def _trace(shared: SharedDofs, source: Source) -> Trace:
     return replace(trace, data=data, nodes=nodes)
 
 
-def _interpolated(
-    start: Property, trace: Trace, shared: SharedDofs, t: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _interpolated(start: Property, trace: Trace, t: float) -> tuple[np.ndarray, np.ndarray]:
     """Each node's part, from 1, and its value. Where subdomains meet, the later one holds."""
     number, values = np.zeros(trace.total, np.int32), np.zeros(trace.total)
     regions = start.regions.of(trace.data)
+    places = trace.node_places() if start.varies else np.zeros((3, trace.total))
     for i, part in enumerate(start.parts, 1):
         for shape, block in trace.nodes.items():
             number[block[:, regions[trace.data.cells.numbers(shape)] == part.region]] = i
         nodes = np.flatnonzero(number == i)
         if len(nodes):
-            values[nodes] = part.factor.at(at_time(shared.dofs.doflocs[:3, nodes], t))
+            values[nodes] = part.factor.at(at_time(places[:, nodes], t))
     return number, values
 
 
@@ -107,13 +107,18 @@ class Placed:
 class HandOver:
     """Each component's ``values`` at the nodes that it ``reached``; the first source counts first.
 
-    Interpolation misses a little of what is stored, which `defects` makes up for.
+    Interpolation misses a little of what is stored, which `defects` makes up for. A 3D mesh
+    may have moved to a ``section``.
     """
 
     def __init__(
-        self, scalars: Sequence[SharedDofs], sources: Sequence[Source], span: Span
+        self,
+        scalars: Sequence[SharedDofs],
+        sources: Sequence[Source],
+        span: Span,
+        section: MeshData | None = None,
     ) -> None:
-        self.scalars, self.comm = scalars, scalars[0].comm
+        self.scalars, self.comm, self.section = scalars, scalars[0].comm, section
         self.t = float(just_inside(span[0], span))
         self.reached = [np.zeros(own.dofs.N, bool) for own in scalars]
         self.values = [np.zeros(own.dofs.N) for own in scalars]
@@ -122,7 +127,7 @@ class HandOver:
         self.placed = [self._place(source) for source in sources]
 
     def _place(self, source: Source) -> Placed:
-        traces = {own: _trace(own, source) for own in dict.fromkeys(self.scalars)}
+        traces = {own: _trace(own, source, self.section) for own in dict.fromkeys(self.scalars)}
         placed = Placed(source, [traces[own] for own in self.scalars], {})
         if not summed(self.comm, len(placed.traces[0].data.cells)):
             return replace(placed, source=Source([None] * len(self.scalars)))
@@ -136,7 +141,7 @@ class HandOver:
                 for block in trace.nodes.values():
                     number[block] = 1
             else:
-                number, values = _interpolated(start, trace, own, self.t)
+                number, values = _interpolated(start, trace, self.t)
             number, values = own.agreed(number, values)
             self.values[c] = np.where(
                 self.reached[c], self.values[c], np.where(number > 0, values, 0)

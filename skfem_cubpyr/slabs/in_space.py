@@ -1,5 +1,6 @@
 """The matrices and loads of a product slab, each in pieces that hold at some times of its step."""
 
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -11,19 +12,23 @@ from scipy.sparse import csr_matrix
 from .._runtime.dependence import TIME
 from .._runtime.mpi import everywhere
 from ..assembly.assembler import Functions
-from ..forms.leaves import LEVEL, SLOPES, Bilinear, Weak
+from ..forms.leaves import LEVEL, MESH_VELOCITY, SLOPES, UNKNOWN, Bilinear, Weak, added
 from ..geometry.patches import gauss
 from ..geometry.quadrature_domains import Domain
 from ..inputs.data import Datum
 from ..inputs.loads import Support, clock, middle
+from ..inputs.properties import Property
 from ..linalg.kronecker import Sparse
+from ..meshing.motion import CARRIED, OTHER, STANDS
 from ..sources.pulses import pulse_clock
-from ..symbolic.formulas import Term, names_in
+from ..symbolic.formulas import Leaf, NotLinearError, Term, linear_parts, names_in
 from .equation import Jump, Where
 from .integrator import Integrator, Point, is_steady
+from .moving_cells import MovingCells
 from .places import Places
 
 _T = TypeVar("_T")
+_S = TypeVar("_S", float, np.ndarray)
 
 
 class Piece(NamedTuple, Generic[_T]):
@@ -41,6 +46,23 @@ def are_same(first: list[Piece], second: list[Piece]) -> bool:
     )
 
 
+def _by_velocity(
+    terms: Mapping[Any, Term], parameters: Mapping[str, Property]
+) -> dict[Leaf | None, dict] | None:
+    """The factors of the mesh's velocity and the rest, if those are the same after a translation."""
+    names = names_in(*terms.values())
+    if "x" in names or any(given.varies for name, given in parameters.items() if name in names):
+        return None
+    found: dict[Leaf | None, dict] = defaultdict(dict)
+    try:
+        for slots, term in terms.items():
+            for leaf, factor in linear_parts(term, MESH_VELOCITY.__contains__).items():
+                found[leaf][slots] = factor
+    except NotLinearError:
+        return None
+    return found
+
+
 class InSpace:
     """Assembles on a 3D mesh, and keeps what the next step can use.
 
@@ -52,19 +74,27 @@ class InSpace:
     ) -> None:
         self.places, self.rule, self.comm = places, rule, places.data.comm
         self.kept = kept
+        self.cells: MovingCells | None = None  # if they move
         self.earlier: dict[Hashable, Any] = {}
         self._traits: dict[int, tuple[bool, Hashable, set[str]]] = {}  # by the identity of terms
+        self._by_velocity: dict[int, dict[Leaf | None, dict] | None] = {}
         self._jumps: dict[Jump, csr_matrix] = {}
         self._during: dict[tuple[Support, Datum], tuple[Domain, np.ndarray]] = {}
 
     def begin(self, point: Point) -> None:
         """Go on to the step of a point. What the step before did not use is dropped."""
+        motion = self.places.motion
+        if motion and not everywhere(self.comm, self.cells and self.cells.serve(motion)):
+            self.cells, self.kept = MovingCells(motion), {}
         self.point, self._during = point, {}
         self.kept, self.earlier = {}, self.kept
 
-    def at(self, s: float) -> Point:
+    def _time(self, s: _S) -> _S:
         start, end = self.point.span
-        return replace(self.point, t=start + s * (end - start))
+        return (1 - s) * start + s * end
+
+    def at(self, s: float) -> Point:
+        return replace(self.point, t=self._time(s))
 
     def _key(self, terms: Mapping[Any, Term]) -> Hashable | None:
         """What settles some terms in this step, unless they change within it."""
@@ -115,36 +145,75 @@ class InSpace:
         """With an integrator for each time."""
         support, on = self.places.of(where, has_trial)
         if where.weight is None or everywhere(self.comm, not len(support.members)):
-            return [Piece(s, w, on) for s, w in zip(*(a[:, None] for a in self.rule), strict=True)]
-        key = support, where.weight.datum
+            return self._at_rule(on)
+        key, motion = (support, where.weight.datum), self.places.motion
         if key not in self._during:
-            self._during[key] = support.during(where.weight.datum, self.point.span)
+            self._during[key] = support.during(where.weight.datum, self.point.span, motion)
         domain, values = self._during[key]
         s, w = (a[:, None] for a in gauss(0, support.n))
-        return [Piece(s[k], w[k], self._reached(on, domain, own)) for k, own in enumerate(values)]
+        reached = (self._reached(on, domain, own) for own in values)
+        return [Piece(s[k], w[k], self._moved(own, s[k, 0])) for k, own in enumerate(reached)]
+
+    def _moved(self, on: Integrator, s: float) -> Integrator:
+        return on.moved(self.places.motion, self._time(s))
+
+    def _at_rule(self, on: Integrator) -> list[Piece[Integrator]]:
+        pairs = zip(*(a[:, None] for a in self.rule), strict=True)
+        return [Piece(s, w, self._moved(on, s[0])) for s, w in pairs]
+
+    def _on_moving(
+        self,
+        where: Where,
+        terms: Mapping[Any, Term],
+        has_trial: bool,
+        assemble: Callable[[Mapping[Any, Term], Integrator, Point], _T],
+    ) -> list[Piece[_T]]:
+        """Cells that stand, or are carried along, are assembled once where the terms allow that."""
+        on, key, (s, w) = self.places.of(where, has_trial)[1], self._key(terms), self.rule
+        cells, motion = self.cells, self.places.motion
+        assert cells is not None and motion is not None
+        if id(terms) not in self._by_velocity:
+            self._by_velocity[id(terms)] = _by_velocity(terms, self.places.parameters)
+        by_velocity, found = self._by_velocity[id(terms)], []
+        rigid = () if key is None else (STANDS,) if by_velocity is None else (STANDS, CARRIED)
+        velocity = cells.velocity(motion, self._time(s))
+        for leaf, own in (by_velocity or {None: terms}).items() if rigid else ():
+            part = cells.part(on, *rigid) if leaf is None else cells.part(on, CARRIED)
+            factors = w if leaf is None else w * velocity[leaf.entry]
+            if part is not None and factors.any():
+                unmoving = replace(self._moved(part, 0.0), velocities=None)
+                make = partial(assemble, own, unmoving, self.at(0.5))
+                found.append(Piece(s, factors, self._keep((key, where, leaf), make)))
+        others = cells.part(on, *(kind for kind in (STANDS, CARRIED, OTHER) if kind not in rigid))
+        for piece in self._at_rule(others or on) if others or not found else ():
+            found.append(piece._replace(value=assemble(terms, piece.value, self.at(piece.s[0]))))
+        return found
 
     def _pieces(
         self,
         where: Where,
         terms: Mapping[Any, Term],
         has_trial: bool,
-        assemble: Callable[[Integrator, Point], _T],
+        assemble: Callable[[Mapping[Any, Term], Integrator, Point], _T],
     ) -> list[Piece[_T]]:
+        if self.places.motion is not None and where.weight is None:
+            return self._on_moving(where, terms, has_trial, assemble)
         support, on = self.places.of(where, has_trial)
-        key, (s, w), shape = self._key(terms), self.rule, None
+        key = None if self.places.motion else self._key(terms)
+        (s, w), shape = self.rule, None
         if key is not None and where.weight and not everywhere(self.comm, not len(support.members)):
             s, w = gauss(0, max(support.n, 2 * self.places.method.p + 1))
             factors = self._factors(support, where.weight.datum, len(s))
             key, w, shape = (key, w * factors[0], factors[1]) if factors else (None, w, None)
         if key is None:
             parts = self.portions(where, has_trial)
-            return [Piece(s, w, assemble(on, self.at(s[0]))) for s, w, on in parts]
+            return [Piece(s, w, assemble(terms, on, self.at(s[0]))) for s, w, on in parts]
         regions = where.weight.regions if where.weight else None
         region = (regions.keys, where.weight.region) if regions and where.weight else None
         whole_key = key, where.wall, where.jump, region, shape and shape.key, support.n
 
         def make() -> tuple[_T, Datum | None]:
-            return assemble(self._of_place(support, on, shape), self.at(0.5)), shape
+            return assemble(terms, self._of_place(support, on, shape), self.at(0.5)), shape
 
         value, seen = self._keep(whole_key, make)
         if shape is not None and seen is not None:
@@ -161,12 +230,23 @@ class InSpace:
             if jump not in self._jumps:
                 self._jumps[jump] = jump(self.places.dofs)
             matrix = csr_matrix(self._jumps[jump].T @ matrix @ self._jumps[jump])
-        if not point.values:
+        if not (point.values or self.places.motion):
             matrix.eliminate_zeros()
         return Sparse(matrix)
 
     def matrices(self, where: Where, terms: Bilinear) -> list[Piece[Sparse]]:
-        return self._pieces(where, terms, True, partial(self.sparse, where.jump, terms))
+        return self._pieces(where, terms, True, partial(self.sparse, where.jump))
+
+    def at_start(self, where: Where, terms: Bilinear, u: np.ndarray) -> np.ndarray:
+        """The product of u with the matrix at the step's start, where `matrices` has one a time."""
+        assert self.cells is not None
+        on = self.places.of(where, True)[1]
+        is_carried = self._by_velocity[id(terms)] is not None
+        others = self.cells.part(on, OTHER, *([] if is_carried else [CARRIED]))
+        if others is None:
+            return np.zeros(len(u))
+        weak = added(*({v: t * Leaf(UNKNOWN, trial)} for (v, trial), t in terms.items()))
+        return self._moved(others, 0.0).vector(weak, replace(self.at(0.0), values={None: u}))
 
     def loads(self, where: Where, terms: Weak) -> list[Piece[np.ndarray]]:
-        return self._pieces(where, terms, False, lambda on, point: on.vector(terms, point))
+        return self._pieces(where, terms, False, lambda own, on, point: on.vector(own, point))

@@ -16,6 +16,7 @@ from ..forms.leaves import (
     GEOMETRY,
     INCIDENCE,
     LEVEL,
+    MESH_VELOCITY,
     NEIGHBOUR,
     RATES,
     SLOPES,
@@ -28,6 +29,7 @@ from ..geometry.cell_maps import Chunk, cell_sizes, facet_slopes
 from ..inputs.loads import Span, incidence
 from ..inputs.properties import Property, entry_of, traits_of
 from ..inputs.switches import just_inside
+from ..meshing.motion import Motion
 from ..symbolic.formulas import TIME, Evaluation, Leaf, Term, leaves_of, names_in
 from ..topology.mesh_data import MeshData
 
@@ -145,6 +147,19 @@ class Integrator:
     parameters: Mapping[str, Property]
     across: Functions | None = None
     weight: np.ndarray | None = None
+    velocities: MeshData | None = None  # of a 3D mesh that moves, as `Motion.at` gives them
+
+    def moved(self, motion: Motion | None, t: float) -> "Integrator":
+        """Where its 3D mesh is at one time."""
+        if motion is None:
+            return self
+        on = self.on._replace(domain=self.on.domain.on(motion.at(t)))
+        return replace(self, on=on, velocities=motion.at(t, 1))
+
+    def _velocity(self, chunk: Chunk) -> np.ndarray:
+        if self.velocities is None:
+            return np.zeros((3, 1, 1))
+        return Chunk(self.velocities, chunk.points, chunk.columns, chunk.which).x
 
     def _unknown(self, chunk: Chunk, u: np.ndarray, component: int, slot: int) -> np.ndarray:
         space, nodes, offset, stride, _ = self.on.dofs.components[component]
@@ -168,6 +183,10 @@ class Integrator:
             return self._unknown(chunk, point.values[leaf.law], *leaf.entry)
         if leaf.name == NEIGHBOUR:
             return self._neighbour(rows, point.values[leaf.law], *leaf.entry)
+        if leaf in MESH_VELOCITY:
+            if leaf.name not in given.known:
+                given.known[leaf.name] = self._velocity(chunk)
+            return given.known[leaf.name][leaf.entry]
         if leaf.name in point.known:
             if leaf.name not in given.known:
                 given.known[leaf.name] = point.known[leaf.name](rows, chunk)

@@ -10,14 +10,16 @@ from ..assembly.dofs import HybridDofs
 from ..geometry.quadrature_domains import collapsed, side_domain
 from ..inputs.loads import Support
 from ..inputs.properties import Property
+from ..meshing.motion import Motion
 from ..reference.shape import MAX_FACETS
+from ..topology.mesh_data import MeshData
 from .discretisation import Discretisation
 from .equation import INTERIOR, Where
 from .integrator import Integrator
 
 
 class Places:
-    """``sides`` has those of the walls by name."""
+    """``sides`` has those of the walls by name. A 3D mesh may have a ``motion`` in its present step."""
 
     def __init__(
         self,
@@ -25,12 +27,19 @@ class Places:
         sides: Mapping[str, np.ndarray],
         parameters: Mapping[str, Property],
         method: Discretisation,
+        motion: Motion | None = None,
     ) -> None:
         self.dofs, self.data, self.sides = dofs, dofs.data, sides
         self.parameters, self.method = parameters, method
-        self.load_points = max(gathered(self.data.comm, method.load_points(self.data)))
+        self.motion = motion
+        section = motion.at(motion.times[0]) if motion and not motion.slides else self.data
+        self.load_points = max(gathered(self.data.comm, method.load_points(section)))
         self._vectors: dict[Hashable, np.ndarray] = {}
         self._known: dict[tuple, tuple[Support, Integrator]] = {}
+
+    def at(self, t: float) -> MeshData:
+        """The mesh at one time."""
+        return self.data if self.motion is None else self.motion.at(t)
 
     def kept(self, key: Hashable, make: Callable[[], np.ndarray]) -> np.ndarray:
         """What a front needs in every slab on this mesh."""

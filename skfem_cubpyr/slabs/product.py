@@ -13,6 +13,7 @@ from ..assembly.dofs import HybridDofs
 from ..assembly.probes import probe_matrix
 from ..element.slots import VALUE
 from ..fields.field import Field
+from ..fields.snapshots import trace_on
 from ..forms.leaves import RATES, SECOND_RATE, Bilinear, Law
 from ..geometry.locate import locate
 from ..geometry.patches import gauss
@@ -21,15 +22,17 @@ from ..inputs.walls import Dirichlet
 from ..linalg.kronecker import Kronecker, Sparse
 from ..linalg.shared import SharedDofs
 from ..linalg.unknowns import FreeNodes
-from ..meshing.solid import Solid
+from ..meshing.extrusion import Extrusion
+from ..meshing.motion import Motion
 from ..results.solution import SolverStatistics
 from ..results.unknowns import scalar_element
 from .blocks import Block, ignores_level
 from .discretisation import Discretisation
-from .equation import AtPoint, Equation, Key, Label
+from .equation import SWEPT, AtPoint, Equation, Key, Label
 from .hand_over import HandOver, Source, law_at
 from .in_space import InSpace, Piece, are_same
-from .integrator import Integrator, Point
+from .integrator import Integrator, Point, is_steady
+from .moving_cells import swept_sides
 from .newton import solve_system
 from .places import Places
 from .product_history import Step, fractions
@@ -66,16 +69,20 @@ class ProductSteps:
         equation: Equation,
         method: Discretisation,
         scheme: Scheme,
-        solid: Solid,
+        extrusion: Extrusion,
         times: np.ndarray,
         earlier: "ProductSteps | None" = None,
     ) -> None:
+        solid, motion = extrusion.solid, extrusion.motion
         self.equation, self.method, self.scheme, self.solid = equation, method, scheme, solid
+        self.slides = motion and motion.slides  # or None, if the mesh stands
         earlier = earlier if earlier is not None and earlier.solid is solid else None
         data = solid.section
         for given in equation.parameters.values():
             given.regions.of(data)
         sides = equation.sides(data)
+        if motion and not motion.slides:
+            sides[SWEPT] = swept_sides(data)
         self.shared = (
             earlier.shared if earlier else SharedDofs(HybridDofs(data, equation.layout.element))
         )
@@ -87,8 +94,9 @@ class ProductSteps:
         ]
         self.wall = self.dofs.joined([walls.wall for walls in self.dirichlet])
         self.free = self.wall == 0
-        self.places = Places(self.dofs, sides, equation.parameters, method)
-        is_alike = earlier is not None and earlier.has_walls(sides, self.wall)
+        self.places = Places(self.dofs, sides, equation.parameters, method, motion)
+        is_alike = earlier is not None and earlier.slides == self.slides
+        is_alike = is_alike and earlier is not None and earlier.has_walls(sides, self.wall)
         self.space = InSpace(
             self.places, scheme.rule, earlier.space.kept if earlier and is_alike else {}
         )
@@ -96,9 +104,15 @@ class ProductSteps:
             self.solver = earlier.solver
             self.solver.is_read_anew = True
         else:
-            nodes = FreeNodes(self.shared, self.free, equation.is_definite, method.is_rough)
+            is_rough = method.is_rough or motion is not None
+            nodes = FreeNodes(self.shared, self.free, equation.is_definite, is_rough)
             self.solver = StageSolver(nodes, scheme, np.diff(times))
         self.parts = equation.on_product
+        if motion is not None:
+            t = float(extrusion.times[0])
+            steady = partial(is_steady, parameters=equation.parameters, data=motion.at(t), t=t)
+            stores = (s for s in equation.stores if everywhere(data.comm, steady([s.density])))
+            self.parts = equation.on_moving(tuple(stores), motion.slides)
         self.matrices, self.slopes = (
             [(key, *item) for key, terms in table.items() for item in _by_order(terms).items()]
             for table in (self.parts.matrices, self.parts.slopes)
@@ -129,14 +143,27 @@ class ProductSteps:
             / holders
         )
 
+    def serves(self, equation: Equation, method: Discretisation, extrusion: Extrusion) -> bool:
+        slides = extrusion.move and extrusion.move.slides
+        is_same = self.solid is extrusion.solid and self.equation is equation
+        return is_same and self.slides == slides and self.method == method
+
+    def follow(self, motion: Motion | None, span: Span) -> None:
+        """Go on to a step, in which the mesh has a part of some motion."""
+        self.places.motion = motion = motion and motion.on(np.array(span))
+        if motion is not None and not motion.slides:
+            s = np.union1d([0, 0.5], self.scheme.test.nodes)
+            motion.check((1 - s) * span[0] + s * span[1])
+
     def has_walls(self, sides: Mapping[str, np.ndarray], wall: np.ndarray) -> bool:
         own = self.places.sides
         same = own.keys() == sides.keys() and all(np.array_equal(own[k], sides[k]) for k in own)
         return everywhere(self.shared.comm, same and np.array_equal(wall, self.wall))
 
     def on_walls(self, span: Span, s: float) -> np.ndarray:
-        t = span[0] + s * (span[1] - span[0])
-        return self.dofs.joined([walls.values(span, t) for walls in self.dirichlet])
+        t = (1 - s) * span[0] + s * span[1]
+        section = self.places.at(t)
+        return self.dofs.joined([walls.values(span, t, section) for walls in self.dirichlet])
 
     def tested(self, piece: Piece, dt: float) -> np.ndarray:
         """The factors of a term's values at a piece's times, in the equation of each stage."""
@@ -172,31 +199,72 @@ class ProductSteps:
             kept = self._blocks[key, order] = pieces, *self.block(key, order, pieces, self._dt)
         return kept[1:]
 
+    def _level(self, law: Law, start: np.ndarray) -> np.ndarray:
+        """A law of each component's mean. A moving mesh conserves the difference from that."""
+        means = [
+            np.full(own.dofs.N, u) for own, u in zip(self.scalars, self._means(start), strict=True)
+        ]
+        return law_at(law, self.dofs, self.dofs.joined(means))
+
+    def _means(self, u: np.ndarray) -> np.ndarray:
+        pairs = zip(self.scalars, self.dofs.components, strict=True)
+        return np.array([own.mean(u[c.dofs], np.ones(own.dofs.N, bool)) for own, c in pairs])
+
+    def _conserving(
+        self, key: Key, terms: Bilinear, pieces: list[Piece[Sparse]], start: np.ndarray
+    ) -> tuple[Block, np.ndarray, float]:
+        """Of a store on a moving mesh: W (M H − M₀ H₀), where H is counted from its level.
+
+        The block acts on H − H₀, and a load has the rest. The number is what the domain gains of
+        the level, which is both carried and stored.
+        """
+        scheme, where = self.scheme, key.where
+        X = scheme.weights[:, None] * scheme.rates
+        factors, changing = [], []
+        for s, w, M in pieces:
+            factors.append((X * np.isin(scheme.test.nodes, s), M))
+            changing += [factors[-1]] if len(s) < len(X) else []
+        shares = tuple(float(piece.w.sum()) for piece in pieces)
+        level = self._level(key.law, start)
+
+        def gain(H: np.ndarray) -> np.ndarray:
+            """W (M − M₀) H."""
+            now = sum(np.outer(own.sum(axis=1), M @ H) for own, M in changing)
+            return (now - np.outer(X.sum(axis=1), self.space.at_start(where, terms, H))).ravel()
+
+        used = self.shared.whole(sum(M.sizes for _, M in factors)) > 0
+        H = law_at(key.law, self.dofs, start, used if len(self.scalars) == 1 else None)
+        block = Block(key, Kronecker(factors), np.tile(H, len(X)), 1, shares)
+        return block, -gain(H - level), 0.0 if self.slides else float(gain(level).sum())
+
     def _origin(
-        self, key: Key, order: int, terms: Bilinear, A: Sparse, start: np.ndarray
+        self, key: Key, order: int, terms: Bilinear, pieces: list[Piece[Sparse]], start: np.ndarray
     ) -> np.ndarray | float:
-        is_scalar = len(self.scalars) == 1
+        is_scalar, stages = len(self.scalars) == 1, len(self.scheme.weights)
+        if key.where.is_conserved and not order:
+            return np.tile(self._level(key.law, start), stages)
         if not (order or (is_scalar and ignores_level(terms))):
             return 0.0
-        used = self.shared.whole(A.sizes) > 0
+        used = self.shared.whole(sum(piece.value.sizes for piece in pieces)) > 0
         values = law_at(key.law, self.dofs, start, used if is_scalar else None)
         if order:
-            return np.tile(values, len(self.scheme.weights))
+            return np.tile(values, stages)
         return self.shared.mean(values, used)
 
     def assembled(self, span: Span, state: np.ndarray) -> Assembled:
         dt, stages, dofs = self._length(span), len(self.scheme.weights), self.dofs
-        levels = None
-        if self.equation.reads_levels:
-            pairs = zip(self.scalars, dofs.components, strict=True)
-            levels = np.array(
-                [own.mean(state[0, c.dofs], np.ones(own.dofs.N, bool)) for own, c in pairs]
-            )
+        levels = self._means(state[0]) if self.equation.reads_levels else None
         self.space.begin(Point(span, levels=levels))
-        blocks, loads = [], []
+        blocks, loads, passed = [], [], []
         for key, order, terms in self.matrices:
             pieces = self.space.matrices(key.where, terms)
-            origin = self._origin(key, order, terms, pieces[0].value, state[0])
+            if key.where.is_conserved and order:
+                block, load, swept = self._conserving(key, terms, pieces, state[0])
+                blocks.append(block)
+                loads.append((key.where.label, load))
+                passed += [(key.where.label, -swept), (self.equation.carried, swept)]
+                continue
+            origin = self._origin(key, order, terms, pieces, state[0])
             block, on_state = self._kept_block(key, order, pieces)
             blocks.append(block._replace(origin=origin))
             if on_state.factors:
@@ -227,6 +295,7 @@ class ProductSteps:
             self.laws,
             self.solver,
             lambda _: in_time(),
+            passed,
         )
 
 
@@ -276,12 +345,16 @@ class ProductStepper:
         steps: ProductSteps,
         sources: Sequence[Sequence[Source]],
         span: Span,
+        motion: Motion | None,
         guesses: Sequence[Field],
         watcher: Watcher,
         recovers: bool,
     ) -> None:
         self.steps, self.guesses, self.watcher, self.recovers = steps, guesses, watcher, recovers
-        rows = [HandOver(steps.scalars, row, span) for row in sources]
+        self.motion = motion
+        steps.follow(motion, span)
+        section = motion and motion.at(span[0])
+        rows = [HandOver(steps.scalars, row, span, section) for row in sources]
         self.state = np.array([steps.dofs.joined(row.values) for row in rows])
         self.hand_over: HandOver | None = rows[0]
         rows[0].integrate(steps.equation, steps.places.load_points)
@@ -310,14 +383,19 @@ class ProductStepper:
             return None
         guess = first.copy()
         for row, s in zip(guess, steps.scheme.test.nodes, strict=True):
-            for field, own in zip(self.guesses, steps.dofs.components, strict=True):
-                x = at_time(steps.dofs.doflocs[:, own.dofs], span[0] + s * (span[1] - span[0]))
+            for field, scalar, own in zip(
+                self.guesses, steps.scalars, steps.dofs.components, strict=True
+            ):
+                t = span[0] + s * (span[1] - span[0])
+                x = at_time(trace_on(scalar.dofs, steps.places.at(t)).node_places(), t)
                 row[own.dofs] = field.where_defined(x, row[own.dofs])
         return guess.ravel()
 
     def _advance(self, span: Span, s: np.ndarray) -> tuple[np.ndarray, SolverStatistics]:
         """The states at some fractions of a span, ``(len(s), nrows, N)``."""
         steps, scheme, state = self.steps, self.steps.scheme, self.state
+        if self.motion is not None and tuple(steps.places.motion.times) != span:  # type: ignore[union-attr]
+            steps.follow(self.motion, span)
         self.watcher.begin(steps.places, span, self.hand_over)
         assembled = steps.assembled(span, state)
         if self.hand_over is not None:

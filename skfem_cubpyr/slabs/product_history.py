@@ -1,6 +1,7 @@
 """The slabs of an unrefined extrusion: a 3D space times polynomials on each step."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from math import prod
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from ..fields.field import Field, ProductField
 from ..inputs.loads import Span
 from ..mesh.hybrid import MeshHybrid4D, mesh_from
 from ..meshing.extrusion import Extrusion
+from ..topology.mesh_data import Names
 from .walk import Values
 
 
@@ -35,7 +37,8 @@ class ProductHistory:
     def __init__(
         self, mesh: MeshHybrid4D, extrusion: Extrusion, dofs: Sequence[HybridDofs]
     ) -> None:
-        self.mesh, self.extrusion, self.dofs = mesh, extrusion, dofs
+        self.extrusion, self.dofs = extrusion.sampled(), dofs
+        self.mesh = mesh if extrusion.move is None else mesh_from(self.extrusion)
         self.times = extrusion.times
         self.shows_progress = is_first(dofs[0].data.comm)
         shapes = [(own.degree * extrusion.nsteps + 1, own.N) for own in dofs]
@@ -56,7 +59,9 @@ class ProductHistory:
     def fields(self, count: int) -> tuple[MeshHybrid4D, list[Field]]:
         mesh, extrusion = self.mesh, self.extrusion
         if count < extrusion.nsteps:
-            extrusion = Extrusion(extrusion.solid, self.times[: count + 1])
+            extrusion = replace(extrusion, passing=Names({}, {}), cyclic=False).sampled(
+                self.times[: count + 1]
+            )
             mesh = mesh_from(extrusion)
         return mesh, [
             ProductField(extrusion, own, values[: own.degree * count + 1])

@@ -145,11 +145,11 @@ class Run(ABC, Generic[S]):
         return [Source(starts, sides)]
 
     def steps_on(self, extrusion: Extrusion) -> ProductSteps:
-        steps, solid = self.steps, extrusion.solid
-        if steps is None or steps.solid is not solid or steps.equation is not self.equation:
+        steps = self.steps
+        if steps is None or not steps.serves(self.equation, self.method, extrusion):
             times = extrusion.times if self.times is None else self.times
             self.steps = steps = ProductSteps(
-                self.equation, self.method, self.scheme, solid, times, steps
+                self.equation, self.method, self.scheme, extrusion, times, steps
             )
         return steps
 
@@ -166,7 +166,9 @@ class Run(ABC, Generic[S]):
         history = ProductHistory(mesh, extrusion, [own.dofs for own in steps.scalars] * len(rows))
         span = next(iter(history)).span
         sources = [self.sources(row, steps.dofs.data, span, None) for row in rows]
-        stepper = ProductStepper(steps, sources, span, guesses[:count], watcher, self.recovers)
+        stepper = ProductStepper(
+            steps, sources, span, extrusion.motion, guesses[:count], watcher, self.recovers
+        )
         return walk(history, stepper, partial(self.solution, watcher))
 
     def own_names(self, mesh: MeshHybrid4D) -> Names:
@@ -194,7 +196,8 @@ class Run(ABC, Generic[S]):
         """The mesh as an extrusion, if product slabs serve on it."""
         equation = self.equation
         given = [*equation.parameters.values(), *(s for s in starts if isinstance(s, Property))]
-        return product_of(mesh, equation.walls, given) if equation.splits else None
+        extrusion = product_of(mesh, equation.walls, given) if equation.splits else None
+        return None if extrusion and extrusion.move and not equation.may_move else extrusion
 
     def solve(self, mesh: MeshHybrid4D, starts: list[Start], guesses: Sequence[Field]) -> S:
         """By product slabs where they serve, and by general ones elsewhere."""
@@ -206,7 +209,7 @@ class Run(ABC, Generic[S]):
     def solve_on(self, mesh: MeshHybrid4D, before: Snapshot | None, guess: Solution | None) -> S:
         """The solution that starts from the state ``before``, or else from the initial values."""
         extrusion = extrusion_of(mesh)
-        data = data_of(mesh) if extrusion is None else extrusion.solid.section
+        data = data_of(mesh) if extrusion is None else extrusion.section_at(extrusion.times[0])
         if data.bends is not None:  # curved cells need stronger rules
             strength = max(gathered(data.comm, curved_strength(data, self.method.p)))
             if strength // 2 + 1 > self.method.cell_points():

@@ -1,7 +1,8 @@
 """The linear systems of product slabs, which have all stages of a step as their unknowns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import partial
+from itertools import chain
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -11,7 +12,8 @@ from ..inputs.loads import Span
 from ..linalg.kronecker import Kronecker, Sparse
 from ..linalg.krylov import Linear
 from ..linalg.linear import Options, not_converged
-from ..linalg.stages import StepSolver, count_like_steps, diagonalised, stage_by_stage
+from ..linalg.products import Sums
+from ..linalg.stages import StepSolver, count_like_steps, diagonalised, lower_factor, stage_by_stage
 from ..linalg.unknowns import FreeNodes
 from .blocks import Block, Linearised, Scaling, product
 from .schemes import Scheme
@@ -24,27 +26,21 @@ def _factors(part: Linearised) -> list:
     return part.block.matrix.factors
 
 
-def _total(matrices: Sequence[csr_matrix], count: int) -> csr_matrix:
-    return sum(matrices[1:], matrices[0]) if matrices else csr_matrix((count, count))
-
-
-def mean_matrices(jacobian: list[Linearised], stages: int) -> list[csr_matrix]:
-    """The matrices of space for each order of time derivative, as means over the step."""
-    orders: list[list[csr_matrix]] = [[] for _ in range(1 + max(p.block.order for p in jacobian))]
-    for part in jacobian:
-        slopes = None if part.slopes is None else part.slopes.reshape(stages, -1).mean(axis=0)
+def _in_space(
+    jacobian: list[Linearised], order: int, stages: int, stage: int | None = None, factor: float = 1
+) -> list[tuple[csr_matrix, np.ndarray | float]]:
+    """The parts of the mean matrix for one order of time derivative, with a stage's slopes."""
+    found: list[tuple[csr_matrix, np.ndarray | float]] = []
+    for part in (part for part in jacobian if part.block.order == order):
+        slopes = None if part.slopes is None else part.slopes.reshape(stages, -1)
+        if slopes is not None:
+            slopes = slopes.mean(axis=0) if stage is None else slopes[stage]
         for share, (_, A) in zip(part.block.shares, _factors(part), strict=True):
-            matrix = part.through(A.matrix, slopes)
-            orders[part.block.order].append(matrix if abs(share - 1) < 1e-12 else share * matrix)
-    return [_total(matrices, _factors(jacobian[0])[0][1].matrix.shape[0]) for matrices in orders]
-
-
-def _between_stages(jacobian: list[Linearised], stages: int, i: int, j: int) -> csr_matrix:
-    matrices = []
-    for part in jacobian:
-        slopes = None if part.slopes is None else part.slopes.reshape(stages, -1)[j]
-        matrices += [X[i, j] * part.through(A.matrix, slopes) for X, A in _factors(part) if X[i, j]]
-    return _total(matrices, _factors(jacobian[0])[0][1].matrix.shape[0])
+            if slopes is None or part.columns is not None:
+                found.append((part.through(A.matrix, slopes), factor * share))
+            else:
+                found.append((A.matrix, factor * share * slopes))
+    return found
 
 
 class StageSolver:
@@ -52,7 +48,7 @@ class StageSolver:
 
     def __init__(self, nodes: FreeNodes, scheme: Scheme, lengths: np.ndarray) -> None:
         self.nodes, self.scheme, self.lengths = nodes, scheme, lengths
-        self.steps = StepSolver(nodes)
+        self.steps, self.sums = StepSolver(nodes), Sums(nodes.count)
         self.is_read_anew = False  # whether the problem's data may have changed since the last step
         self.before: list[Block] | None = None
 
@@ -64,28 +60,47 @@ class StageSolver:
         self.is_constant = self.is_whole and all(_has_share_of(*pair) for pair in pairs)
         if self.is_read_anew:
             self.is_constant &= all(_matrix(a) is _matrix(b) for a, b in pairs)
-        self.before, self.is_read_anew = blocks, False
+        self.before, self.is_read_anew, self.steps.is_first = blocks, False, True
+
+    def mean_matrices(self, jacobian: list[Linearised]) -> list[csr_matrix]:
+        """The matrices of space for each order of time derivative, as means over the step."""
+        orders = range(1 + max(part.block.order for part in jacobian))
+        return [self.sums(_in_space(jacobian, order, len(self.scheme.weights))) for order in orders]
+
+    def _inverse(
+        self, jacobian: list[Linearised], scaled: Callable[[csr_matrix], csr_matrix]
+    ) -> Linear:
+        """Of the equations per unit of time. Stores with laws differ too much to share a matrix."""
+        nodes, stages = self.nodes, len(self.scheme.weights)
+        W = self.scheme.rates / (self.span[1] - self.span[0])
+        L = lower_factor(W)
+
+        def matrix(*factors: float, stage: int | None = None) -> csr_matrix:
+            parts = (_in_space(jacobian, k, stages, stage, f) for k, f in enumerate(factors) if f)
+            return scaled(self.sums(list(chain.from_iterable(parts))))
+
+        if any(part.block.order and part.slopes is not None for part in jacobian):
+            diagonal = (matrix(1, L[i, i], stage=i) for i in range(stages))
+            solves = [
+                nodes.inverse(A, nodes.worth_factoring(A, len(self.lengths))) for A in diagonal
+            ]
+            masses = [matrix(0, 1, stage=i) for i in range(stages - 1)]
+            return stage_by_stage(L, masses, solves, nodes)
+        alike = count_like_steps(self.lengths, self.span)
+        rate = np.prod(np.diag(L)) ** (1 / stages)
+        A = matrix(1, rate, rate**2)
+        factor = nodes.worth_factoring(A, alike if self.is_whole else max(alike, _NONLINEAR_SOLVES))
+        # Complex cycles take the fewest iterations, and one real cycle the least time to make.
+        lasts = nodes.definite and nodes.comm is None and not nodes.is_rough
+        if factor or lasts or any(part.block.order > 1 for part in jacobian):
+            return diagonalised(W, list(map(scaled, self.mean_matrices(jacobian))), nodes, factor)
+        return stage_by_stage(L, [matrix(0, 1)] * stages, [nodes.inverse(A, False)] * stages, nodes)
 
     def _preconditioner(self, jacobian: list[Linearised], scaling: Scaling | None) -> Linear:
-        scheme, nodes, stages = self.scheme, self.nodes, len(self.scheme.weights)
-        dt = self.span[1] - self.span[0]
-
-        def scaled(A: csr_matrix) -> csr_matrix:
-            return A if scaling is None else scaling.of(A)
-
-        rows = np.ones((stages, 1))
+        nodes, stages = self.nodes, len(self.scheme.weights)
+        rows = 1 / ((self.span[1] - self.span[0]) * self.scheme.weights[:, None])
         try:
-            if any(part.block.order and part.slopes is not None for part in jacobian):
-                block = partial(_between_stages, jacobian, stages)
-                inverse = stage_by_stage(
-                    lambda i, j: scaled(block(i, j)), stages, nodes, len(self.lengths)
-                )
-            else:
-                alike = count_like_steps(self.lengths, self.span)
-                matrices = list(map(scaled, mean_matrices(jacobian, stages)))
-                nsolves = alike if self.is_whole else max(alike, _NONLINEAR_SOLVES)
-                inverse = diagonalised(scheme.rates / dt, matrices, nodes, nsolves)
-                rows = 1 / (dt * scheme.weights[:, None])
+            inverse = self._inverse(jacobian, scaling.of if scaling else lambda A: A)
         except RuntimeError as error:
             raise ConvergenceError(
                 f"The matrix is singular ({error}). Check that the form tests every field."

@@ -1,7 +1,7 @@
 """The equations of one slab, for the change from its first iterate."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from typing import NamedTuple
 
@@ -46,6 +46,8 @@ class Assembled(NamedTuple):
     laws: list[Formula]
     solver: LinearSolver
     functions_of_time: Callable[[int], np.ndarray]  # a basis of those of a degree, at each DOF
+    # Amounts that labels pass to each other on this rank, and which so are in no equation.
+    passed: Sequence[tuple[Label, float]] = ()
 
 
 class System:

@@ -1,5 +1,7 @@
 """The arrays of a mesh, which every mesh operation takes and returns."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Literal, NamedTuple, TypeVar, cast
@@ -10,7 +12,7 @@ from scipy.sparse import csr_array
 from .._runtime.compiled import compiled, unsigned
 from .._runtime.mpi import Communicator, gathered
 from ..reference.shape import MAX_FACETS, Shape, facets
-from .bends import Bends, middles
+from .bends import Bends, joined_bends, middles
 from .cells import Cells, extremes, index_type, mask_of
 from .facets import Facets, side_vertices
 from .periodic import Box, check_bends, joined_sides
@@ -161,6 +163,10 @@ class MeshData:
             stores[kind] = kind()
         return cast(_Kept, stores[kind])
 
+    def bare(self) -> "MeshData":
+        """Its cells alone, as they can be sent to another rank."""
+        return MeshData(self.p, self.cells, bends=self.bends)
+
     @property
     def nvertices(self) -> int:
         return self.p.shape[1]
@@ -273,6 +279,19 @@ def known_affine(data: MeshData) -> MeshData:
     """The same mesh, whose cells are pieces of affine ones, and need not be measured."""
     vars(data)["distorted"] = {s: np.zeros(n, bool) for s, n in data.cells.counts().items()}
     return data
+
+
+def side_by_side(pieces: Sequence[MeshData]) -> MeshData:
+    """The cells of several meshes as one, in which they share no vertex; it has no names."""
+    starts = np.cumsum([0] + [piece.nvertices for piece in pieces])
+    verts = defaultdict(list)
+    for piece, start in zip(pieces, starts, strict=False):
+        for shape, t in piece.cells.blocks.items():
+            verts[shape].append(t + start)
+    cells = Cells({shape: np.hstack(parts) for shape, parts in verts.items()})
+    numbers = map(np.arange, starts[:-1], starts[1:])
+    bends = joined_bends([piece.bends for piece in pieces], numbers)
+    return MeshData(np.hstack([piece.p for piece in pieces]), cells, bends=bends)
 
 
 def check_joined(data: MeshData) -> MeshData:

@@ -1,7 +1,6 @@
 """Every datum is read afresh after each slab, so a controller is a plain loop."""
 
 from dataclasses import replace
-
 from itertools import pairwise
 
 import numpy as np

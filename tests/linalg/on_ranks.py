@@ -521,6 +521,37 @@ def process(folder):
     assert loaded.history(x) == pytest.approx(solution.history(x))
 
 
+def moving(folder):
+    """Product slabs that slide, and that move."""
+    beam = cp.GaussianBeam(lambda t: (0.3 + t, 0.5 + t**2, 0), 1.0, 0.08)
+    heat = cp.Heat(2, 0.02, neumann={"z0": beam}, robin={"z1": (1.0, 0.0)}, tol=1e-11)
+    halves = {"a": lambda x: x[2] < 0.1, "b": lambda x: x[2] > 0.1}
+
+    def sliding(mesh):
+        return mesh.refined_near(beam.path, 0.05, 2, slide=True, in_time=False)
+
+    def move(x):
+        return x[0] * (1 + np.sin(x[3])), x[1] + x[3] * x[0] ** 2 / 4, x[2]
+
+    x = np.array([[0.4, 0.5, 0.6], [0.5, 0.5, 0.6], [0, 0.02, 0.15]])
+    joint = replace(heat, contact={("a", "b"): 2.0})
+    cases = product(("hexahedra", "tetrahedra"), ({"refine": sliding}, {"move": move}))
+    for (kind, options), problem in zip(cases, (heat, joint, joint, heat), strict=True):
+        found, space = [], _plate(kind).with_subdomains(halves)
+        for comm in (None, COMM):
+            history, carried = cp.ThermalHistory(x, [5]), 0
+            for slab in problem.march(space, TIMES, comm=comm, **options):
+                history.add(slab)
+                carried += slab.heat_balance().carried
+            readings = slab.history(x, np.linspace(*slab.times, 5)).ravel()
+            pool = slab.pool(0.3, 5, (1, 0, 0))
+            found.append(np.hstack([readings, history.peak, pool, slab.heat(0.3), carried]))
+        assert found[1] == pytest.approx(found[0], rel=1e-4, abs=1e-6)
+        loaded = cp.load_solution(slab.save(f"{folder}/slab.npz"))
+        assert loaded.history(x, np.linspace(*slab.times, 5)).ravel() == pytest.approx(readings)
+        COMM.barrier()
+
+
 def in_space(folder):
     """Meshes that are refined in space alone, with a joint, births, and values at vertices."""
     halves = {"a": lambda x: x[0] < 0.4, "b": lambda x: x[0] > 0.4}

@@ -68,6 +68,11 @@ def test_meshes_refined_in_space_agree_with_the_serial_ones(ranks, tmp_path):
     run(ranks, "in_space", tmp_path)
 
 
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_moving_product_slabs_agree_with_the_serial_ones(ranks, tmp_path):
+    run(ranks, "moving", tmp_path)
+
+
 def test_accuracy_and_beams_agree_with_the_serial_march():
     run(2, "accuracy_and_beams")
 

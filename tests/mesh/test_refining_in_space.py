@@ -12,7 +12,6 @@ from skfem_cubpyr._runtime.settings import LimitError
 from skfem_cubpyr.geometry.locate import locate
 from skfem_cubpyr.geometry.measures import volumes
 from skfem_cubpyr.mesh.queries import data_of, extrusion_of
-from skfem_cubpyr.meshing import extrusion
 
 from ..equations.cases import block
 from ..kit import ROOT, area, grid, patch_defect, tetrahedra
@@ -39,17 +38,6 @@ def at_random(mesh, seed, rounds=2):
     for pick in np.random.default_rng(seed).integers(1000, size=rounds):
         mesh = mesh.refined(lambda x, i=pick: np.arange(len(x[0])) == i % len(x[0]), in_time=False)
     return mesh
-
-
-@pytest.fixture
-def no_4d_cells(monkeypatch):
-    sweep = extrusion._sweep
-
-    def only_of_one_cell(solid, times):
-        assert solid.ncells == 1, "4D cells were built"
-        return sweep(solid, times)
-
-    monkeypatch.setattr(extrusion, "_sweep", only_of_one_cell)
 
 
 @each_space

@@ -77,13 +77,12 @@ class Direction(Watcher):
         values = {law: law_at(law, dofs, level) for law in laws}
         rates = dict.fromkeys(laws, 0 * level) if in_space else None
         point = Point(span, middle(span) if in_space else None, values, rates, levels)
-        support, on = places.of(Where())
+        on = places.of(Where())[1].moved(places.motion, middle(span))
+        domain = on.on.domain
         signs = {a: apply(np.less, plus(flow.diffusivities), 0.0) for a, flow in suspects.items()}
-        rows = support.domain.partition()[:1]
+        rows = domain.partition()[:1]
         found = [
-            a
-            for some in rows
-            for a in on.coefficients(signs, point, some, support.domain.chunk(some))
+            a for some in rows for a in on.coefficients(signs, point, some, domain.chunk(some))
         ]
         for a in (a for some in gathered(dofs.data.comm, found) for a in some):
             raise ValueError(

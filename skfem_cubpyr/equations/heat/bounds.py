@@ -66,7 +66,10 @@ class Bounds:
         if is_driven.all():
             return UNBOUNDED
         supports = ((solved.places.support(Where(wall=w.name)), d) for w, d in heat.surroundings)
-        walls = [support.extremes(datum, solved.span) for support, datum in supports]
+        walls = [
+            support.extremes(datum, solved.span, solved.places.motion)
+            for support, datum in supports
+        ]
         found = []
         for sign, driven in zip(_SIGNS, is_driven, strict=True):
             most = np.inf

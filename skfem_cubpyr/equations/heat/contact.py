@@ -16,7 +16,7 @@ from ...inputs.properties import Regions
 from ...linalg.shared import SharedDofs
 from ...mesh.hybrid import MeshHybrid4D, finer, mesh_from
 from ...mesh.queries import comm_of, data_of, extrusion_of
-from ...mesh.whole import whole_mesh, whole_solid
+from ...mesh.whole import whole_mesh, whole_move, whole_solid
 from ...meshing.partition import rank_cells, share_of
 from ...meshing.pieces import piece_of
 from ...meshing.solid import Solid
@@ -185,7 +185,7 @@ class Contact:
         extrusion = extrusion_of(mesh)
         if extrusion is not None and extrusion.passing.cells.keys().isdisjoint(self.keys):
             solid = self._torn_solid(extrusion.solid, must_touch)
-            return mesh_from(replace(extrusion, solid=solid))
+            return mesh_from(replace(whole_move(extrusion), solid=solid))
         whole = data_of(whole_mesh(mesh))
         data, leaders = self._torn(whole, self.regions.of(whole), must_touch)
         if comm := comm_of(mesh):

@@ -85,6 +85,8 @@ class Ledger:
             slab[account] += flow.sum()
             for number, name in enumerate(self.fixed_walls, 1):
                 slab[name] -= flow @ (walls == number)
+        for account, amount in solved.system.assembled.passed:
+            slab[account] += amount
         amounts = summed(solved.shared.comm, list(slab.values())).tolist()
         self.last = dict(zip(self.given, amounts, strict=True))
         for account, amount in self.last.items():

@@ -24,7 +24,7 @@ from ...mesh.queries import data_of
 from ...meshing.extrusion import Extrusion
 from ...results.solution import fields_of, relocated
 from ...slabs.run import Run
-from ...slabs.stage_solver import mean_matrices
+from ...slabs.stage_solver import StageSolver
 from ...slabs.watching import Solved
 from .bounds import PeriodicBounds
 from .inputs import HeatInputs
@@ -86,8 +86,9 @@ class _Watched(HeatWatcher):
     mass: csr_matrix
 
     def adjusted(self, solved: Solved, values: np.ndarray) -> np.ndarray:
-        system = solved.system
-        K, self.mass = mean_matrices(system.jacobian(solved.state), system.assembled.stages)
+        system, solver = solved.system, solved.system.assembled.solver
+        assert isinstance(solver, StageSolver)
+        K, self.mass = solver.mean_matrices(system.jacobian(solved.state))
         K = (solved.span[1] - solved.span[0]) * K
         self.stiffness = K if self.stiffness is None else self.stiffness + K
         return super().adjusted(solved, values)

@@ -21,7 +21,7 @@ from ...meshing.slabs import sides_at, time_slack
 from ...reference.shape import MAX_FACETS
 from ...results.solution import SolverStatistics, contents_of
 from ...slabs.discretisation import Discretisation
-from ...slabs.equation import Equation
+from ...slabs.equation import SWEPT, Equation
 from ...slabs.hand_over import Source
 from ...slabs.run import Run
 from ...slabs.schemes import Radau
@@ -33,7 +33,7 @@ from .inputs import HeatInputs
 from .periodic import PeriodicState
 from .solution import Books, HeatSolution, heat_solution, with_bounds
 from .terms import equation_of
-from .watcher import SWEPT, HeatWatcher
+from .watcher import HeatWatcher
 
 _ROOM = 10.0, 50.0  # temperatures in °C, at which hardly any surroundings are in kelvin
 

@@ -107,4 +107,5 @@ def equation_of(heat: HeatInputs, degree: int) -> Equation:
         heat.walls,
         heat.sides,
         [heat.dirichlet],
+        carried=Account.CARRIED,
     )

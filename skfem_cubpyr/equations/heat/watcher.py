@@ -8,28 +8,28 @@ from ..._runtime.errors import UnsupportedError
 from ..._runtime.mpi import gathered, summed
 from ...assembly.dofs import HybridDofs
 from ...element.slots import VALUE
-from ...fields.snapshots import Trace, trace_of
+from ...fields.snapshots import Trace, trace_of, trace_on
 from ...forms.leaves import INCIDENCE, NORMAL
+from ...forms.moving import NORMAL_SPEED
 from ...geometry.quadrature_domains import cell_domain, collapsed
 from ...inputs.deliveries import Deliveries
 from ...inputs.loads import Span, middle
 from ...inputs.properties import Property
 from ...inputs.switches import just_inside
 from ...meshing.slabs import sides_at, time_slack
-from ...slabs.equation import Where
+from ...slabs.equation import SWEPT, Where
 from ...slabs.hand_over import HandOver, tested
 from ...slabs.integrator import Point
 from ...slabs.nodal_laws import evaluated
 from ...slabs.places import Places
 from ...slabs.watching import Solved, Watcher
 from ...symbolic.formulas import Leaf, Term, apply, plus
+from ...topology.mesh_data import MeshData
 from .bounds import Bounds
 from .inputs import HeatInputs
 from .ledger import Ledger
 from .limiter import Limiter
 from .terms import Account
-
-SWEPT = "\0swept"  # sides that material passes through, under a name that no user can give
 
 
 def _stored(weights: np.ndarray, law: Term, u: np.ndarray) -> float:
@@ -37,9 +37,9 @@ def _stored(weights: np.ndarray, law: Term, u: np.ndarray) -> float:
     return float(weights[nodes] @ evaluated(law, u[nodes]))
 
 
-def _end(dofs: HybridDofs, span: Span) -> Trace:
-    if len(dofs.data.p) == 3:
-        return trace_of(dofs)
+def _end(dofs: HybridDofs, span: Span, data: MeshData) -> Trace:
+    if len(data.p) == 3:
+        return trace_on(dofs, data)
     return trace_of(dofs, sides_at(dofs.data, span[1], 1e3 * time_slack(span))[0])
 
 
@@ -74,17 +74,18 @@ class HeatWatcher(Watcher):
     def _check_joints(self, places: Places, span: Span) -> None:
         """Only conduction bridges a joint, so no material may cross it."""
         heat, data = self.heat, places.data
-        if len(data.p) == 3 and heat.velocity is None:
+        if len(data.p) == 3 and heat.velocity is None and places.motion is None:
             return
         creep = 1e-8 * np.ptp(data.span(0)) / np.ptp(span)
         b = [Leaf("velocity", (i,)) if heat.velocity else 0.0 for i in range(3)]
-        crossing = abs(NORMAL[3] + plus(b[i] * NORMAL[i] for i in range(3)))
+        crossing = abs(NORMAL[3] - NORMAL_SPEED + plus(b[i] * NORMAL[i] for i in range(3)))
         slack = 0.2 * apply(np.sqrt, plus(speed**2.0 for speed in b)) + creep
         is_crossed = {0: apply(np.greater, crossing, slack * INCIDENCE)}
         point = Point(span, middle(span) if len(data.p) == 3 else None)
         for joint in heat.contact.joints:
-            for support, on in (places.of(Where(wall=face)) for face in joint.faces):
-                chunks = ((rows, support.domain.chunk(rows)) for rows in support.domain.partition())
+            for support, still in (places.of(Where(wall=face)) for face in joint.faces):
+                on = still.moved(places.motion, middle(span))
+                chunks = ((rows, on.on.domain.chunk(rows)) for rows in support.domain.partition())
                 if any(on.coefficients(is_crossed, point, *chunk) for chunk in chunks):
                     raise UnsupportedError(
                         f"Material crosses the joint of {joint.conductance.name}. Keep its "
@@ -102,7 +103,8 @@ class HeatWatcher(Watcher):
         """Enter the heat that a slab starts with, beyond what the one before has left."""
         places, (given, *deposited) = solved.places, hand_over.amounts.tolist()
         if solved.fractions is not None:
-            stores = self._weights(places, trace_of(solved.shared.dofs), hand_over.t)
+            start = trace_on(solved.shared.dofs, places.at(solved.span[0]))
+            stores = self._weights(places, start, hand_over.t)
             mine = [_stored(weights, law, hand_over.values[0]) for weights, law in stores]
             mine += [defect.sum() for _, defect in hand_over.defects]
             given = float(summed(solved.shared.comm, sum(mine))) - sum(deposited)
@@ -124,10 +126,10 @@ class HeatWatcher(Watcher):
         ledger.enter(solved, self.deliveries.close_slab())
         if self.hand_over is not None:
             self._open(solved, self.hand_over)
-        if SWEPT in solved.places.sides:
+        if SWEPT in solved.places.sides and solved.fractions is None:
             ledger.gain(Account.CARRIED, self._swept(solved, values))
         low, high = bounds = self.bounds.of(solved)
-        end = cache(partial(_end, shared.dofs, span))
+        end = cache(partial(_end, shared.dofs, span, solved.places.at(span[1])))
         layers = np.atleast_2d(values).copy()
         limiter = None
         for k, u in enumerate(layers):

@@ -1,0 +1,83 @@
+"""Find points of space and time in a 3D mesh that moves."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._runtime.mpi import gathered, summed
+from ..geometry.cell_maps import Chunk
+from ..geometry.locate import locate
+from ..topology.mesh_data import ROUNDING, MeshData
+from .motion import Motion, MovingChunk
+
+Finder = Callable[[MeshData, np.ndarray], tuple[np.ndarray, np.ndarray]]  # as `locate` is
+_FEW_TIMES = 3  # for each of which the moved mesh is searched itself
+_MOST_STEPS = 12
+_CLOSE = 1e-11  # in canonical coordinates
+
+
+def _steps(
+    motion: Motion, home: MeshData, x: np.ndarray, cells: np.ndarray, y: np.ndarray
+) -> np.ndarray:
+    """Newton's step in the home mesh, the distance left, and whether that is none; NaN outside."""
+    found = np.full((5, len(cells)), np.nan)
+    held = np.flatnonzero(cells >= 0)
+    for shape, where, columns in home.cells.split(cells[held]):
+        points = held[where]
+        moved = MovingChunk(motion, shape, columns, y[:, points], x[3, points])
+        gap = x[:3, points] - moved.x[:, 0]
+        canonical = np.einsum("rin,in->rn", moved.inverse[:, :, 0], gap)
+        at_home = Chunk(home, moved.points, columns).jacobian[:, :, 0]
+        found[:3, points] = np.einsum("irn,rn->in", at_home, canonical)
+        found[3, points] = distance = np.linalg.norm(gap, axis=0)
+        is_rounding = distance <= 8 * ROUNDING * abs(x[:3, points]).max(axis=0)
+        found[4, points] = is_rounding | (abs(canonical).max(axis=0) <= _CLOSE)
+    first, *others = gathered(home.comm, found)
+    for other in others:
+        first = np.where(np.isnan(first[0]), other, first)
+    return first
+
+
+def _from_home(motion: Motion, home: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By Newton's method for each point's place in one frame, whose search tree serves all times."""
+    cells, y = np.full(x.shape[1], -1), np.zeros((3, x.shape[1]))
+    pending, best = np.arange(x.shape[1]), x[:3].copy()
+    step, least, tried = np.zeros_like(best), np.full(len(pending), np.inf), None
+    for _ in range(_MOST_STEPS):
+        tried, places = locate(home, best + step, tried)
+        found = _steps(motion, home, x[:, pending], tried, places)
+        is_done, is_better = found[4] == 1, found[3] < least
+        cells[pending[is_done]], y[:, pending[is_done]] = tried[is_done], places[:, is_done]
+        best = np.where(is_better, best + step, best)
+        step = np.where(is_better, found[:3], step / 2)
+        least = np.where(is_better, found[3], least)
+        goes_on = ~is_done & np.isfinite(least)
+        if not goes_on.any():
+            break
+        pending, best, step, least, tried = (
+            array[..., goes_on] for array in (pending, best, step, least, tried)
+        )
+    return cells, y
+
+
+def locate_moving(motion: Motion, x: np.ndarray, find: Finder) -> tuple[np.ndarray, np.ndarray]:
+    """`locate`, for points ``(4, n)``; all ranks call it alike."""
+    cells, y = np.full(x.shape[1], -1), np.zeros((3, x.shape[1]))
+    comm, times = motion.section.comm, motion.times
+    lost = np.arange(x.shape[1])
+    if motion.slides:  # and so keeps its domain
+        x = np.vstack([motion.section.wrapped(x[:3]), x[3]])
+        cells, y = _from_home(motion, motion.section, x)
+        lost = lost[summed(comm, cells >= 0) == 0]
+        if len(lost):
+            lost = lost[summed(comm, find(motion.section, x[:3, lost])[0] >= 0) > 0]
+    elif len(np.unique(x[3])) > _FEW_TIMES:
+        steps = np.clip(np.searchsorted(times, x[3]) - 1, 0, len(times) - 2)
+        for step in np.unique(steps):
+            home, here = motion.at(times[step : step + 2].mean()), steps == step
+            cells[here], y[:, here] = _from_home(motion, home, x[:, here])
+        lost = lost[summed(comm, cells >= 0) == 0]
+    for t in np.unique(x[3, lost]):
+        here = lost[x[3, lost] == t]
+        cells[here], y[:, here] = find(motion.at(t), x[:3, here])
+    return cells, y
