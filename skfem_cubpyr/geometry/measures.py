@@ -19,15 +19,15 @@ def jacobian_degree(data: MeshData) -> int:
     return 0 if data.affine else 3
 
 
-def curved_strength(data: MeshData, p: int) -> int:
+def curved_strength(data: MeshData, p: int, moves: bool = False) -> int:
     """Of the rules that curved cells need for ∫ v and ∫ ∇v to be exact; 0 if there are none.
 
-    In space alone, where a matrix serves many steps, the mass of a tetrahedron is exact too.
+    On a 3D mesh that does not move, a matrix lasts, so a tetrahedron's mass is exact too.
     """
     if not data.is_curved:
         return 0
     strength = p + (5 if _has_curved_cubes(data) else 3)
-    return max(strength, 2 * p + 3) if data.cells.dim == 3 else strength
+    return max(strength, 2 * p + 3) if data.cells.dim == 3 and not moves else strength
 
 
 def volumes(data: MeshData) -> np.ndarray:

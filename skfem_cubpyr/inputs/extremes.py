@@ -24,12 +24,13 @@ def _grid(dim: int, count: int) -> np.ndarray:
 def _places(patches: Patches, z: np.ndarray) -> np.ndarray:
     """Of collapsed coordinates ``(dim, nq, n)``, as ``(4, nq, n)``."""
     vertex = corner_vertices(patches.cones)
-    bits = (np.arange(len(vertex))[:, None] >> np.arange(len(z)) & 1)[..., None, None]
-    by_corner = np.where(bits, z, 1 - z).prod(axis=1)
-    weights = np.tensordot(np.eye(len(patches.verts))[vertex].T, by_corner, 1)
-    x = np.einsum("ivn,vqn->iqn", patches.p[:, patches.verts], weights)
+    by_corner = np.ones((1, *z.shape[1:]))
+    for along in z:
+        by_corner = np.concatenate([by_corner * (1 - along), by_corner * along])
+    weights = (by_corner.T @ np.eye(len(patches.verts))[vertex]).swapaxes(1, 2)
+    x = (patches.p[:, patches.verts].transpose(2, 0, 1) @ weights).transpose(1, 2, 0)
     if patches.bulges is not None:
-        x[:3] += np.einsum("nivw,vqn,wqn->iqn", patches.bulges, weights, weights)
+        x[:3] += (patches.bulges @ weights[:, None] * weights[:, None]).sum(axis=2).transpose(1, 2, 0)
     return x
 
 

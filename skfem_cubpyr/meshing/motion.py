@@ -44,6 +44,10 @@ class TangledError(ValueError):
     """A move flattens a cell or turns it inside out."""
 
 
+class _Signs:
+    signs: np.ndarray | None = None
+
+
 def _on_common_keys(bends: Sequence[Bends]) -> tuple[np.ndarray, np.ndarray]:
     keys = np.unique(np.concatenate([own.keys for own in bends]))
     shifts = np.zeros((len(bends), len(bends[0].shifts), len(keys)))
@@ -165,6 +169,8 @@ class Motion:
 
         The *carried* cells are the most that share one translation.
         """
+        if not len(self.section.cells):
+            return np.zeros(0, int), 0
         start = since or self
         ways = (self.places - start.places[0]).reshape(-1, self.section.nvertices)
         slack = 4 * ROUNDING * abs(self.places).max(initial=0)
@@ -190,7 +196,8 @@ class Motion:
 
     def check(self, times: Iterable[float]) -> None:
         """Refuse it if a cell is flat or inside out at any of some times."""
-        comm, signs = self.section.comm, jacobian_signs(self.section)
+        comm, known = self.section.comm, self.section.kept(_Signs)
+        signs = known.signs = jacobian_signs(self.section) if known.signs is None else known.signs
         is_mirrored = None
         for t in times:
             frame = self.at(t)

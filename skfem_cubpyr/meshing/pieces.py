@@ -18,6 +18,7 @@ from .subsolids import subsolid
 def piece_of(solid: Solid, comm: Communicator, leaders: np.ndarray | None = None) -> Solid:
     """This rank's cells, of which there must be one for each; a cell may follow its leader."""
     work = np.concatenate([np.full(t.shape[1], len(t) ** 2) for t in solid.cells.values()])
+    work = work if leaders is None else np.bincount(leaders, work, len(work)).astype(work.dtype)
     keep = bisected(solid.cells.values(), solid.p, work, comm.size, comm.rank)
     some, vertices = subsolid(solid, keep if leaders is None else keep[leaders])
     return replace(some, piece=Piece(comm, vertices, solid.mixed))

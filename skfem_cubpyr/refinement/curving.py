@@ -220,9 +220,9 @@ def moved_bends(
     p: np.ndarray, bends: Bends | None, faces: Iterable[np.ndarray], move: Move, new: np.ndarray
 ) -> Bends:
     """After a move, which has taken the vertices ``p`` to ``new``."""
-    time_noise = _NEGLIGIBLE * np.ptp(new[-1]) + 4 * ROUNDING * abs(new[-1]).max()
     groups = []
     for corners in faces:
+        time_noise = _NEGLIGIBLE * np.ptp(new[-1]) + 4 * ROUNDING * abs(new[-1]).max()
         x = mean_of(p, corners)
         if bends is not None:
             x[:3] += bends.at(corners)

@@ -211,7 +211,8 @@ class Run(ABC, Generic[S]):
         extrusion = extrusion_of(mesh)
         data = data_of(mesh) if extrusion is None else extrusion.section_at(extrusion.times[0])
         if data.bends is not None:  # curved cells need stronger rules
-            strength = max(gathered(data.comm, curved_strength(data, self.method.p)))
+            moves = bool(extrusion and extrusion.move and not extrusion.move.slides)
+            strength = max(gathered(data.comm, curved_strength(data, self.method.p, moves)))
             if strength // 2 + 1 > self.method.cell_points():
                 self.method = replace(self.method, intorder=strength)
         if before is None:
