@@ -34,9 +34,9 @@ def sensors(t):
     return x
 
 
-def exact(x, t, width):
+def exact(x, t, width, count=4000):
     """Green's function of the insulated plate, by images, integrated over the delay s²."""
-    s = (np.arange(4000)[:, None] + 0.5) / 4000 * np.sqrt(t)
+    s = (np.arange(count)[:, None] + 0.5) / count * np.sqrt(t)
     spread = 2 * KAPPA / CAPACITY * s**2
 
     def normal(offsets, variance):

@@ -54,11 +54,14 @@ class Domain:
         self.data, self.cells, self.points, self.nq, self.which = data, cells, points, nq, which
         self.kinds = data.cells.kinds(cells)
         self.origin: Domain | None = None
+        self.sides = cells[:0]  # if its rows are sides
         self.fewest: Points | None = None  # a smaller rule of the same strength, for pentatopes
 
     def only(self, rows: np.ndarray) -> "Domain":
         which = None if self.which is None else self.which[rows]
-        return Domain(self.data, self.cells[rows], self.points, self.nq, which)
+        some = Domain(self.data, self.cells[rows], self.points, self.nq, which)
+        some.sides = some.sides if which is None else self.sides[rows]
+        return some
 
     def on(self, data: MeshData) -> "Domain":
         """The same cells in other places. It shares the `patterns` of its ``origin``."""
@@ -203,4 +206,6 @@ def side_domain(
         kind = kinds[where[example]]
         y = frame[:, 0, :, None] + np.einsum("iev,veq->ivq", frame[:, 1:] - frame[:, :1], z[kind])
         points[shape] = Points(shape, y, w[kind], -halfspaces(shape)[0][local[where[example]]].T)
-    return Domain(data, cells, points, w.shape[1], which)
+    domain = Domain(data, cells, points, w.shape[1], which)
+    domain.sides = sides
+    return domain

@@ -17,7 +17,7 @@ from .integrals import LOOK, LOOK_IN_TIME, Load, equivalent, steps_at
 from .lighting import Spot
 from .switches import Span
 
-_LOOK = LOOK // 8  # since its place is known, this only makes a few wide patches more exact
+_LOOK = LOOK // 64  # since its place is known, this only makes a few wide patches more exact
 _LEAST_SHARE = 0.02  # of a beam that meets the part, and so can be normalised
 
 

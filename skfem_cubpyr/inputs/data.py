@@ -70,6 +70,7 @@ class Datum:
     ) -> None:
         self.name, self.given, self.bounds, self.leading = name, given, bounds, leading
         self.lowest, self.highest = np.inf, -np.inf  # of its own values since `forget`
+        self.peak = 0.0  # its largest magnitude since whoever reads this has cleared it
         self.search = Search()
         self.beam = given if isinstance(given, Beam) else None
         self.delivery = (0.0, 0.0)  # what a beam was given in the last slab, and what arrived
@@ -144,8 +145,9 @@ class Datum:
 
     def noted(self, values: np.ndarray) -> np.ndarray:
         """Some of its values, which now count for its range."""
-        self.lowest = min(self.lowest, values.min(initial=np.inf))
-        self.highest = max(self.highest, values.max(initial=-np.inf))
+        low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
+        self.lowest, self.highest = min(self.lowest, low), max(self.highest, high)
+        self.peak = max(self.peak, -low, high)
         return values
 
     @cached_property

@@ -30,7 +30,9 @@ def _places(patches: Patches, z: np.ndarray) -> np.ndarray:
     weights = (by_corner.T @ np.eye(len(patches.verts))[vertex]).swapaxes(1, 2)
     x = (patches.p[:, patches.verts].transpose(2, 0, 1) @ weights).transpose(1, 2, 0)
     if patches.bulges is not None:
-        x[:3] += (patches.bulges @ weights[:, None] * weights[:, None]).sum(axis=2).transpose(1, 2, 0)
+        x[:3] += (
+            (patches.bulges @ weights[:, None] * weights[:, None]).sum(axis=2).transpose(1, 2, 0)
+        )
     return x
 
 

@@ -55,24 +55,28 @@ def times(A: csr_matrix, x: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _mix(A: Rows, X: np.ndarray, pair: np.ndarray, y: np.ndarray, share: int, nshares: int) -> None:
-    """A last row of x has no partner, and then the second sum does not count."""
+def _mix(
+    A: Rows, X: np.ndarray, x: tuple[np.ndarray, ...], y: np.ndarray, share: int, nshares: int
+) -> None:
+    """For up to three vectors. Their number is known when this is compiled."""
     indptr, indices, values = A
     for i in range(y.shape[1] * share // nshares, y.shape[1] * (share + 1) // nshares):
-        first = second = 0.0
+        first = middle = last = 0.0
         for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            first += values[k] * pair[0, indices[k]]
-            second += values[k] * pair[-1, indices[k]]
-        second = second if len(pair) == 2 else 0.0
+            first += values[k] * x[0][indices[k]]
+            if len(x) > 1:
+                last += values[k] * x[-1][indices[k]]
+            if len(x) > 2:
+                middle += values[k] * x[len(x) // 2][indices[k]]
         for row in range(len(y)):
-            y[row, i] += X[row, 0] * first + X[row, -1] * second
+            y[row, i] += X[row, 0] * first + X[row, len(x) // 2] * middle + X[row, -1] * last
 
 
 def add_kronecker(y: np.ndarray, X: np.ndarray, A: csr_matrix, x: np.ndarray) -> None:
-    """``y += X @ x @ A.T``, with one pass over A for every two rows of x."""
-    for rows in batches(len(x), 2):
-        columns, pair = np.ascontiguousarray(X[:, rows]), np.ascontiguousarray(x[rows])
-        in_shares(partial(_mix, rows_of(A), columns, pair, y), A.nnz)
+    """``y += X @ x @ A.T``, with one pass over A for every three rows of x."""
+    for rows in batches(len(x), 3):
+        columns, vectors = np.ascontiguousarray(X[:, rows]), tuple(np.ascontiguousarray(x[rows]))
+        in_shares(partial(_mix, rows_of(A), columns, vectors, y), A.nnz)
 
 
 @compiled

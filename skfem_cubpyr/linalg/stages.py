@@ -133,7 +133,7 @@ class StepSolver:
         return self.kept[dt], True
 
     def _ladder(self, dt: float, build: Callable[[], Linear], n: int, ages: bool) -> Iterator[Rung]:
-        """One that is kept, then the step's own, and then a safer one."""
+        """One that is kept, then the step's own, and then safer ones."""
         precondition, is_best = self._preconditioner(dt, build, n, ages)
         if not is_best:
 
@@ -143,6 +143,10 @@ class StepSolver:
 
             yield Rung(borrowed, _PATIENCE, 0.0)
             self.outdated, self.borrowed[_key(dt)] = ages, _PATIENCE
+            precondition = self._preconditioner(dt, build, n, ages)[0]
+        if self.nodes.is_plain:
+            yield Rung(precondition, _RESTART, 0.0)
+            self.nodes.is_plain, self.outdated = False, True
             precondition = self._preconditioner(dt, build, n, ages)[0]
         yield Rung(precondition, _RESTART, _SLOW)
         if not self.nodes.has_stalled:

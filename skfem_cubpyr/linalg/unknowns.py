@@ -13,6 +13,7 @@ from .petsc import cycle_of
 from .shared import SharedDofs
 
 _LEAST_MASS = 1 / 6  # a row's sum over its diagonal
+_FEW = 30_000  # nodes
 _SMOOTHER_GAIN = 30  # how many times later factoring pays, against a smoother that needs no levels
 
 
@@ -31,6 +32,8 @@ class FreeNodes:
         self.index = np.flatnonzero(free & shared.mine)
         self.all = len(self.index) == self.count
         self.has_stalled = False  # then what fits is factored, and ILU is cautious
+        # Whether a smoother alone is still to be tried, as it costs least on few nodes.
+        self.is_plain = is_rough and definite and self.comm is None and self.count <= _FEW
         self.solves_to_pay: float | None = None  # all matrices have about the same pattern
 
     def take(self, values: np.ndarray) -> np.ndarray:
@@ -81,7 +84,8 @@ class FreeNodes:
             return self._factored(A)
         if self.comm is not None:
             return cycle_of(self.shared, A, self.index, not self._mass_dominates(A))
-        coarsening = "none" if self.definite and self._mass_dominates(A) else "space"
+        is_plain = self.is_plain or (self.definite and self._mass_dominates(A))
+        coarsening = "none" if is_plain else "space"
         methods = Methods(A, self.free, self.shared.dofs, np.arange(self.count), self.definite)
         cycle = next(methods.in_turn(coarsening, self.has_stalled))
         return lambda r: self.take(cycle(self.spread(r, 1)))

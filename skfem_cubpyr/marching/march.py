@@ -22,6 +22,7 @@ from ..mesh.hybrid import MeshHybrid4D, finer, mesh_from, slab_part, swept_from
 from ..mesh.queries import data_of, extrusion_of
 from ..meshing.extrusion import Extrusion
 from ..meshing.following import refine_like
+from ..meshing.solid import Solid
 from ..results.solution import contents_of, estimate_of, fields_of, relocated, state_of
 from ..slabs.newton import NewtonError
 from ..slabs.run import Run, S, check_mesh
@@ -119,15 +120,12 @@ class March(Generic[S]):
             solution.u,
         )
 
-    def moved(self, step: Extrusion) -> MeshHybrid4D:
-        """Curved cells follow a move with their middle nodes, whatever the problem's degree."""
-        if self.move is None:
-            return mesh_from(step)
-        degree = 2 if step.solid.bends else min(self.run.method.p, 2)
-        return mesh_from(replace(step, move=GivenMove(self.move, degree)))
+    def move_of(self, solid: Solid) -> GivenMove | None:
+        """Curved cells follow it with their middle nodes, whatever the problem's degree."""
+        return self.move and GivenMove(self.move, 2 if solid.bends else min(self.run.method.p, 2))
 
     def _solve(self, step: Extrusion) -> S:
-        mesh = self.moved(step)
+        mesh = mesh_from(replace(step, move=self.move_of(step.solid)))
         check = partial(_check_refined, mesh)
         if self.refine is not None and self.comm is not None and self.tol is None:
             mesh = slab_part(mesh, self.refine, check, self.comm)

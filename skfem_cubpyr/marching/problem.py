@@ -7,7 +7,7 @@ from typing import Generic
 
 from numpy.typing import ArrayLike
 
-from .._runtime.checks import positive_number
+from .._runtime.checks import positive_number, whole_number
 from .._runtime.kinds import check_class, check_kind
 from .._runtime.mpi import Communicator, communicator, together
 from .._runtime.types import Function
@@ -21,6 +21,7 @@ from ..results.solution import Solution, contents_of
 from ..slabs.run import Run, S, check_mesh
 from .accuracy import AccurateMarch
 from .march import March, Refiner
+from .meshes import DEEPEST
 
 _FINEST = 1e-10  # accuracy, below which rounding shows in the estimate
 # While `refine_adaptively` calls the user's function: the solution of the round before.
@@ -67,6 +68,7 @@ class Problem(ABC, Generic[S]):
         comm: Communicator | None = None,
         move: Function | None = None,
         accuracy: float | None = None,
+        levels: int | None = None,
     ) -> Iterator[S]:
         """Yield a solution for each interval of ``times``, and keep none.
 
@@ -88,9 +90,11 @@ class Problem(ABC, Generic[S]):
             ``x[:3]`` of ``space``. Each slab is moved before it is refined. From degree 2 on, its
             cells are curved to follow the move.
         accuracy
-            Choose the slabs, and the mesh around each beam and its wake, so that the error is about
-            this share of the solution's range. The march then cuts at ``times`` and wherever else
-            it must, and yields every slab. Away from beams, the cells of ``space`` stay.
+            Choose the slabs and their meshes, so that the error is at most twice this share of the
+            solution's range. The march then cuts at ``times`` and wherever else it must, and yields
+            every slab, with the estimate of its ``error``.
+        levels
+            With ``accuracy``, halve a cell of ``space`` at most so many times; 0 keeps the mesh.
         """
         comm = None if comm is None else communicator(comm)
         with together(comm):
@@ -110,6 +114,8 @@ class Problem(ABC, Generic[S]):
                 raise ValueError("space has fewer cells than there are ranks; use fewer ranks.")
             run = self._run()
             run.begin(mesh_from(Extrusion(whole.solid, times[:2])), comm)
+            if accuracy is None and levels is not None:
+                raise ValueError("levels limits how far accuracy refines, so give an accuracy too.")
             if accuracy is None:
                 return March(run, refine, tol, move, comm).slabs(whole)
             if refine or tol:
@@ -122,4 +128,5 @@ class Problem(ABC, Generic[S]):
                     f"accuracy is a share of the solution's range, such as 0.01. With this "
                     f"tol it can be from {least:g} up to 1, not {accuracy:g}."
                 )
-            return AccurateMarch(run, vars(self), accuracy, whole, move, comm).slabs(whole)
+            levels = DEEPEST if levels is None else min(whole_number(levels, "levels", 0), DEEPEST)
+            return AccurateMarch(run, accuracy, levels, whole, move, comm).slabs(whole)

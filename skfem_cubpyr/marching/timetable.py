@@ -49,7 +49,10 @@ class Timetable:
             if where.weight and (beam := where.weight.datum.beam):
                 self.beams.setdefault(id(beam), (beam, where.wall))
         data = [datum for datum in equation.data if datum.varies and not datum.beam]
-        self.trains = [datum.pulsed[0] for datum in data if datum.pulsed]
+        # Each with the beam whose power it is.
+        self.trains: dict[Pulses, Beam | None] = {d.pulsed[0]: None for d in data if d.pulsed}
+        pulsed = ((beam.power, beam) for beam, _ in self.beams.values())
+        self.trains = {k: beam for k, beam in pulsed if isinstance(k, Pulses)} | self.trains
         data = [datum.pulsed[1] if datum.pulsed else datum for datum in data]
         powers = (beam.power for beam, _ in self.beams.values())
         data += [of_time("power", power) for power in powers if not isinstance(power, Pulses)]
@@ -76,8 +79,10 @@ class Timetable:
         return times[(np.diff(times, append=np.inf) > slack) & (times - span[0] > slack)]
 
     def jumps_between(self, before: Span, after: Span) -> bool:
-        """Whether a function jumps where two spans meet, which a search of either would miss."""
+        """Whether a datum jumps where two spans meet."""
         t = after[0] + 2 * _SLACK * (after[1] - before[0]) * np.array([-3, -1, 1, 3])
+        if any(len(path_switches(beam, (t[0], t[-1]))) for beam, _ in self.beams.values()):
+            return True
         for _, probe, count in self.probes:
             with suppress(ValueError, TypeError, IndexError):
                 values = probe(t.clip(before[0], after[1])[:, None], np.arange(count))

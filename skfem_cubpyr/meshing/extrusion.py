@@ -9,14 +9,17 @@ from collections import Counter, defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._runtime.dependence import at_time
 from .._runtime.mpi import scrambled
 from .._runtime.settings import check_cells, real_array
+from .._runtime.support import uneven_times
+from ..geometry.patches import lagrange
 from ..geometry.validity import orientations
 from ..reference.shape import MAX_FACETS, PENTATOPE, SHAPES, TESSERACT, Face, Shape
 from ..refinement.children import Children
@@ -287,6 +290,24 @@ class Extrusion:
         if "swept" in vars(self):
             vars(new)["swept"] = self.swept
         return new
+
+
+def missed_share(extrusion: Extrusion) -> float:
+    """How far some vertices stray from their move between its frames, over the least extent."""
+    move, p, times = extrusion.move, extrusion.solid.p, extrusion.times
+    assert move is not None
+    some = p[
+        :, np.union1d(np.linspace(0, p.shape[1] - 1, 256).astype(int), [p.argmin(1), p.argmax(1)])
+    ]
+    t, nodes = uneven_times((0, 1), 16), np.linspace(0, 1, move.degree + 1)
+    gaps = []
+    for start, end in pairwise(times):
+        frames, between = (
+            np.array([move(at_time(some, start + s * (end - start))) for s in own])
+            for own in (nodes, t)
+        )
+        gaps.append(abs(np.tensordot(lagrange(nodes, t), frames, 1) - between).max())
+    return float(max(gaps) / np.ptp(frames[0], axis=1).min())
 
 
 def checked_extrusion(solid: Solid, times: np.ndarray) -> Extrusion:

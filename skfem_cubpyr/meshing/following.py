@@ -88,7 +88,7 @@ def _check_growth(is_small: np.ndarray, left: int, factor: int) -> None:
     check_cells(least + factor ** min(left, 100), "refined_near, at the least,")
 
 
-def _among_cells(extrusion: Extrusion, curve: np.ndarray) -> tuple[np.ndarray, float]:
+def among_cells(extrusion: Extrusion, curve: np.ndarray) -> tuple[np.ndarray, float]:
     """The points of the 3D mesh that are at some points ``(4, n)``, and how far it is squeezed."""
     move, motion = extrusion.move, extrusion.motion
     if isinstance(move, Slide):
@@ -128,7 +128,7 @@ def _split_near(
         seen = curve[:, curve[3] >= times[0] - wake]
         if isinstance(extrusion.move, Slide):  # its cells leave the wake, and so meet it in stages
             seen = np.hstack([at_time(seen[:3], seen[3] + lag) for lag in np.linspace(0, wake, 5)])
-        x, squeeze = _among_cells(extrusion, seen)
+        x, squeeze = among_cells(extrusion, seen)
         if not x.size:
             break
         low, high = refinement.boxes()

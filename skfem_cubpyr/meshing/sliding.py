@@ -30,28 +30,14 @@ _FLATTEST = 0.05  # the least share of its volume that any corner of a cell keep
 
 @dataclass(frozen=True)
 class Slide:
-    """With a ``grading`` γ, it also moves a vertex from the share s of its times to about s^γ."""
+    """A `Move` of a 3D mesh, which also leans the cells of a 4D one."""
 
     frame: np.ndarray  # (3, 3), the axes as rows; all else is in their coordinates
     times: np.ndarray  # (m,)
     shifts: np.ndarray  # (3, m), the dᵢ
     ramps: np.ndarray  # (3, 3, 4): where φᵢ along axis j is 0, 1, 1 and 0
-    grading: float = 1.0
     degree: int = 1  # in time, with which a product slab follows it
     slides = True
-
-    def graded(self, span: tuple[float, float], grading: float) -> "Slide":
-        times = np.array(span) if self is STILL else self.times
-        return self if grading == 1 else replace(self, times=times, grading=grading)
-
-    def clock(self, t: np.ndarray) -> np.ndarray:
-        """The vertices' new times. They are linear within each octave, so that cells repeat."""
-        if self.grading == 1:
-            return t
-        start, end = self.times[[0, -1]]
-        shares = np.append(0, 2.0 ** np.arange(-_LEVELS, 0))
-        old, new = (np.append(start + (end - start) * shares**n, end) for n in (1, self.grading))
-        return np.interp(t, old, new)
 
     def shift(self, t: np.ndarray) -> np.ndarray:
         return np.array([np.interp(t, self.times, row) for row in self.shifts])
@@ -67,7 +53,7 @@ class Slide:
         return found
 
     def moved(self, p: np.ndarray) -> np.ndarray:
-        t = self.clock(p[3])
+        t = p[3]
         change = self.frame.T @ (self.weights(self.frame @ p[:3]) * self.shift(t))
         return np.vstack([p[:3] + change, t])
 

@@ -59,6 +59,7 @@ class Contents:
     unknowns: list[Unknown]
     intorder: int | None = None
     overshoot: float = 0.0  # the most that was cut off at a bound, as a share of the range
+    error: float | None = None  # the estimate of a march to an accuracy
     is_continued: bool = False  # from the state of another solution
 
 
@@ -76,6 +77,9 @@ class Solution:
         The DOF vector on ``basis``: for `Heat` the temperature, and for `Wave` the displacement.
     ndofs
         The number of DOFs of ``u``, over all ranks.
+    error
+        In a march to an accuracy, the estimate of the slab's largest error, with what earlier slabs
+        have left, as a share of the range. Otherwise it is ``None``.
     times
         The times at which slabs meet, with the first and the last.
     iterations, residual, newton_steps
@@ -135,6 +139,10 @@ class Solution:
     @property
     def times(self) -> np.ndarray:
         return self._field.times.copy()
+
+    @property
+    def error(self) -> float | None:
+        return self._contents.error
 
     def __repr__(self) -> str:
         start, end = self._field.span

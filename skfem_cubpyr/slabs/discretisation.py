@@ -14,7 +14,7 @@ class Discretisation:
     p: int
     intorder: int | None
     options: Options
-    is_sliding: bool = False  # and so only sheared where the loads are
+    is_measured: bool = False  # whether errors are estimated, which takes one moment more of loads
     is_rough: bool = False  # whether an accuracy sets the steps, and how exactly each is solved
 
     @classmethod
@@ -30,7 +30,7 @@ class Discretisation:
 
     def load_points(self, data: MeshData) -> int:
         """A distorted cell's measure varies, and a small load needs it right at every place."""
-        return max(self.cell_points(), self.p + 1 + (not (data.affine or self.is_sliding)))
+        return max(self.cell_points(), self.p + 1 + (self.is_measured or not data.affine))
 
     def wall_points(self) -> int:
         return max(self.cell_points(), self.p + 2)

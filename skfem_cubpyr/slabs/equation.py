@@ -34,6 +34,7 @@ from ..forms.leaves import (
 )
 from ..forms.moving import Conserved, at_the_nodes, on_moving_wall
 from ..forms.nodal import Laws
+from ..forms.resistance import Resistance
 from ..forms.separation import monomials
 from ..forms.upwinding import grad_div, sees_whole_residual, sensible_slopes, transports, upwinding
 from ..forms.weights import Weight, Weights
@@ -53,6 +54,7 @@ from ..symbolic.formulas import (
     names_in,
     substituted,
 )
+from ..topology.cells import number_columns
 from ..topology.mesh_data import MeshData
 
 INTERIOR = "interior"
@@ -352,19 +354,49 @@ class Equation:
                     flux.append({test: entering * term * (own - replace(own, name=NEIGHBOUR))})
         return {Where(wall=INTERIOR, side=side): added(*flux) for side in (0, 1) if flux}
 
+    def _split(self, where: Where, form: Weak) -> dict[Where, Weak]:
+        """By the weights in it."""
+        found: dict[Where, Weak] = defaultdict(dict)
+        for slot, term in form.items():
+            for leaf, factor in linear_parts(term, lambda k: k.name == WEIGHT).items():
+                weight = None if leaf is None else self.weights.listed[leaf.entry[0]]
+                found[where._replace(weight=weight)][slot] = factor
+        return found
+
+    @cached_property
+    def by_weight(self) -> dict[Where, Weak]:
+        return {k: v for pair in self.forms.items() for k, v in self._split(*pair).items()}
+
+    @cached_property
+    def resistances(self) -> list[Resistance]:
+        """Of the equations that have a field of their own, as a constraint has not."""
+        found = []
+        for test, space in enumerate(self.spaces):
+            component = self.transports[test].component if test in self.transports else test
+            if any(v[0] == test and u[0] == component for v, u in self.slopes):
+                found.append(Resistance.of(self.slopes, test, component, space.p))
+        return found
+
+    @cached_property
+    def measured(self) -> list[slice]:
+        """The components of each field that has an equation of its own, as a pressure has not."""
+        own = {*self.evolving, *(resistance.component for resistance in self.resistances)}
+        return [f.components for f in self.layout.fields if f.components.start in own]
+
+    def regions(self, data: MeshData) -> np.ndarray:
+        """A number for each cell that tells where the coefficients jump."""
+        regions = [p.regions.of(data) + 1 for p in self.parameters.values() if p.regions.keys]
+        return number_columns(regions)[0] if regions else np.zeros(len(data.cells), np.int8)
+
     def _parts(
         self, forms: Mapping[Where, Weak], extra: Mapping[Where, Weak], jacobian: Term | None
     ) -> Parts:
         """Of some forms and their stabilisation."""
         parts = Parts()
         for where in dict.fromkeys([*forms, *extra]):
-            by_weight: dict[Weight | None, Weak] = defaultdict(dict)
-            for slot, term in added(forms.get(where, {}), extra.get(where, {})).items():
-                for leaf, factor in linear_parts(term, lambda k: k.name == WEIGHT).items():
-                    weight = None if leaf is None else self.weights.listed[leaf.entry[0]]
-                    by_weight[weight][slot] = factor
-            for weight, form in by_weight.items():
-                parts.add(where._replace(weight=weight), form)
+            form = added(forms.get(where, {}), extra.get(where, {}))
+            for weighted in self._split(where, form).items():
+                parts.add(*weighted)
         if jacobian is not None:
             self._replace_slopes(parts, jacobian, added(*extra.values()))
         return parts

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from .._runtime.dependence import TIME
-from .._runtime.mpi import everywhere
+from .._runtime.mpi import everywhere, gathered
 from ..assembly.assembler import Functions
 from ..forms.leaves import LEVEL, MESH_VELOCITY, SLOPES, UNKNOWN, Bilinear, Weak, added
 from ..geometry.patches import gauss
@@ -79,7 +79,7 @@ class InSpace:
         self._traits: dict[int, tuple[bool, Hashable, set[str]]] = {}  # by the identity of terms
         self._by_velocity: dict[int, dict[Leaf | None, dict] | None] = {}
         self._jumps: dict[Jump, csr_matrix] = {}
-        self._during: dict[tuple[Support, Datum], tuple[Domain, np.ndarray]] = {}
+        self._during: dict[tuple[Support, Datum], tuple[Domain, np.ndarray, float]] = {}
 
     def begin(self, point: Point) -> None:
         """Go on to the step of a point. What the step before did not use is dropped."""
@@ -135,21 +135,55 @@ class InSpace:
     def _reached(self, on: Integrator, domain: Domain, values: np.ndarray) -> Integrator:
         return on.weighted(Functions(domain, self.places.dofs), values)
 
-    def _of_place(self, support: Support, on: Integrator, shape: Datum | None) -> Integrator:
+    def _hidden(self, datum: Datum, values: np.ndarray) -> float:
+        """A datum's peak while it was integrated, over that of its values for a rule."""
+        peaks = np.max(gathered(self.comm, (datum.peak, abs(values).max(initial=0))), axis=0)
+        return 1.0 if datum.beam or datum.pulsed or not peaks[1] else float(peaks[0] / peaks[1])
+
+    def _of_place(self, where: Where, has_trial: bool, shape: Datum | None) -> Integrator:
+        """Weighted by a function of the place."""
+        support, on = self.places.of(where, has_trial)
         if shape is None:
             return on
-        values = support.values_at(shape, middle(self.point.span))
-        return self._reached(on, *support.reached(values))
+
+        def make() -> Integrator:
+            shape.peak = 0.0
+            values = support.values_at(shape, middle(self.point.span))
+            weighted = self._reached(on, *support.reached(values))
+            return replace(weighted, hidden=self._hidden(shape, values))
+
+        return self._keep((support, shape), make)
+
+    def _separated(
+        self, where: Where, has_trial: bool
+    ) -> tuple[np.ndarray, np.ndarray, Datum | None] | None:
+        """A rule in time and a function of the place whose product a weight is, if it is one."""
+        support = self.places.support(where, has_trial)
+        if where.weight is None or everywhere(self.comm, not len(support.members)):
+            return *self.rule, None
+        s, w = gauss(0, max(support.n, 2 * self.places.method.p + 1))
+        factors = self._factors(support, where.weight.datum, len(s))
+        return factors and (s, w * factors[0], factors[1])
+
+    def weighted(self, where: Where, has_trial: bool) -> list[Piece[Integrator]]:
+        """`portions`, or one piece that serves for them."""
+        separated = None if self.places.motion else self._separated(where, has_trial)
+        if separated is None:
+            return self.portions(where, has_trial)
+        return [Piece(*separated[:2], self._of_place(where, has_trial, separated[2]))]
 
     def portions(self, where: Where, has_trial: bool) -> list[Piece[Integrator]]:
         """With an integrator for each time."""
         support, on = self.places.of(where, has_trial)
         if where.weight is None or everywhere(self.comm, not len(support.members)):
             return self._at_rule(on)
-        key, motion = (support, where.weight.datum), self.places.motion
-        if key not in self._during:
-            self._during[key] = support.during(where.weight.datum, self.point.span, motion)
-        domain, values = self._during[key]
+        datum = where.weight.datum
+        if (support, datum) not in self._during:
+            datum.peak = 0.0
+            domain, values = support.during(datum, self.point.span, self.places.motion)
+            self._during[support, datum] = domain, values, self._hidden(datum, values)
+        domain, values, hidden = self._during[support, datum]
+        on = replace(on, hidden=hidden)
         s, w = (a[:, None] for a in gauss(0, support.n))
         reached = (self._reached(on, domain, own) for own in values)
         return [Piece(s[k], w[k], self._moved(own, s[k, 0])) for k, own in enumerate(reached)]
@@ -198,30 +232,22 @@ class InSpace:
     ) -> list[Piece[_T]]:
         if self.places.motion is not None and where.weight is None:
             return self._on_moving(where, terms, has_trial, assemble)
-        support, on = self.places.of(where, has_trial)
         key = None if self.places.motion else self._key(terms)
-        (s, w), shape = self.rule, None
-        if key is not None and where.weight and not everywhere(self.comm, not len(support.members)):
-            s, w = gauss(0, max(support.n, 2 * self.places.method.p + 1))
-            factors = self._factors(support, where.weight.datum, len(s))
-            key, w, shape = (key, w * factors[0], factors[1]) if factors else (None, w, None)
-        if key is None:
+        separated = None if key is None else self._separated(where, has_trial)
+        if separated is None:
             parts = self.portions(where, has_trial)
             return [Piece(s, w, assemble(terms, on, self.at(s[0]))) for s, w, on in parts]
+        (s, w, shape), support = separated, self.places.support(where, has_trial)
         regions = where.weight.regions if where.weight else None
         region = (regions.keys, where.weight.region) if regions and where.weight else None
         whole_key = key, where.wall, where.jump, region, shape and shape.key, support.n
 
         def make() -> tuple[_T, Datum | None]:
-            return assemble(terms, self._of_place(support, on, shape), self.at(0.5)), shape
+            return assemble(terms, self._of_place(where, has_trial, shape), self.at(0.5)), shape
 
         value, seen = self._keep(whole_key, make)
-        if shape is not None and seen is not None:
-            shape.noted(
-                np.array([seen.lowest, seen.highest])
-                if seen.lowest <= seen.highest
-                else np.zeros(0)
-            )
+        if shape is not None and seen is not None and seen.lowest <= seen.highest:
+            shape.noted(np.array([seen.lowest, seen.highest]))
         return [Piece(s, w, value)]
 
     def sparse(self, jump: Jump | None, terms: Bilinear, on: Integrator, point: Point) -> Sparse:

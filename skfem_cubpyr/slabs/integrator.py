@@ -147,6 +147,7 @@ class Integrator:
     parameters: Mapping[str, Property]
     across: Functions | None = None
     weight: np.ndarray | None = None
+    hidden: float = 1.0  # how many times the weight's datum exceeds it between the points
     velocities: MeshData | None = None  # of a 3D mesh that moves, as `Motion.at` gives them
 
     def moved(self, motion: Motion | None, t: float) -> "Integrator":
@@ -232,3 +233,7 @@ class Integrator:
 
     def weighted(self, on: Functions, weight: np.ndarray) -> "Integrator":
         return replace(self, on=on, weight=weight)
+
+    def only(self, rows: np.ndarray) -> "Integrator":
+        weight = None if self.weight is None else self.weight[:, rows]
+        return replace(self, on=self.on._replace(domain=self.on.domain.only(rows)), weight=weight)

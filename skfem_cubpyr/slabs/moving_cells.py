@@ -1,10 +1,7 @@
 """The cells of a moving 3D mesh, by how often they must be assembled."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from ..assembly.assembler import Functions
 from ..meshing.motion import Motion
 from ..reference.shape import MAX_FACETS
 from ..topology.cells import mask_of, number_columns
@@ -45,6 +42,5 @@ class MovingCells:
         if (id(on), kinds) not in self._parts:
             domain = on.on.domain
             rows = np.flatnonzero(np.isin(self.kinds[domain.cells], kinds))
-            some = replace(on, on=Functions(domain.only(rows), on.on.dofs))
-            self._parts[id(on), kinds] = on, some if len(rows) else None
+            self._parts[id(on), kinds] = on, on.only(rows) if len(rows) else None
         return self._parts[id(on), kinds][1]

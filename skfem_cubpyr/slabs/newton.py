@@ -252,4 +252,5 @@ def solve_system(
     if system.is_scalar:
         newton.check_rounding()
     system.check(newton.state)
+    system.weights = newton.weights
     return newton.state, newton.statistics

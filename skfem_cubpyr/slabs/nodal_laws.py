@@ -5,6 +5,7 @@ import numpy as np
 from ..assembly.dofs import HybridDofs
 from ..symbolic.derivatives import Differentiable, finite
 from ..symbolic.formulas import Evaluation, Formula, Term, parts_of
+from ..topology.cells import mask_of
 
 _FINEST = 3**10  # parts of the range, the finest on which a law's steepness is looked for
 
@@ -37,6 +38,10 @@ class NodalLaw:
         if used is not None and not used[arguments[0]].all():
             arguments = [own[used[arguments[0]]] for own in arguments]
         self.arguments, self.nodes = arguments, arguments[0]
+
+    def is_used(self, count: int) -> np.ndarray:
+        """A mask of its nodes among the DOFs of one stage."""
+        return mask_of(self.nodes[self.nodes < count], count)
 
     def _evaluation(self, u: np.ndarray) -> Evaluation:
         places = dict(zip(self.law.leaves, self.arguments, strict=True))

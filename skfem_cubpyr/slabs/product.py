@@ -1,340 +1,92 @@
 """Any equation on product slabs: a 3D space times polynomials on each step."""
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from .._runtime.dependence import at_time
 from .._runtime.mpi import everywhere, summed
-from ..assembly.dofs import HybridDofs
-from ..assembly.probes import probe_matrix
-from ..element.slots import VALUE
 from ..fields.field import Field
 from ..fields.snapshots import trace_on
-from ..forms.leaves import RATES, SECOND_RATE, Bilinear, Law
-from ..geometry.locate import locate
-from ..geometry.patches import gauss
-from ..inputs.loads import Span, clock
-from ..inputs.walls import Dirichlet
-from ..linalg.kronecker import Kronecker, Sparse
-from ..linalg.shared import SharedDofs
-from ..linalg.unknowns import FreeNodes
-from ..meshing.extrusion import Extrusion
+from ..inputs.loads import Span
+from ..linalg.products import times
 from ..meshing.motion import Motion
 from ..results.solution import SolverStatistics
-from ..results.unknowns import scalar_element
-from .blocks import Block, ignores_level
-from .discretisation import Discretisation
-from .equation import SWEPT, AtPoint, Equation, Key, Label
+from .equation import Label
 from .hand_over import HandOver, Source, law_at
-from .in_space import InSpace, Piece, are_same
-from .integrator import Integrator, Point, is_steady
-from .moving_cells import swept_sides
+from .integrator import Point
 from .newton import solve_system
-from .places import Places
 from .product_history import Step, fractions
+from .product_steps import ProductSteps
 from .recovery import in_halves
-from .schemes import Scheme
-from .stage_solver import StageSolver
-from .system import Assembled, System
+from .stage_solver import in_space
+from .system import State, System
 from .walk import Values
 from .watching import Solved, Watcher
 
-
-def _by_order(terms: Bilinear) -> dict[int, Bilinear]:
-    """By the order of the trial function's time derivative, which is taken off."""
-    found: dict[int, Bilinear] = defaultdict(dict)
-    for (test, (c, slot)), term in terms.items():
-        order = 2 if slot == SECOND_RATE else int(slot in RATES)
-        found[order][test, (c, VALUE if order == 2 else RATES.get(slot, slot))] = term
-    return found
+_CARRIED = 1e-2  # the residual to which a change is carried through a step
 
 
-class ProductSteps:
-    """The steps of one equation on one 3D mesh, with all that they share.
-
-    Those of an ``earlier`` reading of the problem pass on what has not changed.
-    """
-
-    shared: SharedDofs
-    scalars: list[SharedDofs]
-    space: InSpace
-    solver: StageSolver
-
-    def __init__(
-        self,
-        equation: Equation,
-        method: Discretisation,
-        scheme: Scheme,
-        extrusion: Extrusion,
-        times: np.ndarray,
-        earlier: "ProductSteps | None" = None,
-    ) -> None:
-        solid, motion = extrusion.solid, extrusion.motion
-        self.equation, self.method, self.scheme, self.solid = equation, method, scheme, solid
-        self.slides = motion and motion.slides  # or None, if the mesh stands
-        earlier = earlier if earlier is not None and earlier.solid is solid else None
-        data = solid.section
-        for given in equation.parameters.values():
-            given.regions.of(data)
-        sides = equation.sides(data)
-        if motion and not motion.slides:
-            sides[SWEPT] = swept_sides(data)
-        self.shared = (
-            earlier.shared if earlier else SharedDofs(HybridDofs(data, equation.layout.element))
-        )
-        self.dofs = self.shared.dofs
-        self.scalars = earlier.scalars if earlier else self._scalars()
-        self.dirichlet = [
-            Dirichlet(scalar, [(sides[wall.name], datum) for wall, datum in walls])
-            for scalar, walls in zip(self.scalars, equation.dirichlet, strict=True)
-        ]
-        self.wall = self.dofs.joined([walls.wall for walls in self.dirichlet])
-        self.free = self.wall == 0
-        self.places = Places(self.dofs, sides, equation.parameters, method, motion)
-        is_alike = earlier is not None and earlier.slides == self.slides
-        is_alike = is_alike and earlier is not None and earlier.has_walls(sides, self.wall)
-        self.space = InSpace(
-            self.places, scheme.rule, earlier.space.kept if earlier and is_alike else {}
-        )
-        if earlier and is_alike:
-            self.solver = earlier.solver
-            self.solver.is_read_anew = True
-        else:
-            is_rough = method.is_rough or motion is not None
-            nodes = FreeNodes(self.shared, self.free, equation.is_definite, is_rough)
-            self.solver = StageSolver(nodes, scheme, np.diff(times))
-        self.parts = equation.on_product
-        if motion is not None:
-            t = float(extrusion.times[0])
-            steady = partial(is_steady, parameters=equation.parameters, data=motion.at(t), t=t)
-            stores = (s for s in equation.stores if everywhere(data.comm, steady([s.density])))
-            self.parts = equation.on_moving(tuple(stores), motion.slides)
-        self.matrices, self.slopes = (
-            [(key, *item) for key, terms in table.items() for item in _by_order(terms).items()]
-            for table in (self.parts.matrices, self.parts.slopes)
-        )
-        self.laws = self.parts.laws
-        self.deltas = [self._delta(point) for point in equation.points]
-        self.free_stages = np.tile(self.free, len(scheme.weights))
-        self._dt = np.inf
-        self._blocks: dict[tuple[Key, int], tuple[list[Piece[Sparse]], Block, Kronecker]] = {}
-
-    def _scalars(self) -> list[SharedDofs]:
-        spaces = self.equation.spaces
-        if len(spaces) == 1:
-            return [self.shared]
-        own = {
-            s: SharedDofs(HybridDofs(self.dofs.data, scalar_element(s)))
-            for s in dict.fromkeys(spaces)
-        }
-        return [own[space] for space in spaces]
-
-    def _delta(self, point: AtPoint) -> np.ndarray:
-        cells, y = locate(self.dofs.data, point.place)
-        holders = summed(self.shared.comm, cells[0] >= 0)
-        if not holders:
-            raise point.refusal()
-        return (
-            probe_matrix(self.dofs, cells[cells >= 0], y[:, cells >= 0]).toarray().sum(axis=0)
-            / holders
-        )
-
-    def serves(self, equation: Equation, method: Discretisation, extrusion: Extrusion) -> bool:
-        slides = extrusion.move and extrusion.move.slides
-        is_same = self.solid is extrusion.solid and self.equation is equation
-        return is_same and self.slides == slides and self.method == method
-
-    def follow(self, motion: Motion | None, span: Span) -> None:
-        """Go on to a step, in which the mesh has a part of some motion."""
-        self.places.motion = motion = motion and motion.on(np.array(span))
-        if motion is not None and not motion.slides:
-            s = np.union1d([0, 0.5], self.scheme.test.nodes)
-            motion.check((1 - s) * span[0] + s * span[1])
-
-    def has_walls(self, sides: Mapping[str, np.ndarray], wall: np.ndarray) -> bool:
-        own = self.places.sides
-        same = own.keys() == sides.keys() and all(np.array_equal(own[k], sides[k]) for k in own)
-        return everywhere(self.shared.comm, same and np.array_equal(wall, self.wall))
-
-    def on_walls(self, span: Span, s: float) -> np.ndarray:
-        t = (1 - s) * span[0] + s * span[1]
-        section = self.places.at(t)
-        return self.dofs.joined([walls.values(span, t, section) for walls in self.dirichlet])
-
-    def tested(self, piece: Piece, dt: float) -> np.ndarray:
-        """The factors of a term's values at a piece's times, in the equation of each stage."""
-        return dt * self.scheme.test.at(piece.s).T * piece.w
-
-    def block(
-        self, key: Key, order: int, pieces: list[Piece[Sparse]], dt: float
-    ) -> tuple[Block, Kronecker]:
-        """Of a term with a time derivative of some order; and its matrix on the state."""
-        on_stages, on_state = [], []
-        for piece in pieces:
-            of_changes, of_state = self.scheme.trial(piece.s, order, dt)
-            on_stages.append((self.tested(piece, dt) @ of_changes, piece.value))
-            if not order:  # which acts on the stages themselves, and not on their changes
-                of_state = of_state - np.outer(of_changes.sum(axis=1), np.eye(of_state.shape[1])[0])
-            if abs(of_state).max() > 1e-12 * abs(of_changes).max() * (order == 0):
-                on_state.append((self.tested(piece, dt) @ of_state, piece.value))
-        shares = tuple(float(piece.w.sum()) for piece in pieces)
-        return Block(key, Kronecker(on_stages), 0.0, order, shares), Kronecker(on_state)
-
-    def _length(self, span: Span) -> float:
-        """That of the step before, if only the rounding of its times tells them apart."""
-        dt = span[1] - span[0]
-        if abs(dt - self._dt) > min(2 * np.spacing(max(map(abs, span))), 1e-12 * dt):
-            self._dt, self._blocks = dt, {}
-        return self._dt
-
-    def _kept_block(
-        self, key: Key, order: int, pieces: list[Piece[Sparse]]
-    ) -> tuple[Block, Kronecker]:
-        kept = self._blocks.get((key, order))
-        if kept is None or not are_same(kept[0], pieces):
-            kept = self._blocks[key, order] = pieces, *self.block(key, order, pieces, self._dt)
-        return kept[1:]
-
-    def _level(self, law: Law, start: np.ndarray) -> np.ndarray:
-        """A law of each component's mean. A moving mesh conserves the difference from that."""
-        means = [
-            np.full(own.dofs.N, u) for own, u in zip(self.scalars, self._means(start), strict=True)
-        ]
-        return law_at(law, self.dofs, self.dofs.joined(means))
-
-    def _means(self, u: np.ndarray) -> np.ndarray:
-        pairs = zip(self.scalars, self.dofs.components, strict=True)
-        return np.array([own.mean(u[c.dofs], np.ones(own.dofs.N, bool)) for own, c in pairs])
-
-    def _conserving(
-        self, key: Key, terms: Bilinear, pieces: list[Piece[Sparse]], start: np.ndarray
-    ) -> tuple[Block, np.ndarray, float]:
-        """Of a store on a moving mesh: W (M H − M₀ H₀), where H is counted from its level.
-
-        The block acts on H − H₀, and a load has the rest. The number is what the domain gains of
-        the level, which is both carried and stored.
-        """
-        scheme, where = self.scheme, key.where
-        X = scheme.weights[:, None] * scheme.rates
-        factors, changing = [], []
-        for s, w, M in pieces:
-            factors.append((X * np.isin(scheme.test.nodes, s), M))
-            changing += [factors[-1]] if len(s) < len(X) else []
-        shares = tuple(float(piece.w.sum()) for piece in pieces)
-        level = self._level(key.law, start)
-
-        def gain(H: np.ndarray) -> np.ndarray:
-            """W (M − M₀) H."""
-            now = sum(np.outer(own.sum(axis=1), M @ H) for own, M in changing)
-            return (now - np.outer(X.sum(axis=1), self.space.at_start(where, terms, H))).ravel()
-
-        used = self.shared.whole(sum(M.sizes for _, M in factors)) > 0
-        H = law_at(key.law, self.dofs, start, used if len(self.scalars) == 1 else None)
-        block = Block(key, Kronecker(factors), np.tile(H, len(X)), 1, shares)
-        return block, -gain(H - level), 0.0 if self.slides else float(gain(level).sum())
-
-    def _origin(
-        self, key: Key, order: int, terms: Bilinear, pieces: list[Piece[Sparse]], start: np.ndarray
-    ) -> np.ndarray | float:
-        is_scalar, stages = len(self.scalars) == 1, len(self.scheme.weights)
-        if key.where.is_conserved and not order:
-            return np.tile(self._level(key.law, start), stages)
-        if not (order or (is_scalar and ignores_level(terms))):
-            return 0.0
-        used = self.shared.whole(sum(piece.value.sizes for piece in pieces)) > 0
-        values = law_at(key.law, self.dofs, start, used if is_scalar else None)
-        if order:
-            return np.tile(values, stages)
-        return self.shared.mean(values, used)
-
-    def assembled(self, span: Span, state: np.ndarray) -> Assembled:
-        dt, stages, dofs = self._length(span), len(self.scheme.weights), self.dofs
-        levels = self._means(state[0]) if self.equation.reads_levels else None
-        self.space.begin(Point(span, levels=levels))
-        blocks, loads, passed = [], [], []
-        for key, order, terms in self.matrices:
-            pieces = self.space.matrices(key.where, terms)
-            if key.where.is_conserved and order:
-                block, load, swept = self._conserving(key, terms, pieces, state[0])
-                blocks.append(block)
-                loads.append((key.where.label, load))
-                passed += [(key.where.label, -swept), (self.equation.carried, swept)]
-                continue
-            origin = self._origin(key, order, terms, pieces, state[0])
-            block, on_state = self._kept_block(key, order, pieces)
-            blocks.append(block._replace(origin=origin))
-            if on_state.factors:
-                loads.append(
-                    (key.where.label, -(on_state @ (state if order else state - origin).ravel()))
-                )
-        for where, weak in self.parts.loads.items():
-            pieces_of_load = self.space.loads(where, weak)
-            in_stages = np.array([self.tested(piece, dt).sum(axis=1) for piece in pieces_of_load])
-            vectors = np.array([piece.value for piece in pieces_of_load])
-            loads.append((where.label, (in_stages.T @ vectors).ravel()))
-        s, w = gauss(0, self.method.p + 2)
-        for point, delta in zip(self.equation.points, self.deltas, strict=True):
-            signal = Piece(s, w * clock(point.signal, point.place, span, len(s)), delta)
-            loads.append((None, np.outer(self.tested(signal, dt).sum(axis=1), delta).ravel()))
-        pointwise = None
-        if self.parts.pointwise:
-            start = {law: law_at(law, dofs, state[0]) for law in (None, *self.laws)}
-            pointwise = _Pointwise(self, dt, start)
-        self.solver.begin(span, blocks, not (self.laws or pointwise))
-        in_time = partial(np.kron, np.eye(stages), np.ones(dofs.N))
-        return Assembled(
-            self.shared,
-            stages,
-            blocks,
-            loads,
-            pointwise,
-            self.laws,
-            self.solver,
-            lambda _: in_time(),
-            passed,
-        )
+@cache
+def _shown_at(counts: tuple[int, ...]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The fractions that cut a step into each of some numbers of parts, and the rows of each."""
+    s = np.unique(np.concatenate(list(map(fractions, counts))))
+    return s, [np.searchsorted(s, fractions(count)) for count in counts]
 
 
-@dataclass
-class _Pointwise:
-    """By collocation, or at the times of a weight's values. ``start`` has each law at the start."""
+class SolvedStep(NamedTuple):
+    """What an estimate of the error may ask of a step."""
 
     steps: ProductSteps
-    dt: float
-    start: dict[Law, np.ndarray]
+    system: System
+    state: State
+    start: np.ndarray
+    hand_over: HandOver | None
 
-    def _point(self, piece: Piece[Integrator], values: Mapping[Law, np.ndarray]) -> Point:
-        scheme = self.steps.scheme
-        changes = {
-            law: u.reshape(-1, self.steps.dofs.N) - self.start[law] for law, u in values.items()
-        }
-        of_value, of_rate = (scheme.trial(piece.s, order, self.dt)[0][0] for order in (0, 1))
-        return replace(
-            self.steps.space.at(piece.s[0]),
-            values={law: self.start[law] + of_value @ change for law, change in changes.items()},
-            rates={law: of_rate @ change for law, change in changes.items()},
-        )
+    @property
+    def change(self) -> np.ndarray:
+        """From its start to its end."""
+        return self.state.values[None][len(self.state.change) - len(self.start) :] - self.start
 
-    def flows(self, values: Mapping[Law, np.ndarray]) -> list[tuple[Label, np.ndarray]]:
-        steps, found = self.steps, []
-        for where, weak in steps.parts.pointwise.items():
-            for piece in steps.space.portions(where, True):
-                vector = piece.value.vector(weak, self._point(piece, values))
-                found.append((where.label, np.outer(steps.tested(piece, self.dt), vector).ravel()))
-        return found
+    def last_stage(self) -> Point:
+        """The laws and their rates there."""
+        steps, scheme, dofs = self.steps, self.steps.scheme, self.steps.dofs
+        point = steps.space.at(scheme.test.nodes[-1])
+        stages = self.state.values[None].reshape(-1, dofs.N) if dofs.N else np.zeros((1, 0))
+        of_rate = scheme.rates[-1, : len(stages)] / (point.span[1] - point.span[0])
+        values, rates = {}, {}
+        for law in (None, *steps.laws):
+            own = self.state.values[law].reshape(stages.shape)
+            used = None if law is None else self.system.laws[law].is_used(dofs.N)
+            values[law], rates[law] = own[-1], of_rate @ (own - law_at(law, dofs, self.start, used))
+        return replace(point, values=values, rates=rates, levels=steps.means(self.start))
 
-    def blocks(self, values: Mapping[Law, np.ndarray]) -> list[Block]:
-        steps, found = self.steps, []
-        for key, order, terms in steps.slopes:
-            sparse = partial(steps.space.sparse, key.where.jump, terms)
-            portions = steps.space.portions(key.where, True)
-            pieces = [Piece(p.s, p.w, sparse(p.value, self._point(p, values))) for p in portions]
-            found.append(steps.block(key, order, pieces, self.dt)[0])
-        return found
+    def decay(self, u: np.ndarray) -> float:
+        """Of a scalar: a small change like u falls by exp(−decay) over the step, by its energy."""
+        steps, jacobian = self.steps, self.system.jacobian(self.state, assemble=False)
+        u, order = u * steps.free, max(part.block.order for part in jacobian)
+        parts = (in_space(jacobian, k, len(steps.scheme.weights)) for k in (order, order - 1))
+        products = [sum(u @ times(A, factors * u) for A, factors in own) for own in parts]
+        stored, lost = summed(steps.shared.comm, products)
+        start, end = steps.space.point.span
+        return float((end - start) * lost / (order * stored)) if stored else 0.0
+
+    def carried(self, u: np.ndarray) -> np.ndarray:
+        """What a small change of the start has become at the end, by the linearised step."""
+        system, stages = self.system, len(self.steps.scheme.weights)
+        first = np.tile(u * self.steps.free, stages)
+        jacobian = system.jacobian(self.state, assemble=False)
+        loads = [part @ first for part in jacobian if not part.block.order]
+        r = -system.whole(sum(loads, np.zeros(len(first))))
+        if not system.norm(system.weights * r):
+            return first[: len(u)]
+        options = replace(self.steps.method.options, tol=_CARRIED)
+        scaling = system.scales.scaling() if system.scales else None
+        change = system.assembled.solver(jacobian, r, system.weights, options, scaling)[0]
+        return (first + change)[len(first) - len(u) :]
 
 
 class ProductStepper:
@@ -352,6 +104,7 @@ class ProductStepper:
     ) -> None:
         self.steps, self.guesses, self.watcher, self.recovers = steps, guesses, watcher, recovers
         self.motion = motion
+        self.last: SolvedStep | None = None
         steps.follow(motion, span)
         section = motion and motion.at(span[0])
         rows = [HandOver(steps.scalars, row, span, section) for row in sources]
@@ -365,7 +118,6 @@ class ProductStepper:
             for nodes, datum in steps.dirichlet[0].data:
                 self.shown[1, nodes] *= datum.varies
             self.state = self.shown
-        self.fractions = np.unique(np.concatenate([fractions(s.p) for s in steps.equation.spaces]))
 
     def _defects(self, hand_over: HandOver) -> list[tuple[Label, np.ndarray]]:
         steps, found = self.steps, []
@@ -391,8 +143,13 @@ class ProductStepper:
                 row[own.dofs] = field.where_defined(x, row[own.dofs])
         return guess.ravel()
 
-    def _advance(self, span: Span, s: np.ndarray) -> tuple[np.ndarray, SolverStatistics]:
-        """The states at some fractions of a span, ``(len(s), nrows, N)``."""
+    def _advance(
+        self, is_dense: bool, span: Span, s: np.ndarray
+    ) -> tuple[np.ndarray, SolverStatistics]:
+        """The states at some fractions of a span, ``(len(s), nrows, N)``.
+
+        If it ``is_dense``, what evolves follows the scheme's collocation polynomial.
+        """
         steps, scheme, state = self.steps, self.steps.scheme, self.state
         if self.motion is not None and tuple(steps.places.motion.times) != span:  # type: ignore[union-attr]
             steps.follow(self.motion, span)
@@ -412,8 +169,14 @@ class ProductStepper:
         changes = (system.first.reshape(first.shape) - state[0]) + solved.change.reshape(
             first.shape
         )
-        times = np.union1d(s, 1.0)
+        times = s if len(s) and s[-1] == 1 else np.append(s, 1.0)
         states = scheme.states(times, span[1] - span[0], changes, state)
+        if is_dense and scheme.collocation is not None:
+            start = self.shown if self.hand_over else state
+            dense = scheme.collocation.at(times) @ np.vstack([start - state, changes])
+            for own in (steps.dofs.components[c].dofs for c in steps.equation.evolving):
+                states[0][:, own] = (state + dense)[:, own]
+        self.last = SolvedStep(steps, system, solved, state[0], self.hand_over)
         slab = Solved(span, steps.places, steps.shared, system, solved, steps.wall, times)
         states[0] = self.watcher.adjusted(slab, states[0])
         self.state, self.hand_over = states[:, -1], None
@@ -421,16 +184,16 @@ class ProductStepper:
 
     def advance(self, step: Step) -> tuple[Values, SolverStatistics]:
         equation, dofs = self.steps.equation, self.steps.dofs
-        s = self.fractions if equation.steady else self.fractions[1:]
-        advance = partial(in_halves, self._advance) if self.recovers else self._advance
-        states, statistics = advance(step.span, s)
+        s, rows = _shown_at(tuple(step.parts * space.p for space in equation.spaces))
+        advance = partial(self._advance, step.parts > 1)
+        advance = partial(in_halves, advance) if self.recovers else advance
+        states, statistics = advance(step.span, s if equation.steady else s[1:])
         if not equation.steady:
             states = np.concatenate([self.shown[None], states])
         for c in equation.evolving:
             states[0, :, dofs.components[c].dofs] = self.shown[:, dofs.components[c].dofs]
         self.watcher.end()
         layers = [
-            states[np.isin(self.fractions, fractions(own.space.p))][..., own.dofs]
-            for own in dofs.components
+            states[some][..., own.dofs] for some, own in zip(rows, dofs.components, strict=True)
         ]
         return [own[:, row] for row in range(len(self.state)) for own in layers], statistics

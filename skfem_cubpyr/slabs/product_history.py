@@ -15,39 +15,42 @@ from ..fields.field import Field, ProductField
 from ..inputs.loads import Span
 from ..mesh.hybrid import MeshHybrid4D, mesh_from
 from ..meshing.extrusion import Extrusion
+from ..meshing.motion import even_times
 from ..topology.mesh_data import Names
 from .walk import Values
 
 
 class Step(NamedTuple):
-    """A field of degree p has values at p + 1 even times of it, its start first."""
+    """It is shown as so many ``parts``, in each of which a field of degree p has p more values."""
 
     number: int
     span: Span
+    parts: int = 1
 
 
 def fractions(p: int) -> np.ndarray:
-    """Those times, as fractions of the step."""
+    """So many even parts of a step."""
     return np.arange(p + 1) / p
 
 
 class ProductHistory:
-    """``dofs`` has those of each scalar field on the 3D mesh."""
+    """``dofs`` has those of each scalar field on the 3D mesh. A step is shown in some ``parts``."""
 
     def __init__(
-        self, mesh: MeshHybrid4D, extrusion: Extrusion, dofs: Sequence[HybridDofs]
+        self, mesh: MeshHybrid4D, extrusion: Extrusion, dofs: Sequence[HybridDofs], parts: int = 1
     ) -> None:
-        self.extrusion, self.dofs = extrusion.sampled(), dofs
-        self.mesh = mesh if extrusion.move is None else mesh_from(self.extrusion)
-        self.times = extrusion.times
+        self.times, self.dofs, self.parts = extrusion.times, dofs, parts
+        finer = even_times(self.times, parts) if parts > 1 else None
+        self.extrusion = shown = extrusion.sampled(finer)
+        self.mesh = mesh if shown is extrusion else mesh_from(shown)
         self.shows_progress = is_first(dofs[0].data.comm)
-        shapes = [(own.degree * extrusion.nsteps + 1, own.N) for own in dofs]
+        shapes = [(own.degree * shown.nsteps + 1, own.N) for own in dofs]
         entries = sum(map(prod, shapes))
         check_entries(entries, "Holding the whole history, where march holds one step,")
         self.values = [np.zeros(shape) for shape in shapes]
 
     def __iter__(self) -> Iterator[Step]:
-        return (Step(j, span) for j, span in enumerate(pairwise(self.times.tolist())))
+        return (Step(j, span, self.parts) for j, span in enumerate(pairwise(self.times.tolist())))
 
     def record(self, step: Step, values: Values) -> None:
         """Where two steps meet, the values are those of the earlier."""
@@ -57,10 +60,10 @@ class ProductHistory:
             history[p * step.number + first : p * step.number + p + 1] = layers[first:]
 
     def fields(self, count: int) -> tuple[MeshHybrid4D, list[Field]]:
-        mesh, extrusion = self.mesh, self.extrusion
+        mesh, extrusion, count = self.mesh, self.extrusion, count * self.parts
         if count < extrusion.nsteps:
             extrusion = replace(extrusion, passing=Names({}, {}), cyclic=False).sampled(
-                self.times[: count + 1]
+                extrusion.times[: count + 1]
             )
             mesh = mesh_from(extrusion)
         return mesh, [

@@ -20,6 +20,7 @@ from ..inputs.initial import Start
 from ..inputs.loads import Span
 from ..inputs.properties import Property, entry_of
 from ..inputs.walls import Wall
+from ..linalg.linear import Options
 from ..mesh.hybrid import MeshHybrid4D
 from ..mesh.queries import data_of, extrusion_of, named
 from ..meshing.extrusion import Extrusion
@@ -33,9 +34,10 @@ from .equation import Equation
 from .general import GeneralStepper
 from .general_history import GeneralHistory, RepeatedSlabs
 from .hand_over import Source
-from .product import ProductStepper, ProductSteps
+from .product import ProductStepper, SolvedStep
 from .product_history import ProductHistory
-from .schemes import Scheme
+from .product_steps import ProductSteps
+from .schemes import CollocatingRadau, Radau, Scheme
 from .walk import walk
 from .watching import Watcher
 
@@ -82,13 +84,13 @@ class Run(ABC, Generic[S]):
 
     equation: Equation
     key: object = None
-    keeps_errors = False  # whether errors add up from step to step, as a wave's do
+    keeps_errors = False  # whether nothing smooths a solution, as nothing does a wave
     conserves = False  # whether its balance holds however roughly a step is solved
 
     def __init__(self, given: Mapping[str, object], method: Discretisation, scheme: Scheme) -> None:
         self.given, self.method, self.scheme = given, method, scheme
         self.times: np.ndarray | None = None  # of a march, which tell whether factors will pay
-        self.recovers = True  # whether a product slab is halved if Newton's method fails
+        self.last_step: SolvedStep | None = None  # of a product slab whose error is measured
         self.deliveries = Deliveries()
         self.steps: ProductSteps | None = None
         self.repeats: RepeatedSlabs = RepeatedSlabs()
@@ -96,6 +98,20 @@ class Run(ABC, Generic[S]):
     @abstractmethod
     def arguments(self) -> tuple[object, Callable[[], Equation]]:
         """Read afresh: a key that changes with what they state, and a way to take them on."""
+
+    def measure(self, options: Options, is_rough: bool) -> None:
+        """From now on, solve for a march to an accuracy.
+
+        A slab of one step is then shown as two, and is not halved if Newton's method fails.
+        """
+        self.method = replace(self.method, options=options, is_measured=True, is_rough=is_rough)
+        if isinstance(self.scheme, Radau):
+            self.scheme = CollocatingRadau(self.method.p)
+
+    @property
+    def only_diffuses(self) -> bool:
+        """Whether it is a scalar that neither swings nor travels."""
+        return self.equation.is_definite and not self.keeps_errors
 
     def begin(self, mesh: MeshHybrid4D, comm: Communicator | None) -> None:
         """Before the first slab, which lies in this mesh."""
@@ -142,7 +158,7 @@ class Run(ABC, Generic[S]):
         self, starts: list[Start], data: MeshData, span: Span, sides: np.ndarray | None
     ) -> list[Source]:
         """Those of a slab that starts on some sides, or on all of a 3D mesh."""
-        return [Source(starts, sides)]
+        return [Source(starts, sides, exact=self.method.is_measured)]
 
     def steps_on(self, extrusion: Extrusion) -> ProductSteps:
         steps = self.steps
@@ -163,13 +179,23 @@ class Run(ABC, Generic[S]):
     ) -> S:
         steps, count = self.steps_on(extrusion), len(self.equation.spaces)
         rows = [starts[k : k + count] for k in range(0, len(starts), count)]
-        history = ProductHistory(mesh, extrusion, [own.dofs for own in steps.scalars] * len(rows))
+        parts = 2 if self.method.is_measured and extrusion.nsteps == 1 else 1
+        dofs = [own.dofs for own in steps.scalars] * len(rows)
+        history = ProductHistory(mesh, extrusion, dofs, parts)
         span = next(iter(history)).span
         sources = [self.sources(row, steps.dofs.data, span, None) for row in rows]
         stepper = ProductStepper(
-            steps, sources, span, extrusion.motion, guesses[:count], watcher, self.recovers
+            steps,
+            sources,
+            span,
+            extrusion.motion,
+            guesses[:count],
+            watcher,
+            not self.method.is_measured,
         )
-        return walk(history, stepper, partial(self.solution, watcher))
+        solution = walk(history, stepper, partial(self.solution, watcher))
+        self.last_step = stepper.last if self.method.is_measured else None
+        return solution
 
     def own_names(self, mesh: MeshHybrid4D) -> Names:
         """The walls that the problem names and the boundary "initial", and the subdomains."""
@@ -224,30 +250,30 @@ class Run(ABC, Generic[S]):
             mesh, starts, guesses if len(guesses) >= len(self.equation.spaces) else []
         )
 
-    def readings(self, solution: S, read: Callable[[Field], np.ndarray]) -> list[np.ndarray]:
-        """For each unknown whose error in time counts, the columns that its fields ``read``."""
-        fields, equation = list(fields_of(solution).values()), self.equation
-        spans = (field.components for field in equation.layout.fields)
-        return [np.hstack([*map(read, fields[s])]) for s in spans if s.start in equation.evolving]
+    def layers(self, solution: S, read: Callable[[Field], np.ndarray]) -> list[np.ndarray]:
+        """For each unknown whose error counts, the columns that its fields ``read``."""
+        fields = list(fields_of(solution).values())
+        return [np.hstack([*map(read, fields[own])]) for own in self.equation.measured]
 
-    def diffusivity(self, data: MeshData, cell: int, x: np.ndarray, u: float) -> float:
-        """The least at a point ``(4, 1, 1)`` of a cell, where each unknown has the value u."""
+    def lost_between(self, before: S, after: S) -> float:
+        """The error of a hand-over that nothing will smooth, as a share of the range."""
+        return 0.0
+
+    def diffusivity(self, data: MeshData, cell: int, x: np.ndarray, u: Sequence[float]) -> float:
+        """The least at a point ``(4, 1, 1)`` of a cell, where the components have the values u."""
         parameters = self.equation.parameters
 
         def of_leaf(leaf: Leaf) -> np.ndarray:
             if leaf.name in parameters:
                 return entry_of(parameters[leaf.name].at(x, data, np.array([cell])), leaf.entry)
-            is_level = leaf.name == LEVEL or leaf.entry[1:] == (VALUE,)
-            return x[leaf.entry] if leaf.name == "x" else np.full((1, 1), u * is_level)
+            if leaf.name == LEVEL or leaf.entry[1:] == (VALUE,):
+                return np.full((1, 1), u[leaf.entry[0]])
+            return x[leaf.entry] if leaf.name == "x" else np.zeros((1, 1))
 
         evaluate = Evaluation(of_leaf)
         flows = self.equation.transports.values()
         found = (np.ravel(evaluate(term))[0] for flow in flows for term in flow.diffusivities)
         return float(min((value for value in found if value > 0), default=0.0))
-
-    def shortest_start(self, stage: Extrusion) -> float:
-        """The length below which the first steps of a stage gain nothing."""
-        return 0.0
 
     def stages(self, whole: Extrusion) -> Iterator[Extrusion]:
         """The parts of a march, one after another, each with a 3D mesh of its own."""

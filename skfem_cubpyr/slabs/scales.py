@@ -51,6 +51,10 @@ class Scales:
         """The least change of each field that shows in an equation of such a scale."""
         return _inverse((self.couplings * _inverse(levels)[:, None]).max(axis=0))
 
+    @property
+    def noticed(self) -> np.ndarray:
+        return self._noticed(self.levels)
+
     def weights(self, change: np.ndarray, floor: np.ndarray) -> np.ndarray:
         """Under which each equation's scale is 1, given the ``change`` so far.
 
@@ -72,6 +76,6 @@ class Scales:
     def scaling(self) -> Scaling:
         """By powers of two, which round nothing."""
         base = np.sqrt(self._sums(self.base**2))
-        rows, columns = base / self.levels, self._noticed(self.levels)
+        rows, columns = base / self.levels, self.noticed
         factors = (2 ** np.round(np.log2(np.where(f > 0, f, 1))) for f in (rows, columns))
         return Scaling(*(f[self.of_stage] for f in factors))

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import eval_sh_legendre
 
 from ..fields.time_basis import TimeBasis, legendre, lobatto, radau, start_and_gauss
 from ..geometry.patches import gauss
@@ -22,7 +23,13 @@ class Scheme(ABC):
     weights: np.ndarray  # of the rule on the stages
     rates: np.ndarray  # W: at the stages of a unit step, ∂u/∂t = W (U − u₀)
     rule: tuple[np.ndarray, np.ndarray]  # for coefficients that change in time
+    # On the start and the stages, if a polynomial through those has one order more than `trial`.
+    collocation: TimeBasis | None = None
     margin = 1.0  # the share of the tolerance to which a step is solved
+
+    def tests(self, s: np.ndarray) -> np.ndarray:
+        """The factors of a term's values at the times of a rule, in the equation of each stage."""
+        return self.test.at(s)
 
     @abstractmethod
     def trial(self, s: np.ndarray, order: int, dt: float) -> tuple[np.ndarray, np.ndarray]:
@@ -52,6 +59,7 @@ class Radau(Scheme):
         self.weights = gauss(0, p + 1)[1] @ basis.at_gauss(p + 1)[0]
         self.rates = basis.slopes(basis.nodes) + np.outer(basis.start / self.weights, basis.start)
         self.rule = basis.nodes, self.weights
+        self.collocation = TimeBasis(np.append(0.0, basis.nodes))
 
     def trial(self, s: np.ndarray, order: int, dt: float) -> tuple[np.ndarray, np.ndarray]:
         values = self.test.at(s)
@@ -61,6 +69,21 @@ class Radau(Scheme):
 
     def fixed(self, on_walls: OnWalls, start: np.ndarray) -> np.ndarray:
         return np.array([on_walls(s) for s in self.test.nodes])
+
+
+class CollocatingRadau(Radau):
+    """It collocates the data's projection on the degree p + 1, where Galerkin's has the degree p.
+
+    Their integrals stay. A stiff mode then follows them to the stages, so that the jump at the start
+    tells the error, which it otherwise may not.
+    """
+
+    def tests(self, s: np.ndarray) -> np.ndarray:
+        if s[0] in self.test.nodes:
+            return self.test.at(s)
+        degree = len(self.weights)
+        at_stages, at_times = (eval_sh_legendre(degree, own) for own in (self.test.nodes, s))
+        return self.test.at(s) + np.outer(at_times, (2 * degree + 1) * self.weights * at_stages)
 
 
 class Gauss(Scheme):

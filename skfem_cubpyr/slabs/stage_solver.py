@@ -26,7 +26,7 @@ def _factors(part: Linearised) -> list:
     return part.block.matrix.factors
 
 
-def _in_space(
+def in_space(
     jacobian: list[Linearised], order: int, stages: int, stage: int | None = None, factor: float = 1
 ) -> list[tuple[csr_matrix, np.ndarray | float]]:
     """The parts of the mean matrix for one order of time derivative, with a stage's slopes."""
@@ -65,7 +65,7 @@ class StageSolver:
     def mean_matrices(self, jacobian: list[Linearised]) -> list[csr_matrix]:
         """The matrices of space for each order of time derivative, as means over the step."""
         orders = range(1 + max(part.block.order for part in jacobian))
-        return [self.sums(_in_space(jacobian, order, len(self.scheme.weights))) for order in orders]
+        return [self.sums(in_space(jacobian, order, len(self.scheme.weights))) for order in orders]
 
     def _inverse(
         self, jacobian: list[Linearised], scaled: Callable[[csr_matrix], csr_matrix]
@@ -76,7 +76,7 @@ class StageSolver:
         L = lower_factor(W)
 
         def matrix(*factors: float, stage: int | None = None) -> csr_matrix:
-            parts = (_in_space(jacobian, k, stages, stage, f) for k, f in enumerate(factors) if f)
+            parts = (in_space(jacobian, k, stages, stage, f) for k, f in enumerate(factors) if f)
             return scaled(self.sums(list(chain.from_iterable(parts))))
 
         if any(part.block.order and part.slopes is not None for part in jacobian):

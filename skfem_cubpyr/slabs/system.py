@@ -19,6 +19,7 @@ from .nodal_laws import NodalLaw
 from .scales import Scales, field_numbers
 
 NOISE = 16 * np.finfo(float).eps
+_ARRIVED = 1e-8  # of the largest change
 
 
 class NotFiniteError(ValueError):
@@ -62,6 +63,7 @@ class System:
         self.is_scalar = len(equation.spaces) == 1
         self.linear = not (assembled.laws or assembled.pointwise)
         self.laws = {law: self._nodal(law) for law in assembled.laws}
+        self.weights = np.ones(len(first))  # of the residual, as it was last measured
         self.scales: Scales | None = None
         self.gauges: Gauges | None = None
         self._jacobian: tuple[np.ndarray | None, list[Linearised]] = None, []
@@ -255,6 +257,9 @@ class System:
         sizes = self.row_sizes(jacobian)[0]
         # The weights leave latent stores out, so this is 1 but for nodes that melt or radiate.
         rise = np.divide(1, weights**2 * sizes, out=np.zeros(len(step)), where=weights * sizes > 0)
+        # Where nothing has arrived yet, as ahead of a front, the least rise might grow.
+        change = abs(state.change + step)
+        rise *= change >= _ARRIVED * self.largest(change)
         costs = self.costs(jacobian)
         capacity = self.total(costs * rise)
         if abs(capacity) <= 1e-6 * self.total(abs(costs * rise)):

@@ -7,11 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from ..._runtime.dependence import at_time
 from ...fields.field import Field
 from ...fields.snapshots import Snapshot
-from ...geometry.cell_maps import cell_sizes
-from ...geometry.quadrature_domains import cell_domain, collapsed
 from ...inputs.initial import Start, on_mesh
 from ...inputs.loads import Span
 from ...mesh.hybrid import MeshHybrid4D, mesh_from, swept_from
@@ -144,20 +141,6 @@ class HeatRun(Run[HeatSolution]):
                     "all temperatures of the problem in kelvin: add 273.15 to each.",
                     stacklevel=2,
                 )
-
-    def shortest_start(self, stage: Extrusion) -> float:
-        """At a birth the temperature is a step in space, which shorter steps only make ring."""
-        data = stage.solid.section
-        cells = np.flatnonzero(new_cells(data))
-        if self.heat.deposition is None or not len(cells):
-            return 0.0
-        domain = cell_domain(data, collapsed(1), cells[:1])
-        chunk = domain.chunk(np.arange(1))
-        x = at_time(chunk.x, stage.times[0])
-        u = self.heat.deposition.temperature.at(x, data, cells[:1]).item()
-        diffusivity = self.diffusivity(data, cells[0], x, u)
-        spacing = cell_sizes(chunk)[0].item() / self.method.p
-        return spacing**2 / (4 * diffusivity) if diffusivity else np.inf
 
     def solution(
         self,

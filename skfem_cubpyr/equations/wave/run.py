@@ -68,12 +68,22 @@ class WaveRun(Run[WaveSolution]):
             partial(self.solution, watcher),
         )
 
-    def readings(
+    def layers(
         self, solution: WaveSolution, read: Callable[[Field], np.ndarray]
     ) -> list[np.ndarray]:
         """Where the displacement passes through zero it looks straight, and the velocity bends."""
         u, v = (read(fields_of(solution)[name]) for name in FIELDS[:2])
         return [np.hstack([u, u[0] + np.ptp(solution.times) / 2 * (v - v[0])])]
+
+    def lost_between(self, before: WaveSolution, after: WaveSolution) -> float:
+        """A change of the energy is twice that of the amplitude, which is half of the range."""
+        if (
+            next(iter(fields_of(before).values())).dofs
+            is next(iter(fields_of(after).values())).dofs
+        ):
+            return 0.0
+        old, new = (float(solution.energy(after.times[0])) for solution in (before, after))
+        return abs(new - old) / (4 * max(old, new)) if old else 0.0
 
     def restarted_from(self) -> Snapshot | None:
         return self.wave.initial if isinstance(self.wave.initial, Snapshot) else None

@@ -1,0 +1,91 @@
+"""The range of each unknown, of which the accuracy is a share."""
+
+import numpy as np
+
+from .._runtime.mpi import Communicator, gathered
+
+# For each unknown, the values ``(2p + 1, n)`` of all its components at even times of a slab.
+Layers = list[np.ndarray]
+_AHEAD, _BEHIND = 0.1, 1e-3  # the shares at which a range to come and one that has been count
+_NOISE = 1e-12
+_REMEMBERED = 128  # slabs
+_RISE = 0.1  # of its peak: where a swing begins
+
+
+class Ranges:
+    def __init__(self, accuracy: float, comm: Communicator | None) -> None:
+        self.accuracy, self.comm = accuracy, comm
+        self.initial = np.zeros((0, 0))  # each unknown's lowest and highest value
+        # Each unknown's range: in the last slab, at its largest, at the next cut, and as it counts.
+        self.present = self.largest = self.ahead = self.scales = np.zeros(1)
+        self.horizon = -np.inf  # that cut
+        # Since the last jump: each slab's start, its ranges, and until when they count as a swing's.
+        self.past: list[tuple[float, np.ndarray, np.ndarray]] = []
+
+    def most(self, values: list[np.ndarray]) -> np.ndarray:
+        """The largest of each array, over all ranks."""
+        return np.max(gathered(self.comm, [v.max(initial=-np.inf) for v in values]), axis=0)
+
+    def ends(self, values: list[np.ndarray]) -> np.ndarray:
+        return np.array([-self.most([-u for u in values]), self.most(values)])
+
+    def of(self, values: list[np.ndarray]) -> np.ndarray:
+        """Of some values together with the initial ones."""
+        return np.ptp(np.vstack([self.ends(values), self.initial]), axis=0)
+
+    def measure(
+        self, layers: Layers, start: float, is_first: bool, least: np.ndarray
+    ) -> np.ndarray:
+        """The `scales` of a slab. A finer mesh may show more of the initial values than the last."""
+        if is_first:
+            self.initial = self.ends([u[0] for u in layers])
+        self.present = self.of([u[len(u) // 2 :] for u in layers])
+        noise = _NOISE / self.accuracy * self.most([abs(u[-1]) for u in layers]) + 1e-300
+        ahead = _AHEAD * self.ahead * (start < self.horizon)
+        swing = np.max([0 * noise, *(peak * (start < until) for _, peak, until in self.past)], 0)
+        floors = noise, least, ahead, swing, _BEHIND * self.largest
+        self.scales = np.max(np.broadcast_arrays(self.present, *floors), axis=0)
+        return self.scales
+
+    def rises_steeply(self, layers: Layers) -> bool:
+        """Whether any has about doubled in the second half of a slab, and so may go much higher."""
+        return bool((self.present > 1.9 * self.of([u[len(u) // 2] for u in layers])).any())
+
+    def foresee(self, layers: Layers, end: float) -> None:
+        """From a slab up to the next cut."""
+        self.ahead, self.horizon = self.of([u[-1] for u in layers]), end
+
+    def accept(self, start: float, end: float) -> None:
+        """A peak counts for twice as long as its rise took, which reaches to the next of a swing."""
+        self.largest = np.maximum(self.largest, self.present)
+        times = np.array([*(t for t, _, _ in self.past), start])
+        ranges = np.array([*(own for _, own, _ in self.past), self.present])
+        changes = np.diff(ranges, axis=0, prepend=0 * ranges[:1])
+        is_foot = (ranges <= _RISE * self.present) | (changes < -_RISE * self.present)
+        begun = np.where(is_foot, times[:, None], times[0]).max(axis=0)
+        until = np.where(changes[-1] > 0, end + 2 * (end - begun), end)
+        self.past = [*self.past[-_REMEMBERED:], (start, self.present, until)]
+
+    def jump(self) -> None:
+        """What follows a jump in the data is no part of the swing before it."""
+        self.past = []
+
+
+class Ripple:
+    """By how much the solution has changed during the last pulse of a train, and the last pause."""
+
+    def __init__(self) -> None:
+        self.changes: list[np.ndarray] = []
+        self.change: np.ndarray | float = 0.0  # since the last switch
+
+    def add(self, layers: Layers, ranges: Ranges) -> None:
+        self.change = self.change + ranges.most([abs(u[-1] - u[0]) for u in layers])
+
+    def switch(self) -> None:
+        self.changes, self.change = [*self.changes[-2:], np.asarray(self.change)], 0.0
+
+    def share(self, scales: np.ndarray) -> float:
+        """What went before the first switch was no whole pulse, or none at all."""
+        return (
+            float(np.max(np.array(self.changes[1:]) / scales)) if len(self.changes) == 3 else np.inf
+        )
