@@ -58,7 +58,7 @@ def box(x, y, z, cells=MeshHex):
 
 
 def scattered(space, centre, spread, count=300):
-    """At all scales up to a ``spread`` around a centre, moved onto the walls where they pass them."""
+    """At all scales up to a ``spread`` around a centre, moved onto any walls that they pass."""
     random = np.random.default_rng(0)
     x = np.reshape(centre, (3, -1)) + np.reshape(spread, (-1, 1)) * random.normal(
         size=(3, count)

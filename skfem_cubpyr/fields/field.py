@@ -290,7 +290,7 @@ class ProductField(Field):
     def located(
         self, x: np.ndarray, cells: np.ndarray, y: np.ndarray, order: int = 0
     ) -> Iterator[tuple[np.ndarray, Sample]]:
-        """Samples at points that `locate` has found; with the order 1, of the rates at the nodes."""
+        """Samples at points that `locate` has found; with order 1, of the rates at the nodes."""
         data = self.dofs.data
         during = abs(x[3] - np.clip(x[3], *self.span)) <= 100 * time_slack(self.span)
         found = np.flatnonzero((cells >= 0) & during)

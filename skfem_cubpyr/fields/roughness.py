@@ -24,7 +24,7 @@ _INSIDE = 1e-6  # of a cell: a pyramid's functions have no one gradient at its v
 
 @cache
 def peak(p: int, derivative: int = 0) -> float:
-    """The largest size on [0, 1] of the shape of interpolation's error, or of a derivative of it."""
+    """The largest size on [0, 1] of the shape of interpolation's error, or of its derivative."""
     nodal = np.polynomial.Polynomial.fromroots(np.linspace(0, 1, p + 1))
     return float(abs(nodal.deriv(derivative)(np.linspace(0, 1, 201))).max())
 

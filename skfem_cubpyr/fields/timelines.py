@@ -90,7 +90,7 @@ def _product_reader(field: ProductField, x: np.ndarray, step: int) -> Reader:
 
 
 def _moving_reader(field: ProductField, x: np.ndarray) -> Reader:
-    """At a fixed place, the rate is that at the nodes less the mesh's velocity times the gradient."""
+    """At a fixed place, the rate is that at the nodes less their velocity times the gradient."""
 
     def read(places: np.ndarray, t: np.ndarray) -> np.ndarray:
         readings, points = np.full((3, len(t)), np.nan), at_time(x[:, places], t)

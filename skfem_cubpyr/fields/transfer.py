@@ -159,7 +159,7 @@ class Transfer:
         """The old cells that are smaller than their hosts, and where their points lie."""
         old_sizes, new_sizes = self._sizes
         host_sizes = summed(self.comm, np.append(new_sizes, 0)[self._hosts])
-        finer = np.flatnonzero((old_sizes < 0.7 * host_sizes))
+        finer = np.flatnonzero(old_sizes < 0.7 * host_sizes)
         found = []
         for chunk in _chunks(self.old.data, max(2 * self.old.space.p - 1, 3), finer):
             guesses = np.tile(self._hosts[chunk.cells], chunk.nq)

@@ -11,7 +11,7 @@ from .leaves import NORMAL, SECOND_RATE, Bilinear
 
 
 class Resistance(NamedTuple):
-    """The leading coefficients of the equation of a ``test`` component, for its own ``component``."""
+    """The leading coefficients in a ``test`` component's equation, for its own ``component``."""
 
     test: int
     component: int

@@ -19,6 +19,7 @@ from ..reference.shape import Shape, halfspaces, vertices
 from ..topology.bends import middles
 from ..topology.mesh_data import MeshData
 
+_C = TypeVar("_C", bound="Chunk")
 _T = TypeVar("_T")
 _KEPT_ENTRIES = 1 << 18
 _LONG_RUN = 16  # cells in a row with the same points, for which a product of matrices pays
@@ -82,13 +83,13 @@ def _combine_runs(tables: np.ndarray, which: np.ndarray, coefficients: np.ndarra
     return _combine(np.ascontiguousarray(tables), which, by_cell)
 
 
-class lazy(Generic[_T]):
+class lazy(Generic[_C, _T]):
     """``functools.cached_property`` without the lock that serialises threads before Python 3.12."""
 
-    def __init__(self, compute: Callable[["Chunk"], _T]) -> None:
+    def __init__(self, compute: Callable[[_C], _T]) -> None:
         self.compute, self.__doc__ = compute, compute.__doc__
 
-    def __get__(self, instance: "Chunk | None", owner: type | None = None) -> _T:
+    def __get__(self, instance: _C | None, owner: type | None = None) -> _T:
         if instance is None:
             return self  # type: ignore[return-value]
         value = instance.__dict__[self.compute.__name__] = self.compute(instance)

@@ -1,4 +1,4 @@
-"""A march that chooses its own slabs and meshes: solve a step, estimate, and accept or try again."""
+"""A march that chooses its own slabs and meshes: solve, estimate, and accept or try again."""
 
 import warnings
 from collections.abc import Iterator
@@ -74,6 +74,7 @@ class AccurateMarch(March[S]):
         self.timetable = Timetable(equation, whole.solid.p, times[0])
         self.phase, self.gap = Phase(np.nan, -np.inf), 0.0  # and the time between the last jumps
         self.forced, self.has_warned = 0, False
+        self.tracks: list[Track] = []
         self.solid: Solid | None = None  # the one that `mine` is this rank's part of
         # Each length of the ladder is likely to serve several steps.
         run.times = np.cumsum(np.append(0, np.repeat(first / 2.0 ** np.arange(40), 8)))
@@ -299,7 +300,7 @@ class AccurateMarch(March[S]):
             states = [start for start in self.starts if isinstance(start, Snapshot)]
             wishes = [wishes_of(state, self.accuracy, stage.solid) for state in states]
         self.mesher.enter(stage.solid, t, wishes if self.mesher.levels else [])
-        self.tracks: list[Track] = []
+        self.tracks = []
         self.ripples: dict[Pulses, Ripple] = {}
         self.may_renew = False
         self._read_timetable(stage.solid, t)

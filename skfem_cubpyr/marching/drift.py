@@ -47,14 +47,15 @@ class Fading(NamedTuple):
         shape = after / size + _FRESH * change / (norm(new * change) or 1)
         decay = np.log(norm(new * before) / size)
         decay = min(decay, _UNSURE * decay) if before is change else decay
-        return cls(decay, np.exp(-decay) * norm(new * before) / (norm(old * before) or np.inf), shape)
+        shrinking = norm(new * before) / (norm(old * before) or np.inf)
+        return cls(decay, np.exp(-decay) * shrinking, shape)
 
 
 class Growth(NamedTuple):
     """Where changes grow by themselves, as ahead of a flame, the least values keep their digits.
 
-    Each cell has the rate λ of that, or 0, and the wavenumber k = √(λ / diffusivity). Only tails that
-    fall more slowly than exp(−k x) live on, and those grow at a rate of at most 2λ.
+    Each cell has the rate λ of that, or 0, and the wavenumber k = √(λ / diffusivity). Only tails
+    that fall more slowly than exp(−k x) live on, and those grow at a rate of at most 2λ.
     """
 
     rates: np.ndarray

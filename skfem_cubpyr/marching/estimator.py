@@ -42,7 +42,8 @@ def roughness_on(
     nodes = np.arange(data.nvertices)
     if shared is not None:
         nodes = shared.dofs.components[0].nodes.at_vertices(data.nvertices)
-    count = max(gathered(shared and shared.comm, int(regions.max(initial=0)) + 1))
+    comm = None if shared is None else shared.comm
+    count = max(gathered(comm, int(regions.max(initial=0)) + 1))
     blocks = data.cells.blocks.items()
     keys = {
         s: nodes[t].astype(np.int64) * count + regions[data.cells.numbers(s)] for s, t in blocks

@@ -1,4 +1,4 @@
-"""Build each 3D mesh from the user's one downwards, so that refining and coarsening are one step."""
+"""Build each 3D mesh from the user's one downwards, so that one step refines and coarsens."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -19,7 +19,7 @@ class Ranges:
         # Each unknown's range: in the last slab, at its largest, at the next cut, and as it counts.
         self.present = self.largest = self.ahead = self.scales = np.zeros(1)
         self.horizon = -np.inf  # that cut
-        # Since the last jump: each slab's start, its ranges, and until when they count as a swing's.
+        # Since the last jump: each slab's start, its ranges, and until when a swing has them.
         self.past: list[tuple[float, np.ndarray, np.ndarray]] = []
 
     def most(self, values: list[np.ndarray]) -> np.ndarray:
@@ -36,7 +36,7 @@ class Ranges:
     def measure(
         self, layers: Layers, start: float, is_first: bool, least: np.ndarray
     ) -> np.ndarray:
-        """The `scales` of a slab. A finer mesh may show more of the initial values than the last."""
+        """The `scales` of a slab. A finer mesh may show more of the initial values."""
         if is_first:
             self.initial = self.ends([u[0] for u in layers])
         self.present = self.of([u[len(u) // 2 :] for u in layers])
@@ -56,7 +56,7 @@ class Ranges:
         self.ahead, self.horizon = self.of([u[-1] for u in layers]), end
 
     def accept(self, start: float, end: float) -> None:
-        """A peak counts for twice as long as its rise took, which reaches to the next of a swing."""
+        """A peak counts for twice as long as its rise took, which reaches to a swing's next."""
         self.largest = np.maximum(self.largest, self.present)
         times = np.array([*(t for t, _, _ in self.past), start])
         ranges = np.array([*(own for _, own, _ in self.past), self.present])

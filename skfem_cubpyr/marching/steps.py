@@ -1,7 +1,7 @@
 """Choose the lengths of slabs from an estimate of the error in time.
 
-A slab shows two steps, and so a field of degree p has values at 2p + 1 even times. Their differences
-of order p + 1 tell how far the field is from its polynomials between those times.
+A slab shows two steps, and so a field of degree p has values at 2p + 1 even times. Their
+differences of order p + 1 tell how far the field is from its polynomials between those times.
 """
 
 from math import factorial

@@ -194,13 +194,13 @@ class Extrusion:
 
     @cached_property
     def motion(self) -> Motion | None:
-        return self.move and Motion.of(self.solid.section, self.times, self.move)
+        return None if self.move is None else Motion.of(self.solid.section, self.times, self.move)
 
     def section_at(self, t: float) -> MeshData:
         return self.solid.section if self.motion is None else self.motion.at(t)
 
     def sampled(self, times: np.ndarray | None = None) -> "Extrusion":
-        """With its motion as its move, which then needs no user's function; perhaps in other steps."""
+        """With its motion as its move, which needs no user's function; perhaps in other steps."""
         if times is None and self.move is self.motion:
             return self
         times = self.times if times is None else times

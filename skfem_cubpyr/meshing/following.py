@@ -147,7 +147,7 @@ def _split_near(
 def refined_along(
     extrusion: Extrusion, path: Path, radius: float, levels: int, slides: bool
 ) -> Extrusion:
-    """With its 3D mesh refined around a moving point, and if it ``slides`` moved along with that."""
+    """With its 3D mesh refined around a moving point, and if it ``slides`` moved with that."""
     may_slide = slides and not (extrusion.move or any(extrusion.passing) or extrusion.cyclic)
     for slide in _slides(extrusion, path, radius, "by steps") if may_slide else ():
         moving = replace(extrusion, move=slide)

@@ -58,7 +58,7 @@ def _on_common_keys(bends: Sequence[Bends]) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Motion:
-    """The *frames* of a ``section``: it at ``degree + 1`` even times of each step. It is a `Move`."""
+    """A `Move` by *frames*: a ``section`` at ``degree + 1`` even times of each step."""
 
     section: MeshData
     times: np.ndarray
@@ -100,7 +100,7 @@ class Motion:
         return (len(self.places) - 1) // (len(self.times) - 1)
 
     def weights(self, t: np.ndarray, order: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """The frames and their weights, each ``(n, degree + 1)``, in the places or the velocities."""
+        """The frames and their weights ``(n, degree + 1)`` in the places or the velocities."""
         step = np.clip(np.searchsorted(self.times, t) - 1, 0, len(self.times) - 2)
         length = np.diff(self.times)[step]
         s, nodes = (t - self.times[step]) / length, np.linspace(0, 1, self.degree + 1)
@@ -227,7 +227,8 @@ class Motion:
     def swept(self, patches: Patches) -> Patches:
         """What some cells or facets of the section sweep in its one step."""
         span = self.times[0], self.times[-1]
-        p = np.vstack([np.hstack(self.places[[0, -1]]), np.repeat(span, self.section.nvertices)])
+        places = np.hstack([self.places[0], self.places[-1]])
+        p = np.vstack([places, np.repeat(span, self.section.nvertices)])
         straight = replace(patches.swept(span), p=p, bulges=None)
         own = self._bulges(patches)
         sags = np.zeros((len(patches.sizes), 3, len(patches.verts)))

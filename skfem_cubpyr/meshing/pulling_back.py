@@ -39,7 +39,7 @@ def _steps(
 
 
 def _from_home(motion: Motion, home: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By Newton's method for each point's place in one frame, whose search tree serves all times."""
+    """By Newton's method for each point's place in one frame, whose tree serves all times."""
     cells, y = np.full(x.shape[1], -1), np.zeros((3, x.shape[1]))
     pending, best = np.arange(x.shape[1]), x[:3].copy()
     step, least, tried = np.zeros_like(best), np.full(len(pending), np.inf), None

@@ -440,9 +440,9 @@ class Equation:
         if (stores, slides) in self._on_moving:
             return self._on_moving[stores, slides]
         forms, conserved = dict(self.forms), defaultdict[Where, Weak](dict)
-        for label, *store in stores:
-            rate, in_cells, swept = Conserved.of(*store)
-            form, slot = forms[Where(label)], (store[0], VALUE)
+        for label, test, component, law, density in stores:
+            rate, in_cells, swept = Conserved.of(test, component, law, density)
+            form, slot = forms[Where(label)], (test, VALUE)
             forms[Where(label)] = form | {slot: substituted(form[slot], {rate: 0.0})}
             found = {Where(label, is_conserved=True): in_cells}
             if not slides:

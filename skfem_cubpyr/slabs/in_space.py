@@ -49,7 +49,7 @@ def are_same(first: list[Piece], second: list[Piece]) -> bool:
 def _by_velocity(
     terms: Mapping[Any, Term], parameters: Mapping[str, Property]
 ) -> dict[Leaf | None, dict] | None:
-    """The factors of the mesh's velocity and the rest, if those are the same after a translation."""
+    """The factors of the mesh's velocity and the rest, if a translation keeps those."""
     names = names_in(*terms.values())
     if "x" in names or any(given.varies for name, given in parameters.items() if name in names):
         return None
@@ -211,7 +211,8 @@ class InSpace:
         by_velocity, found = self._by_velocity[id(terms)], []
         rigid = () if key is None else (STANDS,) if by_velocity is None else (STANDS, CARRIED)
         velocity = cells.velocity(motion, self._time(s))
-        for leaf, own in (by_velocity or {None: terms}).items() if rigid else ():
+        by_leaf = by_velocity or {None: dict(terms)}
+        for leaf, own in by_leaf.items() if rigid else ():
             part = cells.part(on, *rigid) if leaf is None else cells.part(on, CARRIED)
             factors = w if leaf is None else w * velocity[leaf.entry]
             if part is not None and factors.any():
@@ -219,8 +220,8 @@ class InSpace:
                 make = partial(assemble, own, unmoving, self.at(0.5))
                 found.append(Piece(s, factors, self._keep((key, where, leaf), make)))
         others = cells.part(on, *(kind for kind in (STANDS, CARRIED, OTHER) if kind not in rigid))
-        for piece in self._at_rule(others or on) if others or not found else ():
-            found.append(piece._replace(value=assemble(terms, piece.value, self.at(piece.s[0]))))
+        for s, w, moved in self._at_rule(others or on) if others or not found else ():
+            found.append(Piece(s, w, assemble(terms, moved, self.at(s[0]))))
         return found
 
     def _pieces(
@@ -239,13 +240,14 @@ class InSpace:
             return [Piece(s, w, assemble(terms, on, self.at(s[0]))) for s, w, on in parts]
         (s, w, shape), support = separated, self.places.support(where, has_trial)
         regions = where.weight.regions if where.weight else None
-        region = (regions.keys, where.weight.region) if regions and where.weight else None
-        whole_key = key, where.wall, where.jump, region, shape and shape.key, support.n
+        names = tuple(regions.keys or ()) if regions else ()
+        region = (names, where.weight.region) if regions and where.weight else None
+        place = where.wall, where.jump, region, shape and shape.key, support.n
 
         def make() -> tuple[_T, Datum | None]:
             return assemble(terms, self._of_place(where, has_trial, shape), self.at(0.5)), shape
 
-        value, seen = self._keep(whole_key, make)
+        value, seen = self._keep((key, *place), make)
         if shape is not None and seen is not None and seen.lowest <= seen.highest:
             shape.noted(np.array([seen.lowest, seen.highest]))
         return [Piece(s, w, value)]
@@ -275,4 +277,4 @@ class InSpace:
         return self._moved(others, 0.0).vector(weak, replace(self.at(0.0), values={None: u}))
 
     def loads(self, where: Where, terms: Weak) -> list[Piece[np.ndarray]]:
-        return self._pieces(where, terms, False, lambda own, on, point: on.vector(own, point))
+        return self._pieces(where, terms, False, lambda own, on, point: on.vector(dict(own), point))

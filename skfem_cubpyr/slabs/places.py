@@ -19,7 +19,7 @@ from .integrator import Integrator
 
 
 class Places:
-    """``sides`` has those of the walls by name. A 3D mesh may have a ``motion`` in its present step."""
+    """``sides`` has those of the walls by name. A 3D mesh may have a ``motion`` in its step."""
 
     def __init__(
         self,

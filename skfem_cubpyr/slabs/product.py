@@ -106,7 +106,7 @@ class ProductStepper:
         self.motion = motion
         self.last: SolvedStep | None = None
         steps.follow(motion, span)
-        section = motion and motion.at(span[0])
+        section = None if motion is None else motion.at(span[0])
         rows = [HandOver(steps.scalars, row, span, section) for row in sources]
         self.state = np.array([steps.dofs.joined(row.values) for row in rows])
         self.hand_over: HandOver | None = rows[0]

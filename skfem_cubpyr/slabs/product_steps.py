@@ -235,7 +235,7 @@ class ProductSteps:
         scheme, where = self.scheme, key.where
         X = scheme.weights[:, None] * scheme.rates
         factors, changing = [], []
-        for s, w, M in pieces:
+        for s, _, M in pieces:
             factors.append((X * np.isin(scheme.test.nodes, s), M))
             changing += [factors[-1]] if len(s) < len(X) else []
         shares = tuple(float(piece.w.sum()) for piece in pieces)
@@ -246,7 +246,7 @@ class ProductSteps:
             now = sum(np.outer(own.sum(axis=1), M @ H) for own, M in changing)
             return (now - np.outer(X.sum(axis=1), self.space.at_start(where, terms, H))).ravel()
 
-        used = self.shared.whole(sum(M.sizes for _, M in factors)) > 0
+        used = self.shared.whole(np.sum([M.sizes for _, M in factors], axis=0)) > 0
         H = law_at(key.law, self.dofs, start, used if len(self.scalars) == 1 else None)
         block = Block(key, Kronecker(factors), np.tile(H, len(X)), 1, shares)
         return block, -gain(H - level), 0.0 if self.slides else float(gain(level).sum())
@@ -259,7 +259,7 @@ class ProductSteps:
             return np.tile(self._level(key.law, start), stages)
         if not (order or (is_scalar and ignores_level(terms))):
             return 0.0
-        used = self.shared.whole(sum(piece.value.sizes for piece in pieces)) > 0
+        used = self.shared.whole(np.sum([piece.value.sizes for piece in pieces], axis=0)) > 0
         values = law_at(key.law, self.dofs, start, used if is_scalar else None)
         if order:
             return np.tile(values, stages)

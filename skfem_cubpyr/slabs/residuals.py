@@ -96,7 +96,7 @@ class Residuals:
                 yield where, on or None, self._moved(term, on_wall)
 
     def _fluxes(self, own: Resistance) -> list[Term] | None:
-        """Along each axis, unless weights or the test function's further derivatives are in them."""
+        """Along each axis, unless weights or a test function's further derivatives are in them."""
         forms = self.equation.forms
         slots = [
             (where.wall, slot) for where, form in forms.items() for a, slot in form if a == own.test
@@ -160,6 +160,7 @@ class Residuals:
         peaks = factors * abs(on.weight).max(axis=0)
         rows = np.flatnonzero(peaks > _FAINT * peaks.max())
         on, peaks, domain = on.only(rows), peaks[rows], domain.only(rows)
+        assert on.weight is not None
         rest = factors[rows] * domain.collect_rows(partial(_beyond, space, on.weight))
         if is_wall:
             centres = side_domain(self.data, collapsed(1), domain.sides)
@@ -178,7 +179,7 @@ class Residuals:
         self._enter(own.component, domain.cells, errors, axes)
 
     def _in_cells(self, own: Resistance, fluxes: list[Term] | None, held: np.ndarray) -> None:
-        """The source that is missed in the ``held`` cells, and in all that hide a part of a load."""
+        """The source that is missed in the ``held`` cells, and in all that hide some of a load."""
         terms, cells = list(self._terms(own, False)), np.flatnonzero(held.any(axis=0))
         for _, on, term in terms:
             if on is not None:
@@ -255,7 +256,7 @@ class Residuals:
         return domain.collect_rows(misfit).reshape(domain.nq, len(domain))
 
     def of_fixed_walls(self, allowed: np.ndarray) -> np.ndarray:
-        """Returns the places at which their values jump by more than each component is ``allowed``."""
+        """Returns the places where their values jump by more than a component is ``allowed``."""
         t = float(just_inside(self.point.t or 0.0, self.point.span))
         jumps = [self.data.p[:, :0]]
         for c, walls in enumerate(self.equation.dirichlet):
@@ -306,7 +307,7 @@ class Residuals:
                     self._enter(c, cells, errors, _varying_axes(domain, misfits))
 
     def growing(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of a scalar: the rate at which a change grows by itself in each cell, and its wavenumber."""
+        """Of a scalar: the rate at which a change grows in each cell, and its wavenumber."""
         (own,), count = self.equation.resistances, len(self.data.cells)
         if own.grows == 0:
             return np.zeros(count), np.zeros(count)

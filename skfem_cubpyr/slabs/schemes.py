@@ -74,8 +74,8 @@ class Radau(Scheme):
 class CollocatingRadau(Radau):
     """It collocates the data's projection on the degree p + 1, where Galerkin's has the degree p.
 
-    Their integrals stay. A stiff mode then follows them to the stages, so that the jump at the start
-    tells the error, which it otherwise may not.
+    Their integrals stay. A stiff mode then follows them to the stages, so that the jump at the
+    start tells the error, which it otherwise may not.
     """
 
     def tests(self, s: np.ndarray) -> np.ndarray:

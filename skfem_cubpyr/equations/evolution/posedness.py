@@ -88,5 +88,5 @@ class Direction(Watcher):
             raise ValueError(
                 f"In form, dt({self.names[a]}) and the diffusion of {self.names[a]} have opposite "
                 "signs, so the equation runs backwards in time, as an adjoint does, and "
-                "forwards it would blow up. Check the signs; or march it backwards, in the time T − t."
+                "forwards it would blow up. Check the signs, or march it in the time T − t."
             )
