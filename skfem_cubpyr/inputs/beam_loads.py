@@ -9,7 +9,7 @@ import numpy as np
 from .._runtime.mpi import gathered, summed
 from ..geometry.patches import Patches, gauss_points, shape_of
 from ..geometry.rays import Walls
-from ..sources.beams import aim_of
+from ..sources.beams import absorbed_share, aim_of
 from ..topology.cells import mask_of
 from ..topology.mesh_data import MeshData
 from .data import Datum
@@ -102,7 +102,7 @@ class BeamLoad:
         return np.interp(t, knots, np.divide(given, arrived, out=np.ones(count + 1), where=meets))
 
     def arriving(self, parts: np.ndarray, rule: Rule) -> np.ndarray:
-        """What enters the part, from the `integrated` values at the points of a rule."""
+        """What the part absorbs, from the `integrated` values at the points of a rule."""
         values = parts[0]
         given = float(self._given(np.array(self.span)).sum())
         if rule.normals is not None and len(parts) == 3:
@@ -113,4 +113,4 @@ class BeamLoad:
         if self.spot.beam.normalised:
             values = values * self._normalising(values * rule.weights, rule.t)
         self.datum.delivery = given, float(summed(self.data.comm, (values * rule.weights).sum()))
-        return values
+        return absorbed_share(self.spot.beam) * values

@@ -15,7 +15,7 @@ _SLACK = 0.01
 
 
 class BeamHeat(NamedTuple):
-    """The integral of a beam's power, and what the part has got of it."""
+    """The integral of a beam's power, and what has met the part, both before absorptivity."""
 
     given: float
     arrived: float

@@ -1,6 +1,8 @@
 """A laser or a torch as a datum."""
 
+import numbers
 from collections.abc import Callable
+from copy import copy
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
 
@@ -14,6 +16,7 @@ from .pulses import Pulses
 
 _DOWN = (0.0, 0.0, -1.0)
 _Power = float | Pulses | Callable[[np.ndarray], ArrayLike]
+_Absorptivity = float | Callable[[ArrayLike], np.ndarray]  # a TemperatureDependent
 
 
 class Beam:
@@ -24,6 +27,7 @@ class Beam:
     depth: float | None
     direction: ArrayLike | Path | None
     normalised: bool
+    absorptivity: _Absorptivity
     _argument = "x"
 
     def _check(self, *lengths: str) -> None:
@@ -37,10 +41,23 @@ class Beam:
             power_of(self, np.zeros(1))
         if not callable(self.direction):
             aim_of(self, np.zeros(1))
+        share = self.absorptivity
+        is_law = getattr(share, "_argument", None) == "the temperature"
+        if not (is_law or (isinstance(share, numbers.Real) and 0 <= float(share) <= 1)):
+            raise ValueError(
+                f"absorptivity must be a number from 0 to 1 or a TemperatureDependent, not {share!r}."
+            )
+
+    @cached_property
+    def _incident(self) -> "Beam":
+        beam = copy(self)
+        vars(beam)["absorptivity"] = 1.0
+        return beam
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         x = np.asarray(x, dtype=float)
-        return power_of(self, x[3]) * factor_of(self.path, x[3]) * profile_of(self, x)
+        power = absorbed_share(self) * power_of(self, x[3])
+        return power * factor_of(self.path, x[3]) * profile_of(self, x)
 
 
 @dataclass(frozen=True)
@@ -52,7 +69,7 @@ class GaussianBeam(Beam):
     path
         The centre: a `ScanPath`, or a function that gives ``(3, ...)`` for an array of times.
     power
-        The absorbed power: a number, `Pulses`, or a function of t.
+        A number, `Pulses`, or a function of t.
     radius
         Where the intensity has fallen to 1/e².
     depth
@@ -64,6 +81,8 @@ class GaussianBeam(Beam):
         A vector, or a function of t that gives one. By default the beam shines along z.
     normalised
         Scale the beam so that exactly ``power`` enters the part, whatever its shape.
+    absorptivity
+        The share of ``power`` that is absorbed: a number, or in `Heat` a `TemperatureDependent`.
 
     Examples
     --------
@@ -79,6 +98,7 @@ class GaussianBeam(Beam):
     direction: ArrayLike | Path | None = None
     _: KW_ONLY
     normalised: bool = False
+    absorptivity: _Absorptivity = 1.0
 
     def __post_init__(self) -> None:
         self._check("radius", *["depth"] * (self.depth is not None))
@@ -102,6 +122,7 @@ class GoldakSource(Beam):
     direction: ArrayLike | Path = _DOWN
     _: KW_ONLY
     normalised: bool = False
+    absorptivity: _Absorptivity = 1.0
 
     def __post_init__(self) -> None:
         self._check("front", "rear", "width", "depth")
@@ -117,6 +138,20 @@ class GoldakSource(Beam):
         lines = lines if len(lines) else np.zeros(1, int)
         moves, turns = moves[:, lines], path.times[lines[1:]]
         return lambda t: moves[:, np.searchsorted(turns, t, "right")]
+
+
+def incident(beam: Beam) -> Beam:
+    """With an absorptivity of 1. It is the same object at each call, as beams go by identity."""
+    return beam._incident
+
+
+def absorbed_share(beam: Beam) -> float:
+    if callable(beam.absorptivity):
+        raise TypeError(
+            "This beam's absorptivity depends on the temperature, so it serves only as a source or "
+            "a flux of Heat. In a form, leave absorptivity out and write a(w.u) * w.beam * v."
+        )
+    return beam.absorptivity
 
 
 def _velocity(path: Path, t: np.ndarray) -> np.ndarray:

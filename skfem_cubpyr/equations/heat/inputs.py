@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.checks import positive_number
+from ...inputs.curves import TemperatureDependent
 from ...inputs.data import Bounds, Datum
 from ...inputs.initial import checked_initial
 from ...inputs.laws import Curve
-from ...inputs.properties import Property, factor_and_curve
+from ...inputs.properties import Part, Property, factor_and_curve
 from ...inputs.walls import Wall, entries, wall_sides
+from ...sources.beams import incident
 from ...topology.mesh_data import MeshData
 from .contact import RIM, Contact
 from .deposition import Deposition
@@ -33,8 +35,22 @@ class Exchange(NamedTuple):
     power: int
 
 
-def _check_beams(data: list[Datum], with_depth: bool) -> None:
-    for datum in data:
+def _absorbing(part: Part) -> Part:
+    beam, name = part.factor.beam, part.factor.name
+    if beam is None or not isinstance(beam.absorptivity, TemperatureDependent):
+        return part
+    curve = Curve(f"The absorptivity of {name}", beam.absorptivity, "between 0 and 1")
+    return Part(part.region, Datum(name, incident(beam)), curve)
+
+
+def _load(name: str, given: object) -> Property:
+    """A source or a flux, in which a beam's absorptivity may be a curve."""
+    load = Property.load(name, given)
+    return Property(load.regions, list(map(_absorbing, load.parts)))
+
+
+def _check_beams(parts: list[Part], with_depth: bool) -> None:
+    for _, datum, _ in parts:
         if datum.beam is not None and (datum.beam.depth is not None) != with_depth:
             remedy = (
                 "a depth, or pass it in neumann" if with_depth else "none, or pass it as source"
@@ -47,7 +63,7 @@ class HeatInputs:
 
     def __init__(self, given: Mapping[str, object]) -> None:
         self.material = Material(given["diffusivity"], given["capacity"], given["latent_heat"])
-        self.source = Property.load("source", given["source"])
+        self.source = _load("source", given["source"])
         self.velocity = None
         if given["velocity"] is not None:
             self.velocity = Property.of_place("velocity", given["velocity"], leading=(3,))
@@ -58,20 +74,21 @@ class HeatInputs:
         walls = {kind: entries(kind, given[kind]) for kind in ("dirichlet", "neumann", *_PAIRS)}
         self.walls = [wall for found in walls.values() for wall, _ in found]
         self.dirichlet = [(w, Datum(str(w), value, self.scale)) for w, value in walls["dirichlet"]]
-        self.fluxes = [(wall, Property.load(str(wall), value)) for wall, value in walls["neumann"]]
+        self.fluxes = [(wall, _load(str(wall), value)) for wall, value in walls["neumann"]]
         for wall, flux in self.fluxes:
-            if flux.regions.keys is not None or any(part.curve for part in flux.parts):
+            if flux.regions.keys is not None:
                 raise TypeError(
-                    f"{wall} must be a number, a function of x, or a list of those; it cannot "
-                    "depend on the temperature."
+                    f"{wall} must be a number, a function of x, a TemperatureDependent, or a list "
+                    "of those; it cannot be a dict."
                 )
         self.exchanges = [self._exchange(*entry) for kind in _PAIRS for entry in walls[kind]]
-        heaters = [part.factor for part in self.source.parts if part.curve is None]
-        inflows = [part.factor for _, flux in self.fluxes for part in flux.parts]
-        _check_beams(heaters, True)
+        inflows = [part for _, flux in self.fluxes for part in flux.parts]
+        _check_beams(self.source.parts, True)
         _check_beams(inflows, False)
-        self.drivers = heaters + inflows
-        self.reactions = [part.curve for part in self.source.parts if part.curve is not None]
+        # The sign of a driver is its datum's, and that of a reaction is its curve's.
+        loads = self.source.parts + inflows
+        self.drivers = [datum for _, datum, curve in loads if datum.beam or not curve]
+        self.reactions = [curve for _, datum, curve in loads if curve and not datum.beam]
         self.beams = [datum.beam for datum in self.drivers if datum.beam is not None]
         self.contact = Contact(given["contact"])
         self.deposition = None

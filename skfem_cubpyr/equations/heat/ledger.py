@@ -36,7 +36,7 @@ class HeatBalance(_Totals):
         What a velocity, moving walls or deposited material have brought in.
     beams
         For each beam, by a name such as ``"neumann['top']"``, the heat that it was ``given`` and
-        that ``arrived``. It is a part of ``made`` or ``walls``, and no entry of the tuple.
+        that ``arrived``. What is absorbed of that is a part of ``made`` or ``walls``.
     """
 
     beams: Mapping[str, BeamHeat] = MappingProxyType({})
@@ -67,7 +67,9 @@ class Ledger:
         self.given = dict.fromkeys(accounts, 0.0)
         # The accounts whose flows depend on the temperature, and so err with it.
         self.responsive: list[Hashable] = [wall.name for wall, _ in heat.surroundings]
-        self.responsive += [Account.CARRIED, *([Account.MADE] if heat.reactions else [])]
+        loads = [(Account.MADE, heat.source), *((wall.name, flux) for wall, flux in heat.fluxes)]
+        self.responsive.append(Account.CARRIED)
+        self.responsive += [key for key, load in loads if any(part.curve for part in load.parts)]
         self.last: dict[Hashable, float] = {}  # the amounts of the last slab
         self.initial_heat = 0.0
         self.beams: dict[str, BeamHeat] = {}

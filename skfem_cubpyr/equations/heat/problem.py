@@ -41,7 +41,7 @@ class Heat(Problem[HeatSolution]):
         The conductivity. It may also be three values along the axes, or a symmetric 3×3 matrix.
     source, neumann
         A list is the sum of its entries, which may be beams or `Pulses`.
-    diffusivity, capacity, source
+    diffusivity, capacity, source, neumann
         These may be `TemperatureDependent`, as may a transfer coefficient and an emissivity.
     velocity
         Three components.
@@ -83,7 +83,7 @@ class Heat(Problem[HeatSolution]):
     source: _Source | Mapping[str, _Source] = 0.0
     initial: Coefficient | ArrayLike = 0.0
     dirichlet: Mapping[str, Scalar] | None = None
-    neumann: Mapping[str, Scalar | Sequence[Scalar]] | None = None
+    neumann: Mapping[str, _Source] | None = None
     robin: Mapping[str, tuple[_Varying, Scalar]] | None = None
     _: KW_ONLY
     radiation: Mapping[str, tuple[_Varying, Scalar]] | None = None
@@ -112,7 +112,7 @@ def solve_heat(
     source: _Source | Mapping[str, _Source] = 0.0,
     initial: Coefficient | ArrayLike = 0.0,
     dirichlet: Mapping[str, Scalar] | None = None,
-    neumann: Mapping[str, Scalar | Sequence[Scalar]] | None = None,
+    neumann: Mapping[str, _Source] | None = None,
     robin: Mapping[str, tuple[_Varying, Scalar]] | None = None,
     *,
     radiation: Mapping[str, tuple[_Varying, Scalar]] | None = None,

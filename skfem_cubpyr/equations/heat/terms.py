@@ -47,6 +47,11 @@ class _Terms:
             name = self.leaf(f"diffusivity {k}", factor).name
             yield [[Leaf(name, (i, j)) for j in range(3)] for i in range(3)], potential
 
+    def _loads(self, name: str, given: Property) -> Iterator[Term]:
+        """The summands of a source or a flux."""
+        for k, (curve, factor) in enumerate(given.by_curve()):
+            yield self.leaf(f"{name} {k}", factor) * (curve.of(u) if curve else 1.0)
+
     def in_cells(self) -> Iterator[tuple[Account, Term]]:
         """Conduction sums to zero, so any account may hold it."""
         heat = self.heat
@@ -56,11 +61,8 @@ class _Terms:
         yield Account.STORED, plus(c * dt(H) for c, H in stores) * v
         for kappa, potential in self._conduction():
             yield Account.STORED, dot([dot(row, grad(potential)) for row in kappa], grad(v))
-        for k, (curve, factor) in enumerate(heat.source.by_curve()):
-            yield (
-                Account.MADE,
-                -self.leaf(f"source {k}", factor) * (curve.of(u) if curve else 1.0) * v,
-            )
+        for load in self._loads("source", heat.source):
+            yield Account.MADE, -load * v
         if heat.velocity is not None:
             b = [Leaf(self.leaf("velocity", heat.velocity).name, (i,)) for i in range(3)]
             yield Account.CARRIED, plus(c * dot(b, grad(H)) for c, H in stores) * v
@@ -77,7 +79,8 @@ class _Terms:
         """The fluxes into the body."""
         heat = self.heat
         for wall, flux in heat.fluxes:
-            yield Where(wall.name, wall.name), self.leaf(str(wall), flux)
+            for load in self._loads(str(wall), flux):
+                yield Where(wall.name, wall.name), load
         for exchange in heat.exchanges:
             yield Where(exchange.wall.name, exchange.wall.name), self._exchanged(exchange)
         for joint in heat.contact.joints:
