@@ -21,9 +21,10 @@ from ..io.paraview import Step, write_grid
 from ..meshing.importing import imported
 from ..meshing.slabs import time_slack
 from ..meshing.spatial_mesh import SpaceInput
+from .events import NO_CROSSINGS, PLACE, check_grid, completed, crossings_in, event_table
 from .solution import Solution, scalar_field
 
-FORMAT, VERSION = "skfem-cubpyr thermal history", 1
+FORMAT, VERSION = "skfem-cubpyr thermal history", 2
 
 
 class Cooling(NamedTuple):
@@ -52,6 +53,8 @@ class ThermalHistory:
         Points ``(3, n)``, or a 3D mesh as `MeshHybrid4D.init_extruded` takes it, for its vertices.
     temperatures
         Those for which `time_above` and `cooling` will be asked.
+    events
+        Also keep each time that a point passes one of those, for `save_events`. Memory then grows.
 
     Attributes
     ----------
@@ -59,7 +62,9 @@ class ThermalHistory:
         ``(3, n)``. All results are in this order.
     """
 
-    def __init__(self, where: "ArrayLike | SpaceInput", temperatures: ArrayLike = ()) -> None:
+    def __init__(
+        self, where: "ArrayLike | SpaceInput", temperatures: ArrayLike = (), *, events: bool = False
+    ) -> None:
         if isinstance(where, (np.ndarray, list, tuple)):
             if np.shape(where)[:1] == (4,) or not np.size(where):
                 raise ValueError(f"where must have shape (3, n), x, y, z, not {np.shape(where)}.")
@@ -74,6 +79,9 @@ class ThermalHistory:
         self._levels = np.unique(np.asarray(temperatures, dtype=float))
         if not np.isfinite(self._levels).all():
             raise ValueError(f"temperatures must be finite numbers, not {temperatures!r}.")
+        if events and not len(self._levels):
+            raise ValueError("events=True needs temperatures, such as the liquidus.")
+        self._crossings = [NO_CROSSINGS] if events else []
         count = self._x.shape[1]
         self._order = cKDTree(self._x.T).indices
         self._peak, self._last = np.full((2, count), np.nan)
@@ -97,12 +105,17 @@ class ThermalHistory:
         # An interrupt must not leave a slab half counted.
         last, peak, above, falls = map(np.copy, (self._last, self._peak, self._above, self._falls))
         timelines = Timelines(field, self._x, self._levels, last, peak)
+        crossings = []
         with together(field.comm):
             for intervals in timelines.follow(self._order):
                 for level, duration, fall in zip(self._levels, above, falls, strict=True):
                     _count(intervals, level, duration, fall)
+                    if self._crossings:
+                        crossings.append(crossings_in(intervals, level))
             for fall in falls:
                 _complete(timelines, self._order, fall)
+            if crossings:
+                self._crossings.append(completed(np.hstack(crossings), timelines))
         self._last, self._peak, self._above, self._falls = last, peak, above, falls
         self._end, self._comm = end, field.comm
 
@@ -155,6 +168,8 @@ class ThermalHistory:
     def _write(self, path: Path) -> None:
         if path.suffix.lower() == ".npz":
             state = {name: np.asarray(getattr(self, f"_{name}")) for name in _STATE}
+            if self._crossings:
+                state["crossings"] = np.hstack(self._crossings)
             header = {"format": np.array(FORMAT), "version": np.array(VERSION)}
             write_arrays(path, header | state | {"points": self.points}, compress=False)
             return
@@ -178,6 +193,28 @@ class ThermalHistory:
                 self._write(file)
         return file
 
+    def save_events(self, path: FilePath, temperature: float) -> Path:
+        """Write each melting and freezing at a liquidus, as the CSV file that ExaCA reads.
+
+        A row has x, y, z, the times ``tm`` and ``tl`` at which the point rose and fell through the
+        temperature, and its cooling rate ``cr`` then. ExaCA takes them for metres and seconds.
+        """
+        file, level = Path(path), self._levels[self._row(temperature)]
+        if file.suffix.lower() == ".catemp":
+            raise ValueError("ExaCA would read a .catemp file as binary; name this one .csv.")
+        if not self._crossings:
+            raise ValueError("This history has kept no events; make it with events=True.")
+        self._check_seen()
+        x = self.points.reshape(3, -1)
+        check_grid(x)
+        crossings = np.hstack(self._crossings)
+        table = event_table(crossings[:, crossings[PLACE] < x.shape[1]], level, x)
+        with together(self._comm):
+            if is_first(self._comm):
+                with replacing(file) as temporary:
+                    np.savetxt(temporary, table, "%.15g", ",", header="x,y,z,tm,tl,cr", comments="")
+        return file
+
     @classmethod
     def load(cls, path: FilePath) -> "ThermalHistory":
         """Read an ``.npz`` file that `save` wrote, to go on with it after a restart."""
@@ -195,6 +232,11 @@ class ThermalHistory:
                     raise ValueError(f"the entry {name!r} has the wrong shape. {CUT_OFF}")
                 setattr(history, f"_{name}", arrays[name].astype(float)[()])
             history._cells = checked_indices(arrays["cells"], (-1, -1), 0, len(history._peak))
+            if (crossings := arrays.get("crossings")) is not None:
+                if crossings.shape[:-1] != NO_CROSSINGS.shape[:-1]:
+                    raise ValueError(f"the entry 'crossings' has the wrong shape. {CUT_OFF}")
+                checked_indices(crossings[PLACE].astype(int), (-1,), 0, len(history._peak))
+                history._crossings = [crossings.astype(float)]
         return history
 
 

@@ -178,7 +178,7 @@ def test_damaged_histories_are_refused(tmp_path):
     file = watched(HILLS["one step"]()).save(tmp_path / "history.npz")
     arrays = dict(np.load(file))
     for change, message in (
-        ({"version": np.array(2)}, "Upgrade"),
+        ({"version": np.array(99)}, "Upgrade"),
         ({"peak": np.zeros(3)}, "wrong shape"),
         ({"cells": np.array([[99]])}, "out of range"),
         ({"format": np.array("other")}, r"ThermalHistory\.save"),
