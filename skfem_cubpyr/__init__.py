@@ -41,7 +41,7 @@ from .registration import register as _register
 from .results.solution import Solution
 from .results.thermal_history import ThermalHistory
 from .results.time_series import TimeSeries
-from .sources.beams import GaussianBeam, GoldakSource
+from .sources.beams import GaussianBeam, GoldakSource, ShapedBeam
 from .sources.paths import ScanPath
 from .sources.pulses import Pulses
 
@@ -71,6 +71,7 @@ __all__ = [
     "RefPentatope",
     "RefTesseract",
     "ScanPath",
+    "ShapedBeam",
     "Solution",
     "SpaceTimeSolver",
     "SymmetricRule",

@@ -8,7 +8,16 @@ import numpy as np
 from .._runtime.compiled import compiled
 from ..geometry.patches import Patches
 from ..geometry.rays import Walls
-from ..sources.beams import Beam, aim_of, coordinates_of, frame_of, power_of, profile_of, spreads_of
+from ..sources.beams import (
+    Beam,
+    aim_of,
+    coordinates_of,
+    fill_of,
+    frame_of,
+    power_of,
+    profile_of,
+    spreads_of,
+)
 from ..sources.paths import (
     ScanPath,
     bends,
@@ -27,6 +36,7 @@ from .switches import Span
 _REACH = 5.8  # standard deviations: 5, beyond which lie 4e-6 of the power, and a sample's step
 _STEP = 1.5  # those between two samples of the path
 _WIDEST = 5.0  # those that a box may span, for its five points an axis to see the beam
+_LEAST_FILL = 0.1  # thinner parts of a profile are found from the boxes beside them
 
 
 @compiled
@@ -73,6 +83,7 @@ class Spot:
     def __init__(self, datum: Datum, span: Span, box: np.ndarray) -> None:
         assert datum.beam is not None
         self.datum, self.beam, self.box = datum, datum.beam, box
+        self.widest = _WIDEST * max(fill_of(self.beam), _LEAST_FILL)
         self.shade_by(None)
         t, x = self._samples(span)
         self.schedule = self._schedule(span, t, x)
@@ -175,7 +186,7 @@ class Spot:
         z = np.zeros((patches.p.shape[1], 3))
         for column, values in zip(z.T, coordinates_of(self.beam, patches.p[:, used]), strict=False):
             column[used] = values
-        return np.diff(extremes(z, patches.verts), axis=1).max(axis=(1, 2)) > _WIDEST
+        return np.diff(extremes(z, patches.verts), axis=1).max(axis=(1, 2)) > self.widest
 
     def too_long(self, corners: np.ndarray) -> np.ndarray:
         """A mask ``(dim, n)`` of the axes along which boxes ``(4, 2^dim, n)`` could hide it."""
@@ -185,7 +196,7 @@ class Spot:
             np.diff(z.reshape(len(z), -1, 2, 1 << axis, count), axis=2)
             for axis in range(corners.shape[1].bit_length() - 1)
         )
-        return np.array([(e**2).sum(axis=0).max(axis=(0, 1, 2)) > _WIDEST**2 for e in edges])
+        return np.array([(e**2).sum(axis=0).max(axis=(0, 1, 2)) > self.widest**2 for e in edges])
 
     def images(self, periods: np.ndarray) -> list[np.ndarray]:
         """The shifts by whole periods, which are 0 along other axes, that bring the box to it."""

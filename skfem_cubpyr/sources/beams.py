@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable
 from copy import copy
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from .._runtime.checks import along, positive_number
 from .._runtime.kinds import check_kind
 from .paths import Path, ScanPath, factor_of, places
+from .profiles import GivenProfile, Profile
 from .pulses import Pulses
 
 _DOWN = (0.0, 0.0, -1.0)
@@ -20,7 +21,7 @@ _Absorptivity = float | Callable[[ArrayLike], np.ndarray]  # a TemperatureDepend
 
 
 class Beam:
-    """Its power times a Gaussian in a frame that goes along its path."""
+    """Its power times a profile in a frame that goes along its path."""
 
     path: Path
     power: _Power
@@ -45,7 +46,8 @@ class Beam:
         is_law = getattr(share, "_argument", None) == "the temperature"
         if not (is_law or (isinstance(share, numbers.Real) and 0 <= float(share) <= 1)):
             raise ValueError(
-                f"absorptivity must be a number from 0 to 1 or a TemperatureDependent, not {share!r}."
+                "absorptivity must be a number from 0 to 1 or a TemperatureDependent, not "
+                f"{share!r}."
             )
 
     @cached_property
@@ -53,6 +55,18 @@ class Beam:
         beam = copy(self)
         vars(beam)["absorptivity"] = 1.0
         return beam
+
+    @cached_property
+    def _travel(self) -> Callable[[np.ndarray], np.ndarray]:
+        """On a `ScanPath`, a torch that stands keeps the heading of the line before."""
+        path = self.path
+        if not isinstance(path, ScanPath):
+            return partial(_velocity, path)
+        moves = np.diff(path.points)
+        lines = np.flatnonzero(moves.any(axis=0) & (np.diff(path.times) > 0))
+        lines = lines if len(lines) else np.zeros(1, int)
+        moves, turns = moves[:, lines], path.times[lines[1:]]
+        return lambda t: moves[:, np.searchsorted(turns, t, "right")]
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         x = np.asarray(x, dtype=float)
@@ -127,17 +141,44 @@ class GoldakSource(Beam):
     def __post_init__(self) -> None:
         self._check("front", "rear", "width", "depth")
 
-    @cached_property
-    def _travel(self) -> Callable[[np.ndarray], np.ndarray]:
-        """On a `ScanPath`, a torch that stands keeps the heading of the line before."""
-        path = self.path
-        if not isinstance(path, ScanPath):
-            return partial(_velocity, path)
-        moves = np.diff(path.points)
-        lines = np.flatnonzero(moves.any(axis=0) & (np.diff(path.times) > 0))
-        lines = lines if len(lines) else np.zeros(1, int)
-        moves, turns = moves[:, lines], path.times[lines[1:]]
-        return lambda t: moves[:, np.searchsorted(turns, t, "right")]
+
+@dataclass(frozen=True, eq=False)
+class ShapedBeam(Beam):
+    """A spot of any shape, such as a top hat or a ring. It turns along the travel.
+
+    `GaussianBeam` describes the other arguments.
+
+    Parameters
+    ----------
+    radius
+        Where the spot ends.
+    profile
+        The intensity, in any unit, since it is scaled to carry ``power``. By default it is even on
+        the disc. A function of ``(along, across)``, in radii, holds on the disc. A 2D array
+        ``profile[along, across]`` has the pixels of the square around the disc. ``along`` grows
+        ahead, and ``across`` to the left as the beam sees it.
+
+    Examples
+    --------
+    >>> ring = ShapedBeam(lambda t: (t, 0, 0), 3 * np.pi, 2.0, lambda a, b: np.hypot(a, b) > 0.5)
+    >>> ring(np.array([[0.5, 1.5, 2.5], [0, 0, 0], [0, 0, 0], [0, 0, 0]]))
+    array([0., 1., 0.])
+    """
+
+    path: Path
+    power: _Power
+    radius: float
+    profile: GivenProfile = None
+    depth: float | None = None
+    direction: ArrayLike | Path | None = None
+    _: KW_ONLY
+    normalised: bool = False
+    absorptivity: _Absorptivity = 1.0
+    _profile: Profile = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self._check("radius", *["depth"] * (self.depth is not None))
+        object.__setattr__(self, "_profile", Profile(self.profile))
 
 
 def incident(beam: Beam) -> Beam:
@@ -161,7 +202,8 @@ def _velocity(path: Path, t: np.ndarray) -> np.ndarray:
 
 def _heading(beam: Beam, t: np.ndarray) -> np.ndarray | None:
     """The way ahead, if that matters; with ones in its shape if it is the same at all times."""
-    if not isinstance(beam, GoldakSource) or not t.size:
+    is_shaped = isinstance(beam, ShapedBeam) and beam.profile is not None
+    if not (is_shaped or isinstance(beam, GoldakSource)) or not t.size:
         return None
     heading = beam._travel(t)
     first = heading.reshape(3, -1)[:, 0].reshape(3, *(1,) * t.ndim)
@@ -173,8 +215,13 @@ def spreads_of(beam: Beam) -> tuple[float, float, float, float]:
     if isinstance(beam, GoldakSource):
         root = np.sqrt(6)
         return beam.front / root, beam.rear / root, beam.width / root, beam.depth / root
-    assert isinstance(beam, GaussianBeam)
+    assert isinstance(beam, (GaussianBeam, ShapedBeam))
     return beam.radius / 2, beam.radius / 2, beam.radius / 2, beam.depth or np.inf
+
+
+def fill_of(beam: Beam) -> float:
+    """About the share of its spot that it lights, which is small for a thin ring."""
+    return beam._profile.fill if isinstance(beam, ShapedBeam) else 1.0
 
 
 def coordinates_of(beam: Beam, x: np.ndarray) -> list[np.ndarray]:
@@ -192,10 +239,13 @@ def coordinates_of(beam: Beam, x: np.ndarray) -> list[np.ndarray]:
 def profile_of(beam: Beam, x: np.ndarray) -> np.ndarray:
     """The values for a power of 1."""
     front, rear, width, depth = spreads_of(beam)
-    extent = np.pi * (front + rear) * width
-    if depth < np.inf:
-        extent *= np.sqrt(np.pi / 2) * depth
-    return np.exp(-0.5 * sum(np.square(row) for row in coordinates_of(beam, x))) / extent
+    ahead, aside, *down = coordinates_of(beam, x)
+    thickness = np.sqrt(np.pi / 2) * depth if down else 1.0
+    if isinstance(beam, ShapedBeam):
+        values = beam._profile(ahead / 2, -aside / 2) / (beam.radius**2 * thickness)
+        return values * np.exp(-0.5 * down[0] ** 2) if down else values
+    extent = np.pi * (front + rear) * width * thickness
+    return np.exp(-0.5 * sum(np.square(row) for row in (ahead, aside, *down))) / extent
 
 
 def aim_of(beam: Beam, t: np.ndarray) -> np.ndarray:
