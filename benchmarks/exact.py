@@ -143,7 +143,7 @@ def circle(degree=2):
         return scattered(space, laser.path(past), 0.08)
 
     def exact(x, t):
-        return laser.exact(x, t, 8, 300)
+        return laser.exact(x, t, 8)
 
     return Case(laser.heat(degree), space, [0, 0.08], exact, sensors, [(0, 2e-4)])
 

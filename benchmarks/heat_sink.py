@@ -72,7 +72,7 @@ def ours(path, steps, hot=False):
 
 
 def accurate(path, accuracy, hot):
-    slabs = problem(hot).march(path, np.linspace(0, END, 11), accuracy=accuracy)
+    slabs = problem(hot).march(path, np.linspace(0, END, 11), accuracy=accuracy, levels=0)
     kept = []
     for slab in slabs:
         slab.history(SENSORS)

@@ -34,9 +34,10 @@ def sensors(t):
     return x
 
 
-def exact(x, t, width, count=4000):
+def exact(x, t, width, count=500):
     """Green's function of the insulated plate, by images, integrated over the delay s²."""
-    s = (np.arange(count)[:, None] + 0.5) / count * np.sqrt(t)
+    even = (np.arange(count)[:, None] + 0.5) / count
+    s = even**2 * np.sqrt(t)  # closer together at first, for points just below the top
     spread = 2 * KAPPA / CAPACITY * s**2
 
     def normal(offsets, variance):
@@ -47,7 +48,7 @@ def exact(x, t, width, count=4000):
     kernel = 2 * normal([x[2], x[2] - 2 * DEPTH, x[2] + 2 * DEPTH], spread)
     for y, c in zip(x[:2], path(t - s**2), strict=False):
         kernel *= normal([y - c, y + c - width, y + c + width], RADIUS**2 / 4 + spread)
-    return POWER / CAPACITY * (kernel * 2 * s).mean(axis=0) * np.sqrt(t)
+    return POWER / CAPACITY * (kernel * 4 * s * even).mean(axis=0) * np.sqrt(t)
 
 
 def error(readings, width):

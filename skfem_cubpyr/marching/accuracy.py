@@ -24,6 +24,7 @@ from ..slabs.newton import NewtonError
 from ..slabs.run import Run, S
 from ..sources.pulses import MOST_PULSES, Pulses
 from .beams import Track
+from .cell_errors import wishes_at_point
 from .judge import Judge, Phase, Verdict
 from .march import March
 from .mesher import Mesher, wishes_of
@@ -33,6 +34,7 @@ from .timetable import Timetable, check_pulses, next_switch
 
 _SHORTEST = 1e-9  # of an interval of the user's times
 _EXEMPT = 0.1  # of the way from a jump to the next cut
+_AFTER_PULSE = 0.5  # of the time for which a beam was lit
 # Of the accuracy: a residual that adds no visible error, if the balance is kept and if it is not.
 _SOLVED, _SOLVED_CLOSELY = 3e-2, 1e-4
 _MOST_FORCED = 3  # slabs in a row that miss the accuracy at the shortest length
@@ -146,6 +148,8 @@ class AccurateMarch(March[S]):
             if max(in_time, in_space) > 1 and may_rise and ranges.rises_steeply(verdict.layers):
                 self._foresee(span)
                 continue
+            if in_space > _GARBLED:
+                mesher.check_size(verdict.in_space)
             # Where nothing smooths it, an error in time looks like one in space.
             garbled = _GARBLED if only_diffuses else max(in_space / 3, 1)
             is_finer = in_space > 1 and (in_time < garbled or lengths.is_stuck(in_time))
@@ -194,9 +198,12 @@ class AccurateMarch(March[S]):
     def _jump(self, span: Span) -> None:
         """At a span's start. ``gap`` tells how soon the next may come."""
         start, exempt = span[0], _EXEMPT * (span[1] - span[0])
-        for track in dict.fromkeys([*self.mesher.lit, *self.lit]):
-            exempt = min(exempt, track.settling(span, partial(self._diffusivity, start)))
         self.gap = np.nan_to_num(start - self.phase.since)
+        if self.mesher.lit:
+            exempt = min(exempt, _AFTER_PULSE * self.gap or np.inf)
+        is_restart = self.last is None and any(isinstance(s, Snapshot) for s in self.starts)
+        for track in self.tracks if is_restart else dict.fromkeys([*self.mesher.lit, *self.lit]):
+            exempt = min(exempt, track.settling(span, partial(self._diffusivity, start)))
         self.phase = Phase(start, start + exempt)
         self.lengths.restart(exempt, self.accuracy if self.last is not None else 1.0)
         self.judge.jump()
@@ -299,6 +306,8 @@ class AccurateMarch(March[S]):
             self.starts = self.run.initial(mesh_from(Extrusion(stage.solid, stage.times[:2])))
             states = [start for start in self.starts if isinstance(start, Snapshot)]
             wishes = [wishes_of(state, self.accuracy, stage.solid) for state in states]
+        for point in self.run.equation.points:
+            wishes.append(wishes_at_point(point.place, stage.solid, self.accuracy, self.mesher.p))
         self.mesher.enter(stage.solid, t, wishes if self.mesher.levels else [])
         self.tracks = []
         self.ripples: dict[Pulses, Ripple] = {}

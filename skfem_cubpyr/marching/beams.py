@@ -14,7 +14,7 @@ from ..meshing.motion import Move
 from ..meshing.sliding import STILL, Slide, room_of, slide_along, slide_times
 from ..meshing.solid import Solid
 from ..sources.beams import Beam, aim_of, power_of, spreads_of
-from ..sources.paths import factor_of, first_samples, knots_of, places, sampled
+from ..sources.paths import Path, factor_of, first_samples, knots_of, places, sampled
 from ..sources.pulses import Pulses
 from ..topology.facets import side_vertices
 from .meshes import Wishes
@@ -27,6 +27,19 @@ _GUESS = (
 )
 _SHORTER = 1.5
 _FAR = 1e4  # standard deviations of a path that are looked at in one go
+
+
+def _moment_of_jump(path: Path, span: np.ndarray) -> float:
+    """The first time at the new place, to rounding, so that no mesh slides across the jump."""
+    before, after = span
+    while before < (middle := (before + after) / 2) < after and after - before > 1e-9 * np.ptp(
+        span
+    ):
+        gone, left = np.linalg.norm(
+            np.diff(places(path, np.array([before, middle, after]))), axis=0
+        )
+        before, after = (middle, after) if gone < left else (before, middle)
+    return float(after)
 
 
 class Track:
@@ -69,7 +82,8 @@ class Track:
         leaps = np.linalg.norm(np.diff(x), axis=0)
         is_jump = (leaps > self.narrow) & (np.diff(t) < 1e-8 * (span[1] - start))
         is_jump &= t[1:] - start > 1e-7 * (span[1] - start)
-        jump = t[1:][is_jump].min(initial=np.inf)
+        first = np.flatnonzero(is_jump)[:1]
+        jump = _moment_of_jump(path, t[first[0] : first[0] + 2]) if len(first) else np.inf
         times = np.concatenate([span[:1], knots_of(path, span), span[1:]])
         ends = [places(path, times[:-1] + s * np.diff(times)) for s in (0.25, 0.75)]
         v = 2 * (ends[1] - ends[0]) / np.diff(times)

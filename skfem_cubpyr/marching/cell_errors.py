@@ -9,7 +9,9 @@ from scipy.spatial import cKDTree
 
 from .._runtime.mpi import gathered
 from ..fields.field import Field
+from ..fields.roughness import peak
 from ..meshing.extrusion import Extrusion
+from ..meshing.solid import Solid
 from ..slabs.equation import Equation
 from ..slabs.nodal_laws import evaluated
 from ..slabs.product import SolvedStep
@@ -17,11 +19,12 @@ from ..slabs.residuals import Residuals
 from ..topology.mesh_data import MeshData
 from .drift import Growth
 from .estimator import Cellwise, Estimator
-from .meshes import Adapted
+from .meshes import Adapted, Wishes
 from .ranges import Ranges
 
 _ZONE = 0.1  # of the domain's least extent: the radius around a singularity that is exempt
 _JUMP_ERROR = 0.08  # a jump that is misplaced by h errs by this times (h / r)² at a distance r
+_AT_POINTS = 16  # the accuracy over the error along one axis at the rim of a point source's zone
 _UNCHECKED = 7  # slabs in a row without residuals, while those have told nothing new
 _IN_WAKE, _AT_FRONTS = 0.5, 0.1  # the least shares of the accuracy that are asked of such cells
 
@@ -31,6 +34,20 @@ def _within(x: np.ndarray, places: np.ndarray, radius: float) -> np.ndarray:
     if not places.size:
         return np.zeros(x.shape[1], bool)
     return np.isfinite(cKDTree(places.T).query(x.T, distance_upper_bound=radius)[0])
+
+
+def _zone_radius(solid: Solid) -> float:
+    return _ZONE * float(np.ptp(solid.p, axis=1).min())
+
+
+def wishes_at_point(place: np.ndarray, base: Solid, accuracy: float, p: int) -> Wishes:
+    """The cells that hold 1/r outside the zone of a point source.
+
+    They must be there from the start, since a source rings whenever its own cells change.
+    """
+    radius = _zone_radius(base)
+    width = radius * (accuracy / (_AT_POINTS * peak(p))) ** (1 / (p + 1))
+    return Wishes.in_ball(place, radius * 2 ** ((p + 1) / (p + 2)), width)
 
 
 def _in_wake(rises: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -75,7 +92,7 @@ class CellErrors:
     def __init__(self, mesh: Adapted, ranges: Ranges) -> None:
         self.mesh, self.ranges, self.accuracy = mesh, ranges, ranges.accuracy
         self.estimator = Estimator(mesh.solid.section)
-        self.radius = _ZONE * np.ptp(mesh.solid.p, axis=1).min()
+        self.radius = _zone_radius(mesh.solid)
         self.zone = np.zeros(len(mesh.red), bool)  # the cells near a singularity
         self.growth: Growth | None = None  # on this rank's cells, if there is any on any rank
         self.unchecked = _UNCHECKED

@@ -29,9 +29,13 @@ class Fading(NamedTuple):
 
     @classmethod
     def by_energy(cls, step: SolvedStep, shrinking: float) -> "Fading":
-        """Of diffusion, whose errors fade as the slab's own change does."""
+        """Of diffusion, whose errors fade as the slab's own change does, or as the range.
+
+        Where the range shrinks, the errors spread too, and their peaks fall more than their norm.
+        """
         decay = max(step.decay(step.change), -_MOST_GROWTH)
-        return cls(decay, shrinking * np.exp(-decay))
+        factor = min(shrinking, np.sqrt(shrinking)) * np.exp(-decay)
+        return cls(decay, min(factor, np.exp(max(-decay, 0))))
 
     @classmethod
     def by_tangent(

@@ -20,6 +20,9 @@ _NOISE = 1e-3  # of the least change of a field that shows in the equations
 # Of the accuracy: how rough a solution may be if it travels, and if it is a wave, whose errors stay
 # and double at a wall.
 _TRAVELLING, _WAVING = 0.7, 0.3
+_NEGLIGIBLE = 1e-4  # of the accuracy: what even the shortest slab may add in space
+_MOST_HASTE = 4.0  # of a slab on a new mesh, over the pace of the one before
+_MOST_WARY = 2.5  # the logarithm of how much smoother it must be where its errors grow
 
 
 class Phase(NamedTuple):
@@ -66,7 +69,7 @@ class Judge(Generic[S]):
 
     def enter(self, mesh: Adapted) -> None:
         """Go on with another mesh."""
-        self.cells = CellErrors(mesh, self.ranges)
+        self.cells, self.is_new_mesh = CellErrors(mesh, self.ranges), True
         if self.last is not None:
             self.last = self.last._replace(fading=Fading(0.0, 1.0), roughness=0.0)
 
@@ -142,6 +145,8 @@ class Judge(Generic[S]):
         cells = self.cells(run.equation, fields, extrusion, times, missed, self.has_wake)
 
         roughness, pace = _largest(cells.plain), in_time.change / length
+        if last is not None and self.is_new_mesh:  # whose start may jump in no time
+            pace = min(pace, _MOST_HASTE * last.pace)
         if run.keeps_errors and last is not None:  # a standing wave has moments with neither
             roughness, pace = max(roughness, last.roughness), max(pace, last.pace)
         left = np.exp(-max(fading.decay, 0) * max(phase.until - end, 0) / length)
@@ -155,7 +160,9 @@ class Judge(Generic[S]):
         lasting = max(min(added[0] / allowed[0], in_time.amplitude / self.accuracy), grown_in_time)
         excess = max(between / self.accuracy, lasting ** ((p + 1) / (2 * p + 1)))
         share = 1 if run.only_diffuses else _WAVING if run.keeps_errors else _TRAVELLING
-        by_speed = cells.plain / drift.roughest(pace * length, allowed[1])
+        share *= np.exp(np.clip(2 * fading.decay, -_MOST_WARY, 0)) if run.only_diffuses else 1
+        least = 0 if run.keeps_errors else _NEGLIGIBLE * self.accuracy
+        by_speed = cells.plain / drift.roughest(pace * length, max(allowed[1], least))
         excesses = left * np.maximum(cells.weighted / (share * self.accuracy), by_speed)
         excesses = self.cells.mesh.along_axes(np.maximum(excesses, grown_in_space), p)
 
@@ -167,7 +174,7 @@ class Judge(Generic[S]):
         return Verdict(layers, excess, excesses, own, carried, fading, pace, roughness)
 
     def accept(self, verdict: Verdict, start: float, end: float) -> None:
-        self.last, self.scales = verdict, self.ranges.scales
+        self.last, self.scales, self.is_new_mesh = verdict, self.ranges.scales, False
         self.drift.accept(verdict.carried, verdict.fading.decay, end - start)
         self.ranges.accept(start, end)
 

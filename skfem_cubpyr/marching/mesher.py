@@ -18,8 +18,10 @@ from .meshes import MOST_HALVINGS, Adapted, Wishes, adapted
 
 _TARGET = 0.85  # the excess above which a new mesh halves a cell, so that it serves for a while
 _MARGIN = 1.4  # a cell is coarsened only if it would then stay so far below that
-_SPREAD = 0.1
+_SPREAD = 0.1  # of the worst excess: what may only have spread from it to other cells and axes
 _FREE_ROUNDS = 6  # refinements for one slab that may undo each other
+_OUT_OF_REACH = 100
+_ROOM = 4  # times the cells that one slab wants: what a whole march may come to
 _MANY_CELLS = 2_000_000  # at degree 1, where a slab then takes about a minute
 
 
@@ -102,7 +104,8 @@ class Mesher:
         goes_on = start < self.course.end and [k.beam for k in lit] == [k.beam for k in self.lit]
         if not self.pending and (goes_on or not (lit or self.course.slide)):
             if not goes_on:
-                self._wishes(start) if self.lit else None
+                if self.lit:
+                    self._wishes(start)
                 self.lit, self.course = [], Course(np.inf, None, [])
             return
         wishes, self.pending = Wishes.joined([self._in_domain(start), *self.pending]), []
@@ -127,18 +130,26 @@ class Mesher:
         is_free = self.mesh.halvings < self.levels
         return np.where((excess * is_free).sum(axis=0) > _TARGET / 2, excess.sum(axis=0), 0)
 
+    def check_size(self, excess: np.ndarray) -> None:
+        """Refuse what is out of reach, even if the excesses are as gross as they can be."""
+        if self._count(self.wanted(excess)) > _OUT_OF_REACH * settings.max_cells:
+            raise self._refusal(excess)
+
     def refine(self, excess: np.ndarray, span: Span) -> bool:
         """After a slab that was too rough; whether that has made a finer mesh."""
         more, old = _capped(self.wanted(excess)), self.mesh
-        # A gross error spreads to its neighbours, and to its cell's other axes.
         more = np.where(excess > _SPREAD * (excess * (more > 0)).max(), more, np.minimum(more, 0))
-        self._check_size(old.count(more) * old.solid.ncells / len(old.red))
+        if self._count(more) > settings.max_cells:
+            raise self._refusal(excess)
         self.rounds += 1
         if self.rounds == 1 or self.rounds > _FREE_ROUNDS:
             self.more = None
             self.floor = self._wishes(span[0])
         self.more = more
-        self._rebuild(span[0], span[1])
+        try:
+            self._rebuild(span[0], span[1])
+        except LimitError:
+            raise self._refusal(excess) from None
         if np.array_equal(self.mesh.solid.p, old.solid.p):
             self.mesh = old
         return self.mesh is not old
@@ -165,14 +176,19 @@ class Mesher:
             if not self.pending and len(self.mesh.red) > 0.7 * len(old.red):
                 self.mesh, self.more = old, more
 
-    def _check_size(self, count: float) -> None:
-        if count > settings.max_cells:
-            reachable = self.accuracy * (count / settings.max_cells) ** ((self.p + 1) / 3)
-            raise LimitError(
-                f"accuracy={self.accuracy:g} needs about {count:.0e} cells. About "
-                f"{1.5 * reachable:.1g} can be reached; for more, raise the degree, or "
-                "skfem_cubpyr.settings.max_cells if the machine has the memory."
-            )
+    def _count(self, more: np.ndarray) -> float:
+        """About how many cells some more halvings would give, with those that close the mesh."""
+        return self.mesh.count(more) * self.mesh.solid.ncells / len(self.mesh.red)
+
+    def _refusal(self, excess: np.ndarray) -> LimitError:
+        factors = 2.0 ** np.arange(-np.log2(self.accuracy))
+        counts = np.array([self._count(self.wanted(excess / factor)) for factor in factors])
+        factor = np.append(factors[counts < settings.max_cells / _ROOM], factors[-1])[0]
+        return LimitError(
+            f"accuracy={self.accuracy:g} needs about {counts[0]:.0e} cells. About "
+            f"{min(factor * self.accuracy, 0.5):.1g} can be reached; for more, raise the degree, "
+            "or skfem_cubpyr.settings.max_cells if the machine has the memory."
+        )
 
     def _advise(self, count: int) -> None:
         if self.p == 1 and count > max(_MANY_CELLS, 2 * self.base.ncells) and not self.has_advised:

@@ -63,6 +63,15 @@ class Wishes(NamedTuple):
         return cls.joined(parts)
 
     @classmethod
+    def in_ball(cls, centre: np.ndarray, radius: float, width: float) -> "Wishes":
+        """For cubes of some width."""
+        dim, line = len(centre), np.linspace(-radius, radius, int(3 * radius / width) + 2)
+        x = np.reshape(np.meshgrid(*[line] * dim), (dim, -1))
+        x = centre + x[:, np.linalg.norm(x, axis=0) <= radius]
+        edges = np.repeat(width * np.eye(dim)[..., None], x.shape[1], axis=2)
+        return cls(x, edges, np.full(x.shape[1], (line[1] - line[0]) ** dim))
+
+    @classmethod
     def joined(cls, parts: "list[Wishes]") -> "Wishes":
         return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 

@@ -90,9 +90,13 @@ class Newton:
         self.statistics = self.statistics._replace(residual=residual)
         return self.state.norm <= (goal if stepped else self.wanted)
 
-    def _correction(self, loosest: float, maxiter: int) -> tuple[np.ndarray, int]:
+    def _correction(
+        self, loosest: float, maxiter: int, margin: float = 1
+    ) -> tuple[np.ndarray, int]:
         # Below about one rounding of each term, a linear solver may stall.
-        needed = float(np.clip(max(self.wanted, self.noise / 16) / self.state.norm, _SOLVABLE, 0.1))
+        needed = float(
+            np.clip(max(self.wanted / margin, self.noise / 16) / self.state.norm, _SOLVABLE, 0.1)
+        )
         tol = max(needed / 2, loosest) if loosest else needed
         budget = replace(self.options, tol=tol, maxiter=maxiter)
         return self.system.correction(self.state, self.weights, budget)
@@ -105,8 +109,10 @@ class Newton:
             if iterations >= self.options.maxiter or corrections == _CORRECTIONS:
                 message = not_converged(f"tol={self.options.tol:g}", residual, iterations)
                 raise ConvergenceError(message, residual, u)
+            # Restoring the balance may undo much of a rough correction, so each goes further.
+            margin = 10.0**corrections
             try:
-                step, count = self._correction(0, self.options.maxiter - iterations)
+                step, count = self._correction(0, self.options.maxiter - iterations, margin)
             except ConvergenceError as error:
                 error.iterate = u if error.iterate is None else u + np.asarray(error.iterate)
                 raise

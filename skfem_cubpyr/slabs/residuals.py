@@ -159,6 +159,8 @@ class Residuals:
             factors[rows] = abs(found[""]).max(axis=0)
         peaks = factors * abs(on.weight).max(axis=0)
         rows = np.flatnonzero(peaks > _FAINT * peaks.max())
+        if not len(rows):
+            return
         on, peaks, domain = on.only(rows), peaks[rows], domain.only(rows)
         assert on.weight is not None
         rest = factors[rows] * domain.collect_rows(partial(_beyond, space, on.weight))
