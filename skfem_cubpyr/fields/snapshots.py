@@ -21,6 +21,7 @@ from ..reference.shape import MAX_FACETS, Shape, facets, lattice, vertices
 from ..topology.cells import Cells, mask_of
 from ..topology.facets import split_sides
 from ..topology.mesh_data import MeshData, Names, side_by_side
+from .lattices import Melted
 
 UNBOUNDED = -np.inf, np.inf
 
@@ -130,6 +131,7 @@ class Instant:
     """What a `Snapshot` is for a time inside a slab, where there is no 3D mesh."""
 
     _argument = "x"
+    melted: Melted | None = None  # of a powder
 
     def __init__(self, function: Callable[[np.ndarray], np.ndarray], t: float) -> None:
         self.function, self.t = function, t
@@ -158,6 +160,7 @@ class Snapshot:
     """
 
     _argument = "x"
+    melted: Melted | None = None  # of a powder
 
     def __init__(
         self,

@@ -14,6 +14,7 @@ from ..formats import archive
 from ..formats.archive import Archive, Arrays, checked_indices
 from ..formats.opening import CUT_OFF
 from ..inputs.curves import TemperatureDependent, table_of
+from ..inputs.powder import Powder
 from ..mesh.hybrid import MeshHybrid4D, mesh_from
 from ..meshing.extrusion import checked_axis
 from ..meshing.storing import packed_extrusion, unpacked_extrusion
@@ -90,6 +91,8 @@ def unpacked_fields(file: Archive, arrays: Arrays) -> tuple[MeshHybrid4D, dict[s
 def _plain(value: object) -> object:
     if isinstance(value, TemperatureDependent) and (table := table_of(value)) is not None:
         return {"table": table.tolist()}
+    if isinstance(value, Powder):
+        return {"powder": _plain(list(vars(value).values()))}
     if isinstance(value, Mapping):
         return {"subdomains": {key: _plain(part) for key, part in value.items()}}
     if isinstance(value, np.ndarray):
@@ -104,6 +107,8 @@ def _plain(value: object) -> object:
 def _restored(value: object) -> object:
     if isinstance(value, dict) and "table" in value:
         return TemperatureDependent(*value["table"])
+    if isinstance(value, dict) and "powder" in value:
+        return Powder(*map(_restored, value["powder"]))  # type: ignore[arg-type]
     if isinstance(value, dict):
         return {key: _restored(part) for key, part in value["subdomains"].items()}
     return [_restored(part) for part in value] if isinstance(value, list) else value

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._runtime.dependence import at_time
 from .._runtime.errors import UnsupportedError
-from .._runtime.mpi import Communicator, check_same, together
+from .._runtime.mpi import Communicator, check_same, gathered, together
 from .._runtime.settings import real_array
 from .._runtime.types import FilePath
 from ..assembly.basis import HybridBasis
@@ -20,6 +20,7 @@ from ..assembly.cell_basis import HybridCellBasis
 from ..assembly.dofs import HybridDofs
 from ..fields.estimator import Estimate, plain_recovery
 from ..fields.field import Field, ProductField
+from ..fields.lattices import Melted
 from ..fields.snapshots import Components, Instant, Snapshot, in_space
 from ..formats.archive import Arrays, write_arrays
 from ..io.paraview import Step, pyvista_grid
@@ -61,6 +62,7 @@ class Contents:
     overshoot: float = 0.0  # the most that was cut off at a bound, as a share of the range
     error: float | None = None  # the estimate of a march to an accuracy
     is_continued: bool = False  # from the state of another solution
+    melted: Melted | None = None  # of a powder
 
 
 class Solution:
@@ -229,6 +231,10 @@ class Solution:
         squares = np.sum([part.squares / (part.norm**2 or 1) for part in found], axis=0)
         return Estimate(squares, len(found) ** 0.5)
 
+    def _consolidation(self) -> OfSpace | None:
+        """How dense its powder is at some points, if it has any."""
+        return None
+
     def _shown(self) -> list[Unknown]:
         """What a viewer gets."""
         return self._unknowns
@@ -305,6 +311,9 @@ def steps_of(solution: Solution, times: ArrayLike) -> Iterator[Step]:
             slices = [fields[name].tetrahedra(time) for name in unknown.components]
             values[unknown.name] = np.transpose([piece[2] for piece in slices])
         p, tets, _ = slices[0]
+        if (consolidation := consolidation_of(solution)) is not None:
+            found = [consolidation(at_time(own, time)) for own in gathered(main.comm, p)]
+            values["consolidated"] = found[main.comm.rank if main.comm else 0][:, None]
         yield Step(time, p.T, tets.T.astype(np.int64), values)
 
 
@@ -338,7 +347,13 @@ def state_of(solution: Solution, t: float, comm: Communicator | None) -> Snapsho
     found = {name: field.at(t) for name, field in fields_of(solution).items()}
     state, *others = (s.joined(comm) if isinstance(s, Snapshot) else s for s in found.values())
     state.others = dict(zip(list(found)[1:], others, strict=True))
+    if (melted := contents_of(solution).melted) is not None:
+        state.melted = melted.until(t)
     return state
+
+
+def consolidation_of(solution: Solution) -> OfSpace | None:
+    return solution._consolidation()
 
 
 def contents_of(solution: Solution) -> Contents:
