@@ -28,6 +28,7 @@ from .equations.wave.inputs import PointSource
 from .equations.wave.problem import Wave, solve_wave
 from .equations.wave.solution import WaveSolution
 from .inputs.curves import TemperatureDependent
+from .inputs.powder import Powder
 from .io.describing import describe_mesh
 from .io.series import save_time_series
 from .io.slices import time_slice
@@ -65,6 +66,7 @@ __all__ = [
     "HeatSolution",
     "MeshHybrid4D",
     "PointSource",
+    "Powder",
     "Pulses",
     "RefBipentatope",
     "RefCubicPyramid",

@@ -48,6 +48,7 @@ class Curve:
         self.details = np.zeros((2, 0))  # more knots and values, where it is far from linear
         self.table = table_of(given)
         self.terms = terms or formulas_of(function_of(given), _ARGUMENT)
+        self._set(np.zeros(1), np.zeros(1))  # which serves until it is asked about a value
         if self.table is not None:
             check_bounds(name, self.table[1], bounds)
             self._set(self.table[0], self.table[1])

@@ -22,7 +22,7 @@ from ..meshing.importing import imported
 from ..meshing.slabs import time_slack
 from ..meshing.spatial_mesh import SpaceInput
 from .events import NO_CROSSINGS, PLACE, check_grid, completed, crossings_in, event_table
-from .solution import Solution, scalar_field
+from .solution import Solution, consolidation_of, scalar_field
 
 FORMAT, VERSION = "skfem-cubpyr thermal history", 2
 
@@ -87,6 +87,7 @@ class ThermalHistory:
         self._peak, self._last = np.full((2, count), np.nan)
         self._above = np.zeros((len(self._levels), count))
         self._falls = np.full((len(self._levels), 3, count), np.nan)  # each as a `Cooling`
+        self._consolidated = np.full(count, np.nan)
         self._end = np.nan
         self._comm: Communicator | None = None
 
@@ -114,10 +115,15 @@ class ThermalHistory:
                         crossings.append(crossings_in(intervals, level))
             for fall in falls:
                 _complete(timelines, self._order, fall)
+            consolidated = self._consolidated.copy()
+            if (consolidation := consolidation_of(solution)) is not None:
+                inside = np.flatnonzero(field.holds(at_time(self._x, end)))
+                found = consolidation(self._x[:, inside])
+                consolidated[inside] = np.fmax(consolidated[inside], found)
             if crossings:
                 self._crossings.append(completed(np.hstack(crossings), timelines))
         self._last, self._peak, self._above, self._falls = last, peak, above, falls
-        self._end, self._comm = end, field.comm
+        self._consolidated, self._end, self._comm = consolidated, end, field.comm
 
     def _check_seen(self) -> None:
         if np.isnan(self._peak).all():
@@ -143,6 +149,11 @@ class ThermalHistory:
         """Each point's highest temperature; NaN if it has never been in the material."""
         return self._shaped(self._peak)
 
+    @property
+    def consolidated(self) -> np.ndarray:
+        """As `HeatSolution.consolidated` has it by now; NaN if the problem has no `Powder`."""
+        return self._shaped(self._consolidated)
+
     def time_above(self, temperature: float) -> np.ndarray:
         """How long each point has been hotter, in all."""
         return self._shaped(self._above[self._row(temperature)])
@@ -155,6 +166,8 @@ class ThermalHistory:
         """Each name starts with a letter, so that no spreadsheet reads it as a formula."""
         self._check_seen()
         maps = {"peak": self._peak}
+        if np.isfinite(self._consolidated).any():
+            maps["consolidated"] = self._consolidated
         for level, above, fall in zip(self._levels, self._above, self._falls, strict=True):
             label = np.format_float_positional(level, trim="-")
             cooling = Cooling(*fall)
@@ -222,6 +235,7 @@ class ThermalHistory:
             arrays = Archive(file).arrays()
             if str(arrays.get("format")) != FORMAT:
                 raise ValueError("it is no .npz file that ThermalHistory.save wrote.")
+            arrays.setdefault("consolidated", np.nan * arrays.get("peak", 0.0))
             if missing := {"version", "points", *_STATE} - arrays.keys():
                 raise ValueError(f"the entries {sorted(missing)} are missing. {CUT_OFF}")
             check_version(arrays, VERSION)
@@ -240,7 +254,7 @@ class ThermalHistory:
         return history
 
 
-_STATE = ("cells", "x", "levels", "peak", "last", "above", "falls", "end")
+_STATE = ("cells", "x", "levels", "peak", "last", "above", "falls", "end", "consolidated")
 
 
 def _count(intervals: Intervals, level: float, above: np.ndarray, fall: np.ndarray) -> None:

@@ -58,9 +58,10 @@ def test_a_law_in_a_body_that_stays_uniform(name, mesh):
 
 
 @pytest.mark.parametrize("depth", [None, 0.1])
-def test_a_law_on_a_beam_that_goes_off(depth):
-    stops = ScanPath([0, 0.5], np.transpose([path(0), path(1)]))
-    beam = GaussianBeam(stops, 3.0, 0.1, depth, absorptivity=RISING)
+def test_a_law_on_a_beam_that_comes_on_and_goes_off(depth):
+    stops = ScanPath([0.25, 0.75], np.transpose([path(0), path(1)]))
+    law = TemperatureDependent(lambda u: 0.2 + 0.2 * u)
+    beam = GaussianBeam(stops, 3.0, 0.1, depth, absorptivity=law)
     *_, last = heated(beam, diffusivity=1e5).march(BOX, np.linspace(0, 1, 5))
     assert last.heat(1) == pytest.approx(np.expm1(0.3), rel=1e-3)
 

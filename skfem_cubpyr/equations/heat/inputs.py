@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.checks import positive_number
+from ..._runtime.errors import UnsupportedError
 from ...inputs.curves import TemperatureDependent
 from ...inputs.data import Bounds, Datum
 from ...inputs.initial import checked_initial
@@ -67,6 +68,11 @@ class HeatInputs:
         self.velocity = None
         if given["velocity"] is not None:
             self.velocity = Property.of_place("velocity", given["velocity"], leading=(3,))
+        if self.velocity is not None and self.material.beds:
+            raise UnsupportedError(
+                "What has melted of a Powder stays in its place, so it cannot have a velocity. "
+                "Move the beam instead."
+            )
         self.sigma = positive_number(given["stefan_boltzmann"], "stefan_boltzmann")
         self.scale: Bounds = "an absolute temperature" if given["radiation"] else "any"
         self.initial = checked_initial("initial", given["initial"], self.scale)

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...fields.field import Sample
+from ...fields.lattices import Melted
 from ...forms.leaves import unknown
 from ...inputs.data import Datum
 from ...inputs.properties import Part, Property, Regions, by_subdomain
 from ...slabs.nodal_laws import evaluated
 from ...symbolic.formulas import Term, apply
+from .beds import beds_of, forgetful
 
 TEMPERATURE = unknown()
 
@@ -57,12 +59,14 @@ class Material:
 
     def __init__(self, diffusivity: object, capacity: object, latent_heat: object) -> None:
         self.given = {"diffusivity": diffusivity, "capacity": capacity, "latent_heat": latent_heat}
-        self.conductivity = Property.conductivity("diffusivity", diffusivity)
+        self.conductivity = Property.conductivity("diffusivity", forgetful(diffusivity))
+        self.beds = beds_of("diffusivity", diffusivity)
         self.capacity = Property.of_place_or_temperature("capacity", capacity, "positive")
         self.conduction = _integrals(self.conductivity)
         latent = _latent_shares(latent_heat)
         self.storage = _integrals(self.capacity) + latent
-        self.key = self.conductivity.key, self.capacity.key, [(f.key, law) for f, law in latent]
+        melting = [(f.key, law) for f, law in latent], [bed.key for bed in self.beds]
+        self.key = self.conductivity.key, self.capacity.key, melting
 
     def enthalpy(self, sample: Sample) -> np.ndarray:
         total = np.zeros((1, 1))
@@ -71,7 +75,14 @@ class Material:
             total = total + factor.on(sample.chunk, sample.t) * interpolant.values()
         return total
 
-    def flux(self, sample: Sample) -> np.ndarray:
+    def consolidated(self, melted: Melted, sample: Sample) -> np.ndarray:
+        dense = np.ones(sample.values().shape)
+        for bed in self.beds:
+            dense -= bed.inside.on(sample.chunk) * (1 - bed.consolidated(melted, sample))
+        return dense
+
+    def flux(self, melted: Melted, sample: Sample) -> np.ndarray:
         kappa = self.conductivity.on(sample.chunk, sample.t, sample.values())
         slope = sample.gradient()
-        return -(kappa * slope).sum(axis=1) if kappa.ndim == 4 else -kappa * slope
+        flux = -(kappa * slope).sum(axis=1) if kappa.ndim == 4 else -kappa * slope
+        return flux - sum(bed.gained(melted, sample) for bed in self.beds) * slope

@@ -10,6 +10,7 @@ from scipy.constants import Stefan_Boltzmann
 from ..._runtime.mpi import together
 from ..._runtime.types import Coefficient, Function, Scalar
 from ...inputs.curves import TemperatureDependent
+from ...inputs.powder import Powder
 from ...marching.problem import Problem
 from ...mesh.hybrid import MeshHybrid4D
 from ...mesh.queries import comm_of
@@ -19,7 +20,7 @@ from .solution import HeatSolution
 
 _Varying: TypeAlias = Scalar | TemperatureDependent
 _ByRegion: TypeAlias = _Varying | Mapping[str, _Varying]
-_Tensor: TypeAlias = _Varying | Sequence[_Varying] | ArrayLike
+_Tensor: TypeAlias = _Varying | Sequence[_Varying] | ArrayLike | Powder
 _Source: TypeAlias = _Varying | Sequence[_Varying]
 _Melting: TypeAlias = tuple[float, float, float]
 
@@ -38,7 +39,8 @@ class Heat(Problem[HeatSolution]):
     degree
         Of the polynomials, in space and in time.
     diffusivity
-        The conductivity. It may also be three values along the axes, or a symmetric 3×3 matrix.
+        The conductivity. It may also be three values along the axes, or a symmetric 3×3 matrix,
+        or `Powder`.
     source, neumann
         A list is the sum of its entries, which may be beams or `Pulses`.
     diffusivity, capacity, source, neumann

@@ -4,22 +4,27 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import count
 
 import numpy as np
 
+from ..._runtime.errors import UnsupportedError
 from ...fields.field import Field
-from ...fields.snapshots import Snapshot
+from ...fields.lattices import Melted
+from ...fields.recording import recorded
+from ...fields.snapshots import Instant, Snapshot
 from ...inputs.initial import Start, on_mesh
 from ...inputs.loads import Span
 from ...mesh.hybrid import MeshHybrid4D, mesh_from, swept_from
-from ...mesh.queries import data_of
+from ...mesh.queries import comm_of, data_of
 from ...meshing.extrusion import Extrusion
 from ...meshing.slabs import sides_at, time_slack
 from ...reference.shape import MAX_FACETS
-from ...results.solution import SolverStatistics, contents_of
+from ...results.solution import SolverStatistics, contents_of, fields_of
 from ...slabs.discretisation import Discretisation
 from ...slabs.equation import SWEPT, Equation
 from ...slabs.hand_over import Source
+from ...slabs.newton import NewtonError
 from ...slabs.run import Run
 from ...slabs.schemes import Radau
 from ...slabs.watching import Watcher
@@ -33,6 +38,8 @@ from .terms import equation_of
 from .watcher import HeatWatcher
 
 _ROOM = 10.0, 50.0  # temperatures in °C, at which hardly any surroundings are in kelvin
+_BORNE_OUT = 0.01  # of the powder that melts in a slab: what its equations may have wrong
+_MOST_TRIALS = 8  # of a slab, and one more for each step in it
 
 
 class HeatRun(Run[HeatSolution]):
@@ -44,6 +51,7 @@ class HeatRun(Run[HeatSolution]):
         self.deliveries.watch(self.heat.drivers)
         self.birth: float | None = None  # in a march that deposits, the start of the stage
         self.may_be_celsius = self.heat.sigma < 1e-3
+        self.melted = Melted()  # as the equations of the present slab have it
 
     def arguments(self) -> tuple[object, Callable[[], Equation]]:
         heat = HeatInputs(self.given)
@@ -52,7 +60,7 @@ class HeatRun(Run[HeatSolution]):
     def _adopt(self, heat: HeatInputs) -> Equation:
         heat.contact.go_on_from(self.heat.contact)
         self.heat = heat
-        return equation_of(heat, self.method.p)
+        return equation_of(heat, self.method.p, lambda: self.melted)
 
     def initial(self, mesh: MeshHybrid4D) -> list[Start]:
         return [on_mesh(self.heat.initial, mesh)]
@@ -112,12 +120,47 @@ class HeatRun(Run[HeatSolution]):
         self, mesh: MeshHybrid4D, starts: list[Start], guesses: Sequence[Field]
     ) -> HeatSolution:
         mesh = self._domain(mesh)
-        if 3 in mesh.periodic_axes:
+        if self.heat.material.beds:
+            solution = self._in_powder(mesh, starts, guesses)
+        elif 3 in mesh.periodic_axes:
             solution = self._periodic(mesh)
         else:
             solution = super().solve(mesh, starts, guesses)
         self._check_scale()
         return solution
+
+    def _in_powder(
+        self, mesh: MeshHybrid4D, starts: list[Start], guesses: Sequence[Field]
+    ) -> HeatSolution:
+        """Solve until the powder that the equations take for dense is that which has melted."""
+        if mesh.periodic_axes:
+            raise UnsupportedError("A Powder needs a mesh that is not periodic.")
+        state = starts[0] if isinstance(starts[0], Snapshot) else self.given["initial"]
+        self.melted = (isinstance(state, (Snapshot, Instant)) and state.melted) or Melted()
+        for trial in count(1):
+            solution = super().solve(mesh, starts, guesses)
+            found, times = contents_of(solution).melted, solution.times[1:]
+            assert found is not None
+            misfit = max(bed.misfit(self.melted, found, times) for bed in self.heat.material.beds)
+            if misfit <= _BORNE_OUT:
+                break
+            if trial >= _MOST_TRIALS + len(times):
+                raise NewtonError(
+                    f"The powder that melts from t = {solution.times[0]:.6g} on has not settled: "
+                    f"{misfit:.0%} of it still changes. March in shorter steps.",
+                    misfit,
+                )
+            self.melted = found
+            guesses = [] if comm_of(mesh) else list(fields_of(solution).values())
+        return solution
+
+    def _melted_by(self, field: Field) -> Melted | None:
+        """Each trial of a slab is read on the same lattice, so that they can agree."""
+        if not self.heat.material.beds:
+            return None
+        solidus = min(bed.powder.solidus for bed in self.heat.material.beds)
+        lattice = self.melted.during.lattice if self.melted.during else None
+        return replace(self.melted, during=recorded(field, solidus, lattice))
 
     def _periodic(self, mesh: MeshHybrid4D) -> HeatSolution:
         """Each period is solved more exactly than the state is wanted, since its errors add up."""
@@ -154,4 +197,5 @@ class HeatRun(Run[HeatSolution]):
         books = Books(ledger.initial_heat, ledger.balance(), self.heat.material, self.heat)
         solution = heat_solution(mesh, fields[0], statistics, books, self.method.intorder)
         contents_of(solution).overshoot = watcher.overshoot
+        contents_of(solution).melted = self._melted_by(fields[0])
         return with_bounds(solution, watcher.bounds.shown)

@@ -1,21 +1,25 @@
 """The solution of a heat problem."""
 
 import json
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._runtime.dependence import at_time
 from ..._runtime.errors import UnsupportedError
 from ..._runtime.settings import real_array
 from ...fields.estimator import Estimate
 from ...fields.field import Field
+from ...fields.lattices import Melted
 from ...formats.archive import Arrays
 from ...inputs.deliveries import BeamHeat
 from ...mesh.hybrid import MeshHybrid4D
 from ...results.archive import checked_bounds, checked_reals, packed_material, unpacked_material
+from ...results.melted import packed_melted, unpacked_melted
 from ...results.pool import directions_of
-from ...results.solution import Solution, SolverStatistics, make_solution
+from ...results.solution import OfSpace, Solution, SolverStatistics, contents_of, make_solution
 from .estimate import estimate
 from .inputs import HeatInputs
 from .ledger import HeatBalance, with_beams
@@ -64,7 +68,26 @@ class HeatSolution(Solution):
         material = self._books.material
         if material is None:
             raise UnsupportedError(_NEEDS_PROBLEM.format("The flux"))
-        return self._field.evaluate(points, material.flux, 3)
+        return self._field.evaluate(points, partial(material.flux, self._melted()), 3)
+
+    def _melted(self) -> Melted:
+        return self._contents.melted or Melted()
+
+    def consolidated(self, points: ArrayLike) -> np.ndarray:
+        """The largest liquid fraction that a `Powder` has had so far; it is 1 in other materials.
+
+        The points are ``(4, ...)``, or ``(3, ...)`` for the end of the solution.
+        """
+        material = self._books.material
+        if material is None:
+            raise UnsupportedError(_NEEDS_PROBLEM.format("What is consolidated"))
+        if np.shape(points)[:1] == (3,):
+            points = at_time(real_array(points, "points"), self._field.span[1])
+        return self._field.evaluate(points, partial(material.consolidated, self._melted()))
+
+    def _consolidation(self) -> OfSpace | None:
+        material = self._books.material
+        return self.consolidated if material is not None and material.beds else None
 
     def _beam_directions(self, t: float) -> tuple[np.ndarray | None, np.ndarray]:
         inputs = self._books.inputs
@@ -77,15 +100,15 @@ class HeatSolution(Solution):
         inputs = self._books.inputs
         if inputs is None:
             raise UnsupportedError(_NEEDS_PROBLEM.format("The error estimate"))
-        return estimate(
-            equation_of(inputs, self._field.space.p), inputs.material, self.basis.dofs, self.u
-        )
+        equation = equation_of(inputs, self._field.space.p, self._melted)
+        return estimate(equation, inputs.material, self.basis.dofs, self.u)
 
     def _packed(self) -> Arrays:
         initial_heat, balance, material, _ = self._books
         stored, made, walls, carried = balance
         given = None if material is None else material.given
-        return packed_material(given) | {
+        arrays = packed_material(given) | packed_melted(self._contents.melted)
+        return arrays | {
             "bounds": np.array(self._field.bounds),
             "equation": np.array("heat"),
             "walls": np.array(json.dumps(list(walls))),
@@ -134,4 +157,6 @@ def restored_heat(
         field.bounds = checked_bounds(arrays["bounds"])
     given = unpacked_material(arrays)
     material = inputs.material if inputs else Material(**given) if given else None
-    return heat_solution(mesh, field, statistics, Books(initial, balance, material, inputs))
+    solution = heat_solution(mesh, field, statistics, Books(initial, balance, material, inputs))
+    contents_of(solution).melted = unpacked_melted(arrays)
+    return solution

@@ -3,16 +3,18 @@
 The enthalpy H and Kirchhoff's potential ∫κ du are laws, which the solver interpolates at the nodes.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from enum import Enum
 
 from ...element.elements import ElementHybrid4D
+from ...fields.lattices import Melted
 from ...forms.leaves import INCIDENCE, LEVEL, dot, dt, grad, tested
 from ...inputs.data import Datum
 from ...inputs.properties import Part, Property, Regions
 from ...slabs.equation import Equation, LabelledTerm, Where, layout_of
 from ...symbolic.derivatives import partial_derivative
 from ...symbolic.formulas import Leaf, Term, plus, substituted
+from .beds import Remembered
 from .contact import RIM, AcrossJoint, AcrossRim
 from .inputs import Exchange, HeatInputs
 from .material import TEMPERATURE
@@ -31,8 +33,8 @@ class Account(Enum):
 
 
 class _Terms:
-    def __init__(self, heat: HeatInputs) -> None:
-        self.heat = heat
+    def __init__(self, heat: HeatInputs, melted: Callable[[], Melted]) -> None:
+        self.heat, self.melted = heat, melted
         self.parameters: dict[str, Property] = {}
 
     def leaf(self, name: str, given: Property | Datum) -> Leaf:
@@ -61,6 +63,9 @@ class _Terms:
         yield Account.STORED, plus(c * dt(H) for c, H in stores) * v
         for kappa, potential in self._conduction():
             yield Account.STORED, dot([dot(row, grad(potential)) for row in kappa], grad(v))
+        for k, bed in enumerate(heat.material.beds):
+            weight = self.leaf(f"powder {k}", Remembered(bed, self.melted))
+            yield Account.STORED, weight * dot(grad(bed.remaining.integral_to(u)), grad(v))
         for load in self._loads("source", heat.source):
             yield Account.MADE, -load * v
         if heat.velocity is not None:
@@ -97,8 +102,8 @@ class _Terms:
             yield Where(Account.STORED, RIM, jump=AcrossRim(faces)), -tie * u
 
 
-def equation_of(heat: HeatInputs, degree: int) -> Equation:
-    terms = _Terms(heat)
+def equation_of(heat: HeatInputs, degree: int, melted: Callable[[], Melted]) -> Equation:
+    terms = _Terms(heat, melted)
     listed = [LabelledTerm("Heat", form, Where(label)) for label, form in terms.in_cells()]
     listed += [
         LabelledTerm("Heat", -flux * INCIDENCE * v, where) for where, flux in terms.on_walls()

@@ -1,0 +1,147 @@
+"""Powder in the heat equation.
+
+With the liquid fraction f(u) and its largest value φ so far, the conductivity is
+
+    loose + φ · gap = (loose + f · gap) + ψ · (1 − f) · gap,    ψ = (φ − f) / (1 − f).
+
+The first part is a law of the temperature, so the front is solved as any other. Only the weight ψ
+remembers. A slab is solved with the ψ that is known, and again until it bears that out.
+"""
+
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
+
+import numpy as np
+
+from ..._runtime.dependence import at_time
+from ...fields.field import Sample
+from ...fields.lattices import Melted
+from ...inputs.curves import TemperatureDependent, table_of
+from ...inputs.data import Datum
+from ...inputs.laws import Curve
+from ...inputs.powder import Powder, liquid_fraction, loose_and_gap
+from ...inputs.properties import Part, Property, Regions, by_subdomain
+from ...topology.mesh_data import MeshData
+
+_KNOTS = 33  # over the melting range, where the product of f and a table is a parabola
+
+
+def _melting(powder: Powder, u: np.ndarray) -> np.ndarray:
+    loose, gap = loose_and_gap(powder, u)
+    return loose + liquid_fraction(powder, u) * gap
+
+
+def _remaining(powder: Powder, u: np.ndarray) -> np.ndarray:
+    return (1 - liquid_fraction(powder, u)) * loose_and_gap(powder, u)[1]
+
+
+def _as_law(
+    function: Callable[[Powder, np.ndarray], np.ndarray], powder: Powder
+) -> TemperatureDependent:
+    """A short table, which is far quicker, unless a conductivity is a function."""
+    # Integrals start at zero, and keep their digits there if that is a knot.
+    knots = np.union1d(0, np.linspace(powder.solidus, powder.liquidus, _KNOTS))
+    for given in (powder.loose, powder.dense):
+        if isinstance(given, TemperatureDependent):
+            if (table := table_of(given)) is None:
+                return TemperatureDependent(partial(function, powder))
+            knots = np.union1d(knots, table[0])
+    return TemperatureDependent(knots, function(powder, knots))
+
+
+def forgetful(given: object) -> object:
+    """A user's conductivity, in which powder is loose again once it has frozen."""
+    if isinstance(given, Mapping):
+        return {key: forgetful(value) for key, value in given.items()}
+    return _as_law(_melting, given) if isinstance(given, Powder) else given
+
+
+class Bed:
+    """A powder in its region. ``remaining`` is what ψ multiplies."""
+
+    def __init__(self, name: str, powder: Powder, regions: Regions, region: int) -> None:
+        self.powder = powder
+        self.inside = Property(regions, [Part(region, Datum(name, 1.0))])
+        self.remaining = Curve(name, _as_law(_remaining, powder), "any")
+        self.key = self.inside.key, self.remaining.key, powder.solidus, powder.liquidus
+
+    def fraction(self, u: np.ndarray) -> np.ndarray:
+        """Of liquid; NaN stands for a temperature below the solidus."""
+        return np.nan_to_num(liquid_fraction(self.powder, u))
+
+    def weight(self, melted: Melted, x: np.ndarray) -> np.ndarray:
+        """ψ at points ``(4, n)``."""
+        weight = self.fraction(melted.peak(x))
+        if melted.during is not None:
+            partly = np.flatnonzero((weight > 0) & (weight < 1))
+            largest = weight[partly]
+            liquid = np.minimum(self.fraction(melted.during.present(x[:, partly])), largest)
+            weight[partly] = (largest - liquid) / (1 - liquid)
+        return weight
+
+    def consolidated(self, melted: Melted, sample: Sample) -> np.ndarray:
+        """φ, whether or not the points lie in its region."""
+        x = sample.chunk.x if sample.t is None else at_time(sample.chunk.x, sample.t)
+        points = x.reshape(4, -1)
+        peak = melted.peak(points)
+        if melted.during is not None:
+            peak = np.fmax(peak, melted.during.present(points))
+        return self.fraction(peak).reshape(x.shape[1:])
+
+    def gained(self, melted: Melted, sample: Sample) -> np.ndarray:
+        """What it conducts more than if it were `forgetful`."""
+        u = sample.values()
+        frozen = np.maximum(self.consolidated(melted, sample) - self.fraction(u), 0)
+        return self.inside.on(sample.chunk) * frozen * loose_and_gap(self.powder, u)[1]
+
+    def misfit(self, assumed: Melted, found: Melted, times: np.ndarray) -> float:
+        """How far the φ in a slab's equations is from its own, as a share of what melts in it."""
+        readings = found.during
+        if readings is None:
+            return 0.0
+        places, worst = readings.lattice.places(readings.keys), 0.0
+        for row in np.searchsorted(readings.times, times):
+            x = at_time(places, readings.times[row])
+            liquid = self.fraction(readings.values[row])
+            used = liquid + self.weight(assumed, x) * (1 - liquid)
+            missed = abs(self.fraction(found.peak(x)) - used).sum()
+            worst = max(worst, missed / max(self.fraction(readings.peaks[row]).sum(), 1))
+        return worst
+
+
+def beds_of(name: str, given: object) -> list[Bed]:
+    keys, values = by_subdomain(name, given)
+    regions = Regions(name, keys)
+    return [
+        Bed(label, value, regions, region)
+        for region, (label, value) in enumerate(values)
+        if isinstance(value, Powder)
+    ]
+
+
+class Remembered(Property):
+    """The ψ of a bed, by what is known when it is asked. It counts as constant between points."""
+
+    def __init__(self, bed: Bed, melted: Callable[[], Melted]) -> None:
+        super().__init__(bed.inside.regions, bed.inside.parts)
+        self.bed, self.melted, self.varies = bed, melted, True
+
+    @property
+    def key(self) -> Hashable:
+        return self
+
+    @property
+    def datum(self) -> None:
+        return None
+
+    def is_steady(self, data: MeshData, t: float) -> bool:
+        return False
+
+    def at(
+        self, x: np.ndarray, data: MeshData, cells: np.ndarray, u: np.ndarray | None = None
+    ) -> np.ndarray:
+        inside = np.flatnonzero(self.regions.of(data)[cells] == self.parts[0].region)
+        points, weights = x.take(inside, axis=2), np.zeros(x.shape[1:])
+        found = self.bed.weight(self.melted(), points.reshape(4, -1))
+        weights[:, inside] = found.reshape(points.shape[1:])
+        return weights
