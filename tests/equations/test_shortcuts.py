@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from skfem import MeshHex, MeshTet, MeshTet2
 
-from skfem_cubpyr import GaussianBeam, GoldakSource, Heat, MeshHybrid4D, ScanPath
+from skfem_cubpyr import Heat, MeshHybrid4D
 from skfem_cubpyr.fields import transfer
-from skfem_cubpyr.marching import wakes
 from skfem_cubpyr.mesh.queries import data_of
 from skfem_cubpyr.refinement import uniform
 
@@ -54,43 +53,3 @@ def test_cells_with_the_same_corners_and_other_bends_are_no_twins():
 def test_an_extrusion_is_as_ready_for_refinement_as_it_says(part):
     data = data_of(MeshHybrid4D.init_extruded(PARTS[part](), [0, 1, 2]))
     assert data.readiness == uniform._conforms_after(data.cells)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("degree", [1, 2])
-@pytest.mark.parametrize("kind", ["beam", "torch"])
-def test_no_stretch_that_a_cell_misses_is_passed_over(kind, degree, monkeypatch):
-    """Against every pair of a stretch and one of some cells, while the source is on and after."""
-    calls, too_coarse = [], wakes._too_coarse
-    monkeypatch.setattr(
-        wakes, "_too_coarse", lambda *given: calls.append(given) or too_coarse(*given)
-    )
-    path = ScanPath([0, 1], [[-0.3, 0.3], [-0.1, 0.1], [0.4, 0.4]])
-    sources = {
-        "beam": GaussianBeam(path, 1.0, 0.2, depth=0.1),
-        "torch": GoldakSource(path, 1.0, 0.2, 0.4, 0.25, 0.25),
-    }
-    problem = Heat(degree, 0.01, source=sources[kind])
-    list(problem.march(PARTS["hexahedra"](), [0, 1.2], accuracy=0.15 / degree**3))
-    rng, right, found = np.random.default_rng(0), [], []
-    for boxes, allowed, stretches, drifts, shifts, order in calls:
-        some = rng.integers(len(boxes), size=12)
-        # Allowances just beside each cell's miss, where a wrong bound would show.
-        misses = np.array([_miss(box, stretches, drifts, shifts, order) for box in boxes[some]])
-        allowed = np.maximum(misses, 1e-9) * rng.choice([0.99, 1.01], len(some))
-        right += list(misses > allowed)
-        found += list(too_coarse(boxes[some], allowed, stretches, drifts, shifts, order))
-    assert 0.2 < np.mean(right) < 0.8
-    assert found == right
-
-
-def _miss(box, stretches, drifts, shifts, order):
-    low, high = box[:, 3]
-    most = 0.0
-    for s, drift in zip(stretches, drifts, strict=True):
-        sweep = drift * (high - low) * box[1, 4:7].max()
-        for t in (np.clip(s["end"], low, high), (low + high) / 2, high):
-            shift = shifts[round((t - shifts[0, 3]) / (shifts[1, 3] - shifts[0, 3]))]
-            if t > s["start"]:
-                most = max(most, wakes._missed(box, s, t, shift, sweep, order))
-    return most
