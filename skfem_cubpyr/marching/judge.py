@@ -21,6 +21,7 @@ _NOISE = 1e-3  # of the least change of a field that shows in the equations
 # and double at a wall.
 _TRAVELLING, _WAVING = 0.7, 0.3
 _NEGLIGIBLE = 1e-4  # of the accuracy: what even the shortest slab may add in space
+_MOST_LAG = 1.5  # times its roughness: the most by which a diffusing solution errs
 _MOST_HASTE = 4.0  # of a slab on a new mesh, over the pace of the one before
 _MOST_WARY = 2.5  # the logarithm of how much smoother it must be where its errors grow
 
@@ -65,6 +66,9 @@ class Judge(Generic[S]):
         self.ranges, self.drift = Ranges(accuracy, comm), Drift(accuracy, run.method.p, duration)
         self.last: Verdict | None = None  # of the last slab that was accepted
         self.scales = np.zeros(1)  # of that slab
+        # Each node that a front passes has a kink in time. The heat is kept, so those don't add up.
+        laws = (store.law for store in run.equation.stores if store.law)
+        self.melts = run.only_diffuses and any(map(run.equation.laws.is_latent, laws))
         self.has_wake = False  # whether a source may go off, and leave its wake as the range
 
     def enter(self, mesh: Adapted) -> None:
@@ -136,6 +140,8 @@ class Judge(Generic[S]):
 
         layers = self.layers(solution, extrusion)
         self.ranges.measure(layers, start, last is None, self._least_scales(step))
+        if is_exempt and end >= phase.until:
+            self.ranges.expect(layers, phase.until)
         in_time, fading = InTime.of(layers, self.ranges, extrusion.nsteps == 1), self._fading(step)
         missed = step and self.cells.missed(step, age, last is None, is_exempt or is_at_cut)
         fields = list(fields_of(solution).values())
@@ -158,11 +164,14 @@ class Judge(Generic[S]):
         # A long step damps a swing as it does a stiff mode, and only diffusion surely has none.
         between = 0.0 if is_exempt and run.only_diffuses else in_time.between
         lasting = max(min(added[0] / allowed[0], in_time.amplitude / self.accuracy), grown_in_time)
+        lasting *= not self.melts
         excess = max(between / self.accuracy, lasting ** ((p + 1) / (2 * p + 1)))
         share = 1 if run.only_diffuses else _WAVING if run.keeps_errors else _TRAVELLING
         share *= np.exp(np.clip(2 * fading.decay, -_MOST_WARY, 0)) if run.only_diffuses else 1
         least = 0 if run.keeps_errors else _NEGLIGIBLE * self.accuracy
         by_speed = cells.plain / drift.roughest(pace * length, max(allowed[1], least))
+        if run.only_diffuses:  # its modes fade before the errors of their rates add up to much
+            by_speed = np.minimum(by_speed, _MOST_LAG * cells.plain / self.accuracy)
         excesses = left * np.maximum(cells.weighted / (share * self.accuracy), by_speed)
         excesses = self.cells.mesh.along_axes(np.maximum(excesses, grown_in_space), p)
 
@@ -171,6 +180,10 @@ class Judge(Generic[S]):
         carried = drift.carried * factor + added + grown
         if run.keeps_errors:
             carried[1] = max(carried[1], 2 * roughness)
+        elif run.only_diffuses:
+            carried[1] = min(carried[1], max(roughness, drift.carried[1] * factor))
+        if self.melts:
+            carried[0] = max(added[0], drift.carried[0] * min(factor, 1))
         return Verdict(layers, excess, excesses, own, carried, fading, pace, roughness)
 
     def accept(self, verdict: Verdict, start: float, end: float) -> None:

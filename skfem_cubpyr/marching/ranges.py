@@ -19,6 +19,7 @@ class Ranges:
         # Each unknown's range: in the last slab, at its largest, at the next cut, and as it counts.
         self.present = self.largest = self.ahead = self.scales = np.zeros(1)
         self.horizon = -np.inf  # that cut
+        self.expected, self.until = np.zeros(1), -np.inf  # at the end of a time that is exempt
         # Since the last jump: each slab's start, its ranges, and until when a swing has them.
         self.past: list[tuple[float, np.ndarray, np.ndarray]] = []
 
@@ -43,7 +44,8 @@ class Ranges:
         noise = _NOISE / self.accuracy * self.most([abs(u[-1]) for u in layers]) + 1e-300
         ahead = _AHEAD * self.ahead * (start < self.horizon)
         swing = np.max([0 * noise, *(peak * (start < until) for _, peak, until in self.past)], 0)
-        floors = noise, least, ahead, swing, _BEHIND * self.largest
+        expected = self.expected * (start < self.until)
+        floors = noise, least, ahead, expected, swing, _BEHIND * self.largest
         self.scales = np.max(np.broadcast_arrays(self.present, *floors), axis=0)
         return self.scales
 
@@ -54,6 +56,10 @@ class Ranges:
     def foresee(self, layers: Layers, end: float) -> None:
         """From a slab up to the next cut."""
         self.ahead, self.horizon = self.of([u[-1] for u in layers]), end
+
+    def expect(self, layers: Layers, until: float) -> None:
+        """From a slab that ends where errors begin to count, in case shorter ones must follow."""
+        self.expected, self.until = self.of([u[-1] for u in layers]), until
 
     def accept(self, start: float, end: float) -> None:
         """A peak counts for twice as long as its rise took, which reaches to a swing's next."""
