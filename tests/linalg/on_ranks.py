@@ -28,6 +28,7 @@ from skfem_cubpyr._runtime.settings import LimitError
 from skfem_cubpyr.helpers import dt, grad_x
 
 from ..equations.cases import block
+from ..equations.test_powder import IN_BED, PLATE, TRACK, follow
 from ..kit import area, four_types, grid, half, shuffled, three_types, zoo
 
 COMM = MPI.COMM_WORLD
@@ -519,6 +520,24 @@ def process(folder):
     x = [[1.99e-3, 2.01e-3], [0, 0], [0, 0]]
     loaded = cp.load_solution(solution.save(f"{folder}/joint.npz"))
     assert loaded.history(x) == pytest.approx(solution.history(x))
+
+
+def powder(folder):
+    """The beam passes from rank to rank, while the mesh slides and is shared out anew."""
+    x = IN_BED[:, ::4, ::4, ::4]
+    for in_time in (False, True):
+        found = []
+        for comm in (COMM, None):
+            history = cp.ThermalHistory(x, [1.0], events=True)
+            for slab in TRACK.march(PLATE, [0, 0.25, 0.5, 1], follow(1, in_time), comm=comm):
+                history.add(slab)
+            found.append([history.consolidated, slab.history(x, 1)])
+            if comm is not None:
+                slab.save(f"{folder}/powder.pvd")
+                loaded = cp.load_solution(slab.save(f"{folder}/powder.npz"))
+                assert loaded.consolidated(x) == pytest.approx(slab.consolidated(x))
+        assert history.consolidated.any()
+        assert np.array(found[0]) == pytest.approx(np.array(found[1]), abs=1e-4)
 
 
 def moving(folder):

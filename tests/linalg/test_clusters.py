@@ -63,6 +63,10 @@ def test_contact_deposition_pools_and_histories_agree_with_the_serial_ones(ranks
     run(ranks, "process", tmp_path)
 
 
+def test_powder_on_ranks(tmp_path):
+    run(2, "powder", tmp_path)
+
+
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_meshes_refined_in_space_agree_with_the_serial_ones(ranks, tmp_path):
     run(ranks, "in_space", tmp_path)
