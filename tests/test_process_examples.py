@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 from skfem import MeshHex
 
 from benchmarks.hatch import POOL, exact, exact_cooling
@@ -37,3 +38,27 @@ def test_the_wall(example):  # noqa: F811
         assert slab.history(names["sensors"], 11.9) == pytest.approx([542, 592, 659], abs=10)
         assert slab.heat(11.9) == pytest.approx(2307.5, rel=1e-3)
     assert names["deposited"] == pytest.approx(4.5e6 * 160e-9 * 1800)
+
+
+def test_the_powder_bed(example, tmp_path):  # noqa: F811
+    """The plate has half of each track's heat, and the second track has remelted the first."""
+    names = example("powder_bed")
+    assert names["absorbed"] == pytest.approx(0.4 * 220 * 0.6e-3, rel=1e-3)
+    assert names["section"][:, 0].min() == 1
+    assert names["section"][:, -1].max() == 0
+    events = np.genfromtxt(tmp_path / "powder_bed.csv", delimiter=",", names=True)
+    is_there = np.hypot(events["x"] - 360e-6, np.hypot(events["y"], events["z"] - 30e-6)) < 1e-9
+    assert events["tm"][is_there] == pytest.approx([0.3e-3, 10.3e-3], abs=0.1e-3)
+
+
+def test_the_quench(example):  # noqa: F811
+    """Far from the rib, the face has Eα / (1 − ν) more stress than the core for each kelvin."""
+    names = example("quench_stress")
+    times, stresses = np.array(names["times"]), names["stresses"]
+    biot, ends = 1500 * 0.01 / 30, np.pi * np.arange(20)
+    z = np.array([brentq(lambda z: z * np.tan(z) - biot, end, end + 1.5) for end in ends])
+    amplitudes = 440 * 4 * np.sin(z) / (2 * z + np.sin(2 * z)) * (1 - np.cos(z))
+    cooler = np.exp(-np.outer(times, z**2) * 30 / 4.5e6 / 0.01**2) @ amplitudes
+    more = stresses[:, names["face"]] - stresses[:, names["core"]]
+    early = times <= 6  # before the rib and the edges are felt
+    assert more[early] == pytest.approx(200e3 * 13e-6 / 0.7 * cooler[early], rel=0.03)
