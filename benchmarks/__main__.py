@@ -17,6 +17,7 @@ NAMES = (
     "heat_sink",
     "laser",
     "melt_pool",
+    "powder",
     "accuracy",
     "sources",
     "hatch",

@@ -131,3 +131,39 @@ def melt_pool(case, name, length, levels, steps=50):
         return np.reshape(temperature(x, y, -z), np.shape(points)[1:])
 
     return in_si
+
+
+def powder_track(case, finer, steps=16):
+    """The readings of the module ``case``, at degree 2 on cells of 1/2.
+
+    Powder has a grid of its own, which is halved so many times ``finer``.
+    """
+    import mlhp
+    import pbf
+
+    melting = [case.SOLIDUS, case.LIQUIDUS]
+
+    def material(*conductivities):
+        made = pbf.makeMaterial("IN625")
+        made.density = made.specificHeatCapacity = pbf.temperatureFunction(1.0)
+        made.heatConductivity = pbf.temperatureFunction(melting, list(conductivities))
+        made.solidTemperature, made.liquidTemperature = melting
+        made.latentHeatOfFusion = 0.0
+        return made
+
+    top = case.LAYER  # its z points up from the plate
+    x, y, z = (np.arange(2 * size + 1) / 2 for size in case.SIZE)
+    plate = mlhp.makeGrid([x.tolist(), y.tolist(), (top - z[::-1]).tolist()])
+    simulation = pbf.ProcessSimulation(plate, material(1.0, 1.0), top, ambientTemperature=0.0)
+    simulation.setMaterials(powder=material(case.LOOSE, 1.0))
+    track = [pbf.LaserPosition([case.PATH(t)[0], 0, top], t, case.POWER) for t in (0, case.OFF)]
+    problem = pbf.ThermalProblem(simulation, degree=2, theta=0.5)
+    problem.addSource(pbf.volumeSource(track, pbf.gaussianBeam(case.RADIUS / 2, 1.0), case.DEPTH))
+    readings, dt = [], 1.000001 * case.END / steps
+    with contextlib.redirect_stdout(io.StringIO()):
+        state = pbf.makeThermalState(problem, plate, srefinement=finer, powderHeight=top)
+        for t in (case.OFF, *case.READ):
+            state = pbf.computeThermalProblem(problem, state, dt, t - state.time, rtol=1e-3)
+            problem.clearSources()  # or the next step would still have half of the beam
+            readings.append(pbf.thermalEvaluator(state)(*case.SENSORS[:2], top - case.SENSORS[2]))
+    return readings[1:]

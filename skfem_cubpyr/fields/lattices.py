@@ -1,5 +1,6 @@
 """Temperatures on some nodes of a regular lattice, which outlast any mesh."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -148,6 +149,12 @@ class Melted:
         for readings in filter(None, [*self.before, self.during]):
             peak = np.fmax(peak, readings.peak(x))
         return peak
+
+    def mapped(self, rising: Callable[[np.ndarray], np.ndarray]) -> "Melted":
+        """With a function of the temperatures in their place."""
+        before = tuple(replace(own, values=rising(own.values)) for own in self.before)
+        during = self.during and replace(self.during, values=rising(self.during.values))
+        return Melted(before, during)
 
     def until(self, t: float) -> "Melted":
         """For a solution that starts from the state at a time, with any clock."""

@@ -1,26 +1,22 @@
 """Powder, against closed forms and against finite volumes."""
 
 from dataclasses import replace
-from functools import cache
 
 import meshio
 import numpy as np
 import pytest
-from scipy.interpolate import RegularGridInterpolator
 from skfem import MeshHex, MeshTet
 
+from benchmarks import powder as track
+from benchmarks.powder import PLATE
 from skfem_cubpyr import (
-    GaussianBeam,
     Heat,
     MeshHybrid4D,
     Powder,
-    ScanPath,
     TemperatureDependent,
     ThermalHistory,
     load_solution,
 )
-
-from . import powder_track as track
 
 POWDER = Powder(1.0, 3.0, solidus=1.0, liquidus=2.0)
 ENDS = {"left": lambda x: x[0] == 0, "right": lambda x: x[0] == 1}
@@ -107,45 +103,43 @@ def test_a_new_layer_is_loose_on_one_that_has_melted(tmp_path):
     assert np.array_equal(frame.point_data["consolidated"].ravel(), frame.points[:, 2] <= 1)
 
 
-WAY = track.START + track.SPEED * np.array([0, track.OFF])
-PATH = ScanPath([0, track.OFF], [WAY, [0, 0], [0, 0]])
-TRACK = Heat(
-    diffusivity={"bed": Powder(track.LOOSE, 1.0, track.SOLIDUS, track.LIQUIDUS), "rest": 1.0},
-    source=GaussianBeam(PATH, track.POWER, track.RADIUS, track.DEPTH),
-)
-PLATE = MeshHex.init_tensor(*(np.arange(size + 1) for size in track.SIZE))
-PLATE = PLATE.with_subdomains({"bed": lambda x: x[2] < track.LAYER})
+TRACK = Heat(diffusivity=track.DIFFUSIVITY, source=track.BEAM)
 TIMES = np.linspace(0, track.END, 9)
 IN_BED = np.mgrid[0.05:8:0.1, 0.05:3:0.1, 0.05:1:0.1]
 
 
 def follow(levels, in_time=False):
-    return lambda mesh: mesh.refined_near(PATH, 2.0, levels, in_time=in_time, slide=True)
+    """The cells stay fine where the beam has gone off."""
 
+    def behind(t):
+        return track.START + track.SPEED * np.minimum(t, track.OFF) - 0.5, 0, 0
 
-@cache
-def reference():
-    return track.finite_volumes(1 / 8, TIMES[4:])
+    return lambda mesh: mesh.refined_near(behind, 2.0, levels, in_time=in_time, slide=True)
 
 
 @pytest.mark.slow
 def test_a_track_agrees_with_finite_volumes():
-    axes, dense, temperatures = reference()
-    sensors = np.array([[4, 0.2, 0.2], [5.5, 0.2, 0.2], [5.5, 0.2, 1.5]]).T
+    readings, section = track.finite_volumes(8)
     slabs = list(replace(TRACK, degree=2).march(PLATE, TIMES, follow(1)))
-    for slab, u in zip(slabs[3:], temperatures, strict=True):
-        expected = RegularGridInterpolator(axes, u)(sensors.T)
-        assert slab.history(sensors, slab.times[-1]) == pytest.approx(expected, abs=0.03)
-    section = slabs[-1].consolidated(IN_BED[:, 35:45]).mean()
-    assert section == pytest.approx(dense[28:36, :, :8].mean(), rel=0.08)
+    found = [slab.history(track.SENSORS, slab.times[-1]) for slab in slabs[4:]]
+    assert track.error(found, readings) < 0.03
+    assert 3 * slabs[-1].consolidated(IN_BED[:, 35:45]).mean() == pytest.approx(section, rel=0.04)
     assert min(slab.u.min() for slab in slabs) >= 0
+
+
+@pytest.mark.slow
+def test_a_march_to_an_accuracy_keeps_the_track():
+    readings, section = track.finite_volumes(6)
+    slab = last(replace(TRACK, degree=2).march(PLATE, [0, track.END], accuracy=0.1, levels=1))
+    assert track.error(slab.history(track.SENSORS, track.END), readings[-1]) < 0.05
+    assert 3 * slab.consolidated(IN_BED[:, 35:45]).mean() == pytest.approx(section, rel=0.07)
 
 
 @pytest.mark.slow
 def test_what_is_dense_stays_so_while_the_mesh_changes_and_after_a_restart(tmp_path):
     slabs = list(TRACK.march(PLATE, TIMES, follow(2)))
     dense = np.array([slab.consolidated(IN_BED) for slab in slabs])
-    assert np.diff(dense.sum(axis=(1, 2, 3))).min() >= 0
+    assert np.diff(dense, axis=0).min() >= -1e-12
     saved = load_solution(slabs[2].save(tmp_path / "slab.npz"))
     restarted = last(replace(TRACK, initial=saved.at(TIMES[3])).march(PLATE, TIMES[3:], follow(2)))
     assert restarted.consolidated(IN_BED) == pytest.approx(dense[-1], abs=1e-4)

@@ -24,6 +24,7 @@ from ...inputs.properties import Part, Property, Regions, by_subdomain
 from ...topology.mesh_data import MeshData
 
 _KNOTS = 33  # over the melting range, where the product of f and a table is a parabola
+_LEAST_RATIO = 1e-3  # of loose powder, in a geometric mean
 
 
 def _melting(powder: Powder, u: np.ndarray) -> np.ndarray:
@@ -56,18 +57,35 @@ def forgetful(given: object) -> object:
     return _as_law(_melting, given) if isinstance(given, Powder) else given
 
 
+def _peak(melted: Melted, sample: Sample) -> np.ndarray:
+    """Up to the points' own times, which may lie between two readings."""
+    x = sample.chunk.x if sample.t is None else at_time(sample.chunk.x, sample.t)
+    points = x.reshape(4, -1)
+    peak = melted.peak(points)
+    if melted.during is not None:
+        peak = np.fmax(peak, melted.during.present(points))
+    return peak.reshape(x.shape[1:])
+
+
 class Bed:
     """A powder in its region. ``remaining`` is what ψ multiplies."""
 
     def __init__(self, name: str, powder: Powder, regions: Regions, region: int) -> None:
         self.powder = powder
         self.inside = Property(regions, [Part(region, Datum(name, 1.0))])
+        self.melting = Curve(name, _as_law(_melting, powder), "non-negative")
         self.remaining = Curve(name, _as_law(_remaining, powder), "any")
         self.key = self.inside.key, self.remaining.key, powder.solidus, powder.liquidus
 
     def fraction(self, u: np.ndarray) -> np.ndarray:
         """Of liquid; NaN stands for a temperature below the solidus."""
         return np.nan_to_num(liquid_fraction(self.powder, u))
+
+    def potential(self, u: np.ndarray) -> np.ndarray:
+        """Kirchhoff's, of powder that melts for the first time; NaN stays."""
+        potential, is_known = u.copy(), ~np.isnan(u)
+        potential[is_known] = self.melting.integral(u[is_known])
+        return potential
 
     def weight(self, melted: Melted, x: np.ndarray) -> np.ndarray:
         """ψ at points ``(4, n)``."""
@@ -79,20 +97,31 @@ class Bed:
             weight[partly] = (largest - liquid) / (1 - liquid)
         return weight
 
-    def consolidated(self, melted: Melted, sample: Sample) -> np.ndarray:
-        """φ, whether or not the points lie in its region."""
-        x = sample.chunk.x if sample.t is None else at_time(sample.chunk.x, sample.t)
-        points = x.reshape(4, -1)
-        peak = melted.peak(points)
-        if melted.during is not None:
-            peak = np.fmax(peak, melted.during.present(points))
-        return self.fraction(peak).reshape(x.shape[1:])
+    def consolidation(self, melted: Melted) -> Callable[[Sample], np.ndarray]:
+        """φ, whether or not the points lie in its region.
+
+        Between two nodes it goes by Kirchhoff's potential, which has no kink at the front.
+        """
+        u = np.linspace(self.powder.solidus, self.powder.liquidus, _KNOTS)
+        potentials, knots = melted.mapped(self.potential), self.potential(u)
+        return lambda sample: self.fraction(np.interp(_peak(potentials, sample), knots, u))
 
     def gained(self, melted: Melted, sample: Sample) -> np.ndarray:
         """What it conducts more than if it were `forgetful`."""
         u = sample.values()
-        frozen = np.maximum(self.consolidated(melted, sample) - self.fraction(u), 0)
+        frozen = np.maximum(self.fraction(_peak(melted, sample)) - self.fraction(u), 0)
         return self.inside.on(sample.chunk) * frozen * loose_and_gap(self.powder, u)[1]
+
+    def averaged(self, weights: np.ndarray) -> np.ndarray:
+        """From ψ ``(nq, ncells)``, that which gives each cell its geometric mean of κ.
+
+        That lies between the means for a flow along the dense edge, and for one across it.
+        """
+        loose, gap = loose_and_gap(self.powder, np.array(self.powder.solidus))
+        if gap <= 0:
+            return weights
+        ratio = max(loose / gap, _LEAST_RATIO)
+        return ratio * np.expm1(np.log1p(weights / ratio).mean(axis=0, keepdims=True))
 
     def misfit(self, assumed: Melted, found: Melted, times: np.ndarray) -> float:
         """How far the φ in a slab's equations is from its own, as a share of what melts in it."""
@@ -120,11 +149,15 @@ def beds_of(name: str, given: object) -> list[Bed]:
 
 
 class Remembered(Property):
-    """The ψ of a bed, by what is known when it is asked. It counts as constant between points."""
+    """The ψ of a bed, by what is known when it is asked. It counts as constant between points.
 
-    def __init__(self, bed: Bed, melted: Callable[[], Melted]) -> None:
+    At degree 1 the temperature cannot bend at the dense edge within a cell, so ψ is averaged.
+    """
+
+    def __init__(self, bed: Bed, melted: Callable[[], Melted], degree: int) -> None:
         super().__init__(bed.inside.regions, bed.inside.parts)
-        self.bed, self.melted, self.varies = bed, melted, True
+        self.bed, self.melted, self.degree = bed, melted, degree
+        self.varies = True
 
     @property
     def key(self) -> Hashable:
@@ -144,4 +177,4 @@ class Remembered(Property):
         points, weights = x.take(inside, axis=2), np.zeros(x.shape[1:])
         found = self.bed.weight(self.melted(), points.reshape(4, -1))
         weights[:, inside] = found.reshape(points.shape[1:])
-        return weights
+        return self.bed.averaged(weights) if self.degree == 1 else weights

@@ -1,6 +1,7 @@
 """What a body is made of: how it stores heat, and how it conducts it."""
 
 import numbers
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -75,11 +76,14 @@ class Material:
             total = total + factor.on(sample.chunk, sample.t) * interpolant.values()
         return total
 
-    def consolidated(self, melted: Melted, sample: Sample) -> np.ndarray:
-        dense = np.ones(sample.values().shape)
-        for bed in self.beds:
-            dense -= bed.inside.on(sample.chunk) * (1 - bed.consolidated(melted, sample))
-        return dense
+    def consolidation(self, melted: Melted) -> Callable[[Sample], np.ndarray]:
+        beds = [(bed.inside, bed.consolidation(melted)) for bed in self.beds]
+
+        def consolidated(sample: Sample) -> np.ndarray:
+            loose = sum(inside.on(sample.chunk) * (1 - dense(sample)) for inside, dense in beds)
+            return np.ones(sample.chunk.x.shape[1:]) - loose
+
+        return consolidated
 
     def flux(self, melted: Melted, sample: Sample) -> np.ndarray:
         kappa = self.conductivity.on(sample.chunk, sample.t, sample.values())

@@ -83,7 +83,7 @@ class HeatSolution(Solution):
             raise UnsupportedError(_NEEDS_PROBLEM.format("What is consolidated"))
         if np.shape(points)[:1] == (3,):
             points = at_time(real_array(points, "points"), self._field.span[1])
-        return self._field.evaluate(points, partial(material.consolidated, self._melted()))
+        return self._field.evaluate(points, material.consolidation(self._melted()))
 
     def _consolidation(self) -> OfSpace | None:
         material = self._books.material

@@ -33,8 +33,8 @@ class Account(Enum):
 
 
 class _Terms:
-    def __init__(self, heat: HeatInputs, melted: Callable[[], Melted]) -> None:
-        self.heat, self.melted = heat, melted
+    def __init__(self, heat: HeatInputs, degree: int, melted: Callable[[], Melted]) -> None:
+        self.heat, self.degree, self.melted = heat, degree, melted
         self.parameters: dict[str, Property] = {}
 
     def leaf(self, name: str, given: Property | Datum) -> Leaf:
@@ -64,7 +64,7 @@ class _Terms:
         for kappa, potential in self._conduction():
             yield Account.STORED, dot([dot(row, grad(potential)) for row in kappa], grad(v))
         for k, bed in enumerate(heat.material.beds):
-            weight = self.leaf(f"powder {k}", Remembered(bed, self.melted))
+            weight = self.leaf(f"powder {k}", Remembered(bed, self.melted, self.degree))
             yield Account.STORED, weight * dot(grad(bed.remaining.integral_to(u)), grad(v))
         for load in self._loads("source", heat.source):
             yield Account.MADE, -load * v
@@ -103,7 +103,7 @@ class _Terms:
 
 
 def equation_of(heat: HeatInputs, degree: int, melted: Callable[[], Melted]) -> Equation:
-    terms = _Terms(heat, melted)
+    terms = _Terms(heat, degree, melted)
     listed = [LabelledTerm("Heat", form, Where(label)) for label, form in terms.in_cells()]
     listed += [
         LabelledTerm("Heat", -flux * INCIDENCE * v, where) for where, flux in terms.on_walls()
