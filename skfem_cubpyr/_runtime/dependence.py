@@ -7,10 +7,11 @@ an object that gives out some rows of ``x`` and nothing else. If it returns, it 
 import numbers
 import warnings
 from collections.abc import Callable, Iterator
-from typing import NoReturn
+from typing import NoReturn, TypeVar
 
 import numpy as np
 
+_T = TypeVar("_T")
 SPACE, TIME = (0, 1, 2), (3,)
 
 
@@ -60,6 +61,11 @@ def reads_only(function: Callable[..., object], rows: tuple[int, ...], x: np.nda
             return not _leaks(function(_Rows(x, rows)))
     except (_Withheld, Exception):  # a real fault comes up again when it gets real points
         return False
+
+
+def at_opposite_time(function: Callable[[np.ndarray], _T], x: np.ndarray) -> _T:
+    """A function at points ``(4, ...)``, with −t in the place of t."""
+    return function(np.stack([x[0], x[1], x[2], 0.0 - x[3]]))
 
 
 def at_time(x: np.ndarray, t: np.ndarray | float) -> np.ndarray:

@@ -7,7 +7,7 @@ from ..assembly.assembler import Slot
 from ..assembly.form_reader import TEST
 from ..element.slots import DT, DX, HESSIAN, VALUE
 from ..symbolic.derivatives import partial_derivative
-from ..symbolic.formulas import Along, Formula, Leaf, Term, apply, leaves_of, plus
+from ..symbolic.formulas import TIME, Along, Formula, Leaf, Term, apply, leaves_of, plus, rewritten
 
 _Key = TypeVar("_Key")
 
@@ -64,6 +64,19 @@ def is_rate(leaf: Leaf) -> bool:
 
 def unknown_leaves(*terms: Term) -> list[Leaf]:
     return list(filter(is_unknown, leaves_of(*terms)))
+
+
+def in_opposite_time(term: Term) -> Term:
+    """A form as it has been read, in the time −t. Its parameters are to be mirrored too."""
+
+    def is_odd(part: Term) -> bool:
+        if not isinstance(part, Leaf):
+            return isinstance(part, Formula) and part.function == Along(3)
+        if part.name in (UNKNOWN, NEIGHBOUR, TEST):
+            return part.entry[1] in RATES
+        return part in (TIME, NORMAL[3])
+
+    return rewritten(term, lambda part: -part if is_odd(part) else part)
 
 
 def added(*forms: dict[_Key, Term]) -> dict[_Key, Term]:

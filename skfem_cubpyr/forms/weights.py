@@ -4,7 +4,7 @@ Each becomes a *weight*: a factor that is integrated as finely as it needs, and 
 """
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -12,9 +12,10 @@ import numpy as np
 
 from ..assembly.assembler import Slot
 from ..element.slots import VALUE
-from ..inputs.data import Datum
+from ..inputs.data import Datum, Record
 from ..inputs.properties import Property, Regions
 from ..symbolic.formulas import (
+    PLACE,
     TIME,
     Evaluation,
     Leaf,
@@ -27,7 +28,7 @@ from ..symbolic.formulas import (
     plus,
     times,
 )
-from ..symbolic.intervals import has_guards
+from ..symbolic.intervals import has_guards, may_jump
 from .calculus import Calculus
 from .leaves import WEIGHT, Weak, added, is_rate
 from .separation import Monomial, monomials
@@ -78,6 +79,18 @@ class Weights:
         is_underived = not any(leaf.along for leaf in leaves_of(term))
         return is_underived and all(p is not None and p.datum is not None for p in given)
 
+    def _function(self, term: Term, formula: Term) -> Callable[[np.ndarray], np.ndarray]:
+        """Of a plain term. It is a record if all that its ``formula`` leaves open is one."""
+        function = partial(at_points, term, self.parameters)
+        open_names = sorted(names_in(formula) - {"x"})
+        given = [self.parameters[name].parts[0].factor.given for name in open_names]
+        records = [record for record in given if isinstance(record, Record)]
+        jumps = any(may_jump(formula, leaf) for leaf in leaves_of(formula) if leaf not in PLACE)
+        if jumps or not records or len(records) < len(given):
+            return function
+        cuts = np.unique(np.concatenate([record.cuts for record in records]))
+        return Record(function, cuts, (formula, *(record.key for record in records)))
+
     def _of_term(self, name: str, term: Term) -> Term:
         """A plain term as a weight, unless it is constant. A lone parameter keeps its datum."""
         data = [self.parameters[name].parts[0].factor for name in sorted(names_in(term) - {"x"})]
@@ -90,7 +103,7 @@ class Weights:
             return number * self._leaf(Weight(varying[0]))
         formula = self.calculus.in_x(term)
         terms = [formula] if names_in(formula) <= {"x"} else None
-        function = partial(at_points, term, self.parameters)
+        function = self._function(term, formula)
         return self._leaf(
             Weight(Datum(varying[0].name if varying else name, function, terms=terms))
         )

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import cached_property, partial
 from math import prod
 from typing import Literal, NoReturn
@@ -52,6 +53,18 @@ def check_bounds(name: str, values: np.ndarray, bounds: Bounds) -> None:
         raise ValueError(
             f"{name} must be {bounds}, but it takes the value {values[wrong][0]}.{unit}"
         )
+
+
+@dataclass(frozen=True)
+class Record:
+    """A function of x that its ``key`` settles, and that switches in time only at some ``cuts``."""
+
+    function: Callable[[np.ndarray], np.ndarray]
+    cuts: np.ndarray
+    key: Hashable
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self.function(x)
 
 
 class Datum:
@@ -114,6 +127,8 @@ class Datum:
         """The same for two readings only if they are sure to have the same values."""
         if self.beam is not None:  # which is never kept, but for the times at which it switches
             return id(self.beam), of_time(self.name, self.beam.power).key
+        if isinstance(self.given, Record):
+            return self.given.key
         return self if self.terms is None else tuple(self.terms)
 
     def _values(self, x: np.ndarray) -> np.ndarray:
@@ -183,6 +198,8 @@ class Datum:
 
     @property
     def tells_switches(self) -> bool:
+        if isinstance(self.given, Record):
+            return True
         return self.terms is not None and tells_breakpoints(self.terms, TIME)
 
     @property
@@ -197,6 +214,9 @@ class Datum:
 
         If its formula does not tell them, they are searched for in its values at some places.
         """
+        if isinstance(self.given, Record):
+            cuts, slack = self.given.cuts, 1e-9 * (span[1] - span[0])
+            return cuts[(span[0] + slack < cuts) & (cuts < span[1] - slack)], True
         if self.terms is None or not self.tells_switches:
             return self.search.switches(probe, count, span, comm)
         jumps, kinks = breakpoints(self.terms, TIME, span)

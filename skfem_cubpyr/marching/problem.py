@@ -3,13 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
 from contextvars import ContextVar
+from functools import partial
 from typing import Generic
 
 from numpy.typing import ArrayLike
 
 from .._runtime.checks import positive_number, whole_number
+from .._runtime.dependence import at_opposite_time
 from .._runtime.kinds import check_class, check_kind
 from .._runtime.mpi import Communicator, communicator, together
+from .._runtime.settings import real_array
 from .._runtime.types import Function
 from ..linalg.petsc import petsc
 from ..mesh.hybrid import MeshHybrid4D, mesh_from
@@ -20,6 +23,7 @@ from ..meshing.spatial_mesh import SpaceInput
 from ..results.solution import Solution, contents_of
 from ..slabs.run import Run, S, check_mesh
 from .accuracy import AccurateMarch
+from .backwards import mirrored_slabs, refined_mirrored
 from .march import March, Refiner
 from .meshes import DEEPEST
 
@@ -28,11 +32,26 @@ _FINEST = 1e-10  # accuracy, below which rounding shows in the estimate
 previous: ContextVar[Solution | None] = ContextVar("previous", default=None)
 
 
+def _check_accuracy(accuracy: float, tol: float) -> None:
+    least = max(tol, _FINEST)
+    if not least <= positive_number(accuracy, "accuracy") < 1:
+        raise ValueError(
+            f"accuracy is a share of the solution's range, such as 0.01. With this tol it can be "
+            f"from {least:g} up to 1, not {accuracy:g}."
+        )
+
+
 class Problem(ABC, Generic[S]):
     """An initial-value problem, apart from any mesh."""
 
     @abstractmethod
     def _run(self) -> Run[S]: ...
+
+    def _backward_run(self) -> Run[S]:
+        """That of the problem in the time −t."""
+        raise ValueError(
+            f"times must increase for a {type(self).__name__}; only an Evolution marches backwards."
+        )
 
     def solve(self, mesh: MeshHybrid4D, guess: Solution | None = None) -> S:
         """The solution on any 4D mesh, found slab by slab.
@@ -76,6 +95,9 @@ class Problem(ABC, Generic[S]):
         ----------
         space, thickness, merge, name, curved, ignore
             A mesh of space, as `MeshHybrid4D.init_extruded` takes it.
+        times
+            They increase; or for an `Evolution` they may decrease, and it then marches backwards
+            from ``initial``. Each slab's own ``times`` increase either way.
         refine
             Maps the mesh of one slab to a finer one. Each slab is refined on its own, so the mesh
             coarsens again behind a source.
@@ -98,7 +120,9 @@ class Problem(ABC, Generic[S]):
         """
         comm = None if comm is None else communicator(comm)
         with together(comm):
-            times = checked_axis(times, "times")
+            times = real_array(times, "times")
+            is_backward = times.ndim == 1 and len(times) > 1 and times[-1] < times[0]
+            times = checked_axis(times, "times", decreases=is_backward)
             if not (refine is None or callable(refine)):
                 raise TypeError(
                     "refine must be a function that takes a mesh and returns a finer one."
@@ -109,24 +133,26 @@ class Problem(ABC, Generic[S]):
                 positive_number(tol, "tol")
             if not (move is None or callable(move)):
                 raise TypeError("move must be a function of x that gives (x, y, z).")
+            if is_backward:
+                times = 0.0 - times
+                refine = refine and partial(refined_mirrored, refine)
+                move = move and partial(at_opposite_time, move)
             whole = Extrusion(imported(space, thickness, merge, name, curved, ignore), times)
             if comm is not None and not (refine or tol) and whole.solid.ncells < comm.size:
                 raise ValueError("space has fewer cells than there are ranks; use fewer ranks.")
-            run = self._run()
+            run = self._backward_run() if is_backward else self._run()
             run.begin(mesh_from(Extrusion(whole.solid, times[:2])), comm)
             if accuracy is None and levels is not None:
                 raise ValueError("levels limits how far accuracy refines, so give an accuracy too.")
-            if accuracy is None:
-                return March(run, refine, tol, move, comm).slabs(whole)
-            if refine or tol:
+            if accuracy is not None and (refine or tol):
                 raise ValueError(
                     "accuracy chooses the mesh; leave refine and tol out, or accuracy."
                 )
-            least = max(run.method.options.tol, _FINEST)
-            if not least <= positive_number(accuracy, "accuracy") < 1:
-                raise ValueError(
-                    f"accuracy is a share of the solution's range, such as 0.01. With this "
-                    f"tol it can be from {least:g} up to 1, not {accuracy:g}."
-                )
-            levels = DEEPEST if levels is None else min(whole_number(levels, "levels", 0), DEEPEST)
-            return AccurateMarch(run, accuracy, levels, whole, move, comm).slabs(whole)
+            if accuracy is None:
+                slabs = March(run, refine, tol, move, comm).slabs(whole)
+            else:
+                _check_accuracy(accuracy, run.method.options.tol)
+                levels = DEEPEST if levels is None else whole_number(levels, "levels", 0)
+                march = AccurateMarch(run, accuracy, min(levels, DEEPEST), whole, move, comm)
+                slabs = march.slabs(whole)
+            return mirrored_slabs(slabs) if is_backward else slabs

@@ -33,8 +33,8 @@ from .solid import FACES, SOLIDS, SQUARE, Solid, face_masks, vertex_labels
 _BOTTOM, _TOP = 6, 7  # a prism's facets at its two times; the others are its 3D cell's faces
 
 
-def checked_axis(values: ArrayLike, name: str) -> np.ndarray:
-    """At least two finite values that increase strictly."""
+def checked_axis(values: ArrayLike, name: str, decreases: bool = False) -> np.ndarray:
+    """At least two finite values that increase strictly, unless the axis ``decreases``."""
     axis = real_array(values, name)
     if axis.ndim != 1 or len(axis) < 2:
         raise ValueError(
@@ -43,10 +43,11 @@ def checked_axis(values: ArrayLike, name: str) -> np.ndarray:
         )
     if not np.isfinite(axis).all():
         raise ValueError(f"{name} has a NaN or infinite value; all must be finite.")
-    if (np.diff(axis) <= 0).any():
-        i = int((np.diff(axis) <= 0).argmax())
+    is_wrong = np.diff(-axis if decreases else axis) <= 0
+    if is_wrong.any():
+        i, way = int(is_wrong.argmax()), "decrease throughout" if decreases else "increase"
         raise ValueError(
-            f"{name} must increase, but {name}[{i + 1}] = {axis[i + 1]} follows {axis[i]}. "
+            f"{name} must {way}, but {name}[{i + 1}] = {axis[i + 1]} follows {axis[i]}. "
             "Sort it and remove repeats, as np.unique does."
         )
     return axis

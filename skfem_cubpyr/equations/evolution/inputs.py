@@ -19,6 +19,7 @@ from ...results.unknowns import Unknown, unknowns_of
 from ...slabs.equation import INTERIOR, layout_of
 from ...sources.beams import Beam
 from ...sources.pulses import Pulses
+from .data import mirrored, recorded
 
 Form: TypeAlias = BilinearForm | LinearForm
 TAKEN = ("u", "neighbour", "test", "trial", "x", "n", "h", "h_x", "h_t", "tau", "idx")
@@ -79,9 +80,13 @@ def _shape(given: object, x: np.ndarray) -> tuple[int, ...]:
 
 
 class EvolutionInputs:
-    """``forms`` lists each form with its name, and its wall or ``None`` for the cells."""
+    """``forms`` lists each form with its name, and its wall or ``None`` for the cells.
 
-    def __init__(self, given: Mapping[str, object]) -> None:
+    If a march ``is_backward``, the data are those of the time −t.
+    """
+
+    def __init__(self, given: Mapping[str, object], is_backward: bool) -> None:
+        self.is_backward = is_backward
         if not isinstance(given["element"], Element):
             raise TypeError("element must be one such as ElementHybrid4D(1), or a product of them.")
         self.element: Element = given["element"]
@@ -101,12 +106,12 @@ class EvolutionInputs:
             initial = (initial,) * len(self.unknowns)
         self.initial: list[Start | VertexValues] = [
             checked_initial(name, 0.0 if value is None else value)
-            for name, value in _by_field("initial", initial, self.unknowns)
+            for name, value in self._scalars("initial", initial)
         ]
         self.dirichlet: list[list[tuple[Wall, Datum]]] = [[] for _ in self.spaces]
         for wall, datum in entries("dirichlet", given["dirichlet"]):
             self.walls.append(wall)
-            for c, (name, value) in enumerate(_by_field(str(wall), datum, self.unknowns)):
+            for c, (name, value) in enumerate(self._scalars(str(wall), datum)):
                 if value is not None and not self.spaces[c].continuous:
                     raise ValueError(f"{name} is for a discontinuous field; give a boundary form.")
                 self.dirichlet[c] += [] if value is None else [(wall, Datum(name, value))]
@@ -114,6 +119,13 @@ class EvolutionInputs:
         if not isinstance(parameters, Mapping) or parameters.keys() & set(TAKEN):
             raise ValueError(f"parameters must be a dict with names other than {', '.join(TAKEN)}.")
         self.given_parameters: Mapping[str, object] = parameters
+
+    def _forwards(self, name: str, given: object) -> object:
+        return mirrored(name, given) if self.is_backward else given
+
+    def _scalars(self, name: str, given: object) -> list[tuple[str, object]]:
+        found = _by_field(name, given, self.unknowns)
+        return [(label, self._forwards(label, value)) for label, value in found]
 
     def _read_forms(self, given: Mapping[str, object]) -> None:
         form = _checked_form("form", given["form"], BilinearForm, LinearForm)
@@ -136,6 +148,7 @@ class EvolutionInputs:
         found = {}
         for name, given in self.given_parameters.items():
             label = f"parameters[{name!r}]"
+            given = self._forwards(label, recorded(label, given))
             first = by_subdomain(label, given)[1][0][1]
             listed = isinstance(first, list) and any(isinstance(part, Beam) for part in first)
             if listed or isinstance(first, Pulses):

@@ -14,6 +14,14 @@ from ...slabs.places import Places
 from ...slabs.watching import Watcher
 from ...symbolic.formulas import apply, plus
 
+# By whether the march runs backwards.
+_AGAINST = (
+    "opposite signs, so the equation runs backwards in time, as an adjoint does, and forwards it "
+    "would blow up. Check the signs; or give march times that decrease.",
+    "the same sign, so the equation runs forwards in time, and backwards it would blow up. An "
+    "adjoint has -dt(u) * v; or give march times that increase.",
+)
+
 
 def check_terms(equation: Equation, names: list[str]) -> None:
     """``names`` has those of the scalar components."""
@@ -41,11 +49,13 @@ def is_saddle(equation: Equation) -> bool:
 
 
 class Direction(Watcher):
-    """Refuses a field that diffuses backwards at the start, unless other terms may hold it."""
+    """Refuses a field that starts to diffuse against the march, unless other terms may hold it."""
 
-    def __init__(self, deliveries: Deliveries, equation: Equation, names: list[str]) -> None:
+    def __init__(
+        self, deliveries: Deliveries, equation: Equation, names: list[str], is_backward: bool
+    ) -> None:
         super().__init__(deliveries)
-        self.equation, self.names = equation, names
+        self.equation, self.names, self.is_backward = equation, names, is_backward
         self.suspects = {a: flow for a, flow in equation.transports.items() if self._is_alone(a)}
 
     def _is_alone(self, a: int) -> bool:
@@ -86,7 +96,6 @@ class Direction(Watcher):
         ]
         for a in (a for some in gathered(dofs.data.comm, found) for a in some):
             raise ValueError(
-                f"In form, dt({self.names[a]}) and the diffusion of {self.names[a]} have opposite "
-                "signs, so the equation runs backwards in time, as an adjoint does, and "
-                "forwards it would blow up. Check the signs, or march it in the time T − t."
+                f"In form, dt({self.names[a]}) and the diffusion of {self.names[a]} have "
+                f"{_AGAINST[self.is_backward]}"
             )

@@ -36,7 +36,8 @@ class Evolution(Problem[Solution]):
     dirichlet
         The values by boundary name; ``None`` leaves a field or a component free.
     parameters
-        Data that the forms read from ``w`` by name. Each may also be a dict by subdomain.
+        Data that the forms read from ``w`` by name. Each may also be a dict by subdomain, a
+        solution, or the list of a march's slabs.
     jacobian
         A ``BilinearForm`` in ``w.u`` to take the place of the exact derivative of ``form``.
     upwind
@@ -73,7 +74,10 @@ class Evolution(Problem[Solution]):
     def __post_init__(self) -> None:
         self._run()
 
-    def _run(self) -> EvolutionRun:
-        inputs = EvolutionInputs(vars(self))
+    def _backward_run(self) -> EvolutionRun:
+        return self._run(is_backward=True)
+
+    def _run(self, is_backward: bool = False) -> EvolutionRun:
+        inputs = EvolutionInputs(vars(self), is_backward)
         method = Discretisation.checked(inputs.layout.degree, self.intorder, self.tol, self.maxiter)
         return EvolutionRun(vars(self), inputs, method)

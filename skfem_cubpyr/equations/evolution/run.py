@@ -53,7 +53,7 @@ class EvolutionRun(Run[Solution]):
         super().begin(mesh, comm)
 
     def arguments(self) -> tuple[object, Callable[[], Equation]]:
-        terms = Terms(EvolutionInputs(self.given), self.point)
+        terms = Terms(EvolutionInputs(self.given, self.inputs.is_backward), self.point)
         return (terms.key, self.interpolates), partial(terms.equation, self.interpolates)
 
     def initial(self, mesh: MeshHybrid4D) -> list[Start]:
@@ -66,7 +66,7 @@ class EvolutionRun(Run[Solution]):
         if self.is_checked:
             return super().watcher(starts)
         self.is_checked = True
-        return Direction(self.deliveries, self.equation, self.inputs.names)
+        return Direction(self.deliveries, self.equation, self.inputs.names, self.inputs.is_backward)
 
     def solve(self, mesh: MeshHybrid4D, starts: list[Start], guesses: Sequence[Field]) -> Solution:
         if 3 in mesh.periodic_axes:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from skfem import BilinearForm
 
-from ...forms.leaves import NEIGHBOUR, NORMAL, UNKNOWN
+from ...forms.leaves import NEIGHBOUR, NORMAL, UNKNOWN, in_opposite_time
 from ...forms.reading import Readable, read_form
 from ...inputs.walls import wall_sides
 from ...slabs.equation import INTERIOR, Equation, LabelledTerm, Where
@@ -43,7 +43,8 @@ class Terms:
     def _formula(
         self, name: str, form: Form, wall: str | None, trial: str = UNKNOWN, **fixed: tuple
     ) -> Term:
-        return read_form(name, form, self.inputs.layout, self._readable(wall), trial, {**fixed})
+        term = read_form(name, form, self.inputs.layout, self._readable(wall), trial, {**fixed})
+        return in_opposite_time(term) if self.inputs.is_backward else term
 
     def _across_facets(self, name: str, form: Form, side: int) -> Term:
         """A bilinear form is called as the host's ``asm`` does, with the normal of side 0."""
