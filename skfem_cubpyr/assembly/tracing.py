@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..symbolic.formulas import COMPARISONS, CONNECTIVES, Along, Leaf, Table, Term, apply
+from ..symbolic.formulas import COMPARISONS, CONNECTIVES, Along, Leaf, Table, Term, apply, number
 from .arguments import LazyField
 
 Place = tuple[int, int]
@@ -49,7 +49,7 @@ def term_of(entry: object) -> Term:
     value = np.asarray(entry)
     if value.dtype.kind not in "biufc" or value.ndim:
         raise Untraceable(_NUMBER)
-    return 1.0 * value.item()
+    return number(value)
 
 
 def _is_truth(entry: object) -> bool:

@@ -139,16 +139,32 @@ class Instant:
         return self.function(at_time(in_space(points), self.t))
 
 
+def stacked(parts: list[np.ndarray], shape: tuple[int, ...], is_complex: bool) -> np.ndarray:
+    """The values of a field of some shape, from those of its real scalars."""
+    values = np.array(parts)
+    if is_complex:
+        real, imag = np.split(values, 2)
+        values = real + 0j
+        values.imag = imag
+    return values.reshape(shape + values.shape[1:])
+
+
 @dataclass
 class Components:
-    """A vector or a tensor at one time, as a function of points ``(3, ...)``."""
+    """A vector, a tensor or a complex field at one time, as a function of points ``(3, ...)``."""
 
     parts: "list[Snapshot | Instant]"
     shape: tuple[int, ...]
+    is_complex: bool = False  # then the imaginary parts follow the real ones
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
-        values = np.array([part(points) for part in self.parts])
-        return values.reshape(self.shape + values.shape[1:])
+        return stacked([part(points) for part in self.parts], self.shape, self.is_complex)
+
+    def scalars(self) -> "list[Snapshot | Instant | Components]":
+        if not self.is_complex:
+            return list(self.parts)
+        count = len(self.parts) // 2
+        return [Components(self.parts[k::count], (), True) for k in range(count)]
 
 
 class Snapshot:

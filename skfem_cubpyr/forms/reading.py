@@ -12,7 +12,7 @@ from ..assembly.dofs import Field, HybridDofs
 from ..assembly.form_reader import TEST, TRACED_SIZES, line_of
 from ..assembly.parameters import Parameter, Parameters
 from ..assembly.tracing import Place, Traced, Untraceable, common_terms, symbols
-from ..symbolic.formulas import Formula, Leaf, Term, rewritten
+from ..symbolic.formulas import Leaf, Term
 from .leaves import UNKNOWN
 
 # The shapes of what a form can read from w; that of an unknown is None.
@@ -40,14 +40,6 @@ class _Reading:
             return fields if len(fields) > 1 else fields[0]
         found = symbols([Leaf(name, entry) for entry in np.ndindex(shape)], self.size)
         return Traced(found.reshape(*shape, *self.size))
-
-
-def _as_real(name: str, term: Term) -> Term:
-    if isinstance(term, complex):
-        raise ValueError(f"{name} is complex; write its real and imaginary parts as two fields.")
-    if isinstance(term, Formula) and term.function in (np.conjugate, np.real):
-        return term.arguments[0]
-    return term
 
 
 def read_form(
@@ -86,4 +78,4 @@ def read_form(
         ) from error
     if len(first) != 1:
         raise ValueError(f"{name} must give one number, each term of which has a test function.")
-    return rewritten(first[0], partial(_as_real, name))
+    return first[0]

@@ -20,6 +20,7 @@ from ..sources.beams import Beam
 from ..sources.pulses import Pulses, is_on
 from ..symbolic.formulas import PLACE, TIME, Term, at_points, factors, leaves_of, times
 from ..symbolic.intervals import MOST_BREAKPOINTS, breakpoints, is_enclosable, tells_breakpoints
+from ..symbolic.splitting import in_real_numbers
 from .switches import FEW_KINKS, Probe, Search, Span
 
 Bounds = Literal["any", "non-negative", "positive", "between 0 and 1", "an absolute temperature"]
@@ -110,7 +111,8 @@ class Datum:
             train, height = self.pulsed
             on = formulas_of(partial(is_on, train), TIME)
             return on and height.terms and [on[0] * height.terms[0]]
-        return None if self.beam else formulas_of(partial(_called, self.given), (*PLACE, TIME))
+        terms = None if self.beam else formulas_of(partial(_called, self.given), (*PLACE, TIME))
+        return terms and in_real_numbers(terms)
 
     def formula(self, entry: tuple[int, ...]) -> Term | None:
         """Of one entry of its values, if that is known."""

@@ -62,7 +62,8 @@ def unpacked_unknowns(arrays: Arrays) -> dict[Unknown, Lagrange]:
     for row in json.loads(str(arrays["unknowns"])) if "unknowns" in arrays else ():
         shape = checked_indices(np.array(row["shape"], dtype=int), (-1,), 1, 1000)
         p = int(checked_indices(np.array(row["degree"]), (), 1, 100))
-        unknown = Unknown(str(row["name"]), tuple(shape[:2].tolist()), bool(row["evolves"]))
+        flags = bool(row["evolves"]), bool(row.get("is_complex"))
+        unknown = Unknown(str(row["name"]), tuple(shape[:2].tolist()), *flags)
         found[unknown] = Lagrange(p, bool(row["continuous"]))
     return found
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
 
@@ -20,7 +21,7 @@ from ..assembly.cell_basis import HybridCellBasis
 from ..assembly.dofs import HybridDofs
 from ..fields.estimator import Estimate, plain_recovery
 from ..fields.field import Field, ProductField
-from ..fields.snapshots import Components, Instant, Snapshot, in_space
+from ..fields.snapshots import Components, Instant, Snapshot, in_space, stacked
 from ..formats.archive import Arrays, write_arrays
 from ..io.paraview import Step, pyvista_grid
 from ..io.series import SeriesWriter, checked_times
@@ -93,8 +94,8 @@ class Solution:
         if not isinstance(basis, HybridBasis):
             raise TypeError(f"basis must be a Basis on a 4D mesh, not a {type(basis).__name__}.")
         vector = basis.dofs.checked(np.asarray(u), "u")
-        if vector.dtype.kind not in "biuf":
-            raise ValueError("u must be real; make a solution of its real or its imaginary part.")
+        if vector.dtype.kind not in "biufc":
+            raise ValueError(f"u must hold numbers, not {vector.dtype}.")
         unknowns, fields = fields_from(basis.dofs, vector)
         self._adopt(basis.mesh, Contents(fields, SolverStatistics(), unknowns))
         vars(self).update(basis=basis, u=vector)
@@ -112,8 +113,8 @@ class Solution:
         """For each unknown, an array with its components first."""
         found = []
         for unknown in self._unknowns:
-            values = np.array([compute(field) for field in self._components(unknown)])
-            found.append(values.reshape(unknown.shape + values.shape[1:]))
+            parts = [compute(field) for field in self._components(unknown)]
+            found.append(stacked(parts, unknown.shape, unknown.is_complex))
         return tuple(found) if len(found) > 1 else found[0]
 
     @cached_property
@@ -127,14 +128,18 @@ class Solution:
 
     @cached_property
     def u(self) -> np.ndarray:
-        parts = [list(map(self._vector, self._components(unknown))) for unknown in self._unknowns]
-        if len(parts) == len(parts[0]) == 1:
-            return parts[0][0]
-        return np.concatenate([np.transpose(components).ravel() for components in parts])
+        if len(self._unknowns) == len(self._unknowns[0].components) == 1:
+            return self._vector(self._field)
+        found = []
+        for unknown in self._unknowns:
+            parts = list(map(self._vector, self._components(unknown)))
+            found.append(stacked(parts, (prod(unknown.shape),), unknown.is_complex).T.ravel())
+        return np.concatenate(found)
 
     @cached_property
     def ndofs(self) -> int:
-        return sum(field.ndofs for unknown in self._unknowns for field in self._components(unknown))
+        firsts = (unknown.parts[0] for unknown in self._unknowns)
+        return sum(field.ndofs for part in firsts for field in self._components(part))
 
     @property
     def times(self) -> np.ndarray:
@@ -172,7 +177,13 @@ class Solution:
         t = self.times if times is None else real_array(times, "times")
         shape = t.shape + x.shape[1:]
         x, t = x.reshape(3, -1), t.ravel()
-        return self._each(lambda field: _readings(field, x, t, outside).reshape(shape))
+        imaginary = [f for u in self._unknowns for p in u.parts[1:] for f in self._components(p)]
+
+        def read(field: Field) -> np.ndarray:
+            fill = 0.0 if outside is not None and field in imaginary else outside
+            return _readings(field, x, t, fill).reshape(shape)
+
+        return self._each(read)
 
     def pool(self, t: float, temperature: float, along: ArrayLike | None = None) -> Pool:
         """The ``length``, ``width``, ``depth`` and ``volume`` of all that is hotter at a time.
@@ -205,7 +216,10 @@ class Solution:
         found = []
         for unknown in self._unknowns:
             parts = [by_name[name] for name in unknown.components]
-            found.append(Components(parts, unknown.shape) if unknown.shape else parts[0])
+            is_plain = not (unknown.shape or unknown.is_complex)
+            found.append(
+                parts[0] if is_plain else Components(parts, unknown.shape, unknown.is_complex)
+            )
         return tuple(found) if len(found) > 1 else found[0]
 
     def to_pyvista(self, t: float) -> "pyvista.UnstructuredGrid":
@@ -231,7 +245,7 @@ class Solution:
 
     def _shown(self) -> list[Unknown]:
         """What a viewer gets."""
-        return self._unknowns
+        return [part for unknown in self._unknowns for part in unknown.parts]
 
     @cached_property
     def _estimate(self) -> Estimate:
@@ -292,6 +306,8 @@ def scalar_field(solution: Solution, what: str) -> Field:
         raise ValueError(
             f"{what} needs a single scalar field; make a Solution of one part of basis.split(u)."
         )
+    if unknown.is_complex:
+        raise ValueError(f"{what} needs a real field; make a Solution of u.real or of abs(u).")
     return next(iter(contents.fields.values()))
 
 

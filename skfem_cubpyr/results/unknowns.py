@@ -1,7 +1,7 @@
 """The unknowns of a form, each of which a solution holds as one or more scalar fields."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, reduce
 from operator import mul
 
@@ -24,18 +24,26 @@ class Unknown:
     name: str
     shape: tuple[int, ...]
     evolves: bool = True
+    is_complex: bool = False
+
+    @property
+    def parts(self) -> "list[Unknown]":
+        """Itself, or its real and its imaginary part."""
+        suffixes = ("_real", "_imag") if self.is_complex else ("",)
+        return [replace(self, name=self.name + suffix, is_complex=False) for suffix in suffixes]
 
     @property
     def components(self) -> list[str]:
-        """The names of its scalar fields."""
-        return ["_".join([self.name, *map(str, index)]) for index in np.ndindex(self.shape)]
+        """The names of its real scalar fields."""
+        indices = [list(map(str, index)) for index in np.ndindex(self.shape)]
+        return ["_".join([part.name, *index]) for part in self.parts for index in indices]
 
 
-def unknowns_of(dofs: HybridDofs) -> list[Unknown]:
+def unknowns_of(dofs: HybridDofs, is_complex: bool = False) -> list[Unknown]:
     """One field is called u, and several u1, u2 and so on."""
     several = len(dofs.fields) > 1
     return [
-        Unknown(f"u{number}" if several else "u", field.value_shape)
+        Unknown(f"u{number}" if several else "u", field.value_shape, is_complex=is_complex)
         for number, field in enumerate(dofs.fields, 1)
     ]
 
@@ -70,7 +78,7 @@ def fields_from(dofs: HybridDofs, u: np.ndarray) -> tuple[list[Unknown], dict[st
     """Of any DOF vector. A field that has no nodes becomes a discontinuous one that has."""
     spans = slab_spans(dofs.data)
     times = np.append(spans[0, 0], spans[1])
-    unknowns = unknowns_of(dofs)
+    unknowns = unknowns_of(dofs, np.iscomplexobj(u))
     elements = dofs.element.elems if isinstance(dofs.element, ElementComposite) else [dofs.element]
     fields: dict[str, Field] = {}
     for unknown, field, element in zip(unknowns, dofs.fields, elements, strict=True):
@@ -80,6 +88,8 @@ def fields_from(dofs: HybridDofs, u: np.ndarray) -> tuple[list[Unknown], dict[st
         values = np.array([u[component.dofs] for component in dofs.components[field.components]])
         if not has_nodes:
             values = _at_nodes(HybridDofs(dofs.data, element, False), values.T.ravel(), nodal)
+        if unknown.is_complex:
+            values = np.vstack([values.real, values.imag])
         for name, row in zip(unknown.components, values, strict=True):
             fields[name] = MeshField(nodal, row, times)
     return unknowns, fields

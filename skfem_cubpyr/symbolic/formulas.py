@@ -158,15 +158,17 @@ def fingerprint(*terms: Term) -> Hashable:
     return tuple(map(outline, (*terms, *parts)))
 
 
-def _number(value: Any) -> float:
-    return 1.0 * np.asarray(value).item()
+def number(value: Any) -> float:
+    """A complex one that equals a real one is made that, since their formulas are one object."""
+    found = 1.0 * np.asarray(value).item()
+    return found if found.imag else found.real
 
 
 def apply(function: Callable[..., Any], *arguments: Term) -> Term:
     """A formula, with what is obvious worked out. Truths are the numbers 0 and 1."""
     if all(map(is_number, arguments)):
         with np.errstate(all="ignore"):
-            return _number(function(*arguments))
+            return number(function(*arguments))
     first, last = arguments[0], arguments[-1]
     if function is np.positive or (function in (np.add, np.subtract) and last == 0):
         return first

@@ -389,7 +389,6 @@ FLOW = {"element": TAYLOR_HOOD, "form": stokes}
         ({"form": BilinearForm(lambda u, v, w: (dt(u) + u.hess[3, 3]) * v)}, "field of its own"),
         ({"form": BilinearForm(lambda u, v, w: dt(u) * v * w.rho)}, "rho.*Here w has u, x"),
         ({"form": BilinearForm(lambda u, v, w: dt(u) * v / w.h.max())}, "line .*w.h.max"),
-        ({"form": BilinearForm(lambda u, v, w: 1j * dt(u) * v)}, "complex"),
         ({"form": LinearForm(lambda v, w: dt(w.u) * v + w.u)}, "each term .* test function"),
         ({"form": LinearForm(lambda v, w: (dt(w.u) + np.log(w.u)) * v)}, "NaN or infinite"),
         ({"form": lambda u, v, w: dt(u) * v}, "must be a BilinearForm or a LinearForm"),

@@ -1,6 +1,7 @@
 """A user's data as the solver takes them: real, and for a march forwards."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import pairwise
 
@@ -63,6 +64,42 @@ def recorded(name: str, given: object) -> object:
         )
     ends = np.array([slab.times[-1] for slab in slabs])
     return Record(partial(_on_slabs, slabs, ends), np.unique(cuts), tuple(slabs))
+
+
+def _is_complex(given: object, point: np.ndarray | None) -> bool:
+    if isinstance(given, (Mapping, list, tuple)):
+        parts = given.values() if isinstance(given, Mapping) else given
+        return any(_is_complex(part, point) for part in parts)
+    if isinstance(given, Components):
+        return given.is_complex
+    if not callable(given):
+        return bool(np.iscomplexobj(given))  # type: ignore[arg-type]
+    if point is not None and not isinstance(given, (*_STATES, Beam, Pulses)):
+        # It need not hold at that point; a real fault comes up again in the run.
+        with suppress(Exception), np.errstate(all="ignore"):
+            return _is_complex(given(point), None)
+    return False
+
+
+def _part_at(part: Callable, function: Callable[[np.ndarray], object], x: np.ndarray) -> object:
+    return _each(part, function(x))
+
+
+def _part_of(part: Callable, entry: object) -> object:
+    if isinstance(entry, Components) and entry.is_complex and not entry.shape:
+        return entry.parts[part is np.imag]
+    if isinstance(entry, Record):
+        return Record(partial(_part_at, part, entry), entry.cuts, (entry.key, part))  # type: ignore[arg-type]
+    if isinstance(entry, (Beam, Pulses)):
+        return entry if part is np.real else 0.0
+    return partial(_part_at, part, entry) if callable(entry) else part(entry)
+
+
+def real_parts(given: object, point: np.ndarray | None) -> list[object]:
+    """A datum alone, or the two parts of a complex one. Functions are tried at a ``point``."""
+    if not _is_complex(given, point):
+        return [given]
+    return [_each(partial(_part_of, part), given) for part in (np.real, np.imag)]
 
 
 def mirrored(name: str, given: object) -> object:

@@ -19,7 +19,8 @@ class Evolution(Problem[Solution]):
     Write the equation as it holds inside the domain, with a term such as ``dt(u) * v``. The start
     of each slab, the upwinding and the Jacobian follow from that. Data are numbers or functions of
     ``x`` with shape ``(4, ...)``. For a composite element, ``w.u``, ``initial``, each Dirichlet
-    datum and the solution's values are tuples, with an entry for each field.
+    datum and the solution's values are tuples, with an entry for each field. All fields are complex
+    if a form or a datum is.
 
     Parameters
     ----------

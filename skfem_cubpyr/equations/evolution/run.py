@@ -42,19 +42,35 @@ class EvolutionRun(Run[Solution]):
     ) -> None:
         super().__init__(given, method, Radau(method.p))
         self.inputs = inputs
-        self.point = np.zeros((4, 1))  # of the mesh, where parameters show their shapes
         self.interpolates = True
         self.is_checked = False
-        if not inputs.given_parameters:
+        if not inputs.parameter_names:
+            self._settle(None)
             self.read()
 
+    def _inputs(self, point: np.ndarray | None, is_complex: bool) -> EvolutionInputs:
+        return EvolutionInputs(self.given, self.inputs.is_backward, point, is_complex)
+
+    def _settle(self, point: np.ndarray | None) -> None:
+        """Whether the fields are complex."""
+        self.inputs = self._inputs(point, False)
+        if not self.inputs.is_complex and Terms(self.inputs).is_complex:
+            self.inputs = self._inputs(point, True)
+
     def begin(self, mesh: MeshHybrid4D, comm: Communicator | None) -> None:
-        self.point = _any_point(mesh)
+        self._settle(_any_point(mesh))
         super().begin(mesh, comm)
 
     def arguments(self) -> tuple[object, Callable[[], Equation]]:
-        terms = Terms(EvolutionInputs(self.given, self.inputs.is_backward), self.point)
-        return (terms.key, self.interpolates), partial(terms.equation, self.interpolates)
+        terms = Terms(self._inputs(self.inputs.point, self.inputs.is_complex))
+        if terms.is_complex != self.inputs.is_complex:
+            raise ValueError(
+                "The form or a datum has become complex in a march of real fields. Make initial "
+                "complex too, such as 0j."
+            )
+        return (terms.key, terms.is_complex, self.interpolates), partial(
+            terms.equation, self.interpolates
+        )
 
     def initial(self, mesh: MeshHybrid4D) -> list[Start]:
         return [on_mesh(initial, mesh) for initial in self.inputs.initial]

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from skfem import BilinearForm
 
+from ...forms.complex_fields import as_real_form, parts_of_form
 from ...forms.leaves import NEIGHBOUR, NORMAL, UNKNOWN, in_opposite_time
 from ...forms.reading import Readable, read_form
 from ...inputs.walls import wall_sides
@@ -17,10 +18,10 @@ from .posedness import check_terms
 
 
 class Terms:
-    """One reading of the forms. Parameters show their shapes at a ``point`` of the domain."""
+    """One reading of the forms. If that ``is_complex`` and its inputs are not, it is of no use."""
 
-    def __init__(self, inputs: EvolutionInputs, point: np.ndarray) -> None:
-        self.inputs, self.parameters = inputs, inputs.parameters(point)
+    def __init__(self, inputs: EvolutionInputs) -> None:
+        self.inputs, self.parameters, self.is_complex = inputs, inputs.parameters, inputs.is_complex
         self.terms = list(self._read())
         self.jacobian: Term | None = None
         if inputs.jacobian is not None:
@@ -34,7 +35,8 @@ class Terms:
         return [self.terms, self.jacobian, fixed, given]
 
     def _readable(self, wall: str | None) -> Readable:
-        shapes = {name: p.parts[0].factor.leading for name, p in self.parameters.items()}
+        names = self.inputs.parameter_names
+        shapes = {name: self.parameters[name].parts[0].factor.leading for name in names}
         sizes = dict.fromkeys(("h", "h_x", "h_t", "tau"), ())
         on_facets = {} if wall is None else {"n": (4,)}
         across = {NEIGHBOUR: None} if wall == INTERIOR else {}
@@ -43,8 +45,12 @@ class Terms:
     def _formula(
         self, name: str, form: Form, wall: str | None, trial: str = UNKNOWN, **fixed: tuple
     ) -> Term:
-        term = read_form(name, form, self.inputs.layout, self._readable(wall), trial, {**fixed})
-        return in_opposite_time(term) if self.inputs.is_backward else term
+        inputs, layout = self.inputs, self.inputs.given_layout
+        term = read_form(name, form, layout, self._readable(wall), trial, {**fixed})
+        term = in_opposite_time(term) if inputs.is_backward else term
+        parts = parts_of_form(name, term, layout if inputs.is_complex else None, self.parameters)
+        self.is_complex |= parts.imag != 0
+        return as_real_form(parts, layout) if inputs.is_complex else parts.real
 
     def _across_facets(self, name: str, form: Form, side: int) -> Term:
         """A bilinear form is called as the host's ``asm`` does, with the normal of side 0."""
