@@ -68,6 +68,14 @@ def at_opposite_time(function: Callable[[np.ndarray], _T], x: np.ndarray) -> _T:
     return function(np.stack([x[0], x[1], x[2], 0.0 - x[3]]))
 
 
+def in_three(x: np.ndarray, axis: int = 0) -> np.ndarray:
+    """Points or vectors of a line or a plane, with zeros for the rest of x, y and z."""
+    if x.shape[axis] >= 3:
+        return x
+    lacking = *x.shape[:axis], 3 - x.shape[axis], *x.shape[axis + 1 :]
+    return np.concatenate([x, np.zeros(lacking)], axis)
+
+
 def at_time(x: np.ndarray, t: np.ndarray | float) -> np.ndarray:
-    """Points in space ``(3, ...)`` as points in space-time."""
-    return np.concatenate([x, np.broadcast_to(t, x.shape[1:])[None]])
+    """Points in space ``(dim, ...)`` as points in space-time, ``(4, ...)``."""
+    return np.concatenate([in_three(x), np.broadcast_to(t, x.shape[1:])[None]])

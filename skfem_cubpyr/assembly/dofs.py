@@ -118,7 +118,7 @@ def node_places(data: MeshData, space: Space) -> np.ndarray:
 
 def _displacements(data: MeshData, nodes: Nodes, p: int) -> np.ndarray:
     """How far curved cells take the nodes of degree p from their straight places, ``(3, n)``."""
-    found = np.zeros((3, nodes.total))
+    found = np.zeros((len(data.p[:3]), nodes.total))
     for shape, curved in data.curved.items():
         columns = np.flatnonzero(curved)
         weights = QUADRATIC.tabulate(shape, lattice(shape, p).points / p)[0, :, shape.nverts :]

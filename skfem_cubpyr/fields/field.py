@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_matrix
 
-from .._runtime.dependence import at_time
+from .._runtime.dependence import at_time, in_three
 from .._runtime.mpi import Communicator, check_same, gathered, summed, together
 from .._runtime.support import batches
 from ..assembly.dofs import HybridDofs, numbering
@@ -50,7 +50,7 @@ class Sample:
 
     def gradient(self) -> np.ndarray:
         """In space, ``(3, nq, nc)``."""
-        return self.chunk.field(self.space, self.local[None])[1][0, :3]
+        return in_three(self.chunk.field(self.space, self.local[None])[1][0, :3])
 
 
 class Field(ABC):
@@ -62,6 +62,7 @@ class Field(ABC):
         self.nodes = dofs.components[0].nodes.blocks
         self.span = float(times[0]), float(times[-1])
         self.comm: Communicator | None = dofs.data.comm
+        self.dim = min(len(dofs.data.p), 3)  # of space
         self.cyclic = 3 in dofs.data.periodic
         self.bounds = UNBOUNDED  # which the truth is known to keep, and readings are held within
 
@@ -92,7 +93,7 @@ class Field(ABC):
     @property
     @abstractmethod
     def ndofs(self) -> int:
-        """Of the 4D space of this degree, over all ranks."""
+        """Of the space of this degree in space-time, over all ranks."""
 
     def _strength(self, data: MeshData) -> int:
         """Of the rules over space."""
@@ -118,7 +119,7 @@ class Field(ABC):
     ) -> np.ndarray:
         """A quantity at a user's points ``(4, ...)``."""
         with together(self.comm):
-            x = as_points(points)
+            x = as_points(points, self.dim)
             check_same(self.comm, "points", x)
             flat = at_time(x[:3], self._wrapped(x[3])).reshape(4, -1)
             samples = self._samples(flat, locate_sensors)
@@ -345,7 +346,7 @@ class ProductField(Field):
             if probes is None
             else probes @ u
         )
-        return p, tets, u.clip(*self.bounds)
+        return in_three(p), tets, u.clip(*self.bounds)
 
     @cached_property
     def ndofs(self) -> int:
@@ -353,7 +354,7 @@ class ProductField(Field):
         if self.space not in counts:
             layer = _count(self.dofs)
             a_step = self.space.p * layer
-            if self.extrusion.solid.mixed:
+            if self.extrusion.solid.mixed and self.dim == 3:
                 a_step = _count(HybridDofs(self.extrusion.step(0).data, self.dofs.element)) - layer
             counts[self.space] = layer, a_step
         layer, a_step = counts[self.space]
@@ -369,7 +370,7 @@ class ProductField(Field):
         """The values at the nodes of the 4D cells."""
         extrusion = self.extrusion
         p = self.space.p
-        if p == 1 and not (extrusion.solid.mixed or extrusion.periodic):
+        if p == 1 and self.dim == 3 and not (extrusion.solid.mixed or extrusion.periodic):
             return self.values.ravel()
         whole = numbering(extrusion.data, self.space)
         u = np.zeros(whole.total)
@@ -408,14 +409,14 @@ def _step_interpolation(
     parents = extrusion.solid.subdivision[1].parent
     children = np.argsort(parents, kind="stable")
     cells = np.empty(step.N, dtype=np.int64)
-    y = np.empty((3, step.N))
+    y = np.empty((extrusion.solid.dim, step.N))
     lost = np.arange(step.N)
     position = np.searchsorted(parents[children], prism)
     while len(lost):
         inside = np.empty(len(lost), dtype=bool)
         cells[lost] = children[position[lost]]
         for shape, where, columns in dofs.data.cells.split(cells[lost]):
-            x = step.doflocs[:3, lost[where]]
+            x = step.doflocs[: len(y), lost[where]]
             y[:, lost[where]], inside[where] = invert(dofs.data, shape, columns, x)
         position[lost] += 1
         more = np.append(parents[children], -1)[position[lost]] == prism[lost]

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import comb
 
-from .._runtime.dependence import at_time
+from .._runtime.dependence import at_time, in_three
 from .._runtime.mpi import Communicator, gathered
 from .._runtime.support import batches
 from ..assembly.dofs import HybridDofs
@@ -115,12 +115,20 @@ def trace_of(dofs: HybridDofs, sides: np.ndarray | None = None) -> Trace:
     return Trace(section, space, blocks, nodes.total)
 
 
-def in_space(points: ArrayLike) -> np.ndarray:
-    """A user's points ``(3, ...)``; a fourth row, the time, is dropped."""
+def in_space(points: ArrayLike, dim: int = 3) -> np.ndarray:
+    """A user's points ``(3, ...)`` or ``(dim, ...)``; a fourth row, the time, is dropped."""
     x = np.asarray(points, dtype=float)
+    if dim == 1 and x.shape == (3,) and x[1:].any():
+        raise ValueError(
+            f"On a line, several points must have shape (1, n), as {[x.tolist()]} has; one "
+            "point is [x] or [x, 0, 0]."
+        )
+    if x.shape[:1] == (dim,):
+        x = in_three(x)
     if x.shape[:1] not in ((3,), (4,)):
-        hint = " It looks transposed." if x.shape[-1:] == (3,) else ""
-        raise ValueError(f"Points must have shape (3, ...), x, y and z, not {x.shape}.{hint}")
+        hint = " It looks transposed." if x.shape[-1:] == (dim,) else ""
+        axes = ("x", "x and y", "x, y and z")[dim - 1]
+        raise ValueError(f"Points must have shape ({dim}, ...), {axes}, not {x.shape}.{hint}")
     if not np.isfinite(x).all():
         raise ValueError("The points have NaN or infinite coordinates.")
     return x[:3]
@@ -219,7 +227,7 @@ class Snapshot:
         return cells, y
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
-        x = in_space(points)
+        x = in_space(points, len(self.data.p))
         values = self.in_cells(*self.cells_of(x.reshape(3, -1)))
         return values.clip(*self.bounds).reshape(x.shape[1:])
 

@@ -100,7 +100,9 @@ def _moving_reader(field: ProductField, x: np.ndarray) -> Reader:
             chunk, velocity = sample.chunk, rates.chunk.x[:, 0]
             drift = np.einsum("rin,in->rn", chunk.inverse[:, :, 0], velocity)
             speed = abs(halfspaces(chunk.shape)[0] @ drift).max(axis=0)
-            rate = rates.values()[0] - (velocity * sample.gradient()[:, 0]).sum(axis=0)
+            rate = rates.values()[0] - (velocity * sample.gradient()[: len(velocity), 0]).sum(
+                axis=0
+            )
             passage = 1 / np.maximum(speed, 1 / np.diff(field.times).max())
             readings[:, here] = sample.values()[0], rate, passage
         return readings

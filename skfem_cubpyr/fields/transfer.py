@@ -147,9 +147,9 @@ class Transfer:
         hosts = np.full(len(data.cells), -1)
         hosts[self.twins[self.twins >= 0]] = np.flatnonzero(self.twins >= 0)
         changed = np.flatnonzero(summed(self.comm, hosts >= 0) == 0)
-        places = [np.zeros((3, 0))]
+        places = [np.zeros((len(data.p), 0))]
         for shape, _, columns in data.cells.split(changed):
-            points = Points(shape, (vertices(shape).mean(axis=1) + _ASIDE)[:, None])
+            points = Points(shape, (vertices(shape).mean(axis=1) + _ASIDE[: shape.dim])[:, None])
             places.append(Chunk(data, points, columns).x[:, 0])
         hosts[changed] = self._holders(np.hstack(places))[0]
         return hosts
@@ -163,7 +163,7 @@ class Transfer:
         found = []
         for chunk in _chunks(self.old.data, max(2 * self.old.space.p - 1, 3), finer):
             guesses = np.tile(self._hosts[chunk.cells], chunk.nq)
-            cells, y = self._holders(chunk.x.reshape(3, -1), guesses)
+            cells, y = self._holders(chunk.x.reshape(len(chunk.x), -1), guesses)
             cells[
                 np.append(new_sizes, 0)[cells] * 8 < np.tile(old_sizes[chunk.cells], chunk.nq)
             ] = -1
@@ -178,7 +178,7 @@ class Transfer:
         missed = np.zeros(self.new.total)
         for chunk, cells, y in self._finer:
             old = self._old_values(chunk, law).ravel()
-            x = chunk.x.reshape(3, 1, -1)
+            x = chunk.x.reshape(len(chunk.x), 1, -1)
             dx = np.broadcast_to(chunk.dx, chunk.x.shape[1:]).ravel()
             found = np.flatnonzero(cells >= 0)
             for shape, where, columns in self.new.data.cells.split(cells[found]):

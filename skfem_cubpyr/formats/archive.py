@@ -45,12 +45,12 @@ def packed_bends(bends: Bends | None) -> Arrays:
     return {} if bends is None else {"bend_ends": bends.ends, "bend_shifts": bends.shifts}
 
 
-def unpacked_bends(arrays: Arrays, nvertices: int) -> Bends | None:
+def unpacked_bends(arrays: Arrays, nvertices: int, dim: int = 3) -> Bends | None:
     if not {"bend_ends", "bend_shifts"} & arrays.keys():
         return None
     ends = checked_indices(arrays["bend_ends"], (2, -1), 0, nvertices)
     shifts = arrays["bend_shifts"]
-    fits = shifts.dtype.kind == "f" and shifts.shape == (3, ends.shape[1])
+    fits = shifts.dtype.kind == "f" and shifts.shape == (dim, ends.shape[1])
     if not (fits and np.isfinite(shifts).all()):
         raise ValueError(f"bend_shifts is not finite or of the wrong shape. {CUT_OFF}")
     return Bends.of([(ends, shifts)])

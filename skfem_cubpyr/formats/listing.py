@@ -30,7 +30,7 @@ CORNERS = {
 DIMENSIONS = dict(zip(CORNERS, (0, 1, 2, 2, 3, 3, 3, 3), strict=True))
 NEDGES = {"triangle": 3, "quad": 4, "tetra": 6, "pyramid": 8, "wedge": 9, "hexahedron": 12}
 EDGES = {"triangle": [[0, 1], [1, 2], [2, 0]], "quad": [[0, 1], [1, 2], [2, 3], [3, 0]]}
-FLAT = {2: "line", 3: "triangle", 4: "quad"}  # by the number of corners
+FLAT = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}  # by the number of corners
 
 # For each kind of cell, where a format has the nodes after the corners: each is in the middle of
 # two corners, along an edge or across a square or a cube. Edges come first. A key that ends in a
@@ -124,9 +124,13 @@ class Listing:
         """Note a type of element, or a section, that may hold some of the part and is not read."""
         self.objections[title] = f"{title} is not supported, so some of the part may be missing."
 
+    @property
+    def dim(self) -> int:
+        return max((DIMENSIONS[block.kind] for block in self.blocks), default=0)
+
     def cells(self) -> list[Block]:
         """The blocks of the highest dimension."""
-        top = max((DIMENSIONS[block.kind] for block in self.blocks), default=0)
+        top = self.dim
         return [block for block in self.blocks if DIMENSIONS[block.kind] == top]
 
     def expect(self, names: Iterable[Name]) -> None:

@@ -5,12 +5,13 @@ from itertools import combinations
 
 import numpy as np
 from skfem import Mesh
-from skfem.refdom import RefHex, RefQuad, RefTet, RefTri
+from skfem.refdom import RefHex, RefLine, RefQuad, RefTet, RefTri
 
 from .listing import FLAT, Listing
 
 # For each reference cell, the kind and its vertices in VTK's order.
 _CELLS = {
+    RefLine: ("line", [0, 1]),
     RefTri: ("triangle", [0, 1, 2]),
     RefQuad: ("quad", [0, 1, 2, 3]),
     RefTet: ("tetra", [0, 1, 2, 3]),
@@ -34,7 +35,7 @@ def listing_of(mesh: Mesh) -> Listing:
     if mesh.refdom not in _CELLS:
         raise ValueError(
             f"A {type(mesh).__name__} cannot be extruded; space must be a MeshHex, a MeshTet, a "
-            "MeshQuad, a MeshTri, a meshio.Mesh or a file."
+            "MeshQuad, a MeshTri, a MeshLine, a meshio.Mesh or a file."
         )
     nodes = mesh.dofs.element_dofs
     if not np.array_equal(nodes[: len(mesh.t)], mesh.t):

@@ -27,6 +27,11 @@ _AXES = {HESSIAN[i][j]: [(i, j)] for i in range(4) for j in range(i, 4)}
 _AXES[LAPLACIAN] = [(i, i) for i in range(3)]
 
 
+def has_slot(dim: int, slot: int) -> bool:
+    """Whether a value or a derivative can differ from zero on a mesh of so many axes."""
+    return slot <= dim if slot <= DT else max(_AXES[slot][0]) < dim
+
+
 @compiled
 def _chain_rule(inverse: np.ndarray, bending: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """The factors of the canonical derivatives, first and second, in a sum of physical second ones.
@@ -290,6 +295,8 @@ class Chunk:
         """A physical slot as a combination of canonical slots: which, and their factors."""
         if slot == VALUE:
             return slice(0, 1), np.ones((1, 1, len(self.columns)))
+        if slot <= DT and not has_slot(self.shape.dim, slot):
+            return self.first, np.zeros_like(self.inverse[:, 0])
         if slot <= DT:
             return self.first, self.inverse[:, slot - 1]
         if slot >= FIRST_BLADE:
@@ -300,7 +307,9 @@ class Chunk:
             return span, self._factors[slot]
         if slot not in self._factors:
             transposed = np.ascontiguousarray(self.inverse.swapaxes(0, 1))
-            self._factors[slot] = _chain_rule(transposed, self.bending, np.array(_AXES[slot]))
+            pairs = np.array(_AXES[slot])
+            pairs = pairs[pairs.max(axis=1) < self.shape.dim]
+            self._factors[slot] = _chain_rule(transposed, self.bending, pairs)
         return slice(1, 15), self._factors[slot]
 
     def _minor(self, rows: tuple[int, ...], axes: tuple[int, ...]) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
+from .._runtime.dependence import at_time
 from .._runtime.mpi import gathered, summed
 from .._runtime.support import batches
 from .._runtime.threads import in_order
@@ -201,8 +202,9 @@ def locate(
     """The cell of each point ``(4, n)``, −1 where there is none, and its canonical coordinates.
 
     On a layer of time, that is the earlier cell, as in a slice. ``guesses`` has a cell to try
-    first, or −1, for each point.
+    first, or −1, for each point. Coordinates that the mesh lacks are ignored.
     """
+    x = x[: len(data.p)]
     cells = np.full(x.shape[1], -1)
     y = np.zeros(x.shape)
     if not len(data.cells):
@@ -235,7 +237,7 @@ def _on_cells(
     A, b = halfspaces(shape)
     slopes = np.tensordot(A, inverse, 1)
     squares = np.maximum((slopes**2).sum(axis=1), 1e-20 * (slopes**2).max(axis=(0, 1)))
-    each, way = np.arange(len(columns)), np.zeros((3, len(columns)))
+    each, way = np.arange(len(columns)), np.zeros(inverse.shape[1:])
     for _ in range(8):
         beyond = np.maximum(-(A @ y + b[:, None]) - 1e-9, 0)
         facet = (beyond**2 / squares).argmax(axis=0)
@@ -254,7 +256,7 @@ def locate_sensors(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarra
     lost = np.flatnonzero(summed(data.comm, cells >= 0) == 0)
     best = np.full(len(cells), np.inf)
     if len(lost) and len(data.cells):
-        x = data.wrapped(x)
+        x = data.wrapped(x[: len(data.p)])
         index = _index_for(data, x[:, lost])
         rows = by_point(x[:, lost])
         unused = np.zeros_like(rows)
@@ -307,7 +309,7 @@ class Walker:
 
 def nearest(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For points outside: a close point of a cell, or −1 beyond half its size."""
-    scale = _whole_index(data).scale
+    x, scale = x[: len(data.p)], _whole_index(data).scale
     tree = cKDTree(data.centres().T * scale)
     ranks = list(range(1, 1 + min(8, len(data.cells))))
     cells = np.full(x.shape[1], -1)
@@ -324,9 +326,11 @@ def nearest(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return cells, y
 
 
-def as_points(x: ArrayLike) -> np.ndarray:
-    """A user's points as a finite array ``(4, ...)``."""
+def as_points(x: ArrayLike, dim: int = 3) -> np.ndarray:
+    """A user's points as a finite array ``(4, ...)``; they may have ``dim`` rows and the time."""
     x = np.asarray(x, dtype=float)
+    if dim < 3 and x.shape[:1] == (dim + 1,):
+        x = at_time(x[:-1], x[-1])
     if x.shape[:1] != (4,):
         hint = " It looks transposed." if x.shape[-1:] == (4,) else ""
         raise ValueError(f"Points must have shape (4, ...), x, y, z and t, not {x.shape}.{hint}")

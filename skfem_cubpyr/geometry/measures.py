@@ -27,7 +27,7 @@ def curved_strength(data: MeshData, p: int, moves: bool = False) -> int:
     if not data.is_curved:
         return 0
     strength = p + (5 if _has_curved_cubes(data) else 3)
-    return max(strength, 2 * p + 3) if data.cells.dim == 3 and not moves else strength
+    return max(strength, 2 * p + 3) if data.cells.dim < 4 and not moves else strength
 
 
 def volumes(data: MeshData) -> np.ndarray:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import roots_jacobi
 
+from .._runtime.dependence import in_three
 from .._runtime.support import batches
 from ..element.function_spaces import vertex_weights
 from ..reference.matrices import determinants
@@ -147,12 +148,12 @@ class Patches:
 
 def by_curvature(patches: Patches, bends: Bends | None) -> list[tuple[np.ndarray | slice, Patches]]:
     """Straight patches of a mesh, parted into those that stay so and those that it curves."""
-    if bends is None:
+    if bends is None or not patches.cones:
         return [(slice(None), patches)]
     shape = shape_of(patches.cones)
     entries = bends.find(middles(shape), patches.verts)
     curved = entries.max(axis=0) >= 0
-    own = np.moveaxis(bulges(shape, bends.take(entries[:, curved])), 3, 0).copy()
+    own = np.moveaxis(bulges(shape, in_three(bends.take(entries[:, curved]))), 3, 0).copy()
     parts = (~curved, patches.only(~curved)), (curved, replace(patches.only(curved), bulges=own))
     return [(mask, part) for mask, part in parts if mask.any()]
 

@@ -1,6 +1,7 @@
 """Cut a mesh at one time, into tetrahedra."""
 
 from itertools import combinations
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -82,7 +83,7 @@ def _upright(piece: Slice) -> Slice:
 
 
 def as_tetrahedra(data: MeshData) -> Slice:
-    """A 3D mesh, cut up on its own vertices."""
+    """A mesh of space, cut into simplices on its own vertices."""
     found = []
     for shape, t in data.cells.blocks.items():
         columns, local = pulled_simplices(shape, t)
@@ -93,13 +94,14 @@ def as_tetrahedra(data: MeshData) -> Slice:
 
 
 def with_middle_nodes(data: MeshData, piece: Slice) -> Slice:
-    """If the mesh is curved, tetrahedra of second order, with their nodes in VTK's order."""
-    if not data.is_curved or not len(piece.cells):
+    """If the mesh is curved, simplices of second order, with their nodes in VTK's order."""
+    nedges = comb(len(piece.t), 2)
+    if not data.is_curved or not len(piece.cells) or nedges == 1:  # a line looks straight anyway
         return piece
-    ends = np.array([[0, 1, 2, 0, 1, 2], [1, 2, 0, 3, 3, 3]])
+    ends = np.array([[0, 1, 2, 0, 1, 2], [1, 2, 0, 3, 3, 3]])[:, :nedges]
     numbers, count = number_columns(sorted_rows(piece.t[ends].reshape(2, -1)))
     first = piece.p.shape[1]
-    t = np.vstack([piece.t, first + numbers.reshape(6, -1)])
+    t = np.vstack([piece.t, first + numbers.reshape(nedges, -1)])
     y = np.hstack([piece.y, piece.y[:, ends].mean(axis=1, dtype=float)])
     finer = Slice(np.pad(piece.p, [(0, 0), (0, count)]), t, piece.cells, y)
     cells, places = (values[..., first:] for values in finer.at_vertices())

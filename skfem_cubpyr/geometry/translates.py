@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._runtime.compiled import compiled, unsigned
+from .._runtime.dependence import in_three
 from ..topology.hashing import MIXER, KeyTable, slot_of
 from .cell_maps import Chunk
 
@@ -98,7 +99,7 @@ def _distortions(chunk: Chunk) -> np.ndarray:
     entries, shifts = np.empty((0, len(columns)), np.int32), np.empty((3, 0))
     if chunk.curved and data.bends is not None:
         entries = data.bend_entries[shape].take(columns, axis=1)
-        shifts = np.ascontiguousarray(data.bends.shifts)
+        shifts = np.ascontiguousarray(in_three(data.bends.shifts))
     t = unsigned(data.cells.blocks[shape].take(columns, axis=1))
     others = np.delete(np.arange(shape.nverts), [0, *shape.frame])
     return unsigned(_rounded_places(data.by_vertex, t, others, entries, shifts))

@@ -9,7 +9,7 @@ from ..element.elements import ElementHybrid4D
 from ..element.function_spaces import LINEAR
 from ..fields.snapshots import Snapshot, trace_of
 from ..mesh.hybrid import MeshHybrid4D, swept_from
-from ..mesh.queries import data_of
+from ..mesh.queries import data_of, space_dim
 from .data import Bounds, check_bounds
 from .properties import Property
 
@@ -36,9 +36,16 @@ def checked_initial(name: str, given: object, bounds: Bounds = "any") -> Start |
 
 def on_mesh(initial: Start | VertexValues, mesh: MeshHybrid4D) -> Start:
     """With values at vertices made a snapshot, on the 3D mesh that was extruded."""
-    if not isinstance(initial, VertexValues):
-        return initial
-    name, values = initial
+    start = _from_vertices(*initial, mesh) if isinstance(initial, VertexValues) else initial
+    if isinstance(start, Snapshot) and len(start.data.p) != space_dim(mesh):
+        raise ValueError(
+            f"initial is on a {len(start.data.p)}D mesh, and this one is {space_dim(mesh)}D. Give "
+            "it as a plain function, such as lambda x: state(x)."
+        )
+    return start
+
+
+def _from_vertices(name: str, values: np.ndarray, mesh: MeshHybrid4D) -> Snapshot:
     solid = swept_from(mesh)
     if solid is not None and len(values) in (len(solid.kept), solid.kept.sum()):
         values = values[solid.kept] if len(values) == len(solid.kept) else values

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._runtime.dependence import SPACE, TIME, at_time
+from .._runtime.dependence import SPACE, TIME, at_time, in_three
 from .._runtime.mpi import Communicator, everywhere, gathered
 from ..geometry.cell_maps import Chunk
 from ..geometry.patches import Patches, by_curvature, cones_of, gauss
@@ -72,12 +72,12 @@ class Support:
     @cached_property
     def _unweighed(self) -> list[tuple[np.ndarray, Patches]]:
         """Some rows, and their patches, whose sizes are all 1."""
-        groups = []
+        groups, p = [], in_three(self.data.p)
         for shape, where, verts in self._blocks():
-            patches = Patches(self.data.p, verts, cones_of(shape), np.ones(len(where)))
+            patches = Patches(p, verts, cones_of(shape), np.ones(len(where)))
             groups += [(where[mask], part) for mask, part in by_curvature(patches, self.data.bends)]
         none = np.zeros((1 << self.dim, 0), int)
-        return groups or [(none[0], Patches(self.data.p, none, (0,) * self.dim, np.ones(0)))]
+        return groups or [(none[0], Patches(p, none, (0,) * self.dim, np.ones(0)))]
 
     @cached_property
     def _groups(self) -> list[Patches]:
@@ -142,6 +142,9 @@ class Support:
         """On a 3D mesh at one time, ``(nq, nrows)``."""
         if not datum.varies:
             return self._constant(datum)
+        if not self.dim:  # the ends of a line
+            x = self.domain.collect(lambda chunk: at_time(chunk.x, t))
+            return np.broadcast_to(datum.at(x), x.shape[1:])
         p = at_time(self.data.p, t)
         groups = [replace(patches, p=p) for patches in self._groups]
         load = Load(datum, datum.at)

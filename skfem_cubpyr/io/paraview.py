@@ -9,15 +9,22 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
 import numpy as np
 
+from .._runtime.dependence import in_three
 from .._runtime.support import need
 
 if TYPE_CHECKING:
     import pyvista
 
 _VTK_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
-# By the number of nodes: a point, a tetrahedron, and a tetrahedron of second order.
-_VTK_CELLS = {1: 1, 4: 10, 10: 24}
-_XDMF_CELLS = {4: "Tetrahedron", 10: "Tetrahedron_10"}
+# By the number of nodes: a point, a line, and triangles and tetrahedra of first and second order.
+_VTK_CELLS = {1: 1, 2: 3, 3: 5, 6: 22, 4: 10, 10: 24}
+_XDMF_CELLS = {
+    2: "Polyline",
+    3: "Triangle",
+    6: "Triangle_6",
+    4: "Tetrahedron",
+    10: "Tetrahedron_10",
+}
 
 
 class Step(NamedTuple):
@@ -25,7 +32,7 @@ class Step(NamedTuple):
 
     time: float
     points: np.ndarray  # (nvertices, 3)
-    tets: np.ndarray  # (ntets, 4), or (ntets, 10) where they are curved
+    tets: np.ndarray  # (nsimplices, nnodes), with middle nodes where they are curved
     fields: dict[str, np.ndarray]  # (nvertices, ncomponents)
 
 
@@ -78,7 +85,7 @@ def write_grid(step: Step, path: Path) -> None:
     piece = SubElement(
         grid, "Piece", NumberOfPoints=str(len(step.points)), NumberOfCells=str(count)
     )
-    _vtk_array(SubElement(piece, "Points"), "Points", step.points)
+    _vtk_array(SubElement(piece, "Points"), "Points", in_three(step.points, axis=1))
     cells = SubElement(piece, "Cells")
     values = SubElement(piece, "PointData")
     _vtk_array(cells, "connectivity", step.tets.ravel().astype(np.int64, copy=False))
@@ -138,6 +145,8 @@ def _xdmf_grid(grid: Element, folder: str, piece: Piece) -> None:
     topology = SubElement(
         grid, "Topology", TopologyType=_XDMF_CELLS[size], NumberOfElements=str(count)
     )
+    if size == 2:
+        topology.set("NodesPerElement", "2")
     arrays = [(geometry, f"{piece.npoints} 3"), (topology, f"{count} {size}")]
     for name, width in piece.widths.items():
         kind = {1: "Scalar", 3: "Vector", 9: "Tensor"}.get(width, "Matrix")

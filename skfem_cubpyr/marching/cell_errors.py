@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
+from .._runtime.dependence import in_three
 from .._runtime.mpi import gathered
 from ..fields.field import Field
 from ..meshing.extrusion import Extrusion
@@ -30,7 +31,7 @@ def _within(x: np.ndarray, places: np.ndarray, radius: float) -> np.ndarray:
     """A mask of the points that are so near to any of some places."""
     if not places.size:
         return np.zeros(x.shape[1], bool)
-    return np.isfinite(cKDTree(places.T).query(x.T, distance_upper_bound=radius)[0])
+    return np.isfinite(cKDTree(places[: len(x)].T).query(x.T, distance_upper_bound=radius)[0])
 
 
 def _in_wake(rises: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -103,7 +104,7 @@ class CellErrors:
             growth = Growth(*residuals.growing())
             grows = any(gathered(self.ranges.comm, growth.rates.any()))
             self.growth = growth if grows else None
-        self._mark(step, np.hstack([jumps, *(point.place for point in equation.points)]))
+        self._mark(step, np.hstack([in_three(jumps), *(point.place for point in equation.points)]))
         return residuals.errors
 
     def _mark(self, step: SolvedStep, places: np.ndarray) -> None:

@@ -9,6 +9,7 @@ from typing import Generic, cast
 import numpy as np
 
 from .._runtime.checks import sample
+from .._runtime.dependence import at_time
 from .._runtime.errors import ConvergenceError
 from .._runtime.mpi import Communicator, is_first, together
 from .._runtime.progress import progress
@@ -19,13 +20,13 @@ from ..fields.estimator import Estimate, bulk
 from ..fields.field import Field, MeshField, ProductField
 from ..fields.snapshots import Snapshot
 from ..mesh.hybrid import MeshHybrid4D, finer, mesh_from, slab_part, swept_from
-from ..mesh.queries import data_of, extrusion_of
+from ..mesh.queries import data_of, extrusion_of, space_dim
 from ..meshing.extrusion import Extrusion
 from ..meshing.following import refine_like
 from ..meshing.solid import Solid
 from ..results.solution import contents_of, estimate_of, fields_of, relocated, state_of
 from ..slabs.newton import NewtonError
-from ..slabs.run import Run, S, check_mesh
+from ..slabs.run import Run, S, check_mesh, needs_cells_in_time
 from ..topology.mesh_data import BULGE, ROUNDING
 
 _MOST_ROUNDS = 16
@@ -37,6 +38,8 @@ Refiner = Callable[[MeshHybrid4D], MeshHybrid4D]
 def _check_refined(coarse: MeshHybrid4D, mesh: object) -> None:
     if not isinstance(mesh, MeshHybrid4D):
         raise TypeError(f"refine must return a MeshHybrid4D, not a {type(mesh).__name__}.")
+    if space_dim(coarse) < space_dim(mesh):
+        raise needs_cells_in_time("A refine without in_time=False")
     given, refined = extrusion_of(coarse), extrusion_of(mesh)
     if given is not None and refined is not None and np.array_equal(given.times, refined.times):
         is_same = (given.solid.base or given.solid).p is (refined.solid.base or refined.solid).p
@@ -61,14 +64,25 @@ def _check_refined(coarse: MeshHybrid4D, mesh: object) -> None:
 
 @dataclass(frozen=True)
 class GivenMove:
-    """A user's function as a `Move`."""
+    """A user's function as a `Move`, of a mesh with ``dim`` axes. It may give only those."""
 
     function: Function
     degree: int
+    dim: int
     slides = False
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(sample(self.function, x, "move", (3,)), x[:3].shape)
+        given = self.function(at_time(x[: self.dim], x[3]))
+        if isinstance(given, np.ndarray) and given.shape == x.shape[1:]:
+            given = [given]
+        count = 3 if np.iterable(given) and len(given) == 3 else self.dim
+        moved = np.broadcast_to(sample(given, x, "move", (count,)), x[:count].shape)
+        if moved[self.dim :].any():
+            raise ValueError(
+                f"move leaves the {self.dim}D mesh's own axes. Keep the other coordinates at 0, or "
+                "use a 3D mesh or a thickness."
+            )
+        return np.concatenate([moved[: self.dim], x[self.dim : 3]])
 
 
 @dataclass
@@ -122,7 +136,8 @@ class March(Generic[S]):
 
     def move_of(self, solid: Solid) -> GivenMove | None:
         """Curved cells follow it with their middle nodes, whatever the problem's degree."""
-        return self.move and GivenMove(self.move, 2 if solid.bends else min(self.run.method.p, 2))
+        degree = 2 if solid.bends else min(self.run.method.p, 2)
+        return self.move and GivenMove(self.move, degree, solid.dim)
 
     def _solve(self, step: Extrusion) -> S:
         mesh = mesh_from(replace(step, move=self.move_of(step.solid)))

@@ -64,6 +64,7 @@ class Wishes(NamedTuple):
 
     @classmethod
     def joined(cls, parts: "list[Wishes]") -> "Wishes":
+        parts = [part for part in parts if len(part.volumes)] or parts[:1]
         return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
     def only(self, keep: np.ndarray) -> "Wishes":

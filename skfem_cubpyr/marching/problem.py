@@ -21,7 +21,7 @@ from ..meshing.extrusion import Extrusion, checked_axis
 from ..meshing.importing import imported
 from ..meshing.spatial_mesh import SpaceInput
 from ..results.solution import Solution, contents_of
-from ..slabs.run import Run, S, check_mesh
+from ..slabs.run import Run, S, check_mesh, needs_cells_in_time
 from .accuracy import AccurateMarch
 from .backwards import mirrored_slabs, refined_mirrored
 from .march import March, Refiner
@@ -138,6 +138,8 @@ class Problem(ABC, Generic[S]):
                 refine = refine and partial(refined_mirrored, refine)
                 move = move and partial(at_opposite_time, move)
             whole = Extrusion(imported(space, thickness, merge, name, curved, ignore), times)
+            if tol is not None and whole.solid.dim < 3:
+                raise needs_cells_in_time("Unlike accuracy, tol")
             if comm is not None and not (refine or tol) and whole.solid.ncells < comm.size:
                 raise ValueError("space has fewer cells than there are ranks; use fewer ranks.")
             run = self._backward_run() if is_backward else self._run()

@@ -24,7 +24,7 @@ _MOST_FOLLOWED = 1_000_000
 
 def _size(datum: Datum, x: np.ndarray, t: np.ndarray, places: np.ndarray) -> np.ndarray:
     """One number for each value of a datum, which may be a vector."""
-    points = at_time(np.broadcast_to(x[:, None, places], (3, len(t), len(places))), t)
+    points = at_time(np.broadcast_to(x[:, None, places], (len(x), len(t), len(places))), t)
     with np.errstate(all="ignore"):
         values = datum.unchecked(points)
     return np.nan_to_num(values, posinf=0, neginf=0)

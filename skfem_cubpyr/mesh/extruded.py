@@ -98,16 +98,16 @@ def _moved_solid(solid: Solid, move: Move, p: np.ndarray, degree: int) -> Solid:
 
 
 def moved_apart(extrusion: Extrusion, move: Move, method: str, degree: int) -> Extrusion | None:
-    """After a move that keeps space and time apart, unless it turns time round."""
+    """After a move that keeps space and time apart, unless it reverses time or leaves a plane."""
     solid = extrusion.solid
     times = move(at_time(solid.p[:, :1].repeat(len(extrusion.times), 1), extrusion.times))[3]
 
     def in_space(x: np.ndarray) -> np.ndarray:
-        return move(at_time(x, extrusion.times[0]))[:3]
+        return move(at_time(x, extrusion.times[0]))[: len(x)]
 
-    p = in_space(solid.p)
+    p, beside = np.split(move(at_time(solid.p, extrusion.times[0]))[:3], [solid.dim])
     sound = np.isfinite(times).all() and np.isfinite(p).all() and (np.diff(times) > 0).all()
-    if not everywhere(solid.comm, sound):
+    if not everywhere(solid.comm, sound and not beside.any()):
         return None
     new = _moved_solid(solid, in_space, p, degree)
     check_joined(moved(solid.section, new.section.p, method, new.section.bends))

@@ -39,7 +39,7 @@ from ..topology.facets import side_centres
 from ..topology.mesh_data import MeshData, Names, check_joined
 from .extruded import cells_under, lasting_cells, lasting_sides, moved_apart, separable
 from .part import BEFORE, changed_share, collective, refined_share, whole_only
-from .queries import MeshQueries, Source, comm_of, data_of, sides_of
+from .queries import MeshQueries, Source, comm_of, data_of, sides_of, space_dim
 
 _WALLS = (("left", "right"), ("bottom", "top"), ("front", "back"))
 _DRAW = "use skfem_cubpyr.visuals, or time_slice for a 3D mesh"
@@ -209,7 +209,7 @@ class MeshHybrid4D(MeshQueries):
         curved: bool = True,
         ignore: Collection[str] = (),
     ) -> "MeshHybrid4D":
-        """A 3D mesh swept through the increasing ``times``, with its names.
+        """A mesh of space swept through the increasing ``times``, with its names.
 
         The 4D cells are built when they are first asked for, which the solvers do not do.
 
@@ -220,6 +220,8 @@ class MeshHybrid4D(MeshQueries):
             mesh file.
         thickness
             A 2D mesh gets one layer this thick, whose two flat sides are the wall ``"faces"``.
+            Without it, problems on a line or a plane are solved in that dimension, and the 4D
+            cells are those of a unit thickness.
         merge
             Join vertices that coincide, so that bodies which were meshed apart are one.
         name
@@ -346,6 +348,11 @@ class MeshHybrid4D(MeshQueries):
         """
         radius = positive_number(radius, "radius")
         levels = whole_number(levels, "levels", 0)
+        if space_dim(self) < 3 and (slide or not in_time):
+            raise UnsupportedError(
+                "Following a path in space needs a 3D mesh or a thickness. On a line or a plane, "
+                "use refined(test, in_time=False), or march(accuracy=)."
+            )
         if not in_time:
             whole = self._for_refining_in_space()
             return self._of(refined_along(whole, path, radius, levels, slide))
@@ -384,6 +391,8 @@ class MeshHybrid4D(MeshQueries):
         """
         if self.periodic_axes:
             raise UnsupportedError("A periodic mesh cannot be distributed; solve it on one rank.")
+        if space_dim(self) < 3:
+            raise UnsupportedError("A line or a plane is solved on one rank; or give a thickness.")
         comm = communicator(comm)
         extrusion = self._swept
         with together(comm):
@@ -494,7 +503,7 @@ class MeshHybrid4D(MeshQueries):
 
         tests = {
             name: wall(axis, end(p[axis]))
-            for axis, pair in enumerate(_WALLS)
+            for axis, pair in enumerate(_WALLS[: len(p)])
             for name, end in zip(pair, (np.min, np.max), strict=True)
         }
         return self.with_boundaries({name: test for name, test in tests.items() if np.any(test(x))})
@@ -511,6 +520,8 @@ class MeshHybrid4D(MeshQueries):
             raise ValueError(
                 f"axes must be among 0, 1 and 2 for space and 3 for time, not {axes!r}."
             )
+        if any(space_dim(self) <= int(axis) < 3 for axis in listed):
+            raise ValueError(f"A {space_dim(self)}D mesh has no sides to join along {axes!r}.")
         joined = tuple(sorted({*self.periodic_axes, *map(int, listed)}))
         extrusion = self._extrusion
         if extrusion is None or any(extrusion.passing):

@@ -358,6 +358,11 @@ def extrusion_of(mesh: MeshQueries) -> Extrusion | None:
     return mesh._swept
 
 
+def space_dim(mesh: MeshQueries) -> int:
+    """That in which problems are solved on it: 3, but for the extrusion of a line or a plane."""
+    return 3 if mesh._swept is None else mesh._swept.solid.dim
+
+
 def sides_of(mesh: MeshQueries, facets: Selection | None) -> np.ndarray:
     """The sides of facets given in any way; names alone need no global facets."""
     data = data_of(mesh)

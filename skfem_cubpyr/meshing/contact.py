@@ -60,8 +60,8 @@ def open_contact(solid: Solid, merged: bool) -> str | None:
             "Their faces do not match, so merge=True cannot join them: mesh them together, as "
             "after Gmsh's BooleanFragments."
         )
-    x = centres[:, touching.argmax()]
+    place = ", ".join(f"{x:.6g}" for x in centres[:, touching.argmax()])
     return (
-        f"Bodies touch near ({x[0]:.6g}, {x[1]:.6g}, {x[2]:.6g}) but share no faces, so nothing "
+        f"Bodies touch near ({place}) but share no faces, so nothing "
         f"would pass between them. {remedy}"
     )

@@ -185,7 +185,10 @@ def _moved(data: MeshData, move: Move) -> MeshData:
 
 @dataclass(frozen=True, eq=False)
 class Extrusion:
-    """A 3D mesh and times, which stand for a 4D mesh until its cells are asked for."""
+    """A 3D mesh and times, which stand for a 4D mesh until its cells are asked for.
+
+    A mesh of a line or a plane stands for that of its `Solid.body`.
+    """
 
     solid: Solid
     times: np.ndarray
@@ -222,10 +225,10 @@ class Extrusion:
     @cached_property
     def swept(self) -> tuple[MeshData, Lineage]:
         """The 4D cells without names, and their prisms."""
-        return _sweep(self.solid, self.times)
+        return _sweep(self.solid.body, self.times)
 
     def spread(self, names: Names) -> Names:
-        """Names of the 3D mesh as those of the 4D cells, at all times."""
+        """Names of the 3D body as those of the 4D cells, at all times."""
         count = self.solid.ncells
         starts = count * np.arange(self.nsteps, dtype=np.int64)[:, None]
         on_prisms = Names(
@@ -247,15 +250,15 @@ class Extrusion:
         if part is not None:
             walls = self.spread(Names({"": self.solid.outer}, {})).sides[""]
             part = replace(part, outer=np.sort(np.concatenate([walls, *names.sides.values()])))
-        data = renamed(bare, names | self.spread(self.solid.names) | self.passing, part)
+        data = renamed(bare, names | self.spread(self.solid.body.names) | self.passing, part)
         return data if self.move is None else _moved(data, self.move)
 
     def counts(self) -> dict[Shape, int]:
-        return {shape: n * self.nsteps for shape, n in cells_a_step(self.solid).items()}
+        return {shape: n * self.nsteps for shape, n in cells_a_step(self.solid.body).items()}
 
     @cached_property
     def nvertices(self) -> int:
-        layer = self.solid.section.nvertices
+        layer = self.solid.body.section.nvertices
         a_step = self.step(0).swept[0].nvertices - layer if self.solid.mixed else layer
         return layer + self.nsteps * a_step
 
@@ -275,6 +278,8 @@ class Extrusion:
         lineage = self.swept[1]
         prisms = lineage.parent.astype(np.int64) % self.solid.ncells
         found = Names({}, {name: np.unique(prisms[ix]) for name, ix in names.cells.items()})
+        if self.solid.dim < 3:  # whose faces have other numbers than those of its body
+            names = Names({}, names.cells)
         for name, sides in names.sides.items():
             faces = lineage.facets.ravel()[sides]
             if name not in ("initial", "final") and ((faces >= 0) & (faces < _BOTTOM)).all():
@@ -308,10 +313,10 @@ def missed_share(extrusion: Extrusion) -> float:
             for own in (nodes, t)
         )
         gaps.append(abs(np.tensordot(lagrange(nodes, t), frames, 1) - between).max())
-    return float(max(gaps) / np.ptp(frames[0], axis=1).min())
+    return float(max(gaps) / np.ptp(frames[0, : len(p)], axis=1).min())
 
 
 def checked_extrusion(solid: Solid, times: np.ndarray) -> Extrusion:
     """An extrusion whose 3D cells are neither flat nor tangled."""
-    orientations(solid.section, "The 3D mesh has a bad cell. ")
+    orientations(solid.section, f"The {solid.dim}D mesh has a bad cell. ")
     return Extrusion(solid, times)

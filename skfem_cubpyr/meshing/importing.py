@@ -1,4 +1,4 @@
-"""From a user's 2D or 3D mesh to the checked solid that is swept through time."""
+"""From a user's mesh to the checked solid that is swept through time."""
 
 import os
 import warnings
@@ -13,7 +13,7 @@ from ..formats.opening import reading
 from ..geometry.validity import FoldError, orientations
 from .collapsed import uncollapsed
 from .contact import merge_vertices, open_contact
-from .layer import layered, normal_axis
+from .layer import layered, lies_on_first_axes, normal_axis
 from .solid import Solid, solid_of
 from .spatial_mesh import SpaceInput, count_loose_lines, gathered, listing_of
 
@@ -29,6 +29,27 @@ def _settle(objections: Objections, ignore: Collection[str] | None) -> None:
         warnings.warn(text, stacklevel=3)
 
 
+def _axis_of_layer(listing: Listing, thickness: float | None) -> int | None:
+    """That along which a mesh gets its thickness, unless it stays in its own dimension."""
+    dim, count = listing.dim, listing.points.shape[1]
+    if count < dim:
+        has = "two coordinates" if count == 2 else "one coordinate"
+        raise ValueError(f"The mesh has {dim}D cells, but its points have only {has}.")
+    is_in_place = dim == 3 or (dim > 0 and lies_on_first_axes(listing))
+    if is_in_place and thickness is None:
+        return None
+    if is_in_place and dim != 2:
+        raise ValueError(
+            f"thickness is for a 2D mesh, and this one has {dim}D cells; leave it out."
+        )
+    axis = normal_axis(listing)
+    if thickness is None:
+        raise ValueError(
+            "The mesh is 2D, but not in the plane z = 0. Move it there, or give it a thickness."
+        )
+    return axis
+
+
 def solid_from(
     listing: Listing,
     thickness: float | None,
@@ -38,30 +59,24 @@ def solid_from(
 ) -> Solid:
     _settle(listing.objections, ignore)  # first, since what is not read may be all the cells
     objections = listing.objections = {}
-    axis = normal_axis(listing)
+    axis, dim = _axis_of_layer(listing, thickness), listing.dim
     if merge:
         merge_vertices(listing)
-    listing.bends = bends_of(listing) if curved else None
+    listing.bends = bends_of(listing) if curved and dim > 1 else None
     listing.blocks = [replace(block, nodes=block.corners) for block in listing.blocks]
     if count := count_loose_lines(listing):
         objections["lines"] = (
             f"{count} lines or beams lie on no cell, and would be left out. Mesh them as solids."
         )
     listing = uncollapsed(listing)
-    if axis is None and listing.points.shape[1] == 2:
-        raise ValueError("The mesh has 3D cells, but its points have only two coordinates.")
-    if axis is None and thickness is not None:
-        raise ValueError("thickness is for a 2D mesh, and this one has 3D cells; leave it out.")
-    if axis is not None:
-        if thickness is None:
-            raise ValueError("The mesh is 2D. Give it a thickness, such as that of one cell.")
+    if axis is not None and thickness is not None:
         listing = layered(listing, axis, thickness)
     solid, of_surfaces = solid_of(gathered(listing))
-    if axis is not None and "lines" in objections:  # those lines have swept the loose faces
+    if dim == 2 and "lines" in objections:  # those lines are the loose faces
         of_surfaces.pop("shells", None)
     objections |= of_surfaces
     try:
-        orientations(solid.section, "The 3D mesh has a bad cell. ")
+        orientations(solid.section, f"The {solid.dim}D mesh has a bad cell. ")
     except FoldError as error:
         raise ValueError(f"{error} Or pass curved=False to read cells by their corners.") from None
     if contact := open_contact(solid, merge):

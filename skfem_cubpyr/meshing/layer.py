@@ -1,8 +1,8 @@
-"""Give a 2D mesh one layer of thickness."""
+"""Give a 2D mesh one layer of thickness, or keep a mesh in its own dimension."""
 
 import numpy as np
 
-from ..formats.listing import DIMENSIONS, EDGES, Block, Listing
+from ..formats.listing import EDGES, Block, Listing
 from ..topology.bends import Bends
 from ..topology.cells import number_columns, sorted_rows
 from .spatial_mesh import covered_by
@@ -12,7 +12,7 @@ FACES_NAME = "faces"  # of the two flat sides
 
 def normal_axis(listing: Listing) -> int | None:
     """For a mesh without 3D cells, the axis across its plane; an error if it has no such plane."""
-    top = max((DIMENSIONS[block.kind] for block in listing.blocks), default=0)
+    top = listing.dim
     if top == 3:
         return None
     if top == 2 and listing.points.shape[1] == 2:
@@ -26,6 +26,12 @@ def normal_axis(listing: Listing) -> int | None:
         f"The mesh has no 3D cells{': it is a surface mesh' * (top == 2)}. Mesh the volume; in "
         "Gmsh, also put the volume in a physical group."
     )
+
+
+def lies_on_first_axes(listing: Listing) -> bool:
+    """Whether a line lies on the x axis, or a plane in z = 0."""
+    used = listing.points[np.concatenate([block.corners.ravel() for block in listing.cells()])]
+    return bool((abs(used[:, listing.dim :]) <= 1e-10 * np.ptp(used, axis=0).max()).all())
 
 
 def _swept(corners: np.ndarray, count: int, simplices: bool) -> list[tuple[str, np.ndarray]]:

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._runtime.dependence import at_time
+from .._runtime.dependence import at_time, in_three
 from .._runtime.mpi import everywhere
 from ..element.function_spaces import middle_weights
 from ..geometry.cell_maps import Chunk, Points, lazy
@@ -62,9 +62,9 @@ class Motion:
 
     section: MeshData
     times: np.ndarray
-    places: np.ndarray  # (nframes, 3, nvertices)
+    places: np.ndarray  # (nframes, dim, nvertices)
     keys: np.ndarray | None  # of the middle nodes that are off their straight places in any frame
-    shifts: np.ndarray  # (nframes, 3, nkeys)
+    shifts: np.ndarray  # (nframes, dim, nkeys)
     slides: bool = False
 
     @classmethod
@@ -72,7 +72,7 @@ class Motion:
         if isinstance(move, Motion) and move.section is section:
             return move.on(times)
         instants = even_times(times, move.degree)
-        places = np.array([move(at_time(section.p, t)) for t in instants])
+        places = np.array([_at(move, t)(section.p) for t in instants])
         bends = [section.bends] * len(instants) if section.bends else []
         if not move.slides and (move.degree > 1 or bends):
             faces = faces_of(section.cells)
@@ -227,13 +227,13 @@ class Motion:
     def swept(self, patches: Patches) -> Patches:
         """What some cells or facets of the section sweep in its one step."""
         span = self.times[0], self.times[-1]
-        places = np.hstack([self.places[0], self.places[-1]])
-        p = np.vstack([places, np.repeat(span, self.section.nvertices)])
+        places = in_three(self.places, axis=1)
+        p = at_time(np.hstack([places[0], places[-1]]), np.repeat(span, self.section.nvertices))
         straight = replace(patches.swept(span), p=p, bulges=None)
         own = self._bulges(patches)
         sags = np.zeros((len(patches.sizes), 3, len(patches.verts)))
         if self.degree == 2:
-            start, middle, end = self.places[:, :, patches.verts]
+            start, middle, end = places[:, :, patches.verts]
             sags = (middle - (start + end) / 2).transpose(2, 0, 1)
         if own is None and not (abs(sags) > 4 * ROUNDING * abs(p[:3]).max()).any():
             return straight
@@ -246,9 +246,10 @@ class Motion:
 
     def _bulges(self, patches: Patches) -> np.ndarray | None:
         """In each frame, as `Patches` has them, unless all are straight."""
-        if self.keys is None:
+        if self.keys is None or not patches.cones:
             return None
-        shape, frames = shape_of(patches.cones), [Bends(self.keys, own) for own in self.shifts]
+        shape = shape_of(patches.cones)
+        frames = [Bends(self.keys, in_three(own)) for own in self.shifts]
         entries = frames[0].find(middles(shape), patches.verts)
         if not (entries >= 0).any():
             return None
@@ -262,12 +263,13 @@ class Motion:
         moved = x[:3].copy()
         for shape, where, columns in self.section.cells.split(cells):
             chunk = MovingChunk(self, shape, columns, y[:, where], x[3, where])
-            moved[:, where] += chunk.x[:, 0] - Chunk(self.section, chunk.points, columns).x[:, 0]
+            way = chunk.x[:, 0] - Chunk(self.section, chunk.points, columns).x[:, 0]
+            moved[:, where] += in_three(way)
         return moved
 
 
 def _at(move: Move, t: float) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda x: move(at_time(x, t))
+    return lambda x: move(at_time(x, t))[: len(x)]
 
 
 def even_times(times: np.ndarray, count: int) -> np.ndarray:

@@ -20,18 +20,19 @@ def _steps(
     motion: Motion, home: MeshData, x: np.ndarray, cells: np.ndarray, y: np.ndarray
 ) -> np.ndarray:
     """Newton's step in the home mesh, the distance left, and whether that is none; NaN outside."""
-    found = np.full((5, len(cells)), np.nan)
+    dim = len(home.p)
+    found = np.full((dim + 2, len(cells)), np.nan)
     held = np.flatnonzero(cells >= 0)
     for shape, where, columns in home.cells.split(cells[held]):
         points = held[where]
         moved = MovingChunk(motion, shape, columns, y[:, points], x[3, points])
-        gap = x[:3, points] - moved.x[:, 0]
+        gap = x[:dim, points] - moved.x[:, 0]
         canonical = np.einsum("rin,in->rn", moved.inverse[:, :, 0], gap)
         at_home = Chunk(home, moved.points, columns).jacobian[:, :, 0]
-        found[:3, points] = np.einsum("irn,rn->in", at_home, canonical)
-        found[3, points] = distance = np.linalg.norm(gap, axis=0)
-        is_rounding = distance <= 8 * ROUNDING * abs(x[:3, points]).max(axis=0)
-        found[4, points] = is_rounding | (abs(canonical).max(axis=0) <= _CLOSE)
+        found[:dim, points] = np.einsum("irn,rn->in", at_home, canonical)
+        found[-2, points] = distance = np.linalg.norm(gap, axis=0)
+        is_rounding = distance <= 8 * ROUNDING * abs(x[:dim, points]).max(axis=0)
+        found[-1, points] = is_rounding | (abs(canonical).max(axis=0) <= _CLOSE)
     first, *others = gathered(home.comm, found)
     for other in others:
         first = np.where(np.isnan(first[0]), other, first)
@@ -40,17 +41,17 @@ def _steps(
 
 def _from_home(motion: Motion, home: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By Newton's method for each point's place in one frame, whose tree serves all times."""
-    cells, y = np.full(x.shape[1], -1), np.zeros((3, x.shape[1]))
-    pending, best = np.arange(x.shape[1]), x[:3].copy()
+    cells, y = np.full(x.shape[1], -1), np.zeros((len(home.p), x.shape[1]))
+    pending, best = np.arange(x.shape[1]), x[: len(home.p)].copy()
     step, least, tried = np.zeros_like(best), np.full(len(pending), np.inf), None
     for _ in range(_MOST_STEPS):
         tried, places = locate(home, best + step, tried)
         found = _steps(motion, home, x[:, pending], tried, places)
-        is_done, is_better = found[4] == 1, found[3] < least
+        is_done, is_better = found[-1] == 1, found[-2] < least
         cells[pending[is_done]], y[:, pending[is_done]] = tried[is_done], places[:, is_done]
         best = np.where(is_better, best + step, best)
-        step = np.where(is_better, found[:3], step / 2)
-        least = np.where(is_better, found[3], least)
+        step = np.where(is_better, found[:-2], step / 2)
+        least = np.where(is_better, found[-2], least)
         goes_on = ~is_done & np.isfinite(least)
         if not goes_on.any():
             break
@@ -62,7 +63,7 @@ def _from_home(motion: Motion, home: MeshData, x: np.ndarray) -> tuple[np.ndarra
 
 def locate_moving(motion: Motion, x: np.ndarray, find: Finder) -> tuple[np.ndarray, np.ndarray]:
     """`locate`, for points ``(4, n)``; all ranks call it alike."""
-    cells, y = np.full(x.shape[1], -1), np.zeros((3, x.shape[1]))
+    cells, y = np.full(x.shape[1], -1), np.zeros((len(motion.section.p), x.shape[1]))
     comm, times = motion.section.comm, motion.times
     lost = np.arange(x.shape[1])
     if motion.slides:  # and so keeps its domain

@@ -84,7 +84,7 @@ class Sheets:
     ) -> tuple[Solid, np.ndarray, Tracked | None]:
         """Halve some sheets, by numbers or a mask. Returns the mesh, its parents and the points."""
         data = _with_outer(self.solid)
-        is_halved = np.zeros((3, len(data.cells)), dtype=bool)
+        is_halved = np.zeros((len(data.p), len(data.cells)), dtype=bool)
         is_chosen = np.append(mask_of(chosen, self.count), False)
         is_halved[:, : self.numbers.shape[1]] = is_chosen[self.numbers]
         fine, lineage = halved(data, is_halved)

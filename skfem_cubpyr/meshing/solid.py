@@ -1,4 +1,4 @@
-"""A 3D mesh with its names on numbered faces: what is swept through time."""
+"""A mesh of space with its names on numbered faces: what is swept through time."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._runtime.dependence import in_three
 from .._runtime.mpi import Communicator, scrambled
 from ..element.function_spaces import middle_weights
 from ..formats.listing import Objections
@@ -24,6 +25,8 @@ from .spatial_mesh import SpaceMesh, covered_by, face_keys
 TRIANGLE = Shape(1, 1)
 SQUARE = Shape(2, 0)
 SOLIDS = {"hexahedron": Shape(3, 0), "pyramid": Shape(2, 1), "tetra": TETRAHEDRON}
+SOLIDS |= {"quad": SQUARE, "triangle": TRIANGLE, "line": Shape(1, 0)}
+_PRISMS = {"quad": "hexahedron", "triangle": "wedge", "line": "quad"}
 FACES = {kind: facets(shape) for kind, shape in SOLIDS.items()} | {
     "wedge": (
         *(Face(TRIANGLE, (i, i + 1, i + 2)) for i in (0, 3)),
@@ -75,7 +78,7 @@ def vertex_labels(numbers: np.ndarray) -> np.ndarray:
 class Solid:
     """Cells are numbered kind by kind, and a side is ``8 * cell + face``."""
 
-    p: np.ndarray  # (3, nvertices)
+    p: np.ndarray  # (dim, nvertices)
     cells: dict[str, np.ndarray]  # (nverts, ncells)
     names: Names
     outer: np.ndarray  # the sides on the boundary
@@ -91,6 +94,10 @@ class Solid:
         return self.piece and self.piece.comm
 
     @property
+    def dim(self) -> int:
+        return len(self.p)
+
+    @property
     def ncells(self) -> int:
         return sum(t.shape[1] for t in self.cells.values())
 
@@ -99,7 +106,7 @@ class Solid:
         """Whether sweeping it needs vertices at the centres of prisms."""
         if self.piece is not None:
             return self.piece.mixed
-        return list(self.cells) not in (["tetra"], ["hexahedron"])
+        return list(self.cells) not in (["tetra"], ["hexahedron"], ["quad"], ["line"])
 
     def numbers(self, kind: str) -> np.ndarray:
         """The numbers of the cells of one kind."""
@@ -111,11 +118,11 @@ class Solid:
         return np.hstack([mean_of(self.p, t) for t in self.cells.values()])
 
     def side_centres(self, sides: np.ndarray) -> np.ndarray:
-        table = np.empty((3, self.ncells, MAX_FACETS))
+        table = np.empty((self.dim, self.ncells, MAX_FACETS))
         for kind, t in self.cells.items():
             for f, face in enumerate(FACES[kind]):
                 table[:, self.numbers(kind), f] = mean_of(self.p, t[list(face.verts)])
-        return table.reshape(3, -1)[:, sides]
+        return table.reshape(self.dim, -1)[:, sides]
 
     def faces(self) -> tuple[np.ndarray, np.ndarray]:
         """Every side, and its vertices as `face_keys` writes them."""
@@ -141,6 +148,31 @@ class Solid:
         blocks = [(type_of(kind), t) for kind, t in self.cells.items()]
         curved = [(self.bends.find(kind.middles, t) >= 0).any(axis=0) for kind, t in blocks]
         return Parents(self.p, self.bends, blocks, np.concatenate(curved))
+
+    @property
+    def body(self) -> "Solid":
+        """Itself in 3D. A line or a plane gets a unit thickness, whose new sides have no name."""
+        return self if self.dim == 3 else self._layer.body
+
+    @cached_property
+    def _layer(self) -> "Solid":
+        """With one more axis, and the same numbers for the cells."""
+        count, bends = self.p.shape[1], self.bends
+        p = np.vstack([np.tile(self.p, 2), np.repeat([0.0, 1.0], count)])
+        cells = {_PRISMS[kind]: np.vstack([t, t + count]) for kind, t in self.cells.items()}
+        held = np.full((self.ncells, MAX_FACETS), -1, np.int8)
+        for kind in self.cells:
+            masks = np.tile(face_masks(kind), 2)
+            for f, face in enumerate(FACES[_PRISMS[kind]]):
+                common = int(np.bitwise_and.reduce(masks[list(face.verts)]))
+                held[self.numbers(kind), f] = common.bit_length() - 1
+        lineage = Lineage(np.arange(self.ncells), held)
+        if bends is not None:  # the same below, above, and across the layer
+            lifts = count * np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, :, None]
+            bends = Bends.of((bends.ends + lift, in_three(bends.shifts)) for lift in lifts)
+        names = self.names.inherited(lineage, self.ncells)
+        outer = Names({"": self.outer}, {}).inherited(lineage, self.ncells).sides[""]
+        return Solid(p, cells, names, outer, np.ones(2 * count, bool), self.periodic, bends=bends)
 
     def with_centres(self, values: np.ndarray) -> np.ndarray:
         """Values at the vertices ``(n, nvertices)``, continued to those of `section`."""

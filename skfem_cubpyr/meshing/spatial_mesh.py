@@ -31,13 +31,16 @@ _SOLIDS = {
     "wedge": [0, 1, 2, 3, 4, 5],
     "pyramid": [0, 1, 3, 2, 4],
     "tetra": [0, 1, 2, 3],
+    "quad": [0, 1, 3, 2],
+    "triangle": [0, 1, 2],
+    "line": [0, 1],
 }
 
 
 class SpaceMesh(NamedTuple):
-    """A 3D mesh with no unused vertex and no repeated cell; cells are numbered type by type."""
+    """A mesh with no unused vertex and no repeated cell; cells are numbered type by type."""
 
-    p: np.ndarray  # (3, nvertices)
+    p: np.ndarray  # (dim, nvertices)
     cells: dict[str, np.ndarray]  # (nverts, ncells)
     surfaces: dict[str, np.ndarray]  # (4, nfaces), as `face_keys` writes them
     subdomains: dict[str, np.ndarray]
@@ -49,7 +52,7 @@ class SpaceMesh(NamedTuple):
 
 
 def face_keys(verts: np.ndarray) -> np.ndarray:
-    """Triangles or squares as four rows: the vertices counted from 1, and 0 for a missing one."""
+    """Facets as four rows: the vertices counted from 1, and 0 for a missing one."""
     return np.pad(verts.astype(np.int64) + 1, [(0, 4 - len(verts)), (0, 0)])
 
 
@@ -82,8 +85,8 @@ def listing_of(space: SpaceInput, name: str | None) -> Listing:
             "space must be a scikit-fem mesh, a meshio.Mesh, a grid of PyVista or VTK, or a path, "
             f"not {type(space).__name__}."
         )
-    if listing.points.shape[1:] not in ((2,), (3,)):
-        raise ValueError("The points must have two or three coordinates each.")
+    if listing.points.shape[1:] not in ((1,), (2,), (3,)):
+        raise ValueError("The points must have one, two or three coordinates each.")
     count = len(listing.points)
     check_cells(listing.ncells, "The mesh")
     corners = (block.corners for block in listing.blocks)
@@ -113,12 +116,12 @@ def _spelt(groups: dict[Name, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _distinct_solids(listing: Listing) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The 3D cells, each once, and the number among them of each listed cell, or −1."""
+    """The cells of the top dimension, each once, and each listed cell's number there, or −1."""
     cells = {}
     numbers = np.full(listing.ncells, -1)
     start = 0
     for kind, corners in _SOLIDS.items():
-        blocks = [block for block in listing.blocks if block.kind == kind]
+        blocks = [block for block in listing.cells() if block.kind == kind]
         if not blocks:
             continue
         t = np.hstack([block.nodes.T[corners] for block in blocks])
@@ -152,7 +155,8 @@ def count_loose_lines(listing: Listing) -> int:
 
 
 def gathered(listing: Listing) -> SpaceMesh:
-    """Of a listing that has 3D cells."""
+    """With as many coordinates as its cells have dimensions."""
+    dim = listing.dim
     cells, numbers = _distinct_solids(listing)
     kept = mask_of(np.concatenate([t.ravel() for t in cells.values()]), len(listing.points))
     vertex = np.where(kept, kept.cumsum() - 1, kept.sum())  # the unused are on no cell's face
@@ -166,7 +170,7 @@ def gathered(listing: Listing) -> SpaceMesh:
         return [
             face_keys(vertex[block.nodes[members[where] - block.start].T])
             for block, where in listing.by_block(members)
-            if DIMENSIONS[block.kind] == 2
+            if DIMENSIONS[block.kind] == dim - 1
         ]
 
     for name, parts in listing.groups.items():
@@ -187,8 +191,9 @@ def gathered(listing: Listing) -> SpaceMesh:
     # Points and lines that only have a number are what a mesher leaves behind.
     reported = [*(name for name in listing.groups if isinstance(name, str)), *empty]
     lost = listing.lost + [name for name in reported if name not in placed]
+    bends = listing.bends and listing.bends.renamed(np.where(kept, vertex, -1))
     return SpaceMesh(
-        np.ascontiguousarray(listing.points[kept].T, dtype=float),
+        np.ascontiguousarray(listing.points[kept, :dim].T, dtype=float),
         {kind: t if kept.all() else vertex[t] for kind, t in cells.items()},
         _spelt(surfaces),
         _spelt(subdomains),
@@ -196,5 +201,5 @@ def gathered(listing: Listing) -> SpaceMesh:
         dict(node_sets),
         list(dict.fromkeys(map(str, lost))),
         np.hstack([np.zeros((4, 0), np.int64), *faces_among(np.flatnonzero(~grouped))]),
-        listing.bends and listing.bends.renamed(np.where(kept, vertex, -1)),
+        bends and bends._replace(shifts=bends.shifts[:dim]),
     )

@@ -8,6 +8,7 @@ import numpy as np
 from .._runtime.types import FilePath
 from ..formats import archive, mfem
 from ..formats.archive import Arrays, checked_indices
+from ..formats.listing import DIMENSIONS
 from ..formats.opening import CUT_OFF, contents, reading
 from ..reference.shape import MAX_FACETS, facets
 from ..topology.mesh_data import MeshData, check_joined
@@ -44,12 +45,12 @@ def packed_extrusion(extrusion: Extrusion) -> Arrays:
 
 def _unpacked_solid(arrays: Arrays, periodic: tuple[int, ...]) -> Solid:
     p = arrays["space_p"]
-    if p.dtype.kind != "f" or p.shape[:-1] != (3,) or not np.isfinite(p).all():
+    if p.dtype.kind != "f" or p.shape[:-1] not in ((1,), (2,), (3,)) or not np.isfinite(p).all():
         raise ValueError(f"space_p is not finite or of the wrong shape. {CUT_OFF}")
     cells = {
         kind: checked_indices(arrays[f"space_{kind}"], (len(face_masks(kind)), -1), 0, p.shape[1])
-        for kind in ("hexahedron", "wedge", "pyramid", "tetra")
-        if f"space_{kind}" in arrays
+        for kind in ("hexahedron", "wedge", "pyramid", "tetra", "quad", "triangle", "line")
+        if f"space_{kind}" in arrays and DIMENSIONS[kind] == len(p)
     }
     counts = [t.shape[1] for t in cells.values()]
     if not sum(counts):
@@ -59,8 +60,9 @@ def _unpacked_solid(arrays: Arrays, periodic: tuple[int, ...]) -> Solid:
     kept = arrays["space_kept"]
     if kept.dtype != bool or kept.ndim != 1:
         raise ValueError(f"space_kept is no mask of vertices. {CUT_OFF}")
-    bends = archive.unpacked_bends(arrays, p.shape[1])
-    red = archive.unpacked_red(arrays, _KINDS, p.shape[1], sum(counts), "space_")
+    bends = archive.unpacked_bends(arrays, p.shape[1], len(p))
+    kinds = {shape: kind for shape, kind in _KINDS.items() if shape.dim == len(p)}
+    red = archive.unpacked_red(arrays, kinds, p.shape[1], sum(counts), "space_")
     if red is not None and "wedge" in cells:
         raise ValueError(f"a refined 3D mesh has wedges. {CUT_OFF}")
     return Solid(p, cells, names, outer, kept, periodic, bends=bends, red=red)
@@ -73,7 +75,7 @@ def _unpacked_motion(arrays: Arrays, section: MeshData, times: np.ndarray) -> Mo
     shifts = places[..., :0] if keys is None else arrays["motion_shifts"]
     count = 0 if keys is None else len(checked_indices(keys >> 32, (-1,), 0, section.nvertices))
     frames = len(places) if len(places) in (len(times), 2 * len(times) - 1) else -1
-    for array, shape in ((places, section.p.shape), (shifts, (3, count))):
+    for array, shape in ((places, section.p.shape), (shifts, (len(section.p), count))):
         if array.dtype.kind != "f" or array.shape != (frames, *shape) or np.isnan(array).any():
             raise ValueError(f"its motion is not finite or of the wrong shape. {CUT_OFF}")
     return Motion(section, times, places, keys, shifts, bool(arrays["motion_slides"]))

@@ -73,11 +73,11 @@ class Solution:
     Attributes
     ----------
     basis, mesh
-        Under MPI, those of the rank's part.
+        Under MPI, those of the rank's part. A line or a plane has a unit thickness in them.
     u
         The DOF vector on ``basis``: for `Heat` the temperature, and for `Wave` the displacement.
     ndofs
-        The number of DOFs of ``u``, over all ranks.
+        The number of DOFs of ``u``, over all ranks; on a line or a plane, without the thickness.
     error
         In a march to an accuracy, the estimate of the slab's largest error, with what earlier slabs
         have left, as a share of the range. Otherwise it is ``None``.
@@ -173,7 +173,7 @@ class Solution:
                 f"Sensors must have shape (3, n), x, y and z, not {np.shape(points)}. Call the "
                 "solution itself for points in space and time."
             )
-        x = in_space(points)
+        x = in_space(points, self._field.dim)
         t = self.times if times is None else real_array(times, "times")
         shape = t.shape + x.shape[1:]
         x, t = x.reshape(3, -1), t.ravel()
@@ -192,6 +192,8 @@ class Solution:
         the beam, or along z if there is none. Two vectors give both directions.
         """
         field = scalar_field(self, "A pool")
+        if field.dim < 3:
+            raise UnsupportedError("A pool has a depth, so it needs a 3D mesh or a thickness.")
         t = field.checked_time(t)
         travel, down = self._beam_directions(t)
         along = travel if along is None else along

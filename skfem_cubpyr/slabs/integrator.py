@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._runtime.dependence import at_time
+from .._runtime.dependence import at_time, in_three
 from ..assembly.assembler import Functions, Slot, assemble_matrix, assemble_vector
 from ..assembly.form_reader import compressed
 from ..element.slots import DT, HESSIAN, LAPLACIAN
@@ -25,7 +25,7 @@ from ..forms.leaves import (
     Law,
     Weak,
 )
-from ..geometry.cell_maps import Chunk, cell_sizes, facet_slopes
+from ..geometry.cell_maps import Chunk, cell_sizes, facet_slopes, has_slot
 from ..inputs.loads import Span, incidence
 from ..inputs.properties import Property, entry_of, traits_of
 from ..inputs.switches import just_inside
@@ -62,17 +62,18 @@ def is_steady(
 
 def _geometry(chunk: Chunk, leaf: Leaf, dt: float) -> np.ndarray:
     """A cell of a 3D mesh stands for its product with a step of the length dt."""
-    in_space = chunk.shape.dim == 3
+    dim, in_space = chunk.shape.dim, chunk.shape.dim < 4
     if leaf == SLOPES:
-        slopes = np.pad(facet_slopes(chunk), [(0, int(in_space)), (0, int(in_space)), (0, 0)])
+        slopes = np.pad(facet_slopes(chunk), [(0, int(in_space)), (0, 4 - dim), (0, 0)])
         slopes[-1, 3] += in_space / dt
         return slopes
     if leaf == INCIDENCE:
         return np.atleast_2d(1.0 if in_space else incidence(chunk))
     if leaf.name == "n":
-        return np.zeros((1, 1)) if leaf.entry[0] == chunk.shape.dim else chunk.normal[leaf.entry]
+        return np.zeros((1, 1)) if leaf.entry[0] >= dim else chunk.normal[leaf.entry]
     if leaf.name == "h":
-        return (chunk.measure * dt**in_space) ** (1 / (4 if chunk.points.normals is None else 3))
+        is_side = chunk.points.normals is not None
+        return (chunk.measure * dt**in_space) ** (1 / (dim + in_space - is_side))
     if leaf.name == "h_t" and in_space:
         return np.full((1, 1), dt)
     return cell_sizes(chunk)[leaf.name == "h_t"]
@@ -94,6 +95,8 @@ class Given:
         if not axes:
             return given.at(x, chunk.data, chunk.cells)
         axis = axes[0]
+        if chunk.shape.dim <= axis < 3:
+            return 0 * self._derivative(given, x, ())
         extent = np.ptp(chunk.corners[axis], axis=0) if axis < 3 else span[1] - span[0]
         ahead, behind = x.copy(), x.copy()
         ahead[axis] += _STEP * extent
@@ -119,7 +122,7 @@ class Given:
             return np.full((1, 1), self.point.levels[leaf.entry])
         if leaf == TIME:
             return np.atleast_2d(self._times())
-        return self.chunk.x[leaf.entry] if leaf.name == "x" else self._parameter(leaf)
+        return in_three(self.chunk.x)[leaf.entry] if leaf.name == "x" else self._parameter(leaf)
 
 
 def _fewer_slots(terms: dict[tuple[Slot, ...], np.ndarray], chunk: Chunk, on: Functions) -> dict:
@@ -160,7 +163,7 @@ class Integrator:
     def _velocity(self, chunk: Chunk) -> np.ndarray:
         if self.velocities is None:
             return np.zeros((3, 1, 1))
-        return Chunk(self.velocities, chunk.points, chunk.columns, chunk.which).x
+        return in_three(Chunk(self.velocities, chunk.points, chunk.columns, chunk.which).x)
 
     def _unknown(self, chunk: Chunk, u: np.ndarray, component: int, slot: int) -> np.ndarray:
         space, nodes, offset, stride, _ = self.on.dofs.components[component]
@@ -204,8 +207,11 @@ class Integrator:
             values = {key: value * self.weight[:, rows] for key, value in values.items()}
         return {key: compressed(value) for key, value in values.items() if value.any()}
 
+    def _has(self, *slots: Slot) -> bool:
+        return all(has_slot(self.on.domain.data.cells.dim, slot) for _, slot in slots)
+
     def vector(self, weak: Weak, point: Point) -> np.ndarray:
-        terms: dict[tuple[Slot, ...], Term] = {(slot,): term for slot, term in weak.items()}
+        terms: dict[tuple[Slot, ...], Term] = {(v,): t for v, t in weak.items() if self._has(v)}
         return assemble_vector(self.on, partial(self.coefficients, terms, point))
 
     def matrix(
@@ -215,6 +221,7 @@ class Integrator:
 
         To ``keep`` its pattern makes the next matrix on this domain cheaper.
         """
+        terms = {slots: term for slots, term in terms.items() if self._has(*slots)}
         names = names_in(*terms.values()) - GEOMETRY - {LEVEL}
         traits = None
         if self.weight is None and names <= self.parameters.keys():

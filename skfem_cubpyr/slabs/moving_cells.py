@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._runtime.dependence import in_three
 from ..meshing.motion import Motion
 from ..reference.shape import MAX_FACETS
 from ..topology.cells import mask_of, number_columns
@@ -35,7 +36,7 @@ class MovingCells:
         """Of the carried cells at some times, ``(3, n)``."""
         frames, weights = motion.weights(t, 1)
         way = motion.places[:, :, self.leader] - motion.places[0, :, self.leader]
-        return np.einsum("nki,nk->in", way[frames], weights)
+        return in_three(np.einsum("nki,nk->in", way[frames], weights))
 
     def part(self, on: Integrator, *kinds: int) -> Integrator | None:
         """The rows whose cells are of some kinds, unless there are none."""

@@ -109,7 +109,7 @@ class Residuals:
     def _enter(self, c: int, cells: np.ndarray, errors: np.ndarray, axes: np.ndarray) -> None:
         """Errors of some cells. A cube's are along the ``axes`` of a mask ``(dim, n)``."""
         is_cube = self.data.cells.kinds(cells) == 0
-        axes = np.where(is_cube, axes, True)
+        axes = np.where(is_cube & axes.any(axis=0), axes, True)
         for row, shares in zip(self.errors[c], axes / axes.sum(axis=0), strict=True):
             np.maximum.at(row, cells, errors * shares)
 

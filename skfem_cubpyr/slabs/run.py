@@ -8,6 +8,7 @@ from typing import Generic, TypeVar, cast
 
 import numpy as np
 
+from .._runtime.errors import UnsupportedError
 from .._runtime.mpi import Communicator, everywhere, gathered
 from ..element.slots import VALUE
 from ..fields.field import Field
@@ -22,7 +23,7 @@ from ..inputs.properties import Property, entry_of
 from ..inputs.walls import Wall
 from ..linalg.linear import Options
 from ..mesh.hybrid import MeshHybrid4D
-from ..mesh.queries import data_of, extrusion_of, named
+from ..mesh.queries import data_of, extrusion_of, named, space_dim
 from ..meshing.extrusion import Extrusion
 from ..refinement.editing import renamed
 from ..results.solution import Solution, SolverStatistics, fields_of
@@ -60,6 +61,13 @@ def check_mesh(mesh: object) -> None:
             "The boundary 'initial' lies at the end of time, as after a reflection. Swap the names "
             "with with_boundaries({'initial': 'final', 'final': 'initial'})."
         )
+
+
+def needs_cells_in_time(what: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"{what} needs 4D slabs, which a line or a plane does not have. Give a 2D mesh a "
+        "thickness, and make a line a row of hexahedra."
+    )
 
 
 def product_of(
@@ -117,6 +125,12 @@ class Run(ABC, Generic[S]):
         """Before the first slab, which lies in this mesh."""
         self.key = self.key if comm is None else None
         self.read(comm)
+        for datum in self.equation.data:
+            if datum.beam is not None and space_dim(mesh) < 3:
+                raise UnsupportedError(
+                    f"{datum.name} is a beam, which needs a 3D mesh or a thickness. On a line or a "
+                    "plane, write it as a function of x."
+                )
 
     def read(self, comm: Communicator | None = None) -> bool:
         """Take on the arguments as they are now; whether they may have changed."""
@@ -223,7 +237,14 @@ class Run(ABC, Generic[S]):
         equation = self.equation
         given = [*equation.parameters.values(), *(s for s in starts if isinstance(s, Property))]
         extrusion = product_of(mesh, equation.walls, given) if equation.splits else None
-        return None if extrusion and extrusion.move and not equation.may_move else extrusion
+        if extrusion is not None and (extrusion.move is None or equation.may_move):
+            return extrusion
+        if space_dim(mesh) < 3:
+            raise needs_cells_in_time(
+                "A discontinuous field, an interior form, dt(v), a name that varies in time, or a "
+                "move with a Wave or with dt of a gradient"
+            )
+        return None
 
     def solve(self, mesh: MeshHybrid4D, starts: list[Start], guesses: Sequence[Field]) -> S:
         """By product slabs where they serve, and by general ones elsewhere."""

@@ -93,8 +93,8 @@ def number_nodes(cells: Cells, nvertices: int, p: int) -> Nodes:
     if p == 1 or not len(cells):
         return Nodes(cells.blocks, nvertices)
     shared = {s: range(s.nverts, int(np.count_nonzero(lattice(s, p).masks))) for s in cells.blocks}
-    keys = np.hstack([node_key(s, p, n, t) for s, t in cells.blocks.items() for n in shared[s]])
-    numbers, count = number_columns(keys)
+    keys = [node_key(s, p, n, t) for s, t in cells.blocks.items() for n in shared[s]]
+    numbers, count = number_columns(np.hstack(keys)) if keys else (np.zeros(0, int), 0)
     dtype = index_type(nvertices + sum(s.nnodes(p) * n for s, n in cells.counts().items()))
     blocks = {}
     read = 0

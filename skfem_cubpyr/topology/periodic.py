@@ -28,7 +28,7 @@ class Box:
         lower, upper = np.flatnonzero(side < 0), np.flatnonzero(side > 0)
         twins = np.full(len(side), -1)
         if len(lower) and len(upper):
-            a, b = (np.delete(x[:, ix].T / self.size, axis, 1) for ix in (lower, upper))
+            a, b = (x[:, ix].T / self.size * (np.arange(len(x)) != axis) for ix in (lower, upper))
             gaps, nearest = cKDTree(a).query(b, p=np.inf)
             close = gaps <= _CLOSE
             twins[upper[close]] = lower[nearest[close]]

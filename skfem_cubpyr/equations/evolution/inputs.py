@@ -71,13 +71,14 @@ def _by_field(name: str, given: object, unknowns: list[Unknown]) -> list[tuple[s
     ]
 
 
-def _shape(given: object, x: np.ndarray) -> tuple[int, ...]:
+def _shape(given: object, x: np.ndarray, is_sampled: bool = False) -> tuple[int, ...]:
     """Of the values of a number, a function or a nest of them."""
-    value = given(x) if callable(given) else given
-    if isinstance(value, (tuple, list)):
-        return (len(value), *max((_shape(part, x) for part in value), key=len))
-    shape = np.shape(value)  # type: ignore[arg-type]
-    return shape[:-1] if callable(given) and shape[-1:] == x.shape[1:] else shape
+    if callable(given):
+        return _shape(given(x), x, is_sampled=True)
+    if isinstance(given, (tuple, list)):
+        return (len(given), *max((_shape(part, x, is_sampled) for part in given), key=len))
+    shape = np.asarray(given).shape
+    return shape[:-1] if is_sampled and shape[-1:] == x.shape[1:] else shape
 
 
 def _parameter(name: str, given: object, point: np.ndarray) -> Property:

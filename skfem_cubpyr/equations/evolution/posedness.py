@@ -82,7 +82,7 @@ class Direction(Watcher):
         level = dofs.joined(
             [np.full(own.dofs.N, u) for own, u in zip(hand_over.scalars, levels, strict=True)]
         )
-        in_space = len(dofs.data.p) == 3
+        in_space = len(dofs.data.p) < 4
         laws = {leaf.law for flow in suspects.values() for leaf in unknown_leaves(flow.diffusivity)}
         values = {law: law_at(law, dofs, level) for law in laws}
         rates = dict.fromkeys(laws, 0 * level) if in_space else None

@@ -38,7 +38,7 @@ def _stored(weights: np.ndarray, law: Term, u: np.ndarray) -> float:
 
 
 def _end(dofs: HybridDofs, span: Span, data: MeshData) -> Trace:
-    if len(data.p) == 3:
+    if len(data.p) < 4:
         return trace_on(dofs, data)
     return trace_of(dofs, sides_at(dofs.data, span[1], 1e3 * time_slack(span))[0])
 
@@ -74,14 +74,14 @@ class HeatWatcher(Watcher):
     def _check_joints(self, places: Places, span: Span) -> None:
         """Only conduction bridges a joint, so no material may cross it."""
         heat, data = self.heat, places.data
-        if len(data.p) == 3 and heat.velocity is None and places.motion is None:
+        if len(data.p) < 4 and heat.velocity is None and places.motion is None:
             return
         creep = 1e-8 * np.ptp(data.span(0)) / np.ptp(span)
         b = [Leaf("velocity", (i,)) if heat.velocity else 0.0 for i in range(3)]
         crossing = abs(NORMAL[3] - NORMAL_SPEED + plus(b[i] * NORMAL[i] for i in range(3)))
         slack = 0.2 * apply(np.sqrt, plus(speed**2.0 for speed in b)) + creep
         is_crossed = {0: apply(np.greater, crossing, slack * INCIDENCE)}
-        point = Point(span, middle(span) if len(data.p) == 3 else None)
+        point = Point(span, middle(span) if len(data.p) < 4 else None)
         for joint in heat.contact.joints:
             for support, still in (places.of(Where(wall=face)) for face in joint.faces):
                 on = still.moved(places.motion, middle(span))
