@@ -149,6 +149,10 @@ class MeshHybrid4D(MeshQueries):
                 "since init_extruded or init_tensor. Refine in space before those steps, or leave "
                 "in_time=False out."
             )
+        if space_dim(self) < 3 and self._swept.passing.sides:
+            raise UnsupportedError(
+                "On a line or a plane, name a boundary that varies in time after refining in space."
+            )
         return self._swept
 
     def _refined_in_space(self, times_or_ix: Selection) -> "MeshHybrid4D":

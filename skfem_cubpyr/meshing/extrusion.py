@@ -228,8 +228,8 @@ class Extrusion:
         return _sweep(self.solid.body, self.times)
 
     def spread(self, names: Names) -> Names:
-        """Names of the 3D body as those of the 4D cells, at all times."""
-        count = self.solid.ncells
+        """Names of the 3D mesh as those of the 4D cells, at all times."""
+        count, names = self.solid.ncells, self.solid.to_body(names)
         starts = count * np.arange(self.nsteps, dtype=np.int64)[:, None]
         on_prisms = Names(
             {name: (sides + MAX_FACETS * starts).ravel() for name, sides in names.sides.items()},
@@ -250,7 +250,7 @@ class Extrusion:
         if part is not None:
             walls = self.spread(Names({"": self.solid.outer}, {})).sides[""]
             part = replace(part, outer=np.sort(np.concatenate([walls, *names.sides.values()])))
-        data = renamed(bare, names | self.spread(self.solid.body.names) | self.passing, part)
+        data = renamed(bare, names | self.spread(self.solid.names) | self.passing, part)
         return data if self.move is None else _moved(data, self.move)
 
     def counts(self) -> dict[Shape, int]:
@@ -278,12 +278,11 @@ class Extrusion:
         lineage = self.swept[1]
         prisms = lineage.parent.astype(np.int64) % self.solid.ncells
         found = Names({}, {name: np.unique(prisms[ix]) for name, ix in names.cells.items()})
-        if self.solid.dim < 3:  # whose faces have other numbers than those of its body
-            names = Names({}, names.cells)
         for name, sides in names.sides.items():
             faces = lineage.facets.ravel()[sides]
             if name not in ("initial", "final") and ((faces >= 0) & (faces < _BOTTOM)).all():
-                found.sides[name] = np.unique(MAX_FACETS * prisms[sides // MAX_FACETS] + faces)
+                of_body = np.unique(MAX_FACETS * prisms[sides // MAX_FACETS] + faces)
+                found.sides[name] = self.solid.from_body(of_body)
         for table, again, given in zip(found, self.spread(found), names, strict=True):
             for name in [name for name in table if len(again[name]) != len(given[name])]:
                 del table[name]

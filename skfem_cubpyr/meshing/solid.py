@@ -152,10 +152,25 @@ class Solid:
     @property
     def body(self) -> "Solid":
         """Itself in 3D. A line or a plane gets a unit thickness, whose new sides have no name."""
-        return self if self.dim == 3 else self._layer.body
+        return self if self.dim == 3 else self._layer[0].body
+
+    def to_body(self, names: Names) -> Names:
+        if self.dim == 3:
+            return names
+        layer, lineage = self._layer
+        return layer.to_body(names.inherited(lineage, self.ncells))
+
+    def from_body(self, sides: np.ndarray) -> np.ndarray:
+        """Its own sides among those of its `body`."""
+        if self.dim == 3:
+            return sides
+        layer, lineage = self._layer
+        sides = layer.from_body(sides)
+        faces = lineage.facets.ravel()[sides]
+        return np.sort((sides - sides % MAX_FACETS + faces)[faces >= 0])
 
     @cached_property
-    def _layer(self) -> "Solid":
+    def _layer(self) -> "tuple[Solid, Lineage]":
         """With one more axis, and the same numbers for the cells."""
         count, bends = self.p.shape[1], self.bends
         p = np.vstack([np.tile(self.p, 2), np.repeat([0.0, 1.0], count)])
@@ -172,7 +187,8 @@ class Solid:
             bends = Bends.of((bends.ends + lift, in_three(bends.shifts)) for lift in lifts)
         names = self.names.inherited(lineage, self.ncells)
         outer = Names({"": self.outer}, {}).inherited(lineage, self.ncells).sides[""]
-        return Solid(p, cells, names, outer, np.ones(2 * count, bool), self.periodic, bends=bends)
+        kept = np.ones(2 * count, bool)
+        return Solid(p, cells, names, outer, kept, self.periodic, bends=bends), lineage
 
     def with_centres(self, values: np.ndarray) -> np.ndarray:
         """Values at the vertices ``(n, nvertices)``, continued to those of `section`."""

@@ -260,6 +260,32 @@ def test_a_periodic_mesh_carries_a_wave_round(kind):
 
 
 @each_space
+def test_a_wall_is_named_by_its_facets_in_space_time(kind):
+    mesh = MeshHybrid4D.init_extruded(kind().refined(1), [0, 1]).with_defaults()
+    mesh = mesh.with_boundaries({"hot": mesh.boundaries["right"]}).refined([0], in_time=False)
+    solution = Heat(neumann={"hot": lambda x: 2 * x[0]}).solve(mesh)
+    assert solution.heat(1) == pytest.approx(2)
+    mesh = mesh.with_boundaries({"start": mesh.boundaries["initial"][:1]})
+    with pytest.raises(NotImplementedError, match="after refining"):
+        mesh.refined(in_time=False)
+
+
+@each_space
+def test_a_small_source_on_a_mesh_that_bends_gives_its_heat(kind):
+    dim = kind().dim()
+
+    def source(x):
+        spot = np.exp(-((x[:dim] - 0.31) ** 2).sum(axis=0) / 1e-4) / (np.pi * 1e-4) ** (dim / 2)
+        return spot * (1 + x[3])
+
+    def move(x):
+        return x[:dim] * (1 + 0.2 * x[3] ** 2) + 0.02 * np.sin(3 * x[0]) * x[3]
+
+    (slab,) = Heat(2, source=source).march(kind().refined(2), [0, 1], move=move)
+    assert slab.heat_balance().made == pytest.approx(1.5, rel=3e-3)
+
+
+@each_space
 @pytest.mark.parametrize("suffix", [".pvd", ".xdmf"])
 def test_a_series_has_lines_or_triangles(kind, suffix, tmp_path):
     pyvista = pytest.importorskip("pyvista")

@@ -449,8 +449,10 @@ def test_a_2d_mesh_gets_a_thickness(kind, suffix, tmp_path):
     assert walls(mesh) == pytest.approx({"hot": 1, "faces": 12})
     (slab,) = Heat(neumann={"hot": 3.0}).march(space, [0, 1], thickness=0.5)
     assert slab.heat(1.0) == pytest.approx(3)
-    with pytest.raises(ValueError, match=r"2D.*thickness"):
-        read(space)
+    assert volumes(read(space)) == pytest.approx({"steel": 2})
+    assert walls(read(space)) == pytest.approx({"hot": 2})
+    (slab,) = Heat(neumann={"hot": 3.0}).march(space, [0, 1])
+    assert slab.heat(1.0) == pytest.approx(6)
 
 
 def test_a_2d_mesh_of_both_kinds_with_a_node_set():

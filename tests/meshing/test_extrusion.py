@@ -160,8 +160,6 @@ def test_bad_arguments():
         [*cube, [0.5, 0.5, -1]], [("hexahedron", [range(8)]), ("tetra", [[0, 1, 2, 8]])]
     )
     for space, times, message in [
-        (skfem.MeshTri(), TIMES, "2D"),
-        (meshio.Mesh([[0, 0], [1, 0], [0, 1]], [("triangle", [[0, 1, 2]])]), TIMES, "2D"),
         (mismatch, TIMES, "square face meets triangles"),
         (skfem.MeshTet(), [0, 1, 1], "times must increase"),
         (np.zeros(3), TIMES, "space must be"),
