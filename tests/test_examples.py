@@ -101,6 +101,19 @@ def test_moving_body(example):
     assert example("moving_body")["outflow"] == pytest.approx(4 / 3 * np.tanh(4), rel=0.01)
 
 
+@pytest.mark.slow
+def test_soliton(example):
+    names = example("soliton")
+    assert names["peak"] == pytest.approx(1, abs=2e-3)
+    assert names["lead"] == pytest.approx(np.log(2), abs=0.02)
+
+
+@pytest.mark.slow
+def test_inverse_conductivity(example):
+    names = example("inverse_conductivity")
+    assert names["found"] == pytest.approx(names["TRUE"], rel=1e-3)
+
+
 def test_conservation(example):
     names = example("conservation")
     assert names["held"] == pytest.approx(1, rel=1e-6)

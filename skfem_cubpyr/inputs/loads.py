@@ -158,7 +158,8 @@ class Support:
             return self._of_beam(datum, span, motion)
         groups = [self._swept(patches, span, motion) for patches in self._groups]
         load = load_of(datum, groups, span, self.comm)
-        values = self._by_row(equivalent(load, groups, self.n, self.comm, LOOK))
+        look = LOOK if self.dim else min(LOOK, LOOK_IN_TIME * len(self.members))
+        values = self._by_row(equivalent(load, groups, self.n, self.comm, look))
         return self.reached(values.reshape(self.n, len(values) // self.n, len(self.members)))
 
     def _swept(self, patches: Patches, span: Span, motion: Motion | None) -> Patches:
