@@ -1,5 +1,6 @@
 """Lines and planes, solved in their own dimension."""
 
+import matplotlib.pyplot as plt
 import meshio
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ from skfem.helpers import ddot, dot
 import skfem_cubpyr as cp
 from skfem_cubpyr import Evolution, GaussianBeam, Heat, MeshHybrid4D, Wave
 from skfem_cubpyr.helpers import div_x, dt, grad_x, laplace_x
+from skfem_cubpyr.visuals import plot_solution
 
 P1, P2 = cp.ElementHybrid4D(1), cp.ElementHybrid4D(2)
 HEAT = BilinearForm(lambda u, v, w: dt(u) * v + dot(grad_x(u), grad_x(v)))
@@ -299,6 +301,15 @@ def test_a_series_has_lines_or_triangles(kind, suffix, tmp_path):
     sizes = grid.compute_cell_sizes()["Length" if kind is MeshLine else "Area"]
     assert sizes.sum() == pytest.approx(1)
     assert grid["temperature"] == pytest.approx(2)
+
+
+@each_space
+def test_a_picture_shows_the_values(kind):
+    (slab,) = Heat(diffusivity=0.0, initial=lambda x: x[0]).march(kind().refined(1), [0, 1])
+    figure = plot_solution(slab.basis, slab.u, [1], resolution=2)
+    pixels = figure.axes[0].images[0].get_array()
+    plt.close(figure)
+    assert pixels.ravel().tolist() == pytest.approx([0.25, 0.75] * 2)
 
 
 @each_space

@@ -158,7 +158,8 @@ class EvolutionInputs:
             yield from ((name, real) for name, (real, *_) in own)
             if self.is_complex:
                 for name, (real, *imag) in own:
-                    yield name, imag[0] if imag else None if real is None else 0.0
+                    of_real = None if real is None else 0.0
+                    yield name, imag[0] if imag else of_real
 
     def _read_forms(self, given: Mapping[str, object]) -> None:
         form = _checked_form("form", given["form"], BilinearForm, LinearForm)

@@ -68,9 +68,8 @@ class EvolutionRun(Run[Solution]):
                 "The form or a datum has become complex in a march of real fields. Make initial "
                 "complex too, such as 0j."
             )
-        return (terms.key, terms.is_complex, self.interpolates), partial(
-            terms.equation, self.interpolates
-        )
+        key = terms.key, terms.is_complex, self.interpolates
+        return key, partial(terms.equation, self.interpolates)
 
     def initial(self, mesh: MeshHybrid4D) -> list[Start]:
         return [on_mesh(initial, mesh) for initial in self.inputs.initial]
