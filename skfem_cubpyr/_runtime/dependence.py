@@ -7,10 +7,11 @@ an object that gives out some rows of ``x`` and nothing else. If it returns, it 
 import numbers
 import warnings
 from collections.abc import Callable, Iterator
-from typing import NoReturn
+from typing import NoReturn, TypeVar
 
 import numpy as np
 
+_T = TypeVar("_T")
 SPACE, TIME = (0, 1, 2), (3,)
 
 
@@ -62,6 +63,19 @@ def reads_only(function: Callable[..., object], rows: tuple[int, ...], x: np.nda
         return False
 
 
+def at_opposite_time(function: Callable[[np.ndarray], _T], x: np.ndarray) -> _T:
+    """A function at points ``(4, ...)``, with −t in the place of t."""
+    return function(np.stack([x[0], x[1], x[2], 0.0 - x[3]]))
+
+
+def in_three(x: np.ndarray, axis: int = 0) -> np.ndarray:
+    """Points or vectors of a line or a plane, with zeros for the rest of x, y and z."""
+    if x.shape[axis] >= 3:
+        return x
+    lacking = *x.shape[:axis], 3 - x.shape[axis], *x.shape[axis + 1 :]
+    return np.concatenate([x, np.zeros(lacking)], axis)
+
+
 def at_time(x: np.ndarray, t: np.ndarray | float) -> np.ndarray:
-    """Points in space ``(3, ...)`` as points in space-time."""
-    return np.concatenate([x, np.broadcast_to(t, x.shape[1:])[None]])
+    """Points in space ``(dim, ...)`` as points in space-time, ``(4, ...)``."""
+    return np.concatenate([in_three(x), np.broadcast_to(t, x.shape[1:])[None]])

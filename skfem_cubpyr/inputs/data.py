@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import cached_property, partial
 from math import prod
 from typing import Literal, NoReturn
@@ -19,6 +20,7 @@ from ..sources.beams import Beam
 from ..sources.pulses import Pulses, is_on
 from ..symbolic.formulas import PLACE, TIME, Term, at_points, factors, leaves_of, times
 from ..symbolic.intervals import MOST_BREAKPOINTS, breakpoints, is_enclosable, tells_breakpoints
+from ..symbolic.splitting import in_real_numbers
 from .switches import FEW_KINKS, Probe, Search, Span
 
 Bounds = Literal["any", "non-negative", "positive", "between 0 and 1", "an absolute temperature"]
@@ -52,6 +54,18 @@ def check_bounds(name: str, values: np.ndarray, bounds: Bounds) -> None:
         raise ValueError(
             f"{name} must be {bounds}, but it takes the value {values[wrong][0]}.{unit}"
         )
+
+
+@dataclass(frozen=True)
+class Record:
+    """A function of x that its ``key`` settles, and that switches in time only at some ``cuts``."""
+
+    function: Callable[[np.ndarray], np.ndarray]
+    cuts: np.ndarray
+    key: Hashable
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self.function(x)
 
 
 class Datum:
@@ -97,7 +111,8 @@ class Datum:
             train, height = self.pulsed
             on = formulas_of(partial(is_on, train), TIME)
             return on and height.terms and [on[0] * height.terms[0]]
-        return None if self.beam else formulas_of(partial(_called, self.given), (*PLACE, TIME))
+        terms = None if self.beam else formulas_of(partial(_called, self.given), (*PLACE, TIME))
+        return terms and in_real_numbers(terms)
 
     def formula(self, entry: tuple[int, ...]) -> Term | None:
         """Of one entry of its values, if that is known."""
@@ -114,6 +129,8 @@ class Datum:
         """The same for two readings only if they are sure to have the same values."""
         if self.beam is not None:  # which is never kept, but for the times at which it switches
             return id(self.beam), of_time(self.name, self.beam.power).key
+        if isinstance(self.given, Record):
+            return self.given.key
         return self if self.terms is None else tuple(self.terms)
 
     def _values(self, x: np.ndarray) -> np.ndarray:
@@ -183,6 +200,8 @@ class Datum:
 
     @property
     def tells_switches(self) -> bool:
+        if isinstance(self.given, Record):
+            return True
         return self.terms is not None and tells_breakpoints(self.terms, TIME)
 
     @property
@@ -197,6 +216,9 @@ class Datum:
 
         If its formula does not tell them, they are searched for in its values at some places.
         """
+        if isinstance(self.given, Record):
+            cuts, slack = self.given.cuts, 1e-9 * (span[1] - span[0])
+            return cuts[(span[0] + slack < cuts) & (cuts < span[1] - slack)], True
         if self.terms is None or not self.tells_switches:
             return self.search.switches(probe, count, span, comm)
         jumps, kinks = breakpoints(self.terms, TIME, span)

@@ -33,8 +33,8 @@ from .solid import FACES, SOLIDS, SQUARE, Solid, face_masks, vertex_labels
 _BOTTOM, _TOP = 6, 7  # a prism's facets at its two times; the others are its 3D cell's faces
 
 
-def checked_axis(values: ArrayLike, name: str) -> np.ndarray:
-    """At least two finite values that increase strictly."""
+def checked_axis(values: ArrayLike, name: str, decreases: bool = False) -> np.ndarray:
+    """At least two finite values that increase strictly, unless the axis ``decreases``."""
     axis = real_array(values, name)
     if axis.ndim != 1 or len(axis) < 2:
         raise ValueError(
@@ -43,10 +43,11 @@ def checked_axis(values: ArrayLike, name: str) -> np.ndarray:
         )
     if not np.isfinite(axis).all():
         raise ValueError(f"{name} has a NaN or infinite value; all must be finite.")
-    if (np.diff(axis) <= 0).any():
-        i = int((np.diff(axis) <= 0).argmax())
+    is_wrong = np.diff(-axis if decreases else axis) <= 0
+    if is_wrong.any():
+        i, way = int(is_wrong.argmax()), "decrease throughout" if decreases else "increase"
         raise ValueError(
-            f"{name} must increase, but {name}[{i + 1}] = {axis[i + 1]} follows {axis[i]}. "
+            f"{name} must {way}, but {name}[{i + 1}] = {axis[i + 1]} follows {axis[i]}. "
             "Sort it and remove repeats, as np.unique does."
         )
     return axis
@@ -184,7 +185,10 @@ def _moved(data: MeshData, move: Move) -> MeshData:
 
 @dataclass(frozen=True, eq=False)
 class Extrusion:
-    """A 3D mesh and times, which stand for a 4D mesh until its cells are asked for."""
+    """A 3D mesh and times, which stand for a 4D mesh until its cells are asked for.
+
+    A mesh of a line or a plane stands for that of its `Solid.body`.
+    """
 
     solid: Solid
     times: np.ndarray
@@ -221,11 +225,11 @@ class Extrusion:
     @cached_property
     def swept(self) -> tuple[MeshData, Lineage]:
         """The 4D cells without names, and their prisms."""
-        return _sweep(self.solid, self.times)
+        return _sweep(self.solid.body, self.times)
 
     def spread(self, names: Names) -> Names:
         """Names of the 3D mesh as those of the 4D cells, at all times."""
-        count = self.solid.ncells
+        count, names = self.solid.ncells, self.solid.to_body(names)
         starts = count * np.arange(self.nsteps, dtype=np.int64)[:, None]
         on_prisms = Names(
             {name: (sides + MAX_FACETS * starts).ravel() for name, sides in names.sides.items()},
@@ -250,11 +254,11 @@ class Extrusion:
         return data if self.move is None else _moved(data, self.move)
 
     def counts(self) -> dict[Shape, int]:
-        return {shape: n * self.nsteps for shape, n in cells_a_step(self.solid).items()}
+        return {shape: n * self.nsteps for shape, n in cells_a_step(self.solid.body).items()}
 
     @cached_property
     def nvertices(self) -> int:
-        layer = self.solid.section.nvertices
+        layer = self.solid.body.section.nvertices
         a_step = self.step(0).swept[0].nvertices - layer if self.solid.mixed else layer
         return layer + self.nsteps * a_step
 
@@ -277,7 +281,8 @@ class Extrusion:
         for name, sides in names.sides.items():
             faces = lineage.facets.ravel()[sides]
             if name not in ("initial", "final") and ((faces >= 0) & (faces < _BOTTOM)).all():
-                found.sides[name] = np.unique(MAX_FACETS * prisms[sides // MAX_FACETS] + faces)
+                of_body = np.unique(MAX_FACETS * prisms[sides // MAX_FACETS] + faces)
+                found.sides[name] = self.solid.from_body(of_body)
         for table, again, given in zip(found, self.spread(found), names, strict=True):
             for name in [name for name in table if len(again[name]) != len(given[name])]:
                 del table[name]
@@ -307,10 +312,10 @@ def missed_share(extrusion: Extrusion) -> float:
             for own in (nodes, t)
         )
         gaps.append(abs(np.tensordot(lagrange(nodes, t), frames, 1) - between).max())
-    return float(max(gaps) / np.ptp(frames[0], axis=1).min())
+    return float(max(gaps) / np.ptp(frames[0, : len(p)], axis=1).min())
 
 
 def checked_extrusion(solid: Solid, times: np.ndarray) -> Extrusion:
     """An extrusion whose 3D cells are neither flat nor tangled."""
-    orientations(solid.section, "The 3D mesh has a bad cell. ")
+    orientations(solid.section, f"The {solid.dim}D mesh has a bad cell. ")
     return Extrusion(solid, times)
