@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._runtime.dependence import at_time
+from .._runtime.dependence import at_time, in_three
 from .._runtime.mpi import gathered
 from ..topology.cells import extremes
 from .field import Field, ProductField
@@ -30,7 +30,7 @@ def _first_times(field: Field) -> np.ndarray:
 
 
 def _hot_cells(field: Field, t: float, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """Boxes ``(n, 2, 3)`` around those of all ranks at one time, and the box of the domain."""
+    """Boxes ``(n, 2, dim)`` around those of all ranks at one time, and the box of the domain."""
     if isinstance(field, ProductField):
         state = field.at(t)
         p, pairs = state.data.p, state.local.items()
@@ -41,7 +41,7 @@ def _hot_cells(field: Field, t: float, level: float) -> tuple[np.ndarray, np.nda
         boxes = [extremes(np.ascontiguousarray(p.T), tetrahedra.compress(is_hot, axis=1))]
     ends = p.min(axis=1, initial=np.inf), p.max(axis=1, initial=-np.inf)
     parts, lows, highs = zip(*gathered(field.comm, (boxes, *ends)), strict=True)
-    found = [box[:, :, :3] for part in parts for box in part]
+    found = [box[:, :, : field.dim] for part in parts for box in part]
     return np.concatenate(found), np.array([np.min(lows, axis=0), np.max(highs, axis=0)])
 
 
@@ -53,7 +53,10 @@ def _lattice(boxes: np.ndarray, domains: np.ndarray, p: int) -> Lattice:
     most = max(_FEW_NODES, _NODES_A_CELL * p**3 * len(boxes))
     while shares.prod(axis=1).sum() * 2 ** halvings.sum() > most:
         halvings = np.maximum(halvings - 1, 0)
-    return Lattice(box, 1 << halvings.astype(np.int64))
+    # A line or a plane lies on one side of a layer of cubes.
+    lacking = 3 - len(halvings)
+    box = np.hstack([box, np.tile([[0.0], [1.0]], lacking)])
+    return Lattice(box, 1 << np.pad(halvings, (0, lacking)).astype(np.int64))
 
 
 class _Recorder:
@@ -62,7 +65,7 @@ class _Recorder:
         self.found: dict[float, _Reading] = {}
 
     def read(self, t: float, boxes: np.ndarray) -> None:
-        keys = self.lattice.keys_around(boxes)
+        keys = self.lattice.keys_around(in_three(boxes, axis=2))
         x = at_time(self.lattice.places(keys), t)
         mine = self.field.where_defined(x, np.full(len(keys), np.nan))
         self.found[t] = keys, np.fmax.reduce(gathered(self.field.comm, mine))

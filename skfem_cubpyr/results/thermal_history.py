@@ -117,8 +117,9 @@ class ThermalHistory:
                 _complete(timelines, self._order, fall)
             consolidated = self._consolidated.copy()
             if (consolidation := consolidation_of(solution)) is not None:
-                inside = np.flatnonzero(field.holds(at_time(self._x, end)))
-                found = consolidation(self._x[:, inside])
+                points = at_time(self._x, end)
+                inside = np.flatnonzero(field.holds(points))
+                found = consolidation(points[:, inside])
                 consolidated[inside] = np.fmax(consolidated[inside], found)
             if crossings:
                 self._crossings.append(completed(np.hstack(crossings), timelines))

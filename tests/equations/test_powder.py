@@ -5,7 +5,7 @@ from dataclasses import replace
 import meshio
 import numpy as np
 import pytest
-from skfem import MeshHex, MeshTet
+from skfem import MeshHex, MeshLine, MeshTet, MeshTri
 
 from benchmarks import powder as track
 from benchmarks.powder import PLATE
@@ -83,6 +83,17 @@ def test_a_restart_from_a_file_on_another_mesh(space, tmp_path):
     resistance = 0.4 / 3 + 0.1 * np.log(3) + 0.4
     slab = last(cold.march(space, [0, 0.1, 1, 5, 10, 11]))
     assert steady_flow(slab) == pytest.approx(0.5 / resistance, rel=0.005)
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_on_a_line_and_on_a_plane(dim, tmp_path):
+    axis = np.linspace(0, 1, 9)
+    space = MeshLine(axis) if dim == 1 else MeshTri.init_tensor(axis, [2, 3])
+    problem = replace(quenched(POWDER, 1.5, 0.5, 0.0), degree=2)
+    slab = last(problem.march(space.with_boundaries(ENDS), [0, 1, 1.01, 1.1, 2, 5, 6]))
+    assert steady_flow(slab) == pytest.approx(0.5 * 2, rel=1e-3)
+    assert slab.consolidated([[0.3], [2.6]][:dim]) == pytest.approx([0.5], abs=1e-3)
+    slab.save(tmp_path / "series.pvd")
 
 
 def test_a_new_layer_is_loose_on_one_that_has_melted(tmp_path):

@@ -76,12 +76,12 @@ class HeatSolution(Solution):
     def consolidated(self, points: ArrayLike) -> np.ndarray:
         """The largest liquid fraction that a `Powder` has had so far; it is 1 in other materials.
 
-        The points are ``(4, ...)``, or ``(3, ...)`` for the end of the solution.
+        The points are ``(4, ...)``, or have no row for the time, which then is the end.
         """
         material = self._books.material
         if material is None:
             raise UnsupportedError(_NEEDS_PROBLEM.format("What is consolidated"))
-        if np.shape(points)[:1] == (3,):
+        if np.shape(points)[:1] == (self._field.dim,):
             points = at_time(real_array(points, "points"), self._field.span[1])
         return self._field.evaluate(points, material.consolidation(self._melted()))
 
