@@ -13,6 +13,7 @@ from ..fields.field import Field
 from ..fields.roughness import peak
 from ..meshing.extrusion import Extrusion
 from ..meshing.solid import Solid
+from ..slabs.edges import Edge
 from ..slabs.equation import Equation
 from ..slabs.nodal_laws import evaluated
 from ..slabs.product import SolvedStep
@@ -26,6 +27,7 @@ from .ranges import Ranges
 _ZONE = 0.1  # of the domain's least extent: the radius around a singularity that is exempt
 _JUMP_ERROR = 0.08  # a jump that is misplaced by h errs by this times (h / r)² at a distance r
 _AT_POINTS = 16  # the accuracy over the error along one axis at the rim of a point source's zone
+_AT_EDGES = 0.1  # the error beside an edge whose nodes are its length apart
 _UNCHECKED = 7  # slabs in a row without residuals, while those have told nothing new
 _IN_WAKE, _AT_FRONTS = 0.5, 0.1  # the least shares of the accuracy that are asked of such cells
 
@@ -173,6 +175,15 @@ class CellErrors:
         most = np.where(self.mesh.widths > least, 1.01, 0.05) * self.accuracy
         weighted = np.where(self.zone, np.minimum(found.weighted, most), found.weighted)
         return InSpace(found.plain * ~self.zone, weighted, found.relative * ~self.zone)
+
+    def beside(self, edge: Edge, field: Field, found: InSpace) -> InSpace:
+        """The cells of an edge are halved no further than the error beside them needs."""
+        cells = self.estimator.on_whole(field.dofs.data, edge.cells)
+        zone, p = np.bincount(self.mesh.holders, cells) > 0, field.space.p
+        width = p * edge.length * min(self.accuracy / _AT_EDGES, 1)
+        most = self.accuracy / len(found.plain) * (self.mesh.widths / width) ** (p + 1)
+        weighted = np.where(zone, np.minimum(found.weighted, most), found.weighted)
+        return InSpace(found.plain * ~zone, weighted, found.relative * ~zone)
 
     def __call__(
         self,

@@ -149,6 +149,9 @@ class Judge(Generic[S]):
         stays = (is_exempt and run.only_diffuses) or (extrusion.move and extrusion.move.slides)
         times = [end] if stays else [(start + end) / 2, end]
         cells = self.cells(run.equation, fields, extrusion, times, missed, self.has_wake)
+        if (edge := run.edge(solution)) is not None:
+            self.melts, cells = True, self.cells.beside(edge, fields[0], cells)
+            in_time = InTime.of([layers[0][:, ~edge.nodes]], self.ranges, extrusion.nsteps == 1)
 
         roughness, pace = _largest(cells.plain), in_time.change / length
         if last is not None and self.is_new_mesh:  # whose start may jump in no time

@@ -31,6 +31,7 @@ from ..results.unknowns import scalar_element
 from ..symbolic.formulas import Evaluation, Leaf, fingerprint
 from ..topology.mesh_data import MeshData, Names
 from .discretisation import Discretisation
+from .edges import Edge
 from .equation import Equation
 from .general import GeneralStepper
 from .general_history import GeneralHistory, RepeatedSlabs
@@ -275,6 +276,10 @@ class Run(ABC, Generic[S]):
         """For each unknown whose error counts, the columns that its fields ``read``."""
         fields = list(fields_of(solution).values())
         return [np.hstack([*map(read, fields[own])]) for own in self.equation.measured]
+
+    def edge(self, solution: S) -> Edge | None:
+        """Of a scalar: where its error does not count in a slab, if anywhere."""
+        return None
 
     def lost_between(self, before: S, after: S) -> float:
         """The error of a hand-over that nothing will smooth, as a share of the range."""

@@ -71,7 +71,7 @@ class Bed:
     """A powder in its region. ``remaining`` is what ψ multiplies."""
 
     def __init__(self, name: str, powder: Powder, regions: Regions, region: int) -> None:
-        self.powder = powder
+        self.powder, self.region = powder, region
         self.inside = Property(regions, [Part(region, Datum(name, 1.0))])
         self.melting = Curve(name, _as_law(_melting, powder), "non-negative")
         self.remaining = Curve(name, _as_law(_remaining, powder), "any")
@@ -173,7 +173,7 @@ class Remembered(Property):
     def at(
         self, x: np.ndarray, data: MeshData, cells: np.ndarray, u: np.ndarray | None = None
     ) -> np.ndarray:
-        inside = np.flatnonzero(self.regions.of(data)[cells] == self.parts[0].region)
+        inside = np.flatnonzero(self.regions.of(data)[cells] == self.bed.region)
         points, weights = x.take(inside, axis=2), np.zeros(x.shape[1:])
         found = self.bed.weight(self.melted(), points.reshape(4, -1))
         weights[:, inside] = found.reshape(points.shape[1:])
