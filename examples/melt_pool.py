@@ -29,7 +29,7 @@ problem = Heat(
 axes = np.arange(0, 1150, 50), [0, 40, 80, 130, 220, 400], [0, 20, 45, 80, 150, 350]
 plate = MeshHex.init_tensor(*(MICRON * np.array(axis) for axis in axes))
 end = 800 * MICRON / SPEED
-for slab in problem.march(plate, [0, end], accuracy=0.01):
+for slab in problem.march(plate, [0, end], accuracy=0.02):
     pool = slab.pool(slab.times[-1], SOLIDUS)
     print(f"t = {1e3 * slab.times[-1]:.2f} ms: the pool is {pool.length / MICRON:.0f} µm long")
 

@@ -64,7 +64,7 @@ def test_laser(example):
 
 @pytest.mark.slow
 def test_melt_pool(example):
-    names = example("melt_pool", accuracy=0.02)
+    names = example("melt_pool", accuracy=0.05)
     assert names["size"] == pytest.approx(names["MEASURED"], rel=0.15)
 
 

@@ -38,6 +38,7 @@ _AFTER_PULSE = 0.5  # of the time for which a beam was lit
 # Of the accuracy: a residual that adds no visible error, if the balance is kept and if it is not.
 _SOLVED, _SOLVED_CLOSELY = 3e-2, 1e-4
 _MOST_FORCED = 3  # slabs in a row that miss the accuracy at the shortest length
+_ONCE_REFINED = 1.25  # an excess that is within the scatter of estimates from one mesh to the next
 _GARBLED = 8.0  # an excess, in time or in space, at which the other one tells nothing
 _MISSED = 3.0  # times the accuracy: an error that the user is told of
 
@@ -152,7 +153,8 @@ class AccurateMarch(March[S]):
                 mesher.check_size(verdict.in_space)
             # Where nothing smooths it, an error in time looks like one in space.
             garbled = _GARBLED if only_diffuses else max(in_space / 3, 1)
-            is_finer = in_space > 1 and (in_time < garbled or lengths.is_stuck(in_time))
+            is_rough = in_space > (_ONCE_REFINED if mesher.rounds else 1)
+            is_finer = is_rough and (in_time < garbled or lengths.is_stuck(in_time))
             is_finer = is_finer and mesher.refine(verdict.in_space, (start, end))
             # After a jump, the mesh is found on the step to the first time that counts.
             waits = in_space > _GARBLED or start < self.phase.until or not only_diffuses
@@ -197,7 +199,8 @@ class AccurateMarch(March[S]):
 
     def _jump(self, span: Span) -> None:
         """At a span's start. ``gap`` tells how soon the next may come."""
-        start, exempt = span[0], _EXEMPT * (span[1] - span[0])
+        start, way = span[0], span[1] - span[0]
+        exempt = min(_EXEMPT * max(way, self.least_way), way)
         self.gap = np.nan_to_num(start - self.phase.since)
         if self.mesher.lit:
             exempt = min(exempt, _AFTER_PULSE * self.gap or np.inf)
@@ -210,7 +213,8 @@ class AccurateMarch(March[S]):
 
     def _followed_trains(self) -> list[Pulses]:
         """Those whose ripple matters, or is not known yet."""
-        lit, scales = [track.beam for track in self.lit], self.judge.ranges.scales
+        lit, ranges = [track.beam for track in self.lit], self.judge.ranges
+        scales = np.maximum(ranges.scales, ranges.ahead)
         trains = (k for k, beam in self.timetable.trains.items() if beam is None or beam in lit)
         ripples = {train: self.ripples.setdefault(train, Ripple()) for train in trains}
         return [train for train, r in ripples.items() if r.share(scales) > self.accuracy]
@@ -223,7 +227,8 @@ class AccurateMarch(March[S]):
         if ranges.horizon < span[1] and span[1] - span[0] > MOST_PULSES * train.period:
             self._foresee(span)
         share = ripple.share(np.maximum(ranges.scales, ranges.ahead))
-        check_pulses(train, self.stretch_end - span[0], share, self.accuracy)
+        count = (self.stretch_end - span[0]) / train.period
+        check_pulses(count, self.mesher.mesh.solid.ncells, share, self.accuracy)
 
     def _commit(self, solution: S, verdict: Verdict) -> None:
         start, end = solution.times[[0, -1]].tolist()
@@ -323,6 +328,9 @@ class AccurateMarch(March[S]):
             while t < interval[1]:
                 is_new = self.read()
                 with together(self.comm):
+                    # A controller that switches after every slab must still reach the next time.
+                    is_controlled = is_new and self.timetable.is_told and t > interval[0]
+                    self.least_way = is_controlled * (interval[1] - interval[0])
                     if is_new:
                         was_told = self.timetable.is_told
                         self._read_timetable(stage.solid, t)

@@ -21,6 +21,7 @@ _NOISE = 1e-3  # of the least change of a field that shows in the equations
 # and double at a wall.
 _TRAVELLING, _WAVING = 0.7, 0.3
 _NEGLIGIBLE = 1e-4  # of the accuracy: what even the shortest slab may add in space
+_KINK = 0.5  # of the accuracy: the error that a slab may leave at a front
 _MOST_LAG = 1.5  # times its roughness: the most by which a diffusing solution errs
 _MOST_HASTE = 4.0  # of a slab on a new mesh, over the pace of the one before
 _MOST_WARY = 2.5  # the logarithm of how much smoother it must be where its errors grow
@@ -159,12 +160,12 @@ class Judge(Generic[S]):
         added = np.array([in_time.at_end, drift.in_space(pace * length, roughness)])
         added *= max(left, (end - phase.since) / age), left
         allowed = drift.allowed(length, fading.decay)
+        allowed[0] = max(allowed[0], self.melts * _KINK * self.accuracy)
         grown, grown_in_time, grown_in_space = self._by_growth(step, cells, length)
 
         # A long step damps a swing as it does a stiff mode, and only diffusion surely has none.
         between = 0.0 if is_exempt and run.only_diffuses else in_time.between
         lasting = max(min(added[0] / allowed[0], in_time.amplitude / self.accuracy), grown_in_time)
-        lasting *= not self.melts
         excess = max(between / self.accuracy, lasting ** ((p + 1) / (2 * p + 1)))
         share = 1 if run.only_diffuses else _WAVING if run.keeps_errors else _TRAVELLING
         share *= np.exp(np.clip(2 * fading.decay, -_MOST_WARY, 0)) if run.only_diffuses else 1

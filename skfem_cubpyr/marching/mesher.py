@@ -93,7 +93,12 @@ class Mesher:
         """With the beams' own from a time on; whether it can slide as its course has it."""
         pairs = zip(self.lit, self._ways_from(t), strict=True)
         wishes = Wishes.joined([wishes, *(self.spots.along(*pair, t) for pair in pairs)])
-        self.mesh, self.more = adapted(self.base, wishes, self.levels), None
+        try:
+            self.mesh, self.more = adapted(self.base, wishes, self.levels), None
+        except LimitError:
+            count = max(wishes.count(), settings.max_cells)
+            factor = (_ROOM * count / settings.max_cells) ** ((self.p + 1) / len(wishes.x))
+            raise self._refusal(count, factor) from None
         self._advise(self.mesh.solid.ncells)
         slide = self.course.slide
         return slide is None or keeps_shapes(self.mesh.solid.section, slide)
@@ -133,23 +138,20 @@ class Mesher:
     def check_size(self, excess: np.ndarray) -> None:
         """Refuse what is out of reach, even if the excesses are as gross as they can be."""
         if self._count(self.wanted(excess)) > _OUT_OF_REACH * settings.max_cells:
-            raise self._refusal(excess)
+            raise self._refusal(*self._reach(excess))
 
     def refine(self, excess: np.ndarray, span: Span) -> bool:
         """After a slab that was too rough; whether that has made a finer mesh."""
         more, old = _capped(self.wanted(excess)), self.mesh
         more = np.where(excess > _SPREAD * (excess * (more > 0)).max(), more, np.minimum(more, 0))
         if self._count(more) > settings.max_cells:
-            raise self._refusal(excess)
+            raise self._refusal(*self._reach(excess))
         self.rounds += 1
         if self.rounds == 1 or self.rounds > _FREE_ROUNDS:
             self.more = None
             self.floor = self._wishes(span[0])
         self.more = more
-        try:
-            self._rebuild(span[0], span[1])
-        except LimitError:
-            raise self._refusal(excess) from None
+        self._rebuild(span[0], span[1])
         if np.array_equal(self.mesh.solid.p, old.solid.p):
             self.mesh = old
         return self.mesh is not old
@@ -180,12 +182,15 @@ class Mesher:
         """About how many cells some more halvings would give, with those that close the mesh."""
         return self.mesh.count(more) * self.mesh.solid.ncells / len(self.mesh.red)
 
-    def _refusal(self, excess: np.ndarray) -> LimitError:
+    def _reach(self, excess: np.ndarray) -> tuple[float, float]:
+        """The cells that some excesses want, and the factor on the accuracy that leaves room."""
         factors = 2.0 ** np.arange(-np.log2(self.accuracy))
         counts = np.array([self._count(self.wanted(excess / factor)) for factor in factors])
-        factor = np.append(factors[counts < settings.max_cells / _ROOM], factors[-1])[0]
+        return counts[0], np.append(factors[counts < settings.max_cells / _ROOM], factors[-1])[0]
+
+    def _refusal(self, count: float, factor: float) -> LimitError:
         return LimitError(
-            f"accuracy={self.accuracy:g} needs about {counts[0]:.0e} cells. About "
+            f"accuracy={self.accuracy:g} needs about {count:.0e} cells. About "
             f"{min(factor * self.accuracy, 0.5):.1g} can be reached; for more, raise the degree, "
             "or skfem_cubpyr.settings.max_cells if the machine has the memory."
         )

@@ -54,12 +54,13 @@ class Wishes(NamedTuple):
         edges, parts = edges_of(p, cells), [cls.none(len(p))]
         for shape, where, columns in cells.split(np.flatnonzero(chosen)):
             own, corners = np.flatnonzero(chosen)[where], p[:, cells.blocks[shape][:, columns]]
-            x = (corners + corners.mean(axis=1, keepdims=True)) / 2  # one in each child
-            volumes = _volumes(edges[..., own]) / shape.nverts
             wanted = edges[..., own] / 2.0 ** halvings[:, own]
-            parts.append(
-                cls(x.reshape(len(p), -1), *(np.tile(a, shape.nverts) for a in (wanted, volumes)))
-            )
+            whole = cls(corners.mean(axis=1), wanted, _volumes(edges[..., own]))
+            is_finer = (halvings[:, own] > 0).any(axis=0)
+            finer = whole.only(is_finer)
+            finer = finer._replace(volumes=finer.volumes / shape.nverts)
+            children = (corners[..., is_finer].swapaxes(0, 1) + finer.x) / 2
+            parts += [whole.only(~is_finer), *(finer._replace(x=x) for x in children)]
         return cls.joined(parts)
 
     @classmethod
@@ -75,6 +76,10 @@ class Wishes(NamedTuple):
     def joined(cls, parts: "list[Wishes]") -> "Wishes":
         parts = [part for part in parts if len(part.volumes)] or parts[:1]
         return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+
+    def count(self) -> float:
+        """About how many cells they would make."""
+        return float((self.volumes / _volumes(self.edges)).sum())
 
     def only(self, keep: np.ndarray) -> "Wishes":
         return Wishes(*(array[..., keep] for array in self))

@@ -9,6 +9,7 @@ Layers = list[np.ndarray]
 _AHEAD, _BEHIND = 0.1, 1e-3  # the shares at which a range to come and one that has been count
 _NOISE = 1e-12
 _REMEMBERED = 128  # slabs
+_STRAYS = 0.7  # of a pulse's rise: how far its peak lies above the mean
 _RISE = 0.1  # of its peak: where a swing begins
 
 
@@ -91,7 +92,7 @@ class Ripple:
         self.changes, self.change = [*self.changes[-2:], np.asarray(self.change)], 0.0
 
     def share(self, scales: np.ndarray) -> float:
-        """What went before the first switch was no whole pulse, or none at all."""
-        return (
-            float(np.max(np.array(self.changes[1:]) / scales)) if len(self.changes) == 3 else np.inf
-        )
+        """By which it strays from its mean. Before the first switch there was no whole pulse."""
+        if len(self.changes) < 3:
+            return np.inf
+        return _STRAYS * float(np.max(np.array(self.changes[1:]) / scales))

@@ -19,7 +19,8 @@ from ..sources.pulses import Pulses, switches_of
 _PLACES, _SAMPLES = 48, 1 << 14
 _SWING = 0.3  # of its range, by which a function may leave a straight line between two cuts
 _SLACK = 1e-8  # of a span: closer times count as one
-_MOST_FOLLOWED = 1_000_000
+_MOST_FOLLOWED = 1e8  # pulses times cells, which takes hours
+_FEWEST_CELLS = 100  # a slab takes about as long on any smaller mesh
 
 
 def _size(datum: Datum, x: np.ndarray, t: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -97,11 +98,11 @@ def next_switch(train: Pulses, after: float) -> float:
     return float(switches_of(train, (start, start + 2 * train.period))[0])
 
 
-def check_pulses(train: Pulses, duration: float, ripple: float, accuracy: float) -> None:
+def check_pulses(count: float, cells: int, ripple: float, accuracy: float) -> None:
     """Refuse to follow more pulses than a run can."""
-    if accuracy < ripple < np.inf and duration > _MOST_FOLLOWED * train.period:
+    if accuracy < ripple < np.inf and count * max(cells, _FEWEST_CELLS) > _MOST_FOLLOWED:
         raise LimitError(
-            f"accuracy={accuracy:g} would follow more than {_MOST_FOLLOWED:,} pulses one by one, "
+            f"accuracy={accuracy:g} would follow {count:,.0f} pulses one by one on {cells:,} cells, "
             f"since their ripple is about {ripple:.2g} of the solution. An accuracy above that can "
             "be reached, and so can a lower one if you give the mean of the pulses instead."
         )

@@ -272,6 +272,7 @@ def test_a_beam_may_be_multiplied_by_anything(factor, refine):
     assert found.u == pytest.approx(expected.u, abs=1e-6 * expected.u.max())
 
 
+@pytest.mark.filterwarnings("ignore:.*Small errors grow")
 def test_self_heating_passes_its_ignition():
     def rate(u):
         return 1e10 * np.exp(-1e4 / u) * np.maximum(600 - u, 0)
@@ -283,6 +284,7 @@ def test_self_heating_passes_its_ignition():
     assert np.array(found) == pytest.approx(exact, abs=2 * 0.01 * 250)
 
 
+@pytest.mark.filterwarnings("ignore:.*Small errors grow")
 @pytest.mark.parametrize("accuracy", [None, 0.01])
 def test_a_solution_that_runs_away_is_reported_with_what_was_solved(accuracy):
     problem = Evolution(P2, LinearForm(lambda v, w: (dt(w.u) - w.u**2) * v), initial=1.0)

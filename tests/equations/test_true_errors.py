@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 from scipy.sparse import diags
 from scipy.special import erf
 from skfem import BilinearForm, LinearForm, MeshHex, MeshTet
@@ -47,6 +48,12 @@ def check(case, accuracy):
 )
 def test_a_closed_form_is_met(case, accuracy):
     check(case(), accuracy)
+
+
+@slow
+def test_the_peak_does_not_pay_for_an_undershoot_in_far_cells():
+    """At degree 1, the large cells that a slide strains undershoot, and the limiter lifts them."""
+    check(exact.circle(degree=1), 0.05)
 
 
 def random_source(seed):
@@ -237,3 +244,26 @@ def test_a_lid_driven_cavity_is_refined_only_so_far():
     *_, last = cp.Evolution(element, stokes, dirichlet=walls).march(space, [0, 1], accuracy=0.15)
     assert last.history([0.5, 0.1, 0.5], 1)[0] == pytest.approx(-0.2052, abs=0.02)
     assert len(last.u) < 400_000
+
+
+@slow
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_front_of_freezing_is_where_neumann_has_it(degree):
+    """In a half-space of a liquid at its melting point, whose wall is one degree colder."""
+    root = brentq(lambda z: z * np.exp(z**2) * erf(z) - 1 / (2 * np.sqrt(np.pi)), 0.1, 2)
+
+    def right(x, t):
+        return np.minimum(erf(x[2] / (2 * np.sqrt(t))) / erf(root), 1)
+
+    problem = Heat(degree, initial=1.0, latent_heat=(2.0, 0.995, 1.0), dirichlet={"base": 0.0})
+    x = np.eye(3)[:, 2:] * np.linspace(0, 1, 201)
+    check(Case(problem, box([0, 1], [0, 1], [0, 1, 2]), [0, 1], right, lambda t: x), 0.02)
+
+
+def test_a_controller_that_switches_after_every_slab_reaches_its_times():
+    power = [1.0]
+    room = Heat(source=lambda x: power[0], initial=1.0)
+    for count, slab in enumerate(room.march(MeshHex(), [0, 0.1, 0.2], accuracy=0.1)):
+        power[0] = 1 - power[0]
+        assert count < 100
+    assert slab.times[-1] == 0.2

@@ -81,7 +81,7 @@ def test_a_laser_is_marched_to_an_accuracy_saved_and_restarted(tmp_path):
 def test_a_pulsed_hatch_delivers_its_mean_power():
     path = cp.ScanPath.hatch((0, 4e-4), (0, 1e-4), spacing=1e-4, speed=1.0, pause=1e-4)
     beam = cp.GaussianBeam(path, cp.Pulses(period=1e-8, duration=2e-9, height=200.0), radius=1e-4)
-    slabs = cp.Heat(**STEEL, neumann={"top": beam}).march(plate(), [0, 5e-4, 1e-3])
+    slabs = cp.Heat(**STEEL, neumann={"top": beam}).march(plate(), [0, 1e-3], accuracy=0.05)
     heats = [slab.heat_balance().beams["neumann['top']"] for slab in slabs]
     assert sum(heat.given for heat in heats) == pytest.approx(40 * 8e-4, rel=1e-3)
     assert sum(heat.arrived for heat in heats) == pytest.approx(40 * 8e-4, rel=0.01)

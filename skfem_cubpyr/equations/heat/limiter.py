@@ -21,6 +21,7 @@ from .material import TEMPERATURE
 _REACHES = 1, 2, 4  # in cells, within which room is looked for in turn; then in the whole body
 _SLIGHT = 1e-6  # of the range: an overshoot that needs no search for the nearest room
 _SETTLED = 1e-3  # the share of the heat that may be left to the whole body
+_ROUNDING = 1e-13
 _WALL = 1e9  # the room of a fixed node, over that of a free one
 
 
@@ -98,6 +99,24 @@ class Limiter:
             wanted = (wanted - share * self._around(granted, reach)).clip(0)
         return taken, total(wanted)
 
+    def _spread(
+        self,
+        u: np.ndarray,
+        limits: np.ndarray,
+        wanted: np.ndarray,
+        sign: int,
+        reaches: tuple[int, ...],
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Temperatures that have gone towards their limits, and what `_placed` tells."""
+        room = sign * self._gain(u, limits, self.takes)
+        taken, rest = self._placed(wanted, room.clip(0), reaches)
+        nodes = np.flatnonzero((taken > 0) & (self.wall == 0))
+        step = np.zeros(len(u))
+        step[nodes] = (limits - u)[nodes] * taken[nodes] / room[nodes]
+        value = self.heat(u[nodes], nodes)[0]
+        step = gaining(self.heat, u, nodes, value, sign * taken[nodes], step, 1e-10)
+        return u + step, taken, rest
+
     def _ends(self, u: np.ndarray) -> tuple[float, float]:
         lows, highs = zip(
             *gathered(self.shared.comm, (u.min(initial=np.inf), u.max(initial=-np.inf))),
@@ -118,23 +137,20 @@ class Limiter:
         held = u.clip(low, high)
         lowest, highest = self._ends(u[self.holds])
         reaches = _REACHES if self.overshoot(u, low, high) > _SLIGHT else ()
-        excess = -self._gain(u, held, self.holds)
+        excess, beyond = -self._gain(u, held, self.holds), u - held
         at_walls, left = np.zeros(len(u)), 0.0
         for sign, limit in ((1, min(high, max(highest, low))), (-1, max(low, min(lowest, high)))):
             wanted = (sign * excess).clip(0)
-            if not self.shared.total(wanted):
-                continue
-            room = sign * self._gain(held, np.full(len(u), limit), self.takes)
-            taken, rest = self._placed(wanted, room.clip(0), reaches)
-            nodes = np.flatnonzero((taken > 0) & is_free)
-            step = np.zeros(len(u))
-            step[nodes] = (limit - held[nodes]) * taken[nodes] / room[nodes]
-            value = self.heat(held[nodes], nodes)[0]
-            held = (
-                held + gaining(self.heat, held, nodes, value, sign * taken[nodes], step, 1e-10)
-            ).clip(low, high)
-            at_walls += sign * taken * ~is_free
-            left += sign * rest
+            # At first no node changes by more than the overshoot, lest a far peak should pay for it.
+            for most in (self._ends(sign * beyond)[1], np.inf):
+                if not (whole := self.shared.total(wanted)):
+                    break
+                limits = held + np.clip(limit - held, -most, most)
+                held, taken, rest = self._spread(held, limits, wanted, sign, reaches)
+                at_walls += sign * taken * ~is_free
+                wanted = wanted * (rest / whole if rest > _ROUNDING * whole else 0)
+            left += sign * self.shared.total(wanted)
+            held = held.clip(low, high)
         count = max(gathered(comm, self.wall.max(initial=0))) + 1
         return (
             held,
