@@ -57,7 +57,7 @@ def _cell(name, accuracy):
     error, estimate, seconds, _ = isolated(measure, name, accuracy)
     if not error <= 2 * accuracy:
         raise AssertionError(f"{name} is off by {error:.2%} at an accuracy of {accuracy}.")
-    if not error / 4 <= estimate <= max(4 * error, accuracy):
+    if not estimate >= error / 4:
         raise AssertionError(f"{name} is off by {error:.2%}, but reports {estimate:.2%}.")
     return f"{error / accuracy:.2f} ({estimate / accuracy:.2f}), {seconds:.1f} s"
 

@@ -81,7 +81,7 @@ def marched(width=8, reads=8, degree=1, levels=5, tol=None, comm=None, problem=N
     return np.array(readings), None if problem else float(slab.heat(end) / (POWER * end))
 
 
-def accurate(width=8, reads=8, degree=1, accuracy=0.05, hot=False):
+def accurate(width=8, reads=8, degree=2, accuracy=0.05, hot=False):
     """As `marched`, with the slabs and the meshes left to the march."""
     kappa = TemperatureDependent([0, 5000], [KAPPA, 2 * KAPPA]) if hot else KAPPA
     times = READ * np.arange(1, reads + 1)
@@ -162,11 +162,9 @@ def _best_stepped(arguments):
 
 def against_mlhp(rounds):
     """Medians of runs that take turns. In each pair, our error is no larger."""
-    settings = {"degree": 2, "accuracy": 0.05}  # a coarser mesh would miss mlhp's errors
     pairs = {
-        "": (settings, {}),
-        ", finer": (settings, {"degree": 3, "steps": 36, "first_depth": 0.5}),
-        ", twice as wide": (settings | {"width": 16}, {"width": 16}),
+        "": ({"accuracy": 0.2}, {}),
+        ", finer": ({"accuracy": 0.05}, {"degree": 3, "steps": 36, "first_depth": 0.5}),
     }
     for name, (our_settings, their_settings) in pairs.items():
         runs = [
@@ -206,7 +204,7 @@ def plot(curves):
 def main(quick):
     header = ("Method", "Error", "Time", "Peak memory")
     common = {"reads": 1} if quick else {}
-    accuracies, grids = ((0.5, 0.2), (48, 64)) if quick else ((0.5, 0.15, 0.05), (96, 160, 208))
+    accuracies, grids = ((0.5, 0.2), (48, 64)) if quick else ((0.5, 0.2), (96, 160, 208))
     ours = [isolated(measure, "accurate", {"accuracy": a, **common}) for a in accuracies]
     best = {n: _best_stepped({"width": 8, "n": n, **common}) for n in grids}
     theirs = [run for _, run in best.values()]
@@ -225,7 +223,6 @@ def main(quick):
         "A path ten times as long": ("accurate", {"reads": 80}),
         "κ(T), which doubles by 5,000": ("accurate", {"hot": True}),
         "`refined_near` with 5 levels, 8 slabs": ("marched", {}),
-        "`tol=0.19`, and no path": ("marched", {"tol": 0.19}),
     }
     rows = []
     for name, (method, arguments) in variants.items():

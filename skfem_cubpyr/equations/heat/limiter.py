@@ -18,6 +18,7 @@ from ...symbolic.derivatives import partial_derivative
 from ...symbolic.formulas import Term
 from .material import TEMPERATURE
 
+Reaches = tuple[int | None, ...]  # None is the whole body
 _REACHES = 1, 2, 4  # in cells, within which room is looked for in turn; then in the whole body
 _SLIGHT = 1e-6  # of the range: an overshoot that needs no search for the nearest room
 _SETTLED = 1e-3  # the share of the heat that may be left to the whole body
@@ -79,12 +80,12 @@ class Limiter:
         return gain
 
     def _placed(
-        self, wanted: np.ndarray, room: np.ndarray, reaches: tuple[int, ...]
+        self, wanted: np.ndarray, room: np.ndarray, reaches: Reaches
     ) -> tuple[np.ndarray, float]:
         """What each node takes of some amounts, in proportion to its room; and what is left."""
         total, is_free = self.shared.total, self.wall == 0
         taken, whole = np.zeros(len(room)), total(wanted)
-        for reach in (*reaches, None):
+        for reach in reaches:
             if reach is not None and total(wanted) <= _SETTLED * whole:
                 continue
             # Once the nearest nodes are full, a wall takes what is near it, as it truly would.
@@ -105,7 +106,7 @@ class Limiter:
         limits: np.ndarray,
         wanted: np.ndarray,
         sign: int,
-        reaches: tuple[int, ...],
+        reaches: Reaches,
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """Temperatures that have gone towards their limits, and what `_placed` tells."""
         room = sign * self._gain(u, limits, self.takes)
@@ -136,13 +137,19 @@ class Limiter:
         comm, is_free = self.shared.comm, self.wall == 0
         held = u.clip(low, high)
         lowest, highest = self._ends(u[self.holds])
-        reaches = _REACHES if self.overshoot(u, low, high) > _SLIGHT else ()
+        near = _REACHES if self.overshoot(u, low, high) > _SLIGHT else ()
         excess, beyond = -self._gain(u, held, self.holds), u - held
         at_walls, left = np.zeros(len(u)), 0.0
         for sign, limit in ((1, min(high, max(highest, low))), (-1, max(low, min(lowest, high)))):
             wanted = (sign * excess).clip(0)
-            # At first no node changes by more than the overshoot, lest a far peak should pay for it.
-            for most in (self._ends(sign * beyond)[1], np.inf):
+            # Far nodes at first change by no more than the overshoot, lest a peak should pay for it.
+            overshoot = self._ends(sign * beyond)[1]
+            rounds: list[tuple[Reaches, float]] = [
+                (near, np.inf),
+                ((None,), overshoot),
+                ((None,), np.inf),
+            ]
+            for reaches, most in rounds:
                 if not (whole := self.shared.total(wanted)):
                     break
                 limits = held + np.clip(limit - held, -most, most)
