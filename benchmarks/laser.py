@@ -12,7 +12,7 @@ from skfem import MeshHex
 from skfem_cubpyr import GaussianBeam, Heat, TemperatureDependent
 
 from . import peers
-from .common import isolated, peak_megabytes, table, timed
+from .common import fastest, isolated, peak_megabytes, table
 
 KAPPA, CAPACITY, POWER, RADIUS, SPEED, DEPTH, READ = 0.02, 4e-3, 40.0, 0.1, 100.0, 2.0, 0.01
 
@@ -138,9 +138,9 @@ def stepped(width, n, reads=8, rule="Gauss"):
     return np.array(readings), float((M @ u).sum() / (POWER * READ * reads))
 
 
-def measure(method, arguments):
+def measure(method, arguments, repeats=1):
     """The error, the seconds and the megabytes of one run."""
-    seconds, (readings, held) = timed(lambda: globals()[method](**arguments))
+    seconds, (readings, held) = fastest(lambda: globals()[method](**arguments), repeats)
     memory = peak_megabytes()
     if abs(held - 1) > (1e-2 if method == "stepped" else 1e-3):
         raise AssertionError(f"The plate holds {held:.4%} of the heat that was put in.")
@@ -149,7 +149,7 @@ def measure(method, arguments):
 
 def measure_mlhp(arguments):
     peers.load()
-    seconds, readings = timed(lambda: peers.laser(sys.modules[__name__], **arguments))
+    seconds, readings = fastest(lambda: peers.laser(sys.modules[__name__], **arguments), 2)
     memory = peak_megabytes()
     return error(readings, arguments.get("width", 8)), seconds, memory
 
@@ -161,14 +161,14 @@ def _best_stepped(arguments):
 
 
 def against_mlhp(rounds):
-    """Medians of runs that take turns. In each pair, our error is no larger."""
+    """Medians of processes that take turns, and each run twice. Our error is no larger."""
     pairs = {
-        "": ({"accuracy": 0.2}, {}),
-        ", finer": ({"accuracy": 0.05}, {"degree": 3, "steps": 36, "first_depth": 0.5}),
+        "": ({"accuracy": 0.15}, {}),
+        ", finer": ({"accuracy": 0.04}, {"degree": 3, "steps": 36, "first_depth": 0.5}),
     }
     for name, (our_settings, their_settings) in pairs.items():
         runs = [
-            (isolated(measure, "accurate", our_settings), isolated(measure_mlhp, their_settings))
+            (isolated(measure, "accurate", our_settings, 2), isolated(measure_mlhp, their_settings))
             for _ in range(rounds)
         ]
         ours, theirs = np.median(runs, axis=0)
@@ -204,7 +204,7 @@ def plot(curves):
 def main(quick):
     header = ("Method", "Error", "Time", "Peak memory")
     common = {"reads": 1} if quick else {}
-    accuracies, grids = ((0.5, 0.2), (48, 64)) if quick else ((0.5, 0.2), (96, 160, 208))
+    accuracies, grids = ((0.5, 0.2), (48, 64)) if quick else ((0.5, 0.2, 0.15), (96, 160, 208))
     ours = [isolated(measure, "accurate", {"accuracy": a, **common}) for a in accuracies]
     best = {n: _best_stepped({"width": 8, "n": n, **common}) for n in grids}
     theirs = [run for _, run in best.values()]
@@ -215,7 +215,7 @@ def main(quick):
     if not peers.installed():
         print(peers.ABSENT)
     elif not quick:
-        table("Against mlhp", (*header, "Time / mlhp"), against_mlhp(5))
+        table("Against mlhp", (*header, "Time / mlhp"), against_mlhp(3))
     if quick:
         return
     plot({"Crank–Nicolson": theirs, "march with accuracy": ours})
