@@ -71,7 +71,7 @@ def listing_of(mesh: "meshio.Mesh") -> Listing:
     for kind, cells, tags in zip(kinds, numbers, physical, strict=False):
         names: dict[int, list[Name]] = {0: []}
         names |= {key[0]: [name] for name, key in keys.items() if key[1:] == [DIMENSIONS[kind]]}
-        listing.name_by_tags(cells, np.ravel(tags).astype(int), names)
+        listing.name_by_tags(cells, np.ravel(tags).astype(np.int64), names)
     _name_by_sets(listing, mesh, numbers)
     arrays = {
         key: np.concatenate([np.ravel(part) for part in parts])

@@ -48,7 +48,7 @@ def wishes_at_point(place: np.ndarray, base: Solid, accuracy: float, p: int) -> 
     """
     radius = _zone_radius(base)
     width = radius * (accuracy / (_AT_POINTS * peak(p))) ** (1 / (p + 1))
-    return Wishes.in_ball(place, radius * 2 ** ((p + 1) / (p + 2)), width)
+    return Wishes.in_ball(place[: base.dim], radius * 2 ** ((p + 1) / (p + 2)), width)
 
 
 def _in_wake(rises: np.ndarray, widths: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import meshio
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from scipy.special import j0, jn_zeros
 from skfem import (
     BilinearForm,
@@ -358,3 +359,13 @@ def test_what_a_line_cannot_tell_is_refused():
         slab.mesh.with_periodic(1)
     with pytest.raises(NotImplementedError, match="accuracy="):
         slab.mesh.refined_near(BEAM.path, 0.1, 1, in_time=False)
+
+
+def test_a_point_source_on_a_plane_meets_its_closed_form():
+    def signal(t):
+        return np.sin(np.pi * t / 0.8) ** 4
+
+    problem = cp.Wave(2, source=cp.PointSource([0.45, 0.52, 0], signal))
+    *_, last = problem.march(MeshQuad().refined(2), [0, 0.4], accuracy=0.02)
+    right = quad(lambda s: signal(0.4 - 0.2 * np.cosh(s)) / (2 * np.pi), 0, np.arccosh(2))[0]
+    assert last.history([0.65, 0.52], 0.4) == pytest.approx(right, rel=0.04)
