@@ -18,9 +18,11 @@ from ...symbolic.derivatives import partial_derivative
 from ...symbolic.formulas import Term
 from .material import TEMPERATURE
 
+Reaches = tuple[int | None, ...]  # None is the whole body
 _REACHES = 1, 2, 4  # in cells, within which room is looked for in turn; then in the whole body
 _SLIGHT = 1e-6  # of the range: an overshoot that needs no search for the nearest room
 _SETTLED = 1e-3  # the share of the heat that may be left to the whole body
+_ROUNDING = 1e-13
 _WALL = 1e9  # the room of a fixed node, over that of a free one
 
 
@@ -78,12 +80,12 @@ class Limiter:
         return gain
 
     def _placed(
-        self, wanted: np.ndarray, room: np.ndarray, reaches: tuple[int, ...]
+        self, wanted: np.ndarray, room: np.ndarray, reaches: Reaches
     ) -> tuple[np.ndarray, float]:
         """What each node takes of some amounts, in proportion to its room; and what is left."""
         total, is_free = self.shared.total, self.wall == 0
         taken, whole = np.zeros(len(room)), total(wanted)
-        for reach in (*reaches, None):
+        for reach in reaches:
             if reach is not None and total(wanted) <= _SETTLED * whole:
                 continue
             # Once the nearest nodes are full, a wall takes what is near it, as it truly would.
@@ -97,6 +99,24 @@ class Limiter:
             taken += granted * asked
             wanted = (wanted - share * self._around(granted, reach)).clip(0)
         return taken, total(wanted)
+
+    def _spread(
+        self,
+        u: np.ndarray,
+        limits: np.ndarray,
+        wanted: np.ndarray,
+        sign: int,
+        reaches: Reaches,
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Temperatures that have gone towards their limits, and what `_placed` tells."""
+        room = sign * self._gain(u, limits, self.takes)
+        taken, rest = self._placed(wanted, room.clip(0), reaches)
+        nodes = np.flatnonzero((taken > 0) & (self.wall == 0))
+        step = np.zeros(len(u))
+        step[nodes] = (limits - u)[nodes] * taken[nodes] / room[nodes]
+        value = self.heat(u[nodes], nodes)[0]
+        step = gaining(self.heat, u, nodes, value, sign * taken[nodes], step, 1e-10)
+        return u + step, taken, rest
 
     def _ends(self, u: np.ndarray) -> tuple[float, float]:
         lows, highs = zip(
@@ -117,24 +137,27 @@ class Limiter:
         comm, is_free = self.shared.comm, self.wall == 0
         held = u.clip(low, high)
         lowest, highest = self._ends(u[self.holds])
-        reaches = _REACHES if self.overshoot(u, low, high) > _SLIGHT else ()
-        excess = -self._gain(u, held, self.holds)
+        near = _REACHES if self.overshoot(u, low, high) > _SLIGHT else ()
+        excess, beyond = -self._gain(u, held, self.holds), u - held
         at_walls, left = np.zeros(len(u)), 0.0
         for sign, limit in ((1, min(high, max(highest, low))), (-1, max(low, min(lowest, high)))):
             wanted = (sign * excess).clip(0)
-            if not self.shared.total(wanted):
-                continue
-            room = sign * self._gain(held, np.full(len(u), limit), self.takes)
-            taken, rest = self._placed(wanted, room.clip(0), reaches)
-            nodes = np.flatnonzero((taken > 0) & is_free)
-            step = np.zeros(len(u))
-            step[nodes] = (limit - held[nodes]) * taken[nodes] / room[nodes]
-            value = self.heat(held[nodes], nodes)[0]
-            held = (
-                held + gaining(self.heat, held, nodes, value, sign * taken[nodes], step, 1e-10)
-            ).clip(low, high)
-            at_walls += sign * taken * ~is_free
-            left += sign * rest
+            # Far nodes at first change by no more than the overshoot, lest a peak should pay for it.
+            overshoot = self._ends(sign * beyond)[1]
+            rounds: list[tuple[Reaches, float]] = [
+                (near, np.inf),
+                ((None,), overshoot),
+                ((None,), np.inf),
+            ]
+            for reaches, most in rounds:
+                if not (whole := self.shared.total(wanted)):
+                    break
+                limits = held + np.clip(limit - held, -most, most)
+                held, taken, rest = self._spread(held, limits, wanted, sign, reaches)
+                at_walls += sign * taken * ~is_free
+                wanted = wanted * (rest / whole if rest > _ROUNDING * whole else 0)
+            left += sign * self.shared.total(wanted)
+            held = held.clip(low, high)
         count = max(gathered(comm, self.wall.max(initial=0))) + 1
         return (
             held,
