@@ -1,6 +1,8 @@
 """Powder, against closed forms and against finite volumes."""
 
 from dataclasses import replace
+from functools import cache
+from itertools import islice
 
 import meshio
 import numpy as np
@@ -119,6 +121,11 @@ TIMES = np.linspace(0, track.END, 9)
 IN_BED = np.mgrid[0.05:8:0.1, 0.05:3:0.1, 0.05:1:0.1]
 
 
+@cache
+def reference():
+    return track.finite_volumes(8)
+
+
 def follow(levels, in_time=False):
     """The cells stay fine where the beam has gone off."""
 
@@ -130,7 +137,7 @@ def follow(levels, in_time=False):
 
 @pytest.mark.slow
 def test_a_track_agrees_with_finite_volumes():
-    readings, section = track.finite_volumes(8)
+    readings, section = reference()
     slabs = list(replace(TRACK, degree=2).march(PLATE, TIMES, follow(1)))
     found = [slab.history(track.SENSORS, slab.times[-1]) for slab in slabs[4:]]
     assert track.error(found, readings) < 0.03
@@ -139,11 +146,12 @@ def test_a_track_agrees_with_finite_volumes():
 
 
 @pytest.mark.slow
-def test_a_march_to_an_accuracy_keeps_the_track():
-    readings, section = track.finite_volumes(6)
-    slab = last(replace(TRACK, degree=2).march(PLATE, [0, track.END], accuracy=0.1, levels=1))
-    assert track.error(slab.history(track.SENSORS, track.END), readings[-1]) < 0.05
-    assert 3 * slab.consolidated(IN_BED[:, 35:45]).mean() == pytest.approx(section, rel=0.07)
+def test_a_march_to_an_accuracy_does_not_chase_the_front():
+    readings = reference()[0]
+    slab = last(islice(TRACK.march(PLATE, [0, track.END], accuracy=0.1), 30))
+    assert slab.times[-1] == track.END
+    found = slab.history(track.SENSORS, track.END)
+    assert found == pytest.approx(readings[-1], abs=2 * 0.1 * readings[-1].max())
 
 
 @pytest.mark.slow

@@ -538,6 +538,9 @@ def powder(folder):
                 assert loaded.consolidated(x) == pytest.approx(slab.consolidated(x))
         assert history.consolidated.any()
         assert np.array(found[0]) == pytest.approx(np.array(found[1]), abs=1e-4)
+    marches = (TRACK.march(PLATE, [0, 0.3], accuracy=0.1, comm=comm) for comm in (COMM, None))
+    shared, serial = (list(slabs)[-1].history(x, 0.3) for slabs in marches)
+    assert shared == pytest.approx(serial, abs=0.1 * serial.max())
 
 
 def moving(folder):
