@@ -236,7 +236,8 @@ class ThermalHistory:
             arrays = Archive(file).arrays()
             if str(arrays.get("format")) != FORMAT:
                 raise ValueError("it is no .npz file that ThermalHistory.save wrote.")
-            arrays.setdefault("consolidated", np.nan * arrays.get("peak", 0.0))
+            if "peak" in arrays:  # version 1 knows no powder
+                arrays.setdefault("consolidated", np.full(arrays["peak"].shape, np.nan))
             if missing := {"version", "points", *_STATE} - arrays.keys():
                 raise ValueError(f"the entries {sorted(missing)} are missing. {CUT_OFF}")
             check_version(arrays, VERSION)

@@ -15,6 +15,7 @@ from skfem_cubpyr import (
     Heat,
     MeshHybrid4D,
     Powder,
+    ShapedBeam,
     TemperatureDependent,
     ThermalHistory,
     load_solution,
@@ -152,6 +153,14 @@ def test_a_march_to_an_accuracy_does_not_chase_the_front():
     assert slab.times[-1] == track.END
     found = slab.history(track.SENSORS, track.END)
     assert found == pytest.approx(readings[-1], abs=2 * 0.1 * readings[-1].max())
+
+
+@pytest.mark.slow
+def test_nor_does_it_chase_the_rim_of_a_top_hat():
+    problem = replace(TRACK, source=ShapedBeam(track.PATH, 1.0, 1.0, depth=0.5))
+    slab = last(problem.march(PLATE, [0, 0.05], accuracy=0.1, levels=4))
+    assert slab.ndofs < 20_000
+    assert slab.heat(0.05) == pytest.approx(0.05 / 2, rel=1e-3)
 
 
 @pytest.mark.slow

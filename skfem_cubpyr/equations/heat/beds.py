@@ -14,17 +14,21 @@ from functools import partial
 import numpy as np
 
 from ..._runtime.dependence import at_time
-from ...fields.field import Sample
+from ...fields.field import ProductField, Sample
 from ...fields.lattices import Melted
 from ...inputs.curves import TemperatureDependent, table_of
 from ...inputs.data import Datum
 from ...inputs.laws import Curve
 from ...inputs.powder import Powder, liquid_fraction, loose_and_gap
 from ...inputs.properties import Part, Property, Regions, by_subdomain
+from ...inputs.switches import Span, just_inside
+from ...slabs.edges import Body, Edge, edge_of
+from ...sources.beams import Beam, ShapedBeam, spreads_of
 from ...topology.mesh_data import MeshData
 
 _KNOTS = 33  # over the melting range, where the product of f and a table is a parabola
 _LEAST_RATIO = 1e-3  # of loose powder, in a geometric mean
+_UNLIT = 0.1  # of the domain's least extent: the length of a pool's edge, if no beam gives one
 
 
 def _melting(powder: Powder, u: np.ndarray) -> np.ndarray:
@@ -146,6 +150,25 @@ def beds_of(name: str, given: object) -> list[Bed]:
         for region, (label, value) in enumerate(values)
         if isinstance(value, Powder)
     ]
+
+
+def lowest_solidus(beds: list[Bed]) -> float:
+    return min(bed.powder.solidus for bed in beds)
+
+
+def _is_lit(beam: Beam, span: Span, x: np.ndarray) -> np.ndarray:
+    return beam(at_time(x[:3], just_inside(x[3], span))) != 0
+
+
+def edge_in(beds: list[Bed], melted: Melted, beams: list[Beam], field: ProductField) -> Edge:
+    """The temperature all but jumps where loose powder meets the melt, or a shaped beam's rim."""
+    data = field.dofs.data
+    in_beds = np.isin(beds[0].inside.regions.of(data), [bed.region for bed in beds])
+    spots = [partial(_is_lit, beam, field.span) for beam in beams if isinstance(beam, ShapedBeam)]
+    bodies: list[Body] = [lambda x: melted.peak(x) > lowest_solidus(beds), *spots]
+    lengths = [min(spreads_of(beam)[:3]) for beam in beams]
+    lengths = lengths or [_UNLIT * np.ptp(data.span(axis)) for axis in range(field.dim)]
+    return edge_of(field, bodies, in_beds, min(lengths))
 
 
 class Remembered(Property):

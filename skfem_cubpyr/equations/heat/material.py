@@ -62,7 +62,6 @@ class Material:
         self.given = {"diffusivity": diffusivity, "capacity": capacity, "latent_heat": latent_heat}
         self.conductivity = Property.conductivity("diffusivity", forgetful(diffusivity))
         self.beds = beds_of("diffusivity", diffusivity)
-        self.solidus = min((bed.powder.solidus for bed in self.beds), default=np.inf)  # of those
         self.capacity = Property.of_place_or_temperature("capacity", capacity, "positive")
         self.conduction = _integrals(self.conductivity)
         latent = _latent_shares(latent_heat)

@@ -22,15 +22,15 @@ from ...meshing.slabs import sides_at, time_slack
 from ...reference.shape import MAX_FACETS
 from ...results.solution import SolverStatistics, contents_of, fields_of
 from ...slabs.discretisation import Discretisation
-from ...slabs.edges import Edge, edge_of
+from ...slabs.edges import Edge
 from ...slabs.equation import SWEPT, Equation
 from ...slabs.hand_over import Source
 from ...slabs.newton import NewtonError
 from ...slabs.run import Run
 from ...slabs.schemes import Radau
 from ...slabs.watching import Watcher
-from ...sources.beams import spreads_of
 from ...topology.mesh_data import MeshData, Names
+from .beds import edge_in, lowest_solidus
 from .bounds import Bounds
 from .deposition import new_cells
 from .inputs import HeatInputs
@@ -41,7 +41,6 @@ from .watcher import HeatWatcher
 
 _ROOM = 10.0, 50.0  # temperatures in °C, at which hardly any surroundings are in kelvin
 _BORNE_OUT = 0.01  # of the powder that melts in a slab: what its equations may have wrong
-_UNLIT = 0.1  # of the domain's least extent: the length of a pool's edge, if no beam gives one
 _MOST_TRIALS = 8  # of a slab, and one more for each step in it
 
 
@@ -162,19 +161,15 @@ class HeatRun(Run[HeatSolution]):
         if not self.heat.material.beds:
             return None
         lattice = self.melted.during.lattice if self.melted.during else None
-        return replace(self.melted, during=recorded(field, self.heat.material.solidus, lattice))
+        return replace(
+            self.melted, during=recorded(field, lowest_solidus(self.heat.material.beds), lattice)
+        )
 
     def edge(self, solution: HeatSolution) -> Edge | None:
-        """That of what has melted in a powder. The temperature all but jumps there."""
         melted, (field,) = contents_of(solution).melted, fields_of(solution).values()
         if melted is None or not isinstance(field, ProductField):
             return None
-        material = self.heat.material
-        regions = material.conductivity.regions.of(field.dofs.data)
-        in_beds = np.isin(regions, [bed.region for bed in material.beds])
-        lengths = [min(spreads_of(beam)[:3]) for beam in self.heat.beams]
-        lengths = lengths or [_UNLIT * np.ptp(field.dofs.data.span(i)) for i in range(field.dim)]
-        return edge_of(field, lambda x: melted.peak(x) > material.solidus, in_beds, min(lengths))
+        return edge_in(self.heat.material.beds, melted, self.heat.beams, field)
 
     def _periodic(self, mesh: MeshHybrid4D) -> HeatSolution:
         """Each period is solved more exactly than the state is wanted, since its errors add up."""
