@@ -96,7 +96,7 @@ class Mesher:
         try:
             self.mesh, self.more = adapted(self.base, wishes, self.levels), None
         except LimitError:
-            count = max(wishes.count(), settings.max_cells)
+            count = max(wishes.ncells(), settings.max_cells)
             factor = (_ROOM * count / settings.max_cells) ** ((self.p + 1) / len(wishes.x))
             raise self._refusal(count, factor) from None
         self._advise(self.mesh.solid.ncells)

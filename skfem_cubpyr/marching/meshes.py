@@ -77,7 +77,7 @@ class Wishes(NamedTuple):
         parts = [part for part in parts if len(part.volumes)] or parts[:1]
         return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
-    def count(self) -> float:
+    def ncells(self) -> float:
         """About how many cells they would make."""
         return float((self.volumes / _volumes(self.edges)).sum())
 

@@ -102,7 +102,7 @@ def check_pulses(count: float, cells: int, ripple: float, accuracy: float) -> No
     """Refuse to follow more pulses than a run can."""
     if accuracy < ripple < np.inf and count * max(cells, _FEWEST_CELLS) > _MOST_FOLLOWED:
         raise LimitError(
-            f"accuracy={accuracy:g} would follow {count:,.0f} pulses one by one on {cells:,} cells, "
+            f"accuracy={accuracy:g} would follow {count:,.0f} pulses in turn on {cells:,} cells, "
             f"since their ripple is about {ripple:.2g} of the solution. An accuracy above that can "
             "be reached, and so can a lower one if you give the mean of the pulses instead."
         )

@@ -1,5 +1,7 @@
 """From a coarse mesh, a march to an accuracy meets answers that are exact in space and in time."""
 
+from itertools import islice
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -263,7 +265,8 @@ def test_a_front_of_freezing_is_where_neumann_has_it(degree):
 def test_a_controller_that_switches_after_every_slab_reaches_its_times():
     power = [1.0]
     room = Heat(source=lambda x: power[0], initial=1.0)
-    for count, slab in enumerate(room.march(MeshHex(), [0, 0.1, 0.2], accuracy=0.1)):
+    ends = []
+    for slab in islice(room.march(MeshHex(), [0, 0.1, 0.2], accuracy=0.1), 100):
         power[0] = 1 - power[0]
-        assert count < 100
-    assert slab.times[-1] == 0.2
+        ends.append(slab.times[-1])
+    assert ends[-1] == 0.2

@@ -142,7 +142,7 @@ class Limiter:
         at_walls, left = np.zeros(len(u)), 0.0
         for sign, limit in ((1, min(high, max(highest, low))), (-1, max(low, min(lowest, high)))):
             wanted = (sign * excess).clip(0)
-            # Far nodes at first change by no more than the overshoot, lest a peak should pay for it.
+            # Far nodes at first change by no more than the overshoot, lest a peak pay for it.
             overshoot = self._ends(sign * beyond)[1]
             rounds: list[tuple[Reaches, float]] = [
                 (near, np.inf),
