@@ -56,7 +56,7 @@ class Wishes(NamedTuple):
             own, corners = np.flatnonzero(chosen)[where], p[:, cells.blocks[shape][:, columns]]
             wanted = edges[..., own] / 2.0 ** halvings[:, own]
             whole = cls(corners.mean(axis=1), wanted, _volumes(edges[..., own]))
-            is_finer = (halvings[:, own] > 0).any(axis=0)
+            is_finer = halvings[:, own].max(axis=0) > 0
             finer = whole.only(is_finer)
             finer = finer._replace(volumes=finer.volumes / shape.nverts)
             children = (corners[..., is_finer].swapaxes(0, 1) + finer.x) / 2
