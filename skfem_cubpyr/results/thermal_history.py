@@ -115,12 +115,7 @@ class ThermalHistory:
                         crossings.append(crossings_in(intervals, level))
             for fall in falls:
                 _complete(timelines, self._order, fall)
-            consolidated = self._consolidated.copy()
-            if (consolidation := consolidation_of(solution)) is not None:
-                points = at_time(self._x, end)
-                inside = np.flatnonzero(field.holds(points))
-                found = consolidation(points[:, inside])
-                consolidated[inside] = np.fmax(consolidated[inside], found)
+            consolidated = np.fmax(self._consolidated, _consolidated_at_end(solution, self._x))
             if crossings:
                 self._crossings.append(completed(np.hstack(crossings), timelines))
         self._last, self._peak, self._above, self._falls = last, peak, above, falls
@@ -257,6 +252,16 @@ class ThermalHistory:
 
 
 _STATE = ("cells", "x", "levels", "peak", "last", "above", "falls", "end", "consolidated")
+
+
+def _consolidated_at_end(solution: Solution, x: np.ndarray) -> np.ndarray:
+    """NaN outside the material, and everywhere if there is no powder."""
+    found = np.full(x.shape[1], np.nan)
+    if (consolidation := consolidation_of(solution)) is not None:
+        points = at_time(x, solution.times[-1])
+        inside = scalar_field(solution, "A thermal history").holds(points)
+        found[inside] = consolidation(points[:, inside])
+    return found
 
 
 def _count(intervals: Intervals, level: float, above: np.ndarray, fall: np.ndarray) -> None:

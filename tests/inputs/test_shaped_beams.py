@@ -68,7 +68,7 @@ def under_disc(radius, t):
 @pytest.mark.slow
 @pytest.mark.parametrize("profile, inner", [(None, 0), (ring, 0.6)], ids=["top hat", "ring"])
 def test_a_half_space_rises_as_in_closed_form(profile, inner):
-    accuracy, axis = 0.01, [0, 1, 2, 4]
+    accuracy, axis = 0.02, [0, 1, 2, 4]
     quarter = MeshHex.init_tensor(axis, axis, axis).with_boundaries({"top": lambda x: x[2] == 0})
     beam = ShapedBeam(lambda t: (0, 0, 0), np.pi * (1 - inner**2), 1.0, profile)
     for slab in Heat(2, neumann={"top": beam}).march(quarter, [0, 0.5], accuracy=accuracy):

@@ -161,9 +161,8 @@ class HeatRun(Run[HeatSolution]):
         if not self.heat.material.beds:
             return None
         lattice = self.melted.during.lattice if self.melted.during else None
-        return replace(
-            self.melted, during=recorded(field, lowest_solidus(self.heat.material.beds), lattice)
-        )
+        readings = recorded(field, lowest_solidus(self.heat.material.beds), lattice)
+        return replace(self.melted, during=readings)
 
     def edge(self, solution: HeatSolution) -> Edge | None:
         melted, (field,) = contents_of(solution).melted, fields_of(solution).values()
