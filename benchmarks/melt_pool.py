@@ -53,6 +53,7 @@ def track(case, accuracy, length):
 
     ends = [0, SOLIDUS]
     problem = Heat(
+        degree=2,
         diffusivity=TemperatureDependent(ends, CONDUCTIVITY),
         capacity=TemperatureDependent(ends, DENSITY * np.array(SPECIFIC_HEAT)),
         latent_heat=(DENSITY * 2.8e5, SOLIDUS, 1350),
@@ -66,6 +67,7 @@ def track(case, accuracy, length):
 
 
 def measure(case, accuracy, length):
+    track(case, 0.5, length / 10)  # starts numba
     seconds, sizes = timed(lambda: track(case, accuracy, length))
     return sizes.tolist(), seconds, peak_megabytes()
 
@@ -86,13 +88,13 @@ def _row(name, case, run):
 
 def main(quick):
     header = ("Length", "Width", "Depth", "Time", "Peak memory")
-    size = (0.1, 2e-4) if quick else (0.005, 1e-3)
+    size = (0.2, 2e-4) if quick else (0.02, 1e-3)
     rows = (_row(case, case, isolated(measure, case, *size)) for case in ("B" if quick else CASES))
     table("The melt pool in µm, against the measured one", ("Case", *header), rows)
     if not peers.installed():
         print(peers.ABSENT)
     elif not quick:
-        runs = {f"Ours, accuracy {a}": isolated(measure, "B", a, 1e-3) for a in (0.05, 0.02)}
+        runs = {f"Ours, accuracy {a}": isolated(measure, "B", a, 1e-3) for a in (0.2, 0.05)}
         runs["pbf"] = isolated(measure_pbf, "B", 1, 1e-3)
         rows = [(*_row(n, "B", r), f"{r[1] / runs['pbf'][1]:.2f}") for n, r in runs.items()]
         table("Case B against pbf", ("Method", *header, "Time / pbf"), rows)

@@ -20,6 +20,7 @@ def path(t):
 
 celsius = np.array([0, SOLIDUS])
 problem = Heat(
+    degree=2,
     diffusivity=TemperatureDependent(celsius, 9.5 + 0.015 * celsius),
     capacity=TemperatureDependent(celsius, DENSITY * (405 + 0.247 * celsius)),
     latent_heat=(DENSITY * 2.8e5, SOLIDUS, 1350),
