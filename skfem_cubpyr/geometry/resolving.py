@@ -41,6 +41,7 @@ DOUBTFUL = 1e-2
 BUDGET, BUDGET_A_PATCH = 1 << 25, 256  # evaluations
 _ROUNDS = 150
 _MOST_HIDING = 4096  # patches and boxes; if more could hide something, the ceiling is too rough
+_HALVINGS = 3  # of a patch for its ceiling, which costs far less than sampling the pieces
 # Samples keep off the boundary, where data that jump, or that tell walls apart by np.isclose, have
 # a neighbour's value. Next to an apex that takes a second, small step towards the centre.
 _INSIDE, _OFF_APEX = 0.005, 1e-7
@@ -58,6 +59,7 @@ class _Leaves:
     size: np.ndarray  # ∫|f|
     error: np.ndarray
     peak: np.ndarray  # the largest |f| seen
+    hidden: np.ndarray  # a bound on the ∫|f| that its points may have missed; NaN until asked for
     near: np.ndarray  # (4, n), the lower corner of the bounding box
     far: np.ndarray
 
@@ -136,7 +138,7 @@ def _screened(f: Integrand, patches: Patches, n: int, first: int) -> tuple[np.nd
     blend = np.vstack([blend, probes])
     count = len(patches.sizes)
     values = np.empty((first ** len(patches.cones), count))
-    found = _Leaves(patches.sizes, *np.empty((3, count)), *np.empty((2, 4, count)))
+    found = _Leaves(patches.sizes, *np.full((4, count), np.nan), *np.empty((2, 4, count)))
     for part in batches(count, max(1, _BATCH // len(blend))):
         some = patches.only(part)
         x = some.at(blend)
@@ -181,6 +183,16 @@ def _halved(patch: np.ndarray, low: np.ndarray, high: np.ndarray, axes: np.ndarr
         middle = (low[axis, some] + high[axis, some]) / 2
         high[axis, some] = low[axis, len(patch) - len(some) :] = middle
     return patch, low, high
+
+
+def _within(ceiling: Ceiling, near: np.ndarray, far: np.ndarray) -> np.ndarray:
+    margin = 1e-6 * (far - near)  # so a jump on a side belongs to the neighbour
+    return ceiling(near + margin, far - margin)
+
+
+def _hidden(most: np.ndarray, peak: np.ndarray, volume: np.ndarray) -> np.ndarray:
+    """The ∫|f| that a ceiling allows where it is far above all that was seen."""
+    return np.where((most > 10 * peak) & np.isfinite(most), most, 0) * volume
 
 
 class _Refinement:
@@ -229,13 +241,14 @@ class _Refinement:
         """Of boxes: their patches' centres, their corners from there, bulges, and each axis' α."""
         dim = self.dim
         count = len(patch)
-        corners = np.empty((4, 1 << dim, count))
+        corners = np.empty((count, 1 << dim, 4))
         alpha = np.empty((dim, count, 1))
         members = self._members(patch)
         for patches, where, own in members:
             vertex = corner_vertices(patches.cones)
-            corners[:, :, where] = patches.p[:, patches.verts[:, own][vertex]]
+            corners[where] = patches.p.take(patches.verts.take(own, axis=1), axis=1).T[:, vertex]
             alpha[:, where, 0] = np.array(patches.cones)[:, None]
+        corners = corners.T.copy()
         origin = corners.mean(axis=1, keepdims=True)
         corners = _narrowed((corners - origin) * (1 - _OFF_APEX), low, high)
         bulges = None
@@ -265,7 +278,7 @@ class _Refinement:
         width = (high - low)[:, :, None]
         z = low[:, :, None] + width * s
         weights = width * w * (alpha + 1) * (1 - z) ** alpha
-        powers = (2 * z[:, :, None] - 1) ** np.arange(self.n)[:, None]
+        powers = np.polynomial.polynomial.polyvander(2 * z - 1, self.n - 1).swapaxes(2, 3)
         moments = _contracted(values, (weights[:, :, None] * powers) @ lagrange(_GRID, s))
         volume = self.patches.volume[patch] * weights.sum(axis=2).prod(axis=0)
         plain = _BOOLE * (1 - low[:, :, None] - width * _GRID) ** alpha
@@ -283,6 +296,7 @@ class _Refinement:
             volume * _contracted(abs(values), plain)[:, 0],
             volume * errors.sum(axis=0),
             abs(values).max(axis=1),
+            np.full(count, np.nan),
             near,
             far,
             patch,
@@ -377,14 +391,47 @@ class _Refinement:
         self.boxes.rough[:, marked[len(self.whole) :]] = True
         return marked
 
+    def _ceilings(
+        self, ceiling: Ceiling, patch: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> np.ndarray:
+        most = np.empty(len(patch))
+        for part in batches(len(patch), _BATCH >> self.dim):
+            origin, corners, bulges, _ = self._corners(patch[part], low[:, part], high[:, part])
+            near, far = origin[:, 0] + boxes_around(corners, bulges).transpose(1, 2, 0)
+            most[part] = _within(ceiling, near, far)
+        return most
+
+    def _tightened(self, ceiling: Ceiling, suspects: np.ndarray, matters: float) -> np.ndarray:
+        """What some patches may hide, by pieces: a slanted one fills little of its bounding box."""
+        patches, patch = self.patches, suspects
+        low, high = np.zeros((self.dim, len(patch))), np.ones((self.dim, len(patch)))
+        total = np.zeros(len(self.whole))
+        for halving in range(1, _HALVINGS + 1):
+            patch, low, high = _halved(patch, low, high, np.ones(low.shape, bool))
+            group = np.searchsorted(self.bounds, patch, "right") - 1
+            power = np.transpose([each.cones for each in self.groups])[:, group] + 1
+            volume = patches.volume[patch] * ((1 - low) ** power - (1 - high) ** power).prod(axis=0)
+            most = self._ceilings(ceiling, patch, low, high)
+            hidden = _hidden(most, patches.peak[patch], volume)
+            is_open = (total + np.bincount(patch, hidden, len(total)))[patch] > matters
+            is_open &= (hidden > matters / 8) & (halving < _HALVINGS)
+            total += np.bincount(patch, hidden * ~is_open, len(total))
+            is_open &= total[patch] <= matters
+            patch, low, high = patch[is_open], low[:, is_open], high[:, is_open]
+        return total[suspects]
+
     def hiding(self, ceiling: Ceiling, size: float) -> np.ndarray:
         """Patches and boxes in which f may be far larger than at their points, enough to matter."""
-        leaves = _Leaves.joined([self.patches, self.boxes])
-        margin = 1e-6 * (leaves.far - leaves.near)  # so a jump on a side belongs to the neighbour
-        most = ceiling(leaves.near + margin, leaves.far - margin)
-        marked = np.append(self.whole, np.ones(len(self.boxes.patch), bool))
-        marked &= (most > 10 * leaves.peak) & (most * leaves.volume > TOLERANCE * size)
-        marked &= np.isfinite(most)
+        is_new = self.whole & np.isnan(self.patches.hidden)
+        for leaves in (self.patches, self.boxes):
+            new = np.flatnonzero(np.isnan(leaves.hidden))
+            if len(new):
+                most = _within(ceiling, leaves.near[:, new], leaves.far[:, new])
+                leaves.hidden[new] = _hidden(most, leaves.peak[new], leaves.volume[new])
+        suspects = np.flatnonzero(is_new & (self.patches.hidden > TOLERANCE * size))
+        if 0 < summed(self.comm, len(suspects)) <= _MOST_HIDING:
+            self.patches.hidden[suspects] = self._tightened(ceiling, suspects, TOLERANCE * size)
+        marked = np.append(self.patches.hidden * self.whole, self.boxes.hidden) > TOLERANCE * size
         if not 0 < summed(self.comm, marked.sum()) <= _MOST_HIDING:
             return np.zeros_like(marked)
         # A box is halved along the axes across whose middles the ceiling is lower.
@@ -393,9 +440,8 @@ class _Refinement:
         for axis in range(self.dim) if len(chosen) else ():
             low, high = boxes.low.copy(), boxes.high.copy()
             low[axis] = high[axis] = (low[axis] + high[axis]) / 2
-            origin, corners, bulges, _ = self._corners(boxes.patch, low, high)
-            near, far = origin[:, 0] + boxes_around(corners, bulges).transpose(1, 2, 0)
-            self.boxes.rough[axis, chosen] = ceiling(near, far) < most[len(self.whole) + chosen] / 2
+            most = self._ceilings(ceiling, boxes.patch, low, high)
+            self.boxes.rough[axis, chosen] = most * boxes.volume < boxes.hidden / 2
         self.boxes.rough[:, chosen] |= ~self.boxes.rough[:, chosen].any(axis=0)
         return marked
 

@@ -4,7 +4,8 @@ The bounds are safe but for rounding. They are sharp if each leaf occurs once.
 """
 
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import partial, reduce
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -33,14 +34,13 @@ MOST_BREAKPOINTS = 1 << 16
 
 def _hull(*values: np.ndarray) -> Interval:
     """Where infinities cancel, the other values tell."""
-    stacked = np.array(np.broadcast_arrays(*values))
-    return np.fmin.reduce(stacked), np.fmax.reduce(stacked)
+    return reduce(np.fmin, values), reduce(np.fmax, values)
 
 
 def _monotone(function: Callable[..., np.ndarray], *arguments: Interval) -> Interval:
     """Of a function that takes its extremes at the corners."""
-    corners = np.ndindex(*(2,) * len(arguments))
-    return _hull(*(function(*(a[i] for a, i in zip(arguments, c, strict=True))) for c in corners))
+    ends = ((low,) if low is high else (low, high) for low, high in arguments)
+    return _hull(*(function(*corner) for corner in product(*ends)))
 
 
 def _either(is_first: np.ndarray, first: Interval, second: Interval) -> Interval:

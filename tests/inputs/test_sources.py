@@ -384,3 +384,31 @@ def test_radiation_in_celsius_gets_a_warning(start):
 def test_bad_sources_are_refused(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+def moving_spot(start, end, width):
+    """A plain function, whose integral over all space is 1 at each time."""
+
+    def spot(x):
+        squares = sum((x[i] - start[i] - (end[i] - start[i]) * x[3]) ** 2 for i in range(3))
+        return np.exp(-squares / width**2) / (np.pi**1.5 * width**3)
+
+    return spot
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_a_spot_between_the_points_of_slanted_cells_is_found(seed):
+    start, end = np.random.default_rng(seed).uniform(0.2, 0.8, (2, 3))
+    spot = moving_spot(start, start + 0.05 * (end - start), 0.005)
+    mesh = grid(2).to_pentatopes()
+    assert stored(mesh, source=lambda x: 1 + spot(x)) == pytest.approx(2, rel=1e-3)
+
+
+def test_the_flanks_of_a_resolved_spot_are_not_searched():
+    """The bounding boxes of slanted cells reach into the spot, but the cells do not."""
+    spot, counts = moving_spot([0.3] * 3, [0.7] * 3, 0.1), []
+    mesh = grid(8).to_pentatopes()
+    source = lambda x: counts.append(np.size(x[0])) or spot(x)  # noqa: E731
+    assert stored(mesh, source=source) == pytest.approx(1, rel=1e-3)
+    assert sum(counts) < 100 * mesh.nelements
