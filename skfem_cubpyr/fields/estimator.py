@@ -9,7 +9,9 @@ from .._runtime.threads import in_order
 from ..assembly.dofs import HybridDofs, numbering
 from ..element.function_spaces import Lagrange
 from ..geometry.cell_maps import Chunk, cell_sizes
-from ..geometry.quadrature_domains import cell_domain, collapsed
+from ..geometry.quadrature_domains import Domain, cell_domain
+from ..quadrature.collapsed import collapsed_rule
+from ..quadrature.symmetric import smallest_rule
 from ..topology.cells import number_columns
 from ..topology.mesh_data import MeshData
 
@@ -22,6 +24,13 @@ class Estimate(NamedTuple):
     norm: float  # of the solution, in the same norm
 
 
+def estimating_domain(data: MeshData, p: int) -> Domain:
+    """Exact for squares of degree p. A simplex has polynomials alone, so any rule will do."""
+    return cell_domain(
+        data, lambda shape: (smallest_rule if shape.k == 1 else collapsed_rule)(shape, 2 * p)
+    )
+
+
 def recovery(
     dofs: HybridDofs, u: np.ndarray, weights: Weights, materials: np.ndarray | None
 ) -> Estimate:
@@ -31,7 +40,7 @@ def recovery(
     """
     data = dofs.data
     space, nodes = dofs.components[0][:2]
-    domain = cell_domain(data, collapsed(2 * space.p))
+    domain = estimating_domain(data, space.p)
     slots, count = numbering(data, Lagrange(space.p))[:2]  # a discontinuous field is averaged too
     if materials is not None:
         at_nodes = np.concatenate([block.ravel() for block in slots.values()])

@@ -4,10 +4,9 @@ import numpy as np
 
 from ...assembly.assembler import Functions
 from ...assembly.dofs import HybridDofs
-from ...fields.estimator import Estimate, recovery
+from ...fields.estimator import Estimate, estimating_domain, recovery
 from ...forms.leaves import LEVEL, unknown_leaves
 from ...geometry.cell_maps import Chunk
-from ...geometry.quadrature_domains import cell_domain, collapsed
 from ...slabs.equation import Equation
 from ...slabs.hand_over import law_at
 from ...slabs.integrator import Integrator, Point
@@ -32,7 +31,7 @@ def estimate(equation: Equation, material: Material, dofs: HybridDofs, u: np.nda
 
     values = {leaf.law: law_at(leaf.law, dofs, u) for leaf in unknown_leaves(residual)}
     point = Point(dofs.data.span(), values=values, known={LEVEL: cell_means})
-    cells = cell_domain(dofs.data, collapsed(2 * space.p))
+    cells = estimating_domain(dofs.data, space.p)
     on = Integrator(Functions(cells, dofs), equation.parameters)
 
     def at_points(term: Term, chunk: Chunk) -> np.ndarray:
