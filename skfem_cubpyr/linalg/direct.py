@@ -18,7 +18,7 @@ DIRECT_SIZE = 600  # sparse LU fills in so badly in 4D that it pays only below t
 _MOST_FILL = 6e7  # entries of the envelope; complex factors then take about half a gigabyte
 _MOST_ENTRIES = 400_000_000  # of a last resort: all layers' inverses, or an envelope
 _SHIFT = 1e-8
-_AT_PAR = 2000  # measured: factoring costs n · width² / _AT_PAR times one entry's share of a solve
+_AT_PAR = 500  # measured: factoring costs n · width² / _AT_PAR times one entry's share of a solve
 
 
 def _check_size(entries: float) -> None:
@@ -60,7 +60,8 @@ def solves_to_pay(A: csr_matrix) -> float:
 
 def factored(A: csr_matrix, pivoting: float = 0.01) -> Linear:
     options = {"SymmetricMode": True}
-    factors = splu(A.T.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=pivoting, options=options)
+    # Relaxed supernodes would pad the factors with zeros, and take up to four times as long.
+    factors = splu(A.T.tocsc(), "MMD_AT_PLUS_A", pivoting, relax=1, options=options)
     return partial(factors.solve, trans="T")  # which SuperLU does in two thirds of the time
 
 

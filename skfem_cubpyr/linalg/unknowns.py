@@ -14,7 +14,7 @@ from .shared import SharedDofs
 
 _LEAST_MASS = 1 / 6  # a row's sum over its diagonal
 _FEW = 30_000  # nodes
-_SMOOTHER_GAIN = 30  # how many times later factoring pays, against a smoother that needs no levels
+_SMOOTHER_GAIN = 8  # how many times later factoring pays, against a smoother that needs no levels
 
 
 class FreeNodes:

@@ -9,7 +9,7 @@ from skfem.helpers import dot
 
 from skfem_cubpyr import ElementHybrid4D, Evolution, Heat, MeshHybrid4D, Wave
 from skfem_cubpyr.helpers import dt, grad_x
-from skfem_cubpyr.linalg import stages, subspace, unknowns
+from skfem_cubpyr.linalg import direct, stages, subspace, unknowns
 from skfem_cubpyr.linalg.kronecker import Kronecker, Sparse
 
 from ..equations.cases import block, each_space
@@ -151,3 +151,20 @@ def test_a_march_to_an_accuracy_factors_none_of_its_many_lengths(monkeypatch):
     x = np.array([0, 0.05, 0.1])
     parabola = 1e5 * (600 / 2.4e5 + ((0.1 - x) ** 2 / 0.2 - 0.1 / 6) / 200)
     assert last.history([x, 0 * x, 0 * x], 600) == pytest.approx(parabola, rel=1e-3)
+
+
+def test_a_few_steps_on_thousands_of_nodes_are_not_factored(monkeypatch):
+    monkeypatch.setattr(unknowns, "factored", lambda A: pytest.fail("factored"))
+    solution = Heat(2, source=1.0).solve(cube_over(8 * [0.1], 10))
+    assert solution([0.3, 0.4, 0.5, 0.8]) == pytest.approx(0.8)
+
+
+def test_factors_store_no_zeros(monkeypatch):
+    """With its default supernodes, SuperLU pads those of quadratic tetrahedra by a third."""
+    made, splu = [], direct.splu
+    monkeypatch.setattr(direct, "splu", lambda *a, **k: made.append(splu(*a, **k)) or made[-1])
+    space = MeshTet.init_tensor(*[np.linspace(0, 1, 7)] * 3)
+    Heat(2, source=lambda x: x[0]).solve(MeshHybrid4D.init_extruded(space, [0, 1]))
+    assert made
+    for factors in made:
+        assert factors.nnz < 1.02 * (factors.L.count_nonzero() + factors.U.count_nonzero())
