@@ -415,10 +415,11 @@ class _Refinement:
             hidden = _hidden(most, patches.peak[patch], volume)
             is_open = (total + np.bincount(patch, hidden, len(total)))[patch] > matters
             is_open &= (hidden > matters / 8) & (halving < _HALVINGS)
+            is_open &= summed(self.comm, is_open.sum()) <= _MOST_HIDING
             total += np.bincount(patch, hidden * ~is_open, len(total))
             is_open &= total[patch] <= matters
             patch, low, high = patch[is_open], low[:, is_open], high[:, is_open]
-        return total[suspects]
+        return np.where(total <= matters, total, patches.hidden)[suspects]
 
     def hiding(self, ceiling: Ceiling, size: float) -> np.ndarray:
         """Patches and boxes in which f may be far larger than at their points, enough to matter."""
