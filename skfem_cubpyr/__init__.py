@@ -28,6 +28,7 @@ from .equations.wave.inputs import PointSource
 from .equations.wave.problem import Wave, solve_wave
 from .equations.wave.solution import WaveSolution
 from .inputs.curves import TemperatureDependent
+from .inputs.powder import Powder
 from .io.describing import describe_mesh
 from .io.series import save_time_series
 from .io.slices import time_slice
@@ -41,7 +42,7 @@ from .registration import register as _register
 from .results.solution import Solution
 from .results.thermal_history import ThermalHistory
 from .results.time_series import TimeSeries
-from .sources.beams import GaussianBeam, GoldakSource
+from .sources.beams import GaussianBeam, GoldakSource, ShapedBeam
 from .sources.paths import ScanPath
 from .sources.pulses import Pulses
 
@@ -65,12 +66,14 @@ __all__ = [
     "HeatSolution",
     "MeshHybrid4D",
     "PointSource",
+    "Powder",
     "Pulses",
     "RefBipentatope",
     "RefCubicPyramid",
     "RefPentatope",
     "RefTesseract",
     "ScanPath",
+    "ShapedBeam",
     "Solution",
     "SpaceTimeSolver",
     "SymmetricRule",

@@ -1,7 +1,9 @@
 """A laser or a torch as a datum."""
 
+import numbers
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from copy import copy
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,20 +12,23 @@ from numpy.typing import ArrayLike
 from .._runtime.checks import along, positive_number
 from .._runtime.kinds import check_kind
 from .paths import Path, ScanPath, factor_of, places
+from .profiles import GivenProfile, Profile
 from .pulses import Pulses
 
 _DOWN = (0.0, 0.0, -1.0)
 _Power = float | Pulses | Callable[[np.ndarray], ArrayLike]
+_Absorptivity = float | Callable[[ArrayLike], np.ndarray]  # a TemperatureDependent
 
 
 class Beam:
-    """Its power times a Gaussian in a frame that goes along its path."""
+    """Its power times a profile in a frame that goes along its path."""
 
     path: Path
     power: _Power
     depth: float | None
     direction: ArrayLike | Path | None
     normalised: bool
+    absorptivity: _Absorptivity
     _argument = "x"
 
     def _check(self, *lengths: str) -> None:
@@ -37,10 +42,36 @@ class Beam:
             power_of(self, np.zeros(1))
         if not callable(self.direction):
             aim_of(self, np.zeros(1))
+        share = self.absorptivity
+        is_law = getattr(share, "_argument", None) == "the temperature"
+        if not (is_law or (isinstance(share, numbers.Real) and 0 <= float(share) <= 1)):
+            raise ValueError(
+                "absorptivity must be a number from 0 to 1 or a TemperatureDependent, not "
+                f"{share!r}."
+            )
+
+    @cached_property
+    def _incident(self) -> "Beam":
+        beam = copy(self)
+        vars(beam)["absorptivity"] = 1.0
+        return beam
+
+    @cached_property
+    def _travel(self) -> Callable[[np.ndarray], np.ndarray]:
+        """On a `ScanPath`, a torch that stands keeps the heading of the line before."""
+        path = self.path
+        if not isinstance(path, ScanPath):
+            return partial(_velocity, path)
+        moves = np.diff(path.points)
+        lines = np.flatnonzero(moves.any(axis=0) & (np.diff(path.times) > 0))
+        lines = lines if len(lines) else np.zeros(1, int)
+        moves, turns = moves[:, lines], path.times[lines[1:]]
+        return lambda t: moves[:, np.searchsorted(turns, t, "right")]
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         x = np.asarray(x, dtype=float)
-        return power_of(self, x[3]) * factor_of(self.path, x[3]) * profile_of(self, x)
+        power = absorbed_share(self) * power_of(self, x[3])
+        return power * factor_of(self.path, x[3]) * profile_of(self, x)
 
 
 @dataclass(frozen=True)
@@ -52,7 +83,7 @@ class GaussianBeam(Beam):
     path
         The centre: a `ScanPath`, or a function that gives ``(3, ...)`` for an array of times.
     power
-        The absorbed power: a number, `Pulses`, or a function of t.
+        A number, `Pulses`, or a function of t.
     radius
         Where the intensity has fallen to 1/e².
     depth
@@ -64,6 +95,8 @@ class GaussianBeam(Beam):
         A vector, or a function of t that gives one. By default the beam shines along z.
     normalised
         Scale the beam so that exactly ``power`` enters the part, whatever its shape.
+    absorptivity
+        The share of ``power`` that is absorbed: a number, or in `Heat` a `TemperatureDependent`.
 
     Examples
     --------
@@ -79,6 +112,7 @@ class GaussianBeam(Beam):
     direction: ArrayLike | Path | None = None
     _: KW_ONLY
     normalised: bool = False
+    absorptivity: _Absorptivity = 1.0
 
     def __post_init__(self) -> None:
         self._check("radius", *["depth"] * (self.depth is not None))
@@ -102,21 +136,63 @@ class GoldakSource(Beam):
     direction: ArrayLike | Path = _DOWN
     _: KW_ONLY
     normalised: bool = False
+    absorptivity: _Absorptivity = 1.0
 
     def __post_init__(self) -> None:
         self._check("front", "rear", "width", "depth")
 
-    @cached_property
-    def _travel(self) -> Callable[[np.ndarray], np.ndarray]:
-        """On a `ScanPath`, a torch that stands keeps the heading of the line before."""
-        path = self.path
-        if not isinstance(path, ScanPath):
-            return partial(_velocity, path)
-        moves = np.diff(path.points)
-        lines = np.flatnonzero(moves.any(axis=0) & (np.diff(path.times) > 0))
-        lines = lines if len(lines) else np.zeros(1, int)
-        moves, turns = moves[:, lines], path.times[lines[1:]]
-        return lambda t: moves[:, np.searchsorted(turns, t, "right")]
+
+@dataclass(frozen=True, eq=False)
+class ShapedBeam(Beam):
+    """A spot of any shape, such as a top hat or a ring. It turns along the travel.
+
+    `GaussianBeam` describes the other arguments.
+
+    Parameters
+    ----------
+    radius
+        Where the spot ends.
+    profile
+        The intensity, in any unit, since it is scaled to carry ``power``. By default it is even on
+        the disc. A function of ``(along, across)``, in radii, holds on the disc. A 2D array
+        ``profile[along, across]`` has the pixels of the square around the disc. ``along`` grows
+        ahead, and ``across`` to the left as the beam sees it.
+
+    Examples
+    --------
+    >>> ring = ShapedBeam(lambda t: (t, 0, 0), 3 * np.pi, 2.0, lambda a, b: np.hypot(a, b) > 0.5)
+    >>> ring(np.array([[0.5, 1.5, 2.5], [0, 0, 0], [0, 0, 0], [0, 0, 0]]))
+    array([0., 1., 0.])
+    """
+
+    path: Path
+    power: _Power
+    radius: float
+    profile: GivenProfile = None
+    depth: float | None = None
+    direction: ArrayLike | Path | None = None
+    _: KW_ONLY
+    normalised: bool = False
+    absorptivity: _Absorptivity = 1.0
+    _profile: Profile = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self._check("radius", *["depth"] * (self.depth is not None))
+        object.__setattr__(self, "_profile", Profile(self.profile))
+
+
+def incident(beam: Beam) -> Beam:
+    """With an absorptivity of 1. It is the same object at each call, as beams go by identity."""
+    return beam._incident
+
+
+def absorbed_share(beam: Beam) -> float:
+    if callable(beam.absorptivity):
+        raise TypeError(
+            "This beam's absorptivity depends on the temperature, so it serves only as a source or "
+            "a flux of Heat. In a form, leave absorptivity out and write a(w.u) * w.beam * v."
+        )
+    return beam.absorptivity
 
 
 def _velocity(path: Path, t: np.ndarray) -> np.ndarray:
@@ -126,7 +202,8 @@ def _velocity(path: Path, t: np.ndarray) -> np.ndarray:
 
 def _heading(beam: Beam, t: np.ndarray) -> np.ndarray | None:
     """The way ahead, if that matters; with ones in its shape if it is the same at all times."""
-    if not isinstance(beam, GoldakSource) or not t.size:
+    is_shaped = isinstance(beam, ShapedBeam) and beam.profile is not None
+    if not (is_shaped or isinstance(beam, GoldakSource)) or not t.size:
         return None
     heading = beam._travel(t)
     first = heading.reshape(3, -1)[:, 0].reshape(3, *(1,) * t.ndim)
@@ -138,8 +215,13 @@ def spreads_of(beam: Beam) -> tuple[float, float, float, float]:
     if isinstance(beam, GoldakSource):
         root = np.sqrt(6)
         return beam.front / root, beam.rear / root, beam.width / root, beam.depth / root
-    assert isinstance(beam, GaussianBeam)
+    assert isinstance(beam, (GaussianBeam, ShapedBeam))
     return beam.radius / 2, beam.radius / 2, beam.radius / 2, beam.depth or np.inf
+
+
+def fill_of(beam: Beam) -> float:
+    """About the share of its spot that it lights, which is small for a thin ring."""
+    return beam._profile.fill if isinstance(beam, ShapedBeam) else 1.0
 
 
 def coordinates_of(beam: Beam, x: np.ndarray) -> list[np.ndarray]:
@@ -157,10 +239,13 @@ def coordinates_of(beam: Beam, x: np.ndarray) -> list[np.ndarray]:
 def profile_of(beam: Beam, x: np.ndarray) -> np.ndarray:
     """The values for a power of 1."""
     front, rear, width, depth = spreads_of(beam)
-    extent = np.pi * (front + rear) * width
-    if depth < np.inf:
-        extent *= np.sqrt(np.pi / 2) * depth
-    return np.exp(-0.5 * sum(np.square(row) for row in coordinates_of(beam, x))) / extent
+    ahead, aside, *down = coordinates_of(beam, x)
+    thickness = np.sqrt(np.pi / 2) * depth if down else 1.0
+    if isinstance(beam, ShapedBeam):
+        values = beam._profile(ahead / 2, -aside / 2) / (beam.radius**2 * thickness)
+        return values * np.exp(-0.5 * down[0] ** 2) if down else values
+    extent = np.pi * (front + rear) * width * thickness
+    return np.exp(-0.5 * sum(np.square(row) for row in (ahead, aside, *down))) / extent
 
 
 def aim_of(beam: Beam, t: np.ndarray) -> np.ndarray:
