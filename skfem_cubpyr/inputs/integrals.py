@@ -10,16 +10,18 @@ from .._runtime.mpi import Communicator, everywhere, summed
 from ..geometry.patches import Patches, cut, overlaps
 from ..geometry.resolving import Ceiling, Integrand, resolved
 from ..sources.pulses import MOST_CUTS, schedule_of
+from ..symbolic.formulas import TIME as TIME_LEAF
 from ..symbolic.formulas import Term
-from ..symbolic.intervals import enclosure
+from ..symbolic.intervals import breakpoints, enclosure
 from ..topology.cells import mean_of
 from .data import Datum
 from .lighting import Spot
-from .switches import Span, just_inside
+from .switches import FEW_KINKS, Span, just_inside
 
 # Evaluations spent on searching evenly, if that covers every cell.
 LOOK, LOOK_IN_TIME = 1 << 17, 2048
 _PROBES, _BUSIEST = 40, 4
+_PARTS = 8  # of a long table in one slab
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,14 @@ def _probes(datum: Datum, groups: list[Patches], span: Span) -> np.ndarray:
     return np.hstack([x[:, chosen], 0.99 * x[:, busiest] + 0.01 * corners[:, busiest]])
 
 
+def _parts_of_table(datum: Datum, span: Span) -> np.ndarray:
+    """A few of its many kinks. All cells share their times, at which noise may look smooth."""
+    kinks = breakpoints(datum.terms or [], TIME_LEAF, span)[1]
+    if len(kinks) <= FEW_KINKS:
+        return kinks[:0]
+    return kinks[len(kinks) * np.arange(1, _PARTS) // _PARTS]
+
+
 def load_of(datum: Datum, groups: list[Patches], span: Span, comm: Communicator | None) -> Load:
     """Of a datum that is no beam, on some patches of a slab."""
     if datum.pulsed is not None:
@@ -67,7 +77,8 @@ def load_of(datum: Datum, groups: list[Patches], span: Span, comm: Communicator 
         schedule = schedule_of(train, span, load_of(height, groups, span, comm).cuts)
         return Load(datum, lambda x: datum.noted(schedule(x[3]) * height.at(x)), schedule.cuts)
     if datum.tells_switches:
-        return Load(datum, datum.at, datum.switches_in_time(span))
+        cuts = np.union1d(datum.switches_in_time(span), _parts_of_table(datum, span))
+        return Load(datum, datum.at, cuts)
     some = np.hstack([mean_of(group.p, group.verts[:, :7]) for group in groups])
     x = some[:3, :0]
     if some.size and not datum.reads_only(SPACE, some):

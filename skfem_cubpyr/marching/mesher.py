@@ -21,6 +21,7 @@ _MARGIN = 1.4  # a cell is coarsened only if it would then stay so far below tha
 _SPREAD = 0.1  # of the worst excess: what may only have spread from it to other cells and axes
 _FREE_ROUNDS = 6  # refinements for one slab that may undo each other
 _OUT_OF_REACH = 100
+_MOSTLY = 0.5  # of the cells: if more are to be halved, all are, which saves closing the mesh
 _ROOM = 4  # times the cells that one slab wants: what a whole march may come to
 _MANY_CELLS = 2_000_000  # at degree 1, where a slab then takes about a minute
 
@@ -144,6 +145,8 @@ class Mesher:
         """After a slab that was too rough; whether that has made a finer mesh."""
         more, old = _capped(self.wanted(excess)), self.mesh
         more = np.where(excess > _SPREAD * (excess * (more > 0)).max(), more, np.minimum(more, 0))
+        if (more > 0).all(axis=0).mean() > _MOSTLY:
+            more = np.maximum(more, 1)
         if self._count(more) > settings.max_cells:
             raise self._refusal(*self._reach(excess))
         self.rounds += 1

@@ -412,3 +412,12 @@ def test_the_flanks_of_a_resolved_spot_are_not_searched():
     source = lambda x: counts.append(np.size(x[0])) or spot(x)  # noqa: E731
     assert stored(mesh, source=source) == pytest.approx(1, rel=1e-3)
     assert sum(counts) < 100 * mesh.nelements
+
+
+@pytest.mark.parametrize("seed", [0, 4, 7])
+def test_noise_in_a_long_table_is_not_taken_for_a_smooth_function(seed):
+    t = np.linspace(0, 1, 3000)
+    rows = 1 + 0.1 * np.random.default_rng(seed).normal(size=len(t))
+    mesh = MeshHybrid4D.init_tensor(*[np.linspace(0, 1, 5)] * 3, [0, 1])
+    solution = Heat(2, source=lambda x: np.interp(x[3], t, rows) * x[0] + x[1] - 0.5).solve(mesh)
+    assert solution.heat(1.0) == pytest.approx((rows[1:] + rows[:-1]).mean() / 4, rel=0.01)
