@@ -70,8 +70,8 @@ class Space:
         return np.ascontiguousarray(table)
 
     def sums(self, shape: Shape, y: np.ndarray, local: np.ndarray, which: np.ndarray) -> np.ndarray:
-        """The first-order slots at each point ``y[:, n]``, with the DOFs ``local[which[n]]``."""
-        return np.einsum("snf,nf->sn", self._first_order(shape, y), local[which])
+        """First-order slots ``[i, slot, n]`` at ``y[:, n]``, of the DOFs ``local[i, which[n]]``."""
+        return np.einsum("snf,inf->isn", self._first_order(shape, y), local[:, which])
 
     def _second_order(self, shape: Shape, y: np.ndarray) -> np.ndarray:
         stepped = [self._first_order(shape, z).imag / COMPLEX_STEP for z in _stepped(y)]

@@ -111,16 +111,16 @@ def _tabulate(recipe: _Recipe, blocks: np.ndarray, table: np.ndarray) -> None:
 def _sum(
     recipe: _Recipe, blocks: np.ndarray, local: np.ndarray, which: np.ndarray, sums: np.ndarray
 ) -> None:
-    block, own = np.empty((len(sums), local.shape[1], _BLOCK)), np.empty(_BLOCK)
+    block, own = np.empty((sums.shape[1], local.shape[2], _BLOCK)), np.empty(_BLOCK)
     for b in range(len(blocks)):
         rows = which[b * _BLOCK : (b + 1) * _BLOCK]
         _fill_block(recipe, blocks[b], len(rows), block)
-        for f in range(local.shape[1]):
+        for i, f in np.ndindex(len(local), local.shape[2]):
             for n in range(len(rows)):
-                own[n] = local[rows[n], f]
-            for slot in range(len(sums)):
+                own[n] = local[i, rows[n], f]
+            for slot in range(len(block)):
                 for n in range(len(rows)):
-                    sums[slot, b, n] += own[n] * block[slot, f, n]
+                    sums[i, slot, b, n] += own[n] * block[slot, f, n]
 
 
 def _blocks(shape: Shape, y: np.ndarray) -> np.ndarray:
@@ -143,8 +143,8 @@ def tabulate_products(shape: Shape, p: int, y: np.ndarray) -> np.ndarray:
 def sum_products(
     shape: Shape, p: int, y: np.ndarray, local: np.ndarray, which: np.ndarray
 ) -> np.ndarray:
-    """The same slots ``(nslots, npoints)``, of sums with the coefficients ``local[which]``."""
+    """The same slots ``(nsums, nslots, npoints)``, of sums with the factors ``local[:, which]``."""
     blocks = _blocks(shape, y)
-    sums = np.zeros((1 + shape.dim, len(blocks), _BLOCK))
+    sums = np.zeros((len(local), 1 + shape.dim, len(blocks), _BLOCK))
     _sum(_recipe(shape, p), blocks, np.ascontiguousarray(local, float), unsigned(which), sums)
-    return sums.reshape(len(sums), -1)[:, : y.shape[1]]
+    return sums.reshape(*sums.shape[:2], -1)[..., : y.shape[1]]

@@ -25,7 +25,7 @@ from ..geometry.slicing import as_tetrahedra, slice_at, snapped, with_middle_nod
 from ..linalg.shared import SharedDofs
 from ..meshing.extrusion import Extrusion
 from ..meshing.motion import MovingChunk
-from ..meshing.pulling_back import Finder, locate_moving
+from ..meshing.pulling_back import Finder, track_moving
 from ..meshing.slabs import sides_at, time_slack
 from ..quadrature.collapsed import collapsed_rule
 from ..reference.matrices import determinants
@@ -264,14 +264,13 @@ class ProductField(Field):
         if self.comm is not None:  # now, since later one rank alone may ask
             vars(self)["ndofs"] = self.ndofs
 
-    def _in_time(self, t: np.ndarray, order: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    def _in_time(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For some times, the rows of ``values`` and their weights, each ``(n, p + 1)``."""
         p = self.space.p
         step = np.clip(np.searchsorted(self.times, t) - 1, 0, len(self.times) - 2)
         length = self.times[step + 1] - self.times[step]
         s = np.clip((t - self.times[step]) / length, 0, 1)
-        weights = even(p).slopes(s) / length[:, None] if order else even(p).at(s)
-        return p * step[:, None] + np.arange(p + 1), weights
+        return p * step[:, None] + np.arange(p + 1), even(p).at(s)
 
     def _section(self, t: float) -> MeshData:
         return self.extrusion.section_at(float(np.clip(self.checked_time(t), *self.span)))
@@ -283,16 +282,11 @@ class ProductField(Field):
     def locate(self, x: np.ndarray, find: Finder) -> tuple[np.ndarray, np.ndarray]:
         if self.motion is None:
             return find(self.dofs.data, x[:3])
-        return locate_moving(self.motion, at_time(x[:3], x[3].clip(*self.span)), find)
+        return track_moving(self.motion, at_time(x[:3], x[3].clip(*self.span)), find)[:2]
 
     def _samples(self, x: np.ndarray, find: Finder) -> Iterator[tuple[np.ndarray, Sample]]:
-        return self.located(x, *self.locate(x, find))
-
-    def located(
-        self, x: np.ndarray, cells: np.ndarray, y: np.ndarray, order: int = 0
-    ) -> Iterator[tuple[np.ndarray, Sample]]:
-        """Samples at points that `locate` has found; with order 1, of the rates at the nodes."""
         data = self.dofs.data
+        cells, y = self.locate(x, find)
         during = abs(x[3] - np.clip(x[3], *self.span)) <= 100 * time_slack(self.span)
         found = np.flatnonzero((cells >= 0) & during)
         for shape, where, columns in data.cells.split(cells[found]):
@@ -302,8 +296,8 @@ class ProductField(Field):
                 if self.motion is None:
                     chunk = at_points(data, *cell)
                 else:
-                    chunk = MovingChunk(self.motion, *cell, x[3, points], order)
-                rows, weights = self._in_time(x[3, points], order)
+                    chunk = MovingChunk(self.motion, *cell, x[3, points])
+                rows, weights = self._in_time(x[3, points])
                 nodes = self.nodes[shape][:, chunk.columns, None]
                 local = (self.values[rows, nodes] * weights).sum(axis=2)
                 yield points, Sample(chunk, x[3, points], self.space, local)

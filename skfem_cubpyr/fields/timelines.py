@@ -6,7 +6,6 @@ may hide a new peak or a crossing of a level. So cells may have any shape, and m
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,14 +14,15 @@ from scipy.sparse import csr_matrix
 
 from .._runtime.dependence import at_time
 from .._runtime.mpi import Communicator, gathered
-from .._runtime.support import batches
 from ..assembly.probes import probe_matrix
 from ..element.function_spaces import Space
-from ..geometry.locate import Walker, locate_sensors
+from ..geometry.locate import locate_sensors, track
+from ..meshing.pulling_back import track_moving
 from ..meshing.slabs import time_slack
 from ..reference.shape import halfspaces
 from ..topology.cells import mask_of
 from .field import Field, ProductField
+from .time_basis import even
 
 # For the numbers of some places and a time for each, three rows: the value, its rate, and the time
 # that the cell takes to pass. They are NaN where this rank has no cell.
@@ -89,48 +89,43 @@ def _product_reader(field: ProductField, x: np.ndarray, step: int) -> Reader:
     return read
 
 
-def _moving_reader(field: ProductField, x: np.ndarray) -> Reader:
-    """At a fixed place, the rate is that at the nodes less their velocity times the gradient."""
-
-    def read(places: np.ndarray, t: np.ndarray) -> np.ndarray:
-        readings, points = np.full((3, len(t)), np.nan), at_time(x[:, places], t)
-        found = field.locate(points, locate_sensors)
-        pairs = zip(*(field.located(points, *found, order) for order in (0, 1)), strict=True)
-        for (here, sample), (_, rates) in pairs:
-            chunk, velocity = sample.chunk, rates.chunk.x[:, 0]
-            drift = np.einsum("rin,in->rn", chunk.inverse[:, :, 0], velocity)
-            speed = abs(halfspaces(chunk.shape)[0] @ drift).max(axis=0)
-            rate = rates.values()[0] - (velocity * sample.gradient()[: len(velocity), 0]).sum(
-                axis=0
-            )
-            passage = 1 / np.maximum(speed, 1 / np.diff(field.times).max())
-            readings[:, here] = sample.values()[0], rate, passage
-        return readings
-
-    return read
+def _along(
+    field: Field, u: np.ndarray, cells: np.ndarray, y: np.ndarray, drift: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values of DOF vectors and their rates along a drift; and the cells passed per time."""
+    readings, pace = np.full((2, len(u), len(cells)), np.nan), np.full(len(cells), np.nan)
+    found = np.flatnonzero(cells >= 0)
+    for shape, where, columns in field.dofs.data.cells.split(cells[found]):
+        here, is_used = found[where], mask_of(columns, field.nodes[shape].shape[1])
+        local = u.take(field.nodes[shape].compress(is_used, axis=1).T, axis=1)
+        sums = field.space.sums(shape, y[:, here], local, (is_used.cumsum() - 1)[columns])
+        along = drift.take(here, axis=1)
+        readings[:, :, here] = sums[:, 0], (sums[:, 1:] * along).sum(axis=1)
+        pace[here] = abs(halfspaces(shape)[0] @ along).max(axis=0)
+    return readings, pace
 
 
-def _general_reader(field: Field, x: np.ndarray) -> Reader:
-    data = field.dofs.data
-    walker = Walker(data)
+def _read_moving(field: ProductField, x: np.ndarray) -> np.ndarray:
+    """At a fixed place, the rate is that at the nodes plus that along the drift through them."""
+    assert field.motion is not None
+    found = track_moving(field.motion, x, locate_sensors)
+    p, cuts, readings = field.space.p, field.times, np.empty((3, x.shape[1]))
+    steps = np.clip(np.searchsorted(cuts, x[3]) - 1, 0, len(cuts) - 2)
+    for step in np.unique(steps):
+        here, length = np.flatnonzero(steps == step), cuts[step + 1] - cuts[step]
+        layers = field.values[p * step : p * step + p + 1]
+        (values, rates), pace = _along(field, layers, *(own[..., here] for own in found))
+        s = (x[3, here] - cuts[step]) / length
+        weights, slopes = even(p).at(s).T, even(p).slopes(s).T / length
+        readings[0, here] = (weights * values).sum(axis=0)
+        readings[1, here] = (slopes * values + weights * rates).sum(axis=0)
+        readings[2, here] = 1 / np.maximum(pace, 1 / np.diff(cuts).max())
+    return readings
 
-    def read(places: np.ndarray, t: np.ndarray) -> np.ndarray:
-        readings = np.full((3, len(t)), np.nan)
-        cells, y, drift = walker.locate(at_time(x[:, places], t))
-        found = np.flatnonzero(cells >= 0)
-        for shape, where, columns in data.cells.split(cells[found]):
-            is_used = mask_of(columns, field.nodes[shape].shape[1])
-            local = field.values[field.nodes[shape].compress(is_used, axis=1).T]
-            which = (is_used.cumsum() - 1)[columns]
-            for part in batches(len(where), 4096):
-                here = found[where[part]]
-                sums = field.space.sums(shape, y[:, here], local, which[part])
-                along = np.ascontiguousarray(drift[:, here])
-                passage = 1 / abs(halfspaces(shape)[0] @ along).max(axis=0)
-                readings[:, here] = sums[0], (sums[1:] * along).sum(axis=0), passage
-        return readings
 
-    return read
+def _read_general(field: Field, x: np.ndarray) -> np.ndarray:
+    readings, pace = _along(field, field.values[None], *track(field.dofs.data, x))
+    return np.vstack([readings[:, 0], 1 / pace])
 
 
 def _from_any_rank(comm: Communicator | None, mine: np.ndarray) -> np.ndarray:
@@ -194,11 +189,11 @@ class Timelines:
     last: np.ndarray
     peak: np.ndarray
 
-    @cached_property
-    def _general(self) -> Reader:
+    def _general(self, places: np.ndarray, t: np.ndarray) -> np.ndarray:
+        points = at_time(self.x[:, places], t)
         if isinstance(self.field, ProductField):
-            return _moving_reader(self.field, self.x)
-        return _general_reader(self.field, self.x)
+            return _read_moving(self.field, points)
+        return _read_general(self.field, points)
 
     @property
     def _still(self) -> ProductField | None:

@@ -14,7 +14,7 @@ from ..topology.cells import totals
 from ..topology.mesh_data import BULGE, CHUNK, ROUNDING, MeshData, by_point
 from .box_tree import box_tree
 from .cell_maps import at_points
-from .searching import SLACK, Frames, invert_distorted, invert_straight, search, walk
+from .searching import SLACK, Course, Frames, Neighbours, invert_distorted, invert_straight, search, walk
 
 _LEAF = 4
 _FEW = 12  # points, for each of which a pass over all cells is still quicker than their index
@@ -111,6 +111,7 @@ class _Indices:
         self.whole: _Index | None = None
         self.sensors: dict[bytes, _Index] = {}  # by their places
         self.searches = 0
+        self.neighbours: Neighbours | None = None
 
 
 def _whole_index(data: MeshData) -> _Index:
@@ -275,36 +276,51 @@ def locate_sensors(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return cells, y
 
 
-class Walker:
-    """Finds points in a 4D mesh quickly if each is near the one before, also where cells lean."""
+def _neighbours(data: MeshData) -> Neighbours:
+    count, dim = len(data.cells), len(data.p)
+    cubes, verts = np.zeros(count, np.int8), np.zeros((count, 1 << dim), np.int32)
+    frames = np.zeros((5, dim + 2), np.int32)
+    for shape, t in data.cells.blocks.items():
+        cubes[data.cells.numbers(shape)] = shape.k
+        verts[data.cells.numbers(shape), : len(t)] = t.T
+        frames[shape.k] = 0, *shape.frame, shape.k
+    inner = data.facets.sides[:, data.facets.sides[1] >= 0]
+    neighbours = np.full((count, MAX_FACETS), -1, np.int32)
+    neighbours.put(inner, inner[::-1] // MAX_FACETS)
+    return cubes, verts, neighbours, frames
 
-    def __init__(self, data: MeshData) -> None:
-        self.data = data
-        count = len(data.cells)
-        verts = np.zeros((count, 16), np.int32)
-        for shape, t in data.cells.blocks.items():
-            verts[data.cells.numbers(shape), : len(t)] = t.T
-        inner = data.facets.sides[:, data.facets.sides[1] >= 0]
-        neighbours = np.full((count, MAX_FACETS), -1, np.int32)
-        neighbours.put(inner, inner[::-1] // MAX_FACETS)
-        self._tables = _frames(data, np.arange(count)), verts, neighbours
 
-    def locate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """What `locate_sensors` gives, and the canonical coordinates' derivatives by time."""
-        data = self.data
-        cells, out = np.full(x.shape[1], -1), np.zeros((x.shape[1], 2, 4))
-        if len(data.cells) and not data.is_curved:
-            cells = walk(*self._tables, by_point(x), out)
-        y, drift = out.transpose(1, 2, 0)
-        lost = np.flatnonzero(summed(data.comm, cells >= 0) == 0)
-        if len(lost):
-            cells[lost], y[:, lost] = locate_sensors(data, x[:, lost])
-        lost = lost[cells[lost] >= 0]
-        for shape, where, columns in data.cells.split(cells[lost]):
-            for part in batches(len(where), CHUNK):
-                here = lost[where[part]]
-                drift[:, here] = at_points(data, shape, columns[part], y[:, here]).inverse[:, 3, 0]
-        return cells, y, drift
+def walk_to(
+    data: MeshData, moved: MeshData, course: Course, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Find most points quickly, if each is near the one before; ``moved`` tells the cells' shapes.
+
+    Returns the cells or −1, the canonical places, and the derivatives of those by time.
+    """
+    dim, known = len(data.p), data.kept(_Indices)
+    cells, out = np.full(x.shape[1], -1), np.zeros((x.shape[1], 2, 4))
+    if len(data.cells) and not moved.is_curved:
+        known.neighbours = known.neighbours or _neighbours(data)
+        straight = ~np.concatenate(list(moved.distorted.values()))
+        cells = walk(known.neighbours, straight, course, by_point(x[:dim]), out)
+    y, drift = out.transpose(1, 2, 0)[:, :dim].copy()
+    return cells, y, drift
+
+
+def track(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`walk_to` in a 4D mesh, for all points that `locate_sensors` finds."""
+    ones = np.ones((x.shape[1], 1))
+    course = np.ascontiguousarray(data.p[None]), np.zeros(ones.shape, int), ones, ones
+    cells, y, drift = walk_to(data, data, course, x)
+    lost = np.flatnonzero(summed(data.comm, cells >= 0) == 0)
+    if len(lost):
+        cells[lost], y[:, lost] = locate_sensors(data, x[:, lost])
+    lost = lost[cells[lost] >= 0]
+    for shape, where, columns in data.cells.split(cells[lost]):
+        for part in batches(len(where), CHUNK):
+            here = lost[where[part]]
+            drift[:, here] = at_points(data, shape, columns[part], y[:, here]).inverse[:, 3, 0]
+    return cells, y, drift
 
 
 def nearest(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,13 @@ SLACK = 1e-10  # of a cell's extent along each axis
 Frames = tuple[np.ndarray, np.ndarray, np.ndarray]
 # The cells' tree, and for each cell the latest time that still counts as its first instant.
 Tree = tuple[BoxTree, np.ndarray]
+# For each cell the dimension of its cube, its vertices and its neighbours; for each such dimension
+# a row as in `Frames`, of local vertices.
+Neighbours = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+# The vertices' places ``(nframes, dim, nvertices)``; for each point some of these frames, and their
+# weights in the places and in the velocities at its time. A 4D mesh has one frame.
+Course = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+_LONGEST_WALK = 200  # cells; a walk may go round in a circle
 
 
 @compiled
@@ -243,23 +250,20 @@ def _exit(y: np.ndarray, k: int, neighbours: np.ndarray) -> tuple[float, int]:
 
 @compiled
 @in_any_order
-def _correct(
-    p: np.ndarray, verts: np.ndarray, k: int, x: np.ndarray, y: np.ndarray, work: np.ndarray
-) -> float:
-    """`_miss` for a distorted 4D cell, by one Newton step; returns its length within the cell."""
+def _correct(p: np.ndarray, k: int, x: np.ndarray, y: np.ndarray, work: np.ndarray) -> float:
+    """`_miss` for a distorted cell with the corners p, by one Newton step; returns its length."""
     system, jacobian, near, step = work[:4], work[4:8], work[8], work[9]
-    weights, offsets = work[10 : 14 + (1 << k) - k], work[26:].ravel()
+    weights = work[10 : 10 + len(p)]
     _clamp(y, k, near)
     _weigh(near, k, weights)
+    dim = len(p) - (1 << k) + k
     for i in range(4):
-        for v in range(len(weights)):
-            offsets[v] = p[verts[v], i] - p[verts[0], i]
         for r in range(5):
-            total = 0.0
-            for v in range(len(weights)):
-                total += weights[v, r] * offsets[v]
+            total = 1.0 if i == r >= dim else 0.0
+            for v in range(len(p)):
+                total += weights[v, r] * (p[v, i] - p[0, i])
             system[i, r] = jacobian[i, r] = total
-        system[i, 4] = x[i] - p[verts[0], i] - total
+        system[i, 4] = x[i] - p[0, i] - total
     _solve(system, step)
     for r in range(4):
         y[r] = near[r] + step[r]
@@ -271,33 +275,59 @@ def _correct(
 
 
 @compiled
+def _mix(
+    places: np.ndarray, verts: np.ndarray, rows: np.ndarray, shares: np.ndarray, p: np.ndarray
+) -> None:
+    """Write the corners of a cell, as a sum of shares of some frames."""
+    for v in range(len(p)):
+        for i in range(places.shape[1]):
+            total = 0.0
+            for j in range(len(rows)):
+                total += shares[j] * places[rows[j], i, verts[v]]
+            p[v, i] = total
+
+
+@compiled
 def walk(
-    cells: Frames, verts: np.ndarray, neighbours: np.ndarray, points: np.ndarray, out: np.ndarray
+    cells: Neighbours, straight: np.ndarray, course: Course, points: np.ndarray, out: np.ndarray
 ) -> np.ndarray:
-    """Go through facets from each point's 4D cell to the next point's; −1 where that fails.
+    """Go through facets from each point's cell to the next point's; −1 where that fails.
 
     For each point, ``out`` gets its canonical place and that place's derivative by time.
     """
-    p, frames, straight = cells
+    cubes, verts, neighbours, frames = cells
+    places, rows, shares, rates = course
+    dim = places.shape[1]
     found = np.full(len(points), -1)
-    work, y = np.empty((30, 5)), np.empty(4)
+    work, y, corners = np.empty((26, 5)), np.empty(4), np.zeros((16, 4))
     cell, before = 0, -1
     for n in range(len(points)):
-        for _ in range(60):
-            k = frames[cell, -1]
+        for _ in range(_LONGEST_WALK):
+            k = cubes[cell]
+            p = corners[: (1 << k) + dim - k]
+            _mix(places, verts[cell], rows[n], shares[n], p)
             if straight[cell] or cell != before:
-                _miss(p, frames[cell], points[n], y, work)
-            doubt = 0.0 if straight[cell] else _correct(p, verts[cell], k, points[n], y, work)
+                _miss(p, frames[k], points[n], y, work)
+            doubt = 0.0 if straight[cell] else _correct(p, k, points[n], y, work)
             outside, neighbour = _exit(y, k, neighbours[cell])
             before = cell
-            if outside <= SLACK and doubt < 1e-3:
-                for i in range(4):  # beside the Jacobian that is left there
-                    work[4 + i, 4], out[n, 0, i] = i == 3, y[i]
-                _solve(work[4:8], out[n, 1])
+            if outside <= SLACK and doubt < 1e-6:
                 found[n] = cell
                 break
             if outside > max(SLACK, doubt / 4):
                 if neighbour < 0:
                     break
                 cell = neighbour
+        if found[n] < 0:
+            continue
+        # Beside the Jacobian that is left there, the point's velocity relative to the mesh.
+        for i in range(4):
+            work[4 + i, 4], out[n, 0, i] = i == 3 and dim == 4, y[i]
+        if dim < 4:
+            _mix(places, verts[cell], rows[n], rates[n], p)
+            _weigh(y, k, work[10 : 10 + len(p)])
+            for v in range(len(p)):
+                for i in range(dim):
+                    work[4 + i, 4] -= work[10 + v, 4] * p[v, i]
+        _solve(work[4:8], out[n, 1])
     return found

@@ -84,7 +84,8 @@ def _upright(piece: Slice) -> Slice:
 
 def as_tetrahedra(data: MeshData) -> Slice:
     """A mesh of space, cut into simplices on its own vertices."""
-    found = []
+    dim = len(data.p)
+    found = [(np.zeros((dim + 1, 0), "i4"), np.zeros(0, int), np.zeros((dim, dim + 1, 0), "i1"))]
     for shape, t in data.cells.blocks.items():
         columns, local = pulled_simplices(shape, t)
         y = vertices(shape).astype(np.int8)[:, local]

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._runtime.mpi import gathered, summed
 from ..geometry.cell_maps import Chunk
-from ..geometry.locate import locate
+from ..geometry.locate import locate, walk_to
 from ..topology.mesh_data import ROUNDING, MeshData
 from .motion import Motion, MovingChunk
 
@@ -82,3 +82,21 @@ def locate_moving(motion: Motion, x: np.ndarray, find: Finder) -> tuple[np.ndarr
         here = lost[x[3, lost] == t]
         cells[here], y[:, here] = find(motion.at(t), x[:3, here])
     return cells, y
+
+
+def track_moving(
+    motion: Motion, x: np.ndarray, find: Finder
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`walk_to` in a mesh that moves, for all points that `locate_moving` finds."""
+    section = motion.section
+    course = np.ascontiguousarray(motion.places), *motion.weights(x[3]), motion.weights(x[3], 1)[1]
+    cells, y, drift = walk_to(section, motion.at(motion.times[0]), course, x)
+    lost = np.flatnonzero(summed(section.comm, cells >= 0) == 0)
+    if len(lost):
+        cells[lost], y[:, lost] = locate_moving(motion, x[:, lost], find)
+    lost = lost[cells[lost] >= 0]
+    for shape, where, columns in section.cells.split(cells[lost]):
+        here = lost[where]
+        at, rates = (MovingChunk(motion, shape, columns, y[:, here], x[3, here], k) for k in (0, 1))
+        drift[:, here] = -np.einsum("rin,in->rn", at.inverse[:, :, 0], rates.x[:, 0])
+    return cells, y, drift

@@ -63,9 +63,7 @@ def measure_pool(field: Field, t: float, temperature: float, axes: np.ndarray) -
         else temperature - _FAR_BELOW * (1 + abs(temperature))
     )
     with together(field.comm):
-        corners, volume = hot_region(field, t, level)
-    x = axes @ corners
-    mine = x.min(axis=1, initial=np.inf), x.max(axis=1, initial=-np.inf), volume
+        mine = hot_region(field, t, level, axes)
     lows, highs, volumes = zip(*gathered(field.comm, mine), strict=True)
     length, width, depth = (np.max(highs, axis=0) - np.min(lows, axis=0)).clip(0).tolist()
     return Pool(length, width, depth, sum(volumes))

@@ -126,7 +126,8 @@ def test_sums_of_nodal_functions_give_polynomials_and_their_gradients(shape, p):
     local = (1 + slopes @ lattice(shape, p).points / p) ** p
     linear = 1 + (slopes[which].T * y).sum(axis=0)
     right = np.vstack([linear**p, p * linear ** (p - 1) * slopes[which].T])
-    assert abs(Lagrange(p).sums(shape, y, local, which) - right).max() < 1e-10 * abs(right).max()
+    sums = Lagrange(p).sums(shape, y, np.array([local, -2 * local]), which)
+    assert abs(sums - [right, -2 * right]).max() < 1e-10 * abs(right).max()
 
 
 def test_orthonormal_element_holds_polynomials_with_their_gradients():
