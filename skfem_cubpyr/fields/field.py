@@ -149,7 +149,8 @@ class Field(ABC):
 
     def history(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
         """At the places ``(3, n)``, as ``(ntimes, n)``."""
-        return self(at_time(x[:, None].repeat(len(times), axis=1), times[:, None]))
+        # A place's times follow each other, since a point near the last one is soon found.
+        return self(at_time(x[:, :, None].repeat(len(times), axis=2), times)).T
 
     def integral(self, t: float, density: Callable[[Sample], np.ndarray]) -> float:
         """∫ density dx at one time."""
@@ -314,9 +315,10 @@ class ProductField(Field):
         refuse_outside(x, holders == 0)
         found = np.flatnonzero(cells >= 0)
         probes = probe_matrix(self.dofs, cells[found], y[:, found]).tocsr()
-        readings = np.zeros((len(times), x.shape[1]))
+        nodes = np.unique(probes.indices)
+        probes, readings = probes[:, nodes], np.zeros((len(times), x.shape[1]))
         for reading, rows, weights in zip(readings, *self._in_time(times), strict=True):
-            reading[found] = probes @ (weights @ self.values[rows])
+            reading[found] = probes @ (weights @ self.values[rows[:, None], nodes])
         return (summed(self.comm, readings) / holders).clip(*self.bounds)
 
     def _across(self, t: float) -> Iterator[tuple[Sample, np.ndarray]]:

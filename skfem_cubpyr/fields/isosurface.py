@@ -8,11 +8,10 @@ import numpy as np
 from .._runtime.compiled import compiled, unsigned
 from .._runtime.mpi import gathered, summed
 from .._runtime.support import batches
-from ..element.function_spaces import Space
 from ..geometry.cell_maps import at_points
 from ..geometry.slicing import as_tetrahedra, slice_at
 from ..reference.shape import Shape
-from ..topology.cells import number_columns, sorted_rows
+from ..topology.cells import distinct_columns, sorted_rows
 from ..topology.mesh_data import MeshData
 from .field import Field, ProductField
 
@@ -50,8 +49,7 @@ class _Near:
         else:
             data = field.dofs.data
             nodal = {shape: field.values[block] for shape, block in field.nodes.items()}
-        self.space: Space = field.space
-        self.level = level
+        self.space, self.level = field.space, level
         self.local: dict[Shape, np.ndarray] = {}
         masks = [np.zeros(0, bool)]
         for shape, local in nodal.items():
@@ -77,20 +75,12 @@ class _Near:
     def with_middles(self, points: _Points, tets: np.ndarray) -> tuple[_Points, np.ndarray]:
         """More points, and the tetrahedra ``(10, n)`` with those in the middles of their edges."""
         ends = tets[_EDGES].reshape(2, -1)
-        numbers, use = _distinct(sorted_rows(ends))
+        numbers, use = distinct_columns(sorted_rows(ends))
         a, b = ends.take(use, axis=1)
         y, x = ((own.take(a, axis=1) + own.take(b, axis=1)) / 2 for own in (points.y, points.x))
         middles = self.points(points.cells[a], y, x)
         more = _Points(*map(np.hstack, zip(points, middles, strict=True)))
         return more, np.vstack([tets, len(points.cells) + numbers.reshape(6, -1)])
-
-
-def _distinct(rows: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """A number for each column that equal ones share, and a column for each number."""
-    numbers, count = number_columns(rows)
-    use = np.empty(count, np.int64)
-    use[numbers] = np.arange(len(numbers))
-    return numbers.astype(np.int64), use
 
 
 @compiled
@@ -153,7 +143,7 @@ def hot_region(
     is_3d = isinstance(field, ProductField)
     piece = as_tetrahedra(near.data) if is_3d else slice_at(near.data, t, field.span)
     owners, vertices = np.tile(piece.cells, 4), piece.t.ravel()
-    numbers, use = _distinct([owners, vertices])
+    numbers, use = distinct_columns([owners, vertices])
     y = piece.y.reshape(len(piece.y), -1)[:, use].astype(float)
     points, tets = near.points(owners[use], y, piece.p[:, vertices[use]]), numbers.reshape(4, -1)
     box, volume, highest = np.outer([np.inf, -np.inf], np.ones(3)), 0.0, 0.0

@@ -27,9 +27,12 @@ _KEYS = {shape: ref.key for shape, ref in REFDOMS.items()}
 
 
 def write_arrays(path: FilePath, arrays: Arrays, compress: bool = True) -> None:
-    write = np.savez_compressed if compress else np.savez
-    with replacing(path) as temporary, temporary.open("wb") as stream:
-        write(stream, **arrays)  # type: ignore[arg-type]
+    """As `np.savez_compressed` does, but at the quickest level of compression."""
+    method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
+    with replacing(path) as file, zipfile.ZipFile(file, "w", method, compresslevel=1) as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.save(entry, array, allow_pickle=False)
 
 
 def packed_names(names: Names, prefix: str = "") -> Arrays:

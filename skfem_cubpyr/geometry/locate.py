@@ -14,7 +14,16 @@ from ..topology.cells import totals
 from ..topology.mesh_data import BULGE, CHUNK, ROUNDING, MeshData, by_point
 from .box_tree import box_tree
 from .cell_maps import at_points
-from .searching import SLACK, Course, Frames, Neighbours, invert_distorted, invert_straight, search, walk
+from .searching import (
+    SLACK,
+    Course,
+    Frames,
+    Neighbours,
+    invert_distorted,
+    invert_straight,
+    search,
+    walk,
+)
 
 _LEAF = 4
 _FEW = 12  # points, for each of which a pass over all cells is still quicker than their index

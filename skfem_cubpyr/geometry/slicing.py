@@ -9,7 +9,7 @@ import numpy as np
 from .._runtime.support import batches
 from ..reference.matrices import determinants
 from ..reference.shape import vertices
-from ..topology.cells import number_columns, sorted_rows
+from ..topology.cells import distinct_columns, number_columns, sorted_rows
 from ..topology.mesh_data import ROUNDING, MeshData
 from ..topology.triangulation import pulled_simplices
 from .cell_maps import at_points
@@ -146,7 +146,7 @@ def slice_at(data: MeshData, time: float, span: tuple[float, float], broken: boo
     """The slice, which may be empty; if ``broken``, 4D cells share none of its vertices."""
     time = data.wrapped(np.full(4, time))[3]
     heights = snapped(data.p[3], time, span, "t")
-    found = [(np.zeros(0, int), np.zeros((2, 4, 0), int), np.zeros((4, 2, 4, 0), int))]
+    found = [(np.zeros(0, int), np.zeros((2, 4, 0), int), np.zeros((4, 2, 4, 0), "i1"))]
     for shape, t in data.cells.blocks.items():
         above = (heights >= 0)[t]
         crossing = np.flatnonzero(above.any(axis=0) & ~above.all(axis=0))
@@ -155,15 +155,19 @@ def slice_at(data: MeshData, time: float, span: tuple[float, float], broken: boo
             pieces, rows = cut_simplices(t[local, crossing[columns]], heights)
             local = local[rows, pieces]
             columns = crossing[columns[pieces]]
-            found.append(
-                (data.cells.start[shape] + columns, t[local, columns], vertices(shape)[:, local])
-            )
+            y = vertices(shape).astype(np.int8)[:, local]
+            found.append((data.cells.start[shape] + columns, t[local, columns], y))
     cells, edges, ends = (np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True))
     owners = np.tile(cells, 4)
     edges = edges.reshape(2, -1)
-    _, first, numbers = np.unique(number_columns([*edges, *[owners][:broken]])[0], True, True)
-    fractions, p = _roots(
-        data, owners[first], ends.reshape(4, 2, -1)[:, :, first], heights[edges[:, first]], time
+    numbers, first = distinct_columns([*edges, *[owners][:broken]])
+    a, b = edges[:, first]
+    fractions = crossings(heights[edges[:, first]])
+    p = data.p[:3, a] + fractions * (data.p[:3, b] - data.p[:3, a])
+    is_bent = np.concatenate([np.zeros(0, bool), *data.distorted.values()])[owners[first]]
+    bent = first[is_bent]
+    fractions[is_bent], p[:, is_bent] = _roots(
+        data, owners[bent], ends.reshape(4, 2, -1)[:, :, bent], heights[edges[:, bent]], time
     )
     t = numbers.reshape(4, -1)
     return _upright(Slice(p, t, cells, ends[:, 0] + fractions[t] * (ends[:, 1] - ends[:, 0])))

@@ -11,11 +11,12 @@ import numpy as np
 
 from .._runtime.dependence import in_three
 from .._runtime.support import need
+from ..topology.cells import index_type
 
 if TYPE_CHECKING:
     import pyvista
 
-_VTK_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
+_VTK_TYPES = {"float64": "Float64", "int32": "Int32", "int64": "Int64", "uint8": "UInt8"}
 # By the number of nodes: a point, a line, and triangles and tetrahedra of first and second order.
 _VTK_CELLS = {1: 1, 2: 3, 3: 5, 6: 22, 4: 10, 10: 24}
 _XDMF_CELLS = {
@@ -78,6 +79,7 @@ def _vtk_array(parent: Element, name: str, array: np.ndarray) -> Element:
 def write_grid(step: Step, path: Path) -> None:
     """A ``.vtu`` file. If ``tets`` has one column, the cells are single points."""
     count, size = step.tets.shape
+    integers = index_type(max(step.tets.size, len(step.points)))
     root, grid = _vtk_file("UnstructuredGrid")
     root.set("compressor", "vtkZLibDataCompressor")
     time = _vtk_array(SubElement(grid, "FieldData"), "TimeValue", np.array([step.time]))
@@ -88,8 +90,8 @@ def write_grid(step: Step, path: Path) -> None:
     _vtk_array(SubElement(piece, "Points"), "Points", in_three(step.points, axis=1))
     cells = SubElement(piece, "Cells")
     values = SubElement(piece, "PointData")
-    _vtk_array(cells, "connectivity", step.tets.ravel().astype(np.int64, copy=False))
-    _vtk_array(cells, "offsets", size * np.arange(1, count + 1, dtype=np.int64))
+    _vtk_array(cells, "connectivity", step.tets.astype(integers, order="C").ravel())
+    _vtk_array(cells, "offsets", size * np.arange(1, count + 1, dtype=integers))
     _vtk_array(cells, "types", np.full(count, _VTK_CELLS[size], np.uint8))
     for name, array in step.fields.items():
         _vtk_array(values, name, array)

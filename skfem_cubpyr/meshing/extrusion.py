@@ -25,7 +25,7 @@ from ..reference.shape import MAX_FACETS, PENTATOPE, SHAPES, TESSERACT, Face, Sh
 from ..refinement.children import Children
 from ..refinement.curving import faces_of, moved_bends
 from ..refinement.editing import mapped, renamed
-from ..topology.cells import index_type, mean_of, number_columns, sorted_rows
+from ..topology.cells import distinct_columns, index_type, mean_of, sorted_rows
 from ..topology.mesh_data import Lineage, MeshData, Names, Part
 from .motion import Motion, Move, TangledError
 from .solid import FACES, SOLIDS, SQUARE, Solid, face_masks, vertex_labels
@@ -128,7 +128,7 @@ def _sweep(solid: Solid, times: np.ndarray) -> tuple[MeshData, Lineage]:
             centres[len(verts)].append((nodes[kind][row], nodes[kind][list(verts)]))
     for uses in centres.values():
         corners = np.hstack([use[1] for use in uses])
-        _, first, numbers = np.unique(number_columns(sorted_rows(corners))[0], True, True)
+        numbers, first = distinct_columns(sorted_rows(corners))
         for target, _ in uses:
             target[:] = p.shape[1] + numbers[: len(target)]
             numbers = numbers[len(target) :]

@@ -134,6 +134,15 @@ class Solid:
                 keys.append(face_keys(t[list(face.verts)]))
         return np.concatenate(sides), np.hstack(keys)
 
+    @cached_property
+    def inner_faces(self) -> np.ndarray:
+        """Both sides of each face between two cells, ``(2, n)``."""
+        sides, keys = self.faces()
+        numbers = number_columns(sorted_rows(keys))[0]
+        order = np.argsort(numbers)
+        first = np.flatnonzero(np.diff(numbers[order]) == 0)
+        return sides[order[np.array([first, first + 1])]]
+
     def first_sides(self) -> np.ndarray:
         """Every face once, as its first cell sees it."""
         sides, keys = self.faces()

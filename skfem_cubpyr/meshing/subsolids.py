@@ -6,18 +6,9 @@ import numpy as np
 
 from ..reference.shape import MAX_FACETS
 from ..refinement.editing import names_on, red_subset
-from ..topology.cells import index_type, mask_of, number_columns, sorted_rows
+from ..topology.cells import index_type, mask_of
 from ..topology.mesh_data import Names
 from .solid import Solid, sweepable
-
-
-def inner_faces(solid: Solid) -> np.ndarray:
-    """Both sides of each face between two cells, ``(2, n)``."""
-    sides, keys = solid.faces()
-    numbers = number_columns(sorted_rows(keys))[0]
-    order = np.argsort(numbers)
-    first = np.flatnonzero(np.diff(numbers[order]) == 0)
-    return sides[order[np.array([first, first + 1])]]
 
 
 def subsolid(solid: Solid, keep: np.ndarray) -> tuple[Solid, np.ndarray]:
@@ -37,16 +28,20 @@ def subsolid(solid: Solid, keep: np.ndarray) -> tuple[Solid, np.ndarray]:
     return some, np.flatnonzero(used)
 
 
-def restricted_solid(solid: Solid, keep: np.ndarray) -> Solid:
+def restricted_solid(solid: Solid, keep: np.ndarray, names: Names | None = None) -> Solid:
     """`subsolid` as a domain of its own: faces laid bare join "lateral", and keep their names."""
-    inner = inner_faces(solid)
-    inner = np.hstack([inner, inner[::-1]])
-    bare, gone = inner[:, keep[inner[0] // MAX_FACETS] & ~keep[inner[1] // MAX_FACETS]]
-    sides = {k: np.union1d(v, bare[np.isin(gone, v)]) for k, v in solid.names.sides.items()}
-    sides["lateral"] = np.union1d(sides["lateral"], bare)
-    opened = replace(
-        solid, names=Names(sides, solid.names.cells), outer=np.union1d(solid.outer, bare)
-    )
+    names, inner = names or solid.names, solid.inner_faces
+    is_kept = keep[inner // MAX_FACETS]
+    cut = np.flatnonzero(is_kept[0] != is_kept[1])
+    bare, gone = np.where(is_kept[0, cut], inner[:, cut], inner[::-1, cut])
+
+    def with_bare(sides: np.ndarray, takes_all: bool) -> np.ndarray:
+        is_named = mask_of(sides, MAX_FACETS * len(keep))
+        is_named[bare] |= is_named[gone] | takes_all
+        return np.flatnonzero(is_named)
+
+    sides = {name: with_bare(own, name == "lateral") for name, own in names.sides.items()}
+    opened = replace(solid, names=Names(sides, names.cells), outer=with_bare(solid.outer, True))
     some, vertices = subsolid(opened, keep)
     kept = mask_of(np.flatnonzero(solid.kept)[vertices], len(solid.kept))
     red = solid.red and red_subset(solid.red, keep, mask_of(vertices, solid.p.shape[1]))

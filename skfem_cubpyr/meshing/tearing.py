@@ -13,7 +13,6 @@ from ..topology.cells import Cells, index_type, mask_of
 from ..topology.facets import padded_vertices
 from ..topology.mesh_data import MeshData
 from .solid import Solid
-from .subsolids import inner_faces
 
 Mesh = TypeVar("Mesh", Solid, MeshData)
 
@@ -66,7 +65,7 @@ def _vertices(mesh: Solid | MeshData, sides: np.ndarray) -> np.ndarray:
 def inner_sides(mesh: Solid | MeshData) -> np.ndarray:
     """Both sides of each facet between two cells, ``(2, n)``."""
     if isinstance(mesh, Solid):
-        return inner_faces(mesh)
+        return mesh.inner_faces
     return mesh.facets.sides[:, mesh.facets.sides[1] >= 0].astype(np.int64)
 
 

@@ -202,10 +202,11 @@ class HandOver:
         """∫ density · law(u) · v of a source, unless that is what its interpolant has."""
         c, source = store.component, placed.source
         start, trace = source.starts[c], placed.traces[c]
-        is_alone = len(self.placed) == 1 and source.sides is None
+        # The first source's nodes all have its own values.
+        is_first = placed is self.placed[0] and source.sides is None
         if isinstance(start, Snapshot):
             transfer = placed.transfers[c]
-            if transfer.exact and is_alone:
+            if transfer.exact and is_first:
                 return None
             arguments = [c] if store.law is None else [leaf.entry[0] for leaf in store.law.leaves]
             if not all(k in placed.transfers for k in arguments):
@@ -220,7 +221,7 @@ class HandOver:
         if (
             start is None
             or not source.exact
-            or (is_alone and len(start.parts) == 1 and not start.varies)
+            or (is_first and len(start.parts) == 1 and not start.varies)
         ):
             return None
         return self._of_function(equation, store, start, trace, n)

@@ -16,7 +16,7 @@ import numpy as np
 from .._runtime.compiled import compiled
 from ..element.function_spaces import middle_weights
 from ..reference.shape import Shape, lattice
-from .cells import number_columns, sorted_rows
+from .cells import distinct_columns, sorted_rows
 from .hashing import KeyTable, diagonal_key, diagonal_keys, enter, slot_of
 
 Middles = Sequence[Sequence[int]]  # for each middle node of a cell, its face's corners
@@ -55,8 +55,7 @@ def distinct_faces(blocks: Iterable[tuple[Middles, np.ndarray]]) -> list[np.ndar
     found = []
     for parts in by_size.values():
         faces = np.hstack(parts)
-        numbers = number_columns(sorted_rows(faces))[0]
-        found.append(faces[:, np.unique(numbers, return_index=True)[1]])
+        found.append(faces[:, distinct_columns(sorted_rows(faces))[1]])
     return found
 
 

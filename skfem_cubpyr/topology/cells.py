@@ -162,6 +162,14 @@ def number_columns(rows: Sequence[np.ndarray] | np.ndarray) -> tuple[np.ndarray,
     return _ranks(key)
 
 
+def distinct_columns(rows: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of `number_columns`, and the first column that has each."""
+    numbers, count = number_columns(rows)
+    first = np.empty(count, np.int64)
+    first[numbers[::-1]] = np.arange(len(numbers))[::-1]
+    return numbers.astype(np.int64), first
+
+
 def find_columns(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """For each column of ``wanted``, a column of ``known`` with the same vertices, or −1."""
     numbers, count = number_columns(sorted_rows(np.hstack([known, wanted])))

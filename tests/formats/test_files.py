@@ -55,11 +55,11 @@ def test_a_saved_mesh_loads_equal_and_refines_alike(make, tmp_path):
 def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     grid(1).save(tmp_path / "m.npz")
 
-    def full(stream, **arrays):
+    def full(stream, *arguments, **options):
         stream.write(b"PK")
         raise OSError("disk full")
 
-    monkeypatch.setattr(np, "savez_compressed", full)
+    monkeypatch.setattr(np, "save", full)
     with pytest.raises(OSError, match="disk full"):
         grid(2).save(tmp_path / "m.npz")
     assert [MeshHybrid4D.load(path) for path in tmp_path.iterdir()] == [grid(1)]

@@ -92,7 +92,7 @@ class Deposition:
         times = np.union1d(whole.times, cuts)
         for start, end in pairwise(cuts):
             names = whole.solid.names | Names({}, {NEW: np.flatnonzero(born == start)})
-            solid = restricted_solid(replace(whole.solid, names=names), born <= start)
+            solid = restricted_solid(whole.solid, born <= start, names)
             yield Extrusion(solid, times[(start <= times) & (times <= end)])
 
     def grown(self, mesh: MeshHybrid4D) -> MeshHybrid4D:
