@@ -115,12 +115,13 @@ def _sum(
     for b in range(len(blocks)):
         rows = which[b * _BLOCK : (b + 1) * _BLOCK]
         _fill_block(recipe, blocks[b], len(rows), block)
-        for i, f in np.ndindex(len(local), local.shape[2]):
-            for n in range(len(rows)):
-                own[n] = local[i, rows[n], f]
-            for slot in range(len(block)):
+        for i in range(len(local)):
+            for f in range(local.shape[2]):
                 for n in range(len(rows)):
-                    sums[i, slot, b, n] += own[n] * block[slot, f, n]
+                    own[n] = local[i, rows[n], f]
+                for slot in range(len(block)):
+                    for n in range(len(rows)):
+                        sums[i, slot, b, n] += own[n] * block[slot, f, n]
 
 
 def _blocks(shape: Shape, y: np.ndarray) -> np.ndarray:

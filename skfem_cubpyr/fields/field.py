@@ -147,10 +147,22 @@ class Field(ABC):
             values[where] = sample.values()[0]
         return values
 
-    def history(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """At the places ``(3, n)``, as ``(ntimes, n)``."""
+    def history(self, x: np.ndarray, times: np.ndarray, outside: float | None) -> np.ndarray:
+        """At the places ``(3, n)``, as ``(ntimes, n)``; ``outside`` where there is no material."""
         # A place's times follow each other, since a point near the last one is soon found.
-        return self(at_time(x[:, :, None].repeat(len(times), axis=2), times)).T
+        points = at_time(x[:, :, None].repeat(len(times), axis=2), self._wrapped(times))
+        if outside is None:
+            return self(points).T
+        self._check_sensors(x, times)
+        inside = self.holds(points.reshape(4, -1)).reshape(points.shape[1:])
+        values = np.full(inside.shape, float(outside))
+        values[inside] = self(points[:, inside])
+        return values.T
+
+    def _check_sensors(self, x: np.ndarray, times: np.ndarray) -> None:
+        check_same(self.comm, "points and times", x, times)
+        for t in (times.min(initial=self.span[0]), times.max(initial=self.span[0])):
+            self.checked_time(t)
 
     def integral(self, t: float, density: Callable[[Sample], np.ndarray]) -> float:
         """∫ density dx at one time."""
@@ -303,23 +315,23 @@ class ProductField(Field):
                 local = (self.values[rows, nodes] * weights).sum(axis=2)
                 yield points, Sample(chunk, x[3, points], self.space, local)
 
-    def history(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def history(self, x: np.ndarray, times: np.ndarray, outside: float | None) -> np.ndarray:
         if self.motion is not None:
-            return super().history(x, times)
+            return super().history(x, times, outside)
         times = self._wrapped(times)
-        for t in (times.min(initial=self.span[0]), times.max(initial=self.span[0])):
-            self.checked_time(t)
-        check_same(self.comm, "points and times", x, times)
+        self._check_sensors(x, times)
         cells, y = locate_sensors(self.dofs.data, x)
         holders = summed(self.comm, cells >= 0)
-        refuse_outside(x, holders == 0)
+        if outside is None:
+            refuse_outside(x, holders == 0)
         found = np.flatnonzero(cells >= 0)
         probes = probe_matrix(self.dofs, cells[found], y[:, found]).tocsr()
         nodes = np.unique(probes.indices)
         probes, readings = probes[:, nodes], np.zeros((len(times), x.shape[1]))
         for reading, rows, weights in zip(readings, *self._in_time(times), strict=True):
             reading[found] = probes @ (weights @ self.values[rows[:, None], nodes])
-        return (summed(self.comm, readings) / holders).clip(*self.bounds)
+        readings = (summed(self.comm, readings) / np.maximum(holders, 1)).clip(*self.bounds)
+        return readings if outside is None else np.where(holders > 0, readings, float(outside))
 
     def _across(self, t: float) -> Iterator[tuple[Sample, np.ndarray]]:
         u = self._layer(t)

@@ -311,7 +311,10 @@ def walk_to(
     if len(data.cells) and not moved.is_curved:
         known.neighbours = known.neighbours or _neighbours(data)
         straight = ~np.concatenate(list(moved.distorted.values()))
-        cells = walk(known.neighbours, straight, course, by_point(x[:dim]), out)
+        places, rows, shares, rates = map(np.ascontiguousarray, course)
+        cells = walk(
+            known.neighbours, straight, (places, rows, shares, rates), by_point(x[:dim]), out
+        )
     y, drift = out.transpose(1, 2, 0)[:, :dim].copy()
     return cells, y, drift
 
@@ -319,7 +322,7 @@ def walk_to(
 def track(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`walk_to` in a 4D mesh, for all points that `locate_sensors` finds."""
     ones = np.ones((x.shape[1], 1))
-    course = np.ascontiguousarray(data.p[None]), np.zeros(ones.shape, int), ones, ones
+    course = data.p[None], np.zeros(ones.shape, int), ones, ones
     cells, y, drift = walk_to(data, data, course, x)
     lost = np.flatnonzero(summed(data.comm, cells >= 0) == 0)
     if len(lost):

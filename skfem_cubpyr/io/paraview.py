@@ -2,7 +2,8 @@
 
 import base64
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
@@ -16,6 +17,7 @@ from ..topology.cells import index_type
 if TYPE_CHECKING:
     import pyvista
 
+Pack = Callable[[bytes], str]
 _VTK_TYPES = {"float64": "Float64", "int32": "Int32", "int64": "Int64", "uint8": "UInt8"}
 # By the number of nodes: a point, a line, and triangles and tetrahedra of first and second order.
 _VTK_CELLS = {1: 1, 2: 3, 3: 5, 6: 22, 4: 10, 10: 24}
@@ -65,18 +67,22 @@ def _vtk_file(kind: str) -> tuple[Element, Element]:
     return root, SubElement(root, kind)
 
 
-def _vtk_array(parent: Element, name: str, array: np.ndarray) -> Element:
-    raw = array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes()
+def _packed(raw: bytes) -> str:
     packed = zlib.compress(raw, 1) if raw else b""
     header = np.array([1, len(raw), len(raw), len(packed)] if raw else [0, 0, 0], dtype="<u8")
+    return (base64.b64encode(header.tobytes()) + base64.b64encode(packed)).decode()
+
+
+def _vtk_array(parent: Element, name: str, array: np.ndarray, pack: Pack = _packed) -> Element:
+    raw = array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes()
     width = str(array.shape[1] if array.ndim > 1 else 1)
     node = SubElement(parent, "DataArray", type=_VTK_TYPES[array.dtype.name], Name=name)
     node.attrib.update(NumberOfComponents=width, format="binary")
-    node.text = (base64.b64encode(header.tobytes()) + base64.b64encode(packed)).decode()
+    node.text = pack(raw)
     return node
 
 
-def write_grid(step: Step, path: Path) -> None:
+def write_grid(step: Step, path: Path, pack: Pack = _packed) -> None:
     """A ``.vtu`` file. If ``tets`` has one column, the cells are single points."""
     count, size = step.tets.shape
     integers = index_type(max(step.tets.size, len(step.points)))
@@ -87,24 +93,31 @@ def write_grid(step: Step, path: Path) -> None:
     piece = SubElement(
         grid, "Piece", NumberOfPoints=str(len(step.points)), NumberOfCells=str(count)
     )
-    _vtk_array(SubElement(piece, "Points"), "Points", in_three(step.points, axis=1))
+    _vtk_array(SubElement(piece, "Points"), "Points", in_three(step.points, axis=1), pack)
     cells = SubElement(piece, "Cells")
     values = SubElement(piece, "PointData")
-    _vtk_array(cells, "connectivity", step.tets.astype(integers, order="C").ravel())
-    _vtk_array(cells, "offsets", size * np.arange(1, count + 1, dtype=integers))
-    _vtk_array(cells, "types", np.full(count, _VTK_CELLS[size], np.uint8))
+    _vtk_array(cells, "connectivity", step.tets.astype(integers, order="C").ravel(), pack)
+    _vtk_array(cells, "offsets", size * np.arange(1, count + 1, dtype=integers), pack)
+    _vtk_array(cells, "types", np.full(count, _VTK_CELLS[size], np.uint8), pack)
     for name, array in step.fields.items():
         _vtk_array(values, name, array)
     write_xml(root, path)
 
 
-def write_vtu(folder: Path, mark: str, first: int, rank: int, steps: Iterable[Step]) -> list[Piece]:
-    """A file for each step."""
-    pieces = []
-    for i, step in enumerate(steps, first):
-        pieces.append(_piece(step, f"{mark}_{i:04d}_{rank}.vtu"))
-        write_grid(step, folder / pieces[-1].file)
-    return pieces
+class VtuWriter:
+    """Writes a file for each step. The four arrays of a mesh are packed only when they change."""
+
+    def __init__(self) -> None:
+        self.pack = lru_cache(4)(_packed)
+
+    def __call__(
+        self, folder: Path, mark: str, first: int, rank: int, steps: Iterable[Step]
+    ) -> list[Piece]:
+        pieces = []
+        for i, step in enumerate(steps, first):
+            pieces.append(_piece(step, f"{mark}_{i:04d}_{rank}.vtu"))
+            write_grid(step, folder / pieces[-1].file, self.pack)
+        return pieces
 
 
 def _join_pieces(path: Path, pieces: list[Piece]) -> None:
@@ -135,7 +148,8 @@ def write_hdf5(
     name = f"{mark}_{first:04d}_{rank}.h5"
     with need("h5py", "files").File(folder / name, "w") as file:
         for i, step in enumerate(steps, first):
-            for j, array in enumerate([step.points, step.tets, *step.fields.values()]):
+            tets = step.tets.astype(np.int64)
+            for j, array in enumerate([step.points, tets, *step.fields.values()]):
                 file[f"{i}/{j}"] = array
             pieces.append(_piece(step, name, i))
     return pieces
@@ -190,7 +204,7 @@ def xdmf_entry(folder: Path, pieces: list[Piece]) -> Element:
 
 def pyvista_grid(step: Step) -> "pyvista.UnstructuredGrid":
     """With arrays of its own, which the user may change."""
-    cells = {_VTK_CELLS[step.tets.shape[1]]: step.tets}
+    cells = {_VTK_CELLS[step.tets.shape[1]]: step.tets.astype(np.int64)}
     grid = need("pyvista", "vtk").UnstructuredGrid(cells, step.points, deep=True)
     for name, values in step.fields.items():
         grid.point_data[name] = values.copy()

@@ -21,11 +21,6 @@ from . import paraview
 from .index import Frame, frame_of, read_index, write_index
 from .slices import checked_basis, values_on
 
-# For each format, what writes a rank's data and what makes a step's entry in the index.
-_FORMATS = {
-    ".pvd": (paraview.write_vtu, paraview.pvd_entry),
-    ".xdmf": (paraview.write_hdf5, paraview.xdmf_entry),
-}
 Fields = Mapping[str, np.ndarray | tuple[HybridBasis, np.ndarray]]
 
 
@@ -73,7 +68,7 @@ def checked_times(times: ArrayLike, span: tuple[float, float], periodic: bool) -
 
 def _checked_path(path: FilePath) -> Path:
     index = Path(path) if Path(path).suffix else Path(path).with_suffix(".pvd")
-    if index.suffix.lower() not in _FORMATS:
+    if index.suffix.lower() not in (".pvd", ".xdmf"):
         raise ValueError(f"A time series is written as .pvd or .xdmf, not as {index.suffix}.")
     if not index.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {index}: create the folder {index.parent} first.")
@@ -92,6 +87,9 @@ class SeriesWriter:
     def __init__(self, path: FilePath) -> None:
         self.index = _checked_path(path)
         self.folder = self.index.with_name(_data_folder(f"{self.index.stem}_steps"))
+        is_pvd = self.index.suffix.lower() == ".pvd"
+        self._write_data = paraview.VtuWriter() if is_pvd else paraview.write_hdf5
+        self._entry_of = paraview.pvd_entry if is_pvd else paraview.xdmf_entry
         self._mark = ""  # sets this writer's files apart from all others
         self._count = 0
 
@@ -111,12 +109,11 @@ class SeriesWriter:
     ) -> None:
         """Replace the frames ``after`` a time by all steps, or change nothing; on every rank."""
         rank = 0 if comm is None else comm.rank
-        write_data = _FORMATS[self.index.suffix.lower()][0]
         self._mark = self._mark or gathered(comm, uuid.uuid4().hex[:8])[0]
         try:
             with together(comm):
                 self.folder.mkdir(exist_ok=True)
-                mine = write_data(self.folder, self._mark, self._count, rank, steps)
+                mine = self._write_data(self.folder, self._mark, self._count, rank, steps)
             self._count += len(mine)
             added = [list(pieces) for pieces in zip(*gathered(comm, mine), strict=True)]
             with together(comm):
@@ -131,8 +128,7 @@ class SeriesWriter:
             raise
 
     def _replace_frames(self, after: float, added: list[list[paraview.Piece]]) -> None:
-        entry_of = _FORMATS[self.index.suffix.lower()][1]
-        new = [frame_of(entry_of(self.folder, pieces), self.index) for pieces in added]
+        new = [frame_of(self._entry_of(self.folder, pieces), self.index) for pieces in added]
         replaced = [frame for frame in self._frames if frame.time > after]
         frames = [frame for frame in self._frames if frame.time <= after] + new
         write_index(self.index, frames)
@@ -174,7 +170,7 @@ def save_time_series(path: FilePath, basis: HybridBasis, fields: Fields, times: 
                 name: values_on(own, piece, u).reshape(prod(own.dofs.fields[0].value_shape), -1).T
                 for name, (own, u) in pairs.items()
             }
-            yield paraview.Step(time, piece.p.T, piece.t.T.astype(np.int64), values)
+            yield paraview.Step(time, piece.p.T, piece.t.T, values)
 
     writer.write(steps(), data.comm)
     return writer.index

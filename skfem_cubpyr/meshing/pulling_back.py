@@ -89,7 +89,7 @@ def track_moving(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`walk_to` in a mesh that moves, for all points that `locate_moving` finds."""
     section = motion.section
-    course = np.ascontiguousarray(motion.places), *motion.weights(x[3]), motion.weights(x[3], 1)[1]
+    course = motion.places, *motion.weights(x[3]), motion.weights(x[3], 1)[1]
     cells, y, drift = walk_to(section, motion.at(motion.times[0]), course, x)
     lost = np.flatnonzero(summed(section.comm, cells >= 0) == 0)
     if len(lost):

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._runtime.dependence import at_time
 from .._runtime.errors import UnsupportedError
 from .._runtime.mpi import Communicator, check_same, together
 from .._runtime.settings import real_array
@@ -181,7 +180,7 @@ class Solution:
 
         def read(field: Field) -> np.ndarray:
             fill = 0.0 if outside is not None and field in imaginary else outside
-            return _readings(field, x, t, fill).reshape(shape)
+            return field.history(x, t, fill).reshape(shape)
 
         return self._each(read)
 
@@ -288,18 +287,6 @@ class Solution:
         return Path(path)
 
 
-def _readings(field: Field, x: np.ndarray, times: np.ndarray, outside: float | None) -> np.ndarray:
-    if outside is None:
-        return field.history(x, times)
-    check_same(field.comm, "points and times", x, times)
-    t = np.repeat([field.checked_time(time) for time in times], x.shape[1])
-    points = at_time(np.tile(x, len(times)), t)
-    inside = field.holds(points)
-    values = np.full(len(t), float(outside))
-    values[inside] = field(points[:, inside])
-    return values
-
-
 def scalar_field(solution: Solution, what: str) -> Field:
     """The values of a solution that has one number at each point."""
     contents = contents_of(solution)
@@ -323,7 +310,7 @@ def steps_of(solution: Solution, times: ArrayLike) -> Iterator[Step]:
             slices = [fields[name].tetrahedra(time) for name in unknown.components]
             values[unknown.name] = np.transpose([piece[2] for piece in slices])
         p, tets, _ = slices[0]
-        yield Step(time, p.T, tets.T.astype(np.int64), values)
+        yield Step(time, p.T, tets.T, values)
 
 
 def make_solution(

@@ -1,11 +1,13 @@
 """What watches a solution does only the work that its points or its pool need."""
 
+import zlib
+
 import numpy as np
 import pytest
 from skfem import MeshHex, MeshLine, MeshQuad, MeshTet, MeshTri
 
-from skfem_cubpyr import Heat, MeshHybrid4D
-from skfem_cubpyr.fields import isosurface, transfer
+from skfem_cubpyr import Heat, MeshHybrid4D, TimeSeries
+from skfem_cubpyr.fields import field, isosurface, transfer
 from skfem_cubpyr.geometry.locate import locate
 from skfem_cubpyr.meshing import pulling_back
 from skfem_cubpyr.meshing.importing import imported
@@ -90,3 +92,24 @@ def test_a_birth_neither_integrates_the_old_cells_nor_matches_all_faces_again(mo
     assert not loads
     assert not listings
     assert last.heat(1) == pytest.approx(0.25 * 0.5 + 0.75 * 2)
+
+
+def test_a_series_packs_a_mesh_that_stands_once(monkeypatch, tmp_path):
+    packed = counted(monkeypatch, zlib, "compress")
+    with TimeSeries(tmp_path / "u.pvd") as series:
+        for slab in Heat(source=1.0).march(MeshHex().refined(1), [0, 1, 2, 3]):
+            series.add(slab)
+    assert len(packed) == 4 + 2 * 4  # the mesh's arrays, and each frame's time and values
+    pyvista = pytest.importorskip("pyvista")
+    last = pyvista.read(max(tmp_path.glob("u_steps/*.vtu")))
+    assert last.volume == pytest.approx(1)
+    assert last["temperature"] == pytest.approx(3)
+
+
+@pytest.mark.parametrize("outside", [None, -1.0])
+def test_sensors_in_a_mesh_that_stands_are_located_once_for_all_times(outside, monkeypatch):
+    (slab,) = Heat(source=1.0).march(MeshHex(), [0, 1])
+    searches = counted(monkeypatch, field, "locate_sensors")
+    times = np.linspace(0, 1, 50)
+    assert slab.history([0.2, 0.3, 0.4], times, outside) == pytest.approx(times)
+    assert [x.shape[1] for _, x in searches] == [1]
