@@ -149,15 +149,14 @@ class Field(ABC):
 
     def history(self, x: np.ndarray, times: np.ndarray, outside: float | None) -> np.ndarray:
         """At the places ``(3, n)``, as ``(ntimes, n)``; ``outside`` where there is no material."""
-        # A place's times follow each other, since a point near the last one is soon found.
-        points = at_time(x[:, :, None].repeat(len(times), axis=2), self._wrapped(times))
+        points = at_time(x[:, None].repeat(len(times), axis=1), self._wrapped(times)[:, None])
         if outside is None:
-            return self(points).T
+            return self(points)
         self._check_sensors(x, times)
         inside = self.holds(points.reshape(4, -1)).reshape(points.shape[1:])
         values = np.full(inside.shape, float(outside))
         values[inside] = self(points[:, inside])
-        return values.T
+        return values
 
     def _check_sensors(self, x: np.ndarray, times: np.ndarray) -> None:
         check_same(self.comm, "points and times", x, times)
