@@ -56,7 +56,7 @@ class Wishes(NamedTuple):
             own, corners = np.flatnonzero(chosen)[where], p[:, cells.blocks[shape][:, columns]]
             wanted = edges[..., own] / 2.0 ** halvings[:, own]
             whole = cls(corners.mean(axis=1), wanted, _volumes(edges[..., own]))
-            is_finer = (halvings[:, own] > 0).any(axis=0)
+            is_finer = halvings[:, own].max(axis=0) > 0
             finer = whole.only(is_finer)
             finer = finer._replace(volumes=finer.volumes / shape.nverts)
             children = (corners[..., is_finer].swapaxes(0, 1) + finer.x) / 2
@@ -77,7 +77,7 @@ class Wishes(NamedTuple):
         parts = [part for part in parts if len(part.volumes)] or parts[:1]
         return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
-    def count(self) -> float:
+    def ncells(self) -> float:
         """About how many cells they would make."""
         return float((self.volumes / _volumes(self.edges)).sum())
 
