@@ -164,7 +164,7 @@ def meshes(cells, row, folder):
     solution = row("`Heat.solve`", cp.Heat(source=lambda x: x[0] * x[3]).solve, mesh)
     row("Its values at as many points", solution, points(cells, 4))
     row("`history` of 8 sensors", solution.history, points(8))
-    row("`pool`", solution.pool, 0.9, solution([0.5, 0.5, 0.5, 0.9]), (1, 0, 0))
+    row("`pool`", solution.pool, 0.43, solution([0.5, 0.5, 0.5, 0.43]), (1, 0, 0))
     row("`ThermalHistory` of 1,000 points", watched, points(1000), solution)
     row("`error_indicators`", solution.error_indicators)
     row("`save` as `.npz`", solution.save, folder / "solution.npz")
