@@ -17,6 +17,7 @@ NAMES = (
     "heat_sink",
     "laser",
     "melt_pool",
+    "powder",
     "accuracy",
     "sources",
     "hatch",
@@ -25,6 +26,7 @@ NAMES = (
     "evolution",
     "curved",
     "files",
+    "interfaces",
     "clusters",
 )
 

@@ -1,7 +1,8 @@
 """The public names as the manual calls them, on a small input and on one ten times as large.
 
-Each group takes a size and a function ``row(name, call, *arguments)``, which measures the call and
-returns its result. A group's first row is the solve that the others belong to.
+`benchmarks clusters` times what needs MPI. Each group here takes a size and a function
+``row(name, call, *arguments)``, which measures the call and returns its result. A group's first row
+is the solve that the others belong to, if they have one.
 """
 
 import tempfile
@@ -91,6 +92,9 @@ def one_beam(cells, row, folder):
     row("`init_extruded` of a file", cp.MeshHybrid4D.init_extruded, folder / "plate.vtu", [0, end])
     weld = cp.Heat(1, **STEEL, source=cp.GoldakSource(TRACK, 60.0, 1e-4, 2e-4, 1e-4, 1e-4))
     row("A step of a `GoldakSource`", last, weld.march(space, [0, end]))
+    ring = cp.ShapedBeam(TRACK, 60.0, 1e-4, lambda along, across: along**2 + across**2)
+    shaped = cp.Heat(1, **STEEL, neumann={"top": ring})
+    row("A step of a `ShapedBeam`", last, shaped.march(space, [0, end]))
 
 
 def sliding(count, row, folder):
@@ -102,6 +106,17 @@ def sliding(count, row, folder):
     x = under_track(count)
     row("`history` at 10 times", slab.history, x, np.linspace(0, 1e-4, 10))
     row("`ThermalHistory`", watched, x, slab)
+
+
+def powder(cells, row, folder):
+    bed = {**STEEL, "diffusivity": cp.Powder(1.4, 28.0, 1670, 1720)}
+    problem = cp.Heat(1, **bed, neumann={"top": cp.GaussianBeam(TRACK, 40.0, 1e-4)})
+    space = plate(cells)
+    slab = row("`Heat.march`, one step", last, problem.march(space, [0, 4e-4]))
+    row("`consolidated` at all vertices", slab.consolidated, space.p)
+    history = cp.ThermalHistory(1e-5 * np.mgrid[15:65, 20:40, -9:1], [1720], events=True)
+    row("`ThermalHistory` of 10,000 points, with events", history.add, slab)
+    row("`save` as `.pvd`", slab.save, folder / "slab.pvd")
 
 
 def many_steps(steps, row, folder):
@@ -230,6 +245,7 @@ def one_cell(count, row, folder):
 GROUPS = {
     "one_beam": ("One small beam on {:,} and {:,} cells", 343, 10_000),
     "sliding": ("{:,} and {:,} points in a mesh that slides", 20, 2_000),
+    "powder": ("`Powder` in {:,} and {:,} cells", 343, 2_000),
     "many_steps": ("{:,} and {:,} steps on 64 cells", 4, 50),
     "births": ("{:,} and {:,} births", 3, 30),
     "long_paths": ("Paths of {:,} and {:,} tracks", 3, 100),

@@ -10,6 +10,7 @@ from scipy.constants import Stefan_Boltzmann
 from ..._runtime.mpi import together
 from ..._runtime.types import Coefficient, Function, Scalar
 from ...inputs.curves import TemperatureDependent
+from ...inputs.powder import Powder
 from ...marching.problem import Problem
 from ...mesh.hybrid import MeshHybrid4D
 from ...mesh.queries import comm_of
@@ -19,7 +20,7 @@ from .solution import HeatSolution
 
 _Varying: TypeAlias = Scalar | TemperatureDependent
 _ByRegion: TypeAlias = _Varying | Mapping[str, _Varying]
-_Tensor: TypeAlias = _Varying | Sequence[_Varying] | ArrayLike
+_Tensor: TypeAlias = _Varying | Sequence[_Varying] | ArrayLike | Powder
 _Source: TypeAlias = _Varying | Sequence[_Varying]
 _Melting: TypeAlias = tuple[float, float, float]
 
@@ -38,10 +39,11 @@ class Heat(Problem[HeatSolution]):
     degree
         Of the polynomials, in space and in time.
     diffusivity
-        The conductivity. It may also be three values along the axes, or a symmetric 3×3 matrix.
+        The conductivity. It may also be three values along the axes, or a symmetric 3×3 matrix,
+        or `Powder`.
     source, neumann
         A list is the sum of its entries, which may be beams or `Pulses`.
-    diffusivity, capacity, source
+    diffusivity, capacity, source, neumann
         These may be `TemperatureDependent`, as may a transfer coefficient and an emissivity.
     velocity
         Three components.
@@ -83,7 +85,7 @@ class Heat(Problem[HeatSolution]):
     source: _Source | Mapping[str, _Source] = 0.0
     initial: Coefficient | ArrayLike = 0.0
     dirichlet: Mapping[str, Scalar] | None = None
-    neumann: Mapping[str, Scalar | Sequence[Scalar]] | None = None
+    neumann: Mapping[str, _Source] | None = None
     robin: Mapping[str, tuple[_Varying, Scalar]] | None = None
     _: KW_ONLY
     radiation: Mapping[str, tuple[_Varying, Scalar]] | None = None
@@ -112,7 +114,7 @@ def solve_heat(
     source: _Source | Mapping[str, _Source] = 0.0,
     initial: Coefficient | ArrayLike = 0.0,
     dirichlet: Mapping[str, Scalar] | None = None,
-    neumann: Mapping[str, Scalar | Sequence[Scalar]] | None = None,
+    neumann: Mapping[str, _Source] | None = None,
     robin: Mapping[str, tuple[_Varying, Scalar]] | None = None,
     *,
     radiation: Mapping[str, tuple[_Varying, Scalar]] | None = None,

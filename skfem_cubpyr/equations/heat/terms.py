@@ -3,16 +3,18 @@
 The enthalpy H and Kirchhoff's potential ∫κ du are laws, which the solver interpolates at the nodes.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from enum import Enum
 
 from ...element.elements import ElementHybrid4D
+from ...fields.lattices import Melted
 from ...forms.leaves import INCIDENCE, LEVEL, dot, dt, grad, tested
 from ...inputs.data import Datum
 from ...inputs.properties import Part, Property, Regions
 from ...slabs.equation import Equation, LabelledTerm, Where, layout_of
 from ...symbolic.derivatives import partial_derivative
 from ...symbolic.formulas import Leaf, Term, plus, substituted
+from .beds import Remembered
 from .contact import RIM, AcrossJoint, AcrossRim
 from .inputs import Exchange, HeatInputs
 from .material import TEMPERATURE
@@ -31,8 +33,8 @@ class Account(Enum):
 
 
 class _Terms:
-    def __init__(self, heat: HeatInputs) -> None:
-        self.heat = heat
+    def __init__(self, heat: HeatInputs, degree: int, melted: Callable[[], Melted]) -> None:
+        self.heat, self.degree, self.melted = heat, degree, melted
         self.parameters: dict[str, Property] = {}
 
     def leaf(self, name: str, given: Property | Datum) -> Leaf:
@@ -47,6 +49,11 @@ class _Terms:
             name = self.leaf(f"diffusivity {k}", factor).name
             yield [[Leaf(name, (i, j)) for j in range(3)] for i in range(3)], potential
 
+    def _loads(self, name: str, given: Property) -> Iterator[Term]:
+        """The summands of a source or a flux."""
+        for k, (curve, factor) in enumerate(given.by_curve()):
+            yield self.leaf(f"{name} {k}", factor) * (curve.of(u) if curve else 1.0)
+
     def in_cells(self) -> Iterator[tuple[Account, Term]]:
         """Conduction sums to zero, so any account may hold it."""
         heat = self.heat
@@ -56,11 +63,11 @@ class _Terms:
         yield Account.STORED, plus(c * dt(H) for c, H in stores) * v
         for kappa, potential in self._conduction():
             yield Account.STORED, dot([dot(row, grad(potential)) for row in kappa], grad(v))
-        for k, (curve, factor) in enumerate(heat.source.by_curve()):
-            yield (
-                Account.MADE,
-                -self.leaf(f"source {k}", factor) * (curve.of(u) if curve else 1.0) * v,
-            )
+        for k, bed in enumerate(heat.material.beds):
+            weight = self.leaf(f"powder {k}", Remembered(bed, self.melted, self.degree))
+            yield Account.STORED, weight * dot(grad(bed.remaining.integral_to(u)), grad(v))
+        for load in self._loads("source", heat.source):
+            yield Account.MADE, -load * v
         if heat.velocity is not None:
             b = [Leaf(self.leaf("velocity", heat.velocity).name, (i,)) for i in range(3)]
             yield Account.CARRIED, plus(c * dot(b, grad(H)) for c, H in stores) * v
@@ -77,7 +84,8 @@ class _Terms:
         """The fluxes into the body."""
         heat = self.heat
         for wall, flux in heat.fluxes:
-            yield Where(wall.name, wall.name), self.leaf(str(wall), flux)
+            for load in self._loads(str(wall), flux):
+                yield Where(wall.name, wall.name), load
         for exchange in heat.exchanges:
             yield Where(exchange.wall.name, exchange.wall.name), self._exchanged(exchange)
         for joint in heat.contact.joints:
@@ -94,8 +102,8 @@ class _Terms:
             yield Where(Account.STORED, RIM, jump=AcrossRim(faces)), -tie * u
 
 
-def equation_of(heat: HeatInputs, degree: int) -> Equation:
-    terms = _Terms(heat)
+def equation_of(heat: HeatInputs, degree: int, melted: Callable[[], Melted]) -> Equation:
+    terms = _Terms(heat, degree, melted)
     listed = [LabelledTerm("Heat", form, Where(label)) for label, form in terms.in_cells()]
     listed += [
         LabelledTerm("Heat", -flux * INCIDENCE * v, where) for where, flux in terms.on_walls()
