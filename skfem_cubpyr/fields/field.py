@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_matrix
+from scipy.spatial import cKDTree
 
 from .._runtime.dependence import at_time, in_three
 from .._runtime.mpi import Communicator, check_same, gathered, summed, together
@@ -294,7 +295,13 @@ class ProductField(Field):
     def locate(self, x: np.ndarray, find: Finder) -> tuple[np.ndarray, np.ndarray]:
         if self.motion is None:
             return find(self.dofs.data, x[:3])
-        return track_moving(self.motion, at_time(x[:3], x[3].clip(*self.span)), find)[:2]
+        x = at_time(x[:3], x[3].clip(*self.span))
+        # In the order of a k-d tree, the walk from each point to the next is short.
+        sizes = abs(x - x[:, :1]).max(axis=1, initial=np.finfo(float).tiny)
+        order = cKDTree((x - x[:, :1]).T / sizes, 4, balanced_tree=False).indices
+        cells, y, _ = track_moving(self.motion, x[:, order], find)
+        back = np.argsort(order)
+        return cells[back], y[:, back]
 
     def _samples(self, x: np.ndarray, find: Finder) -> Iterator[tuple[np.ndarray, Sample]]:
         data = self.dofs.data

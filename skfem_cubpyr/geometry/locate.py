@@ -302,23 +302,18 @@ def _neighbours(data: MeshData) -> Neighbours:
 def walk_to(
     data: MeshData, moved: MeshData, course: Course, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Find most points quickly, by a walk from each to the next; ``moved`` tells the cells' shapes.
+    """Find most points quickly, if each is near the one before; ``moved`` tells the cells' shapes.
 
     Returns the cells or −1, the canonical places, and the derivatives of those by time.
     """
     dim, known = len(data.p), data.kept(_Indices)
     cells, out = np.full(x.shape[1], -1), np.zeros((x.shape[1], 2, 4))
-    if len(data.cells) and x.size and not moved.is_curved:
+    if len(data.cells) and not moved.is_curved:
         known.neighbours = known.neighbours or _neighbours(data)
         straight = ~np.concatenate(list(moved.distorted.values()))
-        # Each point should lie near the one before it.
-        spread = (x.T - x[:, 0]) / np.maximum(np.ptp(x, axis=1), np.finfo(float).tiny)
-        order = cKDTree(spread, _LEAF, compact_nodes=False, balanced_tree=False).indices
-        places, rows, shares, rates = course
-        rows, shares, rates = (own.take(order, axis=0) for own in (rows, shares, rates))
-        course = np.ascontiguousarray(places), rows, shares, rates
-        cells[order] = walk(known.neighbours, straight, course, by_point(x[:dim, order]), out)
-        out[order] = out.copy()
+        places, rows, shares, rates = map(np.ascontiguousarray, course)
+        course = places, rows, shares, rates
+        cells = walk(known.neighbours, straight, course, by_point(x[:dim]), out)
     y, drift = out.transpose(1, 2, 0)[:, :dim].copy()
     return cells, y, drift
 
