@@ -161,9 +161,9 @@ def slice_at(data: MeshData, time: float, span: tuple[float, float], broken: boo
     owners = np.tile(cells, 4)
     edges = edges.reshape(2, -1)
     numbers, first = distinct_columns([*edges, *[owners][:broken]])
-    a, b = edges[:, first]
     fractions = crossings(heights[edges[:, first]])
-    p = data.p[:3, a] + fractions * (data.p[:3, b] - data.p[:3, a])
+    start, end = (data.p[:3].take(row, axis=1) for row in edges[:, first])
+    p = start + fractions * (end - start)
     is_bent = np.concatenate([np.zeros(0, bool), *data.distorted.values()])[owners[first]]
     bent = first[is_bent]
     fractions[is_bent], p[:, is_bent] = _roots(

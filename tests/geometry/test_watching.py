@@ -4,9 +4,9 @@ import zlib
 
 import numpy as np
 import pytest
-from skfem import MeshHex, MeshLine, MeshQuad, MeshTet, MeshTri
+from skfem import Basis, MeshHex, MeshLine, MeshQuad, MeshTet, MeshTri
 
-from skfem_cubpyr import Heat, MeshHybrid4D, TimeSeries
+from skfem_cubpyr import ElementHybrid4D, Heat, MeshHybrid4D, TimeSeries, time_slice
 from skfem_cubpyr.fields import field, isosurface, transfer
 from skfem_cubpyr.geometry.locate import locate
 from skfem_cubpyr.meshing import pulling_back
@@ -113,3 +113,11 @@ def test_sensors_in_a_mesh_that_stands_are_located_once_for_all_times(outside, m
     times = np.linspace(0, 1, 50)
     assert slab.history([0.2, 0.3, 0.4], times, outside) == pytest.approx(times)
     assert [x.shape[1] for _, x in searches] == [1]
+
+
+def test_scikit_fem_takes_a_large_slice_without_a_copy_or_a_warning(caplog):
+    basis = Basis(MeshHybrid4D().refined(3), ElementHybrid4D(1))
+    mesh, values = time_slice(basis, basis.doflocs[0], 0.3)
+    assert mesh.nvertices > 1000
+    assert values == pytest.approx(mesh.p[0])
+    assert not caplog.records
