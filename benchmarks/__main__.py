@@ -26,6 +26,7 @@ NAMES = (
     "evolution",
     "curved",
     "files",
+    "interfaces",
     "clusters",
 )
 

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_matrix
+from scipy.spatial import cKDTree
 
 from .._runtime.dependence import at_time, in_three
 from .._runtime.mpi import Communicator, check_same, gathered, summed, together
@@ -25,7 +26,7 @@ from ..geometry.slicing import as_tetrahedra, slice_at, snapped, with_middle_nod
 from ..linalg.shared import SharedDofs
 from ..meshing.extrusion import Extrusion
 from ..meshing.motion import MovingChunk
-from ..meshing.pulling_back import Finder, locate_moving
+from ..meshing.pulling_back import Finder, track_moving
 from ..meshing.slabs import sides_at, time_slack
 from ..quadrature.collapsed import collapsed_rule
 from ..reference.matrices import determinants
@@ -147,9 +148,21 @@ class Field(ABC):
             values[where] = sample.values()[0]
         return values
 
-    def history(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """At the places ``(3, n)``, as ``(ntimes, n)``."""
-        return self(at_time(x[:, None].repeat(len(times), axis=1), times[:, None]))
+    def history(self, x: np.ndarray, times: np.ndarray, outside: float | None) -> np.ndarray:
+        """At the places ``(3, n)``, as ``(ntimes, n)``; ``outside`` where there is no material."""
+        points = at_time(x[:, None].repeat(len(times), axis=1), self._wrapped(times)[:, None])
+        if outside is None:
+            return self(points)
+        self._check_sensors(x, times)
+        inside = self.holds(points.reshape(4, -1)).reshape(points.shape[1:])
+        values = np.full(inside.shape, float(outside))
+        values[inside] = self(points[:, inside])
+        return values
+
+    def _check_sensors(self, x: np.ndarray, times: np.ndarray) -> None:
+        check_same(self.comm, "points and times", x, times)
+        for t in (times.min(initial=self.span[0]), times.max(initial=self.span[0])):
+            self.checked_time(t)
 
     def integral(self, t: float, density: Callable[[Sample], np.ndarray]) -> float:
         """∫ density dx at one time."""
@@ -264,14 +277,13 @@ class ProductField(Field):
         if self.comm is not None:  # now, since later one rank alone may ask
             vars(self)["ndofs"] = self.ndofs
 
-    def _in_time(self, t: np.ndarray, order: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    def _in_time(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For some times, the rows of ``values`` and their weights, each ``(n, p + 1)``."""
         p = self.space.p
         step = np.clip(np.searchsorted(self.times, t) - 1, 0, len(self.times) - 2)
         length = self.times[step + 1] - self.times[step]
         s = np.clip((t - self.times[step]) / length, 0, 1)
-        weights = even(p).slopes(s) / length[:, None] if order else even(p).at(s)
-        return p * step[:, None] + np.arange(p + 1), weights
+        return p * step[:, None] + np.arange(p + 1), even(p).at(s)
 
     def _section(self, t: float) -> MeshData:
         return self.extrusion.section_at(float(np.clip(self.checked_time(t), *self.span)))
@@ -283,16 +295,17 @@ class ProductField(Field):
     def locate(self, x: np.ndarray, find: Finder) -> tuple[np.ndarray, np.ndarray]:
         if self.motion is None:
             return find(self.dofs.data, x[:3])
-        return locate_moving(self.motion, at_time(x[:3], x[3].clip(*self.span)), find)
+        x = at_time(x[:3], x[3].clip(*self.span))
+        # In the order of a k-d tree, the walk from each point to the next is short.
+        sizes = abs(x - x[:, :1]).max(axis=1, initial=np.finfo(float).tiny)
+        order = cKDTree((x - x[:, :1]).T / sizes, 4, balanced_tree=False).indices
+        cells, y, _ = track_moving(self.motion, x[:, order], find)
+        back = np.argsort(order)
+        return cells[back], y[:, back]
 
     def _samples(self, x: np.ndarray, find: Finder) -> Iterator[tuple[np.ndarray, Sample]]:
-        return self.located(x, *self.locate(x, find))
-
-    def located(
-        self, x: np.ndarray, cells: np.ndarray, y: np.ndarray, order: int = 0
-    ) -> Iterator[tuple[np.ndarray, Sample]]:
-        """Samples at points that `locate` has found; with order 1, of the rates at the nodes."""
         data = self.dofs.data
+        cells, y = self.locate(x, find)
         during = abs(x[3] - np.clip(x[3], *self.span)) <= 100 * time_slack(self.span)
         found = np.flatnonzero((cells >= 0) & during)
         for shape, where, columns in data.cells.split(cells[found]):
@@ -302,28 +315,29 @@ class ProductField(Field):
                 if self.motion is None:
                     chunk = at_points(data, *cell)
                 else:
-                    chunk = MovingChunk(self.motion, *cell, x[3, points], order)
-                rows, weights = self._in_time(x[3, points], order)
+                    chunk = MovingChunk(self.motion, *cell, x[3, points])
+                rows, weights = self._in_time(x[3, points])
                 nodes = self.nodes[shape][:, chunk.columns, None]
                 local = (self.values[rows, nodes] * weights).sum(axis=2)
                 yield points, Sample(chunk, x[3, points], self.space, local)
 
-    def history(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def history(self, x: np.ndarray, times: np.ndarray, outside: float | None) -> np.ndarray:
         if self.motion is not None:
-            return super().history(x, times)
+            return super().history(x, times, outside)
         times = self._wrapped(times)
-        for t in (times.min(initial=self.span[0]), times.max(initial=self.span[0])):
-            self.checked_time(t)
-        check_same(self.comm, "points and times", x, times)
+        self._check_sensors(x, times)
         cells, y = locate_sensors(self.dofs.data, x)
         holders = summed(self.comm, cells >= 0)
-        refuse_outside(x, holders == 0)
+        if outside is None:
+            refuse_outside(x, holders == 0)
         found = np.flatnonzero(cells >= 0)
         probes = probe_matrix(self.dofs, cells[found], y[:, found]).tocsr()
-        readings = np.zeros((len(times), x.shape[1]))
+        nodes = np.unique(probes.indices)
+        probes, readings = probes[:, nodes], np.zeros((len(times), x.shape[1]))
         for reading, rows, weights in zip(readings, *self._in_time(times), strict=True):
-            reading[found] = probes @ (weights @ self.values[rows])
-        return (summed(self.comm, readings) / holders).clip(*self.bounds)
+            reading[found] = probes @ (weights @ self.values[rows[:, None], nodes])
+        readings = (summed(self.comm, readings) / np.maximum(holders, 1)).clip(*self.bounds)
+        return readings if outside is None else np.where(holders > 0, readings, float(outside))
 
     def _across(self, t: float) -> Iterator[tuple[Sample, np.ndarray]]:
         u = self._layer(t)
