@@ -46,7 +46,7 @@ from .sources.beams import GaussianBeam, GoldakSource, ShapedBeam
 from .sources.paths import ScanPath
 from .sources.pulses import Pulses
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "ConvergenceError",
     "ElementBipentatope",

@@ -20,11 +20,15 @@ _NOISE = 1e-3  # of the least change of a field that shows in the equations
 # Of the accuracy: how rough a solution may be if it travels, and if it is a wave, whose errors stay
 # and double at a wall.
 _TRAVELLING, _WAVING = 0.7, 0.3
+_SLIGHT = 0.01  # of the logarithm of the errors' growth
 _NEGLIGIBLE = 1e-4  # of the accuracy: what even the shortest slab may add in space
-_KINK = 0.5  # of the accuracy: the error that a slab may leave at a front
+_AT_KINKS = 2.0  # times the error between the times that differences show, where a front passes
+_KINK = 0.2  # of the accuracy: the error that a slab may leave at a front
 _MOST_LAG = 1.5  # times its roughness: the most by which a diffusing solution errs
 _MOST_HASTE = 4.0  # of a slab on a new mesh, over the pace of the one before
-_MOST_WARY = 2.5  # the logarithm of how much smoother it must be where its errors grow
+_WARY = (
+    30.0  # times as accurate, while diffusion is unstable: a small delay may soon be a large error
+)
 
 
 class Phase(NamedTuple):
@@ -45,6 +49,7 @@ class Verdict(NamedTuple):
     fading: Fading
     pace: float  # the change of what swings or travels, for each unit of time
     roughness: float
+    grown: float  # the logarithm of the errors' growth at an unstable wall
 
     @property
     def error(self) -> float:
@@ -117,6 +122,14 @@ class Judge(Generic[S]):
         old, new = (self._by_dof(step, scales) for scales in (self.scales, self.ranges.scales))
         return Fading.by_tangent(step, self.last and self.last.fading.shape, old, new)
 
+    def _grown(self, step: SolvedStep | None, decay: float) -> float:
+        """The logarithm of the errors' growth since a wall began to feed them, as in boiling."""
+        before = 0.0 if self.last is None else self.last.grown
+        if step is None or not self.run.only_diffuses:
+            return 0.0
+        is_unstable = before > 0 or (decay < 0 and step.is_fed_by_walls(step.change))
+        return max(before - decay, 0) * is_unstable
+
     def _by_growth(
         self, step: SolvedStep | None, cells: InSpace, length: float
     ) -> tuple[np.ndarray, float, np.ndarray | float]:
@@ -131,6 +144,60 @@ class Judge(Generic[S]):
         added = drift.by_growth(exponent, usual)
         return added, added[0] / allowed[0], cells.relative / roughest
 
+    def _errors(
+        self,
+        solution: S,
+        extrusion: Extrusion,
+        layers: Layers,
+        missed: np.ndarray | None,
+        is_exempt: bool,
+    ) -> tuple[InTime, InSpace]:
+        run, fields = self.run, list(fields_of(solution).values())
+        start, end = solution.times[[0, -1]].tolist()
+        # Whatever moves among the cells passes some that neither end of the slab shows.
+        slides = extrusion.move is not None and extrusion.move.slides
+        stays = (is_exempt and run.only_diffuses) or slides
+        times = [end] if stays else [(start + end) / 2, end]
+        cells = self.cells(run.equation, fields, extrusion, times, missed, self.has_wake)
+        if (edge := run.edge(solution)) is not None:
+            self.melts, cells = True, self.cells.beside(edge, fields[0], cells)
+            layers = [layers[0][:, ~edge.nodes]]
+        in_time = InTime.of(layers, self.ranges, extrusion.nsteps == 1)
+        if self.melts and not slides and edge is None:
+            in_time = in_time._replace(between=_AT_KINKS * in_time.between)
+        return in_time, cells
+
+    def _usual(self, roughness: float, pace: float) -> tuple[float, float]:
+        """Those of a slab, as far as the one before bears them out."""
+        last = self.last
+        if last is not None and self.is_new_mesh:  # whose start may jump in no time
+            pace = min(pace, _MOST_HASTE * last.pace)
+        if last is not None and self.run.keeps_errors:  # a standing wave has moments with neither
+            roughness, pace = max(roughness, last.roughness), max(pace, last.pace)
+        return roughness, pace
+
+    def _excesses(self, cells: InSpace, change: float, allowed: float) -> np.ndarray:
+        """Of the cells: by their own errors, or by what they add to those that last."""
+        run = self.run
+        share = 1 if run.only_diffuses else _WAVING if run.keeps_errors else _TRAVELLING
+        least = 0 if run.keeps_errors else _NEGLIGIBLE * self.accuracy
+        by_speed = cells.plain / self.drift.roughest(change, max(allowed, least))
+        if run.only_diffuses:  # its modes fade before the errors of their rates add up to much
+            by_speed = np.minimum(by_speed, _MOST_LAG * cells.plain / self.accuracy)
+        return np.maximum(cells.weighted / (share * self.accuracy), by_speed)
+
+    def _carried(self, factor: float, added: np.ndarray, roughness: float) -> np.ndarray:
+        """The errors in time and in space after a slab, which multiplies the older ones."""
+        older = self.drift.carried * factor
+        in_time, in_space = older + added
+        if self.run.keeps_errors:
+            in_space = max(in_space, 2 * roughness)
+        elif self.run.only_diffuses:
+            in_space = min(in_space, max(roughness, older[1]))
+        if self.melts:
+            in_time = max(added[0], min(older[0], self.drift.carried[0]))
+        return np.array([in_time, in_space])
+
     def __call__(self, solution: S, extrusion: Extrusion, phase: Phase, is_at_cut: bool) -> Verdict:
         """Before the ``phase`` is over, only what a slab leaves at that time counts."""
         run, drift, last, p = self.run, self.drift, self.last, self.run.method.p
@@ -143,22 +210,11 @@ class Judge(Generic[S]):
         self.ranges.measure(layers, start, last is None, self._least_scales(step))
         if is_exempt and end >= phase.until:
             self.ranges.expect(layers, phase.until)
-        in_time, fading = InTime.of(layers, self.ranges, extrusion.nsteps == 1), self._fading(step)
+        fading = self._fading(step)
         missed = step and self.cells.missed(step, age, last is None, is_exempt or is_at_cut)
-        fields = list(fields_of(solution).values())
-        # Whatever moves among the cells passes some that neither end of the slab shows.
-        stays = (is_exempt and run.only_diffuses) or (extrusion.move and extrusion.move.slides)
-        times = [end] if stays else [(start + end) / 2, end]
-        cells = self.cells(run.equation, fields, extrusion, times, missed, self.has_wake)
-        if (edge := run.edge(solution)) is not None:
-            self.melts, cells = True, self.cells.beside(edge, fields[0], cells)
-            in_time = InTime.of([layers[0][:, ~edge.nodes]], self.ranges, extrusion.nsteps == 1)
+        in_time, cells = self._errors(solution, extrusion, layers, missed, is_exempt)
+        roughness, pace = self._usual(_largest(cells.plain), in_time.change / length)
 
-        roughness, pace = _largest(cells.plain), in_time.change / length
-        if last is not None and self.is_new_mesh:  # whose start may jump in no time
-            pace = min(pace, _MOST_HASTE * last.pace)
-        if run.keeps_errors and last is not None:  # a standing wave has moments with neither
-            roughness, pace = max(roughness, last.roughness), max(pace, last.pace)
         left = np.exp(-max(fading.decay, 0) * max(phase.until - end, 0) / length)
         added = np.array([in_time.at_end, drift.in_space(pace * length, roughness)])
         added *= max(left, (end - phase.since) / age), left
@@ -170,25 +226,17 @@ class Judge(Generic[S]):
         between = 0.0 if is_exempt and run.only_diffuses else in_time.between
         lasting = max(min(added[0] / allowed[0], in_time.amplitude / self.accuracy), grown_in_time)
         excess = max(between / self.accuracy, lasting ** ((p + 1) / (2 * p + 1)))
-        share = 1 if run.only_diffuses else _WAVING if run.keeps_errors else _TRAVELLING
-        share *= np.exp(np.clip(2 * fading.decay, -_MOST_WARY, 0)) if run.only_diffuses else 1
-        least = 0 if run.keeps_errors else _NEGLIGIBLE * self.accuracy
-        by_speed = cells.plain / drift.roughest(pace * length, max(allowed[1], least))
-        if run.only_diffuses:  # its modes fade before the errors of their rates add up to much
-            by_speed = np.minimum(by_speed, _MOST_LAG * cells.plain / self.accuracy)
-        excesses = left * np.maximum(cells.weighted / (share * self.accuracy), by_speed)
+        excesses = left * self._excesses(cells, pace * length, allowed[1])
         excesses = self.cells.mesh.along_axes(np.maximum(excesses, grown_in_space), p)
+        fed = self._grown(step, fading.decay)
+        if fed > _SLIGHT or (last is not None and last.grown > _SLIGHT):
+            excess = _WARY * max(excess, in_time.between / self.accuracy)
+            excesses = _WARY * excesses
 
         own = max(in_time.between * (not is_exempt), left * _largest(cells.plain))
         factor = max(fading.factor, 1) if grown.any() else fading.factor
-        carried = drift.carried * factor + added + grown
-        if run.keeps_errors:
-            carried[1] = max(carried[1], 2 * roughness)
-        elif run.only_diffuses:
-            carried[1] = min(carried[1], max(roughness, drift.carried[1] * factor))
-        if self.melts:
-            carried[0] = max(added[0], drift.carried[0] * min(factor, 1))
-        return Verdict(layers, excess, excesses, own, carried, fading, pace, roughness)
+        carried = self._carried(factor, added + grown, roughness)
+        return Verdict(layers, excess, excesses, own, carried, fading, pace, roughness, fed)
 
     def accept(self, verdict: Verdict, start: float, end: float) -> None:
         self.last, self.scales, self.is_new_mesh = verdict, self.ranges.scales, False

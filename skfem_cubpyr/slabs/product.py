@@ -74,6 +74,14 @@ class SolvedStep(NamedTuple):
         start, end = steps.space.point.span
         return float((end - start) * lost / (order * stored)) if stored else 0.0
 
+    def is_fed_by_walls(self, u: np.ndarray) -> bool:
+        """Of a scalar: whether the laws of its walls make a small change like u grow."""
+        steps, jacobian = self.steps, self.system.jacobian(self.state, assemble=False)
+        walls = [part for part in jacobian if part.block.key.where.wall is not None]
+        u, parts = u * steps.free, in_space(walls, 0, len(steps.scheme.weights))
+        lost = sum(u @ times(A, factors * u) for A, factors in parts)
+        return bool(summed(steps.shared.comm, lost) < 0)
+
     def carried(self, u: np.ndarray) -> np.ndarray:
         """What a small change of the start has become at the end, by the linearised step."""
         system, stages = self.system, len(self.steps.scheme.weights)

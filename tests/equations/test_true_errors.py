@@ -128,8 +128,8 @@ def test_a_law_is_not_read_at_zero_for_a_start_that_is_a_function():
 
 
 @slow
-@pytest.mark.parametrize("cells", [2, 40])
-def test_a_quench_passes_its_boiling_crisis_in_time(cells):
+@pytest.mark.parametrize(("cells", "accuracy"), [(2, 0.005), (5, 0.01), (40, 0.01), (40, 0.05)])
+def test_a_quench_passes_its_boiling_crisis_in_time(cells, accuracy):
     """Against finite differences, by SciPy's BDF."""
     curve = [300, 400, 600, 800, 1100], [1e3, 5e3, 2e4, 2e3, 500]
     z, h = np.linspace(-0.01, 0, 401, retstep=True)
@@ -145,7 +145,8 @@ def test_a_quench_passes_its_boiling_crisis_in_time(cells):
     )
     space = box([0, 1e-3], [0, 1e-3], np.linspace(-0.01, 0, cells + 1))
     check(
-        Case(problem, space, [0, 60], lambda x, t: right(t), lambda t: np.eye(3)[:, 2:] * z), 0.01
+        Case(problem, space, [0, 60], lambda x, t: right(t), lambda t: np.eye(3)[:, 2:] * z),
+        accuracy,
     )
 
 
