@@ -218,3 +218,39 @@ def test_quadrature_table_version_1(tmp_path, capsys):
     arguments = ["bipentatope", "3", "--seed", "1", "--seconds", "0.1", "--output", resumed]
     assert search(arguments) == 0
     assert "nothing smaller found" in capsys.readouterr().out
+
+
+FOURTH = DATA / "acb25fa"
+
+
+def test_mesh_archive_version_5():
+    """The unit tesseract, refined in space at one corner."""
+    mesh = MeshHybrid4D.load(FOURTH / "mesh_version5.npz")
+    for level in (mesh, mesh.refined([0], in_time=False)):
+        assert set(level.p[3].round(12)) <= {0, 0.5, 1}
+        assert volume_of(level, "half") == pytest.approx(0.5)
+        assert areas(level) == pytest.approx({"initial": 1, "final": 1, "lateral": 6})
+
+
+def test_a_moving_solution_of_release_0_4():
+    """On a refined cube that moves by t / 2 along x, with κ = 4."""
+    solution = load_solution(FOURTH / "solution_version4_moving.npz")
+    x = np.random.default_rng(0).random((4, 20))
+    x[0] += x[3] / 2
+    assert solution(x) == pytest.approx(plane(x), abs=1e-8)
+    assert solution.flux(x[:, 0]) == pytest.approx([-4, 8, 0], abs=1e-7)
+
+
+def test_a_complex_solution_on_a_plane_of_release_0_4():
+    solution = load_solution(FOURTH / "solution_version4_complex_plane.npz")
+    assert solution.history([0.3, 0.6], 0.5) == pytest.approx(0.3 + 1.5j)
+
+
+def test_powder_and_its_events_of_release_0_4(tmp_path):
+    """A cube warms as t until t = 3, and then cools as fast. It melts from 1 to 2."""
+    solution = load_solution(FOURTH / "solution_version4_powder.npz")
+    assert solution.history([0.5, 0.5, 0.5], 6) == pytest.approx(0, abs=1e-7)
+    assert solution.consolidated([0.5, 0.5, 0.5]) == pytest.approx(1)
+    history = ThermalHistory.load(FOURTH / "history_version2.npz")
+    events = np.loadtxt(history.save_events(tmp_path / "a.csv", 1.5), delimiter=",", skiprows=1)
+    assert events[:, 3:] == pytest.approx(np.tile([1.5, 4.5, 1], (8, 1)), rel=1e-6)
