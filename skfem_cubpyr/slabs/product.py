@@ -15,7 +15,7 @@ from ..inputs.loads import Span
 from ..linalg.products import times
 from ..meshing.motion import Motion
 from ..results.solution import SolverStatistics
-from .equation import Label
+from .equation import SWEPT, Label
 from .hand_over import HandOver, Source, law_at
 from .integrator import Point
 from .newton import solve_system
@@ -77,7 +77,7 @@ class SolvedStep(NamedTuple):
     def is_fed_by_walls(self, u: np.ndarray) -> bool:
         """Of a scalar: whether the laws of its walls make a small change like u grow."""
         steps, jacobian = self.steps, self.system.jacobian(self.state, assemble=False)
-        walls = [part for part in jacobian if part.block.key.where.wall is not None]
+        walls = [part for part in jacobian if part.block.key.where.wall not in (None, SWEPT)]
         u, parts = u * steps.free, in_space(walls, 0, len(steps.scheme.weights))
         lost = sum(u @ times(A, factors * u) for A, factors in parts)
         return bool(summed(steps.shared.comm, lost) < 0)
