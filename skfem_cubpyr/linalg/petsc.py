@@ -68,8 +68,8 @@ def _vector(matrix: "Mat", values: np.ndarray) -> "Vec":
     return vector
 
 
-def cycle_of(shared: SharedDofs, A: csr_matrix, mine: np.ndarray, multilevel: bool) -> Linear:
-    """For a definite matrix of space: one cycle of algebraic multigrid, or else of SOR."""
+def cycle_of(shared: SharedDofs, A: csr_matrix, mine: np.ndarray, kind: str) -> Linear:
+    """For a definite matrix of space: one cycle of "gamg" or "sor", or "asm" with exact parts."""
     comm = shared.comm
     assert comm is not None
     PETSc = petsc(comm)
@@ -77,20 +77,22 @@ def cycle_of(shared: SharedDofs, A: csr_matrix, mine: np.ndarray, multilevel: bo
     ksp = PETSc.KSP().create(comm)
     ksp.setOperators(matrix)
     ksp.setType("preonly")
-    ksp.getPC().setType("gamg" if multilevel else "sor")
+    ksp.getPC().setType(kind)
     options = PETSc.Options()
-    defaults = {
+    of_multigrid = {
         "pc_gamg_threshold": 0.02,
         "pc_gamg_coarse_eq_limit": 500,
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "sor",
     }
-    ours = [name for name in defaults if multilevel and not options.hasName(name)]
+    defaults = {"sub_pc_type": "lu"} if kind == "asm" else of_multigrid if kind == "gamg" else {}
+    ours = [name for name in defaults if not options.hasName(name)]
     for name in ours:
         options[name] = defaults[name]
     ksp.setFromOptions()
     ksp.setUp()
+    ksp.setUpOnBlocks()
     for name in ours:
         options.delValue(name)
     b, x = matrix.createVecs()

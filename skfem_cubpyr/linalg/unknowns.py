@@ -78,12 +78,18 @@ class FreeNodes:
                 return quasi_definite(A)
         return factored(A)
 
+    def _method_on_ranks(self, A: csr_matrix) -> str:
+        """Smoothing by points stalls on very thin cells. Then each part is factored, if all fit."""
+        if self.has_stalled and not summed(self.comm, A.nnz > 0 and solves_to_pay(A) == np.inf):
+            return "asm"
+        return "sor" if self._mass_dominates(A) else "gamg"
+
     def inverse(self, A: csr_matrix, factor: bool) -> Linear:
         """Of a matrix of this rank's cells: exact if ``factor``, and else one cycle."""
         if factor:
             return self._factored(A)
         if self.comm is not None:
-            return cycle_of(self.shared, A, self.index, not self._mass_dominates(A))
+            return cycle_of(self.shared, A, self.index, self._method_on_ranks(A))
         is_plain = self.is_plain or (self.definite and self._mass_dominates(A))
         coarsening = "none" if is_plain else "space"
         methods = Methods(A, self.free, self.shared.dofs, np.arange(self.count), self.definite)
