@@ -85,7 +85,7 @@ def main(quick):
     if not available():
         print("\nSkipped the cluster benchmark: it needs mpiexec, petsc4py and mpi4py.")
         return
-    few, many = (1, 1) if quick else (3, 7)
+    few, many = (1, 1) if quick else (1, 3)
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder) / "sink.msh")
         vertices = heat_sink.write_mesh(path, 10 if quick else 0.56)
