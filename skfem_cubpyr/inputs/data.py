@@ -19,7 +19,13 @@ from ..assembly.tracing import formulas_of
 from ..sources.beams import Beam
 from ..sources.pulses import Pulses, is_on
 from ..symbolic.formulas import PLACE, TIME, Term, at_points, factors, leaves_of, times
-from ..symbolic.intervals import MOST_BREAKPOINTS, breakpoints, is_enclosable, tells_breakpoints
+from ..symbolic.intervals import (
+    MOST_BREAKPOINTS,
+    Breakpoints,
+    breakpoints,
+    is_enclosable,
+    tells_breakpoints,
+)
 from ..symbolic.splitting import in_real_numbers
 from .switches import FEW_KINKS, Probe, Search, Span
 
@@ -86,6 +92,7 @@ class Datum:
         self.lowest, self.highest = np.inf, -np.inf  # of its own values since `forget`
         self.peak = 0.0  # its largest magnitude since whoever reads this has cleared it
         self.search = Search()
+        self._breakpoints: tuple[tuple[float, ...], Breakpoints] | None = None
         self.beam = given if isinstance(given, Beam) else None
         self.delivery = (0.0, 0.0)  # what a beam was given in the last slab, and what arrived
         # Of `Pulses`, the train and its height.
@@ -209,6 +216,12 @@ class Datum:
         """Whether its formula bounds it over any box."""
         return self.terms is not None and is_enclosable(*self.terms)
 
+    def breakpoints(self, span: Span) -> Breakpoints:
+        """Those in time that its formula tells. A slab asks several times for its own."""
+        if self._breakpoints is None or self._breakpoints[0] != tuple(span):
+            self._breakpoints = tuple(span), breakpoints(self.terms or [], TIME, span)
+        return self._breakpoints[1]
+
     def found_switches(
         self, probe: Probe, count: int, span: Span, comm: Communicator | None = None
     ) -> tuple[np.ndarray, bool]:
@@ -221,7 +234,7 @@ class Datum:
             return cuts[(span[0] + slack < cuts) & (cuts < span[1] - slack)], True
         if self.terms is None or not self.tells_switches:
             return self.search.switches(probe, count, span, comm)
-        jumps, kinks = breakpoints(self.terms, TIME, span)
+        jumps, kinks = self.breakpoints(span)
         if len(jumps) > MOST_BREAKPOINTS:
             return jumps[:0], False
         return (np.union1d(jumps, kinks) if len(kinks) <= FEW_KINKS else jumps), True

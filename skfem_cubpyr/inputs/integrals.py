@@ -10,9 +10,8 @@ from .._runtime.mpi import Communicator, everywhere, summed
 from ..geometry.patches import Patches, cut, overlaps
 from ..geometry.resolving import Ceiling, Integrand, resolved
 from ..sources.pulses import MOST_CUTS, schedule_of
-from ..symbolic.formulas import TIME as TIME_LEAF
 from ..symbolic.formulas import Term
-from ..symbolic.intervals import breakpoints, enclosure
+from ..symbolic.intervals import enclosure
 from ..topology.cells import mean_of
 from .data import Datum
 from .lighting import Spot
@@ -64,7 +63,7 @@ def _probes(datum: Datum, groups: list[Patches], span: Span) -> np.ndarray:
 
 def _parts_of_table(datum: Datum, span: Span) -> np.ndarray:
     """A few of its many kinks. All cells share their times, at which noise may look smooth."""
-    kinks = breakpoints(datum.terms or [], TIME_LEAF, span)[1]
+    _, kinks = datum.breakpoints(span)
     if len(kinks) <= FEW_KINKS:
         return kinks[:0]
     return kinks[len(kinks) * np.arange(1, _PARTS) // _PARTS]
