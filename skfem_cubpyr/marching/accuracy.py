@@ -179,8 +179,8 @@ class AccurateMarch(March[S]):
     def _follow(self, span: Span) -> None:
         """Let the mesh go along with the beams, as far as their next break."""
         may_slide = self.move is None and self.run.equation.may_move
+        span = span[0], self.stretch_end
         while True:
-            span = span[0], self.stretch_end
             self.mesher.follow(self.lit, span, self.move_of(self.mesher.base), may_slide)
             if not self.mesher.pending:
                 return
@@ -213,8 +213,7 @@ class AccurateMarch(March[S]):
 
     def _followed_trains(self) -> list[Pulses]:
         """Those whose ripple matters, or is not known yet."""
-        lit, ranges = [track.beam for track in self.lit], self.judge.ranges
-        scales = np.maximum(ranges.scales, ranges.ahead)
+        lit, scales = [track.beam for track in self.lit], self.judge.ranges.of_ripples
         trains = (k for k, beam in self.timetable.trains.items() if beam is None or beam in lit)
         ripples = {train: self.ripples.setdefault(train, Ripple()) for train in trains}
         return [train for train, r in ripples.items() if r.share(scales) > self.accuracy]
@@ -226,7 +225,7 @@ class AccurateMarch(March[S]):
         span = span[0], min(span[1], self.mesher.course.end)
         if ranges.horizon < span[1] and span[1] - span[0] > MOST_PULSES * train.period:
             self._foresee(span)
-        share = ripple.share(np.maximum(ranges.scales, ranges.ahead))
+        share = ripple.share(ranges.of_ripples)
         count = (self.stretch_end - span[0]) / train.period
         check_pulses(count, self.mesher.mesh.solid.ncells, share, self.accuracy)
 

@@ -125,7 +125,7 @@ class Mesher:
                 break
             self.care += 1
         if self.mesh.solid is self.base:  # which serves as well where it stands
-            self.course = self.course._replace(slide=None) if slide else self.course
+            self.course = self.course._replace(slide=None)
 
     def wanted(self, excess: np.ndarray) -> np.ndarray:
         """The halvings for some excesses, within the levels."""

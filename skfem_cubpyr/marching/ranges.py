@@ -35,10 +35,8 @@ class Ranges:
         """Of some values together with the initial ones."""
         return np.ptp(np.vstack([self.ends(values), self.initial]), axis=0)
 
-    def measure(
-        self, layers: Layers, start: float, is_first: bool, least: np.ndarray
-    ) -> np.ndarray:
-        """The `scales` of a slab. A finer mesh may show more of the initial values."""
+    def measure(self, layers: Layers, start: float, is_first: bool, least: np.ndarray) -> None:
+        """Set the `scales` of a slab. A finer mesh may show more of the initial values."""
         if is_first:
             self.initial = self.ends([u[0] for u in layers])
         self.present = self.of([u[len(u) // 2 :] for u in layers])
@@ -48,7 +46,11 @@ class Ranges:
         expected = self.expected * (start < self.until)
         floors = noise, least, ahead, expected, swing, _BEHIND * self.largest
         self.scales = np.max(np.broadcast_arrays(self.present, *floors), axis=0)
-        return self.scales
+
+    @property
+    def of_ripples(self) -> np.ndarray:
+        """The scales for those, which are judged against what many pulses will have made."""
+        return np.maximum(self.scales, self.ahead)
 
     def rises_steeply(self, layers: Layers) -> bool:
         """Whether any has about doubled in the second half of a slab, and so may go much higher."""

@@ -74,9 +74,7 @@ STILL = Slide(np.eye(3), np.array([0.0, 1.0]), np.zeros((3, 2)), np.zeros((3, 3,
 
 def _borders(data: MeshData) -> tuple[np.ndarray, np.ndarray]:
     """The faces ``(4, n)`` of walls and interfaces, and a number for each one's set of names."""
-    facets, count = data.facets, len(data.cells)
-    masks = [mask_of(cells, count) for cells in data.names.cells.values()]
-    region = number_columns([np.zeros(count, int), *(1 * mask for mask in masks)])[0]
+    facets, region = data.facets, data.regions()
     pair = np.sort(np.where(facets.sides < 0, -1, region[facets.sides // MAX_FACETS]), axis=0)
     named = [mask_of(facets.of_side[sides], pair.shape[1]) for sides in data.names.sides.values()]
     chosen = np.flatnonzero(np.any([pair[0] != pair[1], *named], axis=0))

@@ -29,6 +29,7 @@ from .places import Places
 
 _T = TypeVar("_T")
 _S = TypeVar("_S", float, np.ndarray)
+_Assemble = Callable[[Mapping[Any, Term], Integrator, Point], _T]
 
 
 class Piece(NamedTuple, Generic[_T]):
@@ -195,12 +196,17 @@ class InSpace:
         pairs = zip(*(a[:, None] for a in self.rule), strict=True)
         return [Piece(s, w, self._moved(on, s[0])) for s, w in pairs]
 
+    def _assembled(
+        self, parts: list[Piece[Integrator]], terms: Mapping[Any, Term], assemble: _Assemble[_T]
+    ) -> list[Piece[_T]]:
+        return [Piece(s, w, assemble(terms, on, self.at(s[0]))) for s, w, on in parts]
+
     def _on_moving(
         self,
         where: Where,
         terms: Mapping[Any, Term],
         has_trial: bool,
-        assemble: Callable[[Mapping[Any, Term], Integrator, Point], _T],
+        assemble: _Assemble[_T],
     ) -> list[Piece[_T]]:
         """Cells that stand, or are carried along, are assembled once where the terms allow that."""
         on, key, (s, w) = self.places.of(where, has_trial)[1], self._key(terms), self.rule
@@ -220,8 +226,8 @@ class InSpace:
                 make = partial(assemble, own, unmoving, self.at(0.5))
                 found.append(Piece(s, factors, self._keep((key, where, leaf), make)))
         others = cells.part(on, *(kind for kind in (STANDS, CARRIED, OTHER) if kind not in rigid))
-        for s, w, moved in self._at_rule(others or on) if others or not found else ():
-            found.append(Piece(s, w, assemble(terms, moved, self.at(s[0]))))
+        if others or not found:
+            found += self._assembled(self._at_rule(others or on), terms, assemble)
         return found
 
     def _pieces(
@@ -229,19 +235,18 @@ class InSpace:
         where: Where,
         terms: Mapping[Any, Term],
         has_trial: bool,
-        assemble: Callable[[Mapping[Any, Term], Integrator, Point], _T],
+        assemble: _Assemble[_T],
     ) -> list[Piece[_T]]:
         if self.places.motion is not None and where.weight is None:
             return self._on_moving(where, terms, has_trial, assemble)
         key = None if self.places.motion else self._key(terms)
         separated = None if key is None else self._separated(where, has_trial)
         if separated is None:
-            parts = self.portions(where, has_trial)
-            return [Piece(s, w, assemble(terms, on, self.at(s[0]))) for s, w, on in parts]
+            return self._assembled(self.portions(where, has_trial), terms, assemble)
         (s, w, shape), support = separated, self.places.support(where, has_trial)
-        regions = where.weight.regions if where.weight else None
-        names = tuple(regions.keys or ()) if regions else ()
-        region = (names, where.weight.region) if regions and where.weight else None
+        weight, region = where.weight, None
+        if weight and weight.regions:
+            region = tuple(weight.regions.keys or ()), weight.region
         place = where.wall, where.jump, region, shape and shape.key, support.n
 
         def make() -> tuple[_T, Datum | None]:

@@ -5,18 +5,14 @@ import numpy as np
 from .._runtime.dependence import in_three
 from ..meshing.motion import Motion
 from ..reference.shape import MAX_FACETS
-from ..topology.cells import mask_of, number_columns
 from ..topology.mesh_data import MeshData
 from .integrator import Integrator
 
 
 def swept_sides(data: MeshData) -> np.ndarray:
     """Those that material may pass: of the boundary, of a rank's part, and of each subdomain."""
-    count = len(data.cells)
-    masks = [1 * mask_of(cells, count) for cells in data.names.cells.values()]
-    regions = number_columns([np.zeros(count, int), *masks])[0]
     inner = data.facets.sides[:, data.facets.sides[1] >= 0]
-    first, second = regions[inner // MAX_FACETS]
+    first, second = data.regions()[inner // MAX_FACETS]
     return np.sort(np.append(data.facets.outer, inner[:, first != second])).astype(np.int64)
 
 

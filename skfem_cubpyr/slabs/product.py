@@ -15,6 +15,7 @@ from ..inputs.loads import Span
 from ..linalg.products import times
 from ..meshing.motion import Motion
 from ..results.solution import SolverStatistics
+from .blocks import Linearised
 from .equation import SWEPT, Label
 from .hand_over import HandOver, Source, law_at
 from .integrator import Point
@@ -64,13 +65,17 @@ class SolvedStep(NamedTuple):
             values[law], rates[law] = own[-1], of_rate @ (own - law_at(law, dofs, self.start, used))
         return replace(point, values=values, rates=rates, levels=steps.means(self.start))
 
+    def _energy(self, jacobian: list[Linearised], order: int, u: np.ndarray) -> float:
+        """uᵀ A u on this rank's free nodes, where A multiplies a time derivative of some order."""
+        u, parts = u * self.steps.free, in_space(jacobian, order, len(self.steps.scheme.weights))
+        return sum(u @ times(A, factors * u) for A, factors in parts)
+
     def decay(self, u: np.ndarray) -> float:
         """Of a scalar: a small change like u falls by exp(−decay) over the step, by its energy."""
         steps, jacobian = self.steps, self.system.jacobian(self.state, assemble=False)
-        u, order = u * steps.free, max(part.block.order for part in jacobian)
-        parts = (in_space(jacobian, k, len(steps.scheme.weights)) for k in (order, order - 1))
-        products = [sum(u @ times(A, factors * u) for A, factors in own) for own in parts]
-        stored, lost = summed(steps.shared.comm, products)
+        order = max(part.block.order for part in jacobian)
+        energies = [self._energy(jacobian, k, u) for k in (order, order - 1)]
+        stored, lost = summed(steps.shared.comm, energies)
         start, end = steps.space.point.span
         return float((end - start) * lost / (order * stored)) if stored else 0.0
 
@@ -78,9 +83,7 @@ class SolvedStep(NamedTuple):
         """Of a scalar: whether the laws of its walls make a small change like u grow."""
         steps, jacobian = self.steps, self.system.jacobian(self.state, assemble=False)
         walls = [part for part in jacobian if part.block.key.where.wall not in (None, SWEPT)]
-        u, parts = u * steps.free, in_space(walls, 0, len(steps.scheme.weights))
-        lost = sum(u @ times(A, factors * u) for A, factors in parts)
-        return bool(summed(steps.shared.comm, lost) < 0)
+        return bool(summed(steps.shared.comm, self._energy(walls, 0, u)) < 0)
 
     def carried(self, u: np.ndarray) -> np.ndarray:
         """What a small change of the start has become at the end, by the linearised step."""

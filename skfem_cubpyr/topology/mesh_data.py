@@ -13,7 +13,7 @@ from .._runtime.compiled import compiled, unsigned
 from .._runtime.mpi import Communicator, gathered
 from ..reference.shape import MAX_FACETS, Shape, facets
 from .bends import Bends, joined_bends, middles
-from .cells import Cells, extremes, index_type, mask_of
+from .cells import Cells, extremes, index_type, mask_of, number_columns
 from .facets import Facets, side_vertices
 from .periodic import Box, check_bends, joined_sides
 
@@ -259,6 +259,12 @@ class MeshData:
     def centres(self) -> np.ndarray:
         """The mean of each cell's vertices, ``(4, ncells)``."""
         return self.cells.centres(self.p)
+
+    def regions(self) -> np.ndarray:
+        """A number for each cell, which those share that are in the same subdomains."""
+        count = len(self.cells)
+        masks = [1 * mask_of(cells, count) for cells in self.names.cells.values()]
+        return number_columns([np.zeros(count, int), *masks])[0]
 
     def classify(self, sides: np.ndarray) -> dict[str, np.ndarray]:
         """Sort boundary sides: those at one instant are initial or final, the rest lateral."""
