@@ -153,6 +153,15 @@ class StepSolver:
             self.nodes.has_stalled = self.outdated = True
             yield Rung(self._preconditioner(dt, build, n, ages)[0], _RESTART)
 
+    def _is_exact(self, dt: float) -> bool:
+        return abs(self.exact_at / dt - 1) <= 1e-9
+
+    def recalled(self, dt: float, steady: Factors, b: np.ndarray) -> np.ndarray | None:
+        """A guess from the solutions of earlier steps, unless an exact solve is at hand."""
+        if self._is_exact(dt) or not len(self.subspace.basis):
+            return None
+        return self.subspace.galerkin(steady, b)
+
     def solve(
         self,
         dt: float,
@@ -170,14 +179,13 @@ class StepSolver:
         """
         ladder = self._ladder(dt, build, len(b), steady is None)
         is_first, self.is_first = self.is_first, False
-        if is_first and steady is not None and abs(self.exact_at / dt - 1) <= 1e-9:
+        if is_first and steady is not None and self._is_exact(dt):
             return next(ladder).precondition(b), Outcome(1, 0.0)
         x = np.zeros_like(b)
-        r = b if steady is None else self.subspace.improve(steady, apply, weights, x, b)
         gmres = Gmres(apply, ladder, [weights], self.comm, verifies=False)
-        outcome = gmres.improve(b, x, r, tol, maxiter)
-        is_exact = outcome.iterations == 1 and outcome.residual < _EXACT and r is b
+        outcome = gmres.improve(b, x, b, tol, maxiter)
+        is_exact = outcome.iterations == 1 and outcome.residual < _EXACT
         self.exact_at = dt if is_exact else 0.0
-        if steady is not None and outcome.iterations > 1:
+        if steady is not None and not is_exact:
             self.subspace.add(x.reshape(len(steady[0][0]), len(self.nodes.index)))
         return x, outcome

@@ -54,7 +54,7 @@ class Subspace:
         grown[:, old:] = self._tested(A, self.basis[old:])
         return grown
 
-    def _galerkin(self, system: Factors, b: np.ndarray) -> np.ndarray:
+    def galerkin(self, system: Factors, b: np.ndarray) -> np.ndarray:
         """Galerkin's solution for all stages, or zero if there is none."""
         self.projected = {id(A.matrix): (A.matrix, self._project(A.matrix)) for _, A in system}
         reduced = sum(np.kron(X, self.projected[id(A.matrix)][1]) for X, A in system)
@@ -72,7 +72,7 @@ class Subspace:
         """Change u in place, if that lessens its residual r; the residual then."""
         if not len(self.basis):
             return r
-        change = self._galerkin(system, r)
+        change = self.galerkin(system, r)
         rest = r - apply(change)
         if not norm(weights * rest, self.comm) < norm(weights * r, self.comm):
             return r

@@ -1,6 +1,6 @@
 """The matrices of a slab, each of which acts on a law, and the Jacobian that they make."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -73,10 +73,19 @@ class Scaling(NamedTuple):
         return csr_matrix((values, A.indices, A.indptr), A.shape)
 
 
-# From a Jacobian, a residual and its weights: the change of the free DOFs, and the iterations.
-LinearSolver = Callable[
-    [list[Linearised], np.ndarray, np.ndarray, Options, Scaling | None], tuple[np.ndarray, int]
-]
+class LinearSolver(Protocol):
+    def __call__(
+        self,
+        jacobian: list[Linearised],
+        r: np.ndarray,
+        weights: np.ndarray,
+        options: Options,
+        scaling: Scaling | None,
+    ) -> tuple[np.ndarray, int]:
+        """The change of the free DOFs that ends a residual, and the iterations that it took."""
+
+    def recalled(self, jacobian: list[Linearised], r: np.ndarray) -> np.ndarray | None:
+        """An unchecked guess at that change from earlier slabs, if it has one."""
 
 
 class Pointwise(Protocol):

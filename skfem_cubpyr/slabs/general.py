@@ -88,6 +88,9 @@ class SlabSolver:
     is_linear: bool
     iterations: list[int] = field(default_factory=list)  # of each of Newton's steps
 
+    def recalled(self, jacobian: list[Linearised], r: np.ndarray) -> None:
+        """A solver that congruent slabs share starts from their solutions by itself."""
+
     def __call__(
         self,
         jacobian: list[Linearised],

@@ -101,7 +101,19 @@ class Newton:
         budget = replace(self.options, tol=tol, maxiter=maxiter)
         return self.system.correction(self.state, self.weights, budget)
 
+    def _recall(self) -> None:
+        """Go on from what earlier slabs suggest, if that lessens the residual."""
+        step = self.system.recalled(self.state, self.weights)
+        if step is None:
+            return
+        state = self.system.state(self.state.change + step, self.weights)
+        if state.norm < self.state.norm:
+            self.state = state
+            if self.system.scales is not None:
+                self._measure()
+
     def linear(self) -> None:
+        self._recall()
         corrections = 0
         while not self._converged(corrections > 0):
             iterations, residual, _ = self.statistics

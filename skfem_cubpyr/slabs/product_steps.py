@@ -190,11 +190,13 @@ class ProductSteps:
         on_stages, on_state = [], []
         for piece in pieces:
             of_changes, of_state = self.scheme.trial(piece.s, order, dt)
-            on_stages.append((self.tested(piece, dt) @ of_changes, piece.value))
+            tested = self.tested(piece, dt)
+            on_stages.append((tested @ of_changes, piece.value))
             if not order:  # which acts on the stages themselves, and not on their changes
                 of_state = of_state - np.outer(of_changes.sum(axis=1), np.eye(of_state.shape[1])[0])
-            if abs(of_state).max() > 1e-12 * abs(of_changes).max() * (order == 0):
-                on_state.append((self.tested(piece, dt) @ of_state, piece.value))
+            rounding = 0.0 if order else 1e-12 * abs(tested @ of_changes).max()
+            if abs(tested @ of_state).max() > rounding:
+                on_state.append((tested @ of_state, piece.value))
         shares = tuple(float(piece.w.sum()) for piece in pieces)
         return Block(key, Kronecker(on_stages), 0.0, order, shares), Kronecker(on_state)
 
@@ -257,6 +259,8 @@ class ProductSteps:
         is_scalar, stages = len(self.scalars) == 1, len(self.scheme.weights)
         if key.where.is_conserved and not order:
             return np.tile(self._level(key.law, start), stages)
+        if order and key.law is None:
+            return np.tile(start, stages)
         if not (order or (is_scalar and ignores_level(terms))):
             return 0.0
         used = self.shared.whole(np.sum([piece.value.sizes for piece in pieces], axis=0)) > 0

@@ -9,7 +9,7 @@ from scipy.sparse import csr_matrix
 
 from .._runtime.errors import ConvergenceError
 from ..inputs.loads import Span
-from ..linalg.kronecker import Kronecker, Sparse
+from ..linalg.kronecker import Factors, Kronecker, Sparse
 from ..linalg.krylov import Linear
 from ..linalg.linear import Options, not_converged
 from ..linalg.products import Sums
@@ -21,7 +21,7 @@ from .schemes import Scheme
 _NONLINEAR_SOLVES = 10  # that a preconditioner may be expected to serve
 
 
-def _factors(part: Linearised) -> list:
+def _factors(part: Linearised) -> Factors:
     assert isinstance(part.block.matrix, Kronecker)
     return part.block.matrix.factors
 
@@ -113,6 +113,17 @@ class StageSolver:
         )
         return lambda r: columns * inverse(r.reshape(stages, len(nodes.index)) * rows)
 
+    def _steady(self, jacobian: list[Linearised]) -> Factors | None:
+        """The matrix, if only its length tells this step from the one before."""
+        return [f for part in jacobian for f in _factors(part)] if self.is_constant else None
+
+    def recalled(self, jacobian: list[Linearised], r: np.ndarray) -> np.ndarray | None:
+        steady = self._steady(jacobian)
+        if steady is None:
+            return None
+        step = self.steps.recalled(self.span[1] - self.span[0], steady, self.nodes.take(r))
+        return None if step is None else self.nodes.spread(step, len(self.scheme.weights))
+
     def __call__(
         self,
         jacobian: list[Linearised],
@@ -122,12 +133,10 @@ class StageSolver:
         scaling: Scaling | None,
     ) -> tuple[np.ndarray, int]:
         nodes, stages = self.nodes, len(self.scheme.weights)
-
-        steady = [f for part in jacobian for f in _factors(part)] if self.is_constant else None
         step, (iterations, left, _) = self.steps.solve(
             self.span[1] - self.span[0],
             partial(self._preconditioner, jacobian, scaling),
-            steady,
+            self._steady(jacobian),
             nodes.operator(partial(product, jacobian), stages),
             nodes.take(weights),
             nodes.take(r),

@@ -234,9 +234,18 @@ class System:
         jacobian = self.jacobian(state)
         scaling = self.scales.scaling() if self.scales else None
         step, iterations = self.assembled.solver(jacobian, state.r, weights, options, scaling)
+        return self._completed(state, weights, step), iterations
+
+    def recalled(self, state: State, weights: np.ndarray) -> np.ndarray | None:
+        """A guess at `correction` from earlier slabs, if the solver has one."""
+        step = self.assembled.solver.recalled(self.jacobian(state), state.r)
+        return None if step is None else self._completed(state, weights, step)
+
+    def _completed(self, state: State, weights: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """With the levels that the gauges fix, and with what the equation conserves."""
         if self.gauges is not None:
             step = step - self.gauges.excess(state.values[None] + step)
-        return step + self.conserving(state, weights, step), iterations
+        return step + self.conserving(state, weights, step)
 
     def costs(self, jacobian: list[Linearised]) -> np.ndarray:
         """What a unit at each DOF of a scalar adds to the sum of the free DOFs' equations."""
