@@ -105,7 +105,12 @@ class StepSolver:
         self.outdated = False
         self.subspace = Subspace(len(nodes.index), partial(nodes.operator, stages=1), self.comm)
         self.exact_at = 0.0  # the last length, if its preconditioner has acted as an inverse
-        self.is_first = True  # whether the present step has had no solve yet
+        self.begin()
+
+    def begin(self) -> None:
+        """Go on to a step."""
+        self.is_first = True  # whether it has had no solve yet
+        self.guess: np.ndarray | float = 0.0  # which its first solve corrects
 
     def _preconditioner(
         self, dt: float, build: Callable[[], Linear], n: int, ages: bool
@@ -160,7 +165,8 @@ class StepSolver:
         """A guess from the solutions of earlier steps, unless an exact solve is at hand."""
         if self._is_exact(dt) or not len(self.subspace.basis):
             return None
-        return self.subspace.galerkin(steady, b)
+        self.guess = self.subspace.galerkin(steady, b)
+        return self.guess
 
     def solve(
         self,
@@ -186,6 +192,7 @@ class StepSolver:
         outcome = gmres.improve(b, x, b, tol, maxiter)
         is_exact = outcome.iterations == 1 and outcome.residual < _EXACT
         self.exact_at = dt if is_exact else 0.0
-        if steady is not None and not is_exact:
-            self.subspace.add(x.reshape(len(steady[0][0]), len(self.nodes.index)))
+        if is_first and steady is not None and not is_exact:
+            solution = self.guess + x
+            self.subspace.add(solution.reshape(len(steady[0][0]), len(self.nodes.index)))
         return x, outcome

@@ -31,6 +31,7 @@ class FreeNodes:
         self.count = len(free)
         self.index = np.flatnonzero(free & shared.mine)
         self.all = len(self.index) == self.count
+        self.is_brief = False  # whether they may serve a single step, which pays for no factors
         self.has_stalled = False  # then what fits is factored, and ILU is cautious
         # Whether a smoother alone is still to be tried, as it costs least on few nodes.
         self.is_plain = is_rough and definite and self.comm is None and self.count <= _FEW
@@ -60,7 +61,7 @@ class FreeNodes:
         return not summed(self.comm, is_stiff)
 
     def worth_factoring(self, A: csr_matrix, nsolves: int) -> bool:
-        if self.comm is not None:
+        if self.comm is not None or (self.is_brief and not self.has_stalled):
             return False
         if self.solves_to_pay is None:
             self.solves_to_pay = solves_to_pay(A)

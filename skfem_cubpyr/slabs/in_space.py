@@ -23,6 +23,7 @@ from ..meshing.motion import CARRIED, OTHER, STANDS
 from ..sources.pulses import pulse_clock
 from ..symbolic.formulas import Leaf, NotLinearError, Term, linear_parts, names_in
 from .equation import Jump, Where
+from .growth import Growth
 from .integrator import Integrator, Point, is_steady
 from .moving_cells import MovingCells
 from .places import Places
@@ -76,6 +77,7 @@ class InSpace:
         self.places, self.rule, self.comm = places, rule, places.data.comm
         self.kept = kept
         self.cells: MovingCells | None = None  # if they move
+        self.grown: tuple[Growth, dict[Hashable, Any]] | None = None  # from a mesh that kept those
         self.earlier: dict[Hashable, Any] = {}
         self._traits: dict[int, tuple[bool, Hashable, set[str]]] = {}  # by the identity of terms
         self._by_velocity: dict[int, dict[Leaf | None, dict] | None] = {}
@@ -87,6 +89,8 @@ class InSpace:
         motion = self.places.motion
         if motion and not everywhere(self.comm, self.cells and self.cells.serve(motion)):
             self.cells, self.kept = MovingCells(motion), {}
+        if self.kept:
+            self.grown = None
         self.point, self._during = point, {}
         self.kept, self.earlier = {}, self.kept
 
@@ -230,6 +234,14 @@ class InSpace:
             found += self._assembled(self._at_rule(others or on), terms, assemble)
         return found
 
+    def _place(self, where: Where, has_trial: bool, shape: Datum | None) -> Hashable:
+        """What settles an integral besides its terms."""
+        weight, region = where.weight, None
+        if weight and weight.regions:
+            region = tuple(weight.regions.keys or ()), weight.region
+        points = self.places.support(where, has_trial).n
+        return where.wall, where.jump, region, shape and shape.key, points
+
     def _pieces(
         self,
         where: Where,
@@ -243,16 +255,12 @@ class InSpace:
         separated = None if key is None else self._separated(where, has_trial)
         if separated is None:
             return self._assembled(self.portions(where, has_trial), terms, assemble)
-        (s, w, shape), support = separated, self.places.support(where, has_trial)
-        weight, region = where.weight, None
-        if weight and weight.regions:
-            region = tuple(weight.regions.keys or ()), weight.region
-        place = where.wall, where.jump, region, shape and shape.key, support.n
+        s, w, shape = separated
 
         def make() -> tuple[_T, Datum | None]:
             return assemble(terms, self._of_place(where, has_trial, shape), self.at(0.5)), shape
 
-        value, seen = self._keep((key, *place), make)
+        value, seen = self._keep((key, self._place(where, has_trial, shape)), make)
         if shape is not None and seen is not None and seen.lowest <= seen.highest:
             shape.noted(np.array([seen.lowest, seen.highest]))
         return [Piece(s, w, value)]
@@ -267,7 +275,21 @@ class InSpace:
             matrix.eliminate_zeros()
         return Sparse(matrix)
 
+    def _extend(self, where: Where, terms: Bilinear) -> None:
+        """Keep the smaller mesh's matrix of these terms, if it had one, with the new cells."""
+        assert self.grown is not None
+        growth, kept = self.grown
+        key = self._key(terms), self._place(where, True, None)
+        if key in kept:
+            on = self.places.of(where, True)[1]
+            on = on.only(np.flatnonzero(growth.is_new[on.on.domain.cells]))
+            of_new_cells = on.matrix(terms, self.at(0.5))
+            old = kept.pop(key)[0]
+            self.kept[key] = Sparse(growth.extended(old.matrix, of_new_cells)), None
+
     def matrices(self, where: Where, terms: Bilinear) -> list[Piece[Sparse]]:
+        if self.grown and where.wall is None and where.weight is None:
+            self._extend(where, terms)
         return self._pieces(where, terms, True, partial(self.sparse, where.jump))
 
     def at_start(self, where: Where, terms: Bilinear, u: np.ndarray) -> np.ndarray:

@@ -26,6 +26,7 @@ from ..results.unknowns import scalar_element
 from .blocks import Block, ignores_level
 from .discretisation import Discretisation
 from .equation import SWEPT, AtPoint, Equation, Key, Label, Where
+from .growth import growth
 from .hand_over import law_at
 from .in_space import InSpace, Piece, are_same
 from .integrator import Integrator, Point, is_steady
@@ -68,7 +69,8 @@ class ProductSteps:
         solid, motion = extrusion.solid, extrusion.motion
         self.equation, self.method, self.scheme, self.solid = equation, method, scheme, solid
         self.slides = motion and motion.slides  # or None, if the mesh stands
-        earlier = earlier if earlier is not None and earlier.solid is solid else None
+        before = earlier
+        earlier = before if before is not None and before.solid is solid else None
         data = solid.section
         for given in equation.parameters.values():
             given.regions.of(data)
@@ -92,13 +94,19 @@ class ProductSteps:
         self.space = InSpace(
             self.places, scheme.rule, earlier.space.kept if earlier and is_alike else {}
         )
+        if before is not None and before.slides is None and self.slides is None:
+            regions = [given.regions for given in equation.parameters.values()]
+            grown = growth(before.dofs, self.dofs, regions)
+            self.space.grown = grown and (grown, before.space.kept)
         if earlier and is_alike:
             self.solver = earlier.solver
             self.solver.is_read_anew = True
         else:
             is_rough = method.is_rough or motion is not None
             nodes = FreeNodes(self.shared, self.free, equation.is_definite, is_rough)
-            self.solver = StageSolver(nodes, scheme, np.diff(times))
+            self.solver = StageSolver(
+                nodes, scheme, np.diff(times), before.solver if before else None
+            )
         self.parts = equation.on_product
         if motion is not None:
             t = float(extrusion.times[0])

@@ -9,6 +9,7 @@ from scipy.sparse import csr_matrix
 
 from .._runtime.errors import ConvergenceError
 from ..inputs.loads import Span
+from ..linalg.direct import DIRECT_SIZE
 from ..linalg.kronecker import Factors, Kronecker, Sparse
 from ..linalg.krylov import Linear
 from ..linalg.linear import Options, not_converged
@@ -44,10 +45,18 @@ def in_space(
 
 
 class StageSolver:
-    """For the steps on one 3D mesh, of some ``lengths``."""
+    """For the steps on one 3D mesh, of some ``lengths``.
 
-    def __init__(self, nodes: FreeNodes, scheme: Scheme, lengths: np.ndarray) -> None:
+    If the solver of the mesh before took one step, as between births, this one expects the same.
+    """
+
+    def __init__(
+        self, nodes: FreeNodes, scheme: Scheme, lengths: np.ndarray, earlier: "StageSolver | None"
+    ) -> None:
         self.nodes, self.scheme, self.lengths = nodes, scheme, lengths
+        self.count = 0  # of the steps so far
+        if earlier is not None and nodes.definite and not nodes.is_rough:
+            nodes.is_brief = earlier.count == 1 and nodes.count > DIRECT_SIZE
         self.steps, self.sums = StepSolver(nodes), Sums(nodes.count)
         self.is_read_anew = False  # whether the problem's data may have changed since the last step
         self.before: list[Block] | None = None
@@ -55,12 +64,16 @@ class StageSolver:
     def begin(self, span: Span, blocks: list[Block], is_linear: bool) -> None:
         """Go on to a step. It is constant if only its length tells it from the one before."""
         self.span, self.is_linear = span, is_linear
+        self.count += 1
+        if self.count > 1 and self.nodes.is_brief:
+            self.nodes.is_brief, self.steps.outdated = False, True
         self.is_whole = is_linear and all(len(block.shares) == 1 for block in blocks)
         pairs = list(zip(blocks, self.before or blocks, strict=False))
         self.is_constant = self.is_whole and all(_has_share_of(*pair) for pair in pairs)
         if self.is_read_anew:
             self.is_constant &= all(_matrix(a) is _matrix(b) for a, b in pairs)
-        self.before, self.is_read_anew, self.steps.is_first = blocks, False, True
+        self.before, self.is_read_anew = blocks, False
+        self.steps.begin()
 
     def mean_matrices(self, jacobian: list[Linearised]) -> list[csr_matrix]:
         """The matrices of space for each order of time derivative, as means over the step."""
@@ -91,7 +104,7 @@ class StageSolver:
         A = matrix(1, rate, rate**2)
         factor = nodes.worth_factoring(A, alike if self.is_whole else max(alike, _NONLINEAR_SOLVES))
         # Complex cycles take the fewest iterations, and one real cycle the least time to make.
-        lasts = nodes.definite and nodes.comm is None and not nodes.is_rough
+        lasts = nodes.definite and nodes.comm is None and not (nodes.is_rough or nodes.is_brief)
         if factor or lasts or any(part.block.order > 1 for part in jacobian):
             return diagonalised(W, list(map(scaled, self.mean_matrices(jacobian))), nodes, factor)
         return stage_by_stage(L, [matrix(0, 1)] * stages, [nodes.inverse(A, False)] * stages, nodes)

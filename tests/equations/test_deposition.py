@@ -13,6 +13,9 @@ from skfem_cubpyr import (
     TimeSeries,
     load_solution,
 )
+from skfem_cubpyr.linalg import unknowns
+from skfem_cubpyr.slabs import product_steps, stage_solver
+from skfem_cubpyr.slabs.integrator import Integrator
 
 from ..io.test_slices import read_series
 from ..kit import zoo
@@ -199,3 +202,37 @@ def test_a_part_that_moves_grows_in_its_own_frame():
     problem = replace(LUMP, velocity=(0, MM, 0))
     *_, slab = problem.march(walled(), TIMES, move=lambda x: (x[0], x[1] + MM * x[3], x[2]))
     assert slab([2.5 * MM, 1.5 * MM, 0, 1]) == pytest.approx(300 + AT_END, abs=0.01)
+
+
+@each_space
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_birth_assembles_only_its_cells_and_factors_nothing(kind, degree, monkeypatch):
+    """The same wall is built again with every stage assembled and factored as a whole."""
+    counts = np.array([8, 8, 9] if degree == 1 else [4, 4, 9])
+    space = block(kind, *(MM * np.arange(n + 1) for n in counts))
+    problem = Heat(
+        degree,
+        diffusivity=lambda x: 20 + 1e3 * x[0],
+        capacity=4e6,
+        initial=300.0,
+        robin={"rest": (400.0, 300.0)},
+        deposition=(lambda x: np.where(x[2] < 6 * MM, -np.inf, x[2] // MM - 6), 1800.0),
+    )
+    slabs, rows, factored = problem.march(space, [-2, -1, 3]), [], []
+    next(slabs), next(slabs), next(slabs)
+    matrix, lu = Integrator.matrix, unknowns.factored
+
+    def counted(on, *given, **named):
+        if on.on.domain.which is None:
+            rows.append(len(on.on.domain) / len(on.on.domain.data.cells))
+        return matrix(on, *given, **named)
+
+    with monkeypatch.context() as watched:
+        watched.setattr(Integrator, "matrix", counted)
+        watched.setattr(unknowns, "factored", lambda A: factored.append(A) or lu(A))
+        found = list(slabs)[-1].u
+    assert rows == pytest.approx([1 / 8, 1 / 8, 1 / 9, 1 / 9])
+    assert not factored
+    monkeypatch.setattr(product_steps, "growth", lambda *_: None)
+    monkeypatch.setattr(stage_solver, "DIRECT_SIZE", np.inf)
+    assert found == pytest.approx(list(problem.march(space, [-2, -1, 3]))[-1].u, abs=1e-4)

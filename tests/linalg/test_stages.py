@@ -11,6 +11,7 @@ from skfem_cubpyr import ElementHybrid4D, Evolution, Heat, MeshHybrid4D, Wave
 from skfem_cubpyr.helpers import dt, grad_x
 from skfem_cubpyr.linalg import direct, stages, subspace, unknowns
 from skfem_cubpyr.linalg.kronecker import Kronecker, Sparse
+from skfem_cubpyr.slabs.stage_solver import StageSolver
 
 from ..equations.cases import block, each_space
 
@@ -77,14 +78,15 @@ STEADY = {
 
 
 def watch(monkeypatch):
-    """Lists that fill with each solve's iterations, and with each preconditioner's step."""
-    counts, built, solve = [], [], stages.StepSolver.solve
+    """Lists that fill with each step's iterations, and with each preconditioner's step."""
+    counts, built, solve, begin = [], [], stages.StepSolver.solve, StageSolver.begin
 
     def counted(solver, step, build, *arguments):
         result = solve(solver, step, lambda: built.append(step) or build(), *arguments)
-        counts.append(result[1].iterations)
+        counts[-1] += result[1].iterations
         return result
 
+    monkeypatch.setattr(StageSolver, "begin", lambda *given: counts.append(0) or begin(*given))
     monkeypatch.setattr(stages.StepSolver, "solve", counted)
     return counts, built
 
