@@ -46,15 +46,14 @@ def load_solution(path: FilePath, problem: Heat | Wave | None = None) -> Solutio
             if equation == "forms":
                 unknowns = list(unpacked_unknowns(arrays))
                 return make_solution(Solution, mesh, fields, statistics, None, unknowns)
-            if problem is not None and type(problem).__name__.lower() != equation:
+            if not (problem is None or isinstance(problem, Wave if equation == "wave" else Heat)):
                 raise ValueError(f"it solves a {equation} problem, not a {type(problem).__name__}.")
             if equation == "wave":
                 given = unpacked_material(arrays)
                 medium = WaveInputs(vars(problem)).medium if problem else given and Medium(**given)
                 ordered = {name: fields[name] for name in FIELDS[: max(2, len(fields))]}
-                return with_medium(
-                    make_solution(WaveSolution, mesh, ordered, statistics), medium or None
-                )
+                solution = make_solution(WaveSolution, mesh, ordered, statistics)
+                return with_medium(solution, medium or None)
             inputs = None if problem is None else HeatInputs(vars(problem))
             return restored_heat(mesh, fields["temperature"], statistics, arrays, inputs)
         except KeyError as error:

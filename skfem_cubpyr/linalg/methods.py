@@ -123,13 +123,14 @@ class Methods:
         multipliers = self._multipliers()
         first, second = self.order[~multipliers], self.order[multipliers]
         one_space = len(self._spaces(self.order)) == 1
-        for cautious in cautions if one_space else ():
-            yield self._cycle(self.order, coarsening, cautious)
-        for cautious in cautions if len(first) and len(second) else ():
-            cycle = self._cycle(first, coarsening, cautious)
-            with suppress(RuntimeError):  # a singular Schur complement
-                x = self.layout.x[:, second]
-                yield block_triangular(self.A, first, second, cycle, self.sizes, x)
+        if one_space:
+            yield from (self._cycle(self.order, coarsening, cautious) for cautious in cautions)
+        if len(first) and len(second):
+            x = self.layout.x[:, second]
+            for cautious in cautions:
+                cycle = self._cycle(first, coarsening, cautious)
+                with suppress(RuntimeError):  # a singular Schur complement
+                    yield block_triangular(self.A, first, second, cycle, self.sizes, x)
         if not one_space and self.diagonal[self.order].all():
             yield self._cycle(self.order, coarsening, True)
 

@@ -237,7 +237,8 @@ class Equation:
                 return []
             if names_in(term) == {"x"}:
                 return [term]
-            return [clock for part in term.arguments for clock in found(part)]  # type: ignore[union-attr]
+            assert isinstance(term, Formula)
+            return [clock for part in term.arguments for clock in found(part)]
 
         return list(dict.fromkeys(clock for term in self.terms for clock in found(term.form)))
 
@@ -277,7 +278,9 @@ class Equation:
         if any(slot == SECOND_RATE for _, (_, slot) in self.slopes):
             return {}
         for where, form in self.forms.items():
-            for key, slopes in _keyed(where, form).items() if where.wall is None else ():
+            if where.wall is not None:
+                continue
+            for key, slopes in _keyed(where, form).items():
                 for (test, (c, slot)), term in slopes.items():
                     if slot in RATES and test[1] < DT:
                         found[key][test, (c, RATES[slot])] = term
@@ -303,7 +306,8 @@ class Equation:
             for leaf in unknown_leaves(*form.values()):
                 if leaf.law is not None and len(leaf.law.leaves) == 1:
                     on_wall = where.wall is not None and self.laws.is_monotone(leaf.law)
-                    found |= {leaf.law} if leaf.entry[1] != VALUE or on_wall else set()
+                    if leaf.entry[1] != VALUE or on_wall:
+                        found.add(leaf.law)
         return found
 
     def check_any_cells(self, data: MeshData) -> None:

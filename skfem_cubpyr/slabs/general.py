@@ -102,15 +102,11 @@ class SlabSolver:
         kept, is_scalar = self.kept.solver, len(self.slab.dofs.components) == 1
         if kept is None or not everywhere(self.slab.comm, not _has_drifted(kept[1], scaling)):
             A = _summed(jacobian, is_scalar)
+            A = scaling.of(A) if scaling else A
             # After Newton's first step the error is mostly local, and coarse levels do not pay.
-            is_local = (
-                options.tol >= 1e-3 and 0 < max(self.iterations, default=0) <= _FEW_ITERATIONS
-            )
-            coarsening = "none" if is_local and is_scalar and not self.is_linear else "space"
-            kept = (
-                self.slab.solver(scaling.of(A) if scaling else A, weights > 0, coarsening),
-                scaling,
-            )
+            was_easy = 0 < max(self.iterations, default=0) <= _FEW_ITERATIONS
+            is_local = was_easy and options.tol >= 1e-3 and is_scalar and not self.is_linear
+            kept = self.slab.solver(A, weights > 0, "none" if is_local else "space"), scaling
             self.kept.solver = kept if self.is_linear else None
         solver, scaling = kept
         result = solver(r * scaling.rows if scaling else r, options, None)
@@ -265,7 +261,7 @@ class GeneralStepper:
         hand_over = self._hand_over(general, places)
         self.watcher.begin(places, span, hand_over)
         start, started = dofs.joined(hand_over.values), dofs.joined(hand_over.reached)
-        levels = np.array(list(map(Slab.mean, scalars, hand_over.values, hand_over.reached)))
+        levels = hand_over.means()
         dirichlet = [
             Dirichlet(own, [(sides[wall.name], datum) for wall, datum in walls])
             for own, walls in zip(scalars, equation.dirichlet, strict=True)
@@ -275,16 +271,13 @@ class GeneralStepper:
         is_linear = not (parts.laws or parts.pointwise)
         extended = start if is_linear else slab.extend(start, started)
         # With each component at its mean, the tolerance ignores a common level.
-        means = dofs.joined(
-            [np.full(own.dofs.N, u) for own, u in zip(scalars, levels, strict=True)]
-        )
+        means = slab.uniform(levels)
         fixed = dofs.joined([walls.values(span) for walls in dirichlet])
         first = np.where(free, extended if parts.pointwise else means, fixed)
 
         laws = (None, *parts.laws) if parts.pointwise else ()
-        point = Point(
-            span, values={law: law_at(law, dofs, extended) for law in laws}, levels=levels
-        )
+        values = {law: law_at(law, dofs, extended) for law in laws}
+        point = Point(span, values=values, levels=levels)
         on = OnSlab(equation, places, point, np.concatenate([general.floor, sides["initial"]]))
         kept = partial(self.repeats.get, slab, [on.bottom], on.is_steady(), on.matrices)
         loads, matrices = both(on.loads, kept, collective=slab.comm is not None)
@@ -304,9 +297,8 @@ class GeneralStepper:
             guess = self._guess(general, dofs, first)
         system = System(equation, assembled, first, free)
         state, statistics = solve_system(system, self.method.options, guess)
-        u = self.watcher.adjusted(
-            Solved(span, places, slab, system, state, wall), state.values[None]
-        )
+        solved = Solved(span, places, slab, system, state, wall)
+        u = self.watcher.adjusted(solved, state.values[None])
         self.watcher.end()
         return self._shown(general, dofs, u, np.where(started & free, start, u)), statistics
 

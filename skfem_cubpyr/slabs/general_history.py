@@ -71,7 +71,7 @@ class Slab(SharedDofs):
                 extended[component.dofs] = there[cKDTree(places).query(x)[1]]
         return extended
 
-    def hand_over(self, before: "Slab", values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def inherited(self, before: "Slab", values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A mask of the DOFs that the slab before has too, and its values there."""
         if self.comm is not None:
             sharing = Sharing(self.comm, np.hstack([before.labels, self.labels]))
@@ -89,8 +89,9 @@ class Slab(SharedDofs):
         sides = sides_at(self.data, self.span[0], 1e3 * time_slack(self.span))[1]
         rests = ~np.isin(sides, self.data.names.sides["initial"])
         space, nodes = self.dofs.components[0][:2]
-        for _, where, verts in side_vertices(self.data.cells, sides) if space.continuous else ():
-            rests[where] &= known[nodes.at_vertices(self.data.nvertices)[verts]].all(axis=0)
+        if space.continuous:
+            for _, where, verts in side_vertices(self.data.cells, sides):
+                rests[where] &= known[nodes.at_vertices(self.data.nvertices)[verts]].all(axis=0)
         return sides[rests]
 
 
@@ -180,7 +181,7 @@ class GeneralHistory:
             inherited = [np.zeros(part.dofs.N, dtype=bool) for part in parts]
             previous = [np.zeros(part.dofs.N) for part in parts]
             for k, last in enumerate(before):
-                inherited[k], previous[k] = parts[k].hand_over(last, self.values[k][last.numbers])
+                inherited[k], previous[k] = parts[k].inherited(last, self.values[k][last.numbers])
             floor = parts[0].floor(inherited[0]) if before else data.names.sides["initial"][:0]
             yield GeneralSlab(parts, inherited, previous, floor)
             before = parts

@@ -143,16 +143,19 @@ class HandOver:
             else:
                 number, values = _interpolated(start, trace, self.t)
             number, values = own.agreed(number, values)
-            self.values[c] = np.where(
-                self.reached[c], self.values[c], np.where(number > 0, values, 0)
-            )
-            self.reached[c] |= number > 0
+            is_new = (number > 0) & ~self.reached[c]
+            self.values[c] = np.where(is_new, values, self.values[c])
+            self.reached[c] |= is_new
         return placed
 
     def prefer(self, c: int, known: np.ndarray, values: np.ndarray) -> None:
         """Take these values of a component at the nodes of a mask."""
         self.values[c] = np.where(known, values, self.values[c])
         self.reached[c] |= known
+
+    def means(self) -> np.ndarray:
+        """Of each component, over the nodes that it has reached."""
+        return np.array(list(map(SharedDofs.mean, self.scalars, self.values, self.reached)))
 
     def _nodal(self, store: Store, nodes: np.ndarray) -> np.ndarray:
         """A store's law at some nodes."""
@@ -212,19 +215,16 @@ class HandOver:
             if not all(k in placed.transfers for k in arguments):
                 return None
             density = partial(density_of, equation, store, self.t, trace.data)
-            return _stored_by(store.law, [placed.transfers[k] for k in arguments]).load(
-                density,
-                np.asarray
-                if store.law is None or len(arguments) > 1
-                else partial(evaluated, store.law),
-            )
-        if (
-            start is None
-            or not source.exact
-            or (is_first and len(start.parts) == 1 and not start.varies)
-        ):
+            if store.law is None:
+                return transfer.load(density, np.asarray)
+            transfers = [placed.transfers[k] for k in arguments]
+            if len(transfers) == 1:
+                return transfers[0].load(density, partial(evaluated, store.law))
+            return _stored_by(store.law, transfers).load(density, np.asarray)
+        if start is None or not source.exact:
             return None
-        return self._of_function(equation, store, start, trace, n)
+        is_uniform = is_first and len(start.parts) == 1 and not start.varies
+        return None if is_uniform else self._of_function(equation, store, start, trace, n)
 
     def integrate(self, equation: Equation, n: int) -> None:
         """Find the `defects` and the `amounts`, by a rule of n points an axis."""
@@ -233,9 +233,8 @@ class HandOver:
                 exact = self._exactly(equation, store, placed, n)
                 if exact is not None:
                     trace = placed.traces[store.component]
-                    self.defects.append(
-                        (store, exact - self._of_interpolant(equation, store, trace, n))
-                    )
+                    interpolated = self._of_interpolant(equation, store, trace, n)
+                    self.defects.append((store, exact - interpolated))
                     self.amounts[k] += summed(self.comm, exact.sum())
 
 
@@ -259,11 +258,9 @@ def _composed(law: Formula | None, datum: Datum) -> Datum:
     )
 
 
-def _stored_by(law: Formula | None, transfers: list[Transfer]) -> Transfer:
-    """The transfer of a law of several components; else that of its one argument."""
+def _stored_by(law: Formula, transfers: list[Transfer]) -> Transfer:
+    """The transfer of a law of several components, from those of its arguments."""
     first = transfers[0]
-    if law is None or len(transfers) == 1:
-        return first
     old = dict(zip(law.leaves, (transfer.old.local for transfer in transfers), strict=True))
     new = dict(zip(law.leaves, (transfer.nodal for transfer in transfers), strict=True))
     local = {s: Evaluation(lambda leaf: old[leaf][s])(law) for s in first.old.local}  # noqa: B023

@@ -219,10 +219,12 @@ class InSpace:
         if id(terms) not in self._by_velocity:
             self._by_velocity[id(terms)] = _by_velocity(terms, self.places.parameters)
         by_velocity, found = self._by_velocity[id(terms)], []
-        rigid = () if key is None else (STANDS,) if by_velocity is None else (STANDS, CARRIED)
-        velocity = cells.velocity(motion, self._time(s))
+        rigid: tuple[int, ...] = (STANDS,) if by_velocity is None else (STANDS, CARRIED)
         by_leaf = by_velocity or {None: dict(terms)}
-        for leaf, own in by_leaf.items() if rigid else ():
+        if key is None:
+            rigid, by_leaf = (), {}
+        velocity = cells.velocity(motion, self._time(s))
+        for leaf, own in by_leaf.items():
             part = cells.part(on, *rigid) if leaf is None else cells.part(on, CARRIED)
             factors = w if leaf is None else w * velocity[leaf.entry]
             if part is not None and factors.any():

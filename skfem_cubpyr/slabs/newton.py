@@ -7,11 +7,10 @@ from itertools import pairwise
 import numpy as np
 
 from .._runtime.errors import ConvergenceError
-from .._runtime.mpi import gathered
 from ..linalg.linear import Options, not_converged
 from ..results.solution import SolverStatistics
 from .own_terms import OwnTerms, gaining
-from .system import State, System
+from .system import ROUNDINGS, State, System
 
 _MOST_STEPS = 40
 _CORRECTIONS = 4  # of a linear problem, whose first one may be spoilt by rounding
@@ -57,7 +56,8 @@ class Newton:
         system, state = self.system, self.state
         noise = system.noise(state)
         if system.scales is not None:
-            self.weights = system.scales.weights(state.change, noise / 16 / self.options.tol)
+            floor = noise / ROUNDINGS / self.options.tol
+            self.weights = system.scales.weights(state.change, floor)
             self.state = state._replace(norm=system.norm(self.weights * state.r))
         self.noise = system.norm(self.weights * noise)
 
@@ -94,9 +94,8 @@ class Newton:
         self, loosest: float, maxiter: int, margin: float = 1
     ) -> tuple[np.ndarray, int]:
         # Below about one rounding of each term, a linear solver may stall.
-        needed = float(
-            np.clip(max(self.wanted / margin, self.noise / 16) / self.state.norm, _SOLVABLE, 0.1)
-        )
+        goal = max(self.wanted / margin, self.noise / ROUNDINGS)
+        needed = float(np.clip(goal / self.state.norm, _SOLVABLE, 0.1))
         tol = max(needed / 2, loosest) if loosest else needed
         budget = replace(self.options, tol=tol, maxiter=maxiter)
         return self.system.correction(self.state, self.weights, budget)
@@ -134,7 +133,8 @@ class Newton:
 
     def _searched(self, step: np.ndarray, bound: float) -> State:
         """The longest of a few steps that keeps the residual below a bound, or else the best."""
-        state, own, trials = self.state, OwnTerms(self.system, self.state), []
+        state, trials = self.state, []
+        own = OwnTerms(self.system, state)
         for share in (1, 0.5, 0.2, 0.05):
             with np.errstate(over="ignore", invalid="ignore"):
                 change = state.change + own.step(state.values[None], share * step)
@@ -179,12 +179,9 @@ class Newton:
         system, state = self.system, self.state
         widths: list[float] = []
         for nodal in system.stores:
-            u = state.values[None][nodal.nodes]
-            ends = np.concatenate(
-                gathered(system.shared.comm, [u.min(), u.max()] if len(u) else [])
-            )
-            if 0 < np.ptp(ends) < np.inf:
-                widths = max(widths, nodal.widths(ends.min(), ends.max()), key=len)
+            low, high = system.shared.ends(state.values[None][nodal.nodes])
+            if 0 < high - low < np.inf:
+                widths = max(widths, nodal.widths(low, high), key=len)
         if not widths:
             return
         change, nodes = state.change, np.flatnonzero(system.free)
@@ -194,7 +191,8 @@ class Newton:
             stage.iterate(_PATIENCE)
             self.spend(stage.statistics)
             # Each node keeps what it has stored.
-            state, u = stage.state, stage.state.values[None]
+            state = stage.state
+            u = state.values[None]
             own = OwnTerms(narrower, narrower.state(state.change, self.weights))
             value = own(u[nodes], nodes)[0]
             gain = OwnTerms(wider, state)(u[nodes], nodes)[0] - value
@@ -207,12 +205,10 @@ class Newton:
         if self.noise <= _UNNOTICED * self.wanted / self.options.tol:
             return
         u = state.values[None]
-        ends = gathered(system.shared.comm, (u.min(initial=np.inf), u.max(initial=-np.inf)))
-        spread = np.max(ends, axis=0)[1] - np.min(ends, axis=0)[0]
-        allowed = max(
-            _ROUNDED * spread, 0.1 * system.largest(state.change), 1e-9 * system.largest(u)
-        )
-        noise = system.noise(state) * system.free / 16
+        low, high = system.shared.ends(u)
+        change, size = system.largest(state.change), max(-low, high)
+        allowed = max(_ROUNDED * (high - low), 0.1 * change, 1e-9 * size)
+        noise = system.noise(state) * system.free / ROUNDINGS
         costs = system.costs(system.jacobian(state, assemble=False)) * system.free
         if system.total(noise) <= 1e-3 * allowed * abs(system.total(costs)):
             return

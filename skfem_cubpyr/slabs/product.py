@@ -134,9 +134,8 @@ class ProductStepper:
         steps, found = self.steps, []
         for store, defect in hand_over.defects:
             load = np.zeros((len(steps.scheme.weights), steps.dofs.N))
-            load[:, steps.dofs.components[store.test].dofs] = np.outer(
-                steps.scheme.test.start, defect
-            )
+            own = steps.dofs.components[store.test].dofs
+            load[:, own] = np.outer(steps.scheme.test.start, defect)
             found.append((store.label, load.ravel()))
         return found
 
@@ -162,7 +161,7 @@ class ProductStepper:
         If it ``is_dense``, what evolves follows the scheme's collocation polynomial.
         """
         steps, scheme, state = self.steps, self.steps.scheme, self.state
-        if self.motion is not None and tuple(steps.places.motion.times) != span:  # type: ignore[union-attr]
+        if steps.places.motion is not None and tuple(steps.places.motion.times) != span:
             steps.follow(self.motion, span)
         self.watcher.begin(steps.places, span, self.hand_over)
         assembled = steps.assembled(span, state)
@@ -170,16 +169,14 @@ class ProductStepper:
             assembled.loads.extend(self._defects(self.hand_over))
         first = np.tile(state[0], (assembled.stages, 1))
         if not everywhere(steps.shared.comm, steps.free.all()):
-            first = np.where(
-                steps.free, first, scheme.fixed(partial(steps.on_walls, span), state[0])
-            )
+            fixed = scheme.fixed(partial(steps.on_walls, span), state[0])
+            first = np.where(steps.free, first, fixed)
         system = System(steps.equation, assembled, first.ravel(), steps.free_stages)
         options = steps.method.options
         options = replace(options, tol=max(scheme.margin * options.tol, min(options.tol, 1e-13)))
         solved, statistics = solve_system(system, options, self._guess(span, first))
-        changes = (system.first.reshape(first.shape) - state[0]) + solved.change.reshape(
-            first.shape
-        )
+        changes = system.first.reshape(first.shape) - state[0]
+        changes += solved.change.reshape(first.shape)
         times = s if len(s) and s[-1] == 1 else np.append(s, 1.0)
         states = scheme.states(times, span[1] - span[0], changes, state)
         if is_dense and scheme.collocation is not None:

@@ -139,10 +139,8 @@ class ProductSteps:
         holders = summed(self.shared.comm, cells[0] >= 0)
         if not holders:
             raise point.refusal()
-        return (
-            probe_matrix(self.dofs, cells[cells >= 0], y[:, cells >= 0]).toarray().sum(axis=0)
-            / holders
-        )
+        probe = probe_matrix(self.dofs, cells[cells >= 0], y[:, cells >= 0])
+        return probe.toarray().sum(axis=0) / holders
 
     def serves(self, equation: Equation, method: Discretisation, extrusion: Extrusion) -> bool:
         slides = extrusion.move and extrusion.move.slides
@@ -225,10 +223,7 @@ class ProductSteps:
 
     def _level(self, law: Law, start: np.ndarray) -> np.ndarray:
         """A law of each component's mean. A moving mesh conserves the difference from that."""
-        means = [
-            np.full(own.dofs.N, u) for own, u in zip(self.scalars, self.means(start), strict=True)
-        ]
-        return law_at(law, self.dofs, self.dofs.joined(means))
+        return law_at(law, self.dofs, self.shared.uniform(self.means(start)))
 
     def means(self, u: np.ndarray) -> np.ndarray:
         pairs = zip(self.scalars, self.dofs.components, strict=True)
@@ -247,7 +242,8 @@ class ProductSteps:
         factors, changing = [], []
         for s, _, M in pieces:
             factors.append((X * np.isin(scheme.test.nodes, s), M))
-            changing += [factors[-1]] if len(s) < len(X) else []
+            if len(s) < len(X):
+                changing.append(factors[-1])
         shares = tuple(float(piece.w.sum()) for piece in pieces)
         level = self._level(key.law, start)
 
@@ -294,9 +290,8 @@ class ProductSteps:
             block, on_state = self._kept_block(key, order, pieces)
             blocks.append(block._replace(origin=origin))
             if on_state.factors:
-                loads.append(
-                    (key.where.label, -(on_state @ (state if order else state - origin).ravel()))
-                )
+                known = state if order else state - origin
+                loads.append((key.where.label, -(on_state @ known.ravel())))
         for where, weak in self.parts.loads.items():
             pieces_of_load = self.space.loads(where, weak)
             in_stages = np.array([self.tested(piece, dt).sum(axis=1) for piece in pieces_of_load])

@@ -18,7 +18,8 @@ from .gauges import Gauges
 from .nodal_laws import NodalLaw
 from .scales import Scales, field_numbers
 
-NOISE = 16 * np.finfo(float).eps
+ROUNDINGS = 16  # that each term of a residual may have suffered
+NOISE = ROUNDINGS * np.finfo(float).eps
 _ARRIVED = 1e-8  # of the largest change
 
 
@@ -125,7 +126,9 @@ class System:
         r = r if self.gauges is None else self.gauges.balanced(r)
         return State(change, r, self.norm(weights * r), dict(flows), values)
 
-    def _linearised(self, block: Block, slopes: Mapping[Law, list[np.ndarray]]) -> list[Linearised]:
+    def _linearised(
+        self, block: Block, slopes: Mapping[Formula, list[np.ndarray]]
+    ) -> list[Linearised]:
         if block.key.law is None:
             return [Linearised(block)]
         nodal, found = self.laws[block.key.law], []
@@ -143,22 +146,23 @@ class System:
         pointwise = self.assembled.pointwise
         if jacobian and (self.linear or at is state.change or (pointwise and not assemble)):
             return jacobian
-        self._jacobian = None, (jacobian := [])  # which frees the old matrices first
-        self._sizes = {} if pointwise else self._sizes
-        blocks = self.blocks + (pointwise.blocks(state.values) if pointwise else [])
+        del jacobian
+        self._jacobian = None, []  # which frees the old matrices first
+        blocks = self.blocks
+        if pointwise:
+            self._sizes = {}
+            blocks = blocks + pointwise.blocks(state.values)
         slopes = {law: nodal.slopes(state.values[None]) for law, nodal in self.laws.items()}
-        jacobian += [part for block in blocks for part in self._linearised(block, slopes)]  # type: ignore[arg-type]
+        jacobian = [part for block in blocks for part in self._linearised(block, slopes)]
         self._jacobian = state.change, jacobian
         return jacobian
 
     def block_sizes(self, block: Block) -> np.ndarray:
         """The sums of each row's magnitudes over all ranks, in the columns of each field."""
         if id(block) not in self._sizes:
-            sizes = [block.matrix.sizes]
-            if len(self.shared.dofs.fields) > 1:
-                sizes = list(
-                    block.matrix.sizes_by(field_numbers(self.shared), len(self.shared.dofs.fields))
-                )
+            count, sizes = len(self.shared.dofs.fields), block.matrix.sizes[None]
+            if count > 1:
+                sizes = block.matrix.sizes_by(field_numbers(self.shared), count)
             self._sizes[id(block)] = np.array([self.whole(size) for size in sizes])
         return self._sizes[id(block)]
 
@@ -170,16 +174,17 @@ class System:
         sizes = self.block_sizes(part.block).sum(axis=0)
         return sizes * (abs(values) if self.is_scalar else self.largest(values))
 
+    def _field_of(self, component: int) -> int:
+        return sum(field.components.stop <= component for field in self.shared.dofs.fields)
+
     def row_sizes(self, jacobian: list[Linearised]) -> np.ndarray:
         """`block_sizes` of a Jacobian."""
-        dofs = self.shared.dofs
-        sizes = np.zeros((len(dofs.fields), len(self.first)))
+        sizes = np.zeros((len(self.shared.dofs.fields), len(self.first)))
         for part in jacobian:
             if part.slopes is None:
                 sizes += self.block_sizes(part.block)
             else:
-                field = sum(f.components.stop <= part.component for f in dofs.fields)
-                sizes[field] += self._through_law(part, part.slopes)
+                sizes[self._field_of(part.component)] += self._through_law(part, part.slopes)
         return sizes
 
     def _is_sensible(self, part: Linearised) -> bool:
@@ -222,9 +227,9 @@ class System:
         for c in self.equation.steady:
             mask = np.zeros(dofs.N)
             mask[dofs.components[c].dofs] = 1
-            field = sum(f.components.stop <= c for f in dofs.fields)
+            mask, own = np.tile(mask, self.assembled.stages), sizes[self._field_of(c)]
             functions = self.assembled.functions_of_time(dofs.components[c].space.p)
-            levels += [(z * np.tile(mask, self.assembled.stages), sizes[field]) for z in functions]
+            levels += [(z * mask, own) for z in functions]
         return Gauges(self.shared, levels, lambda z: self.whole(product(jacobian, z)), weights)
 
     def correction(

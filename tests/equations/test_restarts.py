@@ -193,3 +193,12 @@ def test_a_constant_solution_opens_however_well_it_packs(tmp_path):
     np.savez_compressed(tmp_path / "u.npz", **arrays | long)
     assert long["field_temperature"].nbytes > 400 * (tmp_path / "u.npz").stat().st_size
     assert load_solution(tmp_path / "u.npz").times[-1] == 2999
+
+
+@pytest.mark.parametrize(("kind", "other"), [(Heat, Wave), (Wave, Heat)])
+def test_a_file_takes_a_subclass_of_its_problem_and_no_other_problem(kind, other, tmp_path):
+    problem = type("Own", (kind,), {})(initial=2.0)
+    problem.solve(MeshHybrid4D()).save(tmp_path / "own.npz")
+    assert load_solution(tmp_path / "own.npz", problem).u == pytest.approx(2)
+    with pytest.raises(ValueError, match=f"not a {other.__name__}"):
+        load_solution(tmp_path / "own.npz", other())

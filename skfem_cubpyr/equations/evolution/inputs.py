@@ -137,9 +137,11 @@ class EvolutionInputs:
         self.dirichlet: list[list[tuple[Wall, Datum]]] = [[] for _ in self.names]
         for wall, scalars in fixed.items():
             for c, (name, value) in enumerate(self._real_scalars(scalars)):
-                if value is not None and not self.layout.components[c].space.continuous:
+                if value is None:
+                    continue
+                if not self.layout.components[c].space.continuous:
                     raise ValueError(f"{name} is for a discontinuous field; give a boundary form.")
-                self.dirichlet[c] += [] if value is None else [(wall, Datum(name, value))]
+                self.dirichlet[c].append((wall, Datum(name, value)))
 
     def _parts(self, name: str, given: object) -> list[object]:
         return real_parts(mirrored(name, given) if self.is_backward else given, self.point)

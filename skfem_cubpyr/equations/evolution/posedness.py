@@ -1,5 +1,7 @@
 """Refuse a form that states no problem which can be solved forwards in time."""
 
+from itertools import chain
+
 import numpy as np
 
 from ..._runtime.mpi import gathered
@@ -7,6 +9,7 @@ from ...element.slots import DT, VALUE
 from ...forms.leaves import SECOND_RATE, unknown_leaves
 from ...inputs.deliveries import Deliveries
 from ...inputs.loads import Span, middle
+from ...linalg.shared import SharedDofs
 from ...slabs.equation import Equation, Where
 from ...slabs.hand_over import HandOver, law_at
 from ...slabs.integrator import Point
@@ -71,17 +74,8 @@ class Direction(Watcher):
         if hand_over is None or not self.suspects:
             return
         dofs, suspects, self.suspects = places.dofs, self.suspects, {}
-        levels = np.array(
-            [
-                own.mean(*start)
-                for own, *start in zip(
-                    hand_over.scalars, hand_over.values, hand_over.reached, strict=True
-                )
-            ]
-        )
-        level = dofs.joined(
-            [np.full(own.dofs.N, u) for own, u in zip(hand_over.scalars, levels, strict=True)]
-        )
+        levels = hand_over.means()
+        level = SharedDofs(dofs).uniform(levels)
         in_space = len(dofs.data.p) < 4
         laws = {leaf.law for flow in suspects.values() for leaf in unknown_leaves(flow.diffusivity)}
         values = {law: law_at(law, dofs, level) for law in laws}
@@ -90,12 +84,11 @@ class Direction(Watcher):
         on = places.of(Where())[1].moved(places.motion, middle(span))
         domain = on.on.domain
         signs = {a: apply(np.less, plus(flow.diffusivities), 0.0) for a, flow in suspects.items()}
-        rows = domain.partition()[:1]
-        found = [
-            a for some in rows for a in on.coefficients(signs, point, some, domain.chunk(some))
-        ]
-        for a in (a for some in gathered(dofs.data.comm, found) for a in some):
+        mine: list[int] = []
+        for rows in domain.partition()[:1]:
+            mine += on.coefficients(signs, point, rows, domain.chunk(rows))
+        if found := list(chain(*gathered(dofs.data.comm, mine))):
+            name = self.names[found[0]]
             raise ValueError(
-                f"In form, dt({self.names[a]}) and the diffusion of {self.names[a]} have "
-                f"{_AGAINST[self.is_backward]}"
+                f"In form, dt({name}) and the diffusion of {name} have {_AGAINST[self.is_backward]}"
             )

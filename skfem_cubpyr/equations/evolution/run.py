@@ -28,12 +28,11 @@ from .terms import Terms
 
 def _any_point(mesh: MeshHybrid4D) -> np.ndarray:
     extrusion = extrusion_of(mesh)
-    p = (
-        data_of(mesh).p
-        if extrusion is None
-        else at_time(extrusion.solid.p[:, :1], extrusion.times[0])
-    )
-    return np.hstack(gathered(comm_of(mesh), p[:, :1]))[:, :1]
+    if extrusion is None:
+        mine = data_of(mesh).p[:, :1]
+    else:
+        mine = at_time(extrusion.solid.p[:, :1], extrusion.times[0])
+    return np.hstack(gathered(comm_of(mesh), mine))[:, :1]
 
 
 class EvolutionRun(Run[Solution]):

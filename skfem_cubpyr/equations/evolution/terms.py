@@ -46,7 +46,7 @@ class Terms:
         self, name: str, form: Form, wall: str | None, trial: str = UNKNOWN, **fixed: tuple
     ) -> Term:
         inputs, layout = self.inputs, self.inputs.given_layout
-        term = read_form(name, form, layout, self._readable(wall), trial, {**fixed})
+        term = read_form(name, form, layout, self._readable(wall), trial, dict(fixed))
         term = in_opposite_time(term) if inputs.is_backward else term
         parts = parts_of_form(name, term, layout if inputs.is_complex else None, self.parameters)
         self.is_complex |= parts.imag != 0

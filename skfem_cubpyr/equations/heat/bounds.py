@@ -44,14 +44,17 @@ class Bounds:
     def begin(self, hand_over: HandOver | None) -> None:
         for datum in self.heat.drivers:
             datum.forget()
-        for placed in hand_over.placed if hand_over else ():
+        if hand_over is None:
+            return
+        span = hand_over.t, hand_over.t
+        for placed in hand_over.placed:
             (start,), (trace,) = placed.source.starts, placed.traces
             if isinstance(start, Snapshot):
                 self.starts.append(start.extreme)
-            for part in start.parts if isinstance(start, Property) else ():
-                support = Support(trace.data, start.cells(trace.data, part), 1, False)  # type: ignore[union-attr]
-                span = (hand_over.t,) * 2  # type: ignore[union-attr]
-                self.starts.append(partial(_extreme, support, part.factor, span))
+            elif isinstance(start, Property):
+                for part in start.parts:
+                    support = Support(trace.data, start.cells(trace.data, part), 1, False)
+                    self.starts.append(partial(_extreme, support, part.factor, span))
 
     def go_on_from(
         self, end: Callable[[], Trace], u: np.ndarray, bounds: tuple[float, float]

@@ -38,9 +38,8 @@ def estimate(equation: Equation, material: Material, dofs: HybridDofs, u: np.nda
         return on.coefficients({0: term}, point, chunk.cells, chunk).get(0, np.zeros((1, 1)))
 
     def weights(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
-        return at_points(flow.mass * flow.diffusivity, chunk), at_points(
-            flow.mass * flow.tau(), chunk
-        )
+        in_space, in_time = flow.mass * flow.diffusivity, flow.mass * flow.tau()
+        return at_points(in_space, chunk), at_points(in_time, chunk)
 
     def squared_residual(chunk: Chunk) -> np.ndarray:
         return (at_points(flow.tau() / flow.mass * residual**2.0, chunk) * chunk.dx).sum(axis=0)

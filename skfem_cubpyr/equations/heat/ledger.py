@@ -105,8 +105,9 @@ class Ledger:
     def take_back(self, excess: float) -> None:
         """Heat that the body cannot hold within its bounds goes back the ways that it came."""
         sizes = {account: abs(self.last[account]) for account in self.responsive}
-        for account, size in sizes.items() if any(sizes.values()) else ():
-            self.gain(account, -excess * size / sum(sizes.values()))
+        if total := sum(sizes.values()):
+            for account, size in sizes.items():
+                self.gain(account, -excess * size / total)
 
     def balance(self) -> HeatBalance:
         given = self.given

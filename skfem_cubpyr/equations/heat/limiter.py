@@ -91,9 +91,8 @@ class Limiter:
             # Once the nearest nodes are full, a wall takes what is near it, as it truly would.
             open_room = np.where(is_free, room - taken, _WALL * room * (reach not in (1, None)))
             offered = self._around(open_room.clip(0), reach)
-            share = np.divide(
-                wanted, offered, out=np.zeros(len(room)), where=offered > 1e-30 * wanted
-            )
+            is_offered = offered > 1e-30 * wanted
+            share = np.divide(wanted, offered, out=np.zeros(len(room)), where=is_offered)
             asked = self._around(share, reach)
             granted = open_room.clip(0) / np.maximum(asked, 1)
             taken += granted * asked
@@ -118,16 +117,9 @@ class Limiter:
         step = gaining(self.heat, u, nodes, value, sign * taken[nodes], step, 1e-10)
         return u + step, taken, rest
 
-    def _ends(self, u: np.ndarray) -> tuple[float, float]:
-        lows, highs = zip(
-            *gathered(self.shared.comm, (u.min(initial=np.inf), u.max(initial=-np.inf))),
-            strict=True,
-        )
-        return min(lows), max(highs)
-
     def overshoot(self, u: np.ndarray, low: float, high: float) -> float:
         """How far some temperatures pass the bounds, as a share of their range."""
-        lowest, highest = self._ends(np.append(u, u.clip(low, high)))
+        lowest, highest = self.shared.ends(np.append(u, u.clip(low, high)))
         return max(low - lowest, highest - high, 0.0) / (highest - lowest)
 
     def __call__(
@@ -136,14 +128,14 @@ class Limiter:
         """The limited temperatures, the heat that each fixed wall took, and what found no room."""
         comm, is_free = self.shared.comm, self.wall == 0
         held = u.clip(low, high)
-        lowest, highest = self._ends(u[self.holds])
+        lowest, highest = self.shared.ends(u[self.holds])
         near = _REACHES if self.overshoot(u, low, high) > _SLIGHT else ()
         excess, beyond = -self._gain(u, held, self.holds), u - held
         at_walls, left = np.zeros(len(u)), 0.0
         for sign, limit in ((1, min(high, max(highest, low))), (-1, max(low, min(lowest, high)))):
             wanted = (sign * excess).clip(0)
             # Far nodes at first change by no more than the overshoot, lest a peak pay for it.
-            overshoot = self._ends(sign * beyond)[1]
+            overshoot = self.shared.ends(sign * beyond)[1]
             rounds: list[tuple[Reaches, float]] = [
                 (near, np.inf),
                 ((None,), overshoot),
@@ -159,8 +151,5 @@ class Limiter:
             left += sign * self.shared.total(wanted)
             held = held.clip(low, high)
         count = max(gathered(comm, self.wall.max(initial=0))) + 1
-        return (
-            held,
-            summed(comm, np.bincount(self.wall, at_walls * self.shared.mine, count))[1:],
-            left,
-        )
+        by_wall = summed(comm, np.bincount(self.wall, at_walls * self.shared.mine, count))
+        return held, by_wall[1:], left

@@ -116,7 +116,7 @@ class HeatWatcher(Watcher):
         """The heat of the material that the domain has taken in: −∫ H nₜ over its boundary."""
         on = solved.places.of(Where(wall=SWEPT))[1]
         amount = 0.0
-        for k, (_, law) in enumerate(self.heat.material.storage if len(on.on.domain) else ()):
+        for k, (_, law) in enumerate(self.heat.material.storage):
             weights = on.vector({(0, VALUE): Leaf(f"capacity {k}") * NORMAL[3]}, Point(solved.span))
             amount -= _stored(weights, law, u)
         return float(summed(solved.shared.comm, amount))

@@ -77,10 +77,7 @@ class WaveRun(Run[WaveSolution]):
 
     def lost_between(self, before: WaveSolution, after: WaveSolution) -> float:
         """A change of the energy is twice that of the amplitude, which is half of the range."""
-        if (
-            next(iter(fields_of(before).values())).dofs
-            is next(iter(fields_of(after).values())).dofs
-        ):
+        if fields_of(before)["displacement"].dofs is fields_of(after)["displacement"].dofs:
             return 0.0
         old, new = (float(solution.energy(after.times[0])) for solution in (before, after))
         return abs(new - old) / (4 * max(old, new)) if old else 0.0
