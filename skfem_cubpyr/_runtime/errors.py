@@ -1,7 +1,7 @@
 """The errors of the package, and the copy of any error for another process."""
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NoReturn, cast
 
 import numpy as np
@@ -43,6 +43,11 @@ def unsupported(name: str, remedy: str) -> property:
         raise UnsupportedError(f"{type(self).__name__}.{name} is not available: {remedy}.")
 
     return property(refuse, doc=f"Not available: {remedy}.")
+
+
+def point_text(point: Iterable[float]) -> str:
+    """A point's coordinates as a message gives them, such as ``(0.5, 1, 0)``."""
+    return f"({', '.join(f'{x:.6g}' for x in point)})"
 
 
 def _name(kind: type) -> tuple[str, str]:

@@ -52,15 +52,12 @@ def unpacked_bends(arrays: Arrays, nvertices: int, dim: int = 3) -> Bends | None
     if not {"bend_ends", "bend_shifts"} & arrays.keys():
         return None
     ends = checked_indices(arrays["bend_ends"], (2, -1), 0, nvertices)
-    shifts = arrays["bend_shifts"]
-    fits = shifts.dtype.kind == "f" and shifts.shape == (dim, ends.shape[1])
-    if not (fits and np.isfinite(shifts).all()):
-        raise ValueError(f"bend_shifts is not finite or of the wrong shape. {CUT_OFF}")
+    shifts = checked_reals(arrays["bend_shifts"], (dim, ends.shape[1]), "bend_shifts")
     return Bends.of([(ends, shifts)])
 
 
 def packed_red(red: RedMesh, keys: Mapping[Shape, str], prefix: str = "") -> Arrays:
-    """``keys`` has a word for each type of cell."""
+    """The entries of a red mesh; ``keys`` has a word for each type of cell."""
     arrays = {keys[shape]: t for shape, t in red.cells.blocks.items()}
     arrays |= {"midpoints": red.midpoints, "nvertices": np.array(red.npermanent)}
     arrays["parent"], arrays["facets"] = red.lineage
@@ -115,7 +112,7 @@ class Archive:
             }
 
     def arrays(self) -> Arrays:
-        """All but the fields."""
+        """All entries but the fields."""
         names = [name for name in self._shapes if not name.startswith("field_")]
         blocks = [self._shapes[name] for name in names if name.startswith("cells_")]
         check_cells(sum(prod(shape[1:]) for shape in blocks), "The file")
@@ -123,7 +120,7 @@ class Archive:
         return self._read(names)
 
     def fields(self, shape: tuple[int, ...], only: list[str] | None = None) -> Arrays:
-        """By name. A constant packs to almost nothing, so the mesh's ``shape`` is their limit."""
+        """The fields by name. Constants pack to almost nothing, so ``shape`` limits their size."""
         names = [name for name in self._shapes if name.startswith("field_")]
         names = names if only is None else [f"field_{name}.npy" for name in only]
         check_entries(len(names) * prod(shape), "The file")
@@ -142,6 +139,13 @@ def checked_indices(
     )
     if not fits or array.dtype.kind != "i" or ((array < low) | (array >= high)).any():
         raise ValueError(f"an index array is out of range or of the wrong shape. {CUT_OFF}")
+    return array
+
+
+def checked_reals(array: np.ndarray, shape: tuple[int, ...], name: str) -> np.ndarray:
+    """``array``, checked to be finite and of this shape."""
+    if array.dtype.kind != "f" or array.shape != shape or not np.isfinite(array).all():
+        raise ValueError(f"{name} is not finite or of the wrong shape. {CUT_OFF}")
     return array
 
 

@@ -3,16 +3,15 @@
 import io
 import re
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
-from itertools import count
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.io import netcdf_file
 
 from .hdf5 import array_of
-from .listing import DIMENSIONS, EDGES, FLAT, PATRAN, Listing, Name, corner_lists
+from .listing import DIMENSIONS, EDGES, FLAT, PATRAN, Listing, Name, corner_lists, in_range
 from .opening import CUT_OFF
 from .text import check_count, name_of, whole
 
@@ -42,6 +41,8 @@ _SIDES = EDGES | {
 
 @dataclass
 class _Variables:
+    """The arrays of a file, whichever library has opened it."""
+
     keys: Collection[str]
     array: Callable[[str], np.ndarray]
     cell_type: Callable[[str], bytes]
@@ -52,28 +53,53 @@ class _Variables:
         return self.array(key)
 
     def names(self, prefix: str) -> list[Name]:
-        """Of the blocks, or of one kind of sets."""
+        """The names of the blocks or of one kind of sets; one with no name has its number."""
         ids = self[f"{prefix}_prop1"].ravel().tolist() if f"{prefix}_prop1" in self.keys else []
         if f"{prefix}_names" not in self.keys:
             return list(map(int, ids))
         pairs = zip(ids, self[f"{prefix}_names"], strict=False)
         return [name_of(row.tobytes()) or int(i) for i, row in pairs]
 
-    def indices(self, key: str, where: str) -> np.ndarray:
-        """Counted from 0."""
-        return whole(self[key], where) - 1
+    def stored(self, prefix: str, stem: str) -> Iterator[tuple[Name, str]]:
+        """The name of each block or set that is not empty, and the key of its members."""
+        for i, name in enumerate(self.names(prefix), 1):
+            if f"{stem}{i}" in self.keys:
+                yield name, f"{stem}{i}"
+
+    def indices(self, key: str) -> np.ndarray:
+        """A variable of nodes, cells or sides, counted from 0."""
+        return whole(self[key], key) - 1
+
+
+def _add_blocks(listing: Listing, variables: _Variables) -> bool:
+    """Add all cells, and return whether the type of every shell says that it is one."""
+    nblocks = len(variables.names("eb"))
+    stored = [int(key[7:]) for key in variables.keys if re.fullmatch(r"connect\d+", key)]
+    if max(stored, default=0) > nblocks:
+        raise ValueError(f"it lists {nblocks} blocks, but holds {max(stored)}. {CUT_OFF}")
+    is_shell_certain = True
+    for name, key in variables.stored("eb", "connect"):
+        title = name_of(variables.cell_type(key)).upper()
+        if title[:3] not in _KINDS:
+            raise ValueError(f"Exodus cells of type {title!r} are not supported.")
+        nodes = variables.indices(key)
+        kind = _KINDS[title[:3]]
+        if title.startswith("SHELL"):
+            kind = FLAT.get(nodes.shape[-1], kind)
+        shell = "SHELL" in title or (kind == "triangle" and listing.points.shape[1:] == (3,))
+        is_shell_certain &= "SHELL" in title or not shell
+        listing.add(kind, nodes, name, shell=shell and kind in EDGES)
+    return is_shell_certain
 
 
 def _name_side_sets(listing: Listing, variables: _Variables, is_shell_certain: bool) -> list[Name]:
-    """Returns those that are left out, since they hold the faces of a 2D mesh."""
-    is_flat = all(DIMENSIONS[block.kind] < 3 for block in listing.blocks)
+    """Make groups of the side sets, and return those left out for holding faces of a 2D mesh."""
+    is_flat = listing.dim < 3
     on_faces = []
     highest = 0
-    for i, name in zip(count(1), variables.names("ss")):
-        if f"elem_ss{i}" not in variables.keys:
-            continue
-        cells = variables.indices(f"elem_ss{i}", "a side set").ravel()
-        sides = variables.indices(f"side_ss{i}", "a side set").ravel()
+    for name, key in variables.stored("ss", "elem_ss"):
+        cells = variables.indices(key).ravel()
+        sides = variables.indices(key.replace("elem", "side")).ravel()
         check_count(cells.size, sides.size, f"sides in {name!r}")
         of_shells = [sides[where] for block, where in listing.by_block(cells) if block.shell]
         highest = max([highest, *map(np.max, of_shells)])
@@ -97,38 +123,25 @@ def _name_side_sets(listing: Listing, variables: _Variables, is_shell_certain: b
 
 
 def _listed(variables: _Variables) -> Listing:
-    keys = variables.keys
-    axes = [variables[key] for key in ("coordx", "coordy", "coordz") if key in keys]
+    axes = [variables[key] for key in ("coordx", "coordy", "coordz") if key in variables.keys]
     listing = Listing(np.array(axes or variables["coord"], dtype=float).T, PATRAN)
-    blocks = variables.names("eb")
-    stored = [int(key[7:]) for key in keys if re.fullmatch(r"connect\d+", key)]
-    if max(stored, default=0) > len(blocks):
-        raise ValueError(f"it lists {len(blocks)} blocks, but holds {max(stored)}. {CUT_OFF}")
-    is_shell_certain = True
-    for i, name in zip(count(1), blocks):
-        if f"connect{i}" in keys:
-            title = name_of(variables.cell_type(f"connect{i}")).upper()
-            if title[:3] not in _KINDS:
-                raise ValueError(f"Exodus cells of type {title!r} are not supported.")
-            nodes = variables.indices(f"connect{i}", f"connect{i}")
-            kind = _KINDS[title[:3]]
-            if title.startswith("SHELL"):
-                kind = FLAT.get(nodes.shape[-1], kind)
-            shell = "SHELL" in title or (kind == "triangle" and listing.points.shape[1:] == (3,))
-            is_shell_certain &= "SHELL" in title or not shell
-            listing.add(kind, nodes, name, shell=shell and kind in EDGES)
-    ncells = listing.ncells
-    for i, name in zip(count(1), variables.names("els")):
-        if f"elem_els{i}" in keys:
-            cells = variables.indices(f"elem_els{i}", "an element set").ravel()
-            if cells.size and not 0 <= cells.min() <= cells.max() < ncells:
-                raise ValueError(f"the set {name!r} lists a cell that does not exist. {CUT_OFF}")
-            # Its number may be a block's too.
-            listing.groups[name if isinstance(name, str) else f"set {name}"].append(cells)
+    is_shell_certain = _add_blocks(listing, variables)
+    # Each kind of set has numbers of its own, so two that share one must be told apart.
+    side_sets = {name for name in variables.names("ss") if isinstance(name, int)}
+    node_sets = {name for name in variables.names("ns") if isinstance(name, int)}
+    for number in sorted((side_sets | node_sets) & listing.groups.keys()):
+        blocks = listing.by_block(np.concatenate(listing.groups[number]))
+        if any(DIMENSIONS[block.kind] == listing.dim - 1 for block, _ in blocks):
+            listing.groups[f"block {number}"] = listing.groups.pop(number)
+    for name, key in variables.stored("els", "elem_els"):
+        cells = variables.indices(key).ravel()
+        if not in_range(cells, listing.ncells):
+            raise ValueError(f"the set {name!r} lists a cell that does not exist. {CUT_OFF}")
+        listing.groups[name if isinstance(name, str) else f"set {name}"].append(cells)
     on_faces = _name_side_sets(listing, variables, is_shell_certain)
-    for i, name in zip(count(1), variables.names("ns")):
-        if f"node_ns{i}" in keys:
-            listing.node_sets[name].append(variables.indices(f"node_ns{i}", "a node set").ravel())
+    for name, key in variables.stored("ns", "node_ns"):
+        own = f"node set {name}" if name in side_sets else name
+        listing.node_sets[own].append(variables.indices(key).ravel())
     declared = (name for key in ("eb", "ss", "ns", "els") for name in variables.names(key))
     listing.expect(name for name in declared if isinstance(name, str) and name not in on_faces)
     listing.lost += [f"{what} {n}" for key, what in _UNREAD.items() for n in variables.names(key)]

@@ -14,7 +14,16 @@ import numpy as np
 from . import scikit_fem
 from .listing import DIMENSIONS, GMSH, Labels, Listing, Name, split_by
 from .opening import CUT_OFF
-from .text import check_count, name_of, numbers_in, record_starts, rows_at, uncommented, whole
+from .text import (
+    check_count,
+    content_lines,
+    name_of,
+    numbers_in,
+    record_starts,
+    rows_at,
+    uncommented,
+    whole,
+)
 
 # Gmsh's element types up to order 5, with their numbers of nodes.
 _TYPES = {
@@ -34,8 +43,8 @@ _TYPES = {
 _AMBIGUOUS = {24: 5, 40: 4}  # the orders of those with as many nodes as a complete, lower one
 _ALIASES = {"NOD": "Nodes", "ELM": "Elements", "ParametricNodes": "Nodes"}
 
-# A type, node tags (n, nnodes), and the groups: of all the elements, or one of each, 0 for none.
-_Elements = Iterator[tuple[int, np.ndarray, list[int] | np.ndarray]]
+# A type, node tags (n, nnodes), and any number of arrays (n,) with a group of each, 0 for none.
+_Elements = Iterator[tuple[int, np.ndarray, list[np.ndarray]]]
 
 
 class _Numbers:
@@ -101,14 +110,10 @@ def _sections(data: bytes) -> dict[str, list[bytes]]:
     return found
 
 
-def _lines(body: bytes) -> list[bytes]:
-    return [line for line in map(bytes.strip, body.splitlines()) if line[:1] not in (b"", b"#")]
-
-
 def _names(body: bytes) -> dict[tuple[int, int], str]:
     names: dict[tuple[int, int], str] = {}
-    for line in _lines(body)[1:]:
-        match = re.match(rb'(?:(\d)\s+)?(-?\d+)\s+"(.*)"', line)
+    for line in content_lines(body)[1:]:
+        match = re.match(rb'\s*(?:(\d)\s+)?(-?\d+)\s+"(.*)"', line)
         if match is None:
             raise ValueError(f'{line!r} in $PhysicalNames is not: dimension number "name".')
         dims = [int(match[1])] if match[1] else range(4)  # version 2.0 states none
@@ -158,7 +163,7 @@ def _by_type(
     values: np.ndarray, codes: np.ndarray, first_nodes: np.ndarray, groups: np.ndarray
 ) -> _Elements:
     for code, where in split_by(codes):
-        yield code, rows_at(values, first_nodes[where], _TYPES[code][1]), groups[where]
+        yield code, rows_at(values, first_nodes[where], _TYPES[code][1]), [groups[where]]
 
 
 def _elements_22(numbers: _Numbers) -> _Elements:
@@ -232,7 +237,7 @@ def _elements_4(
     for dim, entity, code, count in _blocks_4(numbers, old):
         width = 1 + _element_type(code)[1]
         rows = numbers.take("i4" if old else "size", count * width).reshape(count, width)
-        yield code, rows[:, 1:], groups.get((dim, entity), [])
+        yield code, rows[:, 1:], [np.full(count, g) for g in groups.get((dim, entity), [])]
 
 
 def _header(sections: dict[str, list[bytes]]) -> tuple[str, str | None, int]:
@@ -240,7 +245,7 @@ def _header(sections: dict[str, list[bytes]]) -> tuple[str, str | None, int]:
     if "MeshFormat" not in sections:
         return "1", None, 8
     body = sections["MeshFormat"][0]
-    words = [*_lines(body), b""][0].decode(errors="replace").split()
+    words = [*content_lines(body), b""][0].decode(errors="replace").split()
     if len(words) < 3 or not re.fullmatch(r"2(\.\d)?|4(\.[01])?", words[0]) or words[2] not in "48":
         raise ValueError(
             f"Gmsh's format version {' '.join(words)!r} is not supported; save as 4.1 or 2.2."
@@ -275,11 +280,8 @@ def _listed(points: np.ndarray, nodes: Labels, found: _Elements, names: bytes) -
         kind = _TYPES[code][0]
         known = by_dimension[DIMENSIONS[kind]]
         numbers = listing.add(kind, nodes[rows], degree=_AMBIGUOUS.get(code, 0))
-        if isinstance(groups, list):
-            for group in (name for g in groups for name in known.get(abs(g), [abs(g)])):
-                listing.groups[group].append(numbers)
-        else:
-            listing.name_by_tags(numbers, abs(groups), known)
+        for tags in groups:
+            listing.name_by_tags(numbers, abs(tags), known)
     if named and not listing.groups:
         warnings.warn(
             f"The file has the names {sorted(set(named.values()))}, but no cell is in those "
@@ -287,7 +289,7 @@ def _listed(points: np.ndarray, nodes: Labels, found: _Elements, names: bytes) -
             stacklevel=2,
         )
     else:
-        listing.lost += [name for name in named.values() if name not in listing.groups]
+        listing.expect(named.values())
     return listing
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._runtime.settings import check_cells
 from .._runtime.support import need
 from .cell_arrays import CellArray, name_by_arrays
-from .listing import CORNERS, DIMENSIONS, FLAT, VTK, Listing, split_by
+from .listing import CORNERS, DIMENSIONS, FLAT, VTK, Listing, in_range, split_by
 from .text import rows_at
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ def _leaves(
 
 
 def _offsets(grid: "pyvista.UnstructuredGrid") -> np.ndarray:
-    """Through VTK, since PyVista's name for them depends on its version."""
+    """Where each cell's nodes start. PyVista's own name for this depends on its version."""
     return np.asarray(need("pyvista", "vtk").convert_array(grid.GetCells().GetOffsetsArray()), int)
 
 
@@ -80,7 +80,7 @@ def _unstructured(leaf: "pyvista.DataSet") -> "pyvista.UnstructuredGrid":
 
 
 def _add_cells(listing: Listing, grid: "pyvista.UnstructuredGrid", first_node: int) -> np.ndarray:
-    """Returns the number of each cell in the listing, or −1 for a ghost."""
+    """Add a grid's cells, and return the number of each in the listing, or −1 for a ghost."""
     offsets = _offsets(grid)
     nodes = first_node + np.asarray(grid.cell_connectivity, int)
     sizes = np.diff(offsets)
@@ -92,7 +92,9 @@ def _add_cells(listing: Listing, grid: "pyvista.UnstructuredGrid", first_node: i
     degrees = np.asarray(grid.cell_data.get("HigherOrderDegrees", np.ones((len(types), 3))))
     numbers = np.full(len(types), -1)
     for code, of_type in split_by(types):
-        for size, where in split_by(sizes[of_type]) if code != _EMPTY else ():
+        if code == _EMPTY:
+            continue
+        for size, where in split_by(sizes[of_type]):
             kind = FLAT.get(size) if code == _POLYGON else _KINDS.get(code)
             if kind is None:
                 title = grid.GetCell(int(of_type[where[0]])).GetClassName()
@@ -118,7 +120,7 @@ def _joined(parts: list[CellArray]) -> CellArray:
 def _join_blocks(listing: Listing, sizes: list[int]) -> None:
     """Each block has its own copy of a shared point. Two points of one block stay apart."""
     block = np.repeat(np.arange(len(sizes)), sizes)
-    _, first, place = np.unique(listing.points, True, True, axis=0)
+    _, first, place = np.unique(listing.points, return_index=True, return_inverse=True, axis=0)
     first = first[place.ravel()]
     listing.renumber(np.where(block[first] == block, np.arange(len(block)), first))
 
@@ -131,8 +133,7 @@ def listing_of(grid: Grid) -> Listing:
     first_node = 0
     pieces = defaultdict(list)  # of each array; its groups run through all blocks
     for part, (_, names) in zip(grids, leaves, strict=True):
-        nodes = part.cell_connectivity
-        if nodes.size and not 0 <= nodes.min() <= nodes.max() < part.n_points:
+        if not in_range(part.cell_connectivity, part.n_points):
             raise ValueError(f"A vertex index is out of range; there are {part.n_points} points.")
         numbers = _add_cells(listing, part, first_node)
         real = numbers >= 0

@@ -60,8 +60,12 @@ PATRAN = VTK | {  # which Exodus and Nastran follow
 
 
 def corner_lists(text: str) -> list[list[int]]:
-    """From text with a word for each side or node, and a digit for each corner."""
+    """The corners of some sides or nodes, from a word for each with a digit for each corner."""
     return [[int(digit) for digit in word] for word in text.split()]
+
+
+def in_range(indices: np.ndarray, count: int) -> bool:
+    return not indices.size or 0 <= indices.min() <= indices.max() < count
 
 
 def refuse_axisymmetric(title: str) -> NoReturn:
@@ -73,6 +77,8 @@ def refuse_axisymmetric(title: str) -> NoReturn:
 
 @dataclass(frozen=True)
 class Block:
+    """Cells of one kind that have consecutive numbers."""
+
     kind: str
     nodes: np.ndarray  # (ncells, nnodes), corners first, in VTK's order
     start: int  # the number of its first cell
@@ -83,6 +89,10 @@ class Block:
     @property
     def corners(self) -> np.ndarray:
         return self.nodes[:, : CORNERS[self.kind]]
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return self.start + np.arange(len(self.nodes))
 
 
 class Listing:
@@ -97,7 +107,7 @@ class Listing:
         self.blocks: list[Block] = []
         self._starts = array("q")  # of the blocks, for a search that copies nothing
         self.ncells = 0
-        self.curved = False  # by nodes that no cell lists
+        self.has_unlisted_nodes = False  # which curve the cells, and which no cell lists
         self.groups: dict[Name, list[np.ndarray]] = defaultdict(list)
         self.node_sets: dict[Name, list[np.ndarray]] = defaultdict(list)
         self.walls: list[Name] = []  # groups that stay as walls even if they are empty
@@ -133,6 +143,10 @@ class Listing:
         top = self.dim
         return [block for block in self.blocks if DIMENSIONS[block.kind] == top]
 
+    def cell_corners(self) -> np.ndarray:
+        """The corners of all `cells`, one cell after another."""
+        return np.concatenate([block.corners.ravel() for block in self.cells()])
+
     def expect(self, names: Iterable[Name]) -> None:
         """Note names that the file declares, so that one with no member is reported."""
         self.lost += [n for n in names if n not in self.groups and n not in self.node_sets]
@@ -154,7 +168,7 @@ class Listing:
 
     def by_block(self, numbers: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
         """For each block that holds some of the cells, their positions in ``numbers``."""
-        if len(numbers) and not 0 <= numbers.min() <= numbers.max() < self.ncells:
+        if not in_range(numbers, self.ncells):
             raise ValueError(f"a group lists a cell that does not exist. {CUT_OFF}")
         for b, where in split_by(np.searchsorted(self._starts, numbers, "right") - 1):
             yield self.blocks[b], where
@@ -170,7 +184,9 @@ class Listing:
         for block, where in list(self.by_block(numbers)):
             faces = [range(CORNERS[block.kind])] * 2 if block.shell else []
             known = [*faces, *table.get(block.kind, ())]
-            for side, chosen in split_by(sides[where]) if known else ():
+            if not known:
+                continue
+            for side, chosen in split_by(sides[where]):
                 if not 0 <= side < len(known):
                     raise ValueError(f"{name!r} lists side {side + 1} of a {block.kind}. {CUT_OFF}")
                 rows = block.nodes[numbers[where[chosen]] - block.start]
@@ -201,18 +217,19 @@ class Labels:
         """The positions, with −1 for an unknown label."""
         if not len(self.order):
             return np.full(labels.shape, -1)
-        ranks = (
-            labels - self.sorted[0] if self.consecutive else np.searchsorted(self.sorted, labels)
-        )
+        if self.consecutive:
+            ranks = labels - self.sorted[0]
+        else:
+            ranks = np.searchsorted(self.sorted, labels)
         found = self.order.take(ranks, mode="clip")
         found[self.sorted.take(ranks, mode="clip") != labels] = -1
         return found
 
     def of_cells(self, labels: np.ndarray, kind: str, first: int) -> np.ndarray:
         """The nodes of cells, counted from ``first``; a middle node with the label 0 is −1."""
-        given = (
-            (labels != 0) | (np.arange(labels.shape[1]) < CORNERS[kind]) | (0 in self.sorted[:1])
-        )
+        is_corner = np.arange(labels.shape[1]) < CORNERS[kind]
+        is_zero_a_label = 0 in self.sorted[:1]
+        given = (labels != 0) | is_corner | is_zero_a_label
         nodes = np.full(labels.shape, -1)
         nodes[given] = first + self[labels[given]]
         return nodes

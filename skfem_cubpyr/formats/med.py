@@ -90,8 +90,9 @@ def read(root: "h5py.File", size: int, name: str | None) -> Listing:
             check_count(len(tags), len(numbers), f"cells {key}")
             listing.name_by_tags(numbers, tags, of_cells if any(of_cells.values()) else {0: []})
     of_nodes = _families(families, "NOEUD", size)
-    for tag, nodes in split_by(array_of(step["NOE/FAM"], size)) if "FAM" in step["NOE"] else ():
-        for group in of_nodes.get(tag, ()):
-            listing.node_sets[group].append(np.asarray(nodes))
+    if "FAM" in step["NOE"]:
+        for tag, nodes in split_by(array_of(step["NOE/FAM"], size)):
+            for group in of_nodes.get(tag, ()):
+                listing.node_sets[group].append(nodes)
     listing.expect(name for names in (*of_cells.values(), *of_nodes.values()) for name in names)
     return listing

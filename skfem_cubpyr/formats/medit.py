@@ -36,7 +36,7 @@ _CORNER_INDICES = {
 
 
 def _table(title: str, body: bytes, least: int, dtype: type) -> np.ndarray:
-    """A section is a count, and rows of at ``least`` so many numbers."""
+    """The rows of a section, which follow their count and have at ``least`` so many numbers."""
     values = numbers_in(body, title, dtype)
     count = int(whole(values[:1], title).sum())
     if not 0 <= count * least < len(values) or (count and (len(values) - 1) % count):
@@ -82,7 +82,7 @@ def read(data: bytes) -> Listing:
     for title, body in sections:
         if _OTHER_CELLS.fullmatch(title) and _is_set(body):
             listing.leave_out(title)
-        listing.curved |= title.startswith("extraverticesat") and _is_set(body)
+        listing.has_unlisted_nodes |= title.startswith("extraverticesat") and _is_set(body)
         if not (match := _CELLS.fullmatch(title)):
             continue
         kind, degree = _KINDS[match[1]], int(match[2] or 1)
@@ -95,5 +95,6 @@ def read(data: bytes) -> Listing:
                 indices = _table(key, by_title[key], 1, int)
                 nodes = nodes[:, _vtk_columns(kind, degree, indices, nodes.shape[1])]
         numbers = listing.add(kind, nodes, degree=degree if degree > 1 else 0)
-        listing.name_by_tags(numbers, rows[:, -1], {} if rows[:, -1].any() else {0: []})
+        if rows[:, -1].any():
+            listing.name_by_tags(numbers, rows[:, -1], {})
     return listing

@@ -156,7 +156,7 @@ def read_space(data: bytes) -> Listing:
     listing = Listing(_points(sections), _ORDER)
     nvertices = int(sections["vertices"].split(None, 1)[0])
     listing.spacing = _spacing(sections.get("nodes", b""))
-    listing.curved = nvertices < len(listing.points) and listing.spacing is None
+    listing.has_unlisted_nodes = nvertices < len(listing.points) and listing.spacing is None
     for title, sets in (("elements", "attribute_sets"), ("boundary", "bdr_attribute_sets")):
         names = _attribute_sets(sections.get(sets, b""))
         tables = _rows(sections, title)

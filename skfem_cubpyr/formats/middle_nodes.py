@@ -5,6 +5,8 @@ from itertools import combinations
 
 import numpy as np
 
+from .._runtime.dependence import in_three
+from .._runtime.errors import point_text
 from ..geometry.patches import lagrange
 from ..topology.bends import Bends
 from ..topology.cells import mean_of
@@ -22,7 +24,7 @@ _CUBES = {
 
 
 def _degree(block: Block) -> int:
-    """Of complete cells, or else of those that have nodes on their edges alone."""
+    """The degree that gives complete cells so many nodes, or else cells with edge nodes alone."""
     kind, count = block.kind, block.nodes.shape[1]
     for n in range(4, 12):  # the nodes along an edge
         triangle = n * (n + 1) // 2
@@ -48,7 +50,8 @@ def _fitting_order(block: Block, degree: int, x: np.ndarray) -> str:
 
     def miss(order: str) -> float:
         straight = x[:, t[corner_lists(order)[:count]]].mean(axis=2)
-        return np.linalg.norm(middles - straight, axis=0).sum() * (1 if order == block.order else 3)
+        penalty = 1 if order == block.order else 3
+        return penalty * np.linalg.norm(middles - straight, axis=0).sum()
 
     return min(block.order, *(table[block.kind] for table in (VTK, GMSH, PATRAN)), key=miss)
 
@@ -57,15 +60,15 @@ def _refuse_missing(block: Block, on_edges: np.ndarray, x: np.ndarray) -> None:
     partly = (on_edges < 0).any(axis=0) & (on_edges >= 0).any(axis=0)
     if partly.any():
         cell = int(partly.argmax())
-        centre = x[:, block.corners[cell]].mean(axis=1)
-        place = ", ".join(f"{value:.6g}" for value in centre)
+        place = point_text(x[:, block.corners[cell]].mean(axis=1))
         raise ValueError(
-            f"Cell {block.start + cell}, a {block.kind} near ({place}), lacks some of its middle "
+            f"Cell {block.start + cell}, a {block.kind} near {place}, lacks some of its middle "
             "nodes. Give it all of them, or pass curved=False to read cells by their corners."
         )
 
 
 def _shifts(x: np.ndarray, faces: np.ndarray, middles: np.ndarray, rounding: float) -> np.ndarray:
+    """How far the middle nodes lie from the means of their faces; noise counts as zero."""
     shifts = middles - mean_of(x, faces)
     diagonal = np.linalg.norm(x[:, faces[-1]] - x[:, faces[0]], axis=0)
     return np.where(abs(shifts) > _NOISE * diagonal + rounding * abs(middles), shifts, 0)
@@ -84,9 +87,9 @@ def _check_parabola(
     misses -= (misses * tangent).sum(axis=0) * chord
     is_far = ((misses**2).sum(axis=0) > _MOST_MISS**2 * squares) & (squares > 0) & (inner >= 0)
     if is_far.any():
-        place = ", ".join(f"{value:.6g}" for value in x[:, inner[is_far][0]])
+        place = point_text(x[:, inner[is_far][0]])
         listing.objections["order"] = (
-            f"Cells are read to second order, which misses the node at ({place}) by over "
+            f"Cells are read to second order, which misses the node at {place} by over "
             f"{_MOST_MISS:.0%} of its edge. Use smaller cells there."
         )
 
@@ -126,10 +129,10 @@ def _on_faces(
 
 
 def bends_of(listing: Listing) -> Bends | None:
-    """``None`` if all cells are straight."""
+    """The shifts of all middle nodes, or ``None`` if all cells are straight."""
     groups = []
-    unknown, higher = listing.curved, False
-    x = np.zeros((3, 0))
+    unknown, higher = listing.has_unlisted_nodes, False
+    x = in_three(np.asarray(listing.points, float).T)
     for block in listing.cells():
         nfurther = block.nodes.shape[1] - CORNERS[block.kind]
         if not nfurther:
@@ -137,8 +140,6 @@ def bends_of(listing: Listing) -> Bends | None:
         if not 0 < min(len(block.order.split()), NEDGES[block.kind]) <= nfurther:
             unknown = True
             continue
-        if not x.size:
-            x = np.pad(listing.points.T.astype(float), [(0, 3 - listing.points.shape[1]), (0, 0)])
         degree = block.degree or _degree(block)
         higher |= degree > 2
         groups += _on_faces(listing, block, degree, x)

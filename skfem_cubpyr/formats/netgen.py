@@ -6,7 +6,7 @@ import numpy as np
 
 from .listing import Listing, Name, split_by
 from .opening import CUT_OFF
-from .text import check_count, keyword_sections, name_of, tables, uncommented, whole
+from .text import counted_lines, keyword_sections, name_of, tables, uncommented, whole
 
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 13: "pyramid", 8: "hexahedron", 20: "hexahedron"}
 _SOLIDS |= dict.fromkeys((6, 12, 15), "wedge")
@@ -27,33 +27,35 @@ _LAYOUTS = {"volumeelements": (_SOLIDS, 0, 1)} | {
 }
 
 
-def _rows(title: str, body: bytes) -> list[bytes]:
-    """A name may hold a #, so only whole lines are comments here."""
-    rows = [line for line in body.splitlines() if line.lstrip()[:1] not in (b"", b"#")]
-    count, lines = uncommented(b"".join(rows[:1])), rows[1:]
-    if not count.strip().isdigit():
-        raise ValueError(f"its section {title} has no count. {CUT_OFF}")
-    check_count(int(count), len(lines), title)
-    return lines
-
-
 def _names(title: str, sections: dict[str, bytes]) -> dict[int, list[Name]]:
-    pairs = (line.split(None, 1) for line in _rows(title, sections.get(title, b"0")))
+    pairs = (line.split(None, 1) for line in counted_lines(sections.get(title, b"0"), title))
     return {int(pair[0]): [name_of(pair[1])] for pair in pairs if len(pair) == 2}
 
 
 def _edge_names(sections: dict[str, bytes]) -> dict[int, list[Name]]:
-    """By row, from 1. The name follows eight numbers, or six in older files."""
-    rows = _rows("edgedescriptors", sections.get("edgedescriptors", b"0"))
+    """The names by their rows, from 1. A name follows eight numbers, or six in older files."""
+    rows = counted_lines(sections.get("edgedescriptors", b"0"), "edgedescriptors")
     names = (re.sub(rb"^\s*(\S+\s+){6}(-?\d+\s+-?\d+(\s+|$))?", b"", row) for row in rows)
     return {i: [name_of(name)] for i, name in enumerate(names, 1) if name.strip()}
 
 
 def _tables(title: str, sections: dict[str, bytes], least: int) -> list[np.ndarray]:
-    found = list(tables(_rows(title, uncommented(sections.get(title, b"0"))), title))
+    found = list(tables(counted_lines(uncommented(sections.get(title, b"0")), title), title))
     if any(rows.shape[1] < least for rows in found):
         raise ValueError(f"a row of its {title} is too short. {CUT_OFF}")
     return found
+
+
+def _add_edges(listing: Listing, sections: dict[str, bytes], walls: dict[int, list[Name]]) -> None:
+    """Add the named edges of a 2D mesh, in any of the layouts that Netgen has had."""
+    for title in ("edgesegments", "edgesegmentsgi", "edgesegmentsgi2"):
+        for rows in _tables(title, sections, 4):
+            columns = whole(rows[:, :4], title)
+            listing.name_by_tags(listing.add("line", columns[:, 2:] - 1), columns[:, 0], walls)
+    edges = _edge_names(sections)
+    for rows in _tables("edgesegmentsgi3", sections, 7):
+        columns = whole(rows[:, [0, 1, 6]], "edgesegmentsgi3")
+        listing.name_by_tags(listing.add("line", columns[:, :2] - 1), columns[:, 2] + 1, edges)
 
 
 def read(data: bytes) -> Listing:
@@ -76,15 +78,9 @@ def read(data: bytes) -> Listing:
                 listing.name_by_tags(listing.add(kinds[nnodes], nodes), tags, names)
     # SecondOrder() puts the shape into middle nodes, and else only that section has it.
     is_linear = all(block.nodes.shape == block.corners.shape for block in listing.cells())
-    listing.curved = is_linear and b"\ncurvedelements" in data
-    for title in ("edgesegments", "edgesegmentsgi", "edgesegmentsgi2") if flat else ():
-        for rows in _tables(title, sections, 4):
-            columns = whole(rows[:, :4], title)
-            listing.name_by_tags(listing.add("line", columns[:, 2:] - 1), columns[:, 0], walls)
-    edges = _edge_names(sections)
-    for rows in _tables("edgesegmentsgi3", sections, 7) if flat else ():
-        columns = whole(rows[:, [0, 1, 6]], "edgesegmentsgi3")
-        listing.name_by_tags(listing.add("line", columns[:, :2] - 1), columns[:, 2] + 1, edges)
+    listing.has_unlisted_nodes = is_linear and b"\ncurvedelements" in data
+    if flat:
+        _add_edges(listing, sections, walls)
     lower = (_names(title, sections) for title in ("cd2names", "cd3names"))  # of edges and points
     given = (name for table in (materials, walls, *lower) for (name,) in table.values())
     listing.expect(name for name in given if name != "default")

@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import re
+import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,13 +12,7 @@ from pathlib import Path
 
 from .._runtime.types import FilePath
 
-_WIDE = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-MOST_GROWTH = 200
+MOST_GROWTH = 200  # of unpacked contents over their packed size
 CUT_OFF = "The file is cut off or damaged; write it again."
 
 
@@ -26,7 +21,8 @@ def reading(path: FilePath, what: str = "mesh") -> Iterator[Path]:
     """Check that the file is there and not empty, and put its name before every ValueError."""
     file = Path(path)
     if not file.is_file():
-        raise FileNotFoundError(f"The {what} file {file} does not exist; check the path.")
+        fault = "is a folder" if file.is_dir() else "does not exist"
+        raise FileNotFoundError(f"The {what} file {file} {fault}; check the path.")
     try:
         if file.stat().st_size == 0:
             raise ValueError("the file is empty; write it again.")
@@ -54,12 +50,22 @@ def contents(file: Path) -> bytes:
         except (OSError, EOFError, zlib.error) as error:
             raise ValueError(f"its gzip stream is broken ({error}). {CUT_OFF}") from None
         check_unpacked(len(data), packed)
-    for mark, encoding in _WIDE:
-        if data.startswith(mark):
-            data = data.decode(encoding).encode()
-            break
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = data.decode("utf-16").encode()
     data = data.removeprefix(codecs.BOM_UTF8)
     return data if b"\n" in data or b"\0" in data else data.replace(b"\r", b"\n")
+
+
+@contextmanager
+def plain_file(file: Path, data: bytes) -> Iterator[Path]:
+    """A file for another library to read: this one, or a copy if its `contents` differ from it."""
+    if data == file.read_bytes():
+        yield file
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / "plain"
+        copy.write_bytes(data)
+        yield copy
 
 
 class Includes:
@@ -71,7 +77,7 @@ class Includes:
         self.read = 0
 
     def expanded(self, text: bytes, *files: Path) -> bytes:
-        """``files`` are the one that holds the text, after those that include it."""
+        """The text with its includes. The last of ``files`` holds it; each includes the next."""
         self.read += len(text)
         pieces = self.line.split(b"\n" + text)
         if len(pieces) == 1:
@@ -84,6 +90,7 @@ class Includes:
         return b"".join(pieces)
 
     def included(self, name: bytes, *files: Path) -> bytes:
+        """The expanded text of a file that the last of ``files`` asks for by name."""
         name = b"".join(map(bytes.strip, name.splitlines()))  # it may run over several lines
         relative = name.strip(b"'\"").decode(errors="replace").replace("\\", "/")
         places = [(file.parent / relative).resolve() for file in (files[-1], files[0])]

@@ -63,7 +63,7 @@ class Table(NamedTuple):
 
 
 def _words(text: str) -> list[str]:
-    """In lower case. A speed's unit is one word, and the "in" of "x in mm" is none."""
+    """The words in lower case. A speed's unit is one, and the "in" of "x in mm" is none."""
     text = normalize("NFKC", text).lower()
     text = re.sub(r"\s*/\s*|[ _]per[ _]", "/", text)
     text = re.sub(r"[ _]in[ _](?=\w)", " ", text)
@@ -77,7 +77,7 @@ def names_a_unit(text: str) -> bool:
 
 
 def _fields(line: str) -> list[str]:
-    """Where tabs or semicolons part the columns, a comma between digits stays in its number."""
+    """Split a line. If tabs or semicolons part it, a comma between digits stays in its number."""
     line = _COMMENT.sub("", line).strip()
     commas = r"(?<!\d),|,(?!\d)" if re.search(r"\d\"?[;\t]", line) else ","
     return re.sub(f"{commas}|[;\"']", " ", line).split()

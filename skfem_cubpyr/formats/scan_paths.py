@@ -38,7 +38,7 @@ def _refuse(wrong: np.ndarray, table: Table, fault: str) -> None:
 
 
 def _without_rotations(table: Table) -> Table:
-    """Of adamantine's events in five axes, which turn the part under the beam."""
+    """Drop the quaternions from adamantine's events in five axes, or refuse any that turns."""
     _refuse(
         np.count_nonzero(table.rows[:, 5:8], axis=1) > 0,
         table,
@@ -49,7 +49,7 @@ def _without_rotations(table: Table) -> Table:
 
 
 def _counted(table: Table, layout: str | None) -> Table:
-    """adamantine stops at the count, at its mark, or at the end of the file."""
+    """The rows that count. adamantine stops at the count, at its mark, or at the file's end."""
     count, held = table.announced, len(table.rows)
     if count is None or count == held or (count > held and table.has_end):
         return table
@@ -103,7 +103,7 @@ def _places(quantities: list[set[str]]) -> dict[str, int]:
 
 
 def _stated_unit(columns: list[Column], places: dict[str, int], name: str) -> float | None:
-    """Of one quantity, in SI units, if its column's title has one."""
+    """The SI value of the unit that the title of a quantity's column states, if any."""
     if not columns or name not in places:
         return None
     column = columns[places[name]]
@@ -135,7 +135,7 @@ def _program_of_segments(table: Table, places: dict[str, int]) -> str | None:
 
 
 def _program_of_events(table: Table, places: dict[str, int]) -> str | None:
-    """GAMMA parts its columns by blanks, and its last one is a "state" of 0 or 1."""
+    """adamantine, unless it may be GAMMA's: parted by blanks, with a "state" of 0 or 1."""
     if table.columns:
         is_state = any("state" in column.words for column in table.columns)
         return None if is_state else "adamantine"
@@ -214,7 +214,7 @@ def _program(table: Table, places: dict[str, int], layout: str | None, has_unit:
 def read_pieces(
     file: Path, layout: str | None, metres: float | None, speed_unit: float | None
 ) -> Pieces:
-    """The arguments are those of `ScanPath.read`."""
+    """Read a path file, with the arguments of `ScanPath.read`."""
     if ".crs" in map(str.lower, file.suffixes):
         layout = layout or "gamma"
     table = _counted(_table(file), layout)

@@ -11,12 +11,8 @@ from .opening import CUT_OFF
 
 
 def name_of(raw: bytes) -> str:
-    """UTF-8 if it is that, and else Latin-1."""
-    raw = raw.partition(b"\0")[0].strip()
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("latin-1")
+    """A name in UTF-8. Any other byte is spelt out, so that different names stay different."""
+    return raw.partition(b"\0")[0].strip().decode(errors="backslashreplace")
 
 
 def uncommented(text: bytes, mark: bytes = b"#") -> bytes:
@@ -53,6 +49,21 @@ def check_count(claimed: int, held: int, what: str) -> None:
         raise ValueError(
             f"its header claims {claimed} {what}, but the file holds {held}. {CUT_OFF}"
         )
+
+
+def content_lines(text: bytes) -> list[bytes]:
+    """The lines that are neither blank nor comments. A # within a line may be part of a name."""
+    return [line for line in text.splitlines() if line.lstrip()[:1] not in (b"", b"#")]
+
+
+def counted_lines(text: bytes, title: str) -> list[bytes]:
+    """The rows of a section whose first line says how many there are."""
+    head, *lines = content_lines(text) or [b""]
+    count = re.match(rb"\s*(\d+)", head)
+    if count is None:
+        raise ValueError(f"its section {title} has no count. {CUT_OFF}")
+    check_count(int(count[1]), len(lines), f"rows of {title}")
+    return lines
 
 
 def record_starts(

@@ -2,7 +2,6 @@
 
 import io
 import re
-import tempfile
 import warnings
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
@@ -83,25 +82,21 @@ def listing_of(mesh: "meshio.Mesh") -> Listing:
     return listing
 
 
-def opened(file: Path, data: bytes, file_format: str | None) -> tuple["meshio.Mesh", str]:
-    """The mesh, and what meshio complained of. ``data`` are the file's contents, unpacked."""
+def opened(file: Path, file_format: str | None = None) -> tuple["meshio.Mesh", str]:
+    """The mesh, and what meshio complained of."""
     library = need("meshio", "files")
     said = io.StringIO()
-    with tempfile.TemporaryDirectory() as folder:
-        if file_format is not None and data != file.read_bytes():
-            file = Path(folder) / "plain"
-            file.write_bytes(data)
-        try:
-            with redirect_stdout(said), redirect_stderr(said):
-                mesh = library.read(file, file_format)
-        except ImportError:
-            raise
-        except (Exception, SystemExit) as error:  # meshio exits on some files, and raises anything
-            cause = " ".join(said.getvalue().split()) or f"{type(error).__name__}: {error}"
-            raise ValueError(
-                f"it is in an unknown format, or meshio fails on it ({cause}). If pyvista.read "
-                "opens it, pass that grid as the space."
-            ) from None
+    try:
+        with redirect_stdout(said), redirect_stderr(said):
+            mesh = library.read(file, file_format)
+    except ImportError:
+        raise
+    except (Exception, SystemExit) as error:  # meshio exits on some files, and raises anything
+        cause = " ".join(said.getvalue().split()) or f"{type(error).__name__}: {error}"
+        raise ValueError(
+            f"it is in an unknown format, or meshio fails on it ({cause}). If pyvista.read "
+            "opens it, pass that grid as the space."
+        ) from None
     return mesh, " ".join(said.getvalue().split())
 
 
@@ -113,7 +108,7 @@ def read(file: Path, data: bytes) -> Listing:
             "it has several zones, and meshio reads only Tecplot's first. Open it with "
             f"pyvista.read({str(file)!r}, force_ext='.dat'), and pass that grid as the space."
         )
-    mesh, said = opened(file, data, None)
+    mesh, said = opened(file)
     complaints = [complaint.strip() for complaint in said.split("Warning:") if complaint.strip()]
     for complaint in complaints:
         if not _HARMLESS.search(complaint):

@@ -76,6 +76,10 @@ def _groups(body: bytes, width: int) -> Iterator[tuple[str | int, np.ndarray]]:
         at = end
 
 
+def _row_length(code: int, nnodes: int) -> int:
+    return nnodes + (9 if code in _BEAMS else 6)
+
+
 def _layout(code: int, nnodes: int) -> tuple[str, list[int], NodeOrder]:
     """The kind of some elements, their nodes with the corners first, and the others' order."""
     if code in _AXISYMMETRIC:
@@ -100,12 +104,12 @@ def read(data: bytes) -> Listing:
     nodes = Labels(whole(table[:, 0], "the nodes"), "node")
     listing = Listing(table[:, 4:])
     values = numbers_in(datasets[2412], "the elements", int)
-    starts = record_starts(values, "dataset 2412", [1, 5], lambda c, n: 6 + 3 * (c in _BEAMS) + n)
+    starts = record_starts(values, "dataset 2412", [1, 5], _row_length)
     heads = [np.zeros((0, 3), int)]
     for code, of_type in split_by(values[starts + 1]):
         for nnodes, where in split_by(values[starts[of_type] + 5]):
             kind, columns, listing.order = _layout(code, nnodes)
-            rows = rows_at(values, starts[of_type[where]], 6 + 3 * (code in _BEAMS) + nnodes)
+            rows = rows_at(values, starts[of_type[where]], _row_length(code, nnodes))
             listing.add(kind, nodes[rows[:, -nnodes:][:, columns]])
             heads.append(rows[:, :3])
     labels, _, properties = np.vstack(heads).T
@@ -117,7 +121,8 @@ def read(data: bytes) -> Listing:
     for number in _OLDER_ELEMENTS:
         if datasets[number].strip():
             listing.leave_out(f"dataset {number}")
-    listing.lost += ["the groups of dataset 752"] * bool(datasets[752])
+    if datasets[752]:
+        listing.lost.append("the groups of dataset 752")
     if not listing.groups:
         listing.name_by_tags(np.arange(len(labels)), properties, {0: []})
     return listing

@@ -1,7 +1,6 @@
 """Read VTK's files: by meshio where it gets every cell, and else by VTK's own readers."""
 
 import re
-import tempfile
 from contextlib import suppress
 from importlib.util import find_spec
 from math import prod
@@ -14,7 +13,7 @@ from .._runtime.support import need
 from . import grids, through_meshio
 from .hdf5 import MAGIC, array_of, opened
 from .listing import Listing
-from .opening import CUT_OFF, MOST_GROWTH
+from .opening import CUT_OFF, MOST_GROWTH, plain_file
 
 # By the type that an XML file states.
 _EXTENSIONS = {
@@ -34,7 +33,7 @@ _HARMLESS = re.compile(r"Could not locate key|[Ff]ile version.*reader")
 
 
 def _claimed_cells(data: bytes, legacy: bool) -> list[int]:
-    """Of each piece, by its header; sizes that cannot be right are refused here."""
+    """The number of cells that each piece's header claims. Impossible sizes are refused."""
     if legacy:
         shapes = re.findall(rb"(?i)\nDIMENSIONS\s+(\d+)\s+(\d+)\s+(\d+)", data)
         steps = [[int(n) - 1 for n in shape] for shape in shapes]
@@ -64,17 +63,12 @@ def _check_hdf5_size(data: bytes) -> None:
     check_cells(max(cells), "The file")
 
 
-def _read_by_vtk(file: Path, data: bytes, extension: str) -> Listing:
-    """``data`` are the file's contents, unpacked and with no byte-order mark."""
+def _read_by_vtk(file: Path, extension: str) -> Listing:
     library = need("pyvista", "vtk")
-    with tempfile.TemporaryDirectory() as folder:
-        if data != file.read_bytes():
-            file = Path(folder) / "plain"
-            file.write_bytes(data)
-        catcher = library.VtkErrorCatcher(send_to_logging=False)
-        with library.vtk_verbosity("off"), catcher:
-            reader = library.get_reader(file, force_ext=extension).reader
-            reader.Update()
+    catcher = library.VtkErrorCatcher(send_to_logging=False)
+    with library.vtk_verbosity("off"), catcher:
+        reader = library.get_reader(file, force_ext=extension).reader
+        reader.Update()
     # Binary data that end too soon get only a warning, so warnings count as failures too.
     causes = [" ".join(event.alert.split()) for event in catcher.events]
     causes = [cause for cause in causes if not _HARMLESS.search(cause)]
@@ -86,10 +80,10 @@ def _read_by_vtk(file: Path, data: bytes, extension: str) -> Listing:
     return grids.listing_of(reader.GetOutputDataObject(0))
 
 
-def read(data: bytes, file: Path) -> Listing:
+def _read_plain(data: bytes, file: Path) -> Listing:
     if data.startswith(MAGIC):
         _check_hdf5_size(data)
-        return _read_by_vtk(file, data, ".vtkhdf")
+        return _read_by_vtk(file, ".vtkhdf")
     stated = re.search(rb"""<VTKFile[^>]*\stype=["'](\w+)""", data[:65536])
     legacy = data[:1024].lstrip().startswith(b"#")
     if stated is None and not legacy:
@@ -103,9 +97,14 @@ def read(data: bytes, file: Path) -> Listing:
     cells = _claimed_cells(data, legacy)
     if extension in (".vtk", ".vtu") and len(cells) == 1 and b"vtkGhostType" not in data:
         with suppress(ValueError, ImportError):
-            mesh, complaint = through_meshio.opened(file, data, extension[1:])
+            mesh, complaint = through_meshio.opened(file, extension[1:])
             versioned = any(block.type == through_meshio.VERSIONED for block in mesh.cells)
             doubtful = complaint or (versioned and find_spec("pyvista"))
             if not doubtful and sum(map(len, mesh.cells)) == cells[0]:
                 return through_meshio.listing_of(mesh)
-    return _read_by_vtk(file, data, extension)
+    return _read_by_vtk(file, extension)
+
+
+def read(data: bytes, file: Path) -> Listing:
+    with plain_file(file, data) as plain:
+        return _read_plain(data, plain)

@@ -176,8 +176,10 @@ def test_gmshs_groups(tmp_path):
         read(EXPORTS / "boxes_22_all.msh")
     text = (EXPORTS / "boxes_order2_parametric.msh").read_text()
     path = tmp_path / "a.msh"
-    path.write_text(text.replace('3 11 "steel"', '3 -11 "Stähl" more'), encoding="latin-1")
+    path.write_text(text.replace('3 11 "steel"', '3 -11 "Stähl" more'), encoding="utf-8")
     assert volumes(read(path)) == pytest.approx({"Stähl": 1, "copper": 2})
+    path.write_text(text.replace("steel", "Stähl").replace("copper", "Stöhl"), encoding="latin-1")
+    assert volumes(read(path)) == pytest.approx({r"St\xe4hl": 1, r"St\xf6hl": 2})
     path.write_text(text.replace('"steel"', '"12"').replace('3 12 "copper"', '1 4 "edge"'))
     with pytest.warns(UserWarning, match="group 12"), pytest.warns(UserWarning, match="'edge'"):
         assert volumes(read(path)) == pytest.approx({"12": 1, "group 12": 2})
@@ -353,6 +355,40 @@ def test_the_other_sets_of_exodus(tmp_path):
         file.update({"els_prop1": [1], "elem_els1": np.arange(7, 13), "fs_prop1": [4]})
     with pytest.warns(UserWarning, match="face set 4"):
         assert volumes(read(path))["set 1"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("kinds", "expected"),
+    [
+        (["side set", "node set"], {"3": 1, "node set 3": 3}),
+        (["side set", "block"], {"3": 1, "block 3": 0.5}),
+        (["node set", "block"], {"3": 3, "block 3": 0.5}),
+        (["side set", "node set", "block"], {"3": 1, "node set 3": 3, "block 3": 0.5}),
+        (["node set"], {"3": 3}),
+        (["block"], {"3": 0.5}),
+    ],
+)
+def test_walls_of_exodus_that_share_a_number_stay_apart(kinds, expected, tmp_path):
+    """The side set is the wall x = 0, the node set z = 0, and the block half of x = 3."""
+    path = written("part.exo", tmp_path)
+    x, _, z = PART.p
+    with h5py.File(path, "a") as file:
+        del file["ss_prop1"], file["ss_names"], file["eb_prop1"], file["eb_names"]
+        file["eb_prop1"] = [1, 2, 3]
+        if "side set" in kinds:
+            file["ss_prop1"] = [3]
+        if "node set" in kinds:
+            file.update({"ns_prop1": [3], "node_ns1": 1 + np.flatnonzero(z == 0)})
+        if "block" in kinds:
+            file["connect3"] = 1 + PART.facets.T[(x[PART.facets] == 3).all(axis=0)][:1]
+            file["connect3"].attrs["elem_type"] = "TRISHELL3"
+    assert walls(read(path)) == pytest.approx(expected)
+
+
+def test_a_folder_is_called_one(tmp_path):
+    for load in (read, describe_mesh, MeshHybrid4D.load):
+        with pytest.raises(FileNotFoundError, match="is a folder"):
+            load(tmp_path)
 
 
 @pytest.mark.parametrize("name", ["part.vol", "mfem.mesh"])

@@ -157,7 +157,8 @@ def _elements(keyword: Keyword) -> Elements:
         nnodes = int(match[1])
         kind = _FLATS.get(nnodes)
     elif match := _LINE.match(title):
-        nnodes = 3 if "3" in (match[1], {"2": "3"}.get(match[2])) else 2
+        is_quadratic = match[1] == "3" or match[2] == "2"  # a beam's type gives its degree
+        nnodes = 3 if is_quadratic else 2
         kind = "line"
     if kind is None or (kind == "line" and title.startswith("B")):
         lines = (line.rstrip() for line in keyword.data.splitlines())

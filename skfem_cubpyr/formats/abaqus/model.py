@@ -32,7 +32,7 @@ def _is_named(members: Members, name: str) -> bool:
 
 
 def _side_of(block: Block, label: str) -> int | None:
-    """As `Listing.name_sides` counts, or None for a flat cell's own face and for no side.
+    """A label's side as `Listing.name_sides` counts; None for a flat cell's face, or no side.
 
     A shell's edges are E1 to E4 in Abaqus, and S3 to S6 in CalculiX, where a plane cell's faces
     are S5 and S6.
@@ -75,7 +75,7 @@ class _Model:
         self.listing = Listing(np.vstack(points), _ORDER)
         starts = np.cumsum([0, *map(len, points)]).tolist()
         self.bodies = [_Body(s, self.listing, at) for s, at in zip(found, starts, strict=False)]
-        self.is_flat = all(DIMENSIONS[block.kind] < 3 for block in self.listing.blocks)
+        self.is_flat = self.listing.dim < 3
         self.by_name = {body.scope.name.upper(): body for body in self.bodies[1:]}
         self.unknown: dict[str, None] = {}  # labels that the file does not define
         self.helpers: set[tuple[str, str]] = set()  # internal sets that only serve a surface
@@ -95,7 +95,7 @@ class _Model:
     def numbers(
         self, body: _Body, title: str, members: Members, before: int = _END, depth: int = 0
     ) -> np.ndarray:
-        """In the listing, of some nodes or elements; a set as it stood ``before`` a keyword."""
+        """The listing's numbers of some members. A set counts as it stood ``before`` a keyword."""
         body, (_, which) = self._owner(body, title, members)
         labels, numbers = body.tables[title]
         if isinstance(which, str):
@@ -151,8 +151,9 @@ class _Model:
             if kind not in ("ELEMENT", "NODE") or keyword.options.keys() & {"COMBINE", "CROP"}:
                 listing.lost.append(name)
                 return
-            for word, face, *_ in ([*row, ""] for row in keyword.rows()):
-                title = "NSET" if kind == "NODE" else "ELSET"
+            title = "NSET" if kind == "NODE" else "ELSET"
+            for row in keyword.rows():
+                word, face, *_ = *row, ""
                 self.helpers.add((title, word.upper()))
                 faces["NODE" if kind == "NODE" else face.upper()].append((title, members_of(word)))
         if not faces:

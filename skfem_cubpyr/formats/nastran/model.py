@@ -77,10 +77,12 @@ def _names(text: bytes) -> dict[int, list[Name]]:
     names: dict[int, list[Name]] = {0: []}
     for pattern in _RENAMING:
         names |= {int(m["number"]): [name_of(m["name"])] for m in re.finditer(pattern, text)}
-    for match in (match for pattern in _NAMING for match in re.finditer(pattern, text)):
-        number, name = int(match["number"]), name_of(match["name"])
-        if name not in (*names.setdefault(number, [number]), str(number), ""):
-            names[number].append(name)
+    for pattern in _NAMING:
+        for match in re.finditer(pattern, text):
+            number, name = int(match["number"]), name_of(match["name"])
+            known = names.setdefault(number, [number])
+            if name not in (*known, str(number), ""):
+                known.append(name)
     return names
 
 
@@ -125,7 +127,7 @@ def _cell_row(title: bytes, fields: list[bytes]) -> list[bytes]:
 
 
 def _add_part(listing: Listing, bulk: bytes, names: dict[int, list[Name]]) -> Counter[str]:
-    """Returns the counts of the elements that are no cells."""
+    """Add the nodes and cells of some bulk data, and count its elements that are no cells."""
     grids: _Rows = []
     cells: dict[tuple[bytes, int], _Rows] = defaultdict(list)
     collected: dict[tuple[bytes, int], dict[str, list[int]]] = defaultdict(dict)
