@@ -3,6 +3,8 @@
 import argparse
 import sys
 import warnings
+from io import TextIOWrapper
+from typing import cast
 
 from .io.describing import describe_mesh
 
@@ -16,7 +18,7 @@ if __name__ == "__main__":
             text = describe_mesh(arguments.file, arguments.name)
         except (ValueError, OSError, ImportError) as error:
             sys.exit(str(error))
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    cast(TextIOWrapper, sys.stdout).reconfigure(errors="backslashreplace")
+    print(text)
     for warning in caught:
         print(f"Warning: {warning.message}", file=sys.stderr)

@@ -44,7 +44,7 @@ def sample(f: object, x: np.ndarray, name: str, leading: tuple[int, ...] = ()) -
     except ValueError:
         array = np.empty(0, dtype=object)
     if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} must be a number or a function of x that returns numbers.")
+        raise TypeError(f"{name} must be a number or a function that returns numbers.")
     if array.shape not in ((), points):
         raise ValueError(
             f"{name} gave shape {array.shape} for x of shape {x.shape}. It must give one number, "
@@ -71,9 +71,8 @@ def along(path: Callable[[np.ndarray], ArrayLike], t: np.ndarray) -> list[np.nda
             "np.interp and np.where, and return a tuple (x, y, z)."
         ) from error
     rows = [np.asarray(row) for row in given] if np.iterable(given) else [np.asarray(given)]
-    if len(rows) != 3 or any(
-        r.shape not in ((), t.shape) or r.dtype.kind not in "iuf" for r in rows
-    ):
+    fits = all(row.shape in ((), t.shape) and row.dtype.kind in "iuf" for row in rows)
+    if len(rows) != 3 or not fits:
         raise ValueError(
             f"path must give x, y and z, shape (3, ...), for times of shape {t.shape}; it gave "
             f"{len(rows)} rows of shape {rows[0].shape if rows else ()}."

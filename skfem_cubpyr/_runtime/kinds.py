@@ -1,6 +1,7 @@
 """Refuse a function of the wrong kind, such as one of the temperature where one of time belongs."""
 
 import inspect
+import numbers
 from collections.abc import Callable
 from typing import Literal
 
@@ -17,20 +18,19 @@ _REMEDIES: dict[Kind, str] = {
 
 
 def _picks_rows(function: Callable[[np.ndarray], object]) -> bool:
-    """Whether it makes one number of an array, as ``x[3]`` does."""
+    """Whether a function makes one number of an array, as ``x[3]`` does."""
 
-    def numbers(argument: np.ndarray) -> list[object]:
+    def scalars(argument: np.ndarray) -> np.ndarray:
         value = function(argument)
-        return [
-            v for v in (value if isinstance(value, (tuple, list)) else [value]) if np.isscalar(v)
-        ]
+        entries = value if isinstance(value, (tuple, list)) else [value]
+        return np.array([e for e in entries if isinstance(e, (numbers.Number, np.bool_))], complex)
 
     try:
         with np.errstate(all="ignore"):
-            first, second = numbers(np.full(4, 1e-30)), numbers(np.full(4, 1e3))
+            first, second = scalars(np.full(4, 1e-30)), scalars(np.full(4, 1e3))
     except Exception:  # it need not hold there; a real fault comes up again in the run
         return False
-    return not np.array_equal(first, second, equal_nan=True)  # type: ignore[arg-type]
+    return not np.array_equal(first, second, equal_nan=True)
 
 
 def check_class(name: str, given: object, kind: Kind) -> None:
@@ -43,7 +43,7 @@ def check_class(name: str, given: object, kind: Kind) -> None:
 
 
 def check_kind(name: str, given: object, kind: Kind) -> None:
-    """`check_class`; and a plain function must take one argument, and not pick from an array."""
+    """Refuse a function that cannot be one of this kind, by its class or by how it is called."""
     if not callable(given):
         return
     check_class(name, given, kind)
@@ -59,8 +59,9 @@ def check_kind(name: str, given: object, kind: Kind) -> None:
     try:
         signature.bind(None)
     except TypeError:
-        hint = " For a function of the temperature, use TemperatureDependent(function)."
+        remedy = _REMEDIES[kind]
+        if kind == "x":
+            remedy += ". For a function of the temperature, use TemperatureDependent(function)"
         raise TypeError(
-            f"{name} must be a function of {kind} alone, and this one takes {signature}; "
-            f"{_REMEDIES[kind]}.{hint * (kind == 'x')}"
+            f"{name} must be a function of {kind} alone, and this one takes {signature}; {remedy}."
         ) from None

@@ -7,6 +7,7 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
+from .._runtime.errors import point_text
 from ..formats.listing import Listing
 from ..geometry.locate import locate
 from ..reference.shape import MAX_FACETS
@@ -28,14 +29,14 @@ def merge_vertices(listing: Listing) -> None:
     lengths = np.concatenate(edges)
     # An edge on the axis of a polar grid has no length but rounding.
     shortest = lengths.min(initial=lengths.max(), where=lengths > 1e-12 * lengths.max())
-    used = np.unique(np.concatenate([t.ravel() for t in solids]))
+    used = np.unique(listing.cell_corners())
     a, b = cKDTree(x[used]).query_pairs(_CLOSE * shortest, output_type="ndarray").T
     place = _components(used[a], used[b], len(x))
     listing.renumber(np.unique(place, return_index=True)[1][place])
 
 
 def open_contact(solid: Solid, merged: bool) -> str | None:
-    """Says where a wall of one body lies on another. A body's cells hang together by faces."""
+    """The objection if a wall of one body lies on another. Faces join the cells of a body."""
     section, lineage = solid.subdivision
     sides = section.facets.sides
     a, b = lineage.parent[sides[:, sides[1] >= 0] // MAX_FACETS]
@@ -60,8 +61,8 @@ def open_contact(solid: Solid, merged: bool) -> str | None:
             "Their faces do not match, so merge=True cannot join them: mesh them together, as "
             "after Gmsh's BooleanFragments."
         )
-    place = ", ".join(f"{x:.6g}" for x in centres[:, touching.argmax()])
+    place = point_text(centres[:, touching.argmax()])
     return (
-        f"Bodies touch near ({place}) but share no faces, so nothing "
-        f"would pass between them. {remedy}"
+        f"Bodies touch near {place} but share no faces, so nothing would pass between them. "
+        f"{remedy}"
     )

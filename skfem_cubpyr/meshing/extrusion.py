@@ -30,7 +30,7 @@ from ..topology.mesh_data import Lineage, MeshData, Names, Part
 from .motion import Motion, Move, TangledError
 from .solid import FACES, SOLIDS, SQUARE, Solid, face_masks, vertex_labels
 
-_BOTTOM, _TOP = 6, 7  # a prism's facets at its two times; the others are its 3D cell's faces
+BOTTOM, TOP = 6, 7  # a prism's facets at its two times; the others are its 3D cell's faces
 
 
 def checked_axis(values: ArrayLike, name: str, decreases: bool = False) -> np.ndarray:
@@ -45,7 +45,8 @@ def checked_axis(values: ArrayLike, name: str, decreases: bool = False) -> np.nd
         raise ValueError(f"{name} has a NaN or infinite value; all must be finite.")
     is_wrong = np.diff(-axis if decreases else axis) <= 0
     if is_wrong.any():
-        i, way = int(is_wrong.argmax()), "decrease throughout" if decreases else "increase"
+        i = int(is_wrong.argmax())
+        way = "decrease throughout" if decreases else "increase"
         raise ValueError(
             f"{name} must {way}, but {name}[{i + 1}] = {axis[i + 1]} follows {axis[i]}. "
             "Sort it and remove repeats, as np.unique does."
@@ -66,7 +67,7 @@ def _template(kind: str, mixed: bool) -> _Template:
     faces = FACES[kind]
     on = face_masks(kind)
     n = len(on)
-    masks = [mask | 1 << end for end in (_BOTTOM, _TOP) for mask in on]
+    masks = [mask | 1 << end for end in (BOTTOM, TOP) for mask in on]
     centres: list[tuple[int, ...]] = []
 
     def raised(face: Face, by: int) -> Face:
@@ -104,14 +105,14 @@ def _template(kind: str, mixed: bool) -> _Template:
 
 
 def _sweep(solid: Solid, times: np.ndarray) -> tuple[MeshData, Lineage]:
-    """Vertex v at time j is vertex ``j * nvertices + v``; centres follow.
+    """The 4D cells. Vertex v at time j is vertex ``j * nvertices + v``; centres follow.
 
     The lineage is from the prisms: that of cell c in step j is ``j * ncells + c``.
     """
     nv = solid.p.shape[1]
     templates = {kind: _template(kind, solid.mixed) for kind in solid.cells}
     slabs = np.arange(len(times) - 1, dtype=np.int64)[:, None]
-    total = len(slabs) * sum(cells_a_step(solid).values())
+    total = len(slabs) * sum(_cells_a_step(solid).values())
     check_cells(total, "Building the cells of this extruded mesh")
     p = np.array([*np.tile(solid.p, len(times)), times.repeat(nv)])
     labels = np.zeros((2, 0), dtype=np.uint64)
@@ -154,7 +155,7 @@ def _sweep(solid: Solid, times: np.ndarray) -> tuple[MeshData, Lineage]:
     return data, lineage
 
 
-def cells_a_step(solid: Solid) -> dict[Shape, int]:
+def _cells_a_step(solid: Solid) -> dict[Shape, int]:
     """How many 4D cells of each type one step has."""
     counts: Counter[Shape] = Counter()
     for kind, t in solid.cells.items():
@@ -164,13 +165,16 @@ def cells_a_step(solid: Solid) -> dict[Shape, int]:
 
 
 def _moved(data: MeshData, move: Move) -> MeshData:
-    """Thin cones that are straight may fold under a move which they follow when they are curved."""
+    """The 4D cells after a move: straight if they can be, and else curved.
+
+    Thin cones that are straight may fold under a move which they follow when they are curved.
+    """
 
     def in_4d(x: np.ndarray) -> np.ndarray:
         return np.vstack([move(x), x[3]])
 
-    with suppress(ValueError):
-        if move.degree == 1:
+    if move.degree == 1:
+        with suppress(ValueError):
             return mapped(data, in_4d, "move", 1)
     if move.slides:  # which strains little, so that the costly search for folds is needless
         p = in_4d(data.p)
@@ -204,7 +208,7 @@ class Extrusion:
         return self.solid.section if self.motion is None else self.motion.at(t)
 
     def sampled(self, times: np.ndarray | None = None) -> "Extrusion":
-        """With its motion as its move, which needs no user's function; perhaps in other steps."""
+        """A copy that moves by its `motion`, not the user's function; perhaps in other steps."""
         if times is None and self.move is self.motion:
             return self
         times = self.times if times is None else times
@@ -219,7 +223,7 @@ class Extrusion:
         return len(self.times) - 1
 
     def step(self, j: int) -> "Extrusion":
-        """One of them, without the move."""
+        """The extrusion of the j-th step alone, without the move."""
         return Extrusion(self.solid, self.times[j : j + 2])
 
     @cached_property
@@ -243,7 +247,7 @@ class Extrusion:
         count = self.solid.ncells
         first = MAX_FACETS * np.arange(count, dtype=np.int64)
         last = first + MAX_FACETS * count * (self.nsteps - 1)
-        ends = Names({"initial": first + _BOTTOM, "final": last + _TOP}, {})
+        ends = Names({"initial": first + BOTTOM, "final": last + TOP}, {})
         names = ends.inherited(lineage, count * self.nsteps)
         bare = replace(bare, periodic=self.periodic) if self.periodic else bare
         part = bare.part
@@ -254,7 +258,7 @@ class Extrusion:
         return data if self.move is None else _moved(data, self.move)
 
     def counts(self) -> dict[Shape, int]:
-        return {shape: n * self.nsteps for shape, n in cells_a_step(self.solid.body).items()}
+        return {shape: n * self.nsteps for shape, n in _cells_a_step(self.solid.body).items()}
 
     @cached_property
     def nvertices(self) -> int:
@@ -264,14 +268,15 @@ class Extrusion:
 
     def name_sizes(self) -> list[dict[str, int]]:
         """How many facets, and how many cells, each name has."""
-        sizes: list[dict[str, int]] = []
-        for lasting, passing in zip(self.step(0).data.names, self.passing, strict=True):
-            steps = dict.fromkeys(lasting, self.nsteps)
-            if not sizes:
-                steps |= {"initial": 1, "final": 1}
-            counts = {name: steps[name] * len(members) for name, members in lasting.items()}
-            sizes.append(counts | {name: len(members) for name, members in passing.items()})
-        return sizes
+        sides, cells = (
+            {name: self.nsteps * len(members) for name, members in lasting.items()}
+            for lasting in self.step(0).data.names
+        )
+        for end in ("initial", "final"):
+            sides[end] //= self.nsteps
+        for sizes, passing in zip((sides, cells), self.passing, strict=True):
+            sizes |= {name: len(members) for name, members in passing.items()}
+        return [sides, cells]
 
     def lifted(self, names: Names) -> Names:
         """Those 4D names that are the same faces or cells of the 3D mesh at all times."""
@@ -280,7 +285,7 @@ class Extrusion:
         found = Names({}, {name: np.unique(prisms[ix]) for name, ix in names.cells.items()})
         for name, sides in names.sides.items():
             faces = lineage.facets.ravel()[sides]
-            if name not in ("initial", "final") and ((faces >= 0) & (faces < _BOTTOM)).all():
+            if name not in ("initial", "final") and ((faces >= 0) & (faces < BOTTOM)).all():
                 of_body = np.unique(MAX_FACETS * prisms[sides // MAX_FACETS] + faces)
                 found.sides[name] = self.solid.from_body(of_body)
         for table, again, given in zip(found, self.spread(found), names, strict=True):
@@ -289,7 +294,7 @@ class Extrusion:
         return found
 
     def with_names(self, lasting: Names, passing: Names) -> "Extrusion":
-        """With more names: some of the 3D mesh, and some of the 4D cells that vary in time."""
+        """A copy with more names: some of the 3D mesh, and some of 4D cells that vary in time."""
         solid = replace(self.solid, names=self.solid.names.without(passing) | lasting)
         new = replace(self, solid=solid, passing=self.passing.without(lasting) | passing)
         if "swept" in vars(self):
@@ -301,10 +306,10 @@ def missed_share(extrusion: Extrusion) -> float:
     """How far some vertices stray from their move between its frames, over the least extent."""
     move, p, times = extrusion.move, extrusion.solid.p, extrusion.times
     assert move is not None
-    some = p[
-        :, np.union1d(np.linspace(0, p.shape[1] - 1, 256).astype(int), [p.argmin(1), p.argmax(1)])
-    ]
-    t, nodes = uneven_times((0, 1), 16), np.linspace(0, 1, move.degree + 1)
+    spaced = np.linspace(0, p.shape[1] - 1, 256).astype(int)
+    some = p[:, np.union1d(spaced, [p.argmin(axis=1), p.argmax(axis=1)])]
+    t = uneven_times((0, 1), 16)
+    nodes = np.linspace(0, 1, move.degree + 1)
     gaps = []
     for start, end in pairwise(times):
         frames, between = (

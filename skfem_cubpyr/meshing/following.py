@@ -1,10 +1,8 @@
 """Refine around a moving point, or where the mesh of the slab before was fine."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Literal
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -26,6 +24,7 @@ from .refining import refined_extrusion
 from .sliding import (
     CARES,
     STILL,
+    Follows,
     Slide,
     is_well_shaped,
     keeps_shapes,
@@ -63,6 +62,15 @@ def _passed(
     return marked
 
 
+def _is_defined(path: Path, t: np.ndarray) -> bool:
+    """Whether a path gives places at some times, which it need not do before the user's first."""
+    try:
+        places(path, t)
+    except Exception:  # what is raised is up to the user's function
+        return False
+    return True
+
+
 def _passage(
     path: Path, span: tuple[float, float], steps: np.ndarray, spacing: float, levels: int
 ) -> np.ndarray:
@@ -71,19 +79,20 @@ def _passage(
     step = steps.min() / 2 ** min(levels + 1, 16)
     count = min(int((end - start) / step), MOST_SAMPLES) + 2
     curve = _curve(path, np.linspace(start, end, count), spacing)
-    with suppress(ValueError, IndexError), np.errstate(all="ignore"):  # it may have no past
-        past = np.linspace(start - WAKE * steps.max(), start, min(2 * count, 4096))
-        curve = np.hstack([_curve(path, past[:-1], spacing), curve])
+    past = np.linspace(start - WAKE * steps.max(), start, min(2 * count, 4096))[:-1]
+    with np.errstate(all="ignore"):
+        if _is_defined(path, past):
+            curve = np.hstack([_curve(path, past, spacing), curve])
     return curve
 
 
 def _spacing(widths: np.ndarray, radius: float, levels: int) -> float:
-    """Of a curve's points, among cells with these widths."""
+    """How far apart a curve's points may be, among cells with these widths."""
     return max(radius, widths.min() / 2.0 ** min(levels, 50)) / 4
 
 
 def _check_growth(is_small: np.ndarray, left: int, factor: int) -> None:
-    """Most children of a marked cell that is smaller than the radius are marked again."""
+    """Refuse too many levels early: the children of a cell within the radius are marked again."""
     least = int(np.count_nonzero(is_small)) * 8 ** min(left, 100)
     check_cells(least + factor ** min(left, 100), "refined_near, at the least,")
 
@@ -119,9 +128,8 @@ def _split_near(
     """Halve, ``levels`` times, the 3D cells whose boxes the curve passes within ``radius``."""
     low, high = refinement.boxes()
     times, steps = extrusion.times, np.diff(extrusion.times)
-    curve = _passage(
-        path, (times[0], times[-1]), steps, _spacing(high - low, radius, levels), levels
-    )
+    spacing = _spacing(high - low, radius, levels)
+    curve = _passage(path, (times[0], times[-1]), steps, spacing, levels)
     for level in range(levels):
         # The wake is as long as it would be in steps that were halved with the cells.
         wake = WAKE * steps.max() / 2**level
@@ -147,13 +155,13 @@ def _split_near(
 def refined_along(
     extrusion: Extrusion, path: Path, radius: float, levels: int, slides: bool
 ) -> Extrusion:
-    """With its 3D mesh refined around a moving point, and if it ``slides`` moved with that."""
-    may_slide = slides and not (extrusion.move or any(extrusion.passing) or extrusion.cyclic)
-    for slide in _slides(extrusion, path, radius, "by steps") if may_slide else ():
-        moving = replace(extrusion, move=slide)
-        fine = refined_extrusion(moving, partial(_split_near, moving, path, radius, levels))
-        if keeps_shapes(fine.solid.section, slide):
-            return fine
+    """The extrusion refined in space around a moving point, and moved along if it ``slides``."""
+    if slides and not (extrusion.move or any(extrusion.passing) or extrusion.cyclic):
+        for slide in _slides(extrusion, path, radius, "by steps"):
+            moving = replace(extrusion, move=slide)
+            fine = refined_extrusion(moving, partial(_split_near, moving, path, radius, levels))
+            if keeps_shapes(fine.solid.section, slide):
+                return fine
     return refined_extrusion(extrusion, partial(_split_near, extrusion, path, radius, levels))
 
 
@@ -186,19 +194,8 @@ def refine_near(
     return refinement if refinement.verts.origins else None
 
 
-def leaning(data: MeshData, refinement: RedRefinement | None, slide: Slide) -> MeshData | None:
-    """A mesh after its refinement and its slide, unless that would spoil a cell."""
-    fine = data if refinement is None else refinement.balanced().closed()[0]
-    if slide is STILL:
-        return fine
-    slid = replace(fine, p=slide.moved(fine.p))
-    return slid if is_well_shaped(slid, fine) else None
-
-
-def _slides(
-    extrusion: Extrusion, path: Path, radius: float, follows: Literal["in time", "by steps"]
-) -> Iterator[Slide]:
-    """Along a path while it is on, each with more care for the cells than the one before."""
+def _slides(extrusion: Extrusion, path: Path, radius: float, follows: Follows) -> Iterator[Slide]:
+    """Slides along a path while it is on, each of which strains the cells less than the last."""
     times = slide_times(extrusion.times)
     middles = (times[1:] + times[:-1]) / 2
     is_on = np.broadcast_to(factor_of(path, middles), middles.shape) != 0
@@ -218,7 +215,9 @@ def slide_near(extrusion: Extrusion, path: Path, radius: float, levels: int) -> 
     """`refine_near`, with cells that lean along the path where they can."""
     for slide in _slides(extrusion, path, radius, "in time"):
         refinement = refine_near(extrusion.data, path, radius, levels, slide)
-        if slid := leaning(extrusion.data, refinement, slide):
+        fine = extrusion.data if refinement is None else refinement.balanced().closed()[0]
+        slid = replace(fine, p=slide.moved(fine.p))
+        if is_well_shaped(slid, fine):
             return slid
     return None
 

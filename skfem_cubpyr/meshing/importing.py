@@ -15,7 +15,7 @@ from .collapsed import uncollapsed
 from .contact import merge_vertices, open_contact
 from .layer import layered, lies_on_first_axes, normal_axis
 from .solid import Solid, solid_of
-from .spatial_mesh import SpaceInput, count_loose_lines, gathered, listing_of
+from .spatial_mesh import SpaceInput, count_loose_lines, listing_of, space_mesh_of
 
 
 def _settle(objections: Objections, ignore: Collection[str] | None) -> None:
@@ -30,7 +30,7 @@ def _settle(objections: Objections, ignore: Collection[str] | None) -> None:
 
 
 def _axis_of_layer(listing: Listing, thickness: float | None) -> int | None:
-    """That along which a mesh gets its thickness, unless it stays in its own dimension."""
+    """The axis along which a mesh gets its thickness, or None if it stays in its dimension."""
     dim, count = listing.dim, listing.points.shape[1]
     if count < dim:
         has = "two coordinates" if count == 2 else "one coordinate"
@@ -57,6 +57,7 @@ def solid_from(
     curved: bool = True,
     ignore: Collection[str] | None = None,
 ) -> Solid:
+    """The checked solid of a listing. With no list to ``ignore``, objections are only warnings."""
     _settle(listing.objections, ignore)  # first, since what is not read may be all the cells
     objections = listing.objections = {}
     axis, dim = _axis_of_layer(listing, thickness), listing.dim
@@ -71,7 +72,7 @@ def solid_from(
     listing = uncollapsed(listing)
     if axis is not None and thickness is not None:
         listing = layered(listing, axis, thickness)
-    solid, of_surfaces = solid_of(gathered(listing))
+    solid, of_surfaces = solid_of(space_mesh_of(listing))
     if dim == 2 and "lines" in objections:  # those lines are the loose faces
         of_surfaces.pop("shells", None)
     objections |= of_surfaces
@@ -94,7 +95,7 @@ def imported(
     ignore: Collection[str] = (),
     only_warn: bool = False,
 ) -> Solid:
-    """As `MeshHybrid4D.init_extruded` takes it; ``only_warn`` if nothing is to be solved on it."""
+    """The solid of `MeshHybrid4D.init_extruded`; ``only_warn`` if nothing is solved on it."""
     if isinstance(ignore, str):
         ignore = [ignore]
     if not isinstance(ignore, Collection):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._runtime.dependence import in_three
 from ..formats.listing import EDGES, Block, Listing
-from ..topology.bends import Bends
 from ..topology.cells import number_columns, sorted_rows
 from .spatial_mesh import covered_by
 
@@ -18,19 +18,19 @@ def normal_axis(listing: Listing) -> int | None:
     if top == 2 and listing.points.shape[1] == 2:
         return 2
     if top == 2:
-        used = np.concatenate([block.corners.ravel() for block in listing.cells()])
-        extents = np.ptp(listing.points[used], axis=0)
+        extents = np.ptp(listing.points[listing.cell_corners()], axis=0)
         if extents.min() <= 1e-10 * extents.max():
             return int(extents.argmin())
+    cause = ": it is a surface mesh" if top == 2 else ""
     raise ValueError(
-        f"The mesh has no 3D cells{': it is a surface mesh' * (top == 2)}. Mesh the volume; in "
-        "Gmsh, also put the volume in a physical group."
+        f"The mesh has no 3D cells{cause}. Mesh the volume; in Gmsh, also put the volume in a "
+        "physical group."
     )
 
 
 def lies_on_first_axes(listing: Listing) -> bool:
     """Whether a line lies on the x axis, or a plane in z = 0."""
-    used = listing.points[np.concatenate([block.corners.ravel() for block in listing.cells()])]
+    used = listing.points[listing.cell_corners()]
     return bool((abs(used[:, listing.dim :]) <= 1e-10 * np.ptp(used, axis=0).max()).all())
 
 
@@ -53,22 +53,23 @@ def _rim(cells: list[Block]) -> np.ndarray:
 
 
 def layered(flat: Listing, axis: int, thickness: float) -> Listing:
-    """Named edges become walls. Triangles alone give tetrahedra, and beside quads, wedges."""
+    """One layer of 3D cells, whose walls have the names of the edges.
+
+    Triangles alone give tetrahedra; beside quads, they give wedges.
+    """
     count = len(flat.points)
-    points = np.pad(flat.points, [(0, 0), (0, 3 - flat.points.shape[1])])
+    points = in_three(flat.points, axis=1)
     solid = Listing(np.vstack([points, points + thickness * np.eye(3)[axis]]))
     solid.lost, solid.walls = flat.lost, flat.walls
     cells = [block for block in flat.blocks if block.kind in EDGES]
     simplices = all(block.kind == "triangle" for block in cells)
     children = np.full((3, flat.ncells), -1)
-    if flat.bends is not None:  # the same below, above, and across the layer
-        lifts = count * np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, :, None]
-        solid.bends = Bends.of((flat.bends.ends + lift, flat.bends.shifts) for lift in lifts)
+    solid.bends = flat.bends and flat.bends.layered(count)
     for block in flat.blocks:
-        kind, corners, start = block.kind, block.nodes, block.start
+        kind, corners = block.kind, block.nodes
         pieces = [] if kind == "vertex" else _swept(corners, count, simplices)
         for row, piece in zip(children, pieces, strict=False):
-            row[start : start + len(corners)] = solid.add(*piece)
+            row[block.numbers] = solid.add(*piece)
         if kind in EDGES and FACES_NAME not in flat.groups:
             solid.add(kind, np.vstack([corners, corners + count]), FACES_NAME)
     for name, parts in flat.groups.items():
@@ -83,6 +84,7 @@ def layered(flat: Listing, axis: int, thickness: float) -> Listing:
     }
     node_sets = {name: np.concatenate(parts) for name, parts in flat.node_sets.items()}
     for name, covered in zip(node_sets, covered_by(node_sets.values(), rim.T, count), strict=True):
-        for piece in _swept(rim[covered], count, simplices) if name not in walls else ():
-            solid.add(*piece, name)
+        if name not in walls:
+            for piece in _swept(rim[covered], count, simplices):
+                solid.add(*piece, name)
     return solid

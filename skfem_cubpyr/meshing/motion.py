@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from .._runtime.dependence import at_time, in_three
+from .._runtime.errors import point_text
 from .._runtime.mpi import everywhere
 from ..element.function_spaces import middle_weights
 from ..geometry.cell_maps import Chunk, Points, lazy
@@ -20,7 +21,7 @@ from ..topology.bends import Bends, bulges, middles
 from ..topology.cells import extremes
 from ..topology.mesh_data import BULGE, ROUNDING, MeshData, by_point, check_joined, side_by_side
 
-_PARTS = 4
+_PARTS = 4  # of a step, each of which gets its own box around a cell that moves
 STANDS, CARRIED, OTHER = range(3)  # kinds of cells, by how they move
 
 
@@ -45,10 +46,13 @@ class TangledError(ValueError):
 
 
 class _Signs:
+    """The signs of the Jacobians of a section's cells, which all its motions must keep."""
+
     signs: np.ndarray | None = None
 
 
 def _on_common_keys(bends: Sequence[Bends]) -> tuple[np.ndarray, np.ndarray]:
+    """All keys of some bends, and the shifts of each under them, ``(nbends, dim, nkeys)``."""
     keys = np.unique(np.concatenate([own.keys for own in bends]))
     shifts = np.zeros((len(bends), len(bends[0].shifts), len(keys)))
     for row, own in zip(shifts, bends, strict=True):
@@ -85,12 +89,12 @@ class Motion:
 
     @classmethod
     def joined(cls, pieces: Sequence["Motion"]) -> "Motion":
-        """Of the pieces of a mesh, side by side."""
+        """The motion of the pieces of a mesh, side by side."""
         first = pieces[0]
         instants = even_times(first.times, first.degree)
         frames = [side_by_side([piece.at(t) for piece in pieces]) for t in instants]
-        places, bends = np.array([own.p for own in frames]), [own.bends for own in frames]
-        curved = [own for own in bends if own is not None]
+        places = np.array([own.p for own in frames])
+        curved = [own.bends for own in frames if own.bends is not None]
         keys, shifts = _on_common_keys(curved) if curved else (None, places[:, :, :0])
         section = side_by_side([piece.section for piece in pieces])
         return cls(section, first.times, places, keys, shifts, first.slides)
@@ -110,14 +114,14 @@ class Motion:
         return rows, lagrange(nodes, s)
 
     def _blend(self, frames: np.ndarray, t: float, order: int = 0) -> np.ndarray:
-        """What stands still does so to the last bit, and so does a frame at its own time."""
+        """Interpolate frames in time. What stands still is exact, and so is a frame at its time."""
         (rows,), (weights,) = self.weights(np.array([t]), order)
         base = frames[rows[abs(weights).argmax()]]
         change = np.tensordot(weights, frames[rows] - base, 1)
         return change if order else base + change
 
     def on(self, times: np.ndarray) -> "Motion":
-        """With other steps, each of which must lie within one of its own."""
+        """The same motion in other steps, each of which must lie within one of its own."""
         if np.array_equal(times, self.times):
             return self
         instants = even_times(times, self.degree)
@@ -165,9 +169,10 @@ class Motion:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def kinds(self, since: "Motion | None" = None) -> tuple[np.ndarray, int]:
-        """Of each cell, from its start or that of another motion on; and a vertex that is carried.
+        """How each cell moves, and a vertex that is carried.
 
-        The *carried* cells are the most that share one translation.
+        Ways count from the start of this motion, or of the one ``since``. The *carried* cells are
+        the most that share one translation.
         """
         if not len(self.section.cells):
             return np.zeros(0, int), 0
@@ -186,35 +191,40 @@ class Motion:
         kinds = np.full(len(first), OTHER)
         for kind, mask in ((CARRIED, follows), (STANDS, stands)):
             kinds[np.concatenate([mask[t].all(axis=0) for t in blocks])] = kind
-        if self.keys is not None and np.array_equal(self.keys, start.keys):  # type: ignore[arg-type]
-            bends = np.append(abs(self.shifts - start.shifts[0]).max(axis=(0, 1)) > slack, False)
-            entries = self.at(self.times[0]).bend_entries.values()
-            kinds[np.concatenate([bends[own].any(axis=0) for own in entries])] = OTHER
-        elif self.keys is not None:
-            kinds[np.concatenate(list(self.at(self.times[0]).curved.values()))] = OTHER
+        if self.keys is None:
+            return kinds, leader
+        frame = self.at(self.times[0])
+        if start.keys is not None and np.array_equal(self.keys, start.keys):
+            changes = np.append(abs(self.shifts - start.shifts[0]).max(axis=(0, 1)) > slack, False)
+            is_bending = [changes[entries].any(axis=0) for entries in frame.bend_entries.values()]
+        else:
+            is_bending = list(frame.curved.values())
+        kinds[np.concatenate(is_bending)] = OTHER
         return kinds, leader
 
     def check(self, times: Iterable[float]) -> None:
-        """Refuse it if a cell is flat or inside out at any of some times."""
-        comm, known = self.section.comm, self.section.kept(_Signs)
-        signs = known.signs = jacobian_signs(self.section) if known.signs is None else known.signs
+        """Refuse the motion if a cell is flat or inside out at any of some times."""
+        known = self.section.kept(_Signs)
+        if known.signs is None:
+            known.signs = jacobian_signs(self.section)
+        signs = known.signs
         is_mirrored = None
         for t in times:
             frame = self.at(t)
             turns = jacobian_signs(frame) * signs if np.isfinite(frame.p).all() else 0 * signs
             if is_mirrored is None:
-                is_mirrored = everywhere(comm, (turns < 0).all())
+                is_mirrored = everywhere(self.section.comm, (turns < 0).all())
             if len(spoilt := np.flatnonzero(turns != (-1 if is_mirrored else 1))):
-                place = ", ".join(f"{x:.6g}" for x in self.section.centres()[:, spoilt[0]])
+                place = point_text(self.section.centres()[:, spoilt[0]])
                 raise TangledError(
                     f"move fails between t = {self.times[0]:.6g} and {self.times[-1]:.6g}: at "
-                    f"t = {t:.6g}, the cell of space near ({place}) is flat or tangled. Move its "
+                    f"t = {t:.6g}, the cell of space near {place} is flat or tangled. Move its "
                     "vertices less, or take shorter steps."
                 )
             check_joined(frame)
 
     def boxes(self, patches: Patches) -> Iterator[np.ndarray]:
-        """Around what some cells or facets sweep in each of a few parts of its one step."""
+        """Boxes around what some cells or facets sweep in each of a few parts of its one step."""
         times = even_times(self.times, 2 * _PARTS)
         corners = (self._blend(self.places, t) for t in times)
         boxes = np.array([extremes(by_point(p), patches.verts) for p in corners])
@@ -245,7 +255,7 @@ class Motion:
         return replace(straight, bulges=np.block([[own[0], across], [across, own[-1]]]))
 
     def _bulges(self, patches: Patches) -> np.ndarray | None:
-        """In each frame, as `Patches` has them, unless all are straight."""
+        """The bulges in each frame, as `Patches` has them, or None if all are straight."""
         if self.keys is None or not patches.cones:
             return None
         shape = shape_of(patches.cones)
@@ -298,7 +308,7 @@ class MovingChunk(Chunk):
         self.frames, self.shares = motion.weights(t, order)
 
     def _mixed(self, values: np.ndarray, entries: np.ndarray) -> np.ndarray:
-        """Of values ``(nframes, 3, n)``, some entries ``(k, ncells)`` as ``(3, k, ncells)``."""
+        """Entries ``(k, ncells)`` of frames ``(nframes, 3, n)``, each cell's at its own time."""
         pairs = zip(self.frames.T, self.shares.T, strict=True)
         terms = [np.moveaxis(values[rows, :, entries], 2, 0) * share for rows, share in pairs]
         return sum(terms[1:], terms[0])

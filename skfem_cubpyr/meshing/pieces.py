@@ -12,20 +12,22 @@ from ..topology.cells import Cells, index_type
 from ..topology.mesh_data import MeshData, Names
 from .partition import bisected
 from .solid import Piece, Solid
+from .spatial_mesh import KINDS
 from .subsolids import subsolid
 
 
 def piece_of(solid: Solid, comm: Communicator, leaders: np.ndarray | None = None) -> Solid:
     """This rank's cells, of which there must be one for each; a cell may follow its leader."""
     work = np.concatenate([np.full(t.shape[1], len(t) ** 2) for t in solid.cells.values()])
-    work = work if leaders is None else np.bincount(leaders, work, len(work)).astype(work.dtype)
+    if leaders is not None:
+        work = np.bincount(leaders, work, len(work)).astype(work.dtype)
     keep = bisected(solid.cells.values(), solid.p, work, comm.size, comm.rank)
     some, vertices = subsolid(solid, keep if leaders is None else keep[leaders])
     return replace(some, piece=Piece(comm, vertices, solid.mixed))
 
 
 def _joined_names(names: Sequence[Names], numbers: Sequence[np.ndarray]) -> Names:
-    """``numbers`` are those of each piece's cells in the whole."""
+    """The names of the whole, in which each piece's cells have these ``numbers``."""
     pairs = list(zip(names, numbers, strict=True))
     sides = {
         name: [
@@ -58,23 +60,15 @@ def _joined_cells(
 
 
 def joined_solid(pieces: Sequence[Solid], vertices: Sequence[np.ndarray]) -> Solid:
-    """``vertices`` are the numbers of each piece's in the whole."""
+    """The whole mesh, in which each piece's vertices have the numbers ``vertices``."""
     p = np.empty((3, 1 + max(numbers.max() for numbers in vertices)))
     for piece, numbers in zip(pieces, vertices, strict=True):
         p[:, numbers] = piece.p
-    kinds = ("hexahedron", "wedge", "pyramid", "tetra")
-    cells, new = _joined_cells([piece.cells for piece in pieces], vertices, kinds)
+    cells, new = _joined_cells([piece.cells for piece in pieces], vertices, KINDS)
     outer = _joined_names([Names({"": piece.outer}, {}) for piece in pieces], new).sides[""]
     names = _joined_names([piece.names for piece in pieces], new)
-    return Solid(
-        p,
-        cells,
-        names,
-        outer,
-        pieces[0].kept,
-        bends=joined_bends([s.bends for s in pieces], vertices),
-        base=pieces[0].base,
-    )
+    bends = joined_bends([piece.bends for piece in pieces], vertices)
+    return Solid(p, cells, names, outer, pieces[0].kept, bends=bends, base=pieces[0].base)
 
 
 def joined_mesh(
@@ -87,6 +81,5 @@ def joined_mesh(
     p[:, numbers.ravel()] = np.hstack([piece.p for piece in pieces])
     cells, new = _joined_cells([piece.cells.blocks for piece in pieces], vertices, SHAPES)
     names = _joined_names([piece.names for piece in pieces], new)
-    return MeshData(
-        p, Cells(cells), names, bends=joined_bends([d.bends for d in pieces], vertices)
-    ), known
+    bends = joined_bends([piece.bends for piece in pieces], vertices)
+    return MeshData(p, Cells(cells), names, bends=bends), known

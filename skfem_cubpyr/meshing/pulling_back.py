@@ -16,10 +16,13 @@ _MOST_STEPS = 12
 _CLOSE = 1e-11  # in canonical coordinates
 
 
-def _steps(
+def _newton_steps(
     motion: Motion, home: MeshData, x: np.ndarray, cells: np.ndarray, y: np.ndarray
 ) -> np.ndarray:
-    """Newton's step in the home mesh, the distance left, and whether that is none; NaN outside."""
+    """Newton's steps in the home mesh towards the points ``x``, as all ranks together see them.
+
+    Two more rows hold the distance that is left, and 1 if that is none. Points in no cell get NaN.
+    """
     dim = len(home.p)
     found = np.full((dim + 2, len(cells)), np.nan)
     held = np.flatnonzero(cells >= 0)
@@ -40,13 +43,16 @@ def _steps(
 
 
 def _from_home(motion: Motion, home: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By Newton's method for each point's place in one frame, whose tree serves all times."""
+    """Locate points by Newton's method for their places in one frame, whose tree serves all."""
     cells, y = np.full(x.shape[1], -1), np.zeros((len(home.p), x.shape[1]))
-    pending, best = np.arange(x.shape[1]), x[: len(home.p)].copy()
-    step, least, tried = np.zeros_like(best), np.full(len(pending), np.inf), None
+    pending = np.arange(x.shape[1])
+    best = x[: len(home.p)].copy()  # the places in the home mesh that have come nearest
+    least = np.full(len(pending), np.inf)  # and their distances
+    step = np.zeros_like(best)
+    tried = None
     for _ in range(_MOST_STEPS):
         tried, places = locate(home, best + step, tried)
-        found = _steps(motion, home, x[:, pending], tried, places)
+        found = _newton_steps(motion, home, x[:, pending], tried, places)
         is_done, is_better = found[-1] == 1, found[-2] < least
         cells[pending[is_done]], y[:, pending[is_done]] = tried[is_done], places[:, is_done]
         best = np.where(is_better, best + step, best)

@@ -32,7 +32,7 @@ def _with_outer(solid: Solid) -> MeshData:
 
 
 def _as_solid(data: MeshData, coarse: Solid) -> Solid:
-    """From a subdivision of what `_with_outer` gives."""
+    """The solid of ``data``, which subdivides what `_with_outer` gives for the coarse one."""
     blocks = data.cells.blocks
     cells = {kind: blocks[shape] for kind, shape in SOLIDS.items() if shape in blocks}
     sides = dict(data.names.sides)
@@ -72,7 +72,7 @@ class SolidRefinement(SpaceRefinement):
 
 
 class Sheets:
-    """Those of a whole solid, whose hexahedra are its first cells."""
+    """The sheets of hexahedra in a whole solid, whose first cells those are."""
 
     def __init__(self, solid: Solid) -> None:
         self.solid = solid
@@ -95,7 +95,7 @@ class Sheets:
 def refined_extrusion(
     extrusion: Extrusion, refine: Callable[[SolidRefinement], object]
 ) -> Extrusion:
-    """With the red cells of its 3D mesh split by a function, and all names kept."""
+    """An extrusion after a function has split the red cells of its 3D mesh; all names stay."""
     solid = extrusion.solid
     stepwise = StepwiseNames(extrusion)
     if any(stepwise.in_space):

@@ -13,6 +13,7 @@ import numpy as np
 from .._runtime.compiled import compiled, unsigned
 from .._runtime.dependence import at_time
 from ..geometry.patches import lagrange
+from ..reference.matrices import cofactors4
 from ..reference.shape import MAX_FACETS
 from ..topology.cells import extremes, mask_of, number_columns, sorted_rows
 from ..topology.facets import padded_vertices
@@ -26,6 +27,8 @@ _LEVELS = 6  # halvings of a step, at whose times the path is followed
 _SWEEPS = 10  # each of which leaves at most the strain of the error in inverting a slide
 _PARALLEL = 1e-9
 _FLATTEST = 0.05  # the least share of its volume that any corner of a cell keeps
+# How cells follow a slide: as 4D cells, as product slabs in the given steps, or in shorter ones.
+Follows = Literal["in time", "by steps", "closely"]
 
 
 @dataclass(frozen=True)
@@ -92,7 +95,7 @@ def _named_edges(faces: np.ndarray, kinds: np.ndarray) -> np.ndarray:
 
 
 def _frame(areas: np.ndarray) -> np.ndarray:
-    """Along the normal of most of the walls, and that of most of those across it."""
+    """Axes along the normal of most of the walls, and that of most of those across it."""
     sizes = np.linalg.norm(areas, axis=0)
     normals = areas / sizes * np.sign([1, 2**0.5, 3**0.5] @ areas + 1e-300)
     kind = np.unique(normals.round(7) + 0.0, axis=1, return_inverse=True)[1].ravel()
@@ -118,7 +121,7 @@ class _Known:
 
 
 def room_of(solid: Solid) -> Room:
-    """Each slab of a march asks again."""
+    """The room of a mesh, which is kept since each slab of a march asks again."""
     known = solid.section.kept(_Known)
     known.room = known.room or _room(solid.section)
     return known.room
@@ -133,9 +136,8 @@ def _room(data: MeshData) -> Room:
     edges = _named_edges(faces, kinds)
     along = y[:, edges[1]] - y[:, edges[0]]
     normals = frame @ areas / np.linalg.norm(areas, axis=0)
-    warped = abs(((frame @ (d - a)) * normals).sum(axis=0)) > _PARALLEL * np.linalg.norm(
-        d - a, axis=0
-    )
+    diagonal = frame @ (d - a)
+    warped = abs((diagonal * normals).sum(axis=0)) > _PARALLEL * np.linalg.norm(diagonal, axis=0)
     cells = np.concatenate([extremes(y.T, t) for t in data.cells.blocks.values()])
     fixed = cells[np.concatenate(list(data.curved.values()))]
     fixed = fixed + np.diff(fixed, axis=1) * [[-0.5], [0.5]]
@@ -202,7 +204,7 @@ def _along_axis(
 
 
 def slide_times(knots: np.ndarray) -> np.ndarray:
-    """Those at which a slide follows a path, in the steps between some knots."""
+    """The times at which a slide follows a path, in the steps between some knots."""
     steps = np.arange((len(knots) - 1 << _LEVELS) + 1) / 2**_LEVELS
     return np.interp(steps, np.arange(len(knots)), knots)
 
@@ -221,18 +223,20 @@ def slide_along(
     x: np.ndarray,
     reach: float,
     care: float,
-    follows: Literal["in time", "by steps", "closely"] = "in time",
+    follows: Follows,
 ) -> Slide:
-    """For some paths ``(n, 3, m)`` at `slide_times`; `STILL` unless it shortens their ways.
+    """A slide along paths ``(n, 3, m)`` at `slide_times`; `STILL` unless it shortens their ways.
 
-    The cells that follow are 4D ones, or those of product slabs in these steps or in shorter ones.
+    ``care`` is one of `CARES`.
     """
     curves = room.frame @ x
     low, high = curves.min(axis=(0, 2)) - reach, curves.max(axis=(0, 2)) + reach
     near = room.cells[((room.cells[:, 1] >= low) & (room.cells[:, 0] <= high)).all(axis=1)]
+    if not (len(near) and care):
+        return STILL
     shifts, ramps = np.zeros(curves.shape[1:]), np.zeros((3, 3, 4))
     in_time = follows == "in time"
-    for i in range(3) if len(near) and care else ():
+    for i in range(3):
         d = curves[:, i].mean(axis=0)
         if in_time:
             d = _evened(d, care * _SAG * np.diff(near[:, :, i]).min())
@@ -260,7 +264,10 @@ def keeps_shapes(section: MeshData, slide: Slide) -> bool:
 
 @compiled
 def _least_share(p: np.ndarray, old: np.ndarray, t: np.ndarray, k: int, bent: np.ndarray) -> float:
-    """Of the Jacobians at the corners of k-cubes that are coned; a straight cell has only one."""
+    """The least ratio of new to old Jacobian at the corners of coned k-cubes.
+
+    A cell that is not ``bent`` has the same ratio at all of them.
+    """
     least = np.inf
     e, volumes = np.eye(4), np.empty(2)
     for cell in range(t.shape[1]):
@@ -270,17 +277,8 @@ def _least_share(p: np.ndarray, old: np.ndarray, t: np.ndarray, k: int, bent: np
                     other = corner ^ 1 << r if r < k else (1 << k) + r - k
                     for i in range(4):
                         e[r, i] = x[t[other, cell], i] - x[t[corner, cell], i]
-                volumes[side] = 0.0
-                for a, b, c, d in (
-                    (0, 1, 2, 3),
-                    (0, 2, 3, 1),
-                    (0, 3, 1, 2),
-                    (1, 2, 0, 3),
-                    (1, 3, 2, 0),
-                    (2, 3, 0, 1),
-                ):
-                    upper = e[0, a] * e[1, b] - e[0, b] * e[1, a]
-                    volumes[side] += upper * (e[2, c] * e[3, d] - e[2, d] * e[3, c])
+                a, b, c, d = cofactors4(e[1], e[2], e[3])
+                volumes[side] = a * e[0, 0] + b * e[0, 1] + c * e[0, 2] + d * e[0, 3]
             least = min(least, volumes[0] / volumes[1])
     return least
 

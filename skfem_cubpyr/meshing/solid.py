@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.dependence import in_three
 from .._runtime.mpi import Communicator, scrambled
 from ..element.function_spaces import middle_weights
 from ..formats.listing import Objections
@@ -43,7 +42,7 @@ def face_masks(kind: str) -> list[int]:
 
 
 def _wedge_type() -> CellType:
-    """Its functions of degree 2 are a triangle's times a line's."""
+    """The wedge, whose functions of degree 2 are a triangle's times a line's."""
     corners = np.vstack([np.tile(vertices(TRIANGLE), 2), np.repeat([0, 1], 3)])
     pairs = list(combinations(range(3), 2))
     faces: list[tuple[int, ...]] = [(i + up, j + up) for up in (0, 3) for i, j in pairs]
@@ -67,16 +66,20 @@ class Piece(NamedTuple):
 
     comm: Communicator
     vertices: np.ndarray  # their numbers in the whole
-    mixed: bool  # whether the whole is
+    mixed: bool  # whether the whole is `Solid.mixed`
 
 
 def vertex_labels(numbers: np.ndarray) -> np.ndarray:
     return scrambled(2 * numbers.astype(np.int64) + np.arange(2)[:, None])
 
 
+def _inherited_sides(sides: np.ndarray, lineage: Lineage, nparents: int) -> np.ndarray:
+    return Names({"": sides}, {}).inherited(lineage, nparents).sides[""]
+
+
 @dataclass(frozen=True, eq=False)
 class Solid:
-    """Cells are numbered kind by kind, and a side is ``8 * cell + face``."""
+    """A mesh of space. Cells are numbered kind by kind, and a side is ``8 * cell + face``."""
 
     p: np.ndarray  # (dim, nvertices)
     cells: dict[str, np.ndarray]  # (nverts, ncells)
@@ -151,7 +154,7 @@ class Solid:
         return np.sort(sides[order[np.unique(numbers, return_index=True)[1]]])
 
     def parents(self) -> Parents | None:
-        """For a subdivision that follows the curved cells, if the mesh has degree 2."""
+        """What a subdivision needs to follow the curved cells, or None if all are straight."""
         if self.bends is None:
             return None
         blocks = [(type_of(kind), t) for kind, t in self.cells.items()]
@@ -160,17 +163,18 @@ class Solid:
 
     @property
     def body(self) -> "Solid":
-        """Itself in 3D. A line or a plane gets a unit thickness, whose new sides have no name."""
+        """The mesh in 3D: a line or a plane gets a unit thickness, whose sides have no name."""
         return self if self.dim == 3 else self._layer[0].body
 
     def to_body(self, names: Names) -> Names:
+        """Names of its own sides and cells, as those of its `body`."""
         if self.dim == 3:
             return names
         layer, lineage = self._layer
         return layer.to_body(names.inherited(lineage, self.ncells))
 
     def from_body(self, sides: np.ndarray) -> np.ndarray:
-        """Its own sides among those of its `body`."""
+        """Some sides of its `body` as its own, without those that the thickness has added."""
         if self.dim == 3:
             return sides
         layer, lineage = self._layer
@@ -180,8 +184,8 @@ class Solid:
 
     @cached_property
     def _layer(self) -> "tuple[Solid, Lineage]":
-        """With one more axis, and the same numbers for the cells."""
-        count, bends = self.p.shape[1], self.bends
+        """The mesh with one more axis, and the same numbers for the cells."""
+        count = self.p.shape[1]
         p = np.vstack([np.tile(self.p, 2), np.repeat([0.0, 1.0], count)])
         cells = {_PRISMS[kind]: np.vstack([t, t + count]) for kind, t in self.cells.items()}
         held = np.full((self.ncells, MAX_FACETS), -1, np.int8)
@@ -191,11 +195,9 @@ class Solid:
                 common = int(np.bitwise_and.reduce(masks[list(face.verts)]))
                 held[self.numbers(kind), f] = common.bit_length() - 1
         lineage = Lineage(np.arange(self.ncells), held)
-        if bends is not None:  # the same below, above, and across the layer
-            lifts = count * np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, :, None]
-            bends = Bends.of((bends.ends + lift, in_three(bends.shifts)) for lift in lifts)
+        bends = self.bends and self.bends.layered(count)
         names = self.names.inherited(lineage, self.ncells)
-        outer = Names({"": self.outer}, {}).inherited(lineage, self.ncells).sides[""]
+        outer = _inherited_sides(self.outer, lineage, self.ncells)
         kept = np.ones(2 * count, bool)
         return Solid(p, cells, names, outer, kept, self.periodic, bends=bends), lineage
 
@@ -221,7 +223,7 @@ class Solid:
             lineage = Lineage.unchanged(cells)
         part = None
         if self.piece is not None:
-            outer = Names({"": self.outer}, {}).inherited(lineage, self.ncells).sides[""]
+            outer = _inherited_sides(self.outer, lineage, self.ncells)
             part = Part(self.piece.comm, self.section_labels(self.piece.vertices), outer)
         section = MeshData(
             p, cells, names, self.red, part=part, periodic=self.periodic, bends=bends
@@ -243,7 +245,7 @@ class Solid:
         return children.finish()
 
     def section_labels(self, numbers: np.ndarray) -> np.ndarray:
-        """Of the `section`'s vertices, from the numbers of this one's in the whole."""
+        """The labels of the `section`'s vertices, from the numbers of its own in the whole."""
         labels = vertex_labels(numbers)
         wedges = self.cells.get("wedge", np.zeros((6, 0), int))
         return np.hstack([labels, scrambled(labels[:, wedges].sum(axis=1))])
@@ -254,16 +256,18 @@ class Solid:
         return self.subdivision[0]
 
     def section_sides(self, sides: np.ndarray) -> np.ndarray:
-        """Sides, as those of the `section`."""
+        """Some of its sides, as those of the `section`."""
         if "wedge" not in self.cells:
             return sides
-        return Names({"": sides}, {}).inherited(self.subdivision[1], self.ncells).sides[""]
+        return _inherited_sides(sides, self.subdivision[1], self.ncells)
 
 
 def _check_conformity(outer_keys: np.ndarray) -> None:
     squares = outer_keys[:, outer_keys[3] > 0]
     triangles = outer_keys[:3, outer_keys[3] == 0]
-    for three in combinations(range(4), 3) if squares.size and triangles.size else ():
+    if not (squares.size and triangles.size):
+        return
+    for three in combinations(range(4), 3):
         if (find_columns(triangles, squares[list(three)]) >= 0).any():
             raise ValueError(
                 "The 3D mesh does not conform: a square face meets triangles. Put pyramids "
@@ -344,14 +348,14 @@ def sweepable(solid: Solid) -> Solid:
     ranks = Box(solid.p).ranks(solid.p, solid.periodic)[t] if solid.periodic else t
     cells, lineage = turned(Cells({TETRAHEDRON: t}), ranks)
     names = solid.names.inherited(lineage, solid.ncells)
-    outer = Names({"": solid.outer}, {}).inherited(lineage, solid.ncells).sides[""]
+    outer = _inherited_sides(solid.outer, lineage, solid.ncells)
     red = solid.red and solid.red._replace(lineage=solid.red.lineage.then(lineage))
     ordered = {"tetra": cells.blocks[TETRAHEDRON]}
     return replace(solid, cells=ordered, names=names, outer=outer, red=red)
 
 
 def periodic_solid(solid: Solid, axes: tuple[int, ...]) -> Solid:
-    """With opposite sides joined."""
+    """The mesh with its opposite sides joined along some axes."""
     plain = replace(solid, periodic=axes)
     section, lineage = plain.subdivision
     cells, local = np.divmod(section.facets.outer[section.joined], MAX_FACETS)

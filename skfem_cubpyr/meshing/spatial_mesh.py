@@ -16,7 +16,7 @@ from .._runtime.settings import check_cells
 from .._runtime.types import FilePath
 from ..formats import grids, scikit_fem, through_meshio
 from ..formats.choosing import read_space
-from ..formats.listing import DIMENSIONS, Listing, Name
+from ..formats.listing import DIMENSIONS, Listing, Name, in_range
 from ..topology.bends import Bends
 from ..topology.cells import mask_of, number_columns, sorted_rows
 
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 SpaceInput: TypeAlias = "FilePath | Mesh | meshio.Mesh | grids.Grid"
 
 # The corners in VTK's order, picked so that cubes and squares come in binary order.
-_SOLIDS = {
+_BINARY_ORDER = {
     "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6],
     "wedge": [0, 1, 2, 3, 4, 5],
     "pyramid": [0, 1, 3, 2, 4],
@@ -35,6 +35,7 @@ _SOLIDS = {
     "triangle": [0, 1, 2],
     "line": [0, 1],
 }
+KINDS = tuple(_BINARY_ORDER)  # in the order in which a mesh numbers its cells
 
 
 class SpaceMesh(NamedTuple):
@@ -92,12 +93,11 @@ def listing_of(space: SpaceInput, name: str | None) -> Listing:
     corners = (block.corners for block in listing.blocks)
     others = (block.nodes[block.nodes != -1] for block in listing.blocks)
     for nodes in chain(corners, others, *listing.node_sets.values()):
-        if nodes.size and not 0 <= nodes.min() <= nodes.max() < count:
+        if not in_range(nodes, count):
             raise ValueError(f"A vertex index is out of range; there are {count} points.")
-    if not np.isfinite(listing.points).all() and not all(
-        np.isfinite(listing.points[block.nodes[block.nodes >= 0]]).all()
-        for block in listing.cells()
-    ):
+    is_finite = np.isfinite(listing.points).all(axis=1)
+    used = (block.nodes[block.nodes >= 0] for block in listing.cells())
+    if not is_finite.all() and not all(is_finite[nodes].all() for nodes in used):
         raise ValueError("A vertex of the mesh is NaN or infinite; all must be finite.")
     return listing
 
@@ -120,7 +120,7 @@ def _distinct_solids(listing: Listing) -> tuple[dict[str, np.ndarray], np.ndarra
     cells = {}
     numbers = np.full(listing.ncells, -1)
     start = 0
-    for kind, corners in _SOLIDS.items():
+    for kind, corners in _BINARY_ORDER.items():
         blocks = [block for block in listing.cells() if block.kind == kind]
         if not blocks:
             continue
@@ -131,7 +131,7 @@ def _distinct_solids(listing: Listing) -> tuple[dict[str, np.ndarray], np.ndarra
             first = np.unique(ranks, return_index=True)[1]
             t = t[:, np.sort(first)]
             number = first.argsort().argsort()[ranks]
-        listed = np.concatenate([b.start + np.arange(len(b.nodes)) for b in blocks])
+        listed = np.concatenate([block.numbers for block in blocks])
         numbers[listed] = start + number
         cells[kind] = t
         start += count
@@ -139,23 +139,20 @@ def _distinct_solids(listing: Listing) -> tuple[dict[str, np.ndarray], np.ndarra
 
 
 def count_loose_lines(listing: Listing) -> int:
-    """The lines that lie in no one cell, such as a rod from one body to another."""
+    """Count the lines that lie in no one cell, such as a rod from one body to another."""
     lines = [block.corners for block in listing.blocks if block.kind == "line"]
     if not lines:
         return 0
     first, last = np.vstack(lines).T
-    cells = listing.cells()
-    vertices = np.concatenate([block.corners.ravel() for block in cells])
-    numbers = np.concatenate(
-        [(b.start + np.arange(len(b.nodes))).repeat(b.corners.shape[1]) for b in cells]
-    )
+    vertices = listing.cell_corners()
+    numbers = np.concatenate([b.numbers.repeat(b.corners.shape[1]) for b in listing.cells()])
     shape = len(listing.points), listing.ncells
     incidence = csr_array((np.ones(len(vertices), bool), (vertices, numbers)), shape)
     return int(np.count_nonzero(incidence[first].multiply(incidence[last]).sum(axis=1) == 0))
 
 
-def gathered(listing: Listing) -> SpaceMesh:
-    """With as many coordinates as its cells have dimensions."""
+def space_mesh_of(listing: Listing) -> SpaceMesh:
+    """A listing's cells and names, with as many coordinates as the cells have dimensions."""
     dim = listing.dim
     cells, numbers = _distinct_solids(listing)
     kept = mask_of(np.concatenate([t.ravel() for t in cells.values()]), len(listing.points))

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..reference.shape import MAX_FACETS
 from ..topology.mesh_data import Names
-from .extrusion import Extrusion
+from .extrusion import BOTTOM, TOP, Extrusion
 
-_ENDS = {6: "start", 7: "end"}  # the facets of a prism that are no faces of its 3D cell
+_ENDS = {BOTTOM: "start", TOP: "end"}  # the facets of a prism that are no faces of its 3D cell
 
 
 def _on_prisms(extrusion: Extrusion) -> Names:
@@ -46,7 +46,7 @@ class StepwiseNames:
                 self.in_space.cells[f"{name}, in step {j}"] = prisms[prisms // count == j] % count
             for name, members in sides.items():
                 own = members[members // (MAX_FACETS * count) == j] % (MAX_FACETS * count)
-                self.in_space.sides[f"{name}, in step {j}"] = own[own % MAX_FACETS < min(_ENDS)]
+                self.in_space.sides[f"{name}, in step {j}"] = own[own % MAX_FACETS < BOTTOM]
                 for facet, end in _ENDS.items():
                     at_end = own[own % MAX_FACETS == facet] // MAX_FACETS
                     self.in_space.cells[f"{name}, at the {end} of step {j}"] = at_end

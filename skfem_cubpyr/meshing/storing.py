@@ -7,7 +7,7 @@ import numpy as np
 
 from .._runtime.types import FilePath
 from ..formats import archive, mfem
-from ..formats.archive import Arrays, checked_indices
+from ..formats.archive import Arrays, checked_indices, checked_reals
 from ..formats.listing import DIMENSIONS
 from ..formats.opening import CUT_OFF, contents, reading
 from ..reference.shape import MAX_FACETS, facets
@@ -15,9 +15,10 @@ from ..topology.mesh_data import MeshData, check_joined
 from .extrusion import Extrusion, checked_axis, checked_extrusion
 from .motion import Motion
 from .solid import FACES, SOLIDS, Solid, face_masks
+from .spatial_mesh import KINDS
 
 FORMAT, VERSION = "skfem-cubpyr mesh", 5
-_KINDS = {shape: kind for kind, shape in SOLIDS.items()}
+_KIND_OF = {shape: kind for kind, shape in SOLIDS.items()}
 _BASE = "base_"
 
 
@@ -26,7 +27,7 @@ def _packed_solid(solid: Solid) -> Arrays:
     arrays |= {f"space_{kind}": t for kind, t in solid.cells.items()}
     arrays |= archive.packed_names(solid.names, "space_") | archive.packed_bends(solid.bends)
     if solid.red is not None:
-        arrays |= archive.packed_red(solid.red, _KINDS, "space_")
+        arrays |= archive.packed_red(solid.red, _KIND_OF, "space_")
     return arrays
 
 
@@ -45,12 +46,12 @@ def packed_extrusion(extrusion: Extrusion) -> Arrays:
 
 def _unpacked_solid(arrays: Arrays, periodic: tuple[int, ...]) -> Solid:
     p = arrays["space_p"]
-    if p.dtype.kind != "f" or p.shape[:-1] not in ((1,), (2,), (3,)) or not np.isfinite(p).all():
-        raise ValueError(f"space_p is not finite or of the wrong shape. {CUT_OFF}")
+    dim = len(p) if p.ndim == 2 and 1 <= len(p) <= 3 else 3
+    checked_reals(p, (dim, p.size // dim), "space_p")
     cells = {
         kind: checked_indices(arrays[f"space_{kind}"], (len(face_masks(kind)), -1), 0, p.shape[1])
-        for kind in ("hexahedron", "wedge", "pyramid", "tetra", "quad", "triangle", "line")
-        if f"space_{kind}" in arrays and DIMENSIONS[kind] == len(p)
+        for kind in KINDS
+        if f"space_{kind}" in arrays and DIMENSIONS[kind] == dim
     }
     counts = [t.shape[1] for t in cells.values()]
     if not sum(counts):
@@ -60,8 +61,8 @@ def _unpacked_solid(arrays: Arrays, periodic: tuple[int, ...]) -> Solid:
     kept = arrays["space_kept"]
     if kept.dtype != bool or kept.ndim != 1:
         raise ValueError(f"space_kept is no mask of vertices. {CUT_OFF}")
-    bends = archive.unpacked_bends(arrays, p.shape[1], len(p))
-    kinds = {shape: kind for shape, kind in _KINDS.items() if shape.dim == len(p)}
+    bends = archive.unpacked_bends(arrays, p.shape[1], dim)
+    kinds = {shape: kind for shape, kind in _KIND_OF.items() if shape.dim == dim}
     red = archive.unpacked_red(arrays, kinds, p.shape[1], sum(counts), "space_")
     if red is not None and "wedge" in cells:
         raise ValueError(f"a refined 3D mesh has wedges. {CUT_OFF}")
@@ -72,12 +73,13 @@ def _unpacked_motion(arrays: Arrays, section: MeshData, times: np.ndarray) -> Mo
     if "motion_p" not in arrays:
         return None
     places, keys = arrays["motion_p"], arrays.get("motion_keys")
-    shifts = places[..., :0] if keys is None else arrays["motion_shifts"]
-    count = 0 if keys is None else len(checked_indices(keys >> 32, (-1,), 0, section.nvertices))
-    frames = len(places) if len(places) in (len(times), 2 * len(times) - 1) else -1
-    for array, shape in ((places, section.p.shape), (shifts, (len(section.p), count))):
-        if array.dtype.kind != "f" or array.shape != (frames, *shape) or np.isnan(array).any():
-            raise ValueError(f"its motion is not finite or of the wrong shape. {CUT_OFF}")
+    nframes = len(times) if places.shape[:1] == times.shape else 2 * len(times) - 1
+    checked_reals(places, (nframes, *section.p.shape), "motion_p")
+    shifts = places[..., :0]
+    if keys is not None:
+        checked_indices(keys, (-1,), 0, section.nvertices << 32)
+        shape = nframes, len(section.p), len(keys)
+        shifts = checked_reals(arrays["motion_shifts"], shape, "motion_shifts")
     return Motion(section, times, places, keys, shifts, bool(arrays["motion_slides"]))
 
 

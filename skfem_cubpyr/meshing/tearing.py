@@ -36,7 +36,7 @@ class Copies(NamedTuple):
         return mask_of(border[differ.any(axis=0)], len(first))
 
     def bends(self, bends: Bends) -> Bends:
-        """With each diagonal between all copies of its ends."""
+        """The bends of the torn mesh, which has each diagonal between all copies of its ends."""
         ends = bends.ends
         first = (self.counts.cumsum() - self.counts)[ends]
         choices = np.array(list(product(range(self.counts.max()), repeat=2)))[:, :, None]
@@ -44,16 +44,15 @@ class Copies(NamedTuple):
 
 
 def _blocks(mesh: Solid | MeshData, bodies: np.ndarray) -> dict:
-    """By type: the cells' vertices, and their bodies."""
+    """For each type of cell, the cells' vertices and their bodies."""
     blocks = mesh.cells if isinstance(mesh, Solid) else mesh.cells.blocks
     bounds = np.cumsum([t.shape[1] for t in blocks.values()])[:-1]
-    return dict(
-        zip(blocks, zip(blocks.values(), np.split(bodies, bounds), strict=True), strict=True)
-    )
+    pairs = zip(blocks.items(), np.split(bodies, bounds), strict=True)
+    return {kind: (t, own) for (kind, t), own in pairs}
 
 
 def _vertices(mesh: Solid | MeshData, sides: np.ndarray) -> np.ndarray:
-    """Of some sides; one with fewer than the most repeats its first."""
+    """The vertices of some sides; one with fewer than the most repeats its first."""
     if not isinstance(mesh, Solid):
         return padded_vertices(mesh.cells, sides, 8)
     listed, keys = mesh.faces()
@@ -84,10 +83,10 @@ def _groups(apart: np.ndarray, bonded: np.ndarray) -> np.ndarray:
 def copies_for(
     mesh: Solid | MeshData, bodies: np.ndarray, apart: np.ndarray, bonds: np.ndarray
 ) -> Copies:
-    """``bodies`` numbers the cells, and the symmetric mask ``apart`` has the pairs to be parted.
+    """The copies of vertices that part the pairs of bodies in the symmetric mask ``apart``.
 
-    ``bonds`` has the sides of the other inner facets. Bodies that those join share a copy of a
-    vertex, but for any that would join two parted ones, which get a copy of their own.
+    ``bodies`` has each cell's body, and ``bonds`` the sides of the other inner facets. Bodies that
+    those join share a copy, but for any that would join two parted ones, which get their own.
     """
     bonded = np.zeros_like(apart)
     bonded[tuple(bodies[bonds // MAX_FACETS])] = True

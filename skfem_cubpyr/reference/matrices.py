@@ -10,8 +10,8 @@ _Vector = tuple[float, float, float, float]
 
 
 @compiled
-def _cofactors(a: _Vector, b: _Vector, c: _Vector) -> _Vector:
-    """Those of the first row of a matrix whose other rows are a, b and c."""
+def cofactors4(a: _Vector, b: _Vector, c: _Vector) -> _Vector:
+    """The cofactors of the first row of a matrix whose other rows are a, b and c."""
     m01, m02, m03 = b[0] * c[1] - b[1] * c[0], b[0] * c[2] - b[2] * c[0], b[0] * c[3] - b[3] * c[0]
     m12, m13, m23 = b[1] * c[2] - b[2] * c[1], b[1] * c[3] - b[3] * c[1], b[2] * c[3] - b[3] * c[2]
     return (
@@ -32,7 +32,7 @@ def _invert(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             a = A[j, 0, n], A[j, 1, n], A[j, 2, n], A[j, 3, n]
             b = A[k, 0, n], A[k, 1, n], A[k, 2, n], A[k, 3, n]
             c = A[m, 0, n], A[m, 1, n], A[m, 2, n], A[m, 3, n]
-            out[i, 0, n], out[i, 1, n], out[i, 2, n], out[i, 3, n] = _cofactors(a, b, c)
+            out[i, 0, n], out[i, 1, n], out[i, 2, n], out[i, 3, n] = cofactors4(a, b, c)
     for r in range(4):
         for n in range(len(det)):
             det[n] += A[0, r, n] * out[0, r, n]
@@ -54,20 +54,20 @@ def cross4(T: np.ndarray) -> np.ndarray:
         a = T[0, 0, n], T[1, 0, n], T[2, 0, n], T[3, 0, n]
         b = T[0, 1, n], T[1, 1, n], T[2, 1, n], T[3, 1, n]
         c = T[0, 2, n], T[1, 2, n], T[2, 2, n], T[3, 2, n]
-        N[0, n], N[1, n], N[2, n], N[3, n] = _cofactors(a, b, c)
+        N[0, n], N[1, n], N[2, n], N[3, n] = cofactors4(a, b, c)
     return N
 
 
 def det4(A: np.ndarray) -> np.ndarray:
     """The determinants of ``A``, ``(4, 4, ...)``, whose entries may be of any type."""
-    a, (c0, c1, c2, c3) = A[0], unwrap(_cofactors)(*A[1:])
+    a, (c0, c1, c2, c3) = A[0], unwrap(cofactors4)(*A[1:])
     return a[0] * c0 + a[1] * c1 + a[2] * c2 + a[3] * c3
 
 
 def inv4(A: np.ndarray) -> np.ndarray:
     """The inverses of ``A``, ``(4, 4, ...)``, whose entries may be of any type."""
     others = [1, 2, 3], [0, 3, 2], [3, 0, 1], [2, 1, 0]
-    return np.array([unwrap(_cofactors)(*A[rows]) for rows in others]).swapaxes(0, 1) / det4(A)
+    return np.array([unwrap(cofactors4)(*A[rows]) for rows in others]).swapaxes(0, 1) / det4(A)
 
 
 def _cross(a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:

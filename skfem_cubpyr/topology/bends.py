@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._runtime.compiled import compiled
+from .._runtime.dependence import in_three
 from ..element.function_spaces import middle_weights
 from ..reference.shape import Shape, lattice
 from .cells import distinct_columns, sorted_rows
@@ -110,6 +111,11 @@ class Bends(NamedTuple):
         ends = new[self.ends]
         kept = (ends >= 0).all(axis=0)
         return Bends.of([(ends[:, kept], self.shifts[:, kept])])
+
+    def layered(self, count: int) -> "Bends":
+        """The same below, above and across a layer in which vertex v + ``count`` lies over v."""
+        lifts = count * np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, :, None]
+        return Bends.of((self.ends + lift, in_three(self.shifts)) for lift in lifts)
 
     def find(self, corners_of: Middles, t: np.ndarray) -> np.ndarray:
         """The entry of each middle node of some cells, or −1 where it has no shift."""

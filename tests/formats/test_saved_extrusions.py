@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from skfem import MeshQuad, MeshTet
+from skfem import MeshHex, MeshQuad, MeshTet
 
 from skfem_cubpyr import Heat, MeshHybrid4D
 from skfem_cubpyr.mesh.queries import extrusion_of
@@ -98,4 +98,20 @@ def test_damaged_files(change, message, tmp_path):
         arrays = dict(archive) | change
     np.savez(tmp_path / "m.npz", **{k: v for k, v in arrays.items() if v is not None})
     with pytest.raises(ValueError, match=rf"m\.npz.*{message}"):
+        MeshHybrid4D.load(tmp_path / "m.npz")
+
+
+@pytest.mark.parametrize("key", ["motion_p", "motion_shifts", "motion_keys"])
+@pytest.mark.parametrize(
+    "damage",
+    [lambda a: a * np.nan, lambda a: a + np.inf, lambda a: a[1:], lambda a: a.ravel()[0]],
+    ids=["nan", "infinite", "short", "a number"],
+)
+def test_a_damaged_motion(key, damage, tmp_path):
+    (slab,) = Heat(2).march(MeshHex(), [0, 1], move=lambda x: (x[0] + x[3] * x[1] ** 2, x[1], x[2]))
+    slab.mesh.save(tmp_path / "m.npz")
+    with np.load(tmp_path / "m.npz") as archive:
+        arrays = dict(archive)
+    np.savez(tmp_path / "m.npz", **arrays | {key: damage(arrays[key])})
+    with pytest.raises(ValueError, match=r"m\.npz.*wrong shape"):
         MeshHybrid4D.load(tmp_path / "m.npz")

@@ -84,3 +84,17 @@ def test_a_plain_function_of_x_is_no_function_of_time(name):
     with pytest.raises(TypeError, match="picks entries"):
         OF_TIME[name](lambda x: 40 * (x[3] < 1))
     OF_TIME[name](lambda t: 40 * np.less(t, 1))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda f: Heat(neumann={"lateral": GaussianBeam(PATH, f, 0.1)}),
+        lambda f: Wave(source=cp.PointSource((0, 0, 0), f)),
+        lambda f: Heat(diffusivity=cp.TemperatureDependent(f)),
+    ],
+    ids=["power", "signal", "diffusivity"],
+)
+def test_a_function_that_gives_text(make):
+    with pytest.raises(TypeError, match=r"(power|signal|diffusivity).* must .*number"):
+        marched(make(lambda t: "40"))

@@ -112,3 +112,20 @@ def test_an_interface_across_the_path_stays(middle):
     mesh = coarse.refined_near(lambda t: (middle - 0.5 + t, 0.5, 1), 0.05, 1, slide=True)
     on_left = np.isin(np.arange(mesh.nelements), mesh.subdomains["left"])
     assert mesh.restrict(on_left).p[0].max() == 1.5
+
+
+@pytest.mark.parametrize("in_time", [True, False])
+@pytest.mark.parametrize("error", [ValueError, IndexError, KeyError, AssertionError])
+def test_a_path_needs_no_places_before_the_start(error, in_time):
+    def is_nan_before(t):
+        return np.where(t < 0, np.nan, 1 + t), 0.25, 0.25
+
+    def fails_before(t):
+        if np.min(t) < 0:
+            raise error
+        return 1 + t, 0.25, 0.25
+
+    mesh = MeshHybrid4D.init_tensor(*AXES, [0, 1])
+    fine = mesh.refined_near(fails_before, 0.05, 1, in_time=in_time)
+    assert fine.nelements > mesh.nelements
+    assert fine == mesh.refined_near(is_nan_before, 0.05, 1, in_time=in_time)
