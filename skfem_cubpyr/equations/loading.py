@@ -1,12 +1,11 @@
 """Read a saved solution."""
 
 from .._runtime.types import FilePath
-from ..formats.archive import Archive, check_version
+from ..formats.archive import Archive, check_version, checked_reals
 from ..formats.opening import CUT_OFF, reading
 from ..results.archive import (
     FORMAT,
     VERSION,
-    checked_reals,
     unpacked_fields,
     unpacked_material,
     unpacked_unknowns,

@@ -142,7 +142,7 @@ def checked_indices(
     return array
 
 
-def checked_reals(array: np.ndarray, shape: tuple[int, ...], name: str) -> np.ndarray:
+def checked_reals(array: np.ndarray, shape: tuple[int, ...], name: str = "an array") -> np.ndarray:
     """``array``, checked to be finite and of this shape."""
     if array.dtype.kind != "f" or array.shape != shape or not np.isfinite(array).all():
         raise ValueError(f"{name} is not finite or of the wrong shape. {CUT_OFF}")

@@ -107,7 +107,7 @@ class Listing:
         self.blocks: list[Block] = []
         self._starts = array("q")  # of the blocks, for a search that copies nothing
         self.ncells = 0
-        self.has_unlisted_nodes = False  # which curve the cells, and which no cell lists
+        self.has_unlisted_nodes = False  # nodes that curve the cells, though none lists them
         self.groups: dict[Name, list[np.ndarray]] = defaultdict(list)
         self.node_sets: dict[Name, list[np.ndarray]] = defaultdict(list)
         self.walls: list[Name] = []  # groups that stay as walls even if they are empty

@@ -52,7 +52,7 @@ class _Signs:
 
 
 def _on_common_keys(bends: Sequence[Bends]) -> tuple[np.ndarray, np.ndarray]:
-    """All keys of some bends, and the shifts of each under them, ``(nbends, dim, nkeys)``."""
+    """All keys of the frames' bends, and the shifts under them, ``(nframes, dim, nkeys)``."""
     keys = np.unique(np.concatenate([own.keys for own in bends]))
     shifts = np.zeros((len(bends), len(bends[0].shifts), len(keys)))
     for row, own in zip(shifts, bends, strict=True):

@@ -11,7 +11,7 @@ from ..assembly.dofs import HybridDofs
 from ..element.function_spaces import Lagrange
 from ..fields.field import Field, MeshField, ProductField
 from ..formats import archive
-from ..formats.archive import Archive, Arrays, checked_indices
+from ..formats.archive import Archive, Arrays, checked_indices, checked_reals
 from ..formats.opening import CUT_OFF
 from ..inputs.curves import TemperatureDependent, table_of
 from ..inputs.powder import Powder
@@ -21,12 +21,6 @@ from ..meshing.storing import packed_extrusion, unpacked_extrusion
 from .unknowns import Unknown, scalar_element
 
 FORMAT, VERSION = "skfem-cubpyr solution", 4
-
-
-def checked_reals(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    if array.dtype.kind != "f" or array.shape != shape or not np.isfinite(array).all():
-        raise ValueError(f"an array of values is not finite or of the wrong shape. {CUT_OFF}")
-    return array
 
 
 def checked_bounds(array: np.ndarray) -> tuple[float, float]:

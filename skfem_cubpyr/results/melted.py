@@ -3,9 +3,8 @@
 import numpy as np
 
 from ..fields.lattices import Lattice, Melted, Readings
-from ..formats.archive import Arrays, checked_indices
+from ..formats.archive import Arrays, checked_indices, checked_reals
 from ..formats.opening import CUT_OFF
-from .archive import checked_reals
 
 _PARTS = "box", "counts", "keys", "times", "values"
 

@@ -13,10 +13,10 @@ from ..._runtime.settings import real_array
 from ...fields.estimator import Estimate
 from ...fields.field import Field
 from ...fields.lattices import Melted
-from ...formats.archive import Arrays
+from ...formats.archive import Arrays, checked_reals
 from ...inputs.deliveries import BeamHeat
 from ...mesh.hybrid import MeshHybrid4D
-from ...results.archive import checked_bounds, checked_reals, packed_material, unpacked_material
+from ...results.archive import checked_bounds, packed_material, unpacked_material
 from ...results.melted import packed_melted, unpacked_melted
 from ...results.pool import directions_of
 from ...results.solution import OfSpace, Solution, SolverStatistics, contents_of, make_solution
