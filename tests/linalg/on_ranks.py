@@ -287,6 +287,31 @@ def own_forms(folder):
         COMM.barrier()
 
 
+def complex_and_backward():
+    """Polynomials that the element holds: Schrödinger's equation, and an adjoint from t = 2."""
+    P2 = cp.ElementHybrid4D(2)
+
+    def swinging(x):
+        return x[0] ** 2 + 2j * x[3]
+
+    def falling(x):
+        return x[0] ** 2 - 2 * x[3]
+
+    def diffusing(factor):
+        return BilinearForm(lambda u, v, w: factor * dt(u) * v + dot(grad_x(u), grad_x(v)))
+
+    def corner(mesh):
+        return mesh.refined([0])
+
+    cases = (-1j, swinging, [0, 0.3, 0.5]), (-1, falling, [2, 1.7, 1.5])
+    for (factor, exact, times), way in product(cases, [{}, {"refine": corner}, {"accuracy": 0.01}]):
+        walls = {"lateral": exact}
+        problem = cp.Evolution(P2, diffusing(factor), initial=exact, dirichlet=walls, tol=1e-10)
+        *_, last = problem.march(_plate("hexahedra"), times, **way, comm=COMM)
+        x = np.vstack([SENSORS, np.full(SENSORS.shape[1], times[-1])])
+        assert last(x) == pytest.approx(exact(x), abs=1e-3 if "accuracy" in way else 1e-6)
+
+
 def marching(folder):
     """Against the serial march, also after a restart from what all ranks have saved."""
     cases = [(name, "tetrahedra", None) for name in PROBLEMS]

@@ -53,6 +53,10 @@ def test_marching_agrees_with_the_serial_one(ranks, tmp_path):
         )
 
 
+def test_complex_fields_and_a_march_backwards_are_exact_on_ranks():
+    run(2, "complex_and_backward")
+
+
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_own_forms_and_tolerances_agree_with_the_serial_march(ranks, tmp_path):
     run(ranks, "own_forms", tmp_path)
