@@ -5,6 +5,7 @@
 is the solve that the others belong to, if they have one.
 """
 
+import os
 import tempfile
 import time
 import tracemalloc
@@ -258,15 +259,19 @@ GROUPS = {
 
 
 def measured(group, size):
-    """For each row, its name, its seconds of CPU, and the most megabytes that it has traced."""
+    """For each row: its name, its seconds of CPU, those in the system, and its peak megabytes.
+
+    The system's share goes mostly into the first touch of memory, which small inputs are spared.
+    """
     rows = []
 
     def row(name, call, *arguments):
         tracemalloc.reset_peak()
-        held, start = tracemalloc.get_traced_memory()[0], time.process_time()
+        held = tracemalloc.get_traced_memory()[0]
+        start, system_start = time.process_time(), os.times().system
         result = call(*arguments)
-        seconds = time.process_time() - start
-        rows.append((name, seconds, (tracemalloc.get_traced_memory()[1] - held) / 1e6))
+        seconds, in_system = time.process_time() - start, os.times().system - system_start
+        rows.append((name, seconds, in_system, (tracemalloc.get_traced_memory()[1] - held) / 1e6))
         return result
 
     with tempfile.TemporaryDirectory() as folder:
@@ -291,11 +296,14 @@ def report(group, quick):
     title, _, size = GROUPS[group]
     small, large, traced = isolated(measure, group, quick)
     rows = []
-    for (name, before, _), (_, after, _), (*_, memory) in zip(small, large, traced, strict=True):
-        times = f"{1e3 * before:,.0f} ms", f"{1e3 * after:,.0f} ms"
+    for (name, before, *_), (_, after, in_system, _), (*_, memory) in zip(
+        small, large, traced, strict=True
+    ):
+        times = [f"{1e3 * seconds:,.0f} ms" for seconds in (before, after, in_system)]
         ratios = f"{after / max(before, 1e-3):.1f}", f"{after / max(large[0][1], 1e-3):.2f}"
         rows.append((name, *times, *ratios, f"{memory:,.0f} MB"))
-    header = "Call", "Small", "Large", "Large / small", "Large / first row", "Memory, large"
+    header = ["Call", "Small", "Large", "Large, in the system"]
+    header += ["Large / small", "Large / first row", "Memory, large"]
     table(title.format(size, 10 * size), header, rows)
 
 
