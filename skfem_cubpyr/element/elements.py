@@ -107,19 +107,15 @@ class _ElementOnOneCell(Element4D):
         # The host knows no DOFs on 2-faces, so all but the vertices' are counted as interior.
         self.interior_dofs = len(self.doflocs) - self.refdom.nnodes
         self.dofnames = ["u"] * (1 + self.interior_dofs)
-        self._last = np.empty(0), np.empty(0)
 
     def lbasis(self, X: np.ndarray, i: int) -> tuple[np.ndarray, np.ndarray]:
         """Function ``i`` and its gradient at the reference points ``X``, ``(4, ...)``."""
         if not 0 <= i < len(self.doflocs):
             raise ValueError(f"{self!r} has the functions 0 to {len(self.doflocs) - 1}, not {i}.")
         y = self.refdom.to_canonical(X)
-        points, table = self._last  # callers ask for every i at the same points
-        if not np.array_equal(points, y):
-            table = self._space.tabulate(self.refdom.shape, y.reshape(4, -1))
-            self._last = (y, table)
-        gradient = np.linalg.inv(self.refdom.axes).T @ table[1:, :, i]
-        return table[0, :, i].reshape(y.shape[1:]).copy(), gradient.reshape(y.shape)
+        slots = Lagrange(self.p).function(self.refdom.shape, y.reshape(4, -1), i)
+        gradient = np.linalg.inv(self.refdom.axes).T @ slots[1:]
+        return slots[0].reshape(y.shape[1:]), gradient.reshape(y.shape)
 
 
 class ElementTesseract(_ElementOnOneCell):

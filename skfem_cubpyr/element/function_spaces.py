@@ -13,6 +13,7 @@ from math import comb
 
 import numpy as np
 
+from .._runtime.support import batches
 from ..quadrature.collapsed import collapsed_rule
 from ..reference.polynomials import COMPLEX_STEP, orthonormal
 from ..reference.refdoms import REFDOMS
@@ -21,6 +22,7 @@ from .products import sum_products, tabulate_products
 from .slots import FIRST_ORDER
 
 SECOND = tuple(combinations_with_replacement(range(4), 2))
+_POINTS = 2048  # at a time, so that the temporaries stay in the cache
 
 
 @lru_cache(maxsize=32)
@@ -100,6 +102,17 @@ class Lagrange(Space):
             return table
         return table @ _inverse_vandermonde(shape, self.p)
 
+    def function(self, shape: Shape, y: np.ndarray, i: int) -> np.ndarray:
+        """The first-order slots ``(nslots, npoints)`` of one function, a sum of a few products."""
+        weights = np.eye(1, self.size(shape), i)[0]  # on a cube, the products are nodal already
+        if shape.m:
+            weights = _inverse_vandermonde(shape, self.p)[:, i]
+        used = np.flatnonzero(weights)
+        slots = np.empty((1 + shape.dim, y.shape[1]), np.result_type(y, float))
+        for part in batches(y.shape[1], _POINTS):
+            slots[:, part] = tabulate_products(shape, self.p, y[:, part], used) @ weights[used]
+        return slots
+
     def sums(self, shape: Shape, y: np.ndarray, local: np.ndarray, which: np.ndarray) -> np.ndarray:
         if shape.m and self.p > 1:
             local = local @ _inverse_vandermonde(shape, self.p).T
@@ -115,7 +128,11 @@ class Orthonormal(Space):
 
     def values(self, shape: Shape, y: np.ndarray) -> np.ndarray:
         """``(nmodes, npoints)``."""
-        return orthonormal(shape, self.p, y) * (shape.volume / REFDOMS[shape].volume) ** 0.5
+        values = np.empty((self.size(shape), y.shape[1]), y.dtype)
+        for part in batches(y.shape[1], _POINTS):
+            values[:, part] = orthonormal(shape, self.p, y[:, part])
+        values *= (shape.volume / REFDOMS[shape].volume) ** 0.5
+        return values
 
     def _first_order(self, shape: Shape, y: np.ndarray) -> np.ndarray:
         stepped = [self.values(shape, z) for z in _stepped(y)]

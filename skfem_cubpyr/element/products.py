@@ -133,11 +133,15 @@ def _blocks(shape: Shape, y: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(z.reshape(5, -1, _BLOCK).swapaxes(0, 1))
 
 
-def tabulate_products(shape: Shape, p: int, y: np.ndarray) -> np.ndarray:
-    """Values and first derivatives at canonical points, ``(nslots, npoints, nfunctions)``."""
+def tabulate_products(
+    shape: Shape, p: int, y: np.ndarray, chosen: np.ndarray | slice = slice(None)
+) -> np.ndarray:
+    """Values and first derivatives at canonical points, ``(nslots, npoints, nchosen)``."""
+    recipe = _recipe(shape, p)
+    recipe = recipe._replace(levels=recipe.levels[chosen], factors=recipe.factors[chosen])
     blocks = _blocks(shape, y)
-    table = np.empty((1 + shape.dim, y.shape[1], shape.nnodes(p)), blocks.dtype)
-    _tabulate(_recipe(shape, p), blocks, table)
+    table = np.empty((1 + shape.dim, y.shape[1], len(recipe.factors)), blocks.dtype)
+    _tabulate(recipe, blocks, table)
     return table
 
 
