@@ -10,7 +10,7 @@ from .._runtime.support import batches
 from ..reference.matrices import determinants
 from ..reference.shape import vertices
 from ..topology.cells import distinct_columns, number_columns, sorted_rows
-from ..topology.mesh_data import ROUNDING, MeshData
+from ..topology.mesh_data import CHUNK, ROUNDING, MeshData
 from ..topology.triangulation import pulled_simplices
 from .cell_maps import at_points
 
@@ -76,7 +76,10 @@ class Slice(NamedTuple):
 
 
 def _upright(piece: Slice) -> Slice:
-    flipped = determinants(piece.p[:, piece.t[1:]] - piece.p[:, piece.t[:1]]) < 0
+    flipped = np.empty(len(piece.cells), bool)
+    for part in batches(len(flipped), CHUNK):
+        corners = piece.p.take(piece.t[:, part], axis=1)
+        flipped[part] = determinants(corners[:, 1:] - corners[:, :1]) < 0
     piece.t[:2, flipped] = piece.t[1::-1, flipped]
     piece.y[:, :2, flipped] = piece.y[:, 1::-1, flipped]
     return piece

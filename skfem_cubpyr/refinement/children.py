@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import cache
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -17,16 +17,11 @@ from ..topology.mesh_data import Lineage, as_rows, own_facets
 _BIT = np.array([(mask & -mask).bit_length() - 1 for mask in range(256)], dtype=np.int8)
 
 
-@cache
-def _facet_table(shape: Shape) -> np.ndarray:
-    return np.array([np.resize(face.verts, 8) for face in facets(shape)])
-
-
 def parent_facets(shape: Shape, masks: np.ndarray) -> np.ndarray:
     """Rows of `Lineage.facets` from the facets ``masks`` of the vertices, ``(n, nverts)``."""
     out = np.full((len(masks), MAX_FACETS), -1, dtype=np.int8)
-    shared = np.bitwise_and.reduce(masks.astype(np.uint8)[:, _facet_table(shape)], axis=2)
-    out[:, : shared.shape[1]] = _BIT[shared]
+    for f, facet in enumerate(facets(shape)):
+        out[:, f] = _BIT[reduce(np.bitwise_and, (masks[:, v] for v in facet.verts))]
     return out
 
 

@@ -65,6 +65,7 @@ def to_pentatopes(data: MeshData, shapes: tuple[Shape, ...] = SHAPES) -> MeshDat
             children.keep(data.cells, data.cells.numbers(shape))
             continue
         columns, local = pulled_simplices(shape, t)
-        on = parent_facets(PENTATOPE, lattice(shape, 1).masks[local.T])
+        masks = lattice(shape, 1).masks.astype(np.uint8)
+        on = parent_facets(PENTATOPE, masks[local].T)
         children.add(PENTATOPE, t[local, columns], data.cells.start[shape] + columns, on)
     return _checked_split(data, data.p, children, "to_pentatopes")

@@ -133,17 +133,22 @@ def sorted_rows(rows: Sequence[np.ndarray] | np.ndarray) -> list[np.ndarray]:
 
 
 def _ranks(key: np.ndarray) -> tuple[np.ndarray, int]:
+    """The rank of each key among the distinct ones, and their count. It sorts the keys in place."""
+    dtype = index_type(len(key))
     bits = len(key).bit_length()
     if int(key.max(initial=0)) < 1 << (63 - bits):
         # Sorting the keys with their positions in the low bits is much quicker than argsort.
-        packed = np.sort(key << bits | np.arange(len(key)))
-        order = packed & ((1 << bits) - 1)
-        ordered = packed >> bits
+        order = np.arange(len(key), dtype=dtype)
+        key <<= bits
+        key |= order
+        key.sort()
+        np.bitwise_and(key, (1 << bits) - 1, out=order, casting="unsafe")
+        key >>= bits
     else:
         order = np.argsort(key)
-        ordered = key[order]
-    ranks = np.zeros(len(key), dtype=index_type(len(key)))
-    ranks[order[1:]] = np.cumsum(ordered[1:] != ordered[:-1], dtype=ranks.dtype)
+        key[:] = key[order]
+    ranks = np.zeros(len(key), dtype)
+    ranks[order[1:]] = np.cumsum(key[1:] != key[:-1], dtype=dtype)
     return ranks, int(ranks[order[-1]]) + 1 if len(key) else 0
 
 
@@ -155,7 +160,7 @@ def number_columns(rows: Sequence[np.ndarray] | np.ndarray) -> tuple[np.ndarray,
         base = int(row.max(initial=0)) + 1
         if bound * base >= 2**63:
             ranks, bound = _ranks(key)
-            key = ranks.astype(np.int64)
+            key[:] = ranks
         key *= base
         key += row
         bound *= base

@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from .._runtime.compiled import compiled
 from ..element.whitney import tangents
 from ..reference.shape import Shape, faces, vertices
 from .cells import Cells, index_type, number_columns, sorted_rows
@@ -32,14 +33,24 @@ def _orientations(shape: Shape, verts: np.ndarray) -> np.ndarray:
     return (1 - 2 * (flips & 1)).astype(np.int8)
 
 
-def _cell_by_cell(blocks: dict[Shape, np.ndarray], total: int) -> dict[Shape, np.ndarray]:
+@compiled
+def _renumber(block: np.ndarray, new: np.ndarray, left: int) -> int:
+    """From the last cell back, give each face the last of the numbers left; returns their count."""
+    for cell in range(block.shape[1] - 1, -1, -1):
+        for i in range(len(block) - 1, -1, -1):
+            face = block[i, cell]
+            if new[face] < 0:
+                left -= 1
+                new[face] = left
+            block[i, cell] = new[face]
+    return left
+
+
+def _order_by_cell(blocks: list[np.ndarray], total: int) -> None:
     """Renumber in the order of the cells, which keeps what assembly reads close in memory."""
-    met = np.concatenate([block.T.ravel() for block in blocks.values()])
-    turns = np.arange(len(met), dtype=met.dtype)
-    new = np.empty(total, met.dtype)
-    new[met] = turns
-    new[met[new[met] == turns]] = turns[:total]
-    return {shape: new[block] for shape, block in blocks.items()}
+    new = np.full(total, -1, index_type(total))
+    for block in reversed(blocks):
+        total = _renumber(block, new, total)
 
 
 def number_faces(cells: Cells, dim: int) -> Nodes:
@@ -51,15 +62,21 @@ def number_faces(cells: Cells, dim: int) -> Nodes:
     every = [(shape, i, face) for shape in sizes for i, face in enumerate(faces(shape, dim))]
     total = 0
     for kind in sorted({face.shape for _, _, face in every}):
-        mine = [(s, i, cells.blocks[s][list(f.verts)]) for s, i, f in every if f.shape == kind]
+        of_kind = [(shape, i, face) for shape, i, face in every if face.shape == kind]
+        starts = np.cumsum([0] + [sizes[shape][1] for shape, _, _ in of_kind])
         # Its five lowest vertices tell a face from all others of its kind.
-        numbers, count = number_columns(np.hstack([sorted_rows(t)[:5] for _, _, t in mine]))
-        for shape, i, t in mine:
-            blocks[shape][i] = total + numbers[: t.shape[1]]
-            signs[shape][i] = _orientations(kind, t)
-            numbers = numbers[t.shape[1] :]
+        lowest = np.empty((min(kind.nverts, 5), starts[-1]), np.result_type(*cells.blocks.values()))
+        for (shape, i, face), part in zip(of_kind, np.hsplit(lowest, starts[1:-1]), strict=True):
+            verts = cells.blocks[shape][list(face.verts)]
+            part[:] = sorted_rows(verts)[:5]
+            signs[shape][i] = _orientations(kind, verts)
+        numbers, count = number_columns(lowest)
+        for (shape, i, _), part in zip(of_kind, np.split(numbers, starts[1:-1]), strict=True):
+            blocks[shape][i] = part
+            blocks[shape][i] += total
         total += count
-    return Nodes(_cell_by_cell(blocks, total), total, signs)
+    _order_by_cell(list(blocks.values()), total)
+    return Nodes(blocks, total, signs)
 
 
 @cache

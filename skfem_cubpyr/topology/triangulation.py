@@ -11,7 +11,7 @@ from .cells import mask_of
 def _pull(
     face: Face, t: np.ndarray, columns: np.ndarray, pulled: list[np.ndarray]
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    verts = np.array(face.verts)
+    verts = np.array(face.verts, np.int8)
     ranked = t[verts[:, None], columns]
     if face.shape.k == 1:
         yield columns, np.vstack([*pulled, verts[ranked.argsort(axis=0)]])
