@@ -27,9 +27,8 @@ def _within_budget(
         if ndofs <= max_dofs:
             return mesh, count == len(marked)
         # The first cells bring most of the closure with them, so aim below the proportion.
-        count = int(
-            count * min(0.95, ((max_dofs - solution.ndofs) / (ndofs - solution.ndofs)) ** 1.25)
-        )
+        proportion = (max_dofs - solution.ndofs) / (ndofs - solution.ndofs)
+        count = int(count * min(0.95, proportion**1.25))
     return None, False
 
 
@@ -40,9 +39,9 @@ def _rounds(
     tol: float,
     fraction: float,
 ) -> Iterator[Solution]:
-    solution, room = None, True
+    guess, has_room = None, True
     while mesh is not None:
-        token = previous.set(solution)
+        token = previous.set(guess)
         try:
             solution = solve(mesh)
         finally:
@@ -53,14 +52,15 @@ def _rounds(
                 "Solution(basis, u)."
             )
         yield solution
-        if not room or solution.ndofs >= _FULL * max_dofs:
+        if not has_room or solution.ndofs >= _FULL * max_dofs:
             return
         squares = solution.error_indicators() ** 2
         if squares.sum() <= tol**2:
             return
-        mesh, room = _within_budget(
-            solution, bulk(data_of(solution.mesh), squares, fraction), max_dofs
-        )
+        marked = bulk(data_of(solution.mesh), squares, fraction)
+        mesh, has_room = _within_budget(solution, marked, max_dofs)
+        # A linear solve gains an iteration or two from a guess, which costs more to interpolate.
+        guess = solution if solution.newton_steps else None
 
 
 def refine_adaptively(
@@ -71,7 +71,7 @@ def refine_adaptively(
     *,
     fraction: float = 0.75,
 ) -> Iterator[Solution]:
-    """Yield ``solve(mesh)`` on ever finer meshes; each solve starts from the one before.
+    """Yield ``solve(mesh)`` on ever finer meshes; Newton's method starts from the last solution.
 
     Parameters
     ----------

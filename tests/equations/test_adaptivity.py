@@ -7,7 +7,7 @@ import pytest
 from skfem import adaptive_theta
 
 from benchmarks import adaptivity as peak
-from skfem_cubpyr import refine_adaptively, solve_heat, solve_wave
+from skfem_cubpyr import Heat, TemperatureDependent, Wave, refine_adaptively, solve_heat, solve_wave
 from skfem_cubpyr.slabs.newton import Newton
 
 from ..kit import four_types, grid, half
@@ -61,7 +61,7 @@ def test_the_wave_is_refined_where_it_is():
     assert solution.mesh.refined(marked).is_valid()
 
 
-def test_each_round_starts_from_the_last(monkeypatch):
+def test_a_linear_solve_starts_from_its_guess(monkeypatch):
     distances, linear = [], Newton.linear
 
     def watched(newton):
@@ -70,29 +70,30 @@ def test_each_round_starts_from_the_last(monkeypatch):
         distances.append(np.linalg.norm(newton.state.change - start))
 
     monkeypatch.setattr(Newton, "linear", watched)
-
-    def solve(mesh):
-        return solve_heat(mesh, initial=lambda x: 100 + np.cos(2 * x[0]), tol=1e-4)
-
-    rounds = list(refine_adaptively(solve, grid(4), max_dofs=3000))
-    assert len(rounds) > 1
-    assert rounds[-1].ndofs <= 3000
-    from_the_last, distances[:] = distances[-4:], []
-    cold = solve(rounds[-1].mesh)
+    problem = Heat(initial=lambda x: 100 + np.cos(2 * x[0]), tol=1e-4)
+    *_, before, cold = refine_adaptively(problem.solve, grid(4), max_dofs=3000)
+    assert cold.ndofs <= 3000
+    from_nothing, distances[:] = distances[-4:], []
+    warm = problem.solve(cold.mesh, guess=before)
     assert len(distances) == 4  # one for each slab
-    assert (np.divide(from_the_last, distances) < 0.5).all()
-    assert rounds[-1].iterations <= cold.iterations
+    assert (np.divide(distances, from_nothing) < 0.5).all()
+    assert warm.iterations <= cold.iterations
 
 
-def test_a_wave_starts_from_the_last_round_too():
-    """Every round solves on one mesh, so that the round before has found the answer already."""
+def test_a_wave_starts_from_its_guess_too():
     mesh = grid(4).refined(np.arange(0, 256, 9))
+    problem = Wave(initial=lambda x: 100 + np.cos(2 * x[0]), tol=1e-3)
+    cold = problem.solve(mesh)
+    assert problem.solve(mesh, guess=cold).iterations < cold.iterations
 
-    def solve(_):
-        return solve_wave(mesh, initial=lambda x: 100 + np.cos(2 * x[0]), tol=1e-3)
 
-    cold, warm = islice(refine_adaptively(solve, mesh, max_dofs=10**5), 2)
-    assert warm.iterations < cold.iterations
+def test_newton_starts_from_the_last_round():
+    """Every round solves on one mesh, so that the round before is close to the answer."""
+    mesh = grid(4).refined(np.arange(0, 256, 9))
+    capacity = TemperatureDependent([0, 0.03, 0.035, 0.04], [1, 1, 20, 1])
+    problem = Heat(diffusivity=0.1, capacity=capacity, source=lambda x: 1.0 * (x.max(0) < 0.25))
+    cold, warm = islice(refine_adaptively(lambda _: problem.solve(mesh), mesh, 10**5), 2)
+    assert warm.newton_steps < cold.newton_steps
 
 
 def test_stopping():
