@@ -54,8 +54,11 @@ def uniform(n, repeats):
     return solution.ndofs, error(solution), seconds
 
 
-def adaptive(max_dofs, repeats):
-    seconds, rounds = fastest(lambda: list(refine_adaptively(solve, grid(4), max_dofs)), repeats)
+def adaptive(max_dofs, repeats, options):
+    def run():
+        return list(refine_adaptively(solve, grid(4), max_dofs, **options))
+
+    seconds, rounds = fastest(run, repeats)
     estimates = [np.linalg.norm(s.error_indicators()) / NORM**0.5 for s in rounds]
     return seconds, [
         (s.ndofs, s.mesh.nelements, error(s), e) for s, e in zip(rounds, estimates, strict=True)
@@ -108,6 +111,15 @@ def refinement(n):
     return fine.nelements, seconds
 
 
+def first_within(goal, sizes, run):
+    """The first size whose run has at most this error, and its unknowns, error and time."""
+    for size in sizes:
+        found = run(size)
+        if found[1] <= goal:
+            return size, found
+    raise AssertionError(f"No mesh reached the error {goal:.3f}.")
+
+
 def main(quick):
     costs = (isolated(refinement, n) for n in ((2,) if quick else (2, 3, 4, 5, 6)))
     rows = (
@@ -117,18 +129,23 @@ def main(quick):
     table("One local refinement", ("Cells made", "Time", "Time a cell"), rows)
     n, repeats = (8, 1) if quick else (20, 3)
     dofs, goal, seconds = isolated(uniform, n, repeats)
-    total, rounds = isolated(adaptive, dofs // 6, repeats)
+    total, rounds = isolated(adaptive, dofs // 6, repeats, {})
     rows = ((f"{d:,}", f"{c:,}", f"{e:.3f}", f"{estimate / e:.2f}") for d, c, e, estimate in rounds)
     table("The moving peak, round by round", ("DOFs", "Cells", "Error", "Estimate / error"), rows)
+    bolder_total, bolder = isolated(adaptive, dofs // 6, repeats, {"fraction": 0.9})
     runs = [
-        ("Uniform space-time", dofs, goal, seconds),
         ("Adaptive, all rounds", rounds[-1][0], rounds[-1][2], total),
+        ("Adaptive, with `fraction=0.9`", bolder[-1][0], bolder[-1][2], bolder_total),
+        (f"Uniform space-time, {n}⁴ cells", dofs, goal, seconds),
     ]
-    for size in range(n, 3 * n):
-        stepping = isolated(crank_nicolson, size, size)
-        if stepping[1] <= (goal if quick else rounds[-1][2]):
-            break
-    runs.append((f"Crank–Nicolson, {size}³ cells, {size} steps", *stepping))
+    if not quick:
+        goal = rounds[-1][2]
+        size, found = first_within(
+            goal, range(n + 1, 2 * n), lambda m: isolated(uniform, m, repeats)
+        )
+        runs.append((f"Uniform space-time, {size}⁴ cells", *found))
+    size, found = first_within(goal, range(n, 3 * n), lambda m: isolated(crank_nicolson, m, m))
+    runs.append((f"Crank–Nicolson, {size}³ cells, {size} steps", *found))
     rows = (
         (name, f"{d:,}", f"{e:.3f}", f"{s:.1f} s", f"{s / total:.2f}") for name, d, e, s in runs
     )
