@@ -12,13 +12,14 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..symbolic.formulas import COMPARISONS, CONNECTIVES, Along, Leaf, Table, Term, apply, number
+from ..symbolic.formulas import Along, Leaf, Table, Term, apply, number
 from .arguments import LazyField
 
 Place = tuple[int, int]
 
 ACROSS = "combines or picks values across cells or points, as sum, max, mean and indexing do"
 _NUMBER = "needs plain numbers, as an if statement, a float array or a compiled routine does"
+_AMBIGUOUS = "adds truth values in a plain array; to count them, multiply them by 1.0 first"
 _DEEPEST = 250  # operations on each other's results; formulas are walked by recursion
 # What NumPy does to arrays of truths.
 _ON_TRUTHS: dict[Callable, np.ufunc] = {
@@ -29,6 +30,7 @@ _ON_TRUTHS: dict[Callable, np.ufunc] = {
     np.add: np.logical_or,
     np.multiply: np.logical_and,
 }
+_COUNTING = (np.sum, np.mean, np.cumsum, np.prod, np.cumprod)  # which take truths as numbers
 
 
 class Untraceable(BaseException):
@@ -56,6 +58,16 @@ def _is_truth(entry: object) -> bool:
     return entry.is_truth if isinstance(entry, Symbol) else isinstance(entry, (bool, np.bool_))
 
 
+def _gives_truth(function: Callable[..., Any], entries: Sequence[object]) -> bool:
+    """Whether NumPy's result would be boolean."""
+    if function is np.where:
+        return all(map(_is_truth, entries[1:]))
+    if isinstance(function, np.ufunc):
+        code = "?" if all(map(_is_truth, entries)) else "d"
+        return f"{code * len(entries)}->?" in function.types
+    return function in (np.isclose, np.bool_)
+
+
 def _applied(function: Callable[..., Any], *entries: object) -> object:
     found = [entry for entry in entries if isinstance(entry, Symbol)]
     if not found:
@@ -67,12 +79,14 @@ def _applied(function: Callable[..., Any], *entries: object) -> object:
         raise Untraceable(f"nests more than {_DEEPEST} operations")
     if all(map(_is_truth, entries)):
         function = _ON_TRUTHS.get(function, function)
-    is_truth = function in (*COMPARISONS, *CONNECTIVES, np.isclose)
-    return Symbol(place, apply(function, *map(term_of, entries)), depth, is_truth)
+    term = apply(function, *map(term_of, entries))
+    return Symbol(place, term, depth, _gives_truth(function, entries))
 
 
 def _operators(function: np.ufunc) -> tuple[Callable[..., object], Callable[..., object]]:
     def forward(a: "Symbol", b: object) -> object:
+        if function is np.add and a.is_truth and _is_truth(b):
+            raise Untraceable(_AMBIGUOUS)  # the sum of an array counts them, and + means "or"
         return NotImplemented if isinstance(b, np.ndarray) else _applied(function, a, b)
 
     return forward, lambda a, b: _applied(function, b, a)
@@ -128,6 +142,18 @@ def _entrywise(function: Callable[..., Any], *arrays: object) -> Any:
     return _traced(np.frompyfunc(partial(_applied, function), len(arrays), 1)(*_plain(arrays)))
 
 
+def _as_number(entry: object) -> object:
+    return _applied(np.multiply, 1.0, entry) if _is_truth(entry) else entry
+
+
+def _as_numbers(array: object) -> Any:
+    return _traced(np.frompyfunc(_as_number, 1, 1)(_plain(array)))
+
+
+def _are_truths(array: np.ndarray) -> bool:
+    return all(map(_is_truth, np.asarray(array).flat))
+
+
 def _check_index(key: object) -> None:
     """A slice of many rows would pass unseen over the few that are traced."""
     for part in key if isinstance(key, tuple) else (key,):
@@ -141,7 +167,10 @@ class Traced(LazyField):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         (out,) = options.pop("out", (None,))
-        options.pop("dtype", None)
+        dtype = options.pop("dtype", None)
+        counts = ufunc in (np.add, np.multiply) and method in ("reduce", "accumulate")
+        if counts or (dtype is not None and np.dtype(dtype) != bool):
+            inputs = tuple(map(_as_numbers, inputs))
         if options.pop("where", True) is not True:
             raise Untraceable(_NUMBER)
         if ufunc.signature or ufunc.nout > 1:
@@ -165,7 +194,13 @@ class Traced(LazyField):
             return _entrywise(function, *args)
         if function is np.clip and not options and all(a is not None for a in args):
             return _entrywise(np.minimum, _entrywise(np.maximum, *args[:2]), args[2])
-        return _traced(function(*_plain(args), **{k: _plain(v) for k, v in options.items()}))
+        if function in _COUNTING and args:
+            args = _as_numbers(args[0]), *args[1:]
+        options = {name: _plain(value) for name, value in options.items()}
+        result = _traced(function(*_plain(args), **options))
+        if isinstance(result, Traced) and not _are_truths(result):
+            return _as_numbers(result)  # as when truths are stacked with numbers
+        return result
 
     def __getitem__(self, key: Any) -> Any:
         _check_index(key)
@@ -174,6 +209,8 @@ class Traced(LazyField):
 
     def __setitem__(self, key: Any, value: Any) -> None:
         _check_index(key)
+        if not _are_truths(self):
+            value = _as_numbers(value)
         if isinstance(key, Traced) and np.ndim(value) == 0 and key.shape == self.shape:
             key, value = ..., _entrywise(np.where, key, value, self)
         np.asarray(self)[key] = _plain(value)
