@@ -82,6 +82,11 @@ def refine_adaptively(
     fraction
         Each round refines the fewest cells that hold this share of the squared estimate.
     """
+    if not callable(solve):
+        raise TypeError(
+            "solve must be a function of a mesh, such as problem.solve, not a "
+            f"{type(solve).__name__}."
+        )
     check_mesh(mesh)
     if max_dofs is None and tol is None:
         raise ValueError("Give max_dofs or tol, or the loop would never stop.")

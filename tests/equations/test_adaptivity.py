@@ -108,5 +108,7 @@ def test_stopping():
     assert len(list(refine_adaptively(solve_heat, grid(1), max_dofs=10**6))) == 1  # u = 0 is exact
     with pytest.raises(ValueError, match="never stop"):
         refine_adaptively(solve, grid(1))
+    with pytest.raises(TypeError, match=r"problem\.solve, not a Heat"):
+        refine_adaptively(Heat(), grid(1), 100)
     with pytest.raises(TypeError, match="must return"):
         next(refine_adaptively(lambda mesh: mesh, grid(1), 100))
