@@ -14,6 +14,7 @@ from ..quadrature.collapsed import collapsed_rule
 from ..quadrature.symmetric import smallest_rule
 from ..topology.cells import number_columns
 from ..topology.mesh_data import MeshData
+from ..topology.nodes import Nodes
 
 # From a chunk, the weights of the squared errors of the spatial gradient and of ∂u/∂t.
 Weights = Callable[[Chunk], tuple[np.ndarray, np.ndarray]]
@@ -25,10 +26,40 @@ class Estimate(NamedTuple):
 
 
 def estimating_domain(data: MeshData, p: int) -> Domain:
-    """Exact for squares of degree p. A simplex has polynomials alone, so any rule will do."""
+    """The cells, with rules for squares of degree p. A simplex needs no collapsed rule."""
     return cell_domain(
         data, lambda shape: (smallest_rule if shape.k == 1 else collapsed_rule)(shape, 2 * p)
     )
+
+
+class _Gradients(NamedTuple):
+    """The gradient on some cells of one type, fitted in the element's own space."""
+
+    nodes: np.ndarray  # (nfunctions, nc), at which it is averaged
+    values: np.ndarray  # (4, nfunctions, nc)
+    volumes: np.ndarray  # (nc,)
+    factor: np.ndarray  # the Cholesky factor of the reference cell's mass matrix
+    spatial: np.ndarray  # (nc,), the weight of the spatial gradient, times the cell's size
+    temporal: np.ndarray  # and that of ∂u/∂t
+
+    def squares(self, values: np.ndarray) -> np.ndarray:
+        """The weighted squared norm on each cell, of a gradient ``(4, nfunctions, nc)``."""
+        by_axis = ((self.factor @ values) ** 2).sum(axis=1)
+        return self.spatial * by_axis[:3].sum(axis=0) + self.temporal * by_axis[3]
+
+
+def _averaging_nodes(data: MeshData, p: int, materials: np.ndarray | None) -> Nodes:
+    """Continuous nodes, even for a discontinuous field; each material has its own."""
+    nodes = numbering(data, Lagrange(p))
+    if materials is None:
+        return nodes
+    blocks = nodes.blocks
+    at_nodes = np.concatenate([block.ravel() for block in blocks.values()])
+    kinds = [np.tile(materials[data.cells.numbers(s)], len(block)) for s, block in blocks.items()]
+    numbers, count = number_columns([at_nodes, np.concatenate(kinds)])
+    pieces = np.split(numbers, np.cumsum([block.size for block in blocks.values()])[:-1])
+    pairs = zip(blocks.items(), pieces, strict=True)
+    return Nodes({shape: piece.reshape(block.shape) for (shape, block), piece in pairs}, count)
 
 
 def recovery(
@@ -38,67 +69,42 @@ def recovery(
 
     The gradient jumps between ``materials`` for good reason, so each is averaged on its own.
     """
-    data = dofs.data
     space, nodes = dofs.components[0][:2]
-    domain = estimating_domain(data, space.p)
-    slots, count = numbering(data, Lagrange(space.p))[:2]  # a discontinuous field is averaged too
-    if materials is not None:
-        at_nodes = np.concatenate([block.ravel() for block in slots.values()])
-        kinds = [np.tile(materials[data.cells.numbers(s)], len(b)) for s, b in slots.items()]
-        numbers, count = number_columns([at_nodes, np.concatenate(kinds)])
-        pieces = np.split(numbers, np.cumsum([block.size for block in slots.values()])[:-1])
-        slots = {
-            s: piece.reshape(nodes.blocks[s].shape)
-            for s, piece in zip(nodes.blocks, pieces, strict=True)
-        }
+    domain = estimating_domain(dofs.data, space.p)
+    averaging = _averaging_nodes(dofs.data, space.p, materials)
 
-    def fitted(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient's best fit in the element's space ``(4, nfunctions, nc)``, and its table."""
+    def fitted(rows: np.ndarray) -> _Gradients:
+        chunk = domain.chunk(rows)
         root = np.sqrt(chunk.points.weights)[:, None]
         table = chunk.points.table(space)
         local = u[nodes.blocks[chunk.shape][:, chunk.columns]]
         fit = np.linalg.pinv(root * table[0]) * root.T
         if chunk.affine:
-            return np.einsum(
-                "rnc,ric->inc", fit @ table[1:] @ local, chunk.inverse[:, :, 0]
-            ), root * table[0]
-        return fit @ chunk.field(space, local[None])[1][0], root * table[0]
-
-    def first_pass(rows: np.ndarray) -> tuple[np.ndarray, ...]:
-        chunk = domain.chunk(rows)
-        gradient, table = fitted(chunk)
+            values = np.einsum("rnc,ric->inc", fit @ table[1:] @ local, chunk.inverse[:, :, 0])
+        else:
+            values = fit @ chunk.field(space, local[None])[1][0]
         size = chunk.measure.mean(axis=0)
-        scales = [
-            np.broadcast_to(w, (len(w), len(rows))).mean(axis=0) * size for w in weights(chunk)
-        ]
-        factor = np.linalg.qr(table)[1]
-        return (
-            slots[chunk.shape][:, chunk.columns],
-            gradient,
-            size * chunk.shape.volume,
-            factor,
-            *scales,
-        )
+        spatial, temporal = (weight.mean(axis=0) * size for weight in weights(chunk))
+        factor = np.linalg.qr(root * table[0])[1]
+        where = averaging.blocks[chunk.shape][:, chunk.columns]
+        return _Gradients(where, values, size * chunk.shape.volume, factor, spatial, temporal)
 
     parts = domain.partition()
-    found = list(in_order(first_pass, parts))
-    sums = np.zeros((5, count))
-    for where, gradient, volume, *_ in found:
-        for total, values in zip(sums, [*gradient, np.ones(where.shape)], strict=True):
-            np.add.at(total, where.ravel(), (values * volume).ravel())
+    found = list(in_order(fitted, parts))
+    sums = np.zeros((5, averaging.total))  # of the four components, and of the volumes
+    for part in found:
+        for total, values in zip(sums, [*part.values, np.ones(part.nodes.shape)], strict=True):
+            np.add.at(total, part.nodes.ravel(), (values * part.volumes).ravel())
     average = sums[:4] / np.maximum(sums[4], 1e-300)
-    out = np.empty(len(domain))
-    energy = 0.0
-    for rows, (where, gradient, _, factor, spatial, temporal) in zip(parts, found, strict=True):
-        squares = ((factor @ (gradient - average.take(where, axis=1))) ** 2).sum(axis=1)
-        out[rows] = spatial * squares[:3].sum(axis=0) + temporal * squares[3]
-        squares = ((factor @ gradient) ** 2).sum(axis=1)
-        energy += spatial @ squares[:3].sum(axis=0) + temporal @ squares[3]
-    return Estimate(out, float(np.sqrt(energy)))
+    squares = np.empty(len(domain))
+    for rows, part in zip(parts, found, strict=True):
+        squares[rows] = part.squares(part.values - average.take(part.nodes, axis=1))
+    energy = sum(part.squares(part.values).sum() for part in found)
+    return Estimate(squares, float(np.sqrt(energy)))
 
 
 def plain_recovery(dofs: HybridDofs, components: list[np.ndarray]) -> Estimate:
-    """Of ``∫ |∇e|² + (hₜ/hₓ)² (∂e/∂t)²``, which needs no knowledge of the equation."""
+    """Estimate ``∫ |∇e|² + (hₜ/hₓ)² (∂e/∂t)²``, which needs no knowledge of the equation."""
 
     def weights(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         h_x, h_t = cell_sizes(chunk)
