@@ -144,7 +144,8 @@ class _MatrixAssembly:
             pattern = self.patterns[key]
             entries, offsets = _flattened(tables, (cv, cu))
             values = blocks[cv, cu][1] if (cv, cu) in blocks else np.zeros(len(pattern.indices))
-            blocks[cv, cu] = pattern, (values := _widened(values, entries))
+            values = _widened(values, entries)
+            blocks[cv, cu] = pattern, values
             pattern.add(values, listings[key], entries, offsets)
 
     def blocks(self, traits: np.ndarray | None) -> Blocks:

@@ -52,9 +52,11 @@ class HybridBasis(AbstractBasis):
         self.mesh = mesh
         self.elem = elem
         self.mapping = mesh.mapping()
-        self.dofs = HybridDofs(mesh, elem) if dofs is None else dofs
-        for field in self.dofs.fields if dofs is None else ():
-            check_constants(data, field.space)
+        if dofs is None:
+            dofs = HybridDofs(mesh, elem)
+            for field in dofs.fields:
+                check_constants(data, field.space)
+        self.dofs = dofs
 
     def _strength(self, intorder: int | None) -> int:
         return 2 * self.dofs.degree if intorder is None else whole_number(intorder, "intorder", 0)
@@ -122,9 +124,11 @@ class HybridBasis(AbstractBasis):
 
         def get(c: int, i: int, field: Field, slots: Sequence[int]) -> np.ndarray:
             members = range(len(self.dofs.components))[field.components]
-            values = np.zeros((len(members), len(slots), *(size if c in members else (1, 1))))
+            if c not in members:
+                return np.zeros((len(members), len(slots), 1, 1))
+            values = np.zeros((len(members), len(slots), *size))
             nodes = self.dofs.components[c].nodes
-            for rows, chunk in chunks if c in members else ():
+            for rows, chunk in chunks:
                 local = np.zeros((1, field.space.size(chunk.shape), len(rows)))
                 if i < local.shape[1]:
                     signs = nodes.signs

@@ -33,7 +33,7 @@ DofNames = str | Iterable[str]
 
 
 class _Numberings(dict[Space, Nodes]):
-    """Those that a mesh keeps."""
+    """The numbering of each space, which a mesh keeps once it is made."""
 
 
 def _unjoined(data: MeshData, space: Space) -> MeshData:
@@ -222,7 +222,8 @@ class HybridDofs(Dofs):
         for space, _ in parts:
             counts = self.data.cells.counts()
             entries = sum(n * space.size(shape) ** 2 for shape, n in counts.items())
-            check_entries(entries * limited, f"The local matrices of degree {space.p} on this mesh")
+            if limited:
+                check_entries(entries, f"The local matrices of degree {space.p} on this mesh")
             check_tables(space, next(iter(counts), PENTATOPE))
         self.components: list[Component] = []
         self.fields: list[Field] = []
@@ -232,7 +233,7 @@ class HybridDofs(Dofs):
             first = len(self.components)
             count = prod(shape)
             for i, index in enumerate(np.ndindex(shape)):
-                labels = [*index[::-1], *[f][:composite]]
+                labels = (*index[::-1], f) if composite else index[::-1]
                 name = "u" + "".join(f"^{label + 1}" for label in labels)
                 self.components.append(Component(space, nodes, self.N + i, count, name))
             self.fields.append(Field(shape, slice(first, first + count), space))
@@ -367,8 +368,9 @@ class HybridDofsView(DofsView):
     def _chosen(self, dofnames: DofNames, wanted: bool) -> "HybridDofsView":
         names = [dofnames] if isinstance(dofnames, str) else list(dofnames)
         known = [component.name for component in self.obj.components]
-        for name in set(names) - set(known):
-            raise ValueError(f"Unknown DOF name {name!r}; the element has: {', '.join(known)}.")
+        for name in names:
+            if name not in known:
+                raise ValueError(f"Unknown DOF name {name!r}; the element has: {', '.join(known)}.")
         kept = {c: ix for c, ix in self._nodes.items() if (known[c] in names) == wanted}
         return HybridDofsView(self.obj, kept)
 

@@ -191,7 +191,7 @@ class FormReader:
         self.varying = list(groups.values())
 
     def _confirm(self, sample: Parameters, chunk: Chunk) -> None:
-        """On real numbers, for what a form does to symbols once they are in a plain array."""
+        """Check the trace on numbers, since symbols in a plain array escape its own checks."""
         nrows = len(self.domain)
         if self.spaces and not self._explains(self._table(sample, 5), sample, _rates(chunk)):
             raise Untraceable("treats symbols otherwise than numbers")
@@ -244,13 +244,14 @@ class FormReader:
             check_entries(24 * nrows * self.domain.nq, "Calling it on all cells at once")
             w = self.source.on_all()
             self.varying = []
-            self.known = {(): self._unit((), w, nrows)} if not self.spaces else {}
-            if self.spaces:
-                self._unit(((-1, 0),) * len(self.spaces), w, nrows)  # which notes the slots
-                units = ((key, self._unit(key, w, nrows)) for key in product(*self.asked))
-                self.known = {key: unit for key, unit in units if unit.any()}
-                if not self._explains(self.known, w, self.domain.collect(_rates)):
-                    raise NotLinearError(obstacle)
+            if not self.spaces:
+                self.known = {(): self._unit((), w, nrows)}
+                return
+            self._unit(((-1, 0),) * len(self.spaces), w, nrows)  # which notes the slots
+            units = ((key, self._unit(key, w, nrows)) for key in product(*self.asked))
+            self.known = {key: unit for key, unit in units if unit.any()}
+            if not self._explains(self.known, w, self.domain.collect(_rates)):
+                raise NotLinearError(obstacle)
         except LimitError as error:
             raise refusal(obstacle, error) from None
 
@@ -275,7 +276,7 @@ class FormReader:
 
 
 def refusal(obstacle: str, error: LimitError) -> LimitError:
-    """For a form that needs the certain way, which is too large."""
+    """The error for a form that must be called on all cells at once, when those are too many."""
     return LimitError(
         f"The form {obstacle}, so it cannot be assembled a few cells at a time. Compute that part "
         f"beforehand, and pass it to assemble by keyword, as a number or an array by cell. {error}"

@@ -15,7 +15,7 @@ import numpy as np
 from ..symbolic.formulas import Along, Leaf, Table, Term, apply, number
 from .arguments import LazyField
 
-Place = tuple[int, int]
+Place = tuple[int, int]  # a cell and a point in it, or how many there are of each
 
 ACROSS = "combines or picks values across cells or points, as sum, max, mean and indexing do"
 _NUMBER = "needs plain numbers, as an if statement, a float array or a compiled routine does"
@@ -230,7 +230,7 @@ class Traced(LazyField):
 
 
 def gradient_of(expression: np.ndarray) -> np.ndarray:
-    """Of any array of symbols, along the four axes of space-time, as a field's ``grad`` is."""
+    """The space-time gradient of any array of symbols, laid out as a field's ``grad`` is."""
     parts = [_plain(_entrywise(Along(axis), expression)) for axis in range(4)]
     return Traced(np.stack(parts, axis=-3))
 

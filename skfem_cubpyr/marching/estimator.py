@@ -26,7 +26,7 @@ _INSIDE = 1e-3  # of a cell: how far off its sides a field of 4D cells is read
 def _shared_sums(
     shared: SharedDofs, keys: np.ndarray, regions: int, sums: np.ndarray
 ) -> np.ndarray:
-    """Over all ranks; each column has a key ``node · regions + region``."""
+    """Add up some sums over all ranks; each column has a key ``node · regions + region``."""
     if shared.comm is None:
         return sums
     nodes, own = np.divmod(keys, regions)
@@ -38,7 +38,10 @@ def _shared_sums(
 def roughness_on(
     data: MeshData, space: Space, regions: np.ndarray, shared: SharedDofs | None = None
 ) -> Roughness:
-    """Derivatives may jump between ``regions``. The DOFs join ranks and periodic sides."""
+    """The measure of roughness on a mesh, whose derivatives may jump between ``regions``.
+
+    The ``shared`` DOFs join ranks and periodic sides.
+    """
     nodes = np.arange(data.nvertices)
     if shared is not None:
         nodes = shared.dofs.components[0].nodes.at_vertices(data.nvertices)
@@ -57,14 +60,14 @@ def roughness_on(
 
 
 def _node_places(data: MeshData, shape: Shape, p: int) -> np.ndarray:
-    """A hair inside each cell, ``(3, nnodes, ncells)``."""
+    """The nodes of degree p, moved a little into each cell, ``(3, nnodes, ncells)``."""
     y = node_points(shape, p).y
     y = y + _INSIDE * (vertices(shape).mean(axis=1, keepdims=True) - y)
     return Chunk(data, Points(shape, y), np.arange(data.cells.counts()[shape])).x
 
 
 class Cellwise(NamedTuple):
-    """Of one component on each cell: its error along the axes, and its lowest and highest value."""
+    """A component's error along the axes on each cell, and its lowest and highest value there."""
 
     errors: np.ndarray
     low: np.ndarray
@@ -72,7 +75,7 @@ class Cellwise(NamedTuple):
 
 
 class Estimator:
-    """For the slabs on one ``whole`` 3D mesh, of which a field may have a part or a torn copy."""
+    """Estimates errors on a ``whole`` 3D mesh, of which a field may have a part or a torn copy."""
 
     def __init__(self, whole: MeshData) -> None:
         self.whole = whole
@@ -80,7 +83,7 @@ class Estimator:
         self._numbers: dict[MeshData, np.ndarray] = {}
 
     def layers(self, field: Field, extrusion: Extrusion) -> np.ndarray:
-        """At 2p + 1 even times. A field on other than product slabs is read at each cell."""
+        """Its values at 2p + 1 even times; on other than product slabs, at the cells' centres."""
         if isinstance(field, ProductField):
             return field.values
         times = np.linspace(*field.span, 2 * field.space.p + 1)
@@ -114,7 +117,7 @@ class Estimator:
         return Cellwise(errors, low, high)
 
     def on_whole(self, data: MeshData, values: np.ndarray) -> np.ndarray:
-        """Values ``(..., ncells)`` of all ranks' cells."""
+        """Gather values ``(..., ncells)`` from all ranks onto the cells of the whole mesh."""
         if data is self.whole or len(data.p) == 4:
             return values
         if data not in self._numbers:

@@ -23,15 +23,16 @@ def _in_space(extrusion: Extrusion, test: Selection, x: np.ndarray, what: str) -
     return passing(test, x, what) if callable(test) and reads_only(test, SPACE, x) else None
 
 
+def _cells_in_space(extrusion: Extrusion, given: Selection) -> np.ndarray | None:
+    """The 3D cells of a name or a test, if it is one that ignores time."""
+    if isinstance(given, str):
+        return extrusion.solid.names.cells.get(given)
+    return _in_space(extrusion, given, extrusion.solid.centres(), "cells")
+
+
 def lasting_cells(extrusion: Extrusion, chosen: Mapping[str, Selection]) -> Names:
     """Those choices that need no 4D cells, as cells of the 3D mesh."""
-    solid = extrusion.solid
-    found = {
-        name: solid.names.cells.get(given)
-        if isinstance(given, str)
-        else _in_space(extrusion, given, solid.centres(), "cells")
-        for name, given in chosen.items()
-    }
+    found = {name: _cells_in_space(extrusion, given) for name, given in chosen.items()}
     return Names({}, {name: cells for name, cells in found.items() if cells is not None})
 
 
@@ -58,11 +59,10 @@ def cells_under(
 ) -> np.ndarray:
     """The 3D cells under marked ones. What needs the 4D cells goes to ``normalize``."""
     solid, times = extrusion.solid, extrusion.times
-    if marked is True:
-        return np.arange(solid.ncells)
-    is_lasting = extrusion.move is None or isinstance(marked, str)
-    if is_lasting and (found := lasting_cells(extrusion, {"": marked}).cells.get("")) is not None:
-        return found
+    if extrusion.move is None or isinstance(marked, str):
+        found = _cells_in_space(extrusion, marked)
+        if found is not None:
+            return found
     if callable(marked):
         middles = (times[1:] + times[:-1]) / 2
         x = at_time(np.tile(solid.centres(), len(middles)), middles.repeat(solid.ncells))
@@ -87,7 +87,7 @@ def separable(extrusion: Extrusion, functions: Sequence[Function | None]) -> boo
 
 
 def _moved_solid(solid: Solid, move: Move, p: np.ndarray, degree: int) -> Solid:
-    """``p`` are the places to which the move takes its vertices."""
+    """A 3D mesh after a move, which has taken its vertices to ``p``."""
     bends, base = solid.bends, solid.base
     if degree == 2 or bends is not None:
         faces = distinct_faces((type_of(kind).middles, t) for kind, t in solid.cells.items())
@@ -98,7 +98,7 @@ def _moved_solid(solid: Solid, move: Move, p: np.ndarray, degree: int) -> Solid:
 
 
 def moved_apart(extrusion: Extrusion, move: Move, method: str, degree: int) -> Extrusion | None:
-    """After a move that keeps space and time apart, unless it reverses time or leaves a plane."""
+    """The moved extrusion, or ``None`` if the move reverses time or leaves the mesh's plane."""
     solid = extrusion.solid
     times = move(at_time(solid.p[:, :1].repeat(len(extrusion.times), 1), extrusion.times))[3]
 

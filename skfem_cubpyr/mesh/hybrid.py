@@ -140,6 +140,7 @@ class MeshHybrid4D(MeshQueries):
         return self._of(refinement, None, self._solid)
 
     def _for_refining_in_space(self) -> Extrusion:
+        """This mesh's extrusion, or an error that says why it cannot be refined in space alone."""
         if comm_of(self) is not None:
             raise UnsupportedError(f"A part cannot be refined with in_time=False: {BEFORE}.")
         if self._swept is None:
@@ -173,6 +174,7 @@ class MeshHybrid4D(MeshQueries):
     def _shared_out(
         self, check: Callable[["MeshHybrid4D"], None], comm: Communicator
     ) -> "MeshHybrid4D":
+        """This rank's part. If the closure is still to be made, each rank makes its own."""
         refinement = self._source
         if not isinstance(refinement, RedRefinement) or len(refinement.cells) < comm.size:
             check(self)
@@ -325,8 +327,7 @@ class MeshHybrid4D(MeshQueries):
             return self.copy()
         if self._share is None:
             return self._finer(refine_uniformly(self._data, times))
-        share = refined_share(self._share, times)
-        return self._finer(share.owned(self.comm), share)
+        return self._part(self.comm, refined_share(self._share, times))
 
     @whole_only
     def refined_near(
@@ -570,12 +571,10 @@ class MeshHybrid4D(MeshQueries):
 
     def _moved(self, move: Move, method: str, apart: bool, degree: int = 1) -> "MeshHybrid4D":
         """With the nodes ``move(p)``; ``apart`` promises that it mixes no time with space."""
-        if (
-            self._extrusion
-            and apart
-            and (new := moved_apart(self._extrusion, move, method, degree))
-        ):
-            return self._of(new)
+        if self._extrusion is not None and apart:
+            extrusion = moved_apart(self._extrusion, move, method, degree)
+            if extrusion is not None:
+                return self._of(extrusion)
         return self._with(editing.mapped(self._data, move, method, degree))
 
     @collective

@@ -55,8 +55,7 @@ def changed_share(data: MeshData, part: Part) -> Share:
 
 def refined_share(share: Share, times: int) -> Share:
     """Refine one rank's cells; the limit on cells holds for each rank."""
-    if times:
-        share = replace(share, data=prepared(share.data))
+    share = replace(share, data=prepared(share.data))
     check_levels((share.data.red or share.data).cells, times, f"refined({times})")
     for _ in range(times):
         share = share.refined()

@@ -38,6 +38,7 @@ def _padded(blocks: list[np.ndarray]) -> np.ndarray:
 
 
 def passing(test: Function, x: np.ndarray, what: str) -> np.ndarray:
+    """The numbers of the points ``(4, n)`` that pass a user's test."""
     passed = np.asarray(test(x))
     if passed.shape not in ((), x.shape[1:]):
         raise ValueError(
@@ -110,15 +111,17 @@ class MeshQueries(Mesh):
 
     @property
     def _swept(self) -> Extrusion | None:
+        """The extrusion that this mesh is, whether it moves or not."""
         return self._source if isinstance(self._source, Extrusion) else None
 
     @property
     def _extrusion(self) -> Extrusion | None:
-        """If it is one that stands still."""
+        """The extrusion that this mesh is, unless it moves."""
         return None if self._swept is None or self._swept.move else self._swept
 
     @property
     def _unbuilt(self) -> Extrusion | None:
+        """The extrusion that this mesh is, as long as its 4D cells have not been built."""
         return None if "_data" in vars(self) else self._swept
 
     @property
@@ -359,7 +362,7 @@ def extrusion_of(mesh: MeshQueries) -> Extrusion | None:
 
 
 def space_dim(mesh: MeshQueries) -> int:
-    """That in which problems are solved on it: 3, but for the extrusion of a line or a plane."""
+    """The dimension of space in which problems are solved: 3, unless it is a line or a plane."""
     return 3 if mesh._swept is None else mesh._swept.solid.dim
 
 

@@ -13,6 +13,7 @@ from .queries import comm_of, data_of, extrusion_of
 
 
 def whole_solid(solid: Solid) -> Solid:
+    """The 3D mesh of which each rank has a piece."""
     if solid.piece is None:
         return solid
     pieces = gathered(solid.comm, (replace(solid, piece=None), solid.piece.vertices))
@@ -20,7 +21,7 @@ def whole_solid(solid: Solid) -> Solid:
 
 
 def whole_move(extrusion: Extrusion) -> Extrusion:
-    """With a move that knows the cells of all ranks."""
+    """The same extrusion, with a move that knows the cells of all ranks."""
     move = extrusion.move
     if not isinstance(move, Motion) or move.section.comm is None:
         return extrusion
@@ -29,6 +30,7 @@ def whole_move(extrusion: Extrusion) -> Extrusion:
 
 
 def whole_mesh(mesh: MeshHybrid4D) -> MeshHybrid4D:
+    """The 4D mesh of which each rank has a part."""
     if comm_of(mesh) is None:
         return mesh
     if extrusion := extrusion_of(mesh):
@@ -36,4 +38,5 @@ def whole_mesh(mesh: MeshHybrid4D) -> MeshHybrid4D:
     data = data_of(mesh)
     assert data.part is not None
     mine = MeshData(data.p, data.cells, data.names, bends=data.bends), data.part.labels
-    return mesh_from(joined_mesh(*zip(*gathered(data.comm, mine), strict=True))[0])
+    parts, labels = zip(*gathered(data.comm, mine), strict=True)
+    return mesh_from(joined_mesh(parts, labels)[0])

@@ -54,14 +54,16 @@ class _Cutter:
                 for part in parts:
                     yield Face(part.shape.coned(len(apexes)), part.verts + apexes), columns[where]
         rest = ~(none | every)
-        for base in facets_of(face) if rest.any() else ():
+        if not rest.any():
+            return
+        for base in facets_of(face):
             if len(base.verts) == len(face.verts) - 1:
                 free = rest & (bits & ~self.edges[frozenset(base.verts)] == 0)
                 apex = tuple(set(face.verts) - set(base.verts))
                 yield from self.pieces(base, split, columns[free], apex + apexes)
                 rest &= ~free
-        for facet in facets_of(face) if rest.any() else ():
-            centre = self.centre[frozenset(face.verts)]
+        centre = self.centre[frozenset(face.verts)]
+        for facet in facets_of(face):
             yield from self.pieces(facet, split, columns[rest], (centre, *apexes))
 
 
@@ -110,7 +112,7 @@ _MOST_PATTERNS = 4000
 
 
 def _catalogue(shape: Shape, splits: np.ndarray) -> _Catalogue:
-    """One that has some distinct patterns."""
+    """A catalogue that has at least these patterns, which are distinct."""
     cutter = _cutter(shape)
     known = _CATALOGUES.get(shape) or _Catalogue.of(cutter, np.zeros(1, np.int64))
     if len(new := np.setdiff1d(splits, known.splits, assume_unique=True)):
@@ -123,7 +125,7 @@ def _catalogue(shape: Shape, splits: np.ndarray) -> _Catalogue:
 
 @cache
 def _full_catalogue(shape: Shape) -> _Catalogue:
-    """For all patterns, in their order."""
+    """The catalogue of all patterns, in their order."""
     return _Catalogue.of(_cutter(shape), np.arange(1 << len(faces(shape, 1)), dtype=np.int64))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -178,14 +179,15 @@ class Parents(NamedTuple):
         wanted = self.followed[lineage.parent]
         if keep:
             wanted &= np.bincount(lineage.parent)[lineage.parent] > 1
-        start = 0
-        for kind, block in self.blocks:
-            own = wanted & (lineage.parent >= start) & (lineage.parent < start + block.shape[1])
-            chosen = np.flatnonzero(own)
+        starts = np.cumsum([0] + [block.shape[1] for _, block in self.blocks])
+        for (kind, block), (start, end) in zip(self.blocks, pairwise(starts), strict=True):
+            chosen = np.flatnonzero(wanted & (lineage.parent >= start) & (lineage.parent < end))
+            if not len(chosen):
+                continue
             used = np.unique(lineage.parent[chosen])
             t = block[:, used - start]
             nodes, noise = self._nodes(kind, t), _noise(self.p[:3, t])
-            for children in _on_parent_facets(cells, lineage, chosen) if len(chosen) else ():
+            for children in _on_parent_facets(cells, lineage, chosen):
                 for corners, masks, parents in _faces_with_nodes(*children):
                     ix = np.searchsorted(used, parents)
                     x = _off_straight(kind, nodes, ix, masks)
@@ -196,7 +198,6 @@ class Parents(NamedTuple):
                     else:
                         shifts = x + self.p[:3, t[0, ix]] - p[:3, corners[0]]
                         p[:3, corners[0]] += _denoised(shifts, noise[ix]) * (corners >= nkept)
-            start += block.shape[1]
         return p, Bends.of(groups)
 
 
@@ -219,7 +220,7 @@ def faces_of(*meshes: Cells) -> list[np.ndarray]:
 def moved_bends(
     p: np.ndarray, bends: Bends | None, faces: Iterable[np.ndarray], move: Move, new: np.ndarray
 ) -> Bends:
-    """After a move, which has taken the vertices ``p`` to ``new``."""
+    """The bends of some faces after a move, which has taken the vertices ``p`` to ``new``."""
     groups = []
     for corners in faces:
         time_noise = _NEGLIGIBLE * np.ptp(new[-1]) + 4 * ROUNDING * abs(new[-1]).max()

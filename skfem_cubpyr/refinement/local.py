@@ -78,6 +78,12 @@ def _probes(data: MeshData, members: np.ndarray, on_sides: bool) -> np.ndarray:
     return x
 
 
+def _measure(data: MeshData, name: str, on_sides: bool) -> float:
+    if on_sides:
+        return areas(data, data.names.sides[name]).sum()
+    return volumes(data)[data.names.cells[name]].sum()
+
+
 def settle_partial_names(old: MeshData, new: MeshData) -> None:
     """Where a name covered part of a red cell, the new cells must cover just that part."""
     for table, on_sides in ((new.names.sides, True), (new.names.cells, False)):
@@ -87,12 +93,7 @@ def settle_partial_names(old: MeshData, new: MeshData) -> None:
             x = _probes(new, doubtful, on_sides)
             inside = np.isin(locate(old, x.reshape(len(x), -1))[0], holders).reshape(x.shape[1:])
             table[name] = np.setdiff1d(table[name], doubtful[~inside[0]])
-            before, after = (
-                (
-                    areas(d, d.names.sides[name]) if on_sides else volumes(d)[d.names.cells[name]]
-                ).sum()
-                for d in (old, new)
-            )
+            before, after = _measure(old, name, on_sides), _measure(new, name, on_sides)
             if (inside != inside[0]).any() or abs(after - before) > 1e-10 * before:
                 raise ValueError(
                     f"{name!r} ends between closure cells that this refinement replaces, so it "
@@ -174,7 +175,7 @@ class RedRefinement:
         return np.sort(np.concatenate(gathered(comm, np.flatnonzero(mine)[found])))
 
     def copy(self) -> "RedRefinement":
-        """One that can be refined apart from this `divisible` one."""
+        """A copy that can be refined on its own; this refinement must be `divisible`."""
         other = copy(self)
         other.verts = self.verts.copy()
         return other

@@ -30,7 +30,7 @@ def _spoilt(coarse: MeshData, fine: MeshData, lineage: Lineage, chosen: np.ndarr
 
 
 class SpaceRefinement(RedRefinement):
-    """It keeps each red cell's level below its root, and the red cells of some points.
+    """A refinement that keeps each red cell's level, and the red cells that hold some points.
 
     The ``points`` come with cells of ``data``. Every split numbers the red cells anew.
     """
@@ -86,7 +86,7 @@ class SpaceRefinement(RedRefinement):
 
     @cached_property
     def _is_distorted(self) -> np.ndarray:
-        """A mask of the roots."""
+        """A mask of the roots that are no affine image of their reference cell."""
         return np.concatenate(list(self.root_mesh.distorted.values()))
 
     def _is_rational(self) -> np.ndarray:

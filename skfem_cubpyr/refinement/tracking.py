@@ -14,7 +14,7 @@ from ..topology.mesh_data import Lineage, MeshData, by_point
 
 
 class _Children(NamedTuple):
-    """Those of one type of cell."""
+    """The children of one type of cell."""
 
     maps: np.ndarray  # (nchildren, 4, 5), from the cell's canonical (y, 1) to each child's y
     kinds: np.ndarray  # their types' positions in the family, which are their numbers of apexes
@@ -37,7 +37,7 @@ def _children(shape: Shape) -> _Children:
 
 @compiled
 def _first_children(parent: np.ndarray, bounds: np.ndarray, nparents: int) -> np.ndarray:
-    """Of each type, for each parent that has one."""
+    """Each parent's first child of each type, ``(ntypes, nparents)``; unset where it has none."""
     first = np.empty((len(bounds) - 1, nparents), parent.dtype)
     for kind in range(len(first)):
         for child in range(bounds[kind + 1] - 1, bounds[kind] - 1, -1):
@@ -126,7 +126,7 @@ class Tracked(NamedTuple):
         is_split: np.ndarray,
         is_rational: np.ndarray,
     ) -> "Tracked":
-        """In the children of the cells of a mask, of which the second has the distorted cones."""
+        """The points in the new cells; ``is_rational`` masks the split cones that are distorted."""
         first = _first_children(lineage.parent, after.cells.bounds, len(before.cells))
         new = Tracked(self.x, np.full(len(self.cells), -1, np.int64), self.y.copy())
         for shape, count in before.cells.counts().items():
@@ -153,7 +153,7 @@ class Tracked(NamedTuple):
             self.y[points[better]] = by_point(clamp(shape, y[:, better]))
 
     def after_halving(self, fine: Cells, lineage: Lineage, is_halved: np.ndarray) -> "Tracked":
-        """In the parts of cells that were halved across the axes of a mask ``(dim, ncells)``."""
+        """The points in the new cells, after halving across the axes of a mask ``(dim, n)``."""
         cells = np.searchsorted(lineage.parent, self.cells)
         y, stride = self.y.copy(), np.ones(len(cells), np.int64)
         for axis in range(fine.dim):

@@ -49,7 +49,7 @@ def _diagonal_keys(p: np.ndarray, t: np.ndarray) -> np.ndarray:
 
 
 def best_turned(data: MeshData) -> tuple[Cells, Lineage]:
-    """So that Freudenthal's rule, which joins the edges 02 and 13, takes the shortest such line.
+    """Turn tetrahedra so that Freudenthal's rule, which joins the edges 02 and 13, cuts shortest.
 
     That choice settles the three shapes that a tetrahedron's descendants have.
     """
