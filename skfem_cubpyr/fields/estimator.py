@@ -7,8 +7,8 @@ import numpy as np
 
 from .._runtime.threads import in_order
 from ..assembly.dofs import HybridDofs, numbering
-from ..element.function_spaces import Lagrange
-from ..geometry.cell_maps import Chunk, cell_sizes
+from ..element.function_spaces import Lagrange, Space
+from ..geometry.cell_maps import Chunk, Points, cell_sizes
 from ..geometry.quadrature_domains import Domain, cell_domain
 from ..quadrature.collapsed import collapsed_rule
 from ..quadrature.symmetric import smallest_rule
@@ -32,20 +32,24 @@ def estimating_domain(data: MeshData, p: int) -> Domain:
     )
 
 
-class _Gradients(NamedTuple):
-    """The gradient on some cells of one type, fitted in the element's own space."""
+def _fitting(points: Points, space: Space) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix that fits a space to values at a rule's points, and its mass matrix's factor."""
+    if (_fitting, space) not in points.cache:
+        root = np.sqrt(points.weights)[:, None]
+        table = root * points.table(space)[0]
+        points.cache[_fitting, space] = np.linalg.pinv(table) * root.T, np.linalg.qr(table)[1]
+    return points.cache[_fitting, space]
 
-    nodes: np.ndarray  # (nfunctions, nc), at which it is averaged
-    values: np.ndarray  # (4, nfunctions, nc)
-    volumes: np.ndarray  # (nc,)
-    factor: np.ndarray  # the Cholesky factor of the reference cell's mass matrix
-    spatial: np.ndarray  # (nc,), the weight of the spatial gradient, times the cell's size
-    temporal: np.ndarray  # and that of ∂u/∂t
 
-    def squares(self, values: np.ndarray) -> np.ndarray:
-        """The weighted squared norm on each cell, of a gradient ``(4, nfunctions, nc)``."""
-        by_axis = ((self.factor @ values) ** 2).sum(axis=1)
-        return self.spatial * by_axis[:3].sum(axis=0) + self.temporal * by_axis[3]
+def _gradient(dofs: HybridDofs, u: np.ndarray, chunk: Chunk) -> np.ndarray:
+    """Its best fit in the element's own space, ``(4, nfunctions, nc)``."""
+    space, nodes = dofs.components[0][:2]
+    local = u[nodes.blocks[chunk.shape][:, chunk.columns]]
+    fit = _fitting(chunk.points, space)[0]
+    if not chunk.affine:
+        return fit @ chunk.field(space, local[None])[1][0]
+    canonical = fit @ chunk.points.table(space)[1:] @ local
+    return np.einsum("rnc,ric->inc", canonical, chunk.inverse[:, :, 0])
 
 
 def _averaging_nodes(data: MeshData, p: int, materials: np.ndarray | None) -> Nodes:
@@ -62,45 +66,55 @@ def _averaging_nodes(data: MeshData, p: int, materials: np.ndarray | None) -> No
     return Nodes({shape: piece.reshape(block.shape) for (shape, block), piece in pairs}, count)
 
 
+def _average(dofs: HybridDofs, u: np.ndarray, domain: Domain, averaging: Nodes) -> np.ndarray:
+    """The gradient's mean by volume over the cells at each node, ``(4, nnodes)``."""
+
+    def weighted(rows: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        chunk = domain.chunk(rows)
+        nodes = averaging.blocks[chunk.shape][:, chunk.columns]
+        volumes = np.broadcast_to(chunk.measure.mean(axis=0) * chunk.shape.volume, nodes.shape)
+        return nodes.ravel(), [*(_gradient(dofs, u, chunk) * volumes), volumes]
+
+    sums = np.zeros((5, averaging.total))
+    for nodes, rows in in_order(weighted, domain.partition()):
+        for total, values in zip(sums, rows, strict=True):
+            np.add.at(total, nodes, values.ravel())
+    return sums[:4] / np.maximum(sums[4], 1e-300)
+
+
 def recovery(
-    dofs: HybridDofs, u: np.ndarray, weights: Weights, materials: np.ndarray | None
+    dofs: HybridDofs,
+    u: np.ndarray,
+    weights: Weights,
+    materials: np.ndarray | None,
+    further: Callable[[Chunk], np.ndarray] | None = None,
 ) -> Estimate:
     """On each cell, the weighted squared distance of the gradient from its continuous average.
 
-    The gradient jumps between ``materials`` for good reason, so each is averaged on its own.
+    The gradient jumps between ``materials`` for good reason, so each is averaged on its own. An
+    equation may add ``further`` squares. Fitting the gradient twice costs less than keeping it.
     """
-    space, nodes = dofs.components[0][:2]
+    space = dofs.components[0].space
     domain = estimating_domain(dofs.data, space.p)
     averaging = _averaging_nodes(dofs.data, space.p, materials)
+    average = _average(dofs, u, domain, averaging)
 
-    def fitted(rows: np.ndarray) -> _Gradients:
-        chunk = domain.chunk(rows)
-        root = np.sqrt(chunk.points.weights)[:, None]
-        table = chunk.points.table(space)
-        local = u[nodes.blocks[chunk.shape][:, chunk.columns]]
-        fit = np.linalg.pinv(root * table[0]) * root.T
-        if chunk.affine:
-            values = np.einsum("rnc,ric->inc", fit @ table[1:] @ local, chunk.inverse[:, :, 0])
-        else:
-            values = fit @ chunk.field(space, local[None])[1][0]
-        size = chunk.measure.mean(axis=0)
-        spatial, temporal = (weight.mean(axis=0) * size for weight in weights(chunk))
-        factor = np.linalg.qr(root * table[0])[1]
-        where = averaging.blocks[chunk.shape][:, chunk.columns]
-        return _Gradients(where, values, size * chunk.shape.volume, factor, spatial, temporal)
+    def of_error_and_solution(chunk: Chunk) -> np.ndarray:
+        gradient = _gradient(dofs, u, chunk)
+        error = gradient - average.take(averaging.blocks[chunk.shape][:, chunk.columns], axis=1)
+        factor = _fitting(chunk.points, space)[1]
+        spatial, temporal = (weight.mean(axis=0) for weight in weights(chunk))
+        squares = np.empty((2, len(chunk.columns)))
+        for row, values in zip(squares, (factor @ error, factor @ gradient), strict=True):
+            by_axis = np.einsum("inc,inc->ic", values, values)
+            row[:] = spatial * by_axis[:3].sum(axis=0) + temporal * by_axis[3]
+        squares *= chunk.measure.mean(axis=0)
+        if further is not None:
+            squares[0] += further(chunk)
+        return squares
 
-    parts = domain.partition()
-    found = list(in_order(fitted, parts))
-    sums = np.zeros((5, averaging.total))  # of the four components, and of the volumes
-    for part in found:
-        for total, values in zip(sums, [*part.values, np.ones(part.nodes.shape)], strict=True):
-            np.add.at(total, part.nodes.ravel(), (values * part.volumes).ravel())
-    average = sums[:4] / np.maximum(sums[4], 1e-300)
-    squares = np.empty(len(domain))
-    for rows, part in zip(parts, found, strict=True):
-        squares[rows] = part.squares(part.values - average.take(part.nodes, axis=1))
-    energy = sum(part.squares(part.values).sum() for part in found)
-    return Estimate(squares, float(np.sqrt(energy)))
+    of_error, of_solution = domain.collect(of_error_and_solution)
+    return Estimate(of_error, float(np.sqrt(of_solution.sum())))
 
 
 def plain_recovery(dofs: HybridDofs, components: list[np.ndarray]) -> Estimate:

@@ -168,6 +168,8 @@ class Integrator:
     def _unknown(self, chunk: Chunk, u: np.ndarray, component: int, slot: int) -> np.ndarray:
         space, nodes, offset, stride, _ = self.on.dofs.components[component]
         local = u[offset::stride].take(nodes.blocks[chunk.shape][:, chunk.columns])
+        if slot > DT and space.p == 2 and chunk.affine and chunk.shape.k == 1:
+            chunk = chunk.centre  # since a quadratic has constant second derivatives
         return chunk.physical(space, [slot], local[None])[0, 0]
 
     def _neighbour(self, rows: np.ndarray, u: np.ndarray, component: int, slot: int) -> np.ndarray:

@@ -45,7 +45,5 @@ def estimate(equation: Equation, material: Material, dofs: HybridDofs, u: np.nda
         return (at_points(flow.tau() / flow.mass * residual**2.0, chunk) * chunk.dx).sum(axis=0)
 
     regions = material.conductivity.regions
-    found = recovery(dofs, u, weights, None if regions.keys is None else regions.of(dofs.data))
-    if space.p > 1:
-        found.squares[:] += cells.collect(squared_residual)
-    return found
+    materials = None if regions.keys is None else regions.of(dofs.data)
+    return recovery(dofs, u, weights, materials, squared_residual if space.p > 1 else None)
