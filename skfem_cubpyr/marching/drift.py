@@ -10,49 +10,12 @@ from ..fields.roughness import peak
 from ..slabs.product import SolvedStep
 from .steps import end_error
 
-_BUDGET = np.array([0.8, 0.7])  # of the accuracy, for what adds up in time and in space
-_EARLY = 0.1  # of the budget: what a slab may add while two thirds of it are left
+# Of the accuracy, for what adds up in time and in space. Together they stay below the promised 2.
+_BUDGET = np.array([0.8, 0.7])
+_EARLY = 0.1  # of the budget: what a slab may add while two thirds are left, so starts are quick
 _DISPERSION = 1.5  # a mode's rate errs by this times (error / range)^(2p / (p + 1))
 _FRONT = 0.5  # of the range: the error of a front whose foot errs by its own size
-_MOST_GROWTH = 50.0  # of a carried error's logarithm in a slab
-_NOISE = 1e-11  # of the largest value
-_UNSURE = 0.25  # of the decay of a slab's own change, which is sharper than the errors that last
-_FRESH = 0.01  # the share of a slab's own change that joins the shape of the carried errors
-
-
-class Fading(NamedTuple):
-    """What a slab does to the errors that it starts with."""
-
-    decay: float  # they fall by exp(−decay)
-    factor: float  # on their shares of the ranges, which change too
-    shape: np.ndarray | None = None  # that they have at its end, by DOF
-
-    @classmethod
-    def by_energy(cls, step: SolvedStep, shrinking: float) -> "Fading":
-        """Of diffusion, whose errors fade as the slab's own change does, or as the range.
-
-        Where the range shrinks, the errors spread too, and their peaks fall more than their norm.
-        """
-        decay = max(step.decay(step.change), -_MOST_GROWTH)
-        factor = min(shrinking, np.sqrt(shrinking)) * np.exp(-decay)
-        return cls(decay, min(factor, np.exp(max(-decay, 0))))
-
-    @classmethod
-    def by_tangent(
-        cls, step: SolvedStep, shape: np.ndarray | None, old: np.ndarray, new: np.ndarray
-    ) -> "Fading":
-        """By the linearised step. ``old`` and ``new`` have one over the range at each DOF."""
-        norm, change = step.system.norm, step.change
-        before = change if shape is None else shape
-        if not norm(new * before):
-            return cls(0.0, 1.0)
-        after = step.carried(before)
-        size = max(norm(new * after), np.exp(-_MOST_GROWTH) * norm(new * before))
-        shape = after / size + _FRESH * change / (norm(new * change) or 1)
-        decay = np.log(norm(new * before) / size)
-        decay = min(decay, _UNSURE * decay) if before is change else decay
-        shrinking = norm(new * before) / (norm(old * before) or np.inf)
-        return cls(decay, np.exp(-decay) * shrinking, shape)
+_NOISE = 1e-11  # of the largest value: rounding leaves too few digits of a smaller one
 
 
 class Growth(NamedTuple):

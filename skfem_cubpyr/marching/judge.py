@@ -11,24 +11,18 @@ from ..results.solution import fields_of
 from ..slabs.product import SolvedStep
 from ..slabs.run import Run, S
 from .cell_errors import CellErrors, InSpace
-from .drift import Drift, Fading
+from .drift import Drift
+from .kinds import Fading, Kind, kind_of
 from .meshes import Adapted
 from .ranges import Layers, Ranges
 from .steps import InTime
 
 _NOISE = 1e-3  # of the least change of a field that shows in the equations
-# Of the accuracy: how rough a solution may be if it travels, and if it is a wave, whose errors stay
-# and double at a wall.
-_TRAVELLING, _WAVING = 0.7, 0.3
-_SLIGHT = 0.01  # of the logarithm of the errors' growth
-_NEGLIGIBLE = 1e-4  # of the accuracy: what even the shortest slab may add in space
 _AT_KINKS = 2.0  # times the error between the times that differences show, where a front passes
-_KINK = 0.2  # of the accuracy: the error that a slab may leave at a front
-_MOST_LAG = 1.5  # times its roughness: the most by which a diffusing solution errs
-_MOST_HASTE = 4.0  # of a slab on a new mesh, over the pace of the one before
-_WARY = (
-    30.0  # times as accurate, while diffusion is unstable: a small delay may soon be a large error
-)
+_KINK = 0.2  # of the accuracy: what a slab may leave at a front, since such errors do not add up
+_MOST_HASTE = 4.0  # times the last pace: any more on a new mesh is the jump of the hand-over
+_UNSTABLE = 0.01  # of the logarithm of the errors' growth at a wall: any less may be noise
+_WARY = 30.0  # times as accurate at an unstable wall, where a small delay soon is a large error
 
 
 class Phase(NamedTuple):
@@ -39,7 +33,7 @@ class Phase(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """An *excess* is an error over the allowed one."""
+    """What a slab is found to be worth. An *excess* is an error over the allowed one."""
 
     layers: Layers
     in_time: float  # an excess
@@ -49,7 +43,7 @@ class Verdict(NamedTuple):
     fading: Fading
     pace: float  # the change of what swings or travels, for each unit of time
     roughness: float
-    grown: float  # the logarithm of the errors' growth at an unstable wall
+    instability: float  # the logarithm of the errors' growth at an unstable wall
 
     @property
     def error(self) -> float:
@@ -61,7 +55,7 @@ def _largest(errors: np.ndarray) -> float:
 
 
 class Judge(Generic[S]):
-    """Of the slabs of one march, which lasts for a ``duration``."""
+    """Judges the slabs of one march, which lasts for a ``duration``."""
 
     cells: CellErrors
 
@@ -74,7 +68,7 @@ class Judge(Generic[S]):
         self.scales = np.zeros(1)  # of that slab
         # Each node that a front passes has a kink in time. The heat is kept, so those don't add up.
         laws = (store.law for store in run.equation.stores if store.law)
-        self.melts = run.only_diffuses and any(map(run.equation.laws.is_latent, laws))
+        self.has_fronts = run.only_diffuses and any(map(run.equation.laws.is_latent, laws))
         self.has_wake = False  # whether a source may go off, and leave its wake as the range
 
     def enter(self, mesh: Adapted) -> None:
@@ -84,7 +78,7 @@ class Judge(Generic[S]):
             self.last = self.last._replace(fading=Fading(0.0, 1.0), roughness=0.0)
 
     def layers(self, solution: S, extrusion: Extrusion) -> Layers:
-        """Without the nodes near a point source."""
+        """The values of a slab, without those near a point source."""
         equation, cells = self.run.equation, self.cells
 
         def read(field: Field) -> np.ndarray:
@@ -97,38 +91,12 @@ class Judge(Generic[S]):
 
         return self.run.layers(solution, read)
 
-    def _by_dof(self, step: SolvedStep, scales: np.ndarray) -> np.ndarray:
-        """One over the scale of each DOF's unknown, or 0 if its error does not count."""
-        dofs, measured = step.steps.dofs, self.run.equation.measured
-        inverse = np.zeros(dofs.N)
-        for own, scale in zip(measured, np.broadcast_to(scales, len(measured)), strict=True):
-            for component in dofs.components[own]:
-                inverse[component.dofs] = 1 / scale if scale > 1e-150 else 0.0
-        return inverse
-
     def _least_scales(self, step: SolvedStep | None) -> np.ndarray:
         """A field that hardly shows in the equations is solved only to their noise."""
         if step is None or step.system.scales is None:
             return np.zeros(1)
         fields, measured = step.steps.dofs.fields, self.run.equation.measured
         return _NOISE * step.system.scales.noticed[[f.components in measured for f in fields]]
-
-    def _fading(self, step: SolvedStep | None) -> Fading:
-        shrinking = float((self.scales / self.ranges.scales).max())
-        if step is None or self.run.keeps_errors:
-            return Fading(0.0, shrinking)
-        if self.run.only_diffuses:
-            return Fading.by_energy(step, shrinking)
-        old, new = (self._by_dof(step, scales) for scales in (self.scales, self.ranges.scales))
-        return Fading.by_tangent(step, self.last and self.last.fading.shape, old, new)
-
-    def _grown(self, step: SolvedStep | None, decay: float) -> float:
-        """The logarithm of the errors' growth since a wall began to feed them, as in boiling."""
-        before = 0.0 if self.last is None else self.last.grown
-        if step is None or not self.run.only_diffuses:
-            return 0.0
-        is_unstable = before > 0 or (decay < 0 and step.is_fed_by_walls(step.change))
-        return max(before - decay, 0) * is_unstable
 
     def _by_growth(
         self, step: SolvedStep | None, cells: InSpace, length: float
@@ -150,53 +118,47 @@ class Judge(Generic[S]):
         extrusion: Extrusion,
         layers: Layers,
         missed: np.ndarray | None,
-        is_exempt: bool,
+        only_end: bool,
     ) -> tuple[InTime, InSpace]:
+        """Those that the slab itself shows, throughout or only at its end."""
         run, fields = self.run, list(fields_of(solution).values())
         start, end = solution.times[[0, -1]].tolist()
         # Whatever moves among the cells passes some that neither end of the slab shows.
         slides = extrusion.move is not None and extrusion.move.slides
-        stays = (is_exempt and run.only_diffuses) or slides
-        times = [end] if stays else [(start + end) / 2, end]
+        times = [end] if only_end or slides else [(start + end) / 2, end]
         cells = self.cells(run.equation, fields, extrusion, times, missed, self.has_wake)
         if (edge := run.edge(solution)) is not None:
-            self.melts, cells = True, self.cells.beside(edge, fields[0], cells)
+            self.has_fronts = True
+            cells = self.cells.beside(edge, fields[0], cells)
             layers = [layers[0][:, ~edge.nodes]]
         in_time = InTime.of(layers, self.ranges, extrusion.nsteps == 1)
-        if self.melts and not slides and edge is None:
+        if self.has_fronts and not slides and edge is None:
             in_time = in_time._replace(between=_AT_KINKS * in_time.between)
         return in_time, cells
 
-    def _usual(self, roughness: float, pace: float) -> tuple[float, float]:
-        """Those of a slab, as far as the one before bears them out."""
-        last = self.last
-        if last is not None and self.is_new_mesh:  # whose start may jump in no time
-            pace = min(pace, _MOST_HASTE * last.pace)
-        if last is not None and self.run.keeps_errors:  # a standing wave has moments with neither
-            roughness, pace = max(roughness, last.roughness), max(pace, last.pace)
-        return roughness, pace
+    def _typical(self, kind: Kind, roughness: float, pace: float) -> tuple[float, float]:
+        """A slab's roughness and pace, as far as the one before bears them out."""
+        if self.last is None:
+            return roughness, pace
+        if self.is_new_mesh:
+            pace = min(pace, _MOST_HASTE * self.last.pace)
+        return kind.typical(roughness, self.last.roughness), kind.typical(pace, self.last.pace)
 
-    def _excesses(self, cells: InSpace, change: float, allowed: float) -> np.ndarray:
-        """Of the cells: by their own errors, or by what they add to those that last."""
-        run = self.run
-        share = 1 if run.only_diffuses else _WAVING if run.keeps_errors else _TRAVELLING
-        least = 0 if run.keeps_errors else _NEGLIGIBLE * self.accuracy
-        by_speed = cells.plain / self.drift.roughest(change, max(allowed, least))
-        if run.only_diffuses:  # its modes fade before the errors of their rates add up to much
-            by_speed = np.minimum(by_speed, _MOST_LAG * cells.plain / self.accuracy)
-        return np.maximum(cells.weighted / (share * self.accuracy), by_speed)
+    def _excesses(self, kind: Kind, cells: InSpace, change: float, allowed: float) -> np.ndarray:
+        """Those of the cells: by their own errors, or by what they add to those that last."""
+        roughest = self.drift.roughest(change, max(allowed, kind.negligible * self.accuracy))
+        by_speed = kind.lag(cells.plain / roughest, cells.plain, self.accuracy)
+        return np.maximum(cells.weighted / (kind.roughness * self.accuracy), by_speed)
 
-    def _carried(self, factor: float, added: np.ndarray, roughness: float) -> np.ndarray:
+    def _carried(
+        self, kind: Kind, factor: float, added: np.ndarray, roughness: float
+    ) -> np.ndarray:
         """The errors in time and in space after a slab, which multiplies the older ones."""
         older = self.drift.carried * factor
-        in_time, in_space = older + added
-        if self.run.keeps_errors:
-            in_space = max(in_space, 2 * roughness)
-        elif self.run.only_diffuses:
-            in_space = min(in_space, max(roughness, older[1]))
-        if self.melts:
+        in_time = older[0] + added[0]
+        if self.has_fronts:
             in_time = max(added[0], min(older[0], self.drift.carried[0]))
-        return np.array([in_time, in_space])
+        return np.array([in_time, kind.carried_in_space(older[1], added[1], roughness)])
 
     def __call__(self, solution: S, extrusion: Extrusion, phase: Phase, is_at_cut: bool) -> Verdict:
         """Before the ``phase`` is over, only what a slab leaves at that time counts."""
@@ -204,39 +166,44 @@ class Judge(Generic[S]):
         step, run.last_step = run.last_step, None
         start, end = solution.times[[0, -1]].tolist()
         length, age = end - start, max(end, phase.until) - phase.since
-        is_exempt = start < phase.until
+        kind, is_exempt = kind_of(run), start < phase.until
+        # A long step damps a swing as it does a stiff mode, and only diffusion surely has none.
+        only_end = is_exempt and run.only_diffuses
 
+        # What the slab itself shows.
         layers = self.layers(solution, extrusion)
         self.ranges.measure(layers, start, last is None, self._least_scales(step))
         if is_exempt and end >= phase.until:
             self.ranges.expect(layers, phase.until)
-        fading = self._fading(step)
+        fading = kind.fading(step, self.scales, self.ranges.scales, last and last.fading.shape)
         missed = step and self.cells.missed(step, age, last is None, is_exempt or is_at_cut)
-        in_time, cells = self._errors(solution, extrusion, layers, missed, is_exempt)
-        roughness, pace = self._usual(_largest(cells.plain), in_time.change / length)
+        in_time, cells = self._errors(solution, extrusion, layers, missed, only_end)
+        roughness, pace = self._typical(kind, _largest(cells.plain), in_time.change / length)
 
+        # What it adds to the errors that last. Only a share is left when the phase is over.
         left = np.exp(-max(fading.decay, 0) * max(phase.until - end, 0) / length)
+        own = max(0.0 if is_exempt else in_time.between, left * _largest(cells.plain))
         added = np.array([in_time.at_end, drift.in_space(pace * length, roughness)])
         added *= max(left, (end - phase.since) / age), left
         allowed = drift.allowed(length, fading.decay)
-        allowed[0] = max(allowed[0], self.melts * _KINK * self.accuracy)
+        if self.has_fronts:
+            allowed[0] = max(allowed[0], _KINK * self.accuracy)
         grown, grown_in_time, grown_in_space = self._by_growth(step, cells, length)
+        factor = max(fading.factor, 1) if grown.any() else fading.factor
+        carried = self._carried(kind, factor, added + grown, roughness)
 
-        # A long step damps a swing as it does a stiff mode, and only diffusion surely has none.
-        between = 0.0 if is_exempt and run.only_diffuses else in_time.between
+        # The excesses. What lasts has the order 2p + 1, but `Lengths` reckons with p + 1.
+        between = 0.0 if only_end else in_time.between
         lasting = max(min(added[0] / allowed[0], in_time.amplitude / self.accuracy), grown_in_time)
         excess = max(between / self.accuracy, lasting ** ((p + 1) / (2 * p + 1)))
-        excesses = left * self._excesses(cells, pace * length, allowed[1])
+        excesses = left * self._excesses(kind, cells, pace * length, allowed[1])
         excesses = self.cells.mesh.along_axes(np.maximum(excesses, grown_in_space), p)
-        fed = self._grown(step, fading.decay)
-        if fed > _SLIGHT or (last is not None and last.grown > _SLIGHT):
+        before = 0.0 if last is None else last.instability
+        instability = kind.instability(step, fading.decay, before)
+        if max(instability, before) > _UNSTABLE:
             excess = _WARY * max(excess, in_time.between / self.accuracy)
             excesses = _WARY * excesses
-
-        own = max(in_time.between * (not is_exempt), left * _largest(cells.plain))
-        factor = max(fading.factor, 1) if grown.any() else fading.factor
-        carried = self._carried(factor, added + grown, roughness)
-        return Verdict(layers, excess, excesses, own, carried, fading, pace, roughness, fed)
+        return Verdict(layers, excess, excesses, own, carried, fading, pace, roughness, instability)
 
     def accept(self, verdict: Verdict, start: float, end: float) -> None:
         self.last, self.scales, self.is_new_mesh = verdict, self.ranges.scales, False
@@ -245,5 +212,5 @@ class Judge(Generic[S]):
 
     def jump(self) -> None:
         self.drift.jump()
-        if not self.run.keeps_errors:
+        if not self.run.keeps_errors:  # a wave swings on
             self.ranges.jump()

@@ -13,11 +13,11 @@ from ..refinement.tracking import Tracked
 from ..topology.cells import Cells
 from ..topology.mesh_data import MeshData
 
-MOST_HALVINGS = 2  # by which one estimate may change a cell, either way
+MOST_HALVINGS = 2  # by which one estimate may change a cell either way; it tells no further
 DEEPEST = 30  # halvings, after which rounding spoils a cell
 _CLOSED = 2  # cells of the closed mesh for each of a fine patch
 _CLOSURE = 20  # cells that it takes to close the mesh around one refined cell
-_LEAST_SHARE = 0.01  # of the error along the worst axis
+_LEAST_SHARE = 0.01  # of the error along the worst axis, lest a cut cell be coarsened on a guess
 _SLACK = 0.02  # of a halving: what rounding or a slight distortion may add to a wish
 
 
@@ -65,7 +65,7 @@ class Wishes(NamedTuple):
 
     @classmethod
     def in_ball(cls, centre: np.ndarray, radius: float, width: float) -> "Wishes":
-        """For cubes of some width."""
+        """The wishes for cubes of some width throughout a ball."""
         dim, line = len(centre), np.linspace(-radius, radius, int(3 * radius / width) + 2)
         x = np.reshape(np.meshgrid(*[line] * dim), (dim, -1))
         x = centre + x[:, np.linalg.norm(x, axis=0) <= radius]
@@ -99,7 +99,7 @@ def _needs(base: MeshData, edges: np.ndarray, cells: np.ndarray, wanted: np.ndar
 def _paying_sheets(
     sheets: Sheets, cells: np.ndarray, needs: np.ndarray, shares: np.ndarray
 ) -> np.ndarray:
-    """A mask of those whose halving saves more cells than it makes.
+    """A mask of the sheets whose halving saves more cells than it makes.
 
     A cell is halved along all axes alike, which is wasted along those that need less. Each wish has
     its cell, its needs, and its share of that cell.
@@ -141,7 +141,7 @@ class Adapted:
         return np.linalg.norm(self.edges, axis=0)
 
     def by_red_cell(self, values: np.ndarray) -> np.ndarray:
-        """The largest of some values ``(n, ncells)``."""
+        """The largest in each red cell of some values ``(n, ncells)``."""
         if self.solid.red is None:
             return values
         found = np.zeros((len(values), len(self.red)))
@@ -154,7 +154,8 @@ class Adapted:
 
         The pieces cannot tell which axis is to blame. Each whole cube gives its vertices a metric.
         """
-        t = next((t for shape, t in self.red.blocks.items() if not shape.m), np.zeros((0, 0), int))
+        cubes = (t for shape, t in self.red.blocks.items() if not shape.m)
+        t = next(cubes, np.zeros((0, 0), int))
         is_cut = np.bincount(self.holders)[: t.shape[1]] > 1
         if not is_cut.any():
             return errors
@@ -172,17 +173,18 @@ class Adapted:
         errors[:, cut] = errors[:, cut].sum(axis=0) * shares / shares.sum(axis=0)
         return errors
 
-    def wishes(self, more: np.ndarray) -> Wishes:
-        """For so many more halvings of each red cell, along each axis."""
+    def wishes(self, more: np.ndarray | int) -> Wishes:
+        """The wishes for so many more halvings of each red cell, along each axis."""
+        more = np.broadcast_to(more, self.halvings.shape)
         return Wishes.of(self.p, self.red, more, (self.halvings + more > 0).any(axis=0))
 
     def count(self, more: np.ndarray) -> float:
-        """About how many red cells those would make."""
+        """About how many red cells so many more halvings would make."""
         return float(np.prod(2.0 ** np.maximum(more, -self.halvings), axis=0).sum())
 
 
 def adapted(base: Solid, wishes: Wishes, levels: int) -> Adapted:
-    """Whole sheets of hexahedra are halved where that pays, and then single cells."""
+    """The mesh that grants some wishes: whole sheets are halved where that pays, and then cells."""
     data = base.section
     points = Tracked.of(data, wishes.x)
     edges, roots = edges_of(data.p, data.cells), np.maximum(points.cells, 0)
