@@ -1,1 +1,1 @@
-"""The walk over slabs, which knows no equation."""
+"""Choose the next slab: its error, its length and its mesh. This knows no equation."""

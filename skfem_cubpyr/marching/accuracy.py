@@ -28,10 +28,10 @@ from .cell_errors import wishes_at_point
 from .judge import Judge, Phase, Verdict
 from .march import March
 from .mesher import Mesher, wishes_of
-from .ranges import Ripple
 from .steps import Lengths
 from .stretches import Stretches
-from .timetable import Timetable, check_pulses, next_switch
+from .timetable import Timetable
+from .trains import Ripple, check_pulses, next_switch
 
 _SHORTEST = 1e-9  # of an interval of the user's times: steps that are shorter have collapsed
 # The promise holds again so far on the way from a jump to the next cut, and after a pulse within
@@ -56,7 +56,11 @@ def _distinct(times: np.ndarray) -> list[float]:
 class AccurateMarch(March[S]):
     """A march to an accuracy, which halves a cell of the user's mesh at most ``levels`` times."""
 
-    stretches: Stretches  # of the present stage
+    # Of the present stage.
+    stretches: Stretches
+    ripples: defaultdict[Pulses, Ripple]
+    has_switched: bool  # whether the last slab ended at a switch of a train
+    is_quiet: bool  # whether it ended so long after a jump that the mesh may coarsen
 
     def __init__(
         self,
@@ -324,7 +328,7 @@ class AccurateMarch(March[S]):
             wishes.append(wishes_at_point(point.place, stage.solid, self.accuracy, self.mesher.p))
         self.mesher.enter(stage.solid, self.now, wishes if self.mesher.levels else [])
         self.stretches = Stretches(self.timetable, stage.solid, self.now, self.move is None)
-        self.ripples: defaultdict[Pulses, Ripple] = defaultdict(Ripple)
+        self.ripples = defaultdict(Ripple)
         self.is_quiet = self.has_switched = False
 
     def stage(self, stage: Extrusion, is_last: bool) -> Iterator[S]:

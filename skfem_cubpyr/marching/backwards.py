@@ -44,7 +44,7 @@ def _mirrored_move(move: Move) -> Move:
 
 
 def _mirrored_extrusion(extrusion: Extrusion) -> Extrusion:
-    """Without the names that vary in time, since its 4D cells are cut anew."""
+    """It lacks the names that vary in time, since its 4D cells are cut anew."""
     move = extrusion.move and _mirrored_move(extrusion.move)
     return Extrusion(extrusion.solid, mirrored_times(extrusion.times), move=move)
 
@@ -67,7 +67,7 @@ def _mirrored_mesh(mesh: MeshHybrid4D) -> MeshHybrid4D:
 def refined_mirrored(
     refine: Callable[[MeshHybrid4D], MeshHybrid4D], mesh: MeshHybrid4D
 ) -> MeshHybrid4D:
-    """Whatever is no mesh is passed on, for the march to refuse."""
+    """Refine a mesh as the user sees it. What is no mesh is passed on, for the march to refuse."""
     finer = refine(_mirrored_mesh(mesh))
     return _mirrored_mesh(finer) if isinstance(finer, MeshHybrid4D) else finer
 

@@ -24,12 +24,14 @@ from .estimator import Cellwise, Estimator
 from .meshes import Adapted, Wishes
 from .ranges import Ranges
 
-_ZONE = 0.1  # of the domain's least extent: the radius around a singularity that is exempt
+_ZONE = 0.1  # of the domain's least extent: the radius that the manual exempts at a singularity
 _JUMP_ERROR = 0.08  # a jump that is misplaced by h errs by this times (h / r)² at a distance r
 _AT_POINTS = 16  # the accuracy over the error along one axis at the rim of a point source's zone
 _AT_EDGES = 0.1  # the error beside an edge whose nodes are its length apart
-_UNCHECKED = 7  # slabs in a row without residuals, while those have told nothing new
-_IN_WAKE, _AT_FRONTS = 0.5, 0.1  # the least shares of the accuracy that are asked of such cells
+_UNCHECKED = 7  # slabs in a row without the costly residuals, while those have told nothing new
+# The least shares of the accuracy that are asked of such cells. Without a floor, a cold wake and a
+# flat front would be refined without end.
+_IN_WAKE, _AT_FRONTS = 0.5, 0.1
 
 
 def _within(x: np.ndarray, places: np.ndarray, radius: float) -> np.ndarray:
@@ -90,7 +92,7 @@ class InSpace(NamedTuple):
 
 
 class CellErrors:
-    """For the slabs on one mesh."""
+    """Estimates the errors in space of the slabs on one mesh."""
 
     def __init__(self, mesh: Adapted, ranges: Ranges) -> None:
         self.mesh, self.ranges, self.accuracy = mesh, ranges, ranges.accuracy
@@ -138,7 +140,7 @@ class CellErrors:
     def _shares(
         self, equation: Equation, c: int, cells: Cellwise, initial: np.ndarray | None, scale: float
     ) -> np.ndarray:
-        """Of the accuracy. Where there may be a wake, it rises above the ``initial`` range."""
+        """Each cell's share of the accuracy. A wake, if there may be one, leaves ``initial``."""
         shares = np.ones(1)
         if initial is not None:
             rises = np.maximum(cells.high - initial[0], initial[1] - cells.low) / scale
@@ -152,7 +154,7 @@ class CellErrors:
     def _cellwise(
         self, cells: Cellwise, missed: np.ndarray | None, data: MeshData, scale: float
     ) -> Cellwise:
-        """On the whole mesh, with the residuals' errors. If those matter, they are due again."""
+        """Join the ranks' cells and the residuals' errors. If those matter, they are due again."""
         if missed is not None:
             visible = np.maximum(cells.errors.sum(axis=0), self.accuracy * scale / 4)
             if any(gathered(self.ranges.comm, (missed.sum(axis=0) > visible).any())):
@@ -161,6 +163,7 @@ class CellErrors:
         return Cellwise(*(self.estimator.on_whole(data, values) for values in cells))
 
     def _relative(self, field: Field, cells: Cellwise) -> np.ndarray:
+        """The errors as shares of the cells' own values, where those grow."""
         if self.growth is None:
             return np.zeros((len(cells.errors), len(self.mesh.holders)))
         whole = partial(self.estimator.on_whole, field.dofs.data)
@@ -194,7 +197,7 @@ class CellErrors:
         missed: np.ndarray | None,
         has_wake: bool,
     ) -> InSpace:
-        """At some times of a slab."""
+        """The largest errors at some times of a slab, over all fields that count."""
         found, ranges = [], self.ranges
         for k, own in enumerate(equation.measured):
             for c, field in list(enumerate(fields))[own]:

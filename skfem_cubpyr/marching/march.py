@@ -29,9 +29,9 @@ from ..slabs.newton import NewtonError
 from ..slabs.run import Run, S, check_mesh, needs_cells_in_time
 from ..topology.mesh_data import BULGE, ROUNDING
 
-_MOST_ROUNDS = 16
-_BULK = 0.7
-_CUTS = (4, 16)
+_MOST_ROUNDS = 16  # of refinement for one slab; a tol that needs more chases a jump in the data
+_BULK = 0.7  # of the squared error: the most that one round marks, since more is nearly uniform
+_CUTS = (4, 16)  # the steps into which a slab is cut, in turn, if Newton's method fails on it
 Refiner = Callable[[MeshHybrid4D], MeshHybrid4D]
 
 
@@ -98,7 +98,7 @@ class March(Generic[S]):
     last: S | None = None  # for the error that may end the march
 
     def _estimated(self, mesh: MeshHybrid4D) -> tuple[S, Estimate]:
-        """On a whole mesh. Ranks share the solving, and then each estimates on all of it."""
+        """Solve on a whole mesh. Ranks share the solving, and each estimates on all of it."""
         if self.comm is None:
             solution = self.run.solve_on(mesh, self.before, None)
             return solution, estimate_of(solution)
@@ -106,8 +106,7 @@ class March(Generic[S]):
         fields: list[Field] = []
         for field in fields_of(solution).values():
             dofs = HybridDofs(data_of(mesh), field.dofs.element, limited=False)
-            values = field(dofs.doflocs)
-            fields.append(MeshField(dofs, values, field.times))
+            fields.append(MeshField(dofs, field(dofs.doflocs), field.times))
         return solution, estimate_of(relocated(solution, mesh, fields))
 
     def _adapted(self, mesh: MeshHybrid4D, tol: float) -> S:
@@ -135,7 +134,7 @@ class March(Generic[S]):
         )
 
     def move_of(self, solid: Solid) -> GivenMove | None:
-        """Curved cells follow it with their middle nodes, whatever the problem's degree."""
+        """The user's move. Curved cells follow it with their middle nodes, at any degree."""
         degree = 2 if solid.bends else min(self.run.method.p, 2)
         return self.move and GivenMove(self.move, degree, solid.dim)
 
@@ -176,6 +175,7 @@ class March(Generic[S]):
             return self.before is not None and self.run.read(self.comm)
 
     def distributed(self, stage: Extrusion) -> Extrusion:
+        """This rank's part."""
         if self.comm is None:
             return stage
         return extrusion_of(mesh_from(stage).distribute(self.comm)) or stage
@@ -208,10 +208,8 @@ class March(Generic[S]):
             for stage in self.run.stages(whole):
                 for solution in self.stage(stage, stage.times[-1] == whole.times[-1]):
                     end = solution.times[-1]
-                    report(
-                        100 * float(np.interp(end, whole.times, np.arange(len(whole.times)))),
-                        f"t = {end:.4g}",
-                    )
+                    steps = np.interp(end, whole.times, np.arange(len(whole.times)))
+                    report(100 * float(steps), f"t = {end:.4g}")
                     yield solution
                     del solution
         self.run.finish()

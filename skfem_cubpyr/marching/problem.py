@@ -32,6 +32,23 @@ _FINEST = 1e-10  # accuracy, below which rounding shows in the estimate
 previous: ContextVar[Solution | None] = ContextVar("previous", default=None)
 
 
+def _check_options(
+    refine: object, tol: float | None, move: object, accuracy: float | None, levels: int | None
+) -> None:
+    if not (refine is None or callable(refine)):
+        raise TypeError("refine must be a function that takes a mesh and returns a finer one.")
+    check_kind("move", move, "x")
+    check_class("refine", refine, "a mesh")
+    if tol is not None:
+        positive_number(tol, "tol")
+    if not (move is None or callable(move)):
+        raise TypeError("move must be a function of x that gives (x, y, z).")
+    if accuracy is None and levels is not None:
+        raise ValueError("levels limits how far accuracy refines, so give an accuracy too.")
+    if accuracy is not None and (refine or tol):
+        raise ValueError("accuracy chooses the mesh; leave refine and tol out, or accuracy.")
+
+
 def _check_accuracy(accuracy: float, tol: float) -> None:
     least = max(tol, _FINEST)
     if not least <= positive_number(accuracy, "accuracy") < 1:
@@ -48,7 +65,7 @@ class Problem(ABC, Generic[S]):
     def _run(self) -> Run[S]: ...
 
     def _backward_run(self) -> Run[S]:
-        """That of the problem in the time −t."""
+        """The run of the problem in the time −t."""
         raise ValueError(
             f"times must increase for a {type(self).__name__}; only an Evolution marches backwards."
         )
@@ -123,16 +140,7 @@ class Problem(ABC, Generic[S]):
             times = real_array(times, "times")
             is_backward = times.ndim == 1 and len(times) > 1 and times[-1] < times[0]
             times = checked_axis(times, "times", decreases=is_backward)
-            if not (refine is None or callable(refine)):
-                raise TypeError(
-                    "refine must be a function that takes a mesh and returns a finer one."
-                )
-            check_kind("move", move, "x")
-            check_class("refine", refine, "a mesh")
-            if tol is not None:
-                positive_number(tol, "tol")
-            if not (move is None or callable(move)):
-                raise TypeError("move must be a function of x that gives (x, y, z).")
+            _check_options(refine, tol, move, accuracy, levels)
             if is_backward:
                 times = 0.0 - times
                 refine = refine and partial(refined_mirrored, refine)
@@ -144,12 +152,6 @@ class Problem(ABC, Generic[S]):
                 raise ValueError("space has fewer cells than there are ranks; use fewer ranks.")
             run = self._backward_run() if is_backward else self._run()
             run.begin(mesh_from(Extrusion(whole.solid, times[:2])), comm)
-            if accuracy is None and levels is not None:
-                raise ValueError("levels limits how far accuracy refines, so give an accuracy too.")
-            if accuracy is not None and (refine or tol):
-                raise ValueError(
-                    "accuracy chooses the mesh; leave refine and tol out, or accuracy."
-                )
             if accuracy is None:
                 slabs = March(run, refine, tol, move, comm).slabs(whole)
             else:

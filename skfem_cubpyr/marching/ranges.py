@@ -1,19 +1,23 @@
 """The range of each unknown, of which the accuracy is a share."""
 
+from functools import reduce
+
 import numpy as np
 
 from .._runtime.mpi import Communicator, gathered
 
 # For each unknown, the values ``(2p + 1, n)`` of all its components at even times of a slab.
 Layers = list[np.ndarray]
-_AHEAD, _BEHIND = 0.1, 1e-3  # the shares at which a range to come and one that has been count
-_NOISE = 1e-12
-_REMEMBERED = 128  # slabs
-_STRAYS = 0.7  # of a pulse's rise: how far its peak lies above the mean
-_RISE = 0.1  # of its peak: where a swing begins
+# The shares at which a range to come and one that has been count, as docs/marching.md promises.
+_AHEAD, _BEHIND = 0.1, 1e-3
+_NOISE = 1e-12  # of the values: an error that rounding may make in a uniform state
+_REMEMBERED = 128  # slabs: more than a swing takes to rise, and few enough to go through each time
+_RISE = 0.1  # of its peak: where a swing begins, since it need not start from nothing
 
 
 class Ranges:
+    """The ``scales`` are the ranges as they count for the slab that was last measured."""
+
     def __init__(self, accuracy: float, comm: Communicator | None) -> None:
         self.accuracy, self.comm = accuracy, comm
         self.initial = np.zeros((0, 0))  # each unknown's lowest and highest value
@@ -29,10 +33,11 @@ class Ranges:
         return np.max(gathered(self.comm, [v.max(initial=-np.inf) for v in values]), axis=0)
 
     def ends(self, values: list[np.ndarray]) -> np.ndarray:
+        """The lowest and the highest of each array, over all ranks."""
         return np.array([-self.most([-u for u in values]), self.most(values)])
 
     def of(self, values: list[np.ndarray]) -> np.ndarray:
-        """Of some values together with the initial ones."""
+        """The ranges of some values together with the initial ones."""
         return np.ptp(np.vstack([self.ends(values), self.initial]), axis=0)
 
     def measure(self, layers: Layers, start: float, is_first: bool, least: np.ndarray) -> None:
@@ -42,14 +47,14 @@ class Ranges:
         self.present = self.of([u[len(u) // 2 :] for u in layers])
         noise = _NOISE / self.accuracy * self.most([abs(u[-1]) for u in layers]) + 1e-300
         ahead = _AHEAD * self.ahead * (start < self.horizon)
-        swing = np.max([0 * noise, *(peak * (start < until) for _, peak, until in self.past)], 0)
+        swings = (peak * (start < until) for _, peak, until in self.past)
         expected = self.expected * (start < self.until)
-        floors = noise, least, ahead, expected, swing, _BEHIND * self.largest
-        self.scales = np.max(np.broadcast_arrays(self.present, *floors), axis=0)
+        floors = noise, least, ahead, expected, _BEHIND * self.largest
+        self.scales = reduce(np.maximum, [*floors, *swings], self.present)
 
     @property
     def of_ripples(self) -> np.ndarray:
-        """The scales for those, which are judged against what many pulses will have made."""
+        """The scales for ripples, which are judged against what many pulses will have made."""
         return np.maximum(self.scales, self.ahead)
 
     def rises_steeply(self, layers: Layers) -> bool:
@@ -57,11 +62,11 @@ class Ranges:
         return bool((self.present > 1.9 * self.of([u[len(u) // 2] for u in layers])).any())
 
     def foresee(self, layers: Layers, end: float) -> None:
-        """From a slab up to the next cut."""
+        """Note the ranges at the next cut, from a slab that reaches it."""
         self.ahead, self.horizon = self.of([u[-1] for u in layers]), end
 
     def expect(self, layers: Layers, until: float) -> None:
-        """From a slab that ends where errors begin to count, in case shorter ones must follow."""
+        """Note the ranges where errors begin to count, in case shorter slabs must lead there."""
         self.expected, self.until = self.of([u[-1] for u in layers]), until
 
     def accept(self, start: float, end: float) -> None:
@@ -78,23 +83,3 @@ class Ranges:
     def jump(self) -> None:
         """What follows a jump in the data is no part of the swing before it."""
         self.past = []
-
-
-class Ripple:
-    """By how much the solution has changed during the last pulse of a train, and the last pause."""
-
-    def __init__(self) -> None:
-        self.changes: list[np.ndarray] = []
-        self.change: np.ndarray | float = 0.0  # since the last switch
-
-    def add(self, layers: Layers, ranges: Ranges) -> None:
-        self.change = self.change + ranges.most([abs(u[-1] - u[0]) for u in layers])
-
-    def switch(self) -> None:
-        self.changes, self.change = [*self.changes[-2:], np.asarray(self.change)], 0.0
-
-    def share(self, scales: np.ndarray) -> float:
-        """By which it strays from its mean. Before the first switch there was no whole pulse."""
-        if len(self.changes) < 3:
-            return np.inf
-        return _STRAYS * float(np.max(np.array(self.changes[1:]) / scales))

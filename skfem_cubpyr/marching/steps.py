@@ -16,20 +16,21 @@ _SAFETY = 2.0  # the values at those times err about as much as the polynomials 
 _BROAD = 2.5  # a pulse has quicker modes than its leading one, and loses so many times as much
 _STIFF = 0.5  # of the error between the times: the most that a stiff mode leaves at the end
 _AFTER_JUMP = 0.02  # the least accuracy that one step from a jump keeps
-_MOST_CHANGE, _MOST_TREND = 64, 2
+_AIM = 0.85  # of the length that the estimate allows, so that few slabs are rejected
+_MOST_CHANGE = 64  # of the length from slab to slab; an error of nearly 0 tells no more
+_MOST_TREND = 2  # by which the allowed length is taken to grow again, since it may stop
 
 
 def end_error(p: int, z: float, is_one_step: bool) -> float:
-    """Of a mode that turns or grows by z in a slab, over its amplitude.
+    """The error at a slab's end of a mode that turns or grows by z in it, over its amplitude.
 
     The slab is one step of Radau's rule, or else taken for two of Gauss's.
     """
     if is_one_step:
         constant = factorial(p) * factorial(p + 1) / (factorial(2 * p + 1) * factorial(2 * p + 2))
         return constant * z ** (2 * p + 2)
-    return (
-        2 * factorial(p) ** 2 / (factorial(2 * p) * factorial(2 * p + 1)) * (z / 2) ** (2 * p + 1)
-    )
+    constant = factorial(p) ** 2 / (factorial(2 * p) * factorial(2 * p + 1))
+    return 2 * constant * (z / 2) ** (2 * p + 1)
 
 
 class InTime(NamedTuple):
@@ -62,7 +63,7 @@ class InTime(NamedTuple):
 
 
 class Lengths:
-    """Of the slabs. If there is a ``base``, they are its powers of two, and so share factors."""
+    """The slabs' lengths. Given a ``base``, they are it times powers of two, and share factors."""
 
     def __init__(self, p: int, base: float | None) -> None:
         self.p, self.base = p, base
@@ -71,25 +72,24 @@ class Lengths:
         self.allowed = np.inf  # the length at which the last slab would have had no excess
 
     def next_end(self, start: float, end: float) -> float:
-        if end - start <= 1.1 * self.length:
+        """Where the next slab ends on the way to an ``end``, so that it leaves no sliver."""
+        way = end - start
+        if way <= 1.1 * self.length:
             return end
-        if self.base is None:
-            return start + min(
-                self.length, (end - start) / np.ceil(min((end - start) / self.length, 2))
-            )
-        length = self.base * 2 ** np.floor(np.log2(self.length / self.base) + 1e-9)
-        return start + min(length, (end - start) / 2)
+        length = self.length
+        if self.base is not None:
+            length = self.base * 2 ** np.floor(np.log2(length / self.base) + 1e-9)
+        return start + min(length, way / 2)
 
     def restart(self, exempt: float, accuracy: float) -> None:
-        """After a jump in the data, with a time until which the ``accuracy`` need not hold."""
+        """Begin after a jump in the data, with a time for which the accuracy need not hold."""
         self.length = exempt * min(accuracy / _AFTER_JUMP, 1)
         self.allowed, self.rejected = np.inf, None
 
     def settle(self, age: float, accuracy: float) -> None:
         """The first length that counts after a jump is one in which √t is followed."""
-        self.length = min(
-            self.length, age * min((100 * self.p**4 * accuracy) ** (1 / (self.p + 1)), 4)
-        )
+        ratio = (100 * self.p**4 * accuracy) ** (1 / (self.p + 1))
+        self.length = min(self.length, age * min(ratio, 4))
         self.allowed = self.length / _MOST_TREND
 
     def is_stuck(self, excess: float) -> bool:
@@ -101,9 +101,8 @@ class Lengths:
         order = self.p + 1.0
         if self.rejected is not None and np.isfinite([excess, self.rejected[1]]).all():
             order = np.log(self.rejected[1] / excess) / np.log(self.rejected[0] / length)
-        factor = (
-            0.85 * excess ** (-1 / np.clip(order, 0.5, self.p + 1)) if excess < np.inf else 0.25
-        )
+        order = np.clip(order, 0.5, self.p + 1)
+        factor = _AIM * excess ** (-1 / order) if excess < np.inf else 0.25
         self.length = length * float(np.clip(factor, 1 / _MOST_CHANGE, 0.7))
         self.rejected = length, excess
 
@@ -111,7 +110,7 @@ class Lengths:
         """As diffusion smooths a switch out, the allowed length grows, and is taken to go on so."""
         allowed = length * (excess + 1e-30) ** (-1 / (self.p + 1))
         trend = 1 if self.rejected else np.clip(allowed / self.allowed, 1, _MOST_TREND)
-        factor = float(np.clip(0.85 * trend * allowed / length, 0.5, _MOST_CHANGE))
+        factor = float(np.clip(_AIM * trend * allowed / length, 0.5, _MOST_CHANGE))
         # An easy slab that a cut has shortened says nothing against the length before it.
         before = self.length if factor >= 2 and self.length < np.inf else 0
         self.length = max(length * factor, before)

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from .._runtime.dependence import SPACE, TIME, at_time
-from .._runtime.settings import LimitError
 from .._runtime.support import uneven_times
 from ..inputs.data import Datum, of_formula, of_time
 from ..inputs.lighting import path_switches
@@ -14,17 +13,15 @@ from ..inputs.switches import Probe, Span, just_inside
 from ..slabs.equation import Equation
 from ..sources.beams import Beam
 from ..sources.paths import bends
-from ..sources.pulses import Pulses, switches_of
+from ..sources.pulses import Pulses
 
-_PLACES, _SAMPLES = 48, 1 << 14
-_SWING = 0.3  # of its range, by which a function may leave a straight line between two cuts
-_SLACK = 1e-8  # of a span: closer times count as one
-_MOST_FOLLOWED = 1e8  # pulses times cells, which takes hours
-_FEWEST_CELLS = 100  # a slab takes about as long on any smaller mesh
+_PLACES, _SAMPLES = 48, 1 << 14  # at which a datum is sampled; they cost far less than a slab
+_SWING = 0.3  # of its range, by which a function may leave a straight line; half a sine leaves more
+_SLACK = 1e-8  # of a span: closer times count as one, since the searches find them no better
 
 
-def _size(datum: Datum, x: np.ndarray, t: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """One number for each value of a datum, which may be a vector."""
+def _probed(datum: Datum, x: np.ndarray, t: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The sum of a datum's entries at some times and places, or 0 where it is not finite."""
     points = at_time(np.broadcast_to(x[:, None, places], (len(x), len(t), len(places))), t)
     with np.errstate(all="ignore"):
         values = datum.unchecked(points)
@@ -42,7 +39,7 @@ def _swings(probe: Probe, count: int, span: Span, jumps: np.ndarray) -> np.ndarr
 
 
 class Timetable:
-    """Of an equation; ``p`` has the vertices of the 3D mesh."""
+    """When an equation's data switch; ``p`` has the vertices of the 3D mesh."""
 
     def __init__(self, equation: Equation, p: np.ndarray, start: float) -> None:
         self.beams: dict[int, tuple[Beam, str | None]] = {}  # each with the wall that it lights
@@ -50,22 +47,23 @@ class Timetable:
             if where.weight and (beam := where.weight.datum.beam):
                 self.beams.setdefault(id(beam), (beam, where.wall))
         data = [datum for datum in equation.data if datum.varies and not datum.beam]
-        # Each with the beam whose power it is.
-        self.trains: dict[Pulses, Beam | None] = {d.pulsed[0]: None for d in data if d.pulsed}
-        pulsed = ((beam.power, beam) for beam, _ in self.beams.values())
-        self.trains = {k: beam for k, beam in pulsed if isinstance(k, Pulses)} | self.trains
+        powers = [(beam.power, beam) for beam, _ in self.beams.values()]
+        # Each with the beam whose power it is, unless it also drives another datum.
+        self.trains: dict[Pulses, Beam | None] = {
+            power: beam for power, beam in powers if isinstance(power, Pulses)
+        }
+        self.trains |= {datum.pulsed[0]: None for datum in data if datum.pulsed}
         data = [datum.pulsed[1] if datum.pulsed else datum for datum in data]
-        powers = (beam.power for beam, _ in self.beams.values())
-        data += [of_time("power", power) for power in powers if not isinstance(power, Pulses)]
+        data += [of_time("power", power) for power, _ in powers if not isinstance(power, Pulses)]
         data += [of_formula("The form", term) for term in equation.clocks]
         x = p[:, np.linspace(0, p.shape[1] - 1, _PLACES).astype(int)]
         points = at_time(x, start)
         self.probes: list[tuple[Datum, Probe, int]] = [
-            (datum, partial(_size, datum, x), 1 if datum.reads_only(TIME, points) else _PLACES)
+            (datum, partial(_probed, datum, x), 1 if datum.reads_only(TIME, points) else _PLACES)
             for datum in data
             if not datum.reads_only(SPACE, points)
         ]
-        self.is_told = all(datum.terms is not None for datum in data)  # by formulas alone
+        self.is_told = all(datum.terms is not None for datum in data)  # all have formulas
 
     def switches(self, span: Span) -> np.ndarray:
         """When any datum but a train jumps or turns, and the span's end."""
@@ -91,18 +89,3 @@ class Timetable:
                 if (across > 10 * (early + late) + 1e-9 * abs(values).max()).any():
                     return True
         return False
-
-
-def next_switch(train: Pulses, after: float) -> float:
-    start = max(after, train.start - train.period)
-    return float(switches_of(train, (start, start + 2 * train.period))[0])
-
-
-def check_pulses(count: float, cells: int, ripple: float, accuracy: float) -> None:
-    """Refuse to follow more pulses than a run can."""
-    if accuracy < ripple < np.inf and count * max(cells, _FEWEST_CELLS) > _MOST_FOLLOWED:
-        raise LimitError(
-            f"accuracy={accuracy:g} would follow {count:,.0f} pulses in turn on {cells:,} cells, "
-            f"since their ripple is about {ripple:.2g} of the solution. An accuracy above that can "
-            "be reached, and so can a lower one if you give the mean of the pulses instead."
-        )
