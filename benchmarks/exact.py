@@ -14,8 +14,7 @@ from skfem_cubpyr import ElementHybrid4D, Evolution, GaussianBeam, Heat, ScanPat
 from skfem_cubpyr.helpers import dt, grad_x
 
 from . import laser
-
-NODES, WEIGHTS = np.polynomial.legendre.leggauss(100)
+from .green import beam_rise, images, normal, over_delays
 
 
 @dataclass
@@ -66,38 +65,12 @@ def scattered(space, centre, spread, count=300):
     return np.clip(x, space.p.min(axis=1, keepdims=True), space.p.max(axis=1, keepdims=True))
 
 
-def over_delays(kernel, least, most):
-    """∫ kernel(τ) dτ, by the root of the delay τ, in which a flux has no pole."""
-    low, high = np.sqrt([least, most])
-    roots = low + (high - low) * (NODES[:, None] + 1) / 2
-    return (high - low) * WEIGHTS @ (roots * kernel(roots**2))
-
-
-def images(x, centre, ends, reach, shape):
-    """The sum of ``shape(x − y)`` over the images y of a centre in two insulated ends."""
-    length = ends[1] - ends[0]
-    count = int(3 * np.max(reach) / length) + 1
-    shifts = 2 * length * np.arange(-count, count + 1)
-    return sum(shape(x - y - shift) for y in (centre, 2 * ends[0] - centre) for shift in shifts)
-
-
-def normal(x, centre, ends, variance):
-    gauss = images(x, centre, ends, np.sqrt(variance), lambda d: np.exp(-(d**2) / (2 * variance)))
-    return gauss / np.sqrt(2 * np.pi * variance)
-
-
 def weld(degree, space, path, power, radius, kappa, capacity, end):
     """A beam along the tracks of a path, on the top z = 0 of an insulated box."""
     ends, alpha = np.transpose([space.p.min(axis=1), space.p.max(axis=1)]), kappa / capacity
-    tracks = path.times.reshape(-1, 2)
 
     def exact(x, t):
-        def kernel(delay):
-            spreads = 2 * alpha * delay + radius**2 / 4 * np.array([1, 1, 0])[:, None, None]
-            return np.prod(list(map(normal, x, path(t - delay), ends, spreads)), axis=0)
-
-        rises = (over_delays(kernel, max(t - off, 0), t - on) for on, off in tracks if on < t)
-        return power / capacity * sum(rises, 0 * x[0])
+        return beam_rise(x, t, path, power, radius, kappa, capacity, ends)
 
     def sensors(t):
         past = min(t, path.times[-1]) * (1 - np.random.default_rng(1).random(300) ** 3)
@@ -107,7 +80,7 @@ def weld(degree, space, path, power, radius, kappa, capacity, end):
         x = path(past) + offsets * [spread, spread, depth]
         return np.clip(x, ends[:, :1], ends[:, 1:])
 
-    speed = np.linalg.norm(np.diff(path.points[:, :2])) / np.ptp(tracks[0])
+    speed = np.linalg.norm(np.diff(path.points[:, :2])) / np.ptp(path.times[:2])
     settling = 1 / max(4 * speed / radius, 10 * alpha / radius**2)
     cuts = np.union1d(path.times, end)
     exempt = list(zip(cuts, cuts[:-1] + np.minimum(settling, np.diff(cuts) / 10), strict=False))

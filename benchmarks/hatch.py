@@ -9,6 +9,7 @@ from skfem import MeshHex
 from skfem_cubpyr import GaussianBeam, Heat, ScanPath, ThermalHistory
 
 from .common import isolated, table
+from .green import beam_rise
 
 KAPPA, CAPACITY, START, MELTING, POWER, RADIUS = 20.0, 4e6, 300.0, 1700.0, 40.0, 50e-6
 BOX = 1e-3 * np.array([[-0.4, 1.2], [-0.4, 0.8], [-0.8, 0]])
@@ -18,19 +19,7 @@ POOL_TIME, POOL = 1.6e-3, 1e-6 * np.array([272, 107, 35.5])  # by Green's functi
 
 def exact(x, t):
     """The temperatures at points ``(3, n)`` and times ``(n,)`` before the walls matter."""
-    nodes, weights = np.polynomial.legendre.leggauss(96)
-    diffusivity = KAPPA / CAPACITY
-    rise = 0.0
-    for on, off in PATH.times.reshape(-1, 2):
-        # In the root of the time since the heat came, the integrand has no pole.
-        low, high = np.sqrt(np.clip([t - off, t - on], 0, None))
-        root = low + (high - low) * (nodes[:, None] + 1) / 2 + 1e-30
-        centre = PATH(np.clip(t - root**2, on, off))
-        variance = RADIUS**2 / 4 + 2 * diffusivity * root**2
-        across = ((x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2) / (2 * variance)
-        kernel = np.exp(-across - x[2] ** 2 / (4 * diffusivity * root**2)) / variance
-        rise += (high - low) * (weights @ kernel)
-    return START + POWER * rise / (2 * np.pi * CAPACITY * np.sqrt(np.pi * diffusivity))
+    return START + beam_rise(x, t, PATH, POWER, RADIUS, KAPPA, CAPACITY)
 
 
 def exact_cooling(x):

@@ -13,6 +13,7 @@ from skfem_cubpyr import GaussianBeam, Heat, TemperatureDependent
 
 from . import peers
 from .common import fastest, isolated, peak_megabytes, table
+from .green import beam_rise
 
 KAPPA, CAPACITY, POWER, RADIUS, SPEED, DEPTH, READ = 0.02, 4e-3, 40.0, 0.1, 100.0, 2.0, 0.01
 
@@ -34,21 +35,9 @@ def sensors(t):
     return x
 
 
-def exact(x, t, width, count=500):
-    """Green's function of the insulated plate, by images, integrated over the delay s²."""
-    even = (np.arange(count)[:, None] + 0.5) / count
-    s = even**2 * np.sqrt(t)  # closer together at first, for points just below the top
-    spread = 2 * KAPPA / CAPACITY * s**2
-
-    def normal(offsets, variance):
-        return sum(np.exp(-(d**2) / (2 * variance)) for d in offsets) / np.sqrt(
-            2 * np.pi * variance
-        )
-
-    kernel = 2 * normal([x[2], x[2] - 2 * DEPTH, x[2] + 2 * DEPTH], spread)
-    for y, c in zip(x[:2], path(t - s**2), strict=False):
-        kernel *= normal([y - c, y + c - width, y + c + width], RADIUS**2 / 4 + spread)
-    return POWER / CAPACITY * (kernel * 4 * s * even).mean(axis=0) * np.sqrt(t)
+def exact(x, t, width):
+    box = [(-width / 2, width / 2)] * 2 + [(0, DEPTH)]
+    return beam_rise(x, t, path, POWER, RADIUS, KAPPA, CAPACITY, box)
 
 
 def error(readings, width):

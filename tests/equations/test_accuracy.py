@@ -9,6 +9,7 @@ from skfem import BilinearForm, LinearForm
 from skfem.helpers import dot
 
 import skfem_cubpyr as cp
+from benchmarks.green import beam_rise
 from skfem_cubpyr import GaussianBeam, Heat, Pulses, ScanPath, TemperatureDependent
 from skfem_cubpyr.helpers import dt, grad_x
 
@@ -40,15 +41,7 @@ def plate(kind="hexahedra", top=0.0):
 
 def green(x, t, path=TRACK):
     """The rise in a half-space of steel under a beam of 40 W and 50 µm."""
-    rise = 0.0
-    for on, off in path.times.reshape(-1, 2)[path.times[::2] < t]:
-        low, high = np.sqrt(np.clip([t - off, t - on], 0, None))
-        root = low + (high - low) * (np.arange(400)[:, None] + 0.5) / 400
-        centre, spread = path(t - root**2), 1e-5 * root**2
-        across = ((x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2) / (25e-6**2 + spread)
-        kernel = np.exp(-(across + x[2] ** 2 / spread) / 2) / (25e-6**2 + spread)
-        rise += (high - low) * kernel.mean(axis=0)
-    return 40 / 4e6 * rise * 4 / (2 * np.pi * np.sqrt(2 * np.pi * 1e-5))
+    return beam_rise(x, t, path, 40.0, 50e-6, 20.0, 4e6)
 
 
 def beam_error(slabs, path=TRACK, top=0.0):

@@ -13,7 +13,8 @@ from skfem.helpers import dot
 
 import skfem_cubpyr as cp
 from benchmarks import exact
-from benchmarks.exact import Case, box, normal, over_delays, scattered
+from benchmarks.exact import Case, box, scattered
+from benchmarks.green import normal, over_delays
 from skfem_cubpyr import GaussianBeam, Heat, TemperatureDependent
 from skfem_cubpyr.helpers import dt, grad_x
 
