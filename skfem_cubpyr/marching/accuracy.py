@@ -37,6 +37,9 @@ _SHORTEST = 1e-9  # of an interval of the user's times: steps that are shorter h
 # The promise holds again so far on the way from a jump to the next cut, and after a pulse within
 # this share of the time for which the beam was lit. docs/marching.md states both.
 _EXEMPT, _AFTER_PULSE = 0.1, 0.5
+# Of a beam's time to settle, if it has gone off. The end of its track freezes within that time, and
+# its cooling rate would be far off. This takes about one more slab, and no finer cells.
+_WHEN_OFF = 0.1
 # Of the accuracy: a residual that adds no visible error, if the balance is kept and if it is not.
 _SOLVED, _SOLVED_CLOSELY = 3e-2, 1e-4
 _MOST_FORCED = 3  # slabs in a row that miss the accuracy at the shortest length; a jump takes fewer
@@ -226,7 +229,8 @@ class AccurateMarch(March[S]):
         if self.last is None and any(isinstance(state, Snapshot) for state in self.starts):
             tracks = self.stretches.tracks  # any may have gone off just before a restart
         for track in tracks:
-            exempt = min(exempt, track.settling(span, partial(self._diffusivity, start)))
+            settling = track.settling(span, partial(self._diffusivity, start))
+            exempt = min(exempt, settling if track in self.stretches.lit else _WHEN_OFF * settling)
         self.phase = Phase(start, start + exempt)
         self.lengths.restart(exempt, self.accuracy if self.last is not None else 1.0)
         self.judge.jump()

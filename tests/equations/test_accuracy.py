@@ -328,6 +328,23 @@ def test_a_spot_meets_the_accuracy_during_a_pulse_and_after_it(degree, duration,
         assert abs(slab.history(x, t) - 300 - right).max() < 2 * accuracy * right.max()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("path", "power"), [(TRACK, 40.0), (lambda t: (t, 0 * t, 0 * t), lambda t: 40.0 * (t < 4e-4))]
+)
+def test_the_end_of_a_track_cools_at_its_rate(path, power):
+    """These points freeze 2 to 10 µs after the beam has gone off."""
+    x = 1e-6 * np.array([[430, 433, 420, 410, 410], [0, 0, 25, 35, 39], [0] * 5])
+    history = cp.ThermalHistory(x, [1700])
+    problem = Heat(2, **STEEL, neumann={"z1": GaussianBeam(path, power, 50e-6)})
+    for slab in problem.march(plate(), [0, 1e-3], accuracy=0.02):
+        history.add(slab)
+    t = 4e-4 + np.linspace(0, 1e-5, 1001)
+    right = np.array([green(point[:, None], t) for point in x.T])
+    rates = [np.interp(-1400, -u, -np.gradient(u, t), np.nan, np.nan) for u in right]
+    assert history.cooling(1700).rate == pytest.approx(rates, rel=0.1)
+
+
 def test_the_mesh_follows_a_flux_to_where_it_lands():
     problem = Heat(1, **STEEL, neumann={"z1": GaussianBeam(TRACK, 40.0, 50e-6)})
     space = plate(top=4e-4)
