@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
-from .._runtime.dependence import at_time
+from .._runtime.dependence import at_time, in_three
 from .._runtime.mpi import Communicator, check_same, is_first, together
 from .._runtime.types import FilePath
 from .._runtime.writing import replacing
@@ -25,6 +25,7 @@ from .events import NO_CROSSINGS, PLACE, check_grid, completed, crossings_in, ev
 from .solution import Solution, consolidation_of, scalar_field
 
 FORMAT, VERSION = "skfem-cubpyr thermal history", 2
+_STATE = ("cells", "x", "levels", "peak", "last", "above", "falls", "end", "consolidated")
 
 
 class Cooling(NamedTuple):
@@ -50,7 +51,8 @@ class ThermalHistory:
     Parameters
     ----------
     where
-        Points ``(3, n)``, or a 3D mesh as `MeshHybrid4D.init_extruded` takes it, for its vertices.
+        Points ``(3, n)``, or a mesh as `MeshHybrid4D.init_extruded` takes it, for its vertices.
+        On a line or a plane, points may have its own number of rows.
     temperatures
         Those for which `time_above` and `cooling` will be asked.
     events
@@ -65,23 +67,28 @@ class ThermalHistory:
     def __init__(
         self, where: "ArrayLike | SpaceInput", temperatures: ArrayLike = (), *, events: bool = False
     ) -> None:
+        self._given: np.ndarray | None = None  # the points, in as many rows as the user gave
         if isinstance(where, (np.ndarray, list, tuple)):
-            if np.shape(where)[:1] == (4,) or not np.size(where):
-                raise ValueError(f"where must have shape (3, n), x, y, z, not {np.shape(where)}.")
-            self.points = in_space(where).copy()
+            if np.shape(where)[:1] not in ((1,), (2,), (3,)) or not np.size(where):
+                hint = " It looks transposed." if np.shape(where)[1:] == (3,) else ""
+                raise ValueError(
+                    f"where must have shape (3, n), x, y, z, not {np.shape(where)}.{hint}"
+                )
+            self.points = in_space(where, len(where)).copy()
+            self._given = self.points[: len(where)]
             self._x = self.points.reshape(3, -1)
             self._cells = np.arange(self._x.shape[1])[:, None]
         else:
             solid = imported(where, only_warn=True)  # type: ignore[arg-type]
             # The tetrahedra of a map also have vertices at the centres of wedges.
-            self.points, self._x = solid.p, solid.section.p
+            self.points, self._x = in_three(solid.p), in_three(solid.section.p)
             self._cells = as_tetrahedra(solid.section).t.T.astype(np.int64)
         self._levels = np.unique(np.asarray(temperatures, dtype=float))
         if not np.isfinite(self._levels).all():
             raise ValueError(f"temperatures must be finite numbers, not {temperatures!r}.")
         if events and not len(self._levels):
             raise ValueError("events=True needs temperatures, such as the liquidus.")
-        self._crossings = [NO_CROSSINGS] if events else []
+        self._crossings = [NO_CROSSINGS] if events else []  # empty if none are kept
         count = self._x.shape[1]
         self._order = cKDTree(self._x.T).indices
         self._peak, self._last = np.full((2, count), np.nan)
@@ -96,6 +103,8 @@ class ThermalHistory:
         if not isinstance(solution, Solution):
             raise TypeError(f"solution must be a Solution, not a {type(solution).__name__}.")
         field = scalar_field(solution, "A thermal history")
+        if self._given is not None:
+            in_space(self._given, field.dim)  # refuses those of another dimension
         start, end = field.span
         if abs(start - self._end) > time_slack(field.span):
             raise ValueError(
@@ -159,7 +168,7 @@ class ThermalHistory:
         return Cooling(*map(self._shaped, self._falls[self._row(temperature)]))
 
     def _maps(self) -> dict[str, np.ndarray]:
-        """Each name starts with a letter, so that no spreadsheet reads it as a formula."""
+        """All results by name. Each name starts with a letter, lest it be read as a formula."""
         self._check_seen()
         maps = {"peak": self._peak}
         if np.isfinite(self._consolidated).any():
@@ -188,9 +197,7 @@ class ThermalHistory:
                 write_grid(Step(self._end, self._x.T, self._cells, maps), temporary)
             else:
                 table = np.hstack([self._x.T, *maps.values()])[: self.points[0].size]
-                np.savetxt(
-                    temporary, table, "%.15g", ",", header=",".join([*"xyz", *maps]), comments=""
-                )
+                _write_csv(temporary, [*"xyz", *maps], table)
 
     def save(self, path: FilePath) -> Path:
         """Write maps for ParaView (``.vtu``), a table (``.csv``), or all for `load` (``.npz``)."""
@@ -221,7 +228,7 @@ class ThermalHistory:
         with together(self._comm):
             if is_first(self._comm):
                 with replacing(file) as temporary:
-                    np.savetxt(temporary, table, "%.15g", ",", header="x,y,z,tm,tl,cr", comments="")
+                    _write_csv(temporary, [*"xyz", "tm", "tl", "cr"], table)
         return file
 
     @classmethod
@@ -251,11 +258,12 @@ class ThermalHistory:
         return history
 
 
-_STATE = ("cells", "x", "levels", "peak", "last", "above", "falls", "end", "consolidated")
+def _write_csv(path: Path, names: list[str], table: np.ndarray) -> None:
+    np.savetxt(path, table, "%.15g", ",", header=",".join(names), comments="")
 
 
 def _consolidated_at_end(solution: Solution, x: np.ndarray) -> np.ndarray:
-    """NaN outside the material, and everywhere if there is no powder."""
+    """How dense the powder is at the end; NaN outside the material, or if there is no powder."""
     found = np.full(x.shape[1], np.nan)
     if (consolidation := consolidation_of(solution)) is not None:
         points = at_time(x, solution.times[-1])

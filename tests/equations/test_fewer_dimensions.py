@@ -211,6 +211,42 @@ def test_heat_has_its_walls_joints_and_balance(kind):
 
 
 @each_space
+@pytest.mark.parametrize("given", ["mesh", "own rows", "three rows"])
+def test_a_thermal_history_and_its_files(kind, given, tmp_path):
+    """u = 2 + x − t falls through 1.5 at t = x + 0.5."""
+    space = kind().refined(1)
+    x = np.pad(space.p, [(0, 3 - space.dim()), (0, 0)])
+    where = {"mesh": space, "own rows": space.p, "three rows": x}[given]
+    history = cp.ThermalHistory(where, [1.5], events=True)
+
+    def exact(x):
+        return 2 + x[0] - x[3]
+
+    problem = Heat(source=-1.0, initial=exact, dirichlet={"lateral": exact})
+    for slab in problem.march(space, [0, 0.8, 2]):
+        history.add(slab)
+        history = cp.ThermalHistory.load(history.save(tmp_path / "state.npz"))
+    assert history.points == pytest.approx(x)
+    table = np.genfromtxt(history.save(tmp_path / "maps.csv"), delimiter=",", names=True)
+    assert [table["z"], table["peak"]] == pytest.approx(np.array([x[2], 2 + x[0]]), abs=1e-5)
+    maps = meshio.read(history.save(tmp_path / "maps.vtu"))
+    assert maps.point_data["cooling_time_1.5"].ravel() == pytest.approx(maps.points[:, 0] + 0.5)
+    events = np.loadtxt(history.save_events(tmp_path / "e.csv", 1.5), delimiter=",", skiprows=1)
+    right = np.array([*x, 0 * x[0], x[0] + 0.5, 1 + 0 * x[0]])
+    assert events.T == pytest.approx(right, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "where"),
+    [(MeshHex, places(2)), (MeshQuad, places(1)), (MeshLine, places(2)), (MeshLine, [0, 0.5, 1])],
+)
+def test_a_thermal_history_refuses_points_of_another_dimension(kind, where):
+    slab = last(Heat().march(kind(), [0, 1]))
+    with pytest.raises(ValueError, match="must have shape"):
+        cp.ThermalHistory(where).add(slab)
+
+
+@each_space
 def test_a_part_grows(kind):
     problem = Heat(deposition=(lambda x: np.where(x[0] < 0.5, -np.inf, 1.0), 4.0))
     assert last(problem.march(kind().refined(2), [0, 2])).heat(2) == pytest.approx(2)
