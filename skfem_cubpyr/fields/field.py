@@ -55,7 +55,7 @@ class Sample:
 
 
 class Field(ABC):
-    """Continuous, and of one degree; ``times`` are the cuts between its slabs."""
+    """A scalar function of one degree; ``times`` are the cuts between its slabs."""
 
     def __init__(self, dofs: HybridDofs, values: np.ndarray, times: np.ndarray) -> None:
         self.dofs, self.values, self.times = dofs, values, times
@@ -94,10 +94,10 @@ class Field(ABC):
     @property
     @abstractmethod
     def ndofs(self) -> int:
-        """Of the space of this degree in space-time, over all ranks."""
+        """The number of DOFs of this degree in space-time, over all ranks."""
 
     def _strength(self, data: MeshData) -> int:
-        """Of the rules over space."""
+        """The degree that rules over space integrate exactly."""
         return max(2 * self.space.p + 2, curved_strength(data, self.space.p))
 
     def _wrapped(self, t: np.ndarray) -> np.ndarray:
@@ -149,7 +149,7 @@ class Field(ABC):
         return values
 
     def history(self, x: np.ndarray, times: np.ndarray, outside: float | None) -> np.ndarray:
-        """At the places ``(3, n)``, as ``(ntimes, n)``; ``outside`` where there is no material."""
+        """The values ``(ntimes, n)`` at places ``(3, n)``; ``outside`` where no material is."""
         points = at_time(x[:, None].repeat(len(times), axis=1), self._wrapped(times)[:, None])
         if outside is None:
             return self(points)
@@ -173,7 +173,7 @@ class Field(ABC):
 
 
 def _count(dofs: HybridDofs) -> int:
-    """Over all ranks."""
+    """The number of DOFs over all ranks."""
     return round(SharedDofs(dofs).total(np.ones(dofs.N))) if dofs.data.comm else dofs.N
 
 
@@ -211,9 +211,8 @@ class MeshField(Field):
         return find(self.dofs.data, x)
 
     def _sample(self, chunk: Chunk) -> Sample:
-        return Sample(
-            chunk, None, self.space, self.values[self.nodes[chunk.shape][:, chunk.columns]]
-        )
+        local = self.values[self.nodes[chunk.shape][:, chunk.columns]]
+        return Sample(chunk, None, self.space, local)
 
     def _samples(self, x: np.ndarray, find: Finder) -> Iterator[tuple[np.ndarray, Sample]]:
         data = self.dofs.data
@@ -344,10 +343,8 @@ class ProductField(Field):
         section = self._section(t)
         domain = cell_domain(section, collapsed(self._strength(section)))
         for chunk in map(domain.chunk, domain.partition()):
-            yield (
-                Sample(chunk, t, self.space, u[self.nodes[chunk.shape][:, chunk.columns]]),
-                chunk.dx,
-            )
+            local = u[self.nodes[chunk.shape][:, chunk.columns]]
+            yield Sample(chunk, t, self.space, local), chunk.dx
 
     def at(self, t: float) -> Snapshot:
         return trace_on(self.dofs, self._section(t)).snapshot(self._layer(t), self.bounds)
@@ -355,11 +352,10 @@ class ProductField(Field):
     def tetrahedra(self, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         p, tets, probes = _tetrahedra(self.dofs, self._section(t))
         u = self._layer(t)
-        u = (
-            u[self.dofs.components[0].nodes.at_vertices(p.shape[1])]
-            if probes is None
-            else probes @ u
-        )
+        if probes is None:
+            u = u[self.dofs.components[0].nodes.at_vertices(p.shape[1])]
+        else:
+            u = probes @ u
         return in_three(p), tets, u.clip(*self.bounds)
 
     @cached_property
@@ -372,13 +368,12 @@ class ProductField(Field):
                 a_step = _count(HybridDofs(self.extrusion.step(0).data, self.dofs.element)) - layer
             counts[self.space] = layer, a_step
         layer, a_step = counts[self.space]
-        return layer * (not self.cyclic) + self.extrusion.nsteps * a_step
+        return self.extrusion.nsteps * a_step + (0 if self.cyclic else layer)
 
     def on_cells_if_cheap(self) -> np.ndarray:
         """`on_cells`, or the bare values of a history whose 4D cells would fill the memory."""
-        return (
-            self.on_cells() if sum(self.extrusion.counts().values()) < 1e6 else self.values.ravel()
-        )
+        is_cheap = sum(self.extrusion.counts().values()) < 1e6
+        return self.on_cells() if is_cheap else self.values.ravel()
 
     def on_cells(self) -> np.ndarray:
         """The values at the nodes of the 4D cells."""

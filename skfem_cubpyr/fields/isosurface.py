@@ -25,13 +25,13 @@ _CHILDREN = np.array(
         [6, 8, 9, 3, 8, 8, 9, 9],
     ]
 )
-_FLAT = 2e-3  # of the greatest height above the level
-_MOST_HALVINGS = 7
+_FLAT = 2e-3  # of the greatest height above the level: a bend that moves the surface as little
+_MOST_HALVINGS = 7  # each quarters a bend, so more would only chase a kink
 _ENOUGH = 10_000  # tetrahedra on the isosurface resolve it, unless it is mere noise
 
 
 class _Points(NamedTuple):
-    """Each lies in one cell, at the canonical place y."""
+    """Points that each lie in one cell, at the canonical place y."""
 
     cells: np.ndarray
     y: np.ndarray
@@ -54,14 +54,15 @@ class _Near:
         masks = [np.zeros(0, bool)]
         for shape, local in nodal.items():
             top = local.max(axis=0)
-            # From degree 2 on, a function may exceed its nodal values.
-            masks.append(top + (self.space.p > 1) * (top - local.min(axis=0)) / 2 > level)
+            if self.space.p > 1:  # a function may then exceed its nodal values
+                top = top + np.ptp(local, axis=0) / 2
+            masks.append(top > level)
             self.local[shape] = local.T[None, masks[-1]]
         cells = data.cells.only(np.concatenate(masks))
         self.data = MeshData(data.p, cells, periodic=data.periodic, bends=data.bends)
 
     def points(self, cells: np.ndarray, y: np.ndarray, x: np.ndarray) -> _Points:
-        """With their heights. ``x`` has the places that they would have in straight cells."""
+        """Some points with their heights. ``x`` has their places as if the cells were straight."""
         heights = np.empty(len(cells))
         for shape, where, columns in self.data.cells.split(cells):
             sums = self.space.sums(shape, y.take(where, axis=1), self.local[shape], columns)
@@ -135,7 +136,7 @@ def _measure(x: np.ndarray, h: np.ndarray, tets: np.ndarray, box: np.ndarray) ->
 def hot_region(
     field: Field, t: float, level: float, axes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Of what is above a level on this rank: its ends along orthonormal axes, and its volume.
+    """The ends along orthonormal axes, and the volume, of what is above a level on this rank.
 
     Tetrahedra near the isosurface are halved until the field is nearly linear on them.
     """

@@ -31,7 +31,7 @@ class Lattice:
         return (self.box[0] + indices * self.spacing).T
 
     def keys_around(self, boxes: np.ndarray) -> np.ndarray:
-        """Of the corners of all its cubes that reach into some boxes ``(n, 2, 3)``, in order."""
+        """The sorted keys of the corners of its cubes that reach into boxes ``(n, 2, 3)``."""
         low, high = ((boxes - self.box[0]) / self.spacing).swapaxes(0, 1)
         first = np.floor(low + _SLACK).clip(0, self.counts).astype(np.int64)
         last = np.ceil(high - _SLACK).clip(first, self.counts).astype(np.int64)
@@ -40,7 +40,7 @@ class Lattice:
 
 @compiled
 def _keys_between(first: np.ndarray, last: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    """Of the nodes in some ranges of indices ``(n, 3)``, with repeats."""
+    """The keys of the nodes in some ranges of indices ``(n, 3)``, with repeats."""
     sizes = last - first + 1
     keys = np.empty((sizes[:, 0] * sizes[:, 1] * sizes[:, 2]).sum(), np.int64)
     count = 0
@@ -57,7 +57,7 @@ def _keys_between(first: np.ndarray, last: np.ndarray, shape: np.ndarray) -> np.
 def _trilinear(
     keys: np.ndarray, table: np.ndarray, counts: np.ndarray, z: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
-    """At places ``(3, n)`` in units of the spacing, from those corners that have a value."""
+    """Interpolate at places ``(3, n)``, in units of the spacing, among the corners with a value."""
     values = np.full(len(rows), np.nan)
     for n in range(len(rows)):
         i = min(int(z[0, n]), counts[0] - 1)
@@ -91,7 +91,7 @@ class Readings:
 
     @cached_property
     def peaks(self) -> np.ndarray:
-        """Up to each time."""
+        """The highest values up to each time."""
         return np.fmax.accumulate(self.values)
 
     @cached_property
@@ -111,11 +111,11 @@ class Readings:
         return values
 
     def peak(self, x: np.ndarray) -> np.ndarray:
-        """At points ``(4, n)``, of the readings up to their times."""
+        """The highest readings at points ``(4, n)``, up to their times."""
         return self._at(self.peaks, x, np.searchsorted(self.times, x[3], "right") - 1)
 
     def present(self, x: np.ndarray) -> np.ndarray:
-        """At points ``(4, n)``, between the readings before and after their times."""
+        """The values at points ``(4, n)``, between the readings before and after their times."""
         position = np.interp(x[3], self.times, np.arange(len(self.times)))
         rows = np.minimum(position.astype(int), len(self.times) - 2)
         before, after = (self._at(self.values, x, rows + k) for k in (0, 1))
@@ -144,20 +144,20 @@ class Melted:
     during: Readings | None = None
 
     def peak(self, x: np.ndarray) -> np.ndarray:
-        """At points ``(4, n)``, up to their times; NaN far from all that has melted."""
+        """The peaks at points ``(4, n)``, up to their times; NaN far from all that has melted."""
         peak = np.full(x.shape[1], np.nan)
         for readings in filter(None, [*self.before, self.during]):
             peak = np.fmax(peak, readings.peak(x))
         return peak
 
     def mapped(self, rising: Callable[[np.ndarray], np.ndarray]) -> "Melted":
-        """With a function of the temperatures in their place."""
+        """The same, with a rising function of the temperatures in their place."""
         before = tuple(replace(own, values=rising(own.values)) for own in self.before)
         during = self.during and replace(self.during, values=rising(self.during.values))
         return Melted(before, during)
 
     def until(self, t: float) -> "Melted":
-        """For a solution that starts from the state at a time, with any clock."""
+        """What has melted by a time, for a solution that starts from there with any clock."""
         if self.during is None:
             return self
         new, others = self.during.settled(t), []

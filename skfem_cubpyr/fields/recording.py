@@ -11,7 +11,7 @@ from .field import Field, ProductField
 from .lattices import Lattice, Readings
 
 _SHIFT = 0.15  # of a pool's volume: what it may leave and gain between two readings
-_MOST_HALVINGS = 6  # of the time between two readings
+_MOST_HALVINGS = 6  # of the time between two readings, since a pool that jumps never settles
 _MOST_LAYERS = 16  # of a slab of 4D cells, that are read at first
 _FEW_NODES, _NODES_A_CELL = 30_000, 8  # in a pool, on a lattice that is not too fine
 _FINEST = 20  # halvings of the domain, so that a key has 64 bits
@@ -20,6 +20,7 @@ _Reading = tuple[np.ndarray, np.ndarray]  # the keys of some nodes, and their va
 
 
 def _first_times(field: Field) -> np.ndarray:
+    """The times that are read at first: 2p in each step, or in each layer of 4D cells."""
     times = field.times
     if not isinstance(field, ProductField):
         layers = np.unique(np.concatenate(gathered(field.comm, np.unique(field.dofs.data.p[3]))))
@@ -30,7 +31,7 @@ def _first_times(field: Field) -> np.ndarray:
 
 
 def _hot_cells(field: Field, t: float, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """Boxes ``(n, 2, dim)`` around those of all ranks at one time, and the box of the domain."""
+    """Boxes ``(n, 2, dim)`` around all ranks' cells above a level, and the box of the domain."""
     if isinstance(field, ProductField):
         state = field.at(t)
         p, pairs = state.data.p, state.local.items()
@@ -46,7 +47,10 @@ def _hot_cells(field: Field, t: float, level: float) -> tuple[np.ndarray, np.nda
 
 
 def _lattice(boxes: np.ndarray, domains: np.ndarray, p: int) -> Lattice:
-    """As fine as the nodes of the smaller cells of a pool. It halves the domain, so few occur."""
+    """A lattice as fine as the nodes of a pool's smaller cells.
+
+    It halves the domain along each axis, so that most slabs get the same one.
+    """
     box = np.array([domains[:, 0].min(axis=0), domains[:, 1].max(axis=0)])
     shares = ((boxes[:, 1] - boxes[:, 0]) / (box[1] - box[0])).clip(2.0**-_FINEST)
     halvings = np.ceil(np.log2(p / np.quantile(shares, 0.25, axis=0)) - 0.25).clip(0, _FINEST)
@@ -77,7 +81,7 @@ class _Recorder:
         return min(len(first), len(last)) - common > _SHIFT * max(len(first), len(last))
 
     def fill(self, start: float, end: float, halvings: int = 0) -> None:
-        """Between two times that have been read."""
+        """Add readings between two times that have been read, until the pool shifts little."""
         if halvings < _MOST_HALVINGS and self._has_shifted(start, end):
             middle = (start + end) / 2
             self.read(middle, _hot_cells(self.field, middle, self.level)[0])
@@ -95,7 +99,7 @@ class _Recorder:
 
 
 def recorded(field: Field, level: float, lattice: Lattice | None = None) -> Readings | None:
-    """The same on all ranks, unless nothing is hotter. By default, the lattice suits the mesh."""
+    """The readings above a level, if any; on all ranks. By default, the lattice suits the mesh."""
     if not any(gathered(field.comm, (field.values > level).any())):
         return None
     times = _first_times(field).tolist()

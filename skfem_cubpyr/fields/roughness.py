@@ -42,7 +42,7 @@ def _highest(dim: int, p: int) -> np.ndarray:
 
 
 def _monomials(x: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    """At points ``(dim, ...)``, along a new first axis."""
+    """The monomials of some powers at points ``(dim, ...)``, along a new first axis."""
     return np.array([np.prod(x.repeat(row, axis=0), axis=0) for row in powers])
 
 
@@ -52,14 +52,14 @@ def node_points(shape: Shape, p: int) -> Points:
 
 @cache
 def _leading(shape: Shape, p: int) -> np.ndarray:
-    """From nodal values to the highest coefficients of the best polynomial of degree p."""
+    """The matrix from nodal values to the highest coefficients of the best fit of degree p."""
     fit = np.linalg.pinv(_monomials(node_points(shape, p).y, _powers(shape.dim, p)).T)
     return fit[: len(_highest(shape.dim, p))]
 
 
 @cache
 def _slopes(shape: Shape, space: Space) -> np.ndarray:
-    """From nodal values to the canonical gradients at the vertices, one after another."""
+    """The matrix from nodal values to the canonical gradients at each vertex in turn."""
     y = vertices(shape)
     table = space.tabulate(shape, y + _INSIDE * (y.mean(axis=1, keepdims=True) - y))
     return table[1 : 1 + shape.dim].swapaxes(0, 1).reshape(shape.nverts * shape.dim, -1)
@@ -114,7 +114,7 @@ def _gaps(
 
 
 class _Derivatives:
-    """Those in x of a space's functions on the cells of one shape."""
+    """The derivatives in x of a space's functions on the cells of one shape."""
 
     def __init__(self, data: MeshData, shape: Shape, space: Space) -> None:
         self.shape, self.space = shape, space
@@ -138,15 +138,14 @@ class _Derivatives:
             local = local - (gradient * self.places).sum(axis=0)
         found = {p: (local.T @ _leading(shape, p).T)[:, None] @ self.to_space}
         if p > 1:
-            canonical = (local.T @ _slopes(shape, self.space).T).reshape(
-                -1, shape.nverts, shape.dim
-            )
+            slopes = local.T @ _slopes(shape, self.space).T
+            canonical = slopes.reshape(-1, shape.nverts, shape.dim)
             found[1] = canonical @ self.inverse + gradient.T
         return found
 
 
 class Roughness:
-    """For one space on the cells of one mesh, wherever those have moved to.
+    """Estimates the errors of one space on the cells of one mesh, wherever those have moved to.
 
     ``slots`` numbers the vertices of each cell, so that those with one number share their mean.
     Other ranks add to the sums ``(n, nslots)`` by ``whole``.
@@ -192,7 +191,5 @@ class Roughness:
         errors = 2 / 3 * peak(p) * self._gaps(data, p, [orders[p] for orders in own])
         if p == 1:
             return errors
-        of_kinks = (
-            _KINKS * peak(p) / peak(p, 1) * self._gaps(data, 1, [orders[1] for orders in own])
-        )
-        return np.maximum(errors, of_kinks)
+        of_gradients = self._gaps(data, 1, [orders[1] for orders in own])
+        return np.maximum(errors, _KINKS * peak(p) / peak(p, 1) * of_gradients)

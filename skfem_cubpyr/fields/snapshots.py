@@ -40,7 +40,7 @@ class Trace:
         return Snapshot(self.data, self.space, local, bounds)
 
     def node_places(self) -> np.ndarray:
-        """``(3, total)``, with zeros for the DOFs that it lacks."""
+        """The places ``(3, total)`` of the slab's DOFs, with zeros for those that it lacks."""
         x = np.zeros((len(self.data.p), self.total))
         for shape, block in self.nodes.items():
             points = Points(shape, lattice(shape, self.space.p).points / self.space.p)
@@ -48,7 +48,7 @@ class Trace:
         return x
 
     def extreme(self, u: np.ndarray, sign: int, bounds: tuple[float, float]) -> float:
-        """That of the `snapshot`, which need not be made if it is linear on a whole 3D mesh."""
+        """The `Snapshot.extreme` of some values. At degree 1 on a whole 3D mesh, a node has it."""
         if self.space.p == 1 and self.data.nvertices == len(u):
             return min((sign * u).max(initial=-np.inf), sign * bounds[sign > 0])
         return self.snapshot(u, bounds).extreme(sign)
@@ -66,7 +66,7 @@ def _facet_nodes(shape: Shape, f: int, p: int) -> np.ndarray:
 
 @cache
 def _bernstein(shape: Shape, space: Space) -> np.ndarray:
-    """From nodal values to the coefficients on the halves of each collapsed axis of a cell."""
+    """The matrix from nodal values to Bernstein's coefficients on the halves of a cell's axes."""
     cones, k = cones_of(shape), np.arange(space.p + 1)
     z = (k + 0.5) / len(k)
     inverse = np.linalg.inv(comb(space.p, k) * z[:, None] ** k * (1 - z[:, None]) ** k[::-1])
@@ -77,13 +77,13 @@ def _bernstein(shape: Shape, space: Space) -> np.ndarray:
 
 
 def trace_on(dofs: HybridDofs, section: MeshData) -> Trace:
-    """Of a 3D mesh where it has moved to."""
+    """The trace on a 3D mesh, which has moved to the places of a ``section``."""
     space, nodes = dofs.components[0][:2]
     return Trace(section, space, nodes.blocks, nodes.total)
 
 
 def trace_of(dofs: HybridDofs, sides: np.ndarray | None = None) -> Trace:
-    """Of the sides of a 4D mesh that lie at one instant, or of a 3D mesh itself."""
+    """The trace on sides of a 4D mesh that lie at one instant, or on a 3D mesh itself."""
     data = dofs.data
     space, nodes = dofs.components[0][:2]
     if sides is None:
@@ -92,11 +92,9 @@ def trace_of(dofs: HybridDofs, sides: np.ndarray | None = None) -> Trace:
     verts = defaultdict(list)
     owners = defaultdict(list)
     for shape, f, where, columns in split_sides(data.cells, sides):
-        kind = facets(shape)[f].shape
+        kind, corners = facets(shape)[f].shape, np.array(facets(shape)[f].verts)
         found[kind].append(nodes.blocks[shape][np.ix_(_facet_nodes(shape, f, space.p), columns)])
-        verts[kind].append(
-            data.cells.blocks[shape][np.ix_(np.array(facets(shape)[f].verts), columns)]
-        )
+        verts[kind].append(data.cells.blocks[shape][np.ix_(corners, columns)])
         owners[kind].append(sides[where] // MAX_FACETS)
     blocks = {kind: np.hstack(found[kind]) for kind in sorted(found, reverse=True)}
     cells = Cells({kind: np.hstack(verts[kind]) for kind in blocks})
@@ -171,6 +169,7 @@ class Components:
         return stacked([part(points) for part in self.parts], self.shape, self.is_complex)
 
     def scalars(self) -> "list[Snapshot | Instant | Components]":
+        """Its components, each real or complex."""
         if not self.is_complex:
             return list(self.parts)
         count = len(self.parts) // 2
@@ -204,7 +203,9 @@ class Snapshot:
         limit = sign * self.bounds[sign > 0]
         signed = {shape: sign * local for shape, local in self.local.items()}
         most = max((local.max(initial=-np.inf) for local in signed.values()), default=-np.inf)
-        for shape, local in signed.items() if self.space.p > 1 and most < limit else ():
+        if self.space.p == 1 or most >= limit:
+            return min(most, limit)
+        for shape, local in signed.items():
             table = _bernstein(shape, self.space)
             reach = local.max(axis=0) + abs(table).sum(axis=1).max() / 2 * np.ptp(local, axis=0)
             most = (table @ local[:, reach > most]).max(initial=most)

@@ -7,7 +7,7 @@ from scipy.special import roots_jacobi
 
 from ..geometry.patches import gauss, lagrange
 
-_FEW = 16  # times, as a rule has them
+_FEW = 16  # times: so few are those of a rule, which come again, and so their table is kept
 
 
 @lru_cache(512)

@@ -32,7 +32,7 @@ _MOST_ROUNDS = 60
 
 
 class _Probes:
-    """Of the places that were last followed on a 3D mesh: which are inside, and their matrix."""
+    """The places that were last followed on a 3D mesh, which are inside, and their matrix."""
 
     def __init__(self) -> None:
         self.by_space: dict[Space, tuple[np.ndarray, np.ndarray, csr_matrix]] = {}
@@ -106,7 +106,7 @@ def _along(
 
 
 def _read_moving(field: ProductField, x: np.ndarray) -> np.ndarray:
-    """At a fixed place, the rate is that at the nodes plus that along the drift through them."""
+    """Read a moving mesh. A fixed place's rate is that at the nodes plus that of its drift."""
     assert field.motion is not None
     found = track_moving(field.motion, x, locate_sensors)
     p, cuts, readings = field.space.p, field.times, np.empty((3, x.shape[1]))

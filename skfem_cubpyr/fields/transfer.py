@@ -27,11 +27,11 @@ from .snapshots import Snapshot, Trace
 # Of points ``(3, nq, nc)`` and the new cells that hold them.
 Density = Callable[[np.ndarray, np.ndarray], np.ndarray]
 Nodal = Callable[[np.ndarray], np.ndarray]
-_ASIDE = 1e-5 * np.sqrt([2, 3, 7])  # along the edges of a frame
+_ASIDE = 1e-5 * np.sqrt([2, 3, 7])  # along the edges of a frame; irrational, so on no facet
 
 
 class _Twins:
-    """Of a new mesh by the old one, since all fields of a solution go from one to the other."""
+    """Keeps a new mesh's twins in each old one, since all fields of a solution need them."""
 
     def __init__(self) -> None:
         self.known: WeakKeyDictionary[MeshData, np.ndarray] = WeakKeyDictionary()
@@ -164,9 +164,9 @@ class Transfer:
         for chunk in _chunks(self.old.data, max(2 * self.old.space.p - 1, 3), finer):
             guesses = np.tile(self._hosts[chunk.cells], chunk.nq)
             cells, y = self._holders(chunk.x.reshape(len(chunk.x), -1), guesses)
-            cells[
-                np.append(new_sizes, 0)[cells] * 8 < np.tile(old_sizes[chunk.cells], chunk.nq)
-            ] = -1
+            # These points would not resolve a new cell that is much smaller than the old one.
+            is_tiny = 8 * np.append(new_sizes, 0)[cells] < np.tile(old_sizes[chunk.cells], chunk.nq)
+            cells[is_tiny] = -1
             found.append((chunk, cells, y))
         return found
 
@@ -175,6 +175,7 @@ class Transfer:
         return chunk.combine(self.old.space, slice(0, 1), local[None])[0, 0]
 
     def _missed(self, density: Density, law: Nodal, nodal: np.ndarray) -> np.ndarray:
+        """The load of what the ``nodal`` interpolant misses on the finer old cells."""
         missed = np.zeros(self.new.total)
         for chunk, cells, y in self._finer:
             old = self._old_values(chunk, law).ravel()
@@ -209,9 +210,8 @@ class Transfer:
             return load
         load += self._missed(density, law, nodal)
         before = 0.0
-        for chunk in _chunks(
-            self.old.data, 2 * self.old.space.p + 2, np.flatnonzero(self._hosts >= 0)
-        ):
+        hosted = np.flatnonzero(self._hosts >= 0)
+        for chunk in _chunks(self.old.data, 2 * self.old.space.p + 2, hosted):
             weight = density(chunk.x, self._hosts[chunk.cells])
             before += (weight * self._old_values(chunk, law) * chunk.dx).sum()
         old_sizes, new_sizes = self._sizes

@@ -47,7 +47,7 @@ class Verdict(NamedTuple):
 
     @property
     def error(self) -> float:
-        return max(self.own, float(self.carried.sum()))
+        return float(max(self.own, self.carried.sum()))
 
 
 def _largest(errors: np.ndarray) -> float:

@@ -60,7 +60,7 @@ def packed_unknowns(unknowns: list[Unknown], fields: Mapping[str, Field]) -> Arr
 
 def unpacked_unknowns(arrays: Arrays) -> dict[Unknown, Lagrange]:
     found = {}
-    for row in json.loads(str(arrays["unknowns"])) if "unknowns" in arrays else ():
+    for row in json.loads(str(arrays.get("unknowns", "[]"))):
         shape = checked_indices(np.array(row["shape"], dtype=int), (-1,), 1, 1000)
         p = int(checked_indices(np.array(row["degree"]), (), 1, 100))
         flags = bool(row["evolves"]), bool(row.get("is_complex"))
@@ -100,8 +100,10 @@ def _plain(value: object) -> object:
         return value.tolist()
     if isinstance(value, (list, tuple)):
         return [_plain(part) for part in value]
-    if value is None or isinstance(value, numbers.Real):
-        return None if value is None else float(value)
+    if value is None:
+        return None
+    if isinstance(value, numbers.Real):
+        return float(value)
     raise TypeError("A function cannot be stored.")
 
 

@@ -11,7 +11,7 @@ _SLIGHT = 0.1  # of the range: a smaller jump between two slabs comes of a new m
 
 
 def crossings_in(intervals: Intervals, level: float) -> np.ndarray:
-    """A point that is hotter when it first is in the material rises then."""
+    """The crossings of a level. A point that enters the material hotter rises then."""
     before, after = intervals.u
     found = intervals.only(intervals.crosses(level) | (np.isnan(before) & (after > level)))
     (start, end), (before, after) = found.t, found.u
@@ -22,7 +22,7 @@ def crossings_in(intervals: Intervals, level: float) -> np.ndarray:
 
 
 def completed(crossings: np.ndarray, timelines: Timelines) -> np.ndarray:
-    """With better rates for the falls, and each jump as a share of the range."""
+    """The crossings with better rates for the falls, and each jump as a share of the range."""
     crossings = crossings.copy()
     falls = np.flatnonzero(crossings[RISES] == 0)
     places, times, rates = crossings[[PLACE, TIME, RATE]][:, falls]
@@ -32,7 +32,7 @@ def completed(crossings: np.ndarray, timelines: Timelines) -> np.ndarray:
 
 
 def _real(crossings: np.ndarray) -> np.ndarray:
-    """In order, without those that a new mesh undoes by a slight jump against the rate."""
+    """The crossings in order, but for those that a new mesh undoes by a jump against the rate."""
     is_smooth = np.isnan(crossings[JUMP])
     crossings = crossings[:, np.lexsort([is_smooth, crossings[TIME], crossings[PLACE]])]
     _, place, _, rises, rate, jump = crossings
@@ -63,7 +63,7 @@ def event_table(crossings: np.ndarray, level: float, x: np.ndarray) -> np.ndarra
 
 
 def check_grid(x: np.ndarray) -> None:
-    """ExaCA's cells are cubes, with a point in each."""
+    """Refuse points that are not those of a grid of cubes, which are ExaCA's cells."""
     offsets = x - x.min(axis=1, keepdims=True)
     gaps = np.diff(np.sort(offsets), axis=1)
     gaps = gaps[gaps > 1e-6 * offsets.max()]

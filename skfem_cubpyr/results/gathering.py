@@ -21,7 +21,7 @@ def _positions(labels: np.ndarray, among: np.ndarray) -> np.ndarray:
 
 
 def whole_fields(fields: dict[str, Field]) -> dict[str, Field]:
-    """On the whole mesh; the other ranks get none."""
+    """The fields on the whole mesh for the first rank, and none for the others."""
     whole: dict[str, Field] = {}
     for space in dict.fromkeys(field.space for field in fields.values()):
         whole |= _whole({name: field for name, field in fields.items() if field.space == space})
@@ -29,7 +29,7 @@ def whole_fields(fields: dict[str, Field]) -> dict[str, Field]:
 
 
 def _whole(fields: dict[str, Field]) -> dict[str, Field]:
-    """Of fields in one space."""
+    """The same for fields in one space."""
     first = next(iter(fields.values()))
     comm, data = first.comm, first.dofs.data
     if comm is None or data.part is None:

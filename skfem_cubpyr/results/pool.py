@@ -24,7 +24,7 @@ class Pool(NamedTuple):
 
 
 def directions_of(beam: Beam, t: float, since: float) -> tuple[np.ndarray, np.ndarray]:
-    """In which a beam has last travelled while it was on, and in which it shone then."""
+    """The direction in which a beam has last travelled while it was on, and its aim then."""
     lags = (t - since) * np.geomspace(1e-6, 1 - 1e-6, 1000)
     past = t - lags
     moves = places(beam.path, past) - places(beam.path, past - lags[0] / 2)
@@ -57,11 +57,9 @@ def measure_pool(field: Field, t: float, temperature: float, axes: np.ndarray) -
         raise ValueError(f"temperature must be a finite number, not {temperature}.")
     if temperature >= field.bounds[1]:
         return Pool(0.0, 0.0, 0.0, 0.0)
-    level = (
-        temperature
-        if temperature >= field.bounds[0]
-        else temperature - _FAR_BELOW * (1 + abs(temperature))
-    )
+    level = temperature
+    if temperature < field.bounds[0]:
+        level -= _FAR_BELOW * (1 + abs(temperature))
     with together(field.comm):
         mine = hot_region(field, t, level, axes)
     lows, highs, volumes = zip(*gathered(field.comm, mine), strict=True)

@@ -207,7 +207,7 @@ class Solution:
         return measure_pool(field, t, temperature, pool_axes(along, down))
 
     def _beam_directions(self, t: float) -> tuple[np.ndarray | None, np.ndarray]:
-        """In which a beam travels, if there is one, and in which it shines."""
+        """The direction in which a beam travels, if there is one, and that in which it shines."""
         return None, np.array([0.0, 0.0, 1.0])
 
     def at(self, t: float) -> OfSpace | tuple[OfSpace, ...]:
@@ -217,13 +217,13 @@ class Solution:
         """
         state = state_of(self, float(t), comm_of(self.mesh))
         by_name = dict(zip(self._fields, [state, *state.others.values()], strict=True))
-        found = []
+        found: list[OfSpace] = []
         for unknown in self._unknowns:
             parts = [by_name[name] for name in unknown.components]
-            is_plain = not (unknown.shape or unknown.is_complex)
-            found.append(
-                parts[0] if is_plain else Components(parts, unknown.shape, unknown.is_complex)
-            )
+            if unknown.shape or unknown.is_complex:
+                found.append(Components(parts, unknown.shape, unknown.is_complex))
+            else:
+                found.append(parts[0])
         return tuple(found) if len(found) > 1 else found[0]
 
     def to_pyvista(self, t: float) -> "pyvista.UnstructuredGrid":
@@ -235,7 +235,7 @@ class Solution:
         return pyvista_grid(step)
 
     def _estimated(self) -> Estimate:
-        """Of the unknowns that evolve; if they are several, each relative to its own norm."""
+        """The error of the unknowns that evolve; of several, each relative to its own norm."""
         data = data_of(self.mesh)
         found = []
         for unknown in (unknown for unknown in self._unknowns if unknown.evolves):
@@ -331,7 +331,7 @@ def make_solution(
     intorder: int | None = None,
     unknowns: list[Unknown] | None = None,
 ) -> _Solution:
-    """Of some scalar fields. Without ``unknowns``, its values are those of the first."""
+    """A solution of some scalar fields. Without ``unknowns``, it has the first one's values."""
     solution = object.__new__(kind)
     unknowns = unknowns or [Unknown(next(iter(fields)), ())]
     solution._adopt(mesh, Contents(fields, statistics, unknowns, intorder))

@@ -55,12 +55,10 @@ def scalar_element(space: Space) -> Element:
 
 def element_of(unknowns: list[Unknown], fields: Mapping[str, Field]) -> Element:
     """The element whose DOF vectors hold these unknowns."""
-    elements = [
-        reduce(
-            ElementVector, unknown.shape[::-1], scalar_element(fields[unknown.components[0]].space)
-        )
-        for unknown in unknowns
-    ]
+    elements = []
+    for unknown in unknowns:
+        scalar = scalar_element(fields[unknown.components[0]].space)
+        elements.append(reduce(ElementVector, unknown.shape[::-1], scalar))
     return reduce(mul, elements)
 
 
@@ -75,7 +73,7 @@ def _at_nodes(own: HybridDofs, u: np.ndarray, nodal: HybridDofs) -> np.ndarray:
 
 
 def fields_from(dofs: HybridDofs, u: np.ndarray) -> tuple[list[Unknown], dict[str, Field]]:
-    """Of any DOF vector. A field that has no nodes becomes a discontinuous one that has."""
+    """Split any DOF vector. A field that has no nodes becomes a discontinuous one that has."""
     spans = slab_spans(dofs.data)
     times = np.append(spans[0, 0], spans[1])
     unknowns = unknowns_of(dofs, np.iscomplexobj(u))

@@ -232,8 +232,8 @@ def test_a_thermal_history_and_its_files(kind, given, tmp_path):
     maps = meshio.read(history.save(tmp_path / "maps.vtu"))
     assert maps.point_data["cooling_time_1.5"].ravel() == pytest.approx(maps.points[:, 0] + 0.5)
     events = np.loadtxt(history.save_events(tmp_path / "e.csv", 1.5), delimiter=",", skiprows=1)
-    right = np.array([*x, 0 * x[0], x[0] + 0.5, 1 + 0 * x[0]])
-    assert events.T == pytest.approx(right, abs=1e-5)
+    right = np.transpose([*x, 0 * x[0], x[0] + 0.5, 1 + 0 * x[0]])
+    assert events == pytest.approx(right, abs=1e-5)
 
 
 @pytest.mark.parametrize(
