@@ -38,7 +38,7 @@ _SHORTEST = 1e-9  # of an interval of the user's times: steps that are shorter h
 # this share of the time for which the beam was lit. docs/marching.md states both.
 _EXEMPT, _AFTER_PULSE = 0.1, 0.5
 # Of a beam's time to settle, if it has gone off. The end of its track freezes within that time, and
-# its cooling rate would be far off. This takes about one more slab, and no finer cells.
+# its cooling rate would be far off. This takes about one more slab.
 _WHEN_OFF = 0.1
 # Of the accuracy: a residual that adds no visible error, if the balance is kept and if it is not.
 _SOLVED, _SOLVED_CLOSELY = 3e-2, 1e-4
@@ -236,7 +236,7 @@ class AccurateMarch(March[S]):
         self.judge.jump()
 
     def _next_switches(self, after: float) -> dict[Pulses, float]:
-        """Of the trains whose ripple matters, or is not known yet."""
+        """The next switch of each train whose ripple matters, or is not known yet."""
         lit, switches = [track.beam for track in self.stretches.lit], {}
         for train, beam in self.timetable.trains.items():
             is_on = beam is None or beam in lit
@@ -294,7 +294,7 @@ class AccurateMarch(March[S]):
         )
 
     def _next_slab(self, interval: Span, is_new: bool) -> S:
-        """The next within an interval of the user's times. The data may be new since the last."""
+        """Solve a slab within an interval of the user's times, with data that may be new."""
         start, length = self.now, interval[1] - interval[0]
         # Data without formulas are new after each slab, which tells of no change.
         is_changed = is_new and self.timetable.is_told
