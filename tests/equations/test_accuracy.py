@@ -9,6 +9,7 @@ from skfem import BilinearForm, LinearForm
 from skfem.helpers import dot
 
 import skfem_cubpyr as cp
+from benchmarks.green import beam_rise
 from skfem_cubpyr import GaussianBeam, Heat, Pulses, ScanPath, TemperatureDependent
 from skfem_cubpyr.helpers import dt, grad_x
 
@@ -40,15 +41,7 @@ def plate(kind="hexahedra", top=0.0):
 
 def green(x, t, path=TRACK):
     """The rise in a half-space of steel under a beam of 40 W and 50 µm."""
-    rise = 0.0
-    for on, off in path.times.reshape(-1, 2)[path.times[::2] < t]:
-        low, high = np.sqrt(np.clip([t - off, t - on], 0, None))
-        root = low + (high - low) * (np.arange(400)[:, None] + 0.5) / 400
-        centre, spread = path(t - root**2), 1e-5 * root**2
-        across = ((x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2) / (25e-6**2 + spread)
-        kernel = np.exp(-(across + x[2] ** 2 / spread) / 2) / (25e-6**2 + spread)
-        rise += (high - low) * kernel.mean(axis=0)
-    return 40 / 4e6 * rise * 4 / (2 * np.pi * np.sqrt(2 * np.pi * 1e-5))
+    return beam_rise(x, t, path, 40.0, 50e-6, 20.0, 4e6)
 
 
 def beam_error(slabs, path=TRACK, top=0.0):
@@ -333,6 +326,23 @@ def test_a_spot_meets_the_accuracy_during_a_pulse_and_after_it(degree, duration,
     for t in np.append([duration / 2, duration], np.geomspace(1.5 * duration, 1.5e-3, 20)):
         slab, right = slabs[np.searchsorted(ends(slabs), t)], green(x, t, path)
         assert abs(slab.history(x, t) - 300 - right).max() < 2 * accuracy * right.max()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("path", "power"), [(TRACK, 40.0), (lambda t: (t, 0 * t, 0 * t), lambda t: 40.0 * (t < 4e-4))]
+)
+def test_the_end_of_a_track_cools_at_its_rate(path, power):
+    """These points freeze 2 to 10 µs after the beam has gone off."""
+    x = 1e-6 * np.array([[430, 433, 420, 410, 410], [0, 0, 25, 35, 39], [0] * 5])
+    history = cp.ThermalHistory(x, [1700])
+    problem = Heat(2, **STEEL, neumann={"z1": GaussianBeam(path, power, 50e-6)})
+    for slab in problem.march(plate(), [0, 1e-3], accuracy=0.02):
+        history.add(slab)
+    t = 4e-4 + np.linspace(0, 1e-5, 1001)
+    right = np.array([green(point[:, None], t) for point in x.T])
+    rates = [np.interp(-1400, -u, -np.gradient(u, t), np.nan, np.nan) for u in right]
+    assert history.cooling(1700).rate == pytest.approx(rates, rel=0.1)
 
 
 def test_the_mesh_follows_a_flux_to_where_it_lands():
