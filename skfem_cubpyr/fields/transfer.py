@@ -77,16 +77,21 @@ def _twins(old: MeshData, new: MeshData) -> np.ndarray:
     return twins
 
 
+def twins_in(old: MeshData, new: MeshData) -> np.ndarray:
+    """`_twins`, which the new mesh keeps."""
+    known = new.kept(_Twins).known
+    if old not in known:
+        known[old] = _twins(old, new)
+    return known[old]
+
+
 class Transfer:
     """From a snapshot to the start of a slab. Cells that have not changed need no search."""
 
     def __init__(self, old: Snapshot, new: Trace, comm: Communicator | None = None) -> None:
         self.old, self.new, self.comm = old, new, comm
         count = len(new.data.cells)
-        known = new.data.kept(_Twins).known
-        if old.data not in known:
-            known[old.data] = _twins(old.data, new.data)
-        self.twins = known[old.data] if old.space == new.space else np.full(count, -1)
+        self.twins = twins_in(old.data, new.data) if old.space == new.space else np.full(count, -1)
         is_as_large = (count, new.data.nvertices) == (len(old.data.cells), old.data.nvertices)
         self.exact = everywhere(comm, is_as_large and bool((self.twins >= 0).all()))
         self.nodal = np.zeros(new.total)  # the interpolant, and zero at the slab's other DOFs

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..assembly.dofs import HybridDofs
-from ..fields.transfer import _twins as twins_in
+from ..fields.transfer import twins_in
 from ..inputs.properties import Regions
 from ..reference.shape import Shape
 

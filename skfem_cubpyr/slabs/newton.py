@@ -37,6 +37,11 @@ class Newton:
         self.system, self.options = system, options
         self.statistics = SolverStatistics()
         self._begin(np.zeros(len(system.first)) if change is None else change)
+        if change is None and np.isinf(self.state.norm):
+            raise ConvergenceError(
+                "The values are so large that their squares overflow. Check the units of the data, "
+                "and that the solution cannot run away."
+            )
         if system.equation.steady and change is None:
             self._fix_levels()
 

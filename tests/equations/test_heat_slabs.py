@@ -307,3 +307,12 @@ def test_a_film_between_thick_layers_is_no_foil():
     space = block("hexahedra", [0, 0.5, 0.5 + 1e-9, 1], [0, 1], [0, 1])
     *_, slab = Heat(2, initial=300.0, dirichlet={"x0": 300.0, "x1": 301.0}).march(space, range(9))
     assert slab([0.75, 0, 0, 8]) == pytest.approx(300.75, abs=1e-5)
+
+
+@pytest.mark.parametrize("equation", [Heat, cp.Wave])
+@pytest.mark.parametrize("datum", ["source", "neumann", "dirichlet"])
+def test_data_whose_squares_overflow_are_refused(equation, datum):
+    mesh = MeshHybrid4D.init_extruded(block("hexahedra", [0, 1, 2], [0, 1], [0, 1]), [0, 1])
+    problem = equation(**{datum: 1e200 if datum == "source" else {"x0": 1e200}})
+    with pytest.raises(ConvergenceError, match="squares overflow"):
+        problem.solve(mesh)
