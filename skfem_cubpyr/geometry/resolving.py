@@ -2,7 +2,7 @@
 
 Each patch is first screened: its vertices tell how far the function is from the polynomial through
 its Gauss points. Where that matters against ∫|f| over all patches, higher rules are tried. If they
-fail too, the patch is halved, along the axes that need it, into boxes of 5 points an axis. The
+fail too, the patch is halved, along the axes that need it, into boxes that have a `BoxRule`. The
 moments then give the one polynomial that has the same integral as the function against every
 function of the element.
 
@@ -18,6 +18,7 @@ import numpy as np
 
 from .._runtime.mpi import Communicator, gathered, summed
 from .._runtime.support import batches
+from .box_rules import INSIDE, POINTS, BoxRule, Grid, Lattice, Sides
 from .patches import (
     Cones,
     Patches,
@@ -33,21 +34,19 @@ from .patches import (
 
 Integrand = Callable[[np.ndarray], np.ndarray]  # of points ``(4, nq, n)``
 
-# A bound on its size in boxes, from their lowest and their highest corners ``(4, n)``.
+# A bound on an integrand's size in boxes, from their lowest and their highest corners ``(4, n)``.
 Ceiling = Callable[[np.ndarray, np.ndarray], np.ndarray]
 # Of ∫|f|. The estimate is about the error for a jump, and ten times it or more for smooth data.
 TOLERANCE = 3e-3
 DOUBTFUL = 1e-2
+# Errors that cancel count as so many standard deviations of their sum. The load of one node has far
+# fewer terms than that sum, and so a larger relative error.
+_DEVIATIONS = 40
 BUDGET, BUDGET_A_PATCH = 1 << 25, 256  # evaluations
 _ROUNDS = 150
 _MOST_HIDING = 4096  # patches and boxes; if more could hide something, the ceiling is too rough
 _HALVINGS = 3  # of a patch for its ceiling, which costs far less than sampling the pieces
-# Samples keep off the boundary, where data that jump, or that tell walls apart by np.isclose, have
-# a neighbour's value. Next to an apex that takes a second, small step towards the centre.
-_INSIDE, _OFF_APEX = 0.005, 1e-7
-_GRID = np.array([_INSIDE, 0.25, 0.5, 0.75, 1 - _INSIDE])
-_FOURTH_DIFFERENCE = np.linalg.inv(np.vander(_GRID))[0] / 128  # about (1, −4, 6, −4, 1) / 12
-_BOOLE = np.array([7, 32, 12, 32, 7]) / 90
+_OFF_APEX = 1e-7  # a step towards the centre, which keeps samples off the boundary next to an apex
 _BATCH = 1 << 16  # points
 
 
@@ -84,6 +83,8 @@ class _Boxes(_Leaves):
 class Guide(Protocol):
     """Knows where a narrow integrand is, so that it need not be searched for."""
 
+    has_rim: bool  # whether it jumps along a curved line
+
     def reaches(self, boxes: np.ndarray) -> np.ndarray: ...
     def spans(self, patches: Patches) -> np.ndarray: ...
     def too_long(self, corners: np.ndarray) -> np.ndarray: ...
@@ -109,7 +110,7 @@ def _probes(cones: Cones, n: int, first: int) -> tuple[np.ndarray, np.ndarray]:
     vertex = corner_vertices(cones)
     corners = np.eye(vertex.max() + 1)
     members = corners[vertex].T
-    blends = [(1 - _INSIDE) * corners + _INSIDE / len(corners)]
+    blends = [(1 - INSIDE) * corners + INSIDE / len(corners)]
     rows = [members @ ends / members.sum(axis=1, keepdims=True)]
     for lower in range(first, n):
         blends.append(gauss_points(cones, lower)[0])
@@ -158,14 +159,6 @@ def _screened(f: Integrand, patches: Patches, n: int, first: int) -> tuple[np.nd
     return values, found
 
 
-def _contracted(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Apply ``factors``, ``(dim, n, rows, 5)``, along each axis of ``values``, ``(n, 5^dim)``."""
-    count = len(values)
-    for factor in factors:
-        values = (factor @ values.reshape(count, -1, 5).swapaxes(1, 2)).reshape(count, -1)
-    return values
-
-
 def _narrowed(corners: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """From values ``(m, 2^dim, n)`` at the corners of cubes to those of boxes in them."""
     shape = corners.shape
@@ -199,9 +192,9 @@ class _Refinement:
     """The state of one integration."""
 
     def __init__(
-        self, f: Integrand, groups: list[Patches], n: int, comm: Communicator | None
+        self, f: Integrand, groups: list[Patches], n: int, comm: Communicator | None, rule: BoxRule
     ) -> None:
-        self.f, self.groups, self.n, self.comm = f, groups, n, comm
+        self.f, self.groups, self.n, self.comm, self.rule = f, groups, n, comm, rule
         self.dim = len(groups[0].cones)
         self.bounds = np.cumsum([0] + [len(group.sizes) for group in groups])
         screened = [_screened(f, group, n, n) for group in groups]
@@ -229,7 +222,9 @@ class _Refinement:
         chosen = np.flatnonzero(marked)
         points = sum(lower**self.dim for lower in range(self.n, n + 1))
         cost = int(summed(self.comm, len(chosen))) * points
-        for patches, where, own in self._members(chosen) if cost <= budget else ():
+        if cost > budget:
+            return cost
+        for patches, where, own in self._members(chosen):
             self.values[:, chosen[where]], found = _screened(self.f, patches.only(own), n, self.n)
             for name in ("size", "error", "peak"):
                 getattr(self.patches, name)[chosen[where]] = getattr(found, name)
@@ -264,37 +259,27 @@ class _Refinement:
             corners[:, :, where] = moved
         return origin, corners, bulges, alpha
 
+    def _volumes(self, patch: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        group = np.searchsorted(self.bounds, patch, "right") - 1
+        power = np.transpose([each.cones for each in self.groups])[:, group] + 1
+        return self.patches.volume[patch] * ((1 - low) ** power - (1 - high) ** power).prod(axis=0)
+
     def _evaluated(self, patch: np.ndarray, low: np.ndarray, high: np.ndarray) -> _Boxes:
         dim, count = self.dim, len(patch)
         origin, corners, bulges, alpha = self._corners(patch, low, high)
-        x = _grid_weights(dim) @ corners
+        weights = self.rule.corner_weights(dim)
+        x = weights @ corners
         if bulges is not None:
-            x[:3] += displacements(bulges, _grid_weights(dim))
+            x[:3] += displacements(bulges, weights)
         x += origin
         values = np.ascontiguousarray(np.broadcast_to(self.f(x), x.shape[1:]).T)
-
-        # The polynomial through the grid is integrated exactly, with the cone's weight.
-        s, w = gauss(0, self.n // 2 + 4)
-        width = (high - low)[:, :, None]
-        z = low[:, :, None] + width * s
-        weights = width * w * (alpha + 1) * (1 - z) ** alpha
-        powers = np.polynomial.polynomial.polyvander(2 * z - 1, self.n - 1).swapaxes(2, 3)
-        moments = _contracted(values, (weights[:, :, None] * powers) @ lagrange(_GRID, s))
-        volume = self.patches.volume[patch] * weights.sum(axis=2).prod(axis=0)
-        plain = _BOOLE * (1 - low[:, :, None] - width * _GRID) ** alpha
-        plain = (plain / plain.sum(axis=2, keepdims=True))[:, :, None]
-        errors = np.empty((dim, count))
-        for axis in range(dim):
-            lines = _FOURTH_DIFFERENCE @ values.reshape(count, -1, 5, 5**axis)
-            others = np.delete(plain, axis, axis=0)
-            signed = abs(_contracted(lines.reshape(count, -1), others))
-            unsigned = _contracted(abs(lines).reshape(count, -1), others)
-            errors[axis] = np.maximum(signed, unsigned / 4)[:, 0]
+        sums = self.rule.sums(values, Sides(low[..., None], (high - low)[..., None], alpha), self.n)
+        volume = self._volumes(patch, low, high)
         near, far = origin[:, 0] + boxes_around(corners, bulges).transpose(1, 2, 0)
         return _Boxes(
             volume,
-            volume * _contracted(abs(values), plain)[:, 0],
-            volume * errors.sum(axis=0),
+            volume * sums.size,
+            volume * sums.error,
             abs(values).max(axis=1),
             np.full(count, np.nan),
             near,
@@ -302,8 +287,8 @@ class _Refinement:
             patch,
             low,
             high,
-            errors >= 0.3 * errors.max(axis=0),
-            moments.T,
+            sums.rough,
+            sums.moments.T,
         )
 
     def refine(self, patches: np.ndarray, boxes: np.ndarray, levels: int, budget: int) -> int:
@@ -318,14 +303,15 @@ class _Refinement:
         old = self.boxes.only(boxes)
         halves = _halved(old.patch, old.low, old.high, old.rough)
         patch, low, high = (np.hstack(pair) for pair in zip(fresh, halves, strict=True))
-        cost = int(summed(self.comm, len(patch))) * 5**self.dim
+        cost = int(summed(self.comm, len(patch))) * POINTS**self.dim
         if cost <= budget:
             self.boxes = self.boxes.only(~boxes)
             self._add(patch, low, high)
         return cost
 
     def _add(self, patch: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-        parts = batches(len(patch), _BATCH // 5**self.dim)
+        order = np.argsort(patch, kind="stable")
+        parts = (order[part] for part in batches(len(patch), _BATCH // POINTS**self.dim))
         new = [self._evaluated(patch[part], low[:, part], high[:, part]) for part in parts]
         self.boxes = _Boxes.joined([self.boxes, *new])
         self.whole[patch] = False
@@ -339,14 +325,14 @@ class _Refinement:
             origin, corners, bulges, _ = self._corners(patch, low, high)
             corners += origin
             near = guide.reaches(boxes_around(corners, bulges))
-            inside = corners + 2 * _INSIDE * (corners.mean(axis=1, keepdims=True) - corners)
+            inside = corners + 2 * INSIDE * (corners.mean(axis=1, keepdims=True) - corners)
             axes = guide.too_long(inside) & near if len(patch) else low > 0
             large = axes.any(axis=0)
             # A patch that is small enough as it is needs no box.
             fits = near & ~large & (high - low < 1).any(axis=0)
             found.append((patch[fits], low[:, fits], high[:, fits]))
-            budget -= int(summed(self.comm, fits.sum())) * 5**self.dim
-            if summed(self.comm, large.sum()) * 5**self.dim > budget:
+            budget -= int(summed(self.comm, fits.sum())) * POINTS**self.dim
+            if summed(self.comm, large.sum()) * POINTS**self.dim > budget:
                 return False
             patch, low, high = _halved(patch[large], low[:, large], high[:, large], axes[:, large])
         self._add(*(np.hstack(parts) for parts in zip(*found, strict=True)))
@@ -355,7 +341,11 @@ class _Refinement:
     def totals(self) -> tuple[float, np.ndarray, np.ndarray]:
         """∫|f|, the error of each patch and then each box, and the errors' sums by magnitude."""
         size = self.patches.size @ self.whole + self.boxes.size.sum()
-        errors = np.concatenate([self.patches.error * self.whole, self.boxes.error])
+        errors = self.boxes.error
+        if self.rule.errors_cancel:
+            root = np.sqrt(summed(self.comm, errors @ errors))
+            errors = _DEVIATIONS * errors**2 / max(root, 1e-300)
+        errors = np.concatenate([self.patches.error * self.whole, errors])
         sums = summed(self.comm, np.append(size, np.bincount(_magnitude(errors), errors, 4200)))
         return float(sums[0]), errors, sums[1:]
 
@@ -408,9 +398,7 @@ class _Refinement:
         total = np.zeros(len(self.whole))
         for halving in range(1, _HALVINGS + 1):
             patch, low, high = _halved(patch, low, high, np.ones(low.shape, bool))
-            group = np.searchsorted(self.bounds, patch, "right") - 1
-            power = np.transpose([each.cones for each in self.groups])[:, group] + 1
-            volume = patches.volume[patch] * ((1 - low) ** power - (1 - high) ** power).prod(axis=0)
+            volume = self._volumes(patch, low, high)
             most = self._ceilings(ceiling, patch, low, high)
             hidden = _hidden(most, patches.peak[patch], volume)
             is_open = (total + np.bincount(patch, hidden, len(total)))[patch] > matters
@@ -438,7 +426,7 @@ class _Refinement:
         # A box is halved along the axes across whose middles the ceiling is lower.
         chosen = np.flatnonzero(marked[len(self.whole) :])
         boxes = self.boxes.only(chosen)
-        for axis in range(self.dim) if len(chosen) else ():
+        for axis in range(self.dim):
             low, high = boxes.low.copy(), boxes.high.copy()
             low[axis] = high[axis] = (low[axis] + high[axis]) / 2
             most = self._ceilings(ceiling, boxes.patch, low, high)
@@ -466,11 +454,6 @@ class _Refinement:
         return np.split(self.values, self.bounds[1:-1], axis=1)
 
 
-@cache
-def _grid_weights(dim: int) -> np.ndarray:
-    return tensor([np.stack([1 - _GRID, _GRID], axis=1)] * dim)
-
-
 def _magnitude(errors: np.ndarray) -> np.ndarray:
     """Classes of half an octave, from 0 for no error."""
     return (2 * np.log2(np.maximum(errors, 2.0**-1070)) + 2140).astype(int)
@@ -484,7 +467,7 @@ def _worst(errors: np.ndarray, sums: np.ndarray, spare: float) -> np.ndarray:
 def _by_higher_rules(state: _Refinement, budget: int) -> int:
     """Try rules that cost less than a box, as smooth data need no more; returns the evaluations."""
     spent = 0
-    for n in range(state.n + 1, len(_GRID) + 1):
+    for n in range(state.n + 1, POINTS + 1):
         size, errors, sums = state.totals()
         if sums.sum() <= TOLERANCE * size:
             break
@@ -509,15 +492,20 @@ def resolved(
 
     Up to ``look`` evaluations are spent on searching all patches evenly, whatever the screening.
     """
-    state = _Refinement(f, groups, n, comm)
+    has_rim = guide is not None and guide.has_rim
+    state = _Refinement(f, groups, n, comm, Lattice() if has_rim else Grid())
     count = len(state.whole)
     everywhere = int(summed(comm, count))
     budget = BUDGET + BUDGET_A_PATCH * everywhere
     if guide is not None and not state.follow(guide, budget):
         return Resolved(state.result(), (1.0, state.worst_place(state.totals()[1])))
-    if 0 < everywhere * 5**state.dim <= look:
-        levels = int(np.log2(look / (everywhere * 5**state.dim)) / state.dim)
+    if 0 < everywhere * POINTS**state.dim <= look:
+        levels = int(np.log2(look / (everywhere * POINTS**state.dim)) / state.dim)
         state.refine(state.whole, np.zeros(len(state.boxes.patch), bool), levels, look)
+    elif has_rim:  # which no higher rule resolves, and whose error the screening underrates
+        size, errors, sums = state.totals()
+        marked = _worst(errors, sums, 0.03 * TOLERANCE * size)
+        budget -= state.refine(marked[:count], marked[count:], 0, budget)
     else:
         budget -= _by_higher_rules(state, budget // 4)
     totals = []

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
 from .._runtime.dependence import SPACE, TIME, at_time
 from .._runtime.mpi import Communicator, everywhere, summed
-from ..geometry.patches import Patches, cut, overlaps
+from ..geometry.patches import Patches, Pieces, cut, overlaps
 from ..geometry.resolving import Ceiling, Integrand, resolved
 from ..sources.pulses import MOST_CUTS, schedule_of
 from ..symbolic.formulas import Term
@@ -92,39 +93,29 @@ def load_of(datum: Datum, groups: list[Patches], span: Span, comm: Communicator 
     return Load(datum, datum.at, datum.switches(probe, x.shape[1], span, comm))
 
 
-def equivalent(
-    load: Load, groups: list[Patches], n: int, comm: Communicator | None, look: int
+def _within(
+    load: Load, group: Patches, boxes: np.ndarray, near: np.ndarray, batch: tuple[int, int], n: int
+) -> tuple[np.ndarray, list[Pieces]]:
+    """What lies in a range of the intervals between cuts: a mask of whole patches, and pieces."""
+    first, count = overlaps(boxes, load.cuts)
+    low, high = np.clip([first, first + count], *batch)
+    is_whole = near & (count == 1) & (low < high)
+    count = np.where(near & (count > 1), high - low, 0)
+    parents = np.arange(len(count)).repeat(count)
+    interval = np.arange(len(parents)) + (high - count.cumsum())[parents]
+    order = np.argsort(interval, kind="stable")  # points that are near in time are quicker together
+    parents, interval = parents[order], interval[order]
+    edges = np.concatenate([[-np.inf], load.cuts, [np.inf]])
+    parts = boxes[parents]
+    parts[:, :, 3] = np.clip(parts[:, :, 3], edges[interval, None], edges[interval + 1, None])
+    kept = load.guide.reaches(parts) if load.guide else slice(None)
+    return is_whole, list(cut(group, parents[kept], parts[kept, :, 3].T, n))
+
+
+def _resolved(
+    load: Load, patches: list[Patches], n: int, comm: Communicator | None, look: int
 ) -> list[np.ndarray]:
-    """`resolved`, with patches first cut at the load's times, and only where its guide reaches."""
-    at, guide = load.cuts, load.guide
-    boxes = [
-        group.boxes() if guide or len(at) else np.zeros((len(group.sizes), 2, 4))
-        for group in groups
-    ]
-    near = [guide.reaches(box) if guide else np.ones(len(box), bool) for box in boxes]
-    extra = sum(
-        (overlaps(box[mask], at)[1] - 1).sum() for box, mask in zip(boxes, near, strict=True)
-    )
-    if summed(comm, extra) > 4 * MOST_CUTS:
-        load.datum.refuse(
-            f"switches {len(at):,} times in one slab, which is too often to follow on this mesh. "
-            "Shorten the steps, or give a train as Pulses."
-        )
-    edges = np.concatenate([[-np.inf], at, [np.inf]])
-    whole, pieces = [], []
-    for group, box, mask in zip(groups, boxes, near, strict=True):
-        first, count = overlaps(box, at)
-        whole.append(mask & (count == 1))
-        count *= mask & (count > 1)
-        parents = np.arange(len(count)).repeat(count)
-        interval = np.arange(len(parents)) + (first + count - count.cumsum())[parents]
-        parts = box[parents]
-        parts[:, :, 3] = np.clip(parts[:, :, 3], edges[interval, None], edges[interval + 1, None])
-        kept = guide.reaches(parts) if guide else slice(None)
-        pieces.append(list(cut(group, parents[kept], parts[kept, :, 3].T, n)))
-    uncut = [g if mask.all() else g.only(mask) for g, mask in zip(groups, whole, strict=True)]
-    patches = uncut + [part.patches for found in pieces for part in found]
-    values, doubt = resolved(load.f, patches, n, look, comm, guide, load.ceiling)
+    values, doubt = resolved(load.f, patches, n, look, comm, load.guide, load.ceiling)
     if doubt is not None:
         error, x = doubt
         load.datum.refuse(
@@ -133,15 +124,39 @@ def equivalent(
             f"error is {error:.0%}. Refine the mesh or shorten the steps there, smooth the datum, "
             "or give a train as Pulses."
         )
-    on_pieces = iter(values[len(groups) :])
-    for g, group in enumerate(groups):
-        if not whole[g].all():
-            total = np.zeros((len(values[g]), len(group.sizes)))
-            total[:, whole[g]] = values[g]
-            values[g] = total
-        for part in pieces[g]:
-            part.add_to(values[g], next(on_pieces), group.cones, n)
-    return values[: len(groups)]
+    return values
+
+
+def equivalent(
+    load: Load, groups: list[Patches], n: int, comm: Communicator | None, look: int
+) -> list[np.ndarray]:
+    """`resolved`, with patches first cut at the load's times, and only where its guide reaches.
+
+    A beam's long way is taken in batches, each with a budget of its own, as shorter steps would be.
+    """
+    at, guide = load.cuts, load.guide
+    if guide is None and not len(at):
+        return _resolved(load, groups, n, comm, look)
+    boxes = [group.boxes() for group in groups]
+    near = [guide.reaches(box) if guide else np.ones(len(box), bool) for box in boxes]
+    counts = (overlaps(box[mask], at)[1] for box, mask in zip(boxes, near, strict=True))
+    if summed(comm, sum((count - 1).sum() for count in counts)) > 4 * MOST_CUTS:
+        load.datum.refuse(
+            f"switches {len(at):,} times in one slab, which is too often to follow on this mesh. "
+            "Shorten the steps, or give a train as Pulses."
+        )
+    totals = [np.zeros((n ** len(group.cones), len(group.sizes))) for group in groups]
+    for batch in pairwise([0, *(guide.batches if guide else []), len(at) + 1]):
+        found = [_within(load, *own, batch, n) for own in zip(groups, boxes, near, strict=True)]
+        patches = []
+        for group, (is_whole, pieces) in zip(groups, found, strict=True):
+            patches += [group.only(is_whole), *(part.patches for part in pieces)]
+        values = iter(_resolved(load, patches, n, comm, look))
+        for group, total, (is_whole, pieces) in zip(groups, totals, found, strict=True):
+            total[:, is_whole] = next(values)
+            for part in pieces:
+                part.add_to(total, next(values), group.cones, n)
+    return totals
 
 
 def steps_at(place: np.ndarray, times: np.ndarray) -> Patches:

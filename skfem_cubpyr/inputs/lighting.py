@@ -10,6 +10,7 @@ from ..geometry.patches import Patches
 from ..geometry.rays import Walls
 from ..sources.beams import (
     Beam,
+    ShapedBeam,
     aim_of,
     coordinates_of,
     fill_of,
@@ -36,6 +37,8 @@ from .switches import Span
 _REACH = 5.8  # standard deviations: 5, beyond which lie 4e-6 of the power, and a sample's step
 _STEP = 1.5  # those between two samples of the path
 _WIDEST = 5.0  # those that a box may span, for its five points an axis to see the beam
+_WIDEST_AT_RIM = 2.5  # a rim can cut a corner off a wider box, between all its points
+_BATCH_WAY = 100.0  # those of the way that one budget of evaluations is enough for
 _LEAST_FILL = 0.1  # thinner parts of a profile are found from the boxes beside them
 
 
@@ -84,10 +87,14 @@ class Spot:
         assert datum.beam is not None
         self.datum, self.beam, self.box = datum, datum.beam, box
         self.widest = _WIDEST * max(fill_of(self.beam), _LEAST_FILL)
+        self.has_rim = isinstance(self.beam, ShapedBeam)
+        if self.has_rim:
+            self.widest = min(self.widest, _WIDEST_AT_RIM)
         self.shade_by(None)
         t, x = self._samples(span)
         self.schedule = self._schedule(span, t, x)
         self.cuts = self.schedule.cuts
+        self.batches = _batches(t, x, self.cuts)
         # Between each two of these times: whether it is on, its centre, and its frame in σ.
         self.times = np.union1d(np.append(_thinned(t, x), span), self.cuts)
         middles = (self.times[1:] + self.times[:-1]) / 2
@@ -211,6 +218,14 @@ class Spot:
         ]
         found = [np.array([*shift, 0.0])[:, None] for shift in product(*shifts)]
         return found or [np.zeros((4, 1))]
+
+
+def _batches(t: np.ndarray, x: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """The numbers of the intervals between cuts with which a new stretch of a long way begins."""
+    steps = np.linalg.norm(np.diff(x, prepend=x[:, :1]), axis=0)
+    way = np.minimum(steps, _STEP).cumsum()  # a longer step is a jump
+    stretches = np.interp(cuts, t, way) // _BATCH_WAY
+    return np.flatnonzero(np.diff(stretches, prepend=0)) + 1
 
 
 def _thinned(t: np.ndarray, x: np.ndarray) -> np.ndarray:

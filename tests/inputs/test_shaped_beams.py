@@ -3,9 +3,20 @@
 import numpy as np
 import pytest
 from scipy.special import erfc
-from skfem import MeshHex
+from scipy.stats import norm, qmc
+from skfem import Basis, ElementHex1, LinearForm, MeshHex
+from skfem.models import mass
 
-from skfem_cubpyr import Heat, MeshHybrid4D, Pulses, ScanPath, ShapedBeam
+from skfem_cubpyr import (
+    ElementHybrid4D,
+    Evolution,
+    Heat,
+    MeshHybrid4D,
+    Pulses,
+    ScanPath,
+    ShapedBeam,
+)
+from skfem_cubpyr.helpers import dt
 
 BOX = MeshHex().refined(2).with_boundaries({"top": lambda x: x[2] == 1})
 MESH = MeshHybrid4D.init_extruded(BOX, [0, 1])
@@ -43,6 +54,42 @@ def test_it_delivers_its_power(profile, radius, arguments):
     balance = Heat(**load).solve(MESH).heat_balance()
     assert balance.stored == pytest.approx(3, rel=1e-3)
     assert list(balance.beams.values()) == [pytest.approx((3, 3), rel=1e-3)]
+
+
+def loads_by_rays(radius, inner, depth):
+    """The heat that each vertex of BOX gets, by a rule in the beam's own coordinates."""
+    t, area, turn, down = qmc.Sobol(4, seed=0).random(1 << 17).T
+    r = radius * np.sqrt(inner**2 + area * (1 - inner**2))
+    offsets = r * np.cos(2 * np.pi * turn), r * np.sin(2 * np.pi * turn), depth * norm.ppf(down / 2)
+    knots = np.linspace(0, 1, 5)[:, None]
+    hats = [
+        np.maximum(1 - 4 * abs(c + d - knots), 0) for c, d in zip(path(t), offsets, strict=True)
+    ]
+    loads = np.einsum("in,jn,kn->ijk", *hats) / len(t)
+    return loads[tuple(np.rint(4 * BOX.p).astype(int))]
+
+
+@pytest.mark.parametrize(
+    "radius, inner, depth, intorder",
+    [(0.3, 0, None, None), (0.05, 0, None, 8), (0.3, 0.6, None, None), (0.3, 0, 0.1, None)],
+)
+def test_each_vertex_gets_its_heat_from_few_samples(radius, inner, depth, intorder):
+    counts = []
+
+    def profile(along, across):
+        counts.append(along.size)
+        return np.hypot(along, across) >= inner
+
+    beam = ShapedBeam(path, 1.0, radius, profile, depth)
+    stores, load = LinearForm(lambda v, w: dt(w.u) * v), LinearForm(lambda v, w: -w.beam * v)
+    both = LinearForm(lambda v, w: (dt(w.u) - w.beam) * v)
+    forms = {"form": both} if depth else {"form": stores, "boundary": {"top": load}}
+    problem = Evolution(ElementHybrid4D(1), parameters={"beam": beam}, intorder=intorder, **forms)
+    *_, slab = problem.march(BOX, [0, 1])
+    found = mass.assemble(Basis(BOX, ElementHex1())) @ slab.at(1.0)(BOX.p)
+    right = loads_by_rays(radius, inner, depth or 0)
+    assert found == pytest.approx(right, abs=1e-3 * right.max())
+    assert sum(counts) < 4e6
 
 
 @pytest.mark.parametrize("profile", [lambda a, b: (a > 0) * (1 + (b > 0)), [[0, 0], [1, 2]]])

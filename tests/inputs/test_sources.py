@@ -98,10 +98,20 @@ def test_random_beams_deliver_their_heat(seed):
     assert ("no symmetry" in said) == (arrived < 0.99 * given)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [GaussianBeam, GoldakSource, cp.ShapedBeam])
+def test_a_step_may_hold_more_tracks_than_one_budget_is_enough_for(kind, monkeypatch):
+    monkeypatch.setattr("skfem_cubpyr.geometry.resolving.BUDGET", 1 << 22)
+    monkeypatch.setattr("skfem_cubpyr.inputs.lighting._BATCH_WAY", 10.0)
+    path = ScanPath.hatch((0.4, 0.6), (0.4, 0.6), 0.2 / 11, speed=2.4, z=1)
+    sizes = (0.1, 0.2, 0.1) if kind is GoldakSource else (0.1,)
+    assert stored(cube(), source=kind(path, 2.0, *sizes, depth=0.1)) == pytest.approx(2, rel=1e-3)
+
+
 @pytest.mark.filterwarnings("ignore:The beam of")
-def test_more_spots_than_the_budget_allows_ask_for_shorter_steps(monkeypatch):
+def test_a_longer_track_than_the_budget_allows_asks_for_shorter_steps(monkeypatch):
     monkeypatch.setattr("skfem_cubpyr.geometry.resolving.BUDGET", 1 << 16)
-    beam = GaussianBeam(lambda t: (0.1 + 0.8 * t, 0.4, 1), Pulses(0.02, 1e-4), 0.005)
+    beam = GaussianBeam(lambda t: (0.1 + 0.8 * t, 0.4, 1), 1.0, 0.005)
     with pytest.raises(cp.ConvergenceError, match=r"could not be integrated.*shorten the steps"):
         stored(cube(), neumann={"z1": beam})
 
