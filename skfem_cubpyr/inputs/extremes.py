@@ -7,11 +7,12 @@ import numpy as np
 
 from .._runtime.dependence import SPACE, TIME, at_time
 from ..geometry.patches import Patches, corner_vertices, gauss_points
-from .data import Datum
-from .integrals import steps_at
+from .data import Datum, of_formula
+from .integrals import clock, steps_at
 from .switches import Span, just_inside
 
-_CANDIDATES = 8  # the patches in which the search closes in
+_CANDIDATES = 8  # the patches, and the intervals of time, in which the search closes in
+_FIRST_LOOK = 1 << 20  # evaluations that choose among the intervals between a datum's breakpoints
 _ROUNDS = 7  # each narrows a box to a third, which leaves 1e-8 of a parabola's height
 
 
@@ -30,20 +31,23 @@ def _places(patches: Patches, z: np.ndarray) -> np.ndarray:
     weights = (by_corner.T @ np.eye(len(patches.verts))[vertex]).swapaxes(1, 2)
     x = (patches.p[:, patches.verts].transpose(2, 0, 1) @ weights).transpose(1, 2, 0)
     if patches.bulges is not None:
-        x[:3] += (
-            (patches.bulges @ weights[:, None] * weights[:, None]).sum(axis=2).transpose(1, 2, 0)
-        )
+        bulge = (patches.bulges @ weights[:, None] * weights[:, None]).sum(axis=2)
+        x[:3] += bulge.transpose(1, 2, 0)
     return x
 
 
-def _on_patches(datum: Datum, patches: Patches, span: Span) -> tuple[float, float]:
-    """From the best patches of a first look, by ever finer grids around their best points."""
+def _first_weights(patches: Patches) -> np.ndarray:
+    """Those of the vertices at a first look's points: themselves, and 2 Gauss points an axis."""
+    return np.vstack([np.eye(len(patches.verts)), gauss_points(patches.cones, 2)[0]])
+
+
+def _close_in(datum: Datum, patches: Patches, span: Span) -> None:
+    """Widen a datum's range, by ever finer grids in the best patches of a first look."""
 
     def values(x: np.ndarray) -> np.ndarray:
         return np.broadcast_to(datum.at(at_time(x[:3], just_inside(x[3], span))), x.shape[1:])
 
-    weights = np.vstack([np.eye(len(patches.verts)), gauss_points(patches.cones, 2)[0]])
-    seen = values(patches.at(weights))
+    seen = values(patches.at(_first_weights(patches)))
     lows, highs = np.argsort(seen.min(axis=0)), np.argsort(-seen.max(axis=0))
     chosen = patches.only(np.append(lows[:_CANDIDATES], highs[:_CANDIDATES]))
     signs = np.repeat([-1, 1], len(chosen.sizes) // 2)
@@ -53,29 +57,55 @@ def _on_patches(datum: Datum, patches: Patches, span: Span) -> tuple[float, floa
         z = np.clip(best + reach * _grid(dim, 5)[:, :, None], 0, 1)
         closer = values(_places(chosen, z))
         best, reach = z[:, (signs * closer).argmax(axis=0), columns][:, None], reach / 3
-    return min(seen.min(), closer.min()), max(seen.max(), closer.max())
 
 
-def extremes_of(datum: Datum, groups: list[Patches], span: Span) -> tuple[float, float]:
-    """During a span. It is cut at the switches of the datum's formula, so no pulse is too brief."""
-    if datum.pulsed is not None:
-        low, high = extremes_of(datum.pulsed[1], groups, span)
-        return min(low, 0.0), max(high, 0.0)
-    x = groups[0].p[:, groups[0].verts[0, :1]]
-    cuts = datum.switches_in_time(span) if datum.tells_switches else np.zeros(0)
-    if datum.reads_only(TIME, x) and span[0] < span[1]:
-        times = np.union1d(np.linspace(*span, 9), cuts)
-        groups = [steps_at(x[:3], times)]
-    elif len(cuts) and not datum.reads_only(SPACE, x):
-        times = np.union1d(span, cuts)
-        steps = np.arange(len(times) - 1)
-        groups = groups + [
-            _during(g, times[j : j + 2]) for g in groups for j in steps[:_CANDIDATES]
-        ]
-    lows, highs = zip(*(_on_patches(datum, group, span) for group in groups), strict=True)
-    return float(min(lows)), float(max(highs))
+def _telling_intervals(datum: Datum, patches: Patches, times: np.ndarray) -> np.ndarray:
+    """Of the intervals between some times, those with the lowest and the highest values."""
+    t = times[:-1] + np.diff(times) * np.array([[0.01], [0.5], [0.99]])
+    x = patches.at(_first_weights(patches))[:3].reshape(3, -1)
+    x = x[:, :: 1 + x.shape[1] * t.size // _FIRST_LOOK]
+    shape = x.shape[1], *t.shape
+    points = at_time(np.broadcast_to(x[:, :, None, None], (3, *shape)), t)
+    seen = np.broadcast_to(datum.at(points), shape)
+    lows, highs = np.argsort(seen.min(axis=(0, 1))), np.argsort(-seen.max(axis=(0, 1)))
+    return np.union1d(lows[:_CANDIDATES], highs[:_CANDIDATES])
 
 
 def _during(patches: Patches, span: np.ndarray) -> Patches:
     """With their times held within a span."""
     return replace(patches, p=at_time(patches.p[:3], patches.p[3].clip(*span)))
+
+
+def _searched(datum: Datum, groups: list[Patches], span: Span) -> list[Patches]:
+    """Where to search. The span is cut at the formula's breakpoints, so no pulse is too brief."""
+    x = groups[0].p[:, groups[0].verts[0, :1]]
+    if span[0] == span[1] or datum.reads_only(SPACE, x):
+        return groups
+    times = np.array(span)
+    if datum.tells_switches:
+        cuts = np.append(datum.switches_in_time(span), datum.breakpoints(span).kinks)
+        times = np.union1d(span, cuts)
+    if datum.reads_only(TIME, x):
+        if datum.terms:  # as a factor of a product, it has been integrated as another datum
+            clock(datum, x[:3], span, 2)  # whose search for brief peaks widens the range
+        return [steps_at(x[:3], np.union1d(np.linspace(*span, 9), times))]
+    if len(times) == 2:
+        return groups
+    return groups + [
+        _during(group, times[j : j + 2])
+        for group in groups
+        for j in _telling_intervals(datum, group, times)
+    ]
+
+
+def extremes_of(datum: Datum, groups: list[Patches], span: Span) -> tuple[float, float]:
+    """Bounds during a span, which also hold all values that the datum's integrals have met."""
+    if datum.pulsed is not None:
+        low, high = extremes_of(datum.pulsed[1], groups, span)
+        return min(low, 0.0), max(high, 0.0)
+    if datum.terms and (factors := of_formula(datum.name, datum.terms[0]).separated):
+        datum.noted(np.outer(*(extremes_of(factor, groups, span) for factor in factors)))
+    else:
+        for patches in _searched(datum, groups, span):
+            _close_in(datum, patches, span)
+    return float(datum.lowest), float(datum.highest)

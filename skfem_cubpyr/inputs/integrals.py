@@ -164,3 +164,9 @@ def steps_at(place: np.ndarray, times: np.ndarray) -> Patches:
     steps = np.arange(len(times) - 1)
     p = at_time(place.repeat(len(times), axis=1), times)
     return Patches(p, np.array([steps, steps + 1]), (0,), np.diff(times))
+
+
+def clock(datum: Datum, place: np.ndarray, span: Span, n: int) -> np.ndarray:
+    """For a datum of time alone, its values at n Gauss times of a step; ``place`` is ``(3, 1)``."""
+    line = [steps_at(place, np.array(span))]
+    return equivalent(load_of(datum, line, span, None), line, n, None, LOOK_IN_TIME)[0][:, 0]

@@ -19,7 +19,7 @@ from ..topology.mesh_data import MeshData
 from .beam_loads import BeamLoad, Rule
 from .data import Datum
 from .extremes import extremes_of
-from .integrals import LOOK, LOOK_IN_TIME, Load, equivalent, load_of, steps_at
+from .integrals import LOOK, LOOK_IN_TIME, Load, equivalent, load_of
 from .switches import Span, with_bends
 
 _LOOK_ONCE = 1 << 20  # evaluations spent on searching a steady datum evenly
@@ -221,9 +221,3 @@ class Support:
         if len(self.data.p) == 3:
             weights, t = length * w[:, None, None] * weights, times[:, None, None] + 0 * t
         return Rule(weights, t, found[1:4] if self.on_sides else None)
-
-
-def clock(datum: Datum, place: np.ndarray, span: Span, n: int) -> np.ndarray:
-    """For a datum of time alone, its values at n Gauss times of a step; ``place`` is ``(3, 1)``."""
-    line = [steps_at(place, np.array(span))]
-    return equivalent(load_of(datum, line, span, None), line, n, None, LOOK_IN_TIME)[0][:, 0]

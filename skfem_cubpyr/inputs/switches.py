@@ -32,7 +32,8 @@ def _jumps(probe: Probe, places: np.ndarray, span: Span, count: int) -> np.ndarr
     seen = probe(t[:, None], places)
     steps = abs(np.diff(seen, axis=0))
     beside = np.pad(steps, [(1, 1), (0, 0)], constant_values=np.inf)
-    abrupt = steps > np.maximum(4 * np.minimum(beside[2:], beside[:-2]), 1e-3 * abs(seen).max(0))
+    least = 1e-3 * abs(seen).mean(axis=0)  # beside a brief peak, low pulses may hold much heat
+    abrupt = steps > np.maximum(4 * np.minimum(beside[2:], beside[:-2]), least)
     i, place = np.nonzero(abrupt)
     low, high, height = t[i], t[i + 1], steps[i, place]
     for _ in range(12):

@@ -16,7 +16,8 @@ from ..forms.leaves import LEVEL, MESH_VELOCITY, SLOPES, UNKNOWN, Bilinear, Weak
 from ..geometry.patches import gauss
 from ..geometry.quadrature_domains import Domain
 from ..inputs.data import Datum
-from ..inputs.loads import Support, clock, middle
+from ..inputs.integrals import clock
+from ..inputs.loads import Support, middle
 from ..inputs.properties import Property
 from ..linalg.kronecker import Sparse
 from ..meshing.motion import CARRIED, OTHER, STANDS

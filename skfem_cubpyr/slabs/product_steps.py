@@ -15,7 +15,8 @@ from ..forms.leaves import RATES, SECOND_RATE, Bilinear, Law
 from ..geometry.locate import locate
 from ..geometry.patches import gauss
 from ..geometry.quadrature_domains import Domain, Rule, side_domain
-from ..inputs.loads import Span, clock
+from ..inputs.integrals import clock
+from ..inputs.loads import Span
 from ..inputs.walls import Dirichlet
 from ..linalg.kronecker import Kronecker, Sparse
 from ..linalg.shared import SharedDofs

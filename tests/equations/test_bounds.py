@@ -167,3 +167,35 @@ def test_random_parts_stay_within_their_data_and_keep_their_heat(seed):
         assert abs(balance.defect) < 1e-8 * heat
         heat += balance.stored
         assert slab.heat(slab.times[-1]) == pytest.approx(heat, rel=1e-8)
+
+
+def among_pulses(t, when):
+    return (t % 0.1 < 0.02) + 1e3 * (abs(t - when) < 1e-3)
+
+
+def in_a_long_table(t, when):
+    knots = np.linspace(0, 1, 501)
+    return np.interp(t, knots, np.arange(501) % 2 + 1e3 * np.isclose(knots, when))
+
+
+def without_a_formula(t, when):
+    return among_pulses(np.array(t, dtype=float), when)
+
+
+def smoothly(t, when):
+    return t + 1e3 * np.exp(-(((t - when) / 1e-3) ** 2))
+
+
+@pytest.mark.parametrize("clock", [among_pulses, in_a_long_table, without_a_formula, smoothly])
+@pytest.mark.parametrize("slope", [0, 1])
+def test_a_brief_peak_of_the_surroundings_counts_however_late_it_comes(clock, slope):
+    """The part stays uniform, and follows the wall's mean with a time constant of 1."""
+
+    def ambient(x):
+        return clock(x[3], 0.93) * (1 + x[1] if slope else 1)
+
+    problem = Heat(2, capacity=1e-3, robin={"left": (1e-3, ambient)})
+    *_, slab = problem.march(MeshHex().refined(1).with_defaults(), [0, 1])
+    t = (np.arange(100_000) + 0.5) / 100_000
+    right = (1 + slope / 2) * np.mean(np.exp(t - 1) * clock(t, 0.93))
+    assert slab([0.5, 0.5, 0.5, 1]) == pytest.approx(right, rel=0.01)

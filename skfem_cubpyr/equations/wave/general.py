@@ -26,7 +26,8 @@ from ...geometry.patches import gauss
 from ...geometry.quadrature_domains import Domain, cell_domain, collapsed, side_domain
 from ...inputs.data import Datum
 from ...inputs.initial import Start
-from ...inputs.loads import Support, clock
+from ...inputs.integrals import clock
+from ...inputs.loads import Support
 from ...inputs.properties import Property
 from ...inputs.walls import Dirichlet, just_inside
 from ...linalg.products import drop_rounding
