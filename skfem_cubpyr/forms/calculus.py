@@ -14,11 +14,13 @@ from .leaves import NEIGHBOUR, UNKNOWN, Weak
 
 
 class Calculus:
+    """Takes derivatives of the formulas of an equation that has some parameters."""
+
     def __init__(self, parameters: Mapping[str, Property]) -> None:
         self.parameters = parameters
 
     def _of_leaf(self, refusal: str, axis: int, leaf: Leaf) -> Term:
-        """Sizes and normals count as constant."""
+        """The derivative of a leaf along an axis. Sizes and normals count as constant."""
         if leaf.name in (UNKNOWN, NEIGHBOUR, TEST, TRIAL):
             component, slot = leaf.entry
             if slot > DT:
@@ -30,20 +32,17 @@ class Calculus:
         return float(leaf == Leaf("x", (axis,)))
 
     def in_x(self, term: Term) -> Term:
-        """With each parameter that has one formula everywhere replaced by that."""
+        """A term, with each parameter that has one formula everywhere replaced by that formula."""
         formulas = {}
         for leaf in leaves_of(term):
             datum = self.parameters[leaf.name].datum if leaf.name in self.parameters else None
-            if (
-                datum is not None
-                and not leaf.along
-                and (formula := datum.formula(leaf.entry)) is not None
-            ):
+            formula = None if datum is None or leaf.along else datum.formula(leaf.entry)
+            if formula is not None:
                 formulas[leaf] = formula
         return substituted(term, formulas)
 
     def derivative(self, name: str, term: Term, axis: int) -> Term:
-        """Of a term of the form that has some name."""
+        """The derivative of a term along an axis; ``name`` is that of its form, for messages."""
         if axis == 3 and may_jump(self.in_x(term), TIME):
             raise ValueError(
                 f"{name} takes dt of something that jumps in time. March up to each jump and "

@@ -20,11 +20,13 @@ def imaginary(name: str) -> str:
 
 
 def paired(element: Element) -> Element:
+    """The element that has a real and an imaginary part for each field of another."""
     fields = element.elems if isinstance(element, ElementComposite) else [element]
     return reduce(mul, (ElementVector(field, 2) for field in fields))
 
 
 def _on_part(layout: HybridDofs, leaf: Leaf, part: int) -> Leaf:
+    """A field's leaf on the `paired` element: its real part for 0, and its imaginary one for 1."""
     component, slot = leaf.entry
     own = next(field.components for field in layout.fields if component < field.components.stop)
     return replace(leaf, entry=(component + (own.stop if part else own.start), slot))
@@ -33,9 +35,10 @@ def _on_part(layout: HybridDofs, leaf: Leaf, part: int) -> Leaf:
 def parts_of_form(
     name: str, term: Term, layout: HybridDofs | None, parameters: Collection[str]
 ) -> Parts:
-    """With real test functions, which suffice since a form is linear in them or their conjugates.
+    """The real and the imaginary part of a form, for real test functions.
 
-    ``layout`` is that of the user's element if the fields are complex.
+    Those suffice, since a form is linear in them or in their conjugates. ``layout`` is that of the
+    user's element if the fields are complex.
     """
 
     def of_leaf(leaf: Leaf) -> Parts:

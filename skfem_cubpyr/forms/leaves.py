@@ -46,7 +46,7 @@ def dt(term: Term) -> Term:
 
 
 def grad(term: Term) -> list[Term]:
-    """In space."""
+    """The gradient in space."""
     return [apply(Along(axis), term) for axis in range(3)]
 
 

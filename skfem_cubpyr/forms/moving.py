@@ -30,7 +30,7 @@ def at_the_nodes(term: Term) -> Term:
 
 
 def on_moving_wall(term: Term) -> Term:
-    """Per area and duration, of a term on the wall's measure and normal in space-time."""
+    """A wall's term per area and duration, from one that has its measure and normal in 4D."""
     stretch = apply(np.sqrt, 1.0 + NORMAL_SPEED**2.0)
     normal = {n: n / stretch for n in NORMAL[:3]} | {NORMAL[3]: -NORMAL_SPEED / stretch}
     term = substituted(term, normal)

@@ -20,12 +20,11 @@ from ..symbolic.formulas import (
     Leaf,
     NotLinearError,
     Term,
-    factors,
     is_linear,
     leaves_of,
+    number_and_rest,
     plus,
     rewritten,
-    times,
 )
 from ..symbolic.intervals import enclosure
 from .calculus import Calculus
@@ -34,7 +33,7 @@ from .separation import Monomial, monomials
 
 
 class Laws:
-    """Of one equation. Unless it is to ``interpolate``, all stay functions at the points."""
+    """The nonlinear laws of one equation. Without ``interpolate``, all are evaluated pointwise."""
 
     def __init__(self, layout: HybridDofs, calculus: Calculus, interpolate: bool) -> None:
         self.calculus = calculus
@@ -42,7 +41,7 @@ class Laws:
         self.spaces = {c: layout.components[c].space for c in scalars if interpolate}
         self.integrals: dict[tuple[Term, int], Term] = {}
         self.slopes: dict[tuple[Formula, Leaf], Term] = {}
-        self.ranges: dict[tuple[Formula, float, float], tuple[float, float]] = {}  # of those
+        self.ranges: dict[tuple[Formula, float, float], tuple[float, float]] = {}  # of the slopes
 
     def _is_nodal(self, values: Term) -> bool:
         """Whether it is a law of continuous scalars on the same nodes."""
@@ -85,10 +84,9 @@ class Laws:
         leaf = m.rest
         if not (isinstance(leaf, Leaf) and leaf.name == UNKNOWN and leaf.law is None):
             return None
-        reads_itself = list(leaves_of(m.values)) == [unknown(leaf.entry[0])]
-        return (
-            leaf if reads_itself and leaf.entry[0] in self.spaces and leaf.entry[1] <= DT else None
-        )
+        component, slot = leaf.entry
+        reads_itself = list(leaves_of(m.values)) == [unknown(component)]
+        return leaf if reads_itself and component in self.spaces and slot <= DT else None
 
     def _nodal_term(self, slot: Slot, term: Term) -> Term:
         """Laws with one coefficient are added up, but for stores, since latent ones stand apart."""
@@ -100,8 +98,7 @@ class Laws:
             if leaf is None and not (m.rest == 1 and self._is_nodal(m.values)):
                 found.append(m.term)
                 continue
-            number = times(*(f for f in factors(m.given) if isinstance(f, float)))
-            given = times(*filter(leaves_of, factors(m.given)))
+            number, given = number_and_rest(m.given)
             if leaf is not None and slot[1] == VALUE:
                 groups[m.given, leaf, m.values].append(m.values)
             else:
@@ -118,7 +115,7 @@ class Laws:
         return plus(found) if groups else term
 
     def nodal(self, form: Weak) -> Weak:
-        """With c(u) u′ as the derivative of ∫ c du, and that and other laws interpolated."""
+        """The form with c(u) u′ as the derivative of ∫ c du, and with all laws interpolated."""
         return added({slot: self._nodal_term(slot, term) for slot, term in form.items()})
 
     def slope(self, law: Formula, leaf: Leaf) -> Term:

@@ -24,7 +24,7 @@ class _Reading:
         self.dofs, self.size = dofs, size
 
     def fields(self, name: str) -> tuple[np.ndarray, ...]:
-        """Those of an unknown, or of the test function."""
+        """The symbolic fields of an unknown, or of the test function."""
 
         def get(field: Field, slots: Sequence[int]) -> np.ndarray:
             entries = product(range(field.components.start, field.components.stop), slots)
@@ -50,7 +50,7 @@ def read_form(
     trial: str = UNKNOWN,
     fixed: dict[str, Parameter] | None = None,
 ) -> Term:
-    """The trial function of a bilinear form becomes the leaves named ``trial``."""
+    """A form as one term, in which a trial function has become the leaves named ``trial``."""
 
     def on_symbols(size: Place) -> list[Term]:
         reading = _Reading(dofs, size)

@@ -47,7 +47,7 @@ class Resistance(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """The sizes of those of a `Resistance` on some cells or sides."""
+    """The sizes of the coefficients of a `Resistance` on some cells or sides."""
 
     stiffness: np.ndarray
     mass: np.ndarray
@@ -60,7 +60,7 @@ class Coefficients(NamedTuple):
 
     @property
     def wavenumbers(self) -> np.ndarray:
-        """Those at which diffusion is as quick as the reaction."""
+        """The wavenumbers at which diffusion is as quick as the reaction."""
         return np.sqrt(self.reaction * _inverse(self.stiffness))
 
     def _local(self, age: float) -> np.ndarray:

@@ -14,6 +14,7 @@ from ..symbolic.formulas import (
     apply,
     factors,
     leaves_of,
+    number_and_rest,
     summands,
     times,
 )
@@ -45,19 +46,12 @@ def _is_value(leaf: Leaf) -> bool:
     return leaf.name == UNKNOWN and leaf.entry[1] == VALUE and leaf.law is None
 
 
-def _of_values(term: Term) -> Monomial:
-    """With the numbers among its factors taken out, so that multiples of a law share it."""
-    parts = list(factors(term))
-    numbers = [part for part in parts if isinstance(part, float)]
-    return Monomial(times(*numbers), times(*(part for part in parts if leaves_of(part))))
-
-
 def _is_opaque(parts: list[Monomial]) -> bool:
     return any(isinstance(part.rest, Formula) for part in parts)
 
 
 def _product(term: Formula) -> list[Monomial]:
-    """Multiplied out, unless that would only repeat what stays pointwise anyway."""
+    """A product multiplied out, unless that would only repeat what stays pointwise anyway."""
     sides = [[Monomial(a)] if _is_given(a) else monomials(a) for a in term.arguments]
     has_given = any(map(_is_given, term.arguments))
     if any(map(_is_opaque, sides)) and not has_given:
@@ -70,11 +64,12 @@ def _is_given(term: Term) -> bool:
 
 
 def monomials(term: Term) -> list[Monomial]:
-    """Some that add up to a term. The values of each are no sum."""
+    """Monomials that add up to a term. The ``values`` of each are no sum."""
     if _is_given(term):
         return [Monomial(part) for part in summands(term)]
     if all(map(_is_value, leaves_of(term))):
-        return [_of_values(part) for part in summands(term)]
+        # Numbers are taken out, so that the multiples of a law share it.
+        return [Monomial(*number_and_rest(part)) for part in summands(term)]
     if not isinstance(term, Formula):
         return [Monomial(rest=term)]
     function, arguments = term.function, term.arguments

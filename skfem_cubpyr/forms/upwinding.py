@@ -56,7 +56,7 @@ class Transport(NamedTuple):
         return largest
 
     def past_the_mesh(self) -> "Transport":
-        """As the nodes of a moving mesh see it. Their motion alone needs no upwinding."""
+        """The transport relative to a moving mesh, whose motion alone needs no upwinding."""
         if all(b == 0 for b in self.velocity):
             return self
         relative = [b - w for b, w in zip(self.velocity, MESH_VELOCITY, strict=True)]
@@ -80,7 +80,8 @@ def sensible_slopes(form: Weak, laws: Laws) -> Bilinear:
     found = []
     for (name, law), slopes in jacobians(form).items():
         if law is None:
-            found += [slopes] * (name == UNKNOWN)
+            if name == UNKNOWN:
+                found.append(slopes)
             continue
         levels: dict[Leaf, Term] = {leaf: Leaf(LEVEL, leaf.entry[:1]) for leaf in law.leaves}
         for ((test, (home, slot)), term), leaf in product(slopes.items(), law.leaves):
@@ -94,7 +95,7 @@ def sensible_slopes(form: Weak, laws: Laws) -> Bilinear:
 
 
 def transports(slopes: Bilinear, degrees: list[int]) -> dict[int, Transport]:
-    """By test component, for those whose equation has the time derivative of a value."""
+    """The transport of each test component whose equation has the time derivative of a value."""
     found = {}
     for a, p in enumerate(degrees):
         rates = [b for b in [a, *range(len(degrees))] if ((a, VALUE), (b, DT)) in slopes]

@@ -25,6 +25,7 @@ from ..symbolic.formulas import (
     leaves_of,
     linear_parts,
     names_in,
+    number_and_rest,
     plus,
     times,
 )
@@ -42,8 +43,8 @@ class Weight(NamedTuple):
     region: int = 0
 
 
-def at_points(term: Term, parameters: Mapping[str, Property], x: np.ndarray) -> np.ndarray:
-    """A term in x and in parameters that hold everywhere."""
+def _at_points(term: Term, parameters: Mapping[str, Property], x: np.ndarray) -> np.ndarray:
+    """The values of a term in x and in parameters that hold everywhere."""
 
     def of_leaf(leaf: Leaf) -> np.ndarray:
         if leaf.name == "x":
@@ -54,7 +55,7 @@ def at_points(term: Term, parameters: Mapping[str, Property], x: np.ndarray) -> 
 
 
 class Weights:
-    """Those of one equation, which its leaves go by."""
+    """The weights of one equation. A weight's leaf has its position in ``listed`` as its entry."""
 
     def __init__(self, calculus: Calculus) -> None:
         self.calculus, self.parameters = calculus, calculus.parameters
@@ -80,8 +81,8 @@ class Weights:
         return is_underived and all(p is not None and p.datum is not None for p in given)
 
     def _function(self, term: Term, formula: Term) -> Callable[[np.ndarray], np.ndarray]:
-        """Of a plain term. It is a record if all that its ``formula`` leaves open is one."""
-        function = partial(at_points, term, self.parameters)
+        """A plain term as a function of x; a `Record` if its ``formula`` reads only such data."""
+        function = partial(_at_points, term, self.parameters)
         open_names = sorted(names_in(formula) - {"x"})
         given = [self.parameters[name].parts[0].factor.given for name in open_names]
         records = [record for record in given if isinstance(record, Record)]
@@ -97,16 +98,14 @@ class Weights:
         varying = [datum for datum in data if datum.varies]
         if not varying and "x" not in names_in(term):
             return term
-        parts = [part for part in factors(term) if leaves_of(part)]
-        if len(parts) == 1 and isinstance(parts[0], Leaf) and varying and not varying[0].leading:
-            number = times(*(part for part in factors(term) if not leaves_of(part)))
+        number, rest = number_and_rest(term)
+        if isinstance(rest, Leaf) and varying and not varying[0].leading:
             return number * self._leaf(Weight(varying[0]))
         formula = self.calculus.in_x(term)
         terms = [formula] if names_in(formula) <= {"x"} else None
         function = self._function(term, formula)
-        return self._leaf(
-            Weight(Datum(varying[0].name if varying else name, function, terms=terms))
-        )
+        datum = Datum(varying[0].name if varying else name, function, terms=terms)
+        return self._leaf(Weight(datum))
 
     def _switches_in_time(self, factor: Term) -> bool:
         formula = self.calculus.in_x(factor)
@@ -147,6 +146,7 @@ class Weights:
         return plus(found) if WEIGHT in names_in(*found) else term
 
     def _weighted(self, name: str, slot: Slot, term: Term, on_wall: bool) -> Term:
+        """Beams and pulses become weights first, where the term is linear in them."""
         found = []
         for leaf in filter(self._knows_switches, leaves_of(term)):
             try:

@@ -14,7 +14,7 @@ _NOTICEABLE = 1e-4  # coordinates that were rounded in a file should not be refu
 
 
 def _minor(A: np.ndarray, rows: tuple[int, ...], columns: tuple[int, ...]) -> np.ndarray:
-    """Of the matrices ``(4, 4, ...)``, by Laplace's expansion in the first of the rows."""
+    """A minor of the matrices ``(4, 4, ...)``, by Laplace's expansion in its first row."""
     if len(rows) == 1:
         return A[rows[0], columns[0]]
     total = np.zeros(A.shape[2:])

@@ -270,9 +270,8 @@ def locate_sensors(data: MeshData, x: np.ndarray) -> tuple[np.ndarray, np.ndarra
         index = _index_for(data, x[:, lost])
         rows = by_point(x[:, lost])
         unused = np.zeros_like(rows)
-        which, position = search(
-            index.tree, index.frames, rows, cells[lost], unused, False, False
-        ).T
+        candidates = search(index.tree, index.frames, rows, cells[lost], unused, False, False)
+        which, position = candidates.T
         for shape, where, columns in data.cells.split(index.cells[position]):
             points = lost[which[where]]
             places, gaps = _on_cells(data, shape, columns, x[:, points])

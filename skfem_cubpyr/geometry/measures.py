@@ -20,7 +20,7 @@ def jacobian_degree(data: MeshData) -> int:
 
 
 def curved_strength(data: MeshData, p: int, moves: bool = False) -> int:
-    """Of the rules that curved cells need for ∫ v and ∫ ∇v to be exact; 0 if there are none.
+    """The strength of rule that makes ∫ v and ∫ ∇v exact on curved cells; 0 if there are none.
 
     On a 3D mesh that does not move, a matrix lasts, so a tetrahedron's mass is exact too.
     """

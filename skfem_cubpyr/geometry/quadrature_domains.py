@@ -114,21 +114,21 @@ class Domain:
         return [rows[code == c] for c in range(code.max(initial=0) + 1) if c in code]
 
     def translates(
-        self, rows: np.ndarray, traits: np.ndarray, most: int
+        self, rows: np.ndarray, materials: np.ndarray, most: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Sort rows of one group into kinds, until there are ``most``.
 
         Cells are of a kind if they have the same shape up to rounding, the same variant of the
-        points, and the same number in ``traits``. Returns a row of each kind, and the kind of each
-        row that has been sorted.
+        points, and the same number in ``materials``. Returns a row of each kind, and the kind of
+        each row that has been sorted.
         """
         if not self.chunk(rows[:1]).affine:  # such cells seldom repeat, and have long keys
             rows = rows[: 4 * most]
         chunk = self.chunk(rows)
-        traits = traits[self.cells[rows]].astype(float)
+        materials = materials[self.cells[rows]].astype(float)
         if self.which is not None:
-            traits = traits * chunk.points.y.shape[1] + chunk.which
-        examples, kinds = distinct_cells(chunk, traits, most)
+            materials = materials * chunk.points.y.shape[1] + chunk.which
+        examples, kinds = distinct_cells(chunk, materials, most)
         return rows[examples], kinds
 
     def chunk_size(self) -> int:

@@ -67,11 +67,8 @@ class Walls:
         self.origin = everything.mean(axis=1)[:, None]
         # Time is made about as large as space; rays have no part along it.
         self.scale = np.ones_like(self.origin)
-        self.scale[3:] = (
-            np.ptp(everything[:3], axis=1).max() / np.ptp(everything[-1])
-            if len(everything) > 3
-            else 1
-        )
+        if len(everything) == 4:
+            self.scale[3] = np.ptp(everything[:3], axis=1).max() / np.ptp(everything[3])
         parts = [self._simplices(*facet) for facet in facets if facet[1].size]
         corners, maps, slack = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         boxes = np.stack([corners.min(axis=2), corners.max(axis=2)], axis=1)

@@ -42,7 +42,7 @@ def _solve(system: np.ndarray, y: np.ndarray) -> None:
 
 @compiled
 def _clamp(y: np.ndarray, k: int, near: np.ndarray) -> None:
-    """As `clamp` does."""
+    """Write a point of the canonical cell that is near y, as `clamp` gives it."""
     height = 0.0
     for r in range(k, 4):
         height += max(y[r], 0)

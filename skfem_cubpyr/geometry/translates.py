@@ -20,12 +20,12 @@ def _sort_into_kinds(
     t: np.ndarray,
     frame: np.ndarray,
     columns: np.ndarray,
-    traits: np.ndarray,
+    materials: np.ndarray,
     distortions: np.ndarray,
     keys: np.ndarray,
     digests: KeyTable,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Look each cell's edges, trait and distortion up in a hash table.
+    """Look each cell's edges, material and distortion up in a hash table.
 
     ``keys`` has a row for each kind, and one for the cell at hand; ``digests`` has a number for
     each of those rows.
@@ -36,14 +36,13 @@ def _sort_into_kinds(
     count = np.uint64(0)
     for cell, column in enumerate(columns):
         origin = t[0, column]
-        digest = keys[count, 16] = np.float64(traits[cell]).view(np.uint64)
+        digest = keys[count, 16] = np.float64(materials[cell]).view(np.uint64)
         for r in range(4):
             corner = t[frame[r], column]
             for i in range(4):
                 bits = np.float64(p[corner, i] - p[origin, i]).view(np.uint64)
-                keys[count, 4 * r + i] = bits = (
-                    bits + (np.uint64(1) << _NOISE) // np.uint64(2) >> _NOISE
-                )
+                bits = (bits + (np.uint64(1) << _NOISE) // np.uint64(2)) >> _NOISE
+                keys[count, 4 * r + i] = bits
                 digest = (digest << np.uint64(7) | digest >> np.uint64(57)) + bits
         for k in range(distortions.shape[1]):
             keys[count, 17 + k] = distortions[cell, k]
@@ -105,7 +104,7 @@ def _distortions(chunk: Chunk) -> np.ndarray:
     return unsigned(_rounded_places(data.by_vertex, t, others, entries, shifts))
 
 
-def distinct_cells(chunk: Chunk, traits: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+def distinct_cells(chunk: Chunk, materials: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """A cell of each kind, and each cell's kind, for as long as ``most`` kinds are enough."""
     most = min(most, len(chunk.columns))
     distortions = _distortions(chunk)
@@ -114,7 +113,7 @@ def distinct_cells(chunk: Chunk, traits: np.ndarray, most: int) -> tuple[np.ndar
         unsigned(chunk.data.cells.blocks[chunk.shape]),
         unsigned(np.resize(chunk.shape.frame, 4)),
         unsigned(chunk.columns),
-        traits,
+        materials,
         distortions,
         np.empty((most + 1, 17 + distortions.shape[1]), np.uint64),
         KeyTable.empty(np.empty(most, np.int64), 4 * most),

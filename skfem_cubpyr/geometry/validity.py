@@ -81,10 +81,12 @@ def _described(shape: Shape) -> tuple[str, str]:
     """A cell's name, and what gives the order of its vertices."""
     if shape in REFDOMS:
         return REFDOMS[shape].name, f"{REFDOMS[shape].__name__}.p"
-    names = {1: ["line"], 2: ["triangle", "quadrilateral"]}.get(
-        shape.dim, ["tetrahedron", "pyramid", "hexahedron"]
-    )
-    return names[shape.k - 1], "the format's order"
+    names = {
+        1: ["line"],
+        2: ["triangle", "quadrilateral"],
+        3: ["tetrahedron", "pyramid", "hexahedron"],
+    }
+    return names[shape.dim][shape.k - 1], "the format's order"
 
 
 class FoldError(ValueError):

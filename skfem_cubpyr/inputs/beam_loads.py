@@ -30,6 +30,8 @@ class Rule(NamedTuple):
 
 
 class BeamLoad:
+    """A beam on one slab, for rules of n points an axis."""
+
     def __init__(self, datum: Datum, data: MeshData, span: Span, n: int) -> None:
         self.datum, self.data, self.span, self.n = datum, data, span, n
         self.box = np.transpose([data.span(axis) for axis in range(3)])
@@ -42,7 +44,7 @@ class BeamLoad:
         return np.any([self.spot.reaches(boxes + shift[:, 0]) for shift in self.shifts], axis=0)
 
     def _walls(self, groups: list[Patches]) -> Walls | None:
-        """Those that it reaches, unless they lie in one plane, where none can shade another."""
+        """The walls that it reaches, unless they lie in one plane, where none can shade another."""
         comm, dim = self.data.comm, len(self.data.p)
         reached = [group.only(self.spot.reaches(group.boxes())) for group in groups]
         x = np.hstack([near.p[:3, mask_of(near.verts, near.p.shape[1])] for near in reached])

@@ -71,7 +71,7 @@ def _checked_table(temperatures: ArrayLike, values: np.ndarray) -> np.ndarray:
 
 
 def function_of(coefficient: TemperatureDependent) -> Callable[[np.ndarray], ArrayLike]:
-    """Without the conversion to floats, which symbols would not pass."""
+    """The coefficient as a function that symbols can pass, since it makes no floats of them."""
     table = coefficient._table
     return coefficient._function or (lambda u: np.interp(u, *table))  # type: ignore[misc]
 

@@ -56,7 +56,7 @@ def out_of_bounds(values: np.ndarray, bounds: Bounds) -> np.ndarray:
 
 def check_bounds(name: str, values: np.ndarray, bounds: Bounds) -> None:
     if bounds != "any" and (wrong := out_of_bounds(values, bounds)).any():
-        unit = " Radiation needs all temperatures in kelvin." * ("absolute" in bounds)
+        unit = " Radiation needs all temperatures in kelvin." if "absolute" in bounds else ""
         raise ValueError(
             f"{name} must be {bounds}, but it takes the value {values[wrong][0]}.{unit}"
         )
@@ -100,8 +100,8 @@ class Datum:
         if isinstance(given, Pulses):
             self.pulsed = given, Datum(name, given.height, bounds)
             self.given = given = partial(_pulsed, *self.pulsed)
-        self._reads: dict[tuple[int, ...], bool] = {}
-        functions = list(_functions(given))
+        self._reads: dict[tuple[int, ...], bool] = {}  # the answers of `reads_only`
+        functions = _functions(given)
         for function in functions:
             check_kind(name, function, "x")
         self.varies = bool(functions)
@@ -122,18 +122,16 @@ class Datum:
         return terms and in_real_numbers(terms)
 
     def formula(self, entry: tuple[int, ...]) -> Term | None:
-        """Of one entry of its values, if that is known."""
+        """The formula of one entry of its values, if that is known."""
         if self.terms is None or len(self.terms) != prod(self.leading):
             return None
         if len(entry) > len(self.leading):  # as a conductivity, it is a multiple of the identity
             return self.terms[0] * float(entry[0] == entry[1])
-        return (
-            self.terms[int(np.ravel_multi_index(entry, self.leading))] if entry else self.terms[0]
-        )
+        return self.terms[np.ravel_multi_index(entry, self.leading) if entry else 0]
 
     @property
     def key(self) -> Hashable:
-        """The same for two readings only if they are sure to have the same values."""
+        """A value that two readings share only if they are sure to be the same function."""
         if self.beam is not None:  # which is never kept, but for the times at which it switches
             return id(self.beam), of_time(self.name, self.beam.power).key
         if isinstance(self.given, Record):
@@ -168,7 +166,7 @@ class Datum:
         return total(_called(self.given, x))
 
     def noted(self, values: np.ndarray) -> np.ndarray:
-        """Some of its values, which now count for its range."""
+        """Widen its range to hold some of its values, and return those."""
         low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
         self.lowest, self.highest = min(self.lowest, low), max(self.highest, high)
         self.peak = max(self.peak, -low, high)
@@ -207,6 +205,7 @@ class Datum:
 
     @property
     def tells_switches(self) -> bool:
+        """Whether the times of all its jumps are known without a search in its values."""
         if isinstance(self.given, Record):
             return True
         return self.terms is not None and tells_breakpoints(self.terms, TIME)
@@ -217,7 +216,7 @@ class Datum:
         return self.terms is not None and is_enclosable(*self.terms)
 
     def breakpoints(self, span: Span) -> Breakpoints:
-        """Those in time that its formula tells. A slab asks several times for its own."""
+        """Its formula's jumps and kinks in time. They are kept, as a slab asks several times."""
         if self._breakpoints is None or self._breakpoints[0] != tuple(span):
             self._breakpoints = tuple(span), breakpoints(self.terms or [], TIME, span)
         return self._breakpoints[1]
@@ -232,7 +231,7 @@ class Datum:
         if isinstance(self.given, Record):
             cuts, slack = self.given.cuts, 1e-9 * (span[1] - span[0])
             return cuts[(span[0] + slack < cuts) & (cuts < span[1] - slack)], True
-        if self.terms is None or not self.tells_switches:
+        if not self.tells_switches:
             return self.search.switches(probe, count, span, comm)
         jumps, kinks = self.breakpoints(span)
         if len(jumps) > MOST_BREAKPOINTS:
@@ -242,7 +241,7 @@ class Datum:
     def switches(
         self, probe: Probe, count: int, span: Span, comm: Communicator | None = None
     ) -> np.ndarray:
-        """`found_switches`, which must be all."""
+        """The times of `found_switches`; the datum is refused unless they are all."""
         found, settled = self.found_switches(probe, count, span, comm)
         if not settled:
             self.refuse(
@@ -253,7 +252,7 @@ class Datum:
         return found
 
     def switches_in_time(self, span: Span) -> np.ndarray:
-        """`switches`, of a datum that depends on time alone."""
+        """The `switches` of a datum that has them at the same times everywhere."""
 
         def probe(t: np.ndarray, _: np.ndarray) -> np.ndarray:
             return np.broadcast_to(self.at(np.broadcast_to(t, (4, *t.shape))), t.shape)
@@ -290,13 +289,6 @@ def _called(given: object, x: np.ndarray) -> object:
     if isinstance(given, (list, tuple)):
         return [_called(part, x) for part in given]
     return given(x) if callable(given) else given
-
-
-def summands(name: str, given: object) -> list[tuple[str, object]]:
-    """The entries of a list of sources or fluxes, each with a name for messages."""
-    if not isinstance(given, (list, tuple)):
-        return [(name, given)]
-    return [(f"{name}[{i}]", part) for i, part in enumerate(given)] or [(name, 0.0)]
 
 
 def _functions(given: object) -> list[Callable[..., object]]:

@@ -30,7 +30,7 @@ class Deliveries:
         self.misfits: dict[str, np.ndarray] = defaultdict(partial(np.zeros, len(_SYMMETRIES)))
 
     def watch(self, data: Iterable[Datum]) -> None:
-        """From now on, the beams among these data."""
+        """Watch the beams among these data from now on."""
         by_beam: dict[int, list[Datum]] = {}
         for datum in data:
             if datum.beam is not None:
@@ -45,7 +45,7 @@ class Deliveries:
             self.beams[first.name] = [first, *others]
 
     def close_slab(self) -> dict[str, BeamHeat]:
-        """Take down the loads that were last computed."""
+        """Add the loads that were last computed to the totals, and return each beam's heat."""
         found = {}
         for name, data in self.beams.items():
             given, arrived = data[0].delivery[0], sum(datum.delivery[1] for datum in data)
@@ -64,8 +64,9 @@ class Deliveries:
                 cause = "It misses the part: check its path, the path's units, and its direction."
             elif share > 1:
                 cause = "The part fills more than a half-space around it."
+            only = "only " if share < 1 else ""
             warnings.warn(
-                f"The beam of {name} has put {'only ' * int(share < 1)}{share:.1%} of its power "
+                f"The beam of {name} has put {only}{share:.1%} of its power "
                 f"into the part, which no symmetry explains. {cause} With normalised=True, a beam "
                 "that meets the part puts in all its power.",
                 stacklevel=2,

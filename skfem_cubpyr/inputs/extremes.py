@@ -23,7 +23,7 @@ def _grid(dim: int, count: int) -> np.ndarray:
 
 
 def _places(patches: Patches, z: np.ndarray) -> np.ndarray:
-    """Of collapsed coordinates ``(dim, nq, n)``, as ``(4, nq, n)``."""
+    """The points ``(4, nq, n)`` that have the collapsed coordinates z, ``(dim, nq, n)``."""
     vertex = corner_vertices(patches.cones)
     by_corner = np.ones((1, *z.shape[1:]))
     for along in z:
@@ -72,7 +72,7 @@ def _telling_intervals(datum: Datum, patches: Patches, times: np.ndarray) -> np.
 
 
 def _during(patches: Patches, span: np.ndarray) -> Patches:
-    """With their times held within a span."""
+    """The patches, with the times of their vertices held within a span."""
     return replace(patches, p=at_time(patches.p[:3], patches.p[3].clip(*span)))
 
 
@@ -104,7 +104,8 @@ def extremes_of(datum: Datum, groups: list[Patches], span: Span) -> tuple[float,
         low, high = extremes_of(datum.pulsed[1], groups, span)
         return min(low, 0.0), max(high, 0.0)
     if datum.terms and (factors := of_formula(datum.name, datum.terms[0]).separated):
-        datum.noted(np.outer(*(extremes_of(factor, groups, span) for factor in factors)))
+        in_time, in_space = (extremes_of(factor, groups, span) for factor in factors)
+        datum.noted(np.outer(in_time, in_space))
     else:
         for patches in _searched(datum, groups, span):
             _close_in(datum, patches, span)

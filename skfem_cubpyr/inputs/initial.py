@@ -35,7 +35,7 @@ def checked_initial(name: str, given: object, bounds: Bounds = "any") -> Start |
 
 
 def on_mesh(initial: Start | VertexValues, mesh: MeshHybrid4D) -> Start:
-    """With values at vertices made a snapshot, on the 3D mesh that was extruded."""
+    """The start on a mesh; values at the vertices of its 3D mesh become a snapshot."""
     start = _from_vertices(*initial, mesh) if isinstance(initial, VertexValues) else initial
     if isinstance(start, Snapshot) and len(start.data.p) != space_dim(mesh):
         raise ValueError(
@@ -52,17 +52,21 @@ def _from_vertices(name: str, values: np.ndarray, mesh: MeshHybrid4D) -> Snapsho
         values = values if solid.piece is None else values[solid.piece.vertices]
         space = solid.section
         values = solid.with_centres(values[None])[0]
-    elif solid is not None or data_of(mesh).comm is not None:
-        count = "no such mesh" if solid is None else f"{len(solid.kept)} vertices"
+    elif solid is not None:
         raise ValueError(
             f"{name} has {len(values)} values; it needs one for each vertex of the 3D mesh that "
-            f"was extruded, and there are {count}. A function of x serves on any mesh."
+            f"was extruded, and there are {len(solid.kept)} vertices. A function of x serves on "
+            "any mesh."
+        )
+    elif data_of(mesh).comm is not None:
+        raise ValueError(
+            f"{name} has values at vertices, but this distributed mesh was not extruded from a 3D "
+            "mesh. A function of x serves on any mesh."
         )
     else:
         data = data_of(mesh)
-        space = trace_of(
-            HybridDofs(data, ElementHybrid4D(1), False), data.names.sides["initial"]
-        ).data
+        dofs = HybridDofs(data, ElementHybrid4D(1), False)
+        space = trace_of(dofs, data.names.sides["initial"]).data
         if space.nvertices != len(values):
             raise ValueError(
                 f"{name} has {len(values)} values, but the boundary 'initial' has "

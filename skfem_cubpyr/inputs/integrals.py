@@ -35,7 +35,7 @@ class Load:
 
     @property
     def ceiling(self) -> Ceiling | None:
-        """From the datum's formula, if it has one."""
+        """A bound on the integrand over boxes, if the datum's formula gives one."""
         terms = self.datum.terms
         if terms is None or self.datum.pulsed or not self.datum.tells_places:
             return None
@@ -63,7 +63,7 @@ def _probes(datum: Datum, groups: list[Patches], span: Span) -> np.ndarray:
 
 
 def _parts_of_table(datum: Datum, span: Span) -> np.ndarray:
-    """A few of its many kinks. All cells share their times, at which noise may look smooth."""
+    """A few of a long table's kinks. Uncut, all cells sample the same times and may miss noise."""
     _, kinks = datum.breakpoints(span)
     if len(kinks) <= FEW_KINKS:
         return kinks[:0]
@@ -71,7 +71,7 @@ def _parts_of_table(datum: Datum, span: Span) -> np.ndarray:
 
 
 def load_of(datum: Datum, groups: list[Patches], span: Span, comm: Communicator | None) -> Load:
-    """Of a datum that is no beam, on some patches of a slab."""
+    """What to integrate on some patches of a slab, for a datum that is no beam."""
     if datum.pulsed is not None:
         train, height = datum.pulsed
         schedule = schedule_of(train, span, load_of(height, groups, span, comm).cuts)
@@ -130,9 +130,10 @@ def _resolved(
 def equivalent(
     load: Load, groups: list[Patches], n: int, comm: Communicator | None, look: int
 ) -> list[np.ndarray]:
-    """`resolved`, with patches first cut at the load's times, and only where its guide reaches.
+    """Values at the Gauss points of patches, n an axis, that integrate like a load.
 
-    A beam's long way is taken in batches, each with a budget of its own, as shorter steps would be.
+    Patches are first cut at the load's times, and count only where its guide reaches. A beam's long
+    way is taken in batches, each with a budget of its own, as shorter steps would be.
     """
     at, guide = load.cuts, load.guide
     if guide is None and not len(at):

@@ -39,11 +39,9 @@ class Curve:
     ) -> None:
         self.name, self.given, self.bounds, self.stores = name, given, bounds, stores
         self.unit = 0.0
-        self.anchor, self.anchor_area = (
-            np.zeros(0),
-            0.0,
-        )  # the first value met, and the integral to it
-        self.covered = range(0)
+        self.anchor = np.zeros(0)  # the first value that was met
+        self.anchor_area = 0.0  # the integral up to it
+        self.covered = range(0)  # the i of the knots that are tabulated
         self.grid = self.raw = np.zeros(0)  # a function's knots and values; NaN where it fails
         self.details = np.zeros((2, 0))  # more knots and values, where it is far from linear
         self.table = table_of(given)
@@ -56,7 +54,7 @@ class Curve:
 
     @property
     def key(self) -> Hashable:
-        """The same for two readings only if they are sure to have the same values."""
+        """A value that two readings share only if they are sure to be the same function."""
         return self if self.terms is None else tuple(self.terms)
 
     def _set(self, knots: np.ndarray, heights: np.ndarray) -> None:
@@ -65,6 +63,7 @@ class Curve:
         self.areas = np.append(0, np.cumsum(np.diff(knots) * (heights[1:] + heights[:-1]) / 2))
 
     def _strictly(self, u: np.ndarray) -> np.ndarray:
+        """The values of the user's function, whose errors pass through."""
         with np.errstate(all="ignore"):
             values = self.given(u)
         if values.dtype.kind not in "biuf" or values.shape not in ((), u.shape):
@@ -75,7 +74,7 @@ class Curve:
         return np.broadcast_to(values, u.shape).astype(float)
 
     def _leniently(self, u: np.ndarray) -> np.ndarray:
-        """With NaN where the function refuses, as an interpolator does beyond its table."""
+        """Its values, with NaN where it raises, as an interpolator does beyond its table."""
         try:
             return self._strictly(u)
         except ValueError:
@@ -180,7 +179,9 @@ class Curve:
             places = np.append(self.grid[between][order], places)
             values = np.append(self.raw[between][order], values)
         wrong = places[out_of_bounds(values, self.bounds)]
-        for place, value in zip(wrong, self._strictly(wrong) if len(wrong) else (), strict=True):
+        if not len(wrong):
+            return
+        for place, value in zip(wrong, self._strictly(wrong), strict=True):
             if out_of_bounds(np.array(value), self.bounds):
                 self._refuse(place, value)
 
@@ -190,11 +191,12 @@ class Curve:
             return np.interp(u, self.knots, self.heights)
 
     def slope(self, u: np.ndarray) -> np.ndarray:
-        self._cover(u)
-        return self.slopes[np.searchsorted(self.knots, u, "right")]
+        with _TABLES:
+            self._cover(u)
+            return self.slopes[np.searchsorted(self.knots, u, "right")]
 
     def integral(self, u: np.ndarray) -> np.ndarray:
-        """From the temperature zero."""
+        """The area under the curve from the temperature zero to u."""
         with _TABLES:
             self._cover(u)
             above = np.searchsorted(self.knots, u, "right")

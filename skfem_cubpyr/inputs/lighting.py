@@ -34,11 +34,13 @@ from ..topology.cells import extremes, mask_of
 from .data import Datum, of_time
 from .switches import Span
 
-_REACH = 5.8  # standard deviations: 5, beyond which lie 4e-6 of the power, and a sample's step
-_STEP = 1.5  # those between two samples of the path
-_WIDEST = 5.0  # those that a box may span, for its five points an axis to see the beam
-_WIDEST_AT_RIM = 2.5  # a rim can cut a corner off a wider box, between all its points
-_BATCH_WAY = 100.0  # those of the way that one budget of evaluations is enough for
+# These lengths are in standard deviations σ of the beam.
+_REACH = 5.8  # 5, beyond which lie 4e-6 of the power, and half a step
+_STEP = 1.5  # between two samples of the path
+_WIDEST = 5.0  # of a box, for its five points an axis to see the beam
+_WIDEST_AT_RIM = 2.5  # a rim can cut an edge off a wider box, between all its points
+_BATCH_WAY = 100.0  # of the path, for which one budget of evaluations is enough
+
 _LEAST_FILL = 0.1  # thinner parts of a profile are found from the boxes beside them
 
 
@@ -73,7 +75,7 @@ def path_switches(beam: Beam, span: Span) -> np.ndarray:
     """When a `ScanPath` changes its power; of many changes, the tiny ones are left out."""
     times, factors = pieces_of(beam.path, span)
     steps = abs(np.diff(factors))
-    least = 1e-3 * abs(factors).max() * (np.count_nonzero(steps) > 64)
+    least = 1e-3 * abs(factors).max() if np.count_nonzero(steps) > 64 else 0.0
     return times[1:-1][(steps > least) | np.diff(factors == 0)]
 
 
@@ -107,7 +109,7 @@ class Spot:
         self.frames = np.array(np.broadcast_to(frames, (len(middles), 3, 3)), order="C")
 
     def shade_by(self, walls: Walls | None) -> None:
-        """From now on, these may shade each other."""
+        """Let these walls shade each other from now on."""
         self.walls = walls
         # By a digest of the points, since each component of a turning flux asks about the same.
         self._lit: dict[bytes, np.ndarray] = {}
@@ -126,7 +128,7 @@ class Spot:
         return sampled(curve, first_samples(beam.path, span), _STEP)
 
     def _schedule(self, span: Span, t: np.ndarray, x: np.ndarray) -> Schedule:
-        """Cut where the beam switches, jumps or bends; from its `_samples`."""
+        """The beam's schedule, cut where its `_samples` show it to switch, jump or bend."""
         beam, durations = self.beam, np.diff(t)
         leaps = np.linalg.norm(np.diff(x), axis=0)
         # The sampling has stopped at a jump, or else at its limit.
@@ -157,7 +159,7 @@ class Spot:
         return knots[np.linalg.norm(np.diff(v), axis=0) > 0.1 * np.maximum(speeds[1:], speeds[:-1])]
 
     def power(self, t: np.ndarray) -> np.ndarray:
-        """With many pulses replaced by their mean."""
+        """The beam's power at some times, with many pulses replaced by their mean."""
         beam = self.beam
         height = beam.power.height if isinstance(beam.power, Pulses) else power_of(beam, t)
         return self.datum.noted(self.schedule(t) * np.asarray(height) * factor_of(beam.path, t))
@@ -221,7 +223,7 @@ class Spot:
 
 
 def _batches(t: np.ndarray, x: np.ndarray, cuts: np.ndarray) -> np.ndarray:
-    """The numbers of the intervals between cuts with which a new stretch of a long way begins."""
+    """Which intervals between the cuts begin a new batch, from the samples of the path."""
     steps = np.linalg.norm(np.diff(x, prepend=x[:, :1]), axis=0)
     way = np.minimum(steps, _STEP).cumsum()  # a longer step is a jump
     stretches = np.interp(cuts, t, way) // _BATCH_WAY
@@ -236,7 +238,7 @@ def _thinned(t: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def _distinct(times: np.ndarray, span: Span) -> np.ndarray:
-    """Without those that only rounding parts from another, or from an end."""
+    """Some times in order, but for those that only rounding parts from another or from an end."""
     slack = 1e-9 * (span[1] - span[0])
     times = np.sort(times[times < span[1] - slack])
     return times[np.diff(times, prepend=span[0]) > slack]

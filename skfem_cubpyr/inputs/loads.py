@@ -139,7 +139,7 @@ class Support:
         return np.hstack(gathered(self.comm, self.some_points(0)[:3, :1]))[:, :1]
 
     def values_at(self, datum: Datum, t: float) -> np.ndarray:
-        """On a 3D mesh at one time, ``(nq, nrows)``."""
+        """A datum's values ``(nq, nrows)`` on a 3D mesh at one time."""
         if not datum.varies:
             return self._constant(datum)
         if not self.dim:  # the ends of a line
@@ -153,7 +153,7 @@ class Support:
     def during(
         self, datum: Datum, span: Span, motion: Motion | None = None
     ) -> tuple[Domain, np.ndarray]:
-        """`loaded`, on a 3D mesh at the Gauss times of a step, ``(n, nq, nrows)``."""
+        """On a 3D mesh: what a datum reaches in a step, and its values ``(n, nq, nrows)`` there."""
         if datum.beam is not None:
             return self._of_beam(datum, span, motion)
         groups = [self._swept(patches, span, motion) for patches in self._groups]
@@ -181,7 +181,7 @@ class Support:
     def _of_beam(
         self, datum: Datum, span: Span, motion: Motion | None = None
     ) -> tuple[Domain, np.ndarray]:
-        """What it reaches, and the values ``(ntimes, nq, nrows)`` there.
+        """What a beam reaches, and its values ``(ntimes, nq, nrows)`` there.
 
         There is one time on a 4D mesh. A flux is per area of its wall.
         """

@@ -13,7 +13,7 @@ from ..symbolic.formulas import Leaf, leaves_of
 from ..topology.cells import number_columns
 from ..topology.mesh_data import MeshData
 from .curves import TemperatureDependent
-from .data import Bounds, Datum, Tensor, summands
+from .data import Bounds, Datum, Tensor
 from .laws import Curve
 
 REST = "rest"
@@ -95,6 +95,13 @@ def by_subdomain(name: str, given: object) -> tuple[list[str] | None, list[tuple
     return list(given), [(f"{name}[{key!r}]", value) for key, value in given.items()]
 
 
+def _listed(name: str, given: object) -> list[tuple[str, object]]:
+    """The entries of a list of sources or fluxes, each with a name for messages."""
+    if not isinstance(given, (list, tuple)):
+        return [(name, given)]
+    return [(f"{name}[{i}]", part) for i, part in enumerate(given)] or [(name, 0.0)]
+
+
 class Property:
     """A sum of parts, each of which is zero outside its region."""
 
@@ -124,7 +131,7 @@ class Property:
         parts = [
             Part(i, *factor_and_curve(*summand, "any"))
             for i, value in enumerate(values)
-            for summand in summands(*value)
+            for summand in _listed(*value)
         ]
         return cls(Regions(name, keys), parts)
 
@@ -136,7 +143,7 @@ class Property:
 
     @property
     def key(self) -> Hashable:
-        """The same for two readings only if they are sure to have the same values."""
+        """A value that two readings share only if they are sure to be the same function."""
         parts = ((region, factor.key, curve and curve.key) for region, factor, curve in self.parts)
         return tuple(self.regions.keys or ()), *parts
 
@@ -201,7 +208,7 @@ class Property:
     def on(
         self, chunk: Chunk, t: np.ndarray | float | None = None, u: np.ndarray | None = None
     ) -> np.ndarray:
-        """`at` a chunk's points; ``t`` is their time if they lie in a 3D mesh."""
+        """The values at a chunk's points; ``t`` is their time if they lie in a 3D mesh."""
         x = np.zeros((4, 1, len(chunk.columns)))
         if self.varies:
             x = chunk.x if t is None else at_time(chunk.x, t)
@@ -209,13 +216,13 @@ class Property:
 
 
 def entry_of(values: np.ndarray, entry: tuple[int, ...]) -> np.ndarray:
-    """Of a property's values ``(..., nq, nc)``; a multiple of the identity has only its factor."""
+    """One entry of values ``(..., nq, nc)``; a multiple of the identity has only its factor."""
     if values.ndim - 2 < len(entry):
         return values if entry[0] == entry[1] else np.zeros((1, 1))
     return values[entry]
 
 
-def traits_of(data: MeshData, coefficients: Collection[Property]) -> np.ndarray | None:
+def material_ids(data: MeshData, coefficients: Collection[Property]) -> np.ndarray | None:
     """A number for the regions of each cell, if those settle the coefficients."""
     if any(coefficient.varies for coefficient in coefficients):
         return None

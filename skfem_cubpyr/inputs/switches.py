@@ -62,12 +62,16 @@ class Search:
         """The times at which it jumps in two of ``count`` places, and whether those are all."""
         length, most = span[1] - span[0], max(gathered(comm, max(count, 1)))
         times = _TIMES if most == 1 else _TIMES_AT_PLACES
-        times, self.is_first = max(times, self.is_first * _FIRST_SEARCH // most), False
+        if self.is_first:
+            times = max(times, _FIRST_SEARCH // most)
+            self.is_first = False
+        most_times = _MOST_EVALUATIONS // most
         slack = 1e-9 * length
         while True:
-            times = max(times, min(int(2 * length / self.shortest), _MOST_EVALUATIONS // most))
+            times = max(times, min(int(2 * length / self.shortest), most_times))
             mine = _jumps(probe, np.arange(count), span, times) if count else np.zeros(0)
-            found = np.sort(np.concatenate(gathered(comm, mine.repeat(1 + (most == 1)))))
+            votes = mine.repeat(2) if most == 1 else mine  # a lone place needs no second
+            found = np.sort(np.concatenate(gathered(comm, votes)))
             found = found[1:][np.diff(found) < slack]
             found = found[np.diff(found, prepend=-np.inf) >= slack]
             found = found[(found > span[0] + slack) & (found < span[1] - slack)]
@@ -75,13 +79,13 @@ class Search:
             self.shortest = min(self.shortest, gap)
             settled = 1.5 * length / times <= self.shortest and len(mine) <= 4 * _MOST_JUMPS
             settled = all(gathered(comm, settled))
-            if settled or len(found) > _MOST_JUMPS or times >= _MOST_EVALUATIONS // most:
+            if settled or len(found) > _MOST_JUMPS or times >= most_times:
                 return found if settled or len(found) <= _MOST_BENDS else found[:0], settled
-            times = min(2 * times, _MOST_EVALUATIONS // most)
+            times = min(2 * times, most_times)
 
 
 def with_bends(f: Callable[[np.ndarray], np.ndarray], span: Span, jumps: np.ndarray) -> np.ndarray:
-    """More times, between which a function of time is nearly linear."""
+    """The jumps and more times, between which a function of time is nearly linear."""
     t = just_inside(np.linspace(*span, _TIMES), span)
     seen = np.broadcast_to(f(t), t.shape)
     found = list(jumps)

@@ -27,7 +27,7 @@ from ..forms.leaves import (
 )
 from ..geometry.cell_maps import Chunk, cell_sizes, facet_slopes, has_slot
 from ..inputs.loads import Span, incidence
-from ..inputs.properties import Property, entry_of, traits_of
+from ..inputs.properties import Property, entry_of, material_ids
 from ..inputs.switches import just_inside
 from ..meshing.motion import Motion
 from ..symbolic.formulas import TIME, Evaluation, Leaf, Term, leaves_of, names_in
@@ -225,7 +225,7 @@ class Integrator:
         names = names_in(*terms.values()) - GEOMETRY - {LEVEL}
         traits = None
         if self.weight is None and names <= self.parameters.keys():
-            traits = traits_of(
+            traits = material_ids(
                 self.on.domain.data, [self.parameters[name] for name in sorted(names)]
             )
 

@@ -21,7 +21,7 @@ _Absorptivity = float | Callable[[ArrayLike], np.ndarray]  # a TemperatureDepend
 
 
 class Beam:
-    """Its power times a profile in a frame that goes along its path."""
+    """A datum that is a power times a profile, in a frame that goes along a path."""
 
     path: Path
     power: _Power
@@ -38,6 +38,8 @@ class Beam:
             check_kind(name, getattr(self, name), "t")
         for name in lengths:
             positive_number(getattr(self, name), name)
+        if self.depth is not None:
+            positive_number(self.depth, "depth")
         if isinstance(self.power, Pulses) or not callable(self.power):
             power_of(self, np.zeros(1))
         if not callable(self.direction):
@@ -58,7 +60,7 @@ class Beam:
 
     @cached_property
     def _travel(self) -> Callable[[np.ndarray], np.ndarray]:
-        """On a `ScanPath`, a torch that stands keeps the heading of the line before."""
+        """The direction of travel by time. Where a `ScanPath` stops, its last line counts."""
         path = self.path
         if not isinstance(path, ScanPath):
             return partial(_velocity, path)
@@ -115,7 +117,7 @@ class GaussianBeam(Beam):
     absorptivity: _Absorptivity = 1.0
 
     def __post_init__(self) -> None:
-        self._check("radius", *["depth"] * (self.depth is not None))
+        self._check("radius")
 
 
 @dataclass(frozen=True)
@@ -177,12 +179,12 @@ class ShapedBeam(Beam):
     _profile: Profile = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        self._check("radius", *["depth"] * (self.depth is not None))
+        self._check("radius")
         object.__setattr__(self, "_profile", Profile(self.profile))
 
 
 def incident(beam: Beam) -> Beam:
-    """With an absorptivity of 1. It is the same object at each call, as beams go by identity."""
+    """The beam with an absorptivity of 1: one object for all calls, as beams go by identity."""
     return beam._incident
 
 
@@ -225,19 +227,20 @@ def fill_of(beam: Beam) -> float:
 
 
 def coordinates_of(beam: Beam, x: np.ndarray) -> list[np.ndarray]:
-    """Those of points ``(4, ...)`` in the beam's frame, in standard deviations."""
+    """The coordinates of points ``(4, ...)`` in the beam's frame, in standard deviations."""
     front, rear, width, depth = spreads_of(beam)
     offsets = [row - centre for row, centre in zip(x, along(beam.path, x[3]), strict=False)]
+    frame = frame_of(aim_of(beam, x[3]), _heading(beam, x[3]))
     ahead, aside, *down = (
         np.asarray(sum(e * offset for e, offset in zip(axis, offsets, strict=True) if e.any()))
-        for axis in frame_of(aim_of(beam, x[3]), _heading(beam, x[3]))[: 2 + (depth < np.inf)]
+        for axis in (frame if depth < np.inf else frame[:2])
     )
     length = front if front == rear else np.where(ahead > 0, front, rear)
     return [ahead / length, aside / width, *(row / depth for row in down)]
 
 
 def profile_of(beam: Beam, x: np.ndarray) -> np.ndarray:
-    """The values for a power of 1."""
+    """The beam's intensity at points ``(4, ...)``, for a power of 1."""
     front, rear, width, depth = spreads_of(beam)
     ahead, aside, *down = coordinates_of(beam, x)
     thickness = np.sqrt(np.pi / 2) * depth if down else 1.0

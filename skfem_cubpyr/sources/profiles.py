@@ -47,14 +47,14 @@ def _of_function(function: Callable, along: np.ndarray, across: np.ndarray) -> n
 
 
 def _of_pixels(pixels: np.ndarray, along: np.ndarray, across: np.ndarray) -> np.ndarray:
-    """Linear between their centres and constant beyond those, which keeps their sum."""
+    """An image is linear between its pixels' centres and constant beyond, which keeps its sum."""
     counts = np.array(pixels.shape)[:, None]
     indices = (np.array([along, across]) + 1) * counts / 2 - 0.5
     return map_coordinates(pixels, indices, order=1, mode="nearest")
 
 
 class Profile:
-    """With the integral 1. ``fill`` is about the share of its disc or square that it lights."""
+    """An intensity with the integral 1. It lights about the share ``fill`` of its spot."""
 
     def __init__(self, given: GivenProfile) -> None:
         self.is_round = given is None or callable(given)

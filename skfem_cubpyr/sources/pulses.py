@@ -59,7 +59,7 @@ def is_on(pulses: Pulses, t: np.ndarray) -> np.ndarray:
 
 
 def _time_on(pulses: Pulses, times: np.ndarray) -> np.ndarray:
-    """Between each of some times and the next."""
+    """How long a train is on between each of some times and the next."""
     whole, phase = np.divmod(np.maximum(times - pulses.start, 0), pulses.period)
     return np.diff(whole) * pulses.duration + np.diff(np.minimum(phase, pulses.duration))
 
@@ -94,8 +94,8 @@ def schedule_of(
     count = (span[1] - max(span[0], pulses.start)) / pulses.period
     if count <= (MOST_CUTS if apart else MOST_PULSES):
         cuts = np.union1d(cuts, switches_of(pulses, span))
-    else:
-        cuts = np.union1d(cuts, [pulses.start] * (pulses.start > span[0]))
+    elif pulses.start > span[0]:
+        cuts = np.union1d(cuts, pulses.start)
     if MOST_PULSES < count <= _COUNTLESS and not apart:
         # A mean over whole periods with their pulses in the middle shifts no heat in time.
         gap = pulses.start - (pulses.period - pulses.duration) / 2

@@ -112,7 +112,7 @@ def _slopes(f: Formula) -> tuple[Term, ...]:
 
 
 def derivative(term: Term, of_leaf: Callable[[Leaf], Term]) -> Term:
-    """By the chain rule, from the derivative of each leaf."""
+    """A term's derivative by the chain rule, from the derivative of each leaf."""
     known: dict[Term, Term] = {}
 
     def of(term: Term) -> Term:

@@ -120,7 +120,7 @@ def is_number(term: Term) -> bool:
 
 
 def leaves_of(*terms: Term) -> dict[Leaf, None]:
-    """In the order in which they occur, which is the same in every process."""
+    """The leaves of some terms, in the order in which they occur, which all processes share."""
     found: dict[Leaf, None] = {}
     for term in terms:
         if isinstance(term, Formula):
@@ -159,7 +159,7 @@ def fingerprint(*terms: Term) -> Hashable:
 
 
 def number(value: Any) -> float:
-    """A complex one that equals a real one is made that, since their formulas are one object."""
+    """A value as a Python number. It is real if it can be, since equal formulas are one object."""
     found = 1.0 * np.asarray(value).item()
     return found if found.imag else found.real
 
@@ -195,7 +195,7 @@ def times(*terms: Term) -> Term:
 
 
 def summands(term: Term, factor: float = 1.0) -> Iterator[Term]:
-    """Terms that add up to one, with the numbers in front of sums multiplied out."""
+    """Terms that add up to the given one, with the numbers in front of sums multiplied out."""
     function, parts = (term.function, term.arguments) if isinstance(term, Formula) else (None, ())
     numbers = [part for part in parts if isinstance(part, float)]
     if function in SIGNS:
@@ -212,7 +212,7 @@ def _reciprocal(term: Term) -> Term:
 
 
 def factors(term: Term) -> Iterator[Term]:
-    """Terms whose product is one."""
+    """Terms whose product is the given one."""
     function, parts = (term.function, term.arguments) if isinstance(term, Formula) else (None, ())
     if function is np.multiply:
         for part in parts:
@@ -226,8 +226,14 @@ def factors(term: Term) -> Iterator[Term]:
         yield term
 
 
+def number_and_rest(term: Term) -> tuple[Term, Term]:
+    """The product of the numbers among a term's factors, and that of the other factors."""
+    parts = list(factors(term))
+    return times(*filter(is_number, parts)), times(*filter(leaves_of, parts))
+
+
 def rewritten(term: Term, rule: Callable[[Term], Term]) -> Term:
-    """With a rule applied to each leaf, and then to each formula of what the rule has given."""
+    """A term with a rule applied to each of its parts, from the leaves up."""
     known: dict[Term, Term] = {}
 
     def of(term: Term) -> Term:
@@ -312,5 +318,5 @@ class Evaluation:
 
 
 def at_points(term: Term, x: np.ndarray) -> np.ndarray:
-    """A term in x alone, at points ``(4, ...)``."""
+    """The values of a term in x alone, at points ``(4, ...)``."""
     return Evaluation(lambda leaf: x[leaf.entry])(term)

@@ -33,12 +33,12 @@ MOST_BREAKPOINTS = 1 << 16
 
 
 def _hull(*values: np.ndarray) -> Interval:
-    """Where infinities cancel, the other values tell."""
+    """The least and the greatest of some values, without the NaN of infinities that cancel."""
     return reduce(np.fmin, values), reduce(np.fmax, values)
 
 
 def _monotone(function: Callable[..., np.ndarray], *arguments: Interval) -> Interval:
-    """Of a function that takes its extremes at the corners."""
+    """Bounds on a function that takes its extremes at the corners."""
     ends = ((low,) if low is high else (low, high) for low, high in arguments)
     return _hull(*(function(*corner) for corner in product(*ends)))
 
@@ -120,7 +120,7 @@ def _where(condition: Interval, a: Interval, b: Interval) -> Interval:
 
 
 def _through_knots(function: Callable[..., np.ndarray], knots: np.ndarray, a: Interval) -> Interval:
-    """Of a function that is monotone between its knots."""
+    """Bounds on a function that is monotone between its knots."""
     low, high = np.broadcast_arrays(*a)
     values = np.append(function(knots), 0)
     ranges = np.searchsorted(knots, np.column_stack([low.ravel(), high.ravel()]))
@@ -202,7 +202,7 @@ def _jump_guard(f: Formula) -> Term | None:
 
 
 def _kink_guard(f: Formula) -> Term | None:
-    """The same for a kink."""
+    """A step function that changes wherever this function itself may have a kink."""
     if f.function is np.absolute:
         return apply(np.greater, f.arguments[0], 0.0)
     if f.function in (np.maximum, np.minimum):
@@ -254,7 +254,7 @@ def has_guards(term: Term) -> bool:
 
 
 def breakpoints(terms: Iterable[Term], leaf: Leaf, span: tuple[float, float]) -> Breakpoints:
-    """Those strictly within a span that are the same for all values of the other leaves."""
+    """The breakpoints strictly within a span that do not depend on the other leaves."""
     slack = 1e-9 * (span[1] - span[0])
     parts = [part for part in parts_of(*terms) if leaf in part.leaves]
 

@@ -35,7 +35,7 @@ class NotRealError(ValueError):
 
 @dataclass(frozen=True)
 class _PartOf:
-    """Of a function that has no rule here. It takes both parts of each argument in turn."""
+    """One part of a function that has no rule here. It takes both parts of each argument."""
 
     function: Callable[..., Any]
     part: Callable[[np.ndarray], np.ndarray]
@@ -103,7 +103,7 @@ def _applied(function: Callable[..., Any], *arguments: Parts) -> Parts:
 
 
 def split(term: Term, of_leaf: Callable[[Leaf], Parts]) -> Parts:
-    """From the parts of its leaves."""
+    """The real and the imaginary part of a term, from those of its leaves."""
     known: dict[Term, Parts] = {}
 
     def of(term: Term) -> Parts:
@@ -124,7 +124,7 @@ def _is_branched(part: Formula) -> bool:
 
 
 def in_real_numbers(terms: list[Term]) -> list[Term] | None:
-    """Some real formulas with no complex step, which could not be bounded; if that can be done."""
+    """Real formulas without their complex steps, which cannot be bounded; None if that fails."""
     parts = parts_of(*terms)
     if any(part.function in _PICKS for part in parts) and any(map(_is_branched, parts)):
         return None
