@@ -21,7 +21,7 @@ _GRID = np.array([INSIDE, 0.25, 0.5, 0.75, 1 - INSIDE])
 _FOURTH_DIFFERENCE = np.linalg.inv(np.vander(_GRID))[0] / 128  # about (1, −4, 6, −4, 1) / 12
 _BOOLE = np.array([7, 32, 12, 32, 7]) / 90
 # By dimension, the generators of those Korobov lattices that measure random half-spaces best.
-_GENERATORS = {1: 1, 2: 7, 3: 37, 4: 146}
+_GENERATORS = {3: 37, 4: 146}
 
 
 class Sides(NamedTuple):

@@ -83,7 +83,7 @@ class _Boxes(_Leaves):
 class Guide(Protocol):
     """Knows where a narrow integrand is, so that it need not be searched for."""
 
-    has_rim: bool  # whether it jumps along a curved line
+    has_rim: bool  # whether the integrand jumps along a curved line
 
     def reaches(self, boxes: np.ndarray) -> np.ndarray: ...
     def spans(self, patches: Patches) -> np.ndarray: ...

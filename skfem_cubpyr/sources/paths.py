@@ -111,7 +111,11 @@ class ScanPath:
         box = real_array([x, y], "x and y")
         if box.shape != (2, 2) or not (box[:, 0] <= box[:, 1]).all() or not pause >= 0:
             raise ValueError("x and y must be ranges (low, high), and pause must not be negative.")
+        if not np.isfinite([*box.flat, degrees]).all():
+            raise ValueError("x, y and degrees must be finite.")
         ends = _tracks(box, positive_number(spacing, "spacing"), np.radians(degrees))
+        if not ends.size:
+            raise ValueError("No track fits into that rectangle; check x, y and spacing.")
         ends[:, 1::2] = ends[:, 1::2, ::-1]
         points = ends.reshape(2, -1)
         on = np.arange(points.shape[1] - 1) % 2 == 0

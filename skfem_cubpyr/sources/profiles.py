@@ -11,6 +11,7 @@ from scipy.ndimage import map_coordinates
 GivenProfile: TypeAlias = Callable[[np.ndarray, np.ndarray], ArrayLike] | ArrayLike | None
 
 _SAMPLES = 1 << 18
+_FINEST = 0.01  # radii; the samples of an integral would miss parts of a line that is so thin
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 _KINDS = "profile must be a function of (along, across), or a 2D array of numbers"
 
@@ -73,6 +74,18 @@ class Profile:
             )
         self.integral = area * samples.mean()
         self.fill = float(1 / np.mean((samples / samples.mean()) ** 2))
+        if self.fill < 0.05 and self._is_too_thin():
+            raise ValueError(
+                "profile has its power in lines or dots that are less than about 2% of the radius "
+                "wide, which cannot be integrated. Widen them; their power stays the same."
+            )
+
+    def _is_too_thin(self) -> bool:
+        """Whether a small shift moves a third of its power elsewhere."""
+        along, across = _sunflower()
+        here = self(along, across)
+        shifted = self(along + _FINEST, across), self(along, across + _FINEST)
+        return bool(max(np.maximum(here - other, 0).sum() for other in shifted) > here.sum() / 3)
 
     def __call__(self, along: np.ndarray, across: np.ndarray) -> np.ndarray:
         along, across = np.broadcast_arrays(along, across)

@@ -187,15 +187,15 @@ def smoothly(t, when):
 
 
 @pytest.mark.parametrize("clock", [among_pulses, in_a_long_table, without_a_formula, smoothly])
-@pytest.mark.parametrize("slope", [0, 1])
-def test_a_brief_peak_of_the_surroundings_counts_however_late_it_comes(clock, slope):
+@pytest.mark.parametrize("slope, offset", [(0, 0), (1, 0), (1, 1)], ids=["even", "product", "sum"])
+def test_a_brief_peak_of_the_surroundings_counts_however_late_it_comes(clock, slope, offset):
     """The part stays uniform, and follows the wall's mean with a time constant of 1."""
 
     def ambient(x):
-        return clock(x[3], 0.93) * (1 + x[1] if slope else 1)
+        return clock(x[3], 0.93) * (1 + slope * x[1]) + offset
 
     problem = Heat(2, capacity=1e-3, robin={"left": (1e-3, ambient)})
     *_, slab = problem.march(MeshHex().refined(1).with_defaults(), [0, 1])
     t = (np.arange(100_000) + 0.5) / 100_000
-    right = (1 + slope / 2) * np.mean(np.exp(t - 1) * clock(t, 0.93))
+    right = np.mean(np.exp(t - 1) * ambient([0, 0.5, 0, t]))
     assert slab([0.5, 0.5, 0.5, 1]) == pytest.approx(right, rel=0.01)

@@ -278,6 +278,10 @@ def test_a_hatch_covers_its_rectangle(degrees):
         (lambda: ScanPath([0, np.nan], np.zeros((3, 2))), "finite"),
         (lambda: ScanPath.hatch((0, 1), (0, 1), 0.1, 0), "speed"),
         (lambda: ScanPath.hatch((1, 0), (0, 1), 0.1, 1), "ranges"),
+        (lambda: ScanPath.hatch((0, 1), (0, 1), 0.1, 1, degrees=np.nan), "finite"),
+        (lambda: ScanPath.hatch((0, np.inf), (0, 1), 0.1, 1), "finite"),
+        (lambda: ScanPath.hatch((0, 1), (0, 1), 5, 1, degrees=45), "No track fits"),
+        (lambda: ScanPath.hatch((0, 0), (0, 1), 0.1, 1), "No track fits"),
         (lambda: ScanPath.hatch((0, 1), (0, 1), 1e-9, 1), "check its unit"),
     ],
 )

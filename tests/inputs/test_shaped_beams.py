@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import erfc
 from scipy.stats import norm, qmc
-from skfem import Basis, ElementHex1, LinearForm, MeshHex
+from skfem import Basis, ElementHex1, ElementTetP1, LinearForm, MeshHex, MeshTet
 from skfem.models import mass
 
 from skfem_cubpyr import (
@@ -92,6 +92,17 @@ def test_each_vertex_gets_its_heat_from_few_samples(radius, inner, depth, intord
     assert sum(counts) < 4e6
 
 
+def test_on_tetrahedra_the_heat_has_its_centre_on_the_path():
+    space = MeshTet().refined(2)
+    form = LinearForm(lambda v, w: (dt(w.u) - w.beam) * v)
+    beam = ShapedBeam(path, 1.0, 0.3, depth=0.1)
+    *_, slab = Evolution(ElementHybrid4D(1), form, parameters={"beam": beam}).march(space, [0, 1])
+    loads = mass.assemble(Basis(space, ElementTetP1())) @ slab.at(1.0)(space.p)
+    assert loads.sum() == pytest.approx(1, rel=5e-4)
+    centre = 0.51, 0.48, 1 - 0.1 * np.sqrt(2 / np.pi)
+    assert space.p @ loads / loads.sum() == pytest.approx(centre, abs=1e-4)
+
+
 @pytest.mark.parametrize("profile", [lambda a, b: (a > 0) * (1 + (b > 0)), [[0, 0], [1, 2]]])
 def test_the_profile_turns_along_the_travel(profile):
     """It is dark behind, and brightest on the left."""
@@ -135,6 +146,9 @@ def test_a_half_space_rises_as_in_closed_form(profile, inner):
         (np.zeros((3, 3)), ValueError, "profile is zero everywhere"),
         (lambda a, b: np.where(a > 0.9, np.inf, 1), ValueError, "profile is NaN or infinite"),
         ([[1, np.nan]], ValueError, "profile is NaN or infinite"),
+        (lambda a, b: np.hypot(a, b) > 0.99, ValueError, "2% of the radius"),
+        (lambda a, b: abs(b) < 0.005, ValueError, "2% of the radius"),
+        (np.eye(400), ValueError, "2% of the radius"),
         ([1, 2, 3], ValueError, "2D array"),
         (lambda a, b: np.ones(3), ValueError, "one number for each point"),
         (lambda r: r, TypeError, r"function of \(along, across\)"),
