@@ -499,13 +499,14 @@ def resolved(
     budget = BUDGET + BUDGET_A_PATCH * everywhere
     if guide is not None and not state.follow(guide, budget):
         return Resolved(state.result(), (1.0, state.worst_place(state.totals()[1])))
+    no_boxes = np.zeros(len(state.boxes.patch), bool)
     if 0 < everywhere * POINTS**state.dim <= look:
         levels = int(np.log2(look / (everywhere * POINTS**state.dim)) / state.dim)
-        state.refine(state.whole, np.zeros(len(state.boxes.patch), bool), levels, look)
+        state.refine(state.whole, no_boxes, levels, look)
     elif has_rim:  # which no higher rule resolves, and whose error the screening underrates
         size, errors, sums = state.totals()
         marked = _worst(errors, sums, 0.03 * TOLERANCE * size)
-        budget -= state.refine(marked[:count], marked[count:], 0, budget)
+        budget -= state.refine(marked[:count], no_boxes, 0, budget)
     else:
         budget -= _by_higher_rules(state, budget // 4)
     totals = []
