@@ -192,12 +192,22 @@ def enclosure(term: Term, of_leaf: Callable[[Leaf], Interval]) -> Interval:
         return of(term)
 
 
+def _count_passed(knots: np.ndarray, argument: Term) -> Term:
+    """A step function that changes wherever an argument passes one of some sorted knots."""
+    ends = np.concatenate([knots[:1] - np.ptp(knots) - 1, knots])
+    return apply(np.floor, apply(Table(ends, np.arange(len(ends))), argument))
+
+
 def _jump_guard(f: Formula) -> Term | None:
     """A step function that changes wherever this function itself may jump."""
     if f.function in (*COMPARISONS, *ROUNDINGS, np.heaviside, np.floor_divide):
         return f
     if f.function is np.remainder:
         return apply(np.floor_divide, *f.arguments)
+    if isinstance(f.function, Table):
+        knots = f.function.knots
+        repeated = knots[1:][np.diff(knots) == 0]
+        return _count_passed(repeated, *f.arguments) if len(repeated) else None
     return None
 
 
@@ -208,9 +218,7 @@ def _kink_guard(f: Formula) -> Term | None:
     if f.function in (np.maximum, np.minimum):
         return apply(np.greater, *f.arguments)
     if isinstance(f.function, Table):
-        knots = f.function.knots
-        ends = np.concatenate([knots[:1] - np.ptp(knots) - 1, knots])
-        return apply(np.floor, apply(Table(ends, np.arange(len(ends))), *f.arguments))
+        return _count_passed(f.function.knots, *f.arguments)
     return None
 
 

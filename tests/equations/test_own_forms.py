@@ -342,7 +342,27 @@ def test_rates_that_a_weak_start_cannot_carry_are_refused(arguments, message):
         last(problem.march(MeshHex().refined(1), [0, 1], lambda mesh: mesh.refined([0])))
 
 
-def test_dt_of_a_jump_in_time_is_refused():
-    form = LinearForm(lambda v, w: dt(np.where(w.x[3] < 0.5, 1, 2) * w.u) * v)
+@pytest.mark.parametrize(
+    "factor",
+    [lambda t: np.where(t < 0.5, 1, 2), lambda t: np.interp(t, [0, 0.5, 0.5, 1], [1, 1, 2, 2])],
+    ids=["where", "table"],
+)
+def test_dt_of_a_jump_in_time_is_refused(factor):
+    form = LinearForm(lambda v, w: dt(factor(w.x[3]) * w.u) * v)
     with pytest.raises(ValueError, match="jumps in time"):
         Evolution(P1, form)
+
+
+@pytest.mark.parametrize(
+    "rise",
+    [
+        lambda x: np.interp(x[3], [0.3, 0.301], [0, 1]),
+        lambda x: np.clip((x[3] - 0.3) / 1e-5, 0, 1),
+        lambda x: (1 + np.tanh((x[3] - 0.3 - 0.01 * x[0]) / 5e-3)) / 2,
+    ],
+    ids=["table", "ramp", "front"],
+)
+def test_dt_of_a_parameter_keeps_a_brief_rise(rise):
+    form = LinearForm(lambda v, w: dt(w.u - w.q) * v)
+    slab = last(Evolution(P1, form, parameters={"q": rise}).march(MeshHex(), [0, 1]))
+    assert slab.history(MIDDLE, 1) == pytest.approx(1, rel=3e-3)
