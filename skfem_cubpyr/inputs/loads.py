@@ -19,7 +19,7 @@ from ..topology.mesh_data import MeshData
 from .beam_loads import BeamLoad, Rule
 from .data import Datum
 from .extremes import extremes_of
-from .integrals import LOOK, LOOK_IN_TIME, Load, equivalent, load_of, steps_at
+from .integrals import LOOK, LOOK_IN_TIME, Load, equivalent, load_of
 from .switches import Span, with_bends
 
 _LOOK_ONCE = 1 << 20  # evaluations spent on searching a steady datum evenly
@@ -139,7 +139,7 @@ class Support:
         return np.hstack(gathered(self.comm, self.some_points(0)[:3, :1]))[:, :1]
 
     def values_at(self, datum: Datum, t: float) -> np.ndarray:
-        """On a 3D mesh at one time, ``(nq, nrows)``."""
+        """A datum's values ``(nq, nrows)`` on a 3D mesh at one time."""
         if not datum.varies:
             return self._constant(datum)
         if not self.dim:  # the ends of a line
@@ -153,7 +153,7 @@ class Support:
     def during(
         self, datum: Datum, span: Span, motion: Motion | None = None
     ) -> tuple[Domain, np.ndarray]:
-        """`loaded`, on a 3D mesh at the Gauss times of a step, ``(n, nq, nrows)``."""
+        """On a 3D mesh: what a datum reaches in a step, and its values ``(n, nq, nrows)`` there."""
         if datum.beam is not None:
             return self._of_beam(datum, span, motion)
         groups = [self._swept(patches, span, motion) for patches in self._groups]
@@ -181,7 +181,7 @@ class Support:
     def _of_beam(
         self, datum: Datum, span: Span, motion: Motion | None = None
     ) -> tuple[Domain, np.ndarray]:
-        """What it reaches, and the values ``(ntimes, nq, nrows)`` there.
+        """What a beam reaches, and its values ``(ntimes, nq, nrows)`` there.
 
         There is one time on a 4D mesh. A flux is per area of its wall.
         """
@@ -221,9 +221,3 @@ class Support:
         if len(self.data.p) == 3:
             weights, t = length * w[:, None, None] * weights, times[:, None, None] + 0 * t
         return Rule(weights, t, found[1:4] if self.on_sides else None)
-
-
-def clock(datum: Datum, place: np.ndarray, span: Span, n: int) -> np.ndarray:
-    """For a datum of time alone, its values at n Gauss times of a step; ``place`` is ``(3, 1)``."""
-    line = [steps_at(place, np.array(span))]
-    return equivalent(load_of(datum, line, span, None), line, n, None, LOOK_IN_TIME)[0][:, 0]

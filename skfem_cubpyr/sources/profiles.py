@@ -11,6 +11,7 @@ from scipy.ndimage import map_coordinates
 GivenProfile: TypeAlias = Callable[[np.ndarray, np.ndarray], ArrayLike] | ArrayLike | None
 
 _SAMPLES = 1 << 18
+_FINEST = 0.01  # radii; the samples of an integral would miss parts of a line that is so thin
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 _KINDS = "profile must be a function of (along, across), or a 2D array of numbers"
 
@@ -47,14 +48,14 @@ def _of_function(function: Callable, along: np.ndarray, across: np.ndarray) -> n
 
 
 def _of_pixels(pixels: np.ndarray, along: np.ndarray, across: np.ndarray) -> np.ndarray:
-    """Linear between their centres and constant beyond those, which keeps their sum."""
+    """An image is linear between its pixels' centres and constant beyond, which keeps its sum."""
     counts = np.array(pixels.shape)[:, None]
     indices = (np.array([along, across]) + 1) * counts / 2 - 0.5
     return map_coordinates(pixels, indices, order=1, mode="nearest")
 
 
 class Profile:
-    """With the integral 1. ``fill`` is about the share of its disc or square that it lights."""
+    """An intensity with the integral 1. It lights about the share ``fill`` of its spot."""
 
     def __init__(self, given: GivenProfile) -> None:
         self.is_round = given is None or callable(given)
@@ -73,6 +74,18 @@ class Profile:
             )
         self.integral = area * samples.mean()
         self.fill = float(1 / np.mean((samples / samples.mean()) ** 2))
+        if self.fill < 0.05 and self._is_too_thin():
+            raise ValueError(
+                "profile has its power in lines or dots that are less than about 2% of the radius "
+                "wide, which cannot be integrated. Widen them; their power stays the same."
+            )
+
+    def _is_too_thin(self) -> bool:
+        """Whether a small shift moves a third of its power elsewhere."""
+        along, across = _sunflower()
+        here = self(along, across)
+        shifted = self(along + _FINEST, across), self(along, across + _FINEST)
+        return bool(max(np.maximum(here - other, 0).sum() for other in shifted) > here.sum() / 3)
 
     def __call__(self, along: np.ndarray, across: np.ndarray) -> np.ndarray:
         along, across = np.broadcast_arrays(along, across)

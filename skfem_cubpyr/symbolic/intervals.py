@@ -33,12 +33,12 @@ MOST_BREAKPOINTS = 1 << 16
 
 
 def _hull(*values: np.ndarray) -> Interval:
-    """Where infinities cancel, the other values tell."""
+    """The least and the greatest of some values, without the NaN of infinities that cancel."""
     return reduce(np.fmin, values), reduce(np.fmax, values)
 
 
 def _monotone(function: Callable[..., np.ndarray], *arguments: Interval) -> Interval:
-    """Of a function that takes its extremes at the corners."""
+    """Bounds on a function that takes its extremes at the corners."""
     ends = ((low,) if low is high else (low, high) for low, high in arguments)
     return _hull(*(function(*corner) for corner in product(*ends)))
 
@@ -120,7 +120,7 @@ def _where(condition: Interval, a: Interval, b: Interval) -> Interval:
 
 
 def _through_knots(function: Callable[..., np.ndarray], knots: np.ndarray, a: Interval) -> Interval:
-    """Of a function that is monotone between its knots."""
+    """Bounds on a function that is monotone between its knots."""
     low, high = np.broadcast_arrays(*a)
     values = np.append(function(knots), 0)
     ranges = np.searchsorted(knots, np.column_stack([low.ravel(), high.ravel()]))
@@ -192,25 +192,33 @@ def enclosure(term: Term, of_leaf: Callable[[Leaf], Interval]) -> Interval:
         return of(term)
 
 
+def _count_passed(knots: np.ndarray, argument: Term) -> Term:
+    """A step function that changes wherever an argument passes one of some sorted knots."""
+    ends = np.concatenate([knots[:1] - np.ptp(knots) - 1, knots])
+    return apply(np.floor, apply(Table(ends, np.arange(len(ends))), argument))
+
+
 def _jump_guard(f: Formula) -> Term | None:
     """A step function that changes wherever this function itself may jump."""
     if f.function in (*COMPARISONS, *ROUNDINGS, np.heaviside, np.floor_divide):
         return f
     if f.function is np.remainder:
         return apply(np.floor_divide, *f.arguments)
+    if isinstance(f.function, Table):
+        knots = f.function.knots
+        repeated = knots[1:][np.diff(knots) == 0]
+        return _count_passed(repeated, *f.arguments) if len(repeated) else None
     return None
 
 
 def _kink_guard(f: Formula) -> Term | None:
-    """The same for a kink."""
+    """A step function that changes wherever this function itself may have a kink."""
     if f.function is np.absolute:
         return apply(np.greater, f.arguments[0], 0.0)
     if f.function in (np.maximum, np.minimum):
         return apply(np.greater, *f.arguments)
     if isinstance(f.function, Table):
-        knots = f.function.knots
-        ends = np.concatenate([knots[:1] - np.ptp(knots) - 1, knots])
-        return apply(np.floor, apply(Table(ends, np.arange(len(ends))), *f.arguments))
+        return _count_passed(f.function.knots, *f.arguments)
     return None
 
 
@@ -254,7 +262,7 @@ def has_guards(term: Term) -> bool:
 
 
 def breakpoints(terms: Iterable[Term], leaf: Leaf, span: tuple[float, float]) -> Breakpoints:
-    """Those strictly within a span that are the same for all values of the other leaves."""
+    """The breakpoints strictly within a span that do not depend on the other leaves."""
     slack = 1e-9 * (span[1] - span[0])
     parts = [part for part in parts_of(*terms) if leaf in part.leaves]
 
