@@ -219,10 +219,12 @@ class Labels:
             return np.full(labels.shape, -1)
         if self.consecutive:
             ranks = labels - self.sorted[0]
+            is_unknown = (ranks < 0) | (ranks >= len(self.sorted))
         else:
             ranks = np.searchsorted(self.sorted, labels)
+            is_unknown = self.sorted.take(ranks, mode="clip") != labels
         found = self.order.take(ranks, mode="clip")
-        found[self.sorted.take(ranks, mode="clip") != labels] = -1
+        found[is_unknown] = -1
         return found
 
     def of_cells(self, labels: np.ndarray, kind: str, first: int) -> np.ndarray:

@@ -18,7 +18,7 @@ from ..formats import grids, scikit_fem, through_meshio
 from ..formats.choosing import read_space
 from ..formats.listing import DIMENSIONS, Listing, Name, in_range
 from ..topology.bends import Bends
-from ..topology.cells import mask_of, number_columns, sorted_rows
+from ..topology.cells import index_type, mask_of, number_columns, sorted_rows
 
 if TYPE_CHECKING:
     import meshio
@@ -54,7 +54,9 @@ class SpaceMesh(NamedTuple):
 
 def face_keys(verts: np.ndarray) -> np.ndarray:
     """Facets as four rows: the vertices counted from 1, and 0 for a missing one."""
-    return np.pad(verts.astype(np.int64) + 1, [(0, 4 - len(verts)), (0, 0)])
+    keys = np.zeros((4, verts.shape[1]), index_type(int(verts.max(initial=0)) + 1))
+    np.add(verts, 1, out=keys[: len(verts)], casting="unsafe")
+    return keys
 
 
 def covered_by(sets: Collection[np.ndarray], faces: np.ndarray, count: int) -> list[np.ndarray]:
@@ -158,7 +160,7 @@ def space_mesh_of(listing: Listing) -> SpaceMesh:
     kept = mask_of(np.concatenate([t.ravel() for t in cells.values()]), len(listing.points))
     vertex = np.where(kept, kept.cumsum() - 1, kept.sum())  # the unused are on no cell's face
     subdomains: dict[Name, np.ndarray] = {}
-    surfaces = {name: np.zeros((4, 0), dtype=np.int64) for name in listing.walls}
+    surfaces = {name: np.zeros((4, 0), np.int32) for name in listing.walls}
     grouped = np.zeros(listing.ncells, bool)
     empty = []
 
@@ -197,6 +199,6 @@ def space_mesh_of(listing: Listing) -> SpaceMesh:
         kept,
         dict(node_sets),
         list(dict.fromkeys(map(str, lost))),
-        np.hstack([np.zeros((4, 0), np.int64), *faces_among(np.flatnonzero(~grouped))]),
+        np.hstack([np.zeros((4, 0), np.int32), *faces_among(np.flatnonzero(~grouped))]),
         bends and bends._replace(shifts=bends.shifts[:dim]),
     )

@@ -125,10 +125,13 @@ def mean_of(p: np.ndarray, verts: np.ndarray) -> np.ndarray:
 
 def sorted_rows(rows: Sequence[np.ndarray] | np.ndarray) -> list[np.ndarray]:
     """Sort a few long rows against each other, which ``np.sort(axis=0)`` does slowly."""
-    out = list(rows)
+    out = list(np.array(rows, order="C"))
+    spare = np.empty_like(out[0])
     for end in range(1, len(out)):
         for i in range(end, 0, -1):
-            out[i - 1], out[i] = np.minimum(out[i - 1], out[i]), np.maximum(out[i - 1], out[i])
+            np.minimum(out[i - 1], out[i], out=spare)
+            np.maximum(out[i - 1], out[i], out=out[i])
+            out[i - 1], spare = spare, out[i - 1]
     return out
 
 
