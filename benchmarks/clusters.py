@@ -88,7 +88,7 @@ def main(quick):
     few, many = (1, 1) if quick else (1, 3)
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder) / "sink.msh")
-        vertices = heat_sink.write_mesh(path, 10 if quick else 0.56)
+        vertices = heat_sink.write_mesh(path, 10 if quick else 0.4)
         found = [
             *rows(f"The heat sink, {vertices:,} vertices", "on_a_part", path, 1e-6, few),
             *rows(
