@@ -113,13 +113,14 @@ class _MatrixAssembly:
             trial.orient(cu, matrices.transpose(2, 0, 1), u)
         return tables
 
-    def _tables(self, traits: np.ndarray | None) -> Iterator[_Table]:
-        local = partial(self._local, any_points=traits is not None)
+    def _tables(self, materials: np.ndarray | None) -> Iterator[_Table]:
+        local = partial(self._local, any_points=materials is not None)
         for group in self.groups:
             size = self._chunk_size(group)
-            while len(group) and traits is not None:
+            while len(group) and materials is not None:
                 rows = group[:_TABLE_CELLS]
-                examples, kinds = self.trial.domain.translates(rows, traits, size * _TABLE_CHUNKS)
+                most = size * _TABLE_CHUNKS
+                examples, kinds = self.trial.domain.translates(rows, materials, most)
                 parts = [examples[part] for part in batches(len(examples), size)]
                 matrices = _stacked(list(in_order(local, parts)), parts)
                 yield _Table(rows[: len(kinds)], kinds, matrices)
@@ -148,13 +149,13 @@ class _MatrixAssembly:
             blocks[cv, cu] = pattern, values
             pattern.add(values, listings[key], entries, offsets)
 
-    def blocks(self, traits: np.ndarray | None) -> Blocks:
+    def blocks(self, materials: np.ndarray | None) -> Blocks:
         """The scalar matrix between each pair of components that the form couples."""
         components = self.test.dofs.components + self.trial.dofs.components
         if not self.same_cells or any(c.nodes.signs is not None for c in components):
-            traits = None
+            materials = None
         blocks: Blocks = {}
-        for tables in _bundled(self._tables(traits)):
+        for tables in _bundled(self._tables(materials)):
             self._add(tables, blocks)
         return blocks
 
@@ -208,18 +209,18 @@ def assemble_matrix(
     coefficients: Coefficients,
     *,
     keep: bool = False,
-    traits: np.ndarray | None = None,
+    materials: np.ndarray | None = None,
     sort: bool = True,
 ) -> csr_matrix:
     """The matrix of a bilinear form; ``keep`` holds its pattern for the next on these domains.
 
-    ``traits`` has a number for each cell of the mesh, and promises that the coefficients depend on
-    nothing but that and the cell's shape. Translates then share one local matrix. Only a scalar
+    ``materials`` has a number for each cell of the mesh, and promises that the coefficients depend
+    on nothing but that and the cell's shape. Translates then share one local matrix. Only a scalar
     form may do without the ``sort`` of each row's columns.
     """
     rows, columns = (side.domain.origin or side.domain for side in (test, trial))
     patterns = columns.patterns.setdefault(rows, {}) if keep else {}
-    blocks = _MatrixAssembly(test, trial, coefficients, patterns, sort).blocks(traits)
+    blocks = _MatrixAssembly(test, trial, coefficients, patterns, sort).blocks(materials)
     if blocks and len(test.dofs.components) == len(trial.dofs.components) == 1:
         pattern, values = blocks[0, 0]
         return pattern.matrix(values, copy=keep)

@@ -44,8 +44,8 @@ def bilinear(
 ) -> csr_matrix:
     _check_partners(trial.domain, test.domain)
     reader = FormReader(form.form, [test.dofs, trial.dofs], ParameterSource(trial, given))
-    traits = np.zeros(len(trial.domain.data.cells), np.int8) if reader.is_constant else None
-    matrix = assemble_matrix(test, trial, reader, keep=True, traits=traits)
+    materials = np.zeros(len(trial.domain.data.cells), np.int8) if reader.is_constant else None
+    matrix = assemble_matrix(test, trial, reader, keep=True, materials=materials)
     return _typed(matrix, form.dtype)
 
 

@@ -45,7 +45,9 @@ def _chosen(meshes: list[str], name: str | None) -> str:
 def _families(root: "h5py.Group | None", part: str, size: int) -> dict[int, list[Name]]:
     """The groups of each family. A family is the cells or nodes that are in the same groups."""
     found: dict[int, list[Name]] = {0: []}
-    for family in root[part].values() if root is not None and part in root else ():
+    if root is None or part not in root:
+        return found
+    for family in root[part].values():
         raw = array_of(family["GRO/NOM"], size).tobytes() if "GRO" in family else b""
         pieces = (raw[i : i + _NAME_LENGTH] for i in range(0, len(raw), _NAME_LENGTH))
         found[int(family.attrs["NUM"])] = [name for name in map(name_of, pieces) if name]

@@ -10,7 +10,7 @@ from .._runtime.settings import LimitError, settings
 from ..fields.snapshots import Snapshot
 from ..inputs.switches import Span
 from ..meshing.motion import Move
-from ..meshing.sliding import CARES, keeps_shapes
+from ..meshing.sliding import STRAIN_SHARES, keeps_shapes
 from ..meshing.solid import Solid
 from .beams import Course, Spots, Track, best_course
 from .estimator import roughness_on
@@ -67,7 +67,7 @@ class Mesher:
         self.pending: list[Wishes] = []  # from other meshes, in the places of the domain
         # The refinements for the present slab, and the cells that they keep: those of its start.
         self.rounds, self.floor = 0, Wishes.none(3)
-        self.care = 0  # which of the `CARES` the cells have room for
+        self.care = 0  # which of the `STRAIN_SHARES` the cells have room for
 
     def enter(self, base: Solid, t: float, wishes: Sequence[Wishes] = ()) -> None:
         """Go on with another mesh of the user's."""
@@ -127,7 +127,8 @@ class Mesher:
         self.lit, self.begun, self.course = lit, start, _RESTING
         while True:
             if lit:
-                self.course = best_course(lit, self.base, span, move, may_slide * CARES[self.care])
+                strain = STRAIN_SHARES[self.care] if may_slide else 0.0
+                self.course = best_course(lit, self.base, span, move, strain)
             slide = self.course.slide
             x = wishes.x if slide is None else slide.unmoved(at_time(wishes.x, start))
             if self._build(wishes._replace(x=x), start):

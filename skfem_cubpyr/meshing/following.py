@@ -22,8 +22,8 @@ from .motion import MovingChunk
 from .pulling_back import locate_moving
 from .refining import refined_extrusion
 from .sliding import (
-    CARES,
     STILL,
+    STRAIN_SHARES,
     Follows,
     Slide,
     is_well_shaped,
@@ -204,7 +204,7 @@ def _slides(extrusion: Extrusion, path: Path, radius: float, follows: Follows) -
         return
     inside = np.clip(on, np.nextafter(on[0], np.inf), np.nextafter(on[-1], -np.inf))
     x = np.array([[np.interp(times, on, row) for row in places(path, inside)]])
-    for care in CARES:
+    for care in STRAIN_SHARES:
         slide = slide_along(room_of(extrusion.solid), times, x, radius, care, follows)
         if slide is STILL:
             return

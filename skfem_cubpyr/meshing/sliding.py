@@ -22,7 +22,7 @@ from .solid import Solid
 
 _STRAIN = 0.6  # by which a cell may be squeezed
 _SAG = 0.3  # of a cell's width, by which its vertices may leave a straight motion
-CARES = (1.0, 0.5, 0.2, 0.0)  # the shares of both that are tried in turn
+STRAIN_SHARES = (1.0, 0.5, 0.2, 0.0)  # the shares of both that are tried in turn
 _LEVELS = 6  # halvings of a step, at whose times the path is followed
 _SWEEPS = 10  # each of which leaves at most the strain of the error in inverting a slide
 _PARALLEL = 1e-9
@@ -227,7 +227,7 @@ def slide_along(
 ) -> Slide:
     """A slide along paths ``(n, 3, m)`` at `slide_times`; `STILL` unless it shortens their ways.
 
-    ``care`` is one of `CARES`.
+    ``care`` is one of `STRAIN_SHARES`.
     """
     curves = room.frame @ x
     low, high = curves.min(axis=(0, 2)) - reach, curves.max(axis=(0, 2)) + reach

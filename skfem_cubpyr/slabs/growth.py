@@ -22,21 +22,20 @@ class Growth(NamedTuple):
         rows = np.full(count, len(self.numbers))  # an empty one, unless the DOF is old
         rows[self.numbers] = np.arange(len(self.numbers))
         starts = np.append(old.indptr, old.indptr[-1])
-        renumbered = csr_matrix(
-            (old.data, self.numbers[old.indices], starts), (len(starts) - 1, count)
-        )[rows]
+        columns = self.numbers[old.indices]
+        renumbered = csr_matrix((old.data, columns, starts), (len(starts) - 1, count))[rows]
         renumbered.sort_indices()
         return renumbered + of_new_cells
 
 
 def _dofs_of(dofs: HybridDofs, shape: Shape, columns: np.ndarray) -> np.ndarray:
-    """Of some cells, in their local order."""
+    """The DOFs of some cells, in their local order."""
     own = (c.offset + c.stride * c.nodes.blocks[shape][:, columns] for c in dofs.components)
     return np.concatenate([numbers.ravel() for numbers in own])
 
 
 def growth(old: HybridDofs, new: HybridDofs, regions: Iterable[Regions]) -> Growth | None:
-    """If all old cells are there, in the same ``regions``, and share the nodes that they did."""
+    """None unless all old cells are there, in the same ``regions`` and joined as they were."""
     if new.data.comm is not None or len(new.data.cells) <= len(old.data.cells):
         return None
     twins = twins_in(old.data, new.data)

@@ -80,7 +80,8 @@ class InSpace:
         self.cells: MovingCells | None = None  # if they move
         self.grown: tuple[Growth, dict[Hashable, Any]] | None = None  # from a mesh that kept those
         self.earlier: dict[Hashable, Any] = {}
-        self._traits: dict[int, tuple[bool, Hashable, set[str]]] = {}  # by the identity of terms
+        # By the identity of some terms: whether they are steady, their key, and the names in them.
+        self._about: dict[int, tuple[bool, Hashable, set[str]]] = {}
         self._by_velocity: dict[int, dict[Leaf | None, dict] | None] = {}
         self._jumps: dict[Jump, csr_matrix] = {}
         self._during: dict[tuple[Support, Datum], tuple[Domain, np.ndarray, float]] = {}
@@ -105,12 +106,12 @@ class InSpace:
     def _key(self, terms: Mapping[Any, Term]) -> Hashable | None:
         """What settles some terms in this step, unless they change within it."""
         places, span = self.places, self.point.span
-        if id(terms) not in self._traits:
+        if id(terms) not in self._about:
             names = names_in(*terms.values())
             steady = is_steady(terms.values(), places.parameters, places.data, middle(span))
             given = tuple(p.key for name, p in places.parameters.items() if name in names)
-            self._traits[id(terms)] = everywhere(self.comm, steady), (*terms.items(), given), names
-        steady, key, names = self._traits[id(terms)]
+            self._about[id(terms)] = everywhere(self.comm, steady), (*terms.items(), given), names
+        steady, key, names = self._about[id(terms)]
         if names & {"h", "h_t", SLOPES.name}:
             key = key, f"{span[1] - span[0]:.9e}"
         if LEVEL in names:

@@ -225,9 +225,9 @@ class Integrator:
         """
         terms = {slots: term for slots, term in terms.items() if self._has(*slots)}
         names = names_in(*terms.values()) - GEOMETRY - {LEVEL}
-        traits = None
+        materials = None
         if self.weight is None and names <= self.parameters.keys():
-            traits = material_ids(
+            materials = material_ids(
                 self.on.domain.data, [self.parameters[name] for name in sorted(names)]
             )
 
@@ -238,7 +238,9 @@ class Integrator:
 
         trial = self.across if across and self.across else self.on
         sort = len(self.on.dofs.components) > 1 or point.t is not None or self.across is not None
-        return assemble_matrix(self.on, trial, coefficients, keep=keep, traits=traits, sort=sort)
+        return assemble_matrix(
+            self.on, trial, coefficients, keep=keep, materials=materials, sort=sort
+        )
 
     def weighted(self, on: Functions, weight: np.ndarray) -> "Integrator":
         return replace(self, on=on, weight=weight)

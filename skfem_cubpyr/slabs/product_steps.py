@@ -50,7 +50,7 @@ def _by_order(terms: Bilinear) -> dict[int, Bilinear]:
 class ProductSteps:
     """The steps of one equation on one 3D mesh, with all that they share.
 
-    Those of an ``earlier`` reading of the problem pass on what has not changed.
+    Those ``before``, of an earlier reading or on a smaller mesh, pass on what has not changed.
     """
 
     shared: SharedDofs
@@ -65,12 +65,11 @@ class ProductSteps:
         scheme: Scheme,
         extrusion: Extrusion,
         times: np.ndarray,
-        earlier: "ProductSteps | None" = None,
+        before: "ProductSteps | None" = None,
     ) -> None:
         solid, motion = extrusion.solid, extrusion.motion
         self.equation, self.method, self.scheme, self.solid = equation, method, scheme, solid
         self.slides = motion and motion.slides  # or None, if the mesh stands
-        before = earlier
         earlier = before if before is not None and before.solid is solid else None
         data = solid.section
         for given in equation.parameters.values():
@@ -105,9 +104,8 @@ class ProductSteps:
         else:
             is_rough = method.is_rough or motion is not None
             nodes = FreeNodes(self.shared, self.free, equation.is_definite, is_rough)
-            self.solver = StageSolver(
-                nodes, scheme, np.diff(times), before.solver if before else None
-            )
+            last = None if before is None else before.solver
+            self.solver = StageSolver(nodes, scheme, np.diff(times), last)
         self.parts = equation.on_product
         if motion is not None:
             t = float(extrusion.times[0])

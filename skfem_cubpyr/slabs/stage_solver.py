@@ -55,7 +55,7 @@ class StageSolver:
     ) -> None:
         self.nodes, self.scheme, self.lengths = nodes, scheme, lengths
         self.count = 0  # of the steps so far
-        if earlier is not None and nodes.definite and not nodes.is_rough:
+        if earlier is not None and nodes.comm is None and nodes.definite and not nodes.is_rough:
             nodes.is_brief = earlier.count == 1 and nodes.count > DIRECT_SIZE
         self.steps, self.sums = StepSolver(nodes), Sums(nodes.count)
         self.is_read_anew = False  # whether the problem's data may have changed since the last step

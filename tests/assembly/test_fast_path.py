@@ -202,9 +202,9 @@ def test_cells_share_a_kind_only_with_their_translates(most):
     axes = np.cumsum(rng.integers(1, 4, (4, 8)), axis=1) / 8
     data = data_of(cp.MeshHybrid4D.init_tensor(*axes))
     domain = quadrature_domains.cell_domain(data, quadrature_domains.collapsed(1))
-    traits = rng.integers(2, size=len(domain))
-    examples, kinds = domain.translates(np.arange(len(domain)), traits, most)
-    keys = np.vstack([np.ptp(data.corners(*data.cells.blocks, slice(None)), axis=1), traits])
+    materials = rng.integers(2, size=len(domain))
+    examples, kinds = domain.translates(np.arange(len(domain)), materials, most)
+    keys = np.vstack([np.ptp(data.corners(*data.cells.blocks, slice(None)), axis=1), materials])
     assert np.array_equal(keys[:, examples[kinds]], keys[:, : len(kinds)])
     assert len(examples) == min(most, np.unique(keys, axis=1).shape[1])
     assert np.unique(keys[:, examples], axis=1).shape[1] == len(examples)

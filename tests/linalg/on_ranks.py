@@ -27,6 +27,7 @@ import skfem_cubpyr as cp
 from skfem_cubpyr._runtime.settings import LimitError
 from skfem_cubpyr.helpers import dt, grad_x
 from skfem_cubpyr.marching import accuracy
+from skfem_cubpyr.slabs import stage_solver
 
 from ..equations.cases import block
 from ..equations.test_powder import IN_BED, PLATE, TRACK, follow
@@ -510,6 +511,7 @@ def _agree(run, *what):
 
 def process(folder):
     """Ranks cut the bar where its joint is, and some have only new cells."""
+    stage_solver.DIRECT_SIZE = 1000 * COMM.rank  # as if only the first rank had many nodes
     mm = 1e-3
     halves = {"a": lambda x: x[0] < 2 * mm, "b": lambda x: x[0] > 2 * mm}
     space = block("hexahedra", np.linspace(0, 4 * mm, 9), [0, mm / 2, mm], [0, mm])
