@@ -116,6 +116,13 @@ def summed(comm: Communicator | None, value: ArrayLike) -> np.ndarray:
     return np.sum(gathered(comm, array), axis=0, dtype=wide)
 
 
+def ends_of(comm: Communicator | None, values: np.ndarray) -> tuple[float, float]:
+    """The lowest and the highest of all ranks' values; ∞ and −∞ if there are none."""
+    mine = values.min(initial=np.inf), values.max(initial=-np.inf)
+    lows, highs = zip(*gathered(comm, mine), strict=True)
+    return float(min(lows)), float(max(highs))
+
+
 def everywhere(comm: Communicator | None, condition: object) -> bool:
     """Whether a condition holds on all ranks."""
     return all(gathered(comm, bool(condition)))

@@ -248,8 +248,8 @@ class HybridDofs(Dofs):
         firsts = [self.components[field.components.start] for field in self.fields]
         return np.hstack([node_places(self.data, c.space).repeat(c.stride, axis=1) for c in firsts])
 
-    def joined(self, components: Sequence[np.ndarray]) -> np.ndarray:
-        """The DOF vector with these values at each component's nodes."""
+    def joined(self, components: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+        """The DOF vector with these values at each component's nodes; one may serve for all."""
         u = np.empty(self.N, np.result_type(*components))
         for component, values in zip(self.components, components, strict=True):
             u[component.dofs] = values

@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._runtime.errors import point_text
 from .._runtime.settings import check_cells
 from .._runtime.support import batches
 from ..reference.refdoms import REFDOMS, shape_of
@@ -135,9 +136,9 @@ def orientations(data: MeshData, context: str = "") -> np.ndarray:
     shape, _, column = next(data.cells.split(cells))
     name, order = _described(shape)
     if data.curved[shape][column].any():
-        place = ", ".join(f"{x:.6g}" for x in at_centres(data, shape, column).x.ravel())
+        place = point_text(at_centres(data, shape, column).x.ravel())
         raise FoldError(
-            f"{context}Cell {cells[0]}, a curved {name} near ({place}), folds over: its Jacobian "
+            f"{context}Cell {cells[0]}, a curved {name} near {place}, folds over: its Jacobian "
             "vanishes or changes sign. Use smaller cells there."
         )
     is_tangled = all(mask.any() for mask in _has_signs(data, shape, column))

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from .._runtime.dependence import SPACE, TIME, at_time
+from .._runtime.errors import point_text
 from .._runtime.mpi import Communicator, everywhere, summed
 from ..geometry.patches import Patches, Pieces, cut, overlaps
 from ..geometry.resolving import Ceiling, Integrand, resolved
@@ -119,8 +120,8 @@ def _resolved(
     if doubt is not None:
         error, x = doubt
         load.datum.refuse(
-            f"could not be integrated to 1% within the budget of evaluations: near ({x[0]:.6g}, "
-            f"{x[1]:.6g}, {x[2]:.6g}) at t = {x[3]:.6g} it varies too finely, and the estimated "
+            "could not be integrated to 1% within the budget of evaluations: near "
+            f"{point_text(x[:3])} at t = {x[3]:.6g} it varies too finely, and the estimated "
             f"error is {error:.0%}. Refine the mesh or shorten the steps there, smooth the datum, "
             "or give a train as Pulses."
         )

@@ -21,6 +21,18 @@ if TYPE_CHECKING:
     from petsc4py.PETSc import KSP, Mat, Vec
 
 _TRIAL = 40  # iterations of block Jacobi, before coarse levels are set up
+# PETSc's options for each kind of cycle, unless the user has set them.
+_DEFAULTS: dict[str, dict[str, object]] = {
+    "gamg": {
+        "pc_gamg_threshold": 0.02,
+        "pc_gamg_coarse_eq_limit": 500,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "sor",
+    },
+    "asm": {"sub_pc_type": "lu"},
+    "sor": {},
+}
 
 
 def petsc(comm: Communicator) -> ModuleType:
@@ -79,14 +91,7 @@ def cycle_of(shared: SharedDofs, A: csr_matrix, mine: np.ndarray, kind: str) -> 
     ksp.setType("preonly")
     ksp.getPC().setType(kind)
     options = PETSc.Options()
-    of_multigrid = {
-        "pc_gamg_threshold": 0.02,
-        "pc_gamg_coarse_eq_limit": 500,
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": 1,
-        "mg_levels_pc_type": "sor",
-    }
-    defaults = {"sub_pc_type": "lu"} if kind == "asm" else of_multigrid if kind == "gamg" else {}
+    defaults = _DEFAULTS[kind]
     ours = [name for name in defaults if not options.hasName(name)]
     for name in ours:
         options[name] = defaults[name]

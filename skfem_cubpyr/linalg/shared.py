@@ -4,12 +4,11 @@ A *whole* vector has, on every rank, the full value at each of that rank's DOFs.
 stages of a time step, one after another.
 """
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from .._runtime.mpi import Sharing, gathered, scrambled, summed
+from .._runtime.mpi import Sharing, scrambled, summed
 from ..assembly.dofs import HybridDofs
 from ..meshing.partition import node_labels
 
@@ -76,19 +75,6 @@ class SharedDofs:
     def mean(self, values: np.ndarray, where: np.ndarray) -> float:
         """Of a whole vector over the DOFs of a mask; 0 if there are none."""
         return self.total(values * where) / max(self.total(where * 1.0), 1)
-
-    def ends(self, values: np.ndarray) -> tuple[float, float]:
-        """The lowest and the highest value on any rank; ∞ and −∞ if there are none."""
-        mine = values.min(initial=np.inf), values.max(initial=-np.inf)
-        lows, highs = np.transpose(gathered(self.comm, mine))
-        return float(lows.min()), float(highs.max())
-
-    def uniform(self, levels: Sequence[float] | np.ndarray) -> np.ndarray:
-        """The vector that has one value for each component."""
-        u = np.empty(self.dofs.N)
-        for component, level in zip(self.dofs.components, levels, strict=True):
-            u[component.dofs] = level
-        return u
 
     def agreed(self, priority: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At each DOF, the highest priority over the ranks, and the value that comes with it."""

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._runtime.errors import point_text
 from ..geometry.validity import jacobian_signs
 from ..topology.cells import mask_of
 from ..topology.mesh_data import Lineage, MeshData, Origin, known_affine
@@ -63,9 +64,9 @@ class SpaceRefinement(RedRefinement):
         lineage = super().split(np.flatnonzero(is_split))
         after = self.red_mesh()
         if len(spoilt := _spoilt(before, after, lineage, is_rational)):
-            place = ", ".join(f"{x:.6g}" for x in before.centres()[:, spoilt[0]])
+            place = point_text(before.centres()[:, spoilt[0]])
             raise ValueError(
-                f"The mesh is too distorted to refine: a part of the pyramid near ({place}) would "
+                f"The mesh is too distorted to refine: a part of the pyramid near {place} would "
                 "fold over. Use cells with flatter faces there."
             )
         self.levels = (self.levels + is_split).take(lineage.parent)

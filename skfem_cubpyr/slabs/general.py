@@ -271,7 +271,7 @@ class GeneralStepper:
         is_linear = not (parts.laws or parts.pointwise)
         extended = start if is_linear else slab.extend(start, started)
         # With each component at its mean, the tolerance ignores a common level.
-        means = slab.uniform(levels)
+        means = dofs.joined(levels)
         fixed = dofs.joined([walls.values(span) for walls in dirichlet])
         first = np.where(free, extended if parts.pointwise else means, fixed)
 

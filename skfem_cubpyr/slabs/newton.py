@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from .._runtime.errors import ConvergenceError
+from .._runtime.mpi import ends_of
 from ..linalg.linear import Options, not_converged
 from ..results.solution import SolverStatistics
 from .own_terms import OwnTerms, gaining
@@ -79,12 +80,17 @@ class Newton:
         if gauges.null or gauges.felt:
             self._begin(self.state.change)  # with the same derivative, which need not be exact
 
+    def _try(self, change: np.ndarray, if_better: bool = True) -> bool:
+        """Go on from another change; returns whether it was taken."""
+        state = self.system.state(change, self.weights)
+        is_taken = state.norm < self.state.norm or not if_better
+        if is_taken:
+            self.state = state
+        return is_taken
+
     def offer(self, guess: np.ndarray, if_better: bool = True) -> None:
         """Go on from other values."""
-        system = self.system
-        state = system.state(np.where(system.free, guess - system.first, 0), self.weights)
-        if state.norm < self.state.norm or not if_better:
-            self.state = state
+        self._try(np.where(self.system.free, guess - self.system.first, 0), if_better)
 
     def _converged(self, stepped: bool) -> bool:
         """Once a step has been taken, a residual that rounding can explain is enough."""
@@ -108,13 +114,9 @@ class Newton:
     def _recall(self) -> None:
         """Go on from what earlier slabs suggest, if that lessens the residual."""
         step = self.system.recalled(self.state, self.weights)
-        if step is None:
-            return
-        state = self.system.state(self.state.change + step, self.weights)
-        if state.norm < self.state.norm:
-            self.state = state
-            if self.system.scales is not None:
-                self._measure()
+        is_taken = step is not None and self._try(self.state.change + step)
+        if is_taken and self.system.scales is not None:
+            self._measure()
 
     def linear(self) -> None:
         self._recall()
@@ -184,7 +186,7 @@ class Newton:
         system, state = self.system, self.state
         widths: list[float] = []
         for nodal in system.stores:
-            low, high = system.shared.ends(state.values[None][nodal.nodes])
+            low, high = ends_of(system.shared.comm, state.values[None][nodal.nodes])
             if 0 < high - low < np.inf:
                 widths = max(widths, nodal.widths(low, high), key=len)
         if not widths:
@@ -210,7 +212,7 @@ class Newton:
         if self.noise <= _UNNOTICED * self.wanted / self.options.tol:
             return
         u = state.values[None]
-        low, high = system.shared.ends(u)
+        low, high = ends_of(system.shared.comm, u)
         change, size = system.largest(state.change), max(-low, high)
         allowed = max(_ROUNDED * (high - low), 0.1 * change, 1e-9 * size)
         noise = system.noise(state) * system.free / ROUNDINGS

@@ -222,7 +222,7 @@ class ProductSteps:
 
     def _level(self, law: Law, start: np.ndarray) -> np.ndarray:
         """A law of each component's mean. A moving mesh conserves the difference from that."""
-        return law_at(law, self.dofs, self.shared.uniform(self.means(start)))
+        return law_at(law, self.dofs, self.dofs.joined(self.means(start)))
 
     def means(self, u: np.ndarray) -> np.ndarray:
         pairs = zip(self.scalars, self.dofs.components, strict=True)

@@ -55,7 +55,9 @@ class StageSolver:
     ) -> None:
         self.nodes, self.scheme, self.lengths = nodes, scheme, lengths
         self.count = 0  # of the steps so far
-        if earlier is not None and nodes.comm is None and nodes.definite and not nodes.is_rough:
+        # Whether cycles that take long to make can pay, if the mesh serves several steps.
+        self.may_last = nodes.definite and nodes.comm is None and not nodes.is_rough
+        if earlier is not None and self.may_last:
             nodes.is_brief = earlier.count == 1 and nodes.count > DIRECT_SIZE
         self.steps, self.sums = StepSolver(nodes), Sums(nodes.count)
         self.is_read_anew = False  # whether the problem's data may have changed since the last step
@@ -104,7 +106,7 @@ class StageSolver:
         A = matrix(1, rate, rate**2)
         factor = nodes.worth_factoring(A, alike if self.is_whole else max(alike, _NONLINEAR_SOLVES))
         # Complex cycles take the fewest iterations, and one real cycle the least time to make.
-        lasts = nodes.definite and nodes.comm is None and not (nodes.is_rough or nodes.is_brief)
+        lasts = self.may_last and not nodes.is_brief
         if factor or lasts or any(part.block.order > 1 for part in jacobian):
             return diagonalised(W, list(map(scaled, self.mean_matrices(jacobian))), nodes, factor)
         return stage_by_stage(L, [matrix(0, 1)] * stages, [nodes.inverse(A, False)] * stages, nodes)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._runtime.compiled import compiled, unsigned
-from .._runtime.mpi import Communicator, gathered
+from .._runtime.mpi import Communicator, ends_of
 from ..reference.shape import MAX_FACETS, Shape, facets
 from .bends import Bends, joined_bends, middles
 from .cells import Cells, extremes, index_type, mask_of, number_columns
@@ -196,10 +196,7 @@ class MeshData:
 
     def span(self, axis: int = 3) -> tuple[float, float]:
         """The range of a coordinate, over all ranks."""
-        ends = gathered(
-            self.comm, (self.p[axis].min(initial=np.inf), self.p[axis].max(initial=-np.inf))
-        )
-        return float(min(low for low, _ in ends)), float(max(high for _, high in ends))
+        return ends_of(self.comm, self.p[axis])
 
     @cached_property
     def by_vertex(self) -> np.ndarray:

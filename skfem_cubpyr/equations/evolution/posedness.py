@@ -9,7 +9,6 @@ from ...element.slots import DT, VALUE
 from ...forms.leaves import SECOND_RATE, unknown_leaves
 from ...inputs.deliveries import Deliveries
 from ...inputs.loads import Span, middle
-from ...linalg.shared import SharedDofs
 from ...slabs.equation import Equation, Where
 from ...slabs.hand_over import HandOver, law_at
 from ...slabs.integrator import Point
@@ -75,7 +74,7 @@ class Direction(Watcher):
             return
         dofs, suspects, self.suspects = places.dofs, self.suspects, {}
         levels = hand_over.means()
-        level = SharedDofs(dofs).uniform(levels)
+        level = dofs.joined(levels)
         in_space = len(dofs.data.p) < 4
         laws = {leaf.law for flow in suspects.values() for leaf in unknown_leaves(flow.diffusivity)}
         values = {law: law_at(law, dofs, level) for law in laws}

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ..._runtime.mpi import gathered, summed
+from ..._runtime.mpi import ends_of, gathered, summed
 from ...fields.snapshots import Trace
 from ...linalg.shared import SharedDofs
 from ...slabs.nodal_laws import evaluated
@@ -119,7 +119,7 @@ class Limiter:
 
     def overshoot(self, u: np.ndarray, low: float, high: float) -> float:
         """How far some temperatures pass the bounds, as a share of their range."""
-        lowest, highest = self.shared.ends(np.append(u, u.clip(low, high)))
+        lowest, highest = ends_of(self.shared.comm, np.append(u, u.clip(low, high)))
         return max(low - lowest, highest - high, 0.0) / (highest - lowest)
 
     def __call__(
@@ -128,14 +128,14 @@ class Limiter:
         """The limited temperatures, the heat that each fixed wall took, and what found no room."""
         comm, is_free = self.shared.comm, self.wall == 0
         held = u.clip(low, high)
-        lowest, highest = self.shared.ends(u[self.holds])
+        lowest, highest = ends_of(comm, u[self.holds])
         near = _REACHES if self.overshoot(u, low, high) > _SLIGHT else ()
         excess, beyond = -self._gain(u, held, self.holds), u - held
         at_walls, left = np.zeros(len(u)), 0.0
         for sign, limit in ((1, min(high, max(highest, low))), (-1, max(low, min(lowest, high)))):
             wanted = (sign * excess).clip(0)
             # Far nodes at first change by no more than the overshoot, lest a peak pay for it.
-            overshoot = self.shared.ends(sign * beyond)[1]
+            overshoot = ends_of(comm, sign * beyond)[1]
             rounds: list[tuple[Reaches, float]] = [
                 (near, np.inf),
                 ((None,), overshoot),

@@ -116,9 +116,10 @@ class HeatWatcher(Watcher):
         """The heat of the material that the domain has taken in: −∫ H nₜ over its boundary."""
         on = solved.places.of(Where(wall=SWEPT))[1]
         amount = 0.0
-        for k, (_, law) in enumerate(self.heat.material.storage):
-            weights = on.vector({(0, VALUE): Leaf(f"capacity {k}") * NORMAL[3]}, Point(solved.span))
-            amount -= _stored(weights, law, u)
+        if len(on.on.domain):
+            for k, (_, law) in enumerate(self.heat.material.storage):
+                weak = {(0, VALUE): Leaf(f"capacity {k}") * NORMAL[3]}
+                amount -= _stored(on.vector(weak, Point(solved.span)), law, u)
         return float(summed(solved.shared.comm, amount))
 
     def adjusted(self, solved: Solved, values: np.ndarray) -> np.ndarray:

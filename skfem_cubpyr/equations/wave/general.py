@@ -11,6 +11,7 @@ from scipy.sparse import csr_matrix
 from skfem import ElementVector
 
 from ..._runtime.dependence import at_time
+from ..._runtime.errors import point_text
 from ..._runtime.mpi import gathered, summed
 from ..._runtime.support import batches
 from ...assembly.assembler import Functions, evaluate
@@ -107,7 +108,7 @@ class WaveSlab:
             if (ratio >= 1).any():
                 x = chunk.corners[:, 0, ratio.max(axis=0).argmax()]
                 raise ValueError(
-                    f"A wall near ({x[0]:.6g}, {x[1]:.6g}, {x[2]:.6g}) at t = {x[3]:.6g} moves "
+                    f"A wall near {point_text(x[:3])} at t = {x[3]:.6g} moves "
                     f"{ratio.max():.3g} times as fast as the wave. Walls must be slower than speed."
                 )
 
